@@ -1,0 +1,37 @@
+"""Losses, and the range that a difference of two losses can take."""
+
+from savi_spark.scores._base import Fault, Score
+from savi_spark.scores._names import by_name
+from savi_spark.scores._other import Loss, Squared
+from savi_spark.scores._probabilities import (
+    Brier,
+    Dominance,
+    Log,
+    ProbabilityScore,
+    RankedProbability,
+    Spherical,
+    Winkler,
+    ZeroOne,
+)
+from savi_spark.scores._quantiles import CRPS, Absolute, Interval, Pinball, WeightedInterval
+
+__all__ = [
+    "CRPS",
+    "Absolute",
+    "Brier",
+    "Dominance",
+    "Fault",
+    "Interval",
+    "Log",
+    "Loss",
+    "Pinball",
+    "ProbabilityScore",
+    "RankedProbability",
+    "Score",
+    "Spherical",
+    "Squared",
+    "WeightedInterval",
+    "Winkler",
+    "ZeroOne",
+    "by_name",
+]

@@ -1,0 +1,62 @@
+"""Scores by name, as in "pinball:0.9"."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+from savi_spark._errors import InputError, nearest
+from savi_spark.scores import _probabilities as probabilities
+from savi_spark.scores._base import Score
+from savi_spark.scores._other import Loss, Squared
+from savi_spark.scores._quantiles import CRPS, Absolute, Interval, Pinball, WeightedInterval
+
+_FOR_PROBABILITIES: dict[str, Callable[[int | None], probabilities.ProbabilityScore]] = {
+    "brier": probabilities.Brier,
+    "spherical": probabilities.Spherical,
+    "zero_one": probabilities.ZeroOne,
+    "log": probabilities.Log,
+    "rps": probabilities.RankedProbability,
+}
+# Each with an example of its use.
+_OTHERS: dict[str, tuple[Callable[..., Score], str]] = {
+    "absolute": (Absolute, "absolute"),
+    "squared": (Squared, "squared, or squared:0,100"),
+    "pinball": (Pinball, "pinball:0.9"),
+    "interval": (Interval, "interval:0.9"),
+    "wis": (WeightedInterval, "wis:0.1,0.5,0.9"),
+    "crps": (CRPS, "crps"),
+    "loss": (Loss, "loss"),
+    "dominance": (lambda: probabilities.Dominance(), "dominance"),
+}
+_ALIASES = {"ranked_probability": "rps", "weighted_interval": "wis", "logarithmic": "log"}
+
+
+def by_name(text: str, classes: int | None = None) -> Score:
+    """The score that a name stands for. `classes` counts the probabilities of a many-class forecast.
+
+    >>> by_name("pinball:0.9")
+    Pinball(level=0.9)
+    """
+    name, _, parameters = text.strip().lower().partition(":")
+    name = name.replace("-", "_")
+    name = _ALIASES.get(name, name)
+    if name in _FOR_PROBABILITIES:
+        if parameters:
+            raise InputError(f"The score {name!r} takes no parameters, but got {text!r}.")
+        return _FOR_PROBABILITIES[name](classes)
+    if name == "winkler":
+        if (parameters or "log") not in ("log", "brier", "spherical"):
+            raise InputError(
+                f"Cannot read the score {text!r}. Write winkler, winkler:brier or winkler:spherical."
+            )
+        return probabilities.Winkler(_FOR_PROBABILITIES[parameters or "log"](None))
+    if name not in _OTHERS:
+        known = [*_FOR_PROBABILITIES, *_OTHERS, "winkler"]
+        raise InputError(f"There is no score {name!r}. {nearest(name, known)}")
+    make, example = _OTHERS[name]
+    try:
+        return make(*(float(number) for number in parameters.split(",") if parameters))
+    except InputError:
+        raise
+    except (TypeError, ValueError):
+        raise InputError(f"Cannot read the score {text!r}. Write it as {example}.") from None

@@ -1,0 +1,201 @@
+"""Scores for the probability of an event, or of each of several classes."""
+
+from __future__ import annotations
+
+import math
+from abc import abstractmethod
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from savi_spark._compute import Floats, Ints, jit
+from savi_spark._errors import InputError
+from savi_spark.scores._base import HI, LO, LOSS_A, LOSS_B, CompiledScore, Fault, X, missing, outside
+
+_LEAST_PROBABILITY = 1e-8
+_ROUNDING_PER_CLASS = 0.005
+_MOST_ROUNDING = 0.03
+
+
+@jit
+def _fill_from_tables(tables: Floats, outcome: Floats, pairs: Ints, out: Floats) -> None:
+    """`tables` is (models, classes, rows): the loss at each possible outcome."""
+    for pair in range(len(pairs)):
+        a, b, channels = tables[pairs[pair, 0]], tables[pairs[pair, 1]], out[pair]
+        x, loss_a, loss_b = channels[X], channels[LOSS_A], channels[LOSS_B]
+        for k in range(len(a)):
+            at_a, at_b = a[k], b[k]
+            for i in range(len(x)):
+                loss_a[i] = at_a[i] if outcome[i] == k else (loss_a[i] if k else math.nan)
+                loss_b[i] = at_b[i] if outcome[i] == k else (loss_b[i] if k else math.nan)
+            if len(channels) > LO:
+                lo, hi = channels[LO], channels[HI]
+                for i in range(len(x)):
+                    difference = at_b[i] - at_a[i]
+                    lo[i] = lo[i] if k and lo[i] < difference else difference
+                    hi[i] = hi[i] if k and hi[i] > difference else difference
+        for i in range(len(x)):
+            x[i] = loss_b[i] - loss_a[i]
+
+
+class ProbabilityScore(CompiledScore):
+    """A score for outcomes with a finite number of values. A subclass defines `losses` alone.
+
+    With `classes` unset, a forecast is the probability that the outcome is 1. Otherwise it is one
+    probability for each class, and the outcome is a class's position, from 0.
+    """
+
+    unitless = True
+
+    def __init__(self, classes: int | None = None) -> None:
+        if classes is not None and classes < 2:
+            raise InputError(f"Class probabilities need at least two classes, not {classes}.")
+        self.classes = classes
+        self.vector = classes is not None
+
+    @abstractmethod
+    def losses(self, p: Floats) -> Floats:
+        """The loss if each class occurs. Both `p` and the result are (classes, rows)."""
+
+    def loss(self, forecast: Floats, outcome: Floats) -> Floats:
+        out = np.empty((1, 3, len(forecast)))
+        forecast, outcome = (np.require(array, np.float64, "CW") for array in (forecast, outcome))
+        ProbabilityScore._fill(self, [forecast], outcome, np.zeros((1, 2), dtype=np.int64), out)
+        return np.asarray(out[0, LOSS_A])
+
+    def forecast_faults(self, forecast: Floats) -> Iterator[Fault]:
+        if (rows := outside(forecast, 0, 1)) is not None:
+            remedy = (
+                "If these are percentages, pass --percent. "
+                "If they are amounts, choose a score such as --score absolute."
+            )
+            yield Fault(rows, "is not a probability", "outside [0, 1]", remedy)
+        elif self.classes:
+            slack = min(_ROUNDING_PER_CLASS * self.classes, _MOST_ROUNDING) + 1e-9
+            if (rows := outside(forecast.sum(axis=1), 1 - slack, 1 + slack)) is not None:
+                remedy = "Give the probability of every class, or rescale them."
+                yield Fault(rows, "does not sum to 1", f"off by more than {slack:.3g}", remedy)
+
+    def outcome_faults(self, outcome: Floats) -> Iterator[Fault]:
+        if self.classes:
+            rows = (outcome < 0) | (outcome >= self.classes) | (outcome > np.floor(outcome))
+            remedy = "Name the classes, in the order of the probabilities, with --classes."
+            yield Fault(rows, "is not a class", f"not a whole number from 0 to {self.classes - 1}", remedy)
+        else:
+            remedy = (
+                "Recode it as 0 and 1, turn amounts into an event with --threshold, "
+                "or choose a score such as --score absolute."
+            )
+            yield Fault(np.abs(outcome * (outcome - 1)) > 0, "is not a binary outcome", "not 0 or 1", remedy)
+
+    def _table(self, forecast: Floats) -> Floats:
+        if self.vector:
+            return self.losses(forecast.T)
+        both = np.empty((2, len(forecast)))
+        np.subtract(1, forecast, out=both[0])
+        both[1] = forecast
+        return self.losses(both)
+
+    def _fill(self, forecasts: Sequence[Floats], outcome: Floats, pairs: Ints, out: Floats) -> None:
+        tables = np.empty((len(forecasts), self.classes or 2, len(outcome)))
+        for table, forecast in zip(tables, forecasts, strict=True):
+            table[:] = self._table(forecast)
+            if (absent := missing(forecast)).any():
+                table[:, absent] = np.nan
+        _fill_from_tables(tables, outcome, pairs, out)
+
+    def _tie(self, a: Floats, b: Floats) -> Floats:
+        """kappa: the event probability at which two binary forecasts have the same expected loss."""
+        if_not, if_so = self._table(b) - self._table(a)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return np.asarray(np.clip(if_not / (if_not - if_so), np.minimum(a, b), np.maximum(a, b)))
+
+
+class Brier(ProbabilityScore):
+    """Half the squared distance from the outcome's indicator; for one event, (p - y)^2.
+
+    >>> Brier().loss(np.array([0.75]), np.array([1.0])).tolist()
+    [0.0625]
+    """
+
+    bound = 1.0
+
+    def losses(self, p: Floats) -> Floats:
+        if not self.vector:
+            return np.square(p[::-1])
+        return np.asarray(0.5 * (np.square(p).sum(axis=0) + 1) - p)
+
+
+class Spherical(ProbabilityScore):
+    """1 - p_y / |p|, with the Euclidean norm."""
+
+    bound = 1.0
+
+    def losses(self, p: Floats) -> Floats:
+        return np.asarray(1 - p / np.sqrt(np.square(p).sum(axis=0)))
+
+
+class ZeroOne(ProbabilityScore):
+    """1 unless the likeliest class occurs. A tie goes to the later class, so p = 0.5 predicts the event."""
+
+    bound = 1.0
+
+    def losses(self, p: Floats) -> Floats:
+        chosen = len(p) - 1 - p[::-1].argmax(axis=0)
+        return np.asarray(np.arange(len(p))[:, None] != chosen, dtype=np.float64)
+
+
+class Log(ProbabilityScore):
+    """-log p_y, with probabilities below 1e-8 counted as 1e-8."""
+
+    bound = -math.log(_LEAST_PROBABILITY)
+
+    def losses(self, p: Floats) -> Floats:
+        return np.asarray(-np.log(np.maximum(p, _LEAST_PROBABILITY)))
+
+
+class RankedProbability(ProbabilityScore):
+    """For ordered classes: the sum of squared differences of the cumulative probabilities (Epstein 1969)."""
+
+    def __init__(self, classes: int | None = None) -> None:
+        super().__init__(classes)
+        self.bound = (classes or 2) - 1.0
+
+    def losses(self, p: Floats) -> Floats:
+        below = np.cumsum(p[:-1], axis=0)
+        all_hit = np.square(1 - below).sum(axis=0)
+        return np.concatenate([[all_hit], all_hit + np.cumsum(2 * below - 1, axis=0)])
+
+
+class Dominance(Brier):
+    """For `hypothesis="every_round"`: the null is that a model is better under no proper score.
+
+    The losses that are reported are Brier's.
+    """
+
+    def _tie(self, a: Floats, b: Floats) -> Floats:
+        return b
+
+
+class Winkler(ProbabilityScore):
+    """Winkler's skill of a against b: the difference of losses over the largest that it could be.
+
+    It is 1 when the outcome favours a, and has no lower limit. `base` defaults to the log score.
+    """
+
+    bound = 1.0
+
+    def __init__(self, base: ProbabilityScore | None = None) -> None:
+        super().__init__()
+        self.base = base or Log()
+
+    def losses(self, p: Floats) -> Floats:
+        return self.base.losses(p)
+
+    def _fill(self, forecasts: Sequence[Floats], outcome: Floats, pairs: Ints, out: Floats) -> None:
+        full = out if out.shape[1] > LO else np.empty((len(out), 5, len(outcome)))
+        self.base._fill(forecasts, outcome, pairs, full)
+        best = np.where(full[:, HI] > 0, full[:, HI], np.inf)
+        for channel in (X, LO, HI):
+            full[:, channel] /= best
+        out[:] = full[:, : out.shape[1]]
