@@ -9,6 +9,8 @@ import numpy as np
 from savi_spark._compute import Floats, Ints, jit
 from savi_spark.stats._rule import POSITION, ROUNDS, SUM, Segments
 
+ONE_LOOK = ("one_look_dm_p_a", "one_look_dm_p_b", "one_look_gw_p", "one_look_lower", "one_look_upper")
+
 # Giacomini-White keeps the count, the two sums and the three second moments of Z = (x_t, x_t x_(t-h)).
 _SPREAD, _GW, WIDTH = 4, 5, 11
 # A row of the memory holds a past x, and the sums over complete pairs at the lag of that number.
@@ -96,10 +98,6 @@ def classical_report(
         # Lai, Gross and Shen bound each round's variance by a quarter of its squared range. Rounds up
         # to h - 1 apart may be correlated, which multiplies the variance of the sum by h at most.
         reach = ndtri(1 - alpha / 2) * np.sqrt(lags * state[:, _SPREAD]) if ranged else np.nan
-        return {
-            "one_look_dm_p_a": stdtr(freedom, -t),
-            "one_look_dm_p_b": stdtr(freedom, t),
-            "one_look_gw_p": _giacomini_white(state),
-            "one_look_lower": (state[:, SUM] - reach) / state[:, ROUNDS],
-            "one_look_upper": (state[:, SUM] + reach) / state[:, ROUNDS],
-        }
+        ends = [(state[:, SUM] + sign * reach) / state[:, ROUNDS] for sign in (-1, 1)]
+        values = stdtr(freedom, -t), stdtr(freedom, t), _giacomini_white(state), *ends
+    return dict(zip(ONE_LOOK, values, strict=True))

@@ -30,7 +30,7 @@ EVIDENCE, VARIANCE, RHO, SEEN, SCALE, HIGH, PEAK, RING = 4, 6, 7, 8, 9, 10, 12, 
 TRACE_EVIDENCE, TRACE_VARIANCE, TRACE_RHO, TRACE_ROWS = 2, 4, 5, 6
 
 _WARM_UP = 5
-_HORIZON = 1000
+HORIZON = 1000
 
 
 @jit
@@ -64,8 +64,8 @@ def tuning(rule: Rule, n: float, v: float, seen: float, scale: float) -> float:
     if rule.v_opt > 0:
         return rule.rho_per_v_opt * rule.v_opt
     if rule.method == ASYMPTOTIC:
-        return rule.rho_per_v_opt * _HORIZON * v / n
-    return rule.rho_per_v_opt * (_HORIZON / _WARM_UP) * scale if seen == _WARM_UP else 0.0
+        return rule.rho_per_v_opt * HORIZON * v / n
+    return rule.rho_per_v_opt * (HORIZON / _WARM_UP) * scale if seen == _WARM_UP else 0.0
 
 
 @jit

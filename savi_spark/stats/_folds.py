@@ -47,6 +47,10 @@ class Kernel(ABC):
     keeps_traces: ClassVar[bool] = True
 
     @abstractmethod
+    def p_level(self) -> float:
+        """The p-value at which one direction is rejected."""
+
+    @abstractmethod
     def shapes(self, lag: int) -> Shapes:
         """The state of one group and pair, with room for lags up to `lag`."""
 
@@ -68,8 +72,14 @@ def _log_p(peaks: Floats, lags: Ints) -> Numbers:
 
 
 @dataclass(frozen=True)
-class AverageKernel(Kernel):
+class _MixtureKernel(Kernel):
     rule: Rule
+
+    def p_level(self) -> float:
+        return self.rule.alpha / (1 if self.rule.upper_only else 2)
+
+
+class AverageKernel(_MixtureKernel):
     trace_rows = _fold.TRACE_ROWS
     keeps_traces = False
 
@@ -98,10 +108,6 @@ class AverageKernel(Kernel):
 class _StreamKernel(Kernel):
     trace_rows = _streams.TRACE_ROWS
 
-    @abstractmethod
-    def p_level(self) -> float:
-        """The p-value at which one direction is rejected."""
-
     def path(self, trace: Floats, lags: Ints) -> Numbers:
         numbers = dict.fromkeys(PATH_NUMBERS, np.full(len(lags), np.nan))
         return numbers | {"log_e_a": trace[_streams.TRACE_LOG_E], "log_e_b": trace[_streams.TRACE_LOG_E + 1]}
@@ -113,13 +119,7 @@ class _StreamKernel(Kernel):
         return numbers | dict.fromkeys(SUMS, numbers["variance"]) | log_p | {"side": side}
 
 
-@dataclass(frozen=True)
-class PeriodwiseKernel(_StreamKernel):
-    rule: Rule
-
-    def p_level(self) -> float:
-        return self.rule.alpha / (1 if self.rule.upper_only else 2)
-
+class PeriodwiseKernel(_MixtureKernel, _StreamKernel):
     def shapes(self, lag: int) -> Shapes:
         return {"main": (_streams.WIDTH,), "sums": (_fold.RING + lag,), "streams": (lag, _streams.OWN + 3)}
 

@@ -1,0 +1,67 @@
+"""Paths and object-store locations, and keeping their secrets out of sight."""
+
+from __future__ import annotations
+
+import os
+import re
+from collections.abc import Iterator, Mapping
+from typing import NamedTuple
+from urllib.parse import unquote, urlsplit
+
+_SCHEME = re.compile(r"[a-z][a-z0-9+]+:/")
+_CREDENTIALS = re.compile(r"(?<=://)[^/@\s:]+:[^/@\s]+@")
+_QUERY = re.compile(r"(://[^\s?'\"]*)\?[^\s'\"]*")
+_SECRET_OPTION = re.compile(r"key|secret|token|password|credential|sas|account", re.IGNORECASE)
+
+
+class File(NamedTuple):
+    path: str
+    size: int
+    modified: int
+
+
+def is_remote(location: str) -> bool:
+    return bool(_SCHEME.match(location)) and not location.startswith("file:")
+
+
+def absolute(location: str | os.PathLike[str]) -> str:
+    text = os.fspath(location)
+    if is_remote(text):
+        return text.rstrip("/")
+    return os.path.abspath(
+        unquote(urlsplit(text).path) if text.startswith("file:") else os.path.expanduser(text)
+    )
+
+
+def child(location: str, name: str) -> str:
+    folder, mark, query = location.partition("?") if is_remote(location) else (location, "", "")
+    return f"{folder}/{name}{mark}{query}"
+
+
+def scrubbed(text: str, storage_options: Mapping[str, str] | None = None) -> str:
+    """The text without passwords in URLs, query strings, or the values of secret options."""
+    for key, value in (storage_options or {}).items():
+        if _SECRET_OPTION.search(key) and len(value) > 3:
+            text = text.replace(value, "***")
+    return _QUERY.sub(r"\1", _CREDENTIALS.sub("", text))
+
+
+def is_hidden(name: str) -> bool:
+    """Marker, temporary and lock files, which no reader takes for data."""
+    return name.startswith((".", "~$")) or (name.startswith("_") and "=" not in name)
+
+
+def local_files(path: str) -> Iterator[File]:
+    if not os.path.isdir(path):
+        if os.path.exists(path):
+            status = os.stat(path)
+            yield File(path, status.st_size, status.st_mtime_ns)
+        return
+    with os.scandir(path) as entries:
+        for entry in entries:
+            if is_hidden(entry.name):
+                continue
+            if entry.is_dir():
+                yield from local_files(entry.path)
+            else:
+                yield File(entry.path, entry.stat().st_size, entry.stat().st_mtime_ns)

@@ -1,0 +1,44 @@
+"""Polars and Spark behind one interface. They group, order and move data; the statistics are elsewhere."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Mapping
+from typing import Any
+
+from savi_spark._errors import InputError
+from savi_spark.engines.base import Engine
+
+
+def is_spark_frame(data: Any) -> bool:
+    return any(kind.__module__.startswith("pyspark.sql") for kind in type(data).__mro__)
+
+
+def choose(
+    data: Any,
+    *,
+    engine: str | None = None,
+    storage_options: Mapping[str, str] | None = None,
+    scratch: str | os.PathLike[str] | None = None,
+    delta_jars: str | None = None,
+) -> Engine:
+    if engine not in (None, "polars", "spark"):
+        raise InputError(f"--engine cannot be {engine!r}. Choose from: polars, spark.")
+    if storage_options is not None and not isinstance(storage_options, Mapping):
+        raise InputError("storage_options must map option names to values.")
+    options = {
+        str(key): str(value).lower() if isinstance(value, bool) else str(value)
+        for key, value in (storage_options or {}).items()
+    }
+    if is_spark_frame(data) and engine == "polars":
+        raise InputError("A Spark DataFrame runs on Spark. Leave out `engine`, or pass data.toPandas().")
+    if is_spark_frame(data) or engine == "spark":
+        from savi_spark.engines.spark_session import session
+
+        spark = data.sparkSession if is_spark_frame(data) else session(delta_jars)
+        from savi_spark.engines.spark import SparkEngine
+
+        return SparkEngine(spark, options, scratch and os.fspath(scratch))
+    from savi_spark.engines.polars import PolarsEngine
+
+    return PolarsEngine(options)

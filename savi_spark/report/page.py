@@ -1,0 +1,105 @@
+"""The report: one HTML file that needs nothing else."""
+
+from __future__ import annotations
+
+import base64
+import os
+import uuid
+from collections.abc import Iterator
+from contextlib import suppress
+from functools import cache
+from typing import Any
+
+import jinja2
+
+from savi_spark._errors import InputError
+from savi_spark._failures import explained
+from savi_spark._findings import Findings
+from savi_spark._tables import CALIBRATION, COMPARISONS
+from savi_spark.report import wording
+
+_MARK = b'<meta name="generator" content="savi-spark">'
+_PAIRS_DRAWN, _ROWS_LISTED, _ROWS_IN_NOTEBOOK = 3, 60, 8
+_CAPTIONS = {
+    "map": "Advantage is the second model's loss minus the first's. A cell that holds several groups shows their mean.",
+    "scorecard": "Advantage is the second model's loss minus the first's, so above 0 favours the first.",
+    "paths": "The band holds the true average advantage at all times at once. Evidence can fall as well as rise.",
+    "matrix": "Discoveries only, after correcting for every comparison.",
+}
+
+
+@cache
+def _templates() -> jinja2.Environment:
+    return jinja2.Environment(
+        loader=jinja2.PackageLoader(__package__, "."),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+
+
+def _pictures(findings: Findings) -> Iterator[dict[str, str]]:
+    if findings.about.kind != COMPARISONS or not findings.size:
+        return
+    from savi_spark.report import plots
+    from savi_spark.report.views import View
+
+    ranked = sorted(findings.totals, key=lambda total: -total["discoveries_a"] - total["discoveries_b"])
+    views = [View.of(findings, (total["model_a"], total["model_b"]), {}) for total in ranked[:_PAIRS_DRAWN]]
+    kinds = plots.suitable(views[0])
+    if "map" in kinds:  # A few cells of a grid say nothing that its map does not.
+        kinds.remove("scorecard")
+    for kind in sorted(kinds, key=lambda kind: kind != "matrix"):
+        shows_all_pairs = kind == "matrix" or (kind == "scorecard" and not views[0].lead)
+        for view in views[: 1 if shows_all_pairs else None]:
+            with suppress(InputError):  # Nothing to draw, as where every latitude is null.
+                figure = plots.KINDS[kind](view)
+                data = base64.b64encode(figure._repr_png_()).decode()
+                yield {
+                    "data": data,
+                    "title": figure.get_suptitle().replace(r"\$", "$"),
+                    "caption": _CAPTIONS[kind],
+                }
+
+
+def _contents(findings: Findings, most: int) -> dict[str, Any]:
+    header, rows = findings.excerpt(most)
+    return {
+        "about": findings.about,
+        "verdict": wording.verdict(findings),
+        "guarantee": wording.guarantee(findings.about),
+        "header": header,
+        "rows": wording.cells_of(findings, rows),
+        "size": findings.size,
+    }
+
+
+def summary(findings: Findings) -> str:
+    return _templates().get_template("summary.html").render(_contents(findings, _ROWS_IN_NOTEBOOK))
+
+
+def is_ours(path: str) -> bool:
+    with suppress(OSError), open(path, "rb") as file:
+        return _MARK in file.read(1000)
+    return False
+
+
+def write(findings: Findings, path: str | os.PathLike[str]) -> None:
+    with explained(f"write {path}", findings.engine.storage_options):
+        title = (
+            "Are the forecasts calibrated?"
+            if findings.about.kind == CALIBRATION
+            else "Which forecaster is better?"
+        )
+        contents = _contents(findings, _ROWS_LISTED) | {"title": title, "pictures": list(_pictures(findings))}
+        html = _templates().get_template("report.html").render(contents)
+        os.makedirs(os.path.dirname(os.path.abspath(path)), exist_ok=True)
+        partial = f"{os.fspath(path)}.{uuid.uuid4().hex}.partial"
+        try:
+            with open(partial, "w", encoding="utf-8") as file:
+                file.write(html)
+            os.replace(partial, path)
+        finally:
+            with suppress(FileNotFoundError):
+                os.unlink(partial)

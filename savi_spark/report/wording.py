@@ -1,0 +1,132 @@
+"""The verdict in plain words, and the short table for a terminal."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from savi_spark._about import About
+from savi_spark._errors import counted
+from savi_spark._findings import Findings
+from savi_spark._folding.columns import spelled
+from savi_spark._tables import CALIBRATION, COUNTERFACTUAL
+
+MOST_LINES = 10
+TABLE_ROWS = 20
+
+
+def _claim(about: About) -> str:
+    if about.kind == COUNTERFACTUAL:
+        return "would be better if both answered everything"
+    if about.hypothesis == "every_round":
+        return "was better at some time"
+    if about.hypothesis == "periodwise":
+        return "has been better on average in some stream of rounds"
+    return "has at some point been better on average" if about.lasting else "has been better on average"
+
+
+def _line(about: About, total: Mapping[str, Any]) -> str:
+    groups, unestimated = total["groups"], total.get("unestimated", 0)
+    among = f"{counted(groups, 'group')}"
+    if about.kind == CALIBRATION:
+        model, found = spelled(total["model"]), total["discoveries"]
+        if not found:
+            return f"{model}: no miscalibration has been shown" + (f" in {among}." if about.by else ".")
+        return f"{model} is miscalibrated" + (f" in {found:,} of {among}." if about.by else ".")
+    a, b = spelled(total["model_a"]), spelled(total["model_b"])
+    unknown = f" No verdict in {counted(unestimated, 'group')}: see `reason`." if unestimated else ""
+    if total["model_b"] is None:
+        return f"{a}: its loss had it answered everything is estimated in {groups - unestimated:,} of {among}.{unknown}"
+    (most, leader), (fewest, other) = sorted(
+        [(total["discoveries_a"], a), (total["discoveries_b"], b)], reverse=True
+    )
+    if not most:
+        return f"{a} vs {b}: undecided" + (f" in {among}." if about.by else ".") + unknown
+    if not about.by:
+        return f"{a} vs {b}: {leader} {_claim(about)}."
+    rest = groups - most - fewest - unestimated
+    return f"{a} vs {b}: {leader} {_claim(about)} in {most:,} of {among}, {other} in {fewest:,}; {rest:,} undecided.{unknown}"
+
+
+def verdict(findings: Findings) -> list[str]:
+    lines = [_line(findings.about, total) for total in findings.totals[:MOST_LINES]]
+    if len(findings.totals) > MOST_LINES:
+        lines.append(f"... and {len(findings.totals) - MOST_LINES:,} more in the tables.")
+    if findings.unconfirmed:
+        amount = (
+            "1 comparison has" if findings.unconfirmed == 1 else f"{findings.unconfirmed:,} comparisons have"
+        )
+        lines.append(
+            f"{amount} a winner when taken alone, but not after correcting for all {findings.size:,}."
+        )
+    return lines or ["There is nothing to compare yet: no row is usable."]
+
+
+def guarantee(about: About) -> str:
+    level = f"{100 * about.alpha:g}%"
+    if about.guarantee == "none":
+        return "This estimator is for comparison only: its intervals carry no guarantee."
+    if about.kind == COUNTERFACTUAL:
+        looks = "however often you look" if about.time else "for one look"
+        return (
+            f"Each verdict is wrong with a chance of about {level}, {looks}, if the rows are independent and the "
+            "features explain the abstentions. Groups are not corrected for one another."
+        )
+    within = f" within each {' and '.join(about.family)}" if about.family else ""
+    promise = {
+        "fdr": f"On average at most {level} of the discoveries{within} are false",
+        "fwer": f"The chance of any false discovery{within} is at most {level}",
+        "none": f"Each verdict alone is wrong with a chance of at most {level}, so among many expect some to be",
+    }[about.correction]
+    if about.correction == "none" or about.lasting:
+        promise += ", however often you look"
+    elif about.lag == "1" and about.hypothesis == "average":
+        promise += ", whenever you choose to look"
+    else:
+        promise += ", on any night that was not picked for its result (--lasting lifts that condition)"
+    exact = "" if about.guarantee == "finite-sample" else " This holds approximately."
+    open_question = (
+        "No finding does not mean calibrated."
+        if about.kind == CALIBRATION
+        else "Undecided does not mean equal."
+    )
+    return f"{promise}.{exact} {open_question}"
+
+
+def cell(value: Any) -> str:
+    if value is None:
+        return "-"
+    if isinstance(value, float):
+        return f"{value:,.0f}" if 1000 <= abs(value) < 1e6 else f"{value:.3g}"
+    return spelled(value, 40)
+
+
+def cells_of(findings: Findings, rows: Sequence[Sequence[Any]]) -> list[list[str]]:
+    """Keys keep all their digits."""
+    keys = len(findings.keys)
+    return [
+        [spelled(value, 40) for value in row[:keys]] + [cell(value) for value in row[keys:]] for row in rows
+    ]
+
+
+def table(findings: Findings) -> list[str]:
+    header, rows = findings.excerpt(TABLE_ROWS)
+    if not rows:
+        return []
+    texts = [list(map(spelled, header)), *cells_of(findings, rows)]
+    widths = [max(map(len, column)) for column in zip(*texts, strict=True)]
+    numeric = [any(isinstance(value, int | float) for value in column) for column in zip(*rows, strict=True)]
+    lines = [
+        "  ".join(
+            text.rjust(width) if right else text.ljust(width)
+            for text, width, right in zip(row, widths, numeric, strict=True)
+        ).rstrip()
+        for row in texts
+    ]
+    if findings.size > len(rows):
+        lines.append(f"(the {len(rows)} rows with the strongest evidence, of {findings.size:,})")
+    return [*lines, ""]
+
+
+def summary(findings: Findings) -> str:
+    return "\n".join([*table(findings), *verdict(findings), guarantee(findings.about)])

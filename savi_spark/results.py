@@ -1,0 +1,143 @@
+"""What `compare`, `calibration` and `counterfactual` return."""
+
+from __future__ import annotations
+
+import os
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, Self
+
+from savi_spark._errors import InputError
+from savi_spark._findings import Findings
+from savi_spark._folding.outputs import PATHS
+from savi_spark._tables import CALIBRATION, COMPARISONS, COUNTERFACTUAL, MODEL_SETS, OVERALL
+from savi_spark.report import wording
+from savi_spark.store.output import Output
+
+if TYPE_CHECKING:
+    import xarray as xr
+    from matplotlib.figure import Figure
+
+
+class _Result:
+    """Tables come as the data came: Spark for Spark, pandas for pandas, and otherwise Polars."""
+
+    def __init__(self, findings: Findings, *, as_pandas: bool = False) -> None:
+        self._findings, self._as_pandas = findings, as_pandas
+
+    def _table(self, name: str) -> Any:
+        engine, table = self._findings.engine, self._findings.tables.get(name)
+        if table is None:
+            return None
+        if engine.name == "spark":
+            return engine.named(table.frame, table.columns, restore_types=True)
+        frame = engine.named(table.sorted(), table.columns, restore_types=True).collect()
+        return frame.to_pandas() if self._as_pandas else frame
+
+    @property
+    def notes(self) -> list[str]:
+        """What was pooled or skipped, and anything else that bears on the result."""
+        return list(self._findings.about.notes)
+
+    @property
+    def verdict(self) -> str:
+        """The result in plain words, with its guarantee."""
+        return "\n".join([*wording.verdict(self._findings), wording.guarantee(self._findings.about)])
+
+    def write(self, output: str | os.PathLike[str]) -> None:
+        """Write Delta tables into a folder or, on Spark, a catalog schema.
+
+        Replaces an earlier result there. Raises InputError, before writing, if anything else is in the way.
+        """
+        Output(self._findings.engine, output).save(self._findings)
+
+    def report(self, path: str | os.PathLike[str]) -> None:
+        """Write one self-contained HTML file."""
+        from savi_spark.report import page
+
+        page.write(self._findings, path)
+
+    def to_xarray(self) -> xr.Dataset:
+        """The main table on a grid: a dimension for each `by` column, and one for the pair or the model."""
+        from savi_spark.report.dataset import to_dataset
+
+        return to_dataset(self._findings)
+
+    def close(self) -> None:
+        """On Spark, delete the scratch data behind the tables now, and not when Python exits."""
+        self._findings.engine.release()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def __repr__(self) -> str:
+        return wording.summary(self._findings)
+
+    def _repr_html_(self) -> str:
+        from savi_spark.report import page
+
+        return page.summary(self._findings)
+
+
+class _SequentialResult(_Result):
+    @cached_property
+    def overall(self) -> Any:
+        """A row for each family and pair, or model: the mean e-value and the count of discoveries."""
+        return self._table(OVERALL)
+
+    @cached_property
+    def paths(self) -> Any:
+        """A row for each round; None unless `paths` was asked for."""
+        return self._table(PATHS)
+
+
+class Result(_SequentialResult):
+    """The result of `compare`."""
+
+    @cached_property
+    def comparisons(self) -> Any:
+        """A row for each group and pair."""
+        return self._table(COMPARISONS)
+
+    @cached_property
+    def model_sets(self) -> Any:
+        """A row for each group and model: whether it may still be the best."""
+        return self._table(MODEL_SETS)
+
+    def plot(
+        self,
+        kind: str | None = None,
+        *,
+        pair: tuple[str, str] | None = None,
+        group: dict[str, Any] | None = None,
+    ) -> Figure:
+        """Draw "paths", "map", "scorecard" or "matrix"; by default the first that suits the result.
+
+        `pair` names two models, and `group` fixes `by` columns to values. Without them the first pair is
+        drawn, and for "paths" the group with the strongest evidence.
+        """
+        from savi_spark.report import plots
+
+        if self._findings.size == 0:
+            raise InputError("There is nothing to plot: no row is usable.")
+        return plots.draw(self._findings, kind, pair, group or {})
+
+
+class CalibrationResult(_SequentialResult):
+    """The result of `calibration`."""
+
+    @cached_property
+    def calibration(self) -> Any:
+        """A row for each group and model."""
+        return self._table(CALIBRATION)
+
+
+class CounterfactualResult(_Result):
+    """The result of `counterfactual`."""
+
+    @cached_property
+    def comparisons(self) -> Any:
+        """A row for each group and pair; with one model, for each group. It is stored as `counterfactual`."""
+        return self._table(COUNTERFACTUAL)

@@ -1,0 +1,1 @@
+"""Files and layouts in, one canonical table out."""

@@ -1,0 +1,263 @@
+"""A source and its options, as one canonical table."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import narwhals as nw
+import pyarrow as pa
+
+from savi_spark._errors import InputError, nearest
+from savi_spark._folding.columns import (
+    ALTERNATIVE,
+    ISSUED,
+    OUTCOME,
+    WEIGHT,
+    WHERE,
+    is_instant,
+    is_list,
+    is_number,
+)
+from savi_spark._folding.intake import as_numbers
+from savi_spark._folding.plan import Layout
+from savi_spark._locations import File, absolute
+from savi_spark._options import MOST_VALUES, Forecast
+from savi_spark.engines.base import Engine, Frame
+from savi_spark.scores import Score, by_name
+from savi_spark.scores._quantiles import PinballSum
+from savi_spark.sources import grids, layouts, reader, reshaping
+from savi_spark.sources.reader import Raw, Typed, Want
+from savi_spark.sources.reshaping import MEMBER, MODEL, VALUE
+from savi_spark.sources.tables import GRID, Files, Request, Table, find_files, open_table
+from savi_spark.sources.types import Role
+from savi_spark.spec import MOST_MODELS, Spec
+
+
+@dataclass(frozen=True)
+class Contents:
+    """What a long table holds, or how long a list column is, where the options do not say."""
+
+    models: list[str] | None = None
+    members: list[Any] | None = None
+    list_length: int | None = None
+
+
+@dataclass(frozen=True)
+class Canonical:
+    layout: Layout
+    frame: Frame
+    contents: Contents
+    parts: list[Typed]
+
+    @property
+    def likes(self) -> dict[str, Any]:
+        return self.parts[0].likes
+
+
+class Archive:
+    """`tables` holds the forecasts, and then the outcomes if they stand apart; `wants` goes with it."""
+
+    def __init__(
+        self,
+        engine: Engine,
+        source: Any,
+        spec: Spec,
+        *,
+        extra: Mapping[str, Want] | None = None,
+        needs_time: bool = True,
+    ) -> None:
+        self.engine, self.notes = engine, list[str]()
+        is_path = isinstance(source, str | os.PathLike)
+        if spec.layout is None and is_path and layouts.is_hub(absolute(source)):
+            spec = replace(spec, layout="hubverse")
+        self.tables: list[Table]
+        # The files of a hub or a grid, listed before they are opened.
+        self.listing: list[File] = []
+        if spec.layout == "hubverse":
+            if not is_path:
+                raise InputError("The layout 'hubverse' takes the hub's folder.")
+            self._list(source)
+            forecasts, outcomes, spec = layouts.open_hub(engine, absolute(source), spec)
+            self.tables = [forecasts, outcomes]
+        else:
+            table = None if grids.is_grid(source) else open_table(engine, source, spec)
+            if table is None or (isinstance(table, Files) and table.kind == GRID):
+                self._list(source, spec.outcomes)
+                table = grids.Grid(engine, source, spec)
+                spec, self.notes = table.spec, table.notes
+            elif spec.layout == "nixtla":
+                spec = layouts.nixtla_defaults(spec)
+            self.tables = [table] + (
+                [] if spec.outcomes is None else [open_table(engine, spec.outcomes, spec)]
+            )
+        spec.check(needs_time=needs_time)
+        self.spec = spec
+        self.wants = self._wants(extra or {})
+
+    def _list(self, *sources: Any) -> None:
+        for source in sources:
+            if isinstance(source, str | os.PathLike):
+                self.listing += find_files(self.engine, absolute(source))[1]
+
+    def _wants(self, extra: Mapping[str, Want]) -> list[dict[str, Want]]:
+        spec = self.spec
+        main = {
+            f"k{i}": Want(name, Role.LAG if name == spec.lag else Role.KEY) for i, name in enumerate(spec.by)
+        }
+        main |= {f"t{i}": Want(name, Role.TIME) for i, name in enumerate(spec.time)}
+        main |= {f"i{i}": Want(name, Role.KEY) for i, name in enumerate(spec.ids)}
+        if spec.layout == "nixtla":
+            main = {
+                key: want for key, want in main.items() if want.name != layouts.HORIZON
+            } | layouts.NIXTLA_WANTS
+        theirs = {}
+        for i, pair in enumerate(spec.on):
+            ours, _, other = pair.partition("=")
+            role = Role.TIME if ours in (*spec.time, spec.issued) else Role.KEY
+            main[f"j{i}"], theirs[f"j{i}"] = Want(ours, role), Want(other or ours, role)
+        if spec.model is None:
+            for i, model in enumerate(spec.inputs):
+                main |= {f"f{i}_{j}": Want(name, Role.FORECAST) for j, name in enumerate(model.columns)}
+        outcome = Want(spec.outcome, Role.LABEL if spec.classes else Role.OUTCOME) if spec.outcome else None
+        if outcome:
+            (theirs or main)[OUTCOME] = outcome
+        optional = {
+            MODEL: (spec.model, Role.LABEL),
+            MEMBER: (spec.member, Role.LABEL if spec.classes else Role.KEY),
+            VALUE: (spec.value, Role.FORECAST),
+            WEIGHT: (spec.weight, Role.NUMBER),
+            WHERE: (spec.where, Role.CONDITION),
+            ISSUED: (spec.issued, Role.TIME),
+            ALTERNATIVE: (spec.alternative, Role.FORECAST),
+        }
+        main |= {key: Want(name, role) for key, (name, role) in optional.items() if isinstance(name, str)}
+        return [main | dict(extra), *([theirs] if theirs else [])]
+
+    def request(self, part: int) -> Request:
+        wants = self.wants[part]
+        optional = [want.name for key, want in wants.items() if want.role is Role.FORECAST and key != VALUE]
+        order_by = self.spec.time[0] if self.spec.time and part == 0 else None
+        return Request(list(dict.fromkeys(want.name for want in wants.values())), optional, order_by)
+
+    def typed(self, part: int, raw: Raw, memory: Mapping[str, Any] | None = None) -> Typed:
+        typed = reader.read(self.engine, raw, self.wants[part], self.spec, memory)
+        if MODEL in self.wants[part]:
+            return replace(typed, frame=typed.frame.with_columns(nw.col(MODEL).cast(nw.String)))
+        return typed
+
+    def read(self) -> Canonical:
+        parts = [self.typed(part, table.read(self.request(part))) for part, table in enumerate(self.tables)]
+        return self.assemble(parts, self.survey(parts[0].frame))
+
+    def _distinct(self, frame: Frame, name: str, most: int) -> list[Any]:
+        values = self.engine.collect(frame.select(name).unique().head(most + 1))[0].to_pylist()
+        label = self.wants[0][name].name
+        if len(values) > most:
+            raise InputError(
+                f"Column {label!r} has over {most:,} different values, which is the limit. Is it the right column?"
+            )
+        if None in values:
+            raise InputError(
+                f"Column {label!r} is null in rows that hold a forecast. Fill it in, or remove them."
+            )
+        return sorted(values)
+
+    def survey(self, frame: Frame) -> Contents:
+        spec = self.spec
+        column = "f0_0" if spec.model is None else VALUE
+        kind, contents = self.engine.schema(frame).field(column).type, Contents()
+        stated = frame.filter(~nw.col(column).is_null())
+        if is_list(kind):
+            lengths = stated.select(nw.col(column).list.len()).filter(nw.col(column) > 0).head(1)
+            contents = Contents(list_length=next(iter(self.engine.collect(lengths)[0].to_pylist()), None))
+        if spec.model is None:
+            return contents
+        models = self._distinct(stated, MODEL, MOST_VALUES if spec.forecasts else MOST_MODELS)
+        names = [model.columns[0] for model in spec.inputs] if spec.forecasts else models
+        members = None
+        if spec.member is not None and self._stated_members() == []:
+            members = self._distinct(stated.filter(nw.col(MODEL).is_in(names)), MEMBER, MOST_VALUES)
+        return replace(contents, models=models, members=members)
+
+    def _stated_members(self) -> Sequence[Any] | None:
+        """The levels or classes that the options name; none if the data must tell; None for an ensemble."""
+        spec = self.spec
+        if spec.classes or (spec.score_name in ("wis", "weighted_interval") and ":" not in str(spec.score)):
+            return list(spec.classes)
+        score = spec.score if isinstance(spec.score, Score) else by_name(spec.score or "brier")
+        if isinstance(score, PinballSum) and len(score._levels):
+            return [round(level, 6) for level in score._levels.tolist()]
+        return None if isinstance(score, PinballSum) or spec.threshold is not None else []
+
+    def completed(self, contents: Contents) -> Spec:
+        """The spec with the models, levels and classes that the data has supplied."""
+        spec = self.spec
+        if contents.models is None:
+            return spec
+        if not spec.forecasts:
+            spec = replace(spec, forecasts=tuple(Forecast(name, (name,)) for name in contents.models))
+        if not contents.models:
+            raise InputError(f"The source is empty: {self.tables[0].name} has no forecasts.")
+        for model in spec.inputs:
+            if len(model.columns) > 1 or model.columns[0] not in contents.models:
+                raise InputError(
+                    f"Column {spec.model!r} has no model {model.name!r}. {nearest(model.name, contents.models)}"
+                )
+        if contents.members is not None and spec.score_name in ("wis", "weighted_interval"):
+            return replace(spec, score="wis:" + ",".join(map(str, contents.members)))
+        if contents.members is not None and not isinstance(spec.score, Score):
+            raise InputError(
+                f"Say what {spec.member!r} holds: classes (--classes), quantile levels (--score wis) "
+                "or ensemble members (--score crps)."
+            )
+        return spec
+
+    def assemble(self, parts: list[Typed], contents: Contents) -> Canonical:
+        engine, spec, frame = self.engine, self.completed(contents), parts[0].frame
+        labels, missing = {key: want.name for key, want in self.wants[0].items()}, as_numbers(spec.missing)
+        if spec.layout == "nixtla":
+            frame, spec = layouts.nixtla_horizons(engine, frame, spec)
+        if spec.model is not None:
+            members = (contents.members or self._stated_members()) if spec.member else None
+            if members and not isinstance(members[0], str):
+                if not is_number(engine.schema(frame).field(MEMBER).type):
+                    frame = frame.with_columns(nw.col(MEMBER).cast(nw.Float64))
+                members = [round(float(member), 6) for member in members]
+            carried = [
+                key for key in labels if key in (OUTCOME, WEIGHT, WHERE, ISSUED, ALTERNATIVE) or key[0] == "x"
+            ]
+            models = [model.columns[0] for model in spec.inputs]
+            frame = reshaping.widen(engine, frame, labels, carried, models, members, missing)
+            if members:
+                contents = replace(contents, list_length=len(members))
+        if len(parts) > 1:
+            frame = reshaping.with_outcomes(
+                engine, frame, parts[1].frame, self.join_labels, str(spec.outcome), missing
+            )
+        frame = frame.drop([*self.join_labels, *(f"i{i}" for i in range(len(spec.ids)))])
+        schema = engine.schema(frame)
+        self._check_issued(schema)
+        return Canonical(Layout.of(spec, schema, contents.list_length), frame, contents, parts)
+
+    @property
+    def join_labels(self) -> dict[str, str]:
+        return {key: want.name for key, want in self.wants[0].items() if key[0] == "j"}
+
+    def _check_issued(self, schema: pa.Schema) -> None:
+        if ISSUED in schema.names and is_instant(schema.field(ISSUED).type) != is_instant(
+            schema.field("t0").type
+        ):
+            raise InputError(
+                f"{self.spec.issued!r} and {self.spec.time[0]!r} cannot be compared: one holds dates and the other "
+                "numbers. Give both as dates, or both as numbers."
+            )
+
+
+def refuse_empty(archive: Archive, rows: int) -> None:
+    if not rows:
+        raise InputError(
+            f"The source is empty: {archive.tables[0].name} has no rows. Check the path, or any filter before it."
+        )

@@ -1,0 +1,99 @@
+"""Dates and times in their usual spellings."""
+
+from __future__ import annotations
+
+import calendar
+import re
+from datetime import UTC, datetime, timedelta
+
+ORDERS = ("dmy", "mdy", "ymd")
+
+_ENGLISH = "january february march april may june july august september october november december"
+_MONTHS = {name[:size]: number for number, name in enumerate(_ENGLISH.split(), 1) for size in (3, 4, 9)}
+_WEEKDAY = re.compile(r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,?\s+")
+_CLOCK = re.compile(
+    r"(?:^|[\st,]+)(\d{1,2}):(\d\d)(?::(\d\d)(?:[.,](\d{1,6})0*)?)?\s*([ap]m)?\s*(z|utc|gmt|[+-]\d\d(?::?\d\d)?)?$"
+)
+_PARTS = re.compile(r"\d+|[a-z]+")
+_DATE = re.compile(r"[a-z\d]+(?:[-/., ]+[a-z\d]+){1,2}\.?|\d{8}|\d{4}q[1-4]")
+
+
+def parse(text: str, order: str) -> datetime | None:
+    """`order` settles dates made of numbers alone; it may also be a pattern for strptime."""
+    try:
+        return datetime.strptime(text, order) if "%" in order else _parse(text, order)
+    except (ValueError, KeyError, OverflowError):
+        return None
+
+
+def parse_clock(text: str) -> int | None:
+    """A time of day alone, in microseconds."""
+    moment = parse(f"1970-01-01 {text}", "ymd") if _CLOCK.match(text.lower()) else None
+    return None if moment is None or moment.tzinfo else microseconds(moment)
+
+
+def microseconds(moment: datetime) -> int:
+    return calendar.timegm(moment.utctimetuple()) * 1_000_000 + moment.microsecond
+
+
+def _parse(text: str, order: str) -> datetime | None:
+    if len(text) == 10 and text[4] == text[7] == "-":
+        return datetime.fromisoformat(text)
+    text = _WEEKDAY.sub("", text.lower())
+    clock = _CLOCK.search(text)
+    date = _date(re.sub(r"(?<=\d)(st|nd|rd|th)\b", "", text[: clock.start()] if clock else text), order)
+    if date is None or clock is None:
+        return date
+    hour, minute, second, fraction, half, zone = clock.groups()
+    if half and not 1 <= int(hour) <= 12:
+        return None
+    hours = int(hour) % 12 + 12 * (half == "pm") if half else int(hour)
+    moment = date.replace(
+        hour=hours,
+        minute=int(minute),
+        second=int(second or 0),
+        microsecond=int((fraction or "").ljust(6, "0")),
+    )
+    if zone is None:
+        return moment
+    digits = zone[1:].replace(":", "").ljust(4, "0") if zone[0] in "+-" else "0000"
+    offset = timedelta(hours=int(digits[:2]), minutes=int(digits[2:]))
+    return (moment + (offset if zone[0] == "-" else -offset)).replace(tzinfo=UTC)
+
+
+def _year(digits: str) -> int:
+    if len(digits) not in (2, 4):
+        raise ValueError(digits)
+    return int(digits) if len(digits) == 4 else datetime.strptime(digits, "%y").year
+
+
+def _date(text: str, order: str) -> datetime | None:
+    if not _DATE.fullmatch(text):
+        return None
+    parts = _PARTS.findall(text)
+    words = [part for part in parts if part.isalpha()]
+    digits = [part for part in parts if part.isdigit()]
+    if words == ["w"] and len(digits) == 2 and len(digits[0]) == 4:
+        return datetime.fromisocalendar(int(digits[0]), int(digits[1]), 1)
+    if words == ["q"] and len(digits) == 2:
+        year, quarter = sorted(digits, key=len, reverse=True)
+        return datetime(_year(year), 3 * int(quarter) - 2, 1)
+    if len(words) == 1 and len(digits) == 1:
+        return datetime(int(digits[0]), _MONTHS[words[0]], 1) if len(digits[0]) == 4 else None
+    if len(words) == 1 and len(digits) == 2:
+        day, year = digits[::-1] if len(digits[0]) == 4 else digits
+        return datetime(_year(year), _MONTHS[words[0]], int(day))
+    if words:
+        return None
+    if len(digits) == 1:
+        cut = (4, 6) if order == "ymd" else (2, 4)
+        digits = [text[: cut[0]], text[cut[0] : cut[1]], text[cut[1] :]]
+    elif len(digits[0]) == 4:
+        order = "ymd"
+    if len(digits) == 2:
+        month, year = sorted(digits, key=len)
+        return datetime(int(year), int(month), 1) if len(year) == 4 and "." not in text else None
+    if order == "ymd" and len(digits[0]) != 4 and ("." in text or any(len(part) != 2 for part in digits)):
+        return None
+    named = dict(zip(order, digits, strict=True))
+    return None if len(named["d"]) > 2 else datetime(_year(named["y"]), int(named["m"]), int(named["d"]))

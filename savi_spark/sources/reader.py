@@ -1,0 +1,158 @@
+"""From a table under the user's names to typed columns under internal ones."""
+
+from __future__ import annotations
+
+import base64
+import json
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import narwhals as nw
+import pyarrow as pa
+
+from savi_spark._errors import InputError, nearest
+from savi_spark._folding.columns import is_text
+from savi_spark._folding.problems import Problems
+from savi_spark.engines.base import Engine, Frame, Native
+from savi_spark.sources import spellings
+from savi_spark.sources.spellings import Spelling
+from savi_spark.sources.types import Role, canonical
+from savi_spark.spec import Spec
+
+_PLACES = (Role.KEY, Role.LAG, Role.TIME)
+_PROBABILITY_SCORES = (
+    "brier",
+    "log",
+    "spherical",
+    "zero_one",
+    "zero-one",
+    "zeroone",
+    "rps",
+    "winkler",
+    "dominance",
+)
+
+
+class Want(NamedTuple):
+    name: str
+    role: Role
+
+
+@dataclass
+class Raw:
+    """A table as it was read. `untyped` columns came as text from a format that has no types."""
+
+    native: Native
+    untyped: frozenset[str] = frozenset()
+    semicolons: bool = False
+    # Every column of the source, if `native` holds only those that were asked for.
+    offered: list[str] = field(default_factory=list)
+    # Temporary files last as long as this is held.
+    held: Any = None
+
+
+def no_such_column(name: str, offered: Iterable[str], where: str = "") -> InputError:
+    return InputError(f"There is no column {name!r}{where}. {nearest(name, offered)}")
+
+
+def dump_schema(schema: pa.Schema) -> str:
+    return base64.b64encode(schema.serialize().to_pybytes()).decode()
+
+
+def load_schema(text: str) -> pa.Schema:
+    return pa.ipc.read_schema(pa.py_buffer(base64.b64decode(text)))
+
+
+@dataclass(frozen=True)
+class Typed:
+    frame: Frame
+    raw: Raw
+    # The user's own types, for giving keys and times back as they came.
+    likes: dict[str, Any]
+    # JSON. With it, a part of the table is later read just as the whole was.
+    memory: dict[str, Any]
+
+    def reads_like(self, memory: Mapping[str, Any], wants: Mapping[str, Want]) -> bool:
+        now, then = (load_schema(own["schema"]) for own in (self.memory, memory))
+        places = [name for name, want in wants.items() if want.role in _PLACES and name in then.names]
+        ways = all(memory["ways"].get(name, way) == way for name, way in self.memory["ways"].items())
+        return ways and all(now.field(name).type == then.field(name).type for name in places)
+
+
+def read(
+    engine: Engine, raw: Raw, wants: Mapping[str, Want], spec: Spec, memory: Mapping[str, Any] | None = None
+) -> Typed:
+    given, known = engine.native_schema(raw.native), load_schema(memory["schema"]) if memory else None
+    columns: dict[str, tuple[str | None, pa.DataType]] = {}
+    for internal, (name, role) in wants.items():
+        if given.names.count(name) > 1:
+            raise InputError(
+                f"There are {given.names.count(name)} columns named {name!r}. Rename all but one."
+            )
+        if name in given.names:
+            columns[internal] = (name, canonical(given.field(name).type, role, name))
+        elif known is not None and role in (Role.FORECAST, Role.OUTCOME):
+            columns[internal] = (None, known.field(internal).type)
+        else:
+            raise no_such_column(name, raw.offered or given.names)
+    frame = engine.select(raw.native, columns)
+    schema = pa.schema([(internal, kind) for internal, (_, kind) in columns.items()])
+
+    portable_spec = replace(spec, outcomes=None, score=spec.score_name)
+    texts = {
+        internal: Spelling(name, role, portable_spec, not spec.percent or role is not Role.FORECAST)
+        for internal, (name, role) in wants.items()
+        if is_text(schema.field(internal).type)
+        and (name in raw.untyped or role not in (Role.KEY, Role.LABEL, Role.FEATURE))
+    }
+    found, ways = {}, {}
+    if texts:
+        dumps = map(json.loads, engine.digest(frame.select(*texts), partial(spellings.examine, texts)))
+        blank = {name: spellings.Evidence().dump() for name in texts}
+        found = spellings.weigh([blank, *dumps, memory["evidence"] if memory else {}])
+        ways = spellings.decide(texts, found, raw.semicolons)
+        if wrong := {name: own for name, own in texts.items() if found[name].misfits[ways[name]]}:
+            labels = {name: want.name for name, want in wants.items() if want.role in _PLACES}
+            Problems.merged(
+                engine.digest(frame, partial(spellings.find_misfits, wrong, ways, labels))
+            ).raise_first()
+        _check_percent_signs(wants, found, spec)
+        schema = pa.schema(
+            (own.name, spellings.type_of(ways[own.name], found[own.name]) if own.name in ways else own.type)
+            for own in schema
+        )
+        frame = engine.map(frame, partial(spellings.convert, texts, ways, schema), schema)
+
+    floats = [
+        name
+        for name, want in wants.items()
+        if want.role in _PLACES and pa.types.is_floating(schema.field(name).type)
+    ]
+    if floats:
+        frame = frame.with_columns(nw.col(name).fill_nan(None) for name in floats)
+    natives = engine.native_types(raw.native)
+    likes = {
+        internal: natives[name] for internal, (name, _) in columns.items() if name and internal not in texts
+    }
+    evidence = {name: own.dump() for name, own in found.items()}
+    return Typed(frame, raw, likes, {"schema": dump_schema(schema), "ways": ways, "evidence": evidence})
+
+
+def _check_percent_signs(
+    wants: Mapping[str, Want], found: Mapping[str, spellings.Evidence], spec: Spec
+) -> None:
+    """An amount of 37% is read as 0.37, which is wrong beside an amount of 37."""
+    if spec.score_name in _PROBABILITY_SCORES and spec.threshold is None:
+        return
+    amounts = [name for name in found if name in wants and wants[name].role in (Role.FORECAST, Role.OUTCOME)]
+    signed, bare = (
+        [name for name in amounts if trait in found[name].traits] for trait in ("percent", "bare")
+    )
+    if signed and bare:
+        raise InputError(
+            f"Column {wants[signed[0]].name!r} has percent signs ({found[signed[0]].traits['percent']}) and "
+            f"{wants[bare[0]].name!r} has values without ({found[bare[0]].traits['bare']}).\n"
+            "Write the forecasts and the outcome in the same way."
+        )

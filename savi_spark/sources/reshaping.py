@@ -1,0 +1,174 @@
+"""Long tables into wide ones, and outcomes from a second table."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import narwhals as nw
+import pyarrow as pa
+
+from savi_spark._errors import InputError, counted
+from savi_spark._folding.columns import (
+    ISSUED,
+    OUTCOME,
+    cells,
+    is_instant,
+    is_list,
+    is_number,
+    is_text,
+    spelled,
+)
+from savi_spark.engines.base import Engine, Frame
+from savi_spark.sources.types import INSTANT
+
+MODEL, VALUE, MEMBER = "model", "value", "member"
+_SHOWN = 5
+
+
+def _comparable(engine: Engine, frame: Frame, names: Sequence[str], missing: Sequence[float]) -> Frame:
+    """So that NaN, a missing-value code and null are one thing, and every type has a least and a greatest."""
+    schema = engine.schema(frame)
+    for name in names:
+        kind = schema.field(name).type
+        if is_number(kind) or pa.types.is_boolean(kind):
+            value = nw.col(name).cast(nw.Float64).fill_nan(None)
+            frame = frame.with_columns(
+                (nw.when(~value.is_in(missing)).then(value) if missing else value).alias(name)
+            )
+    return frame
+
+
+def _refuse(engine: Engine, wrong: Frame, labels: Mapping[str, str], headline: str, remedy: str) -> None:
+    """`wrong` has the labelled columns, `rows`, and perhaps the `least` and `most` of the clashing values."""
+    shown = engine.collect(wrong.sort(*labels).head(_SHOWN))
+    if not len(shown):
+        return
+    total = engine.collect(wrong.select(nw.len()))[0][0].as_py()
+    lines = []
+    for row in zip(*map(cells, shown.columns), strict=True):
+        own = dict(zip(shown.column_names, row, strict=True))
+        place = ", ".join(f"{label}={spelled(own[name])}" for name, label in labels.items())
+        values = f", from {spelled(own['least'])} to {spelled(own['most'])}" if "least" in own else ""
+        lines.append(f"  {place}: {own['rows']} rows{values}")
+    raise InputError("\n".join([f"{headline} in {counted(total, 'place')}:", *lines, remedy]))
+
+
+def _extent(name: str) -> list[nw.Expr]:
+    return [nw.len().alias("rows"), nw.col(name).min().alias("least"), nw.col(name).max().alias("most")]
+
+
+def _refuse_conflicts(
+    engine: Engine, frame: Frame, labels: Mapping[str, str], name: str, label: str, remedy: str
+) -> None:
+    clashes = frame.group_by(*labels).agg(*_extent(name)).filter(nw.col("least") != nw.col("most"))
+    _refuse(engine, clashes, labels, f"Column {label!r} has conflicting values", remedy)
+
+
+def widen(
+    engine: Engine,
+    frame: Frame,
+    labels: Mapping[str, str],
+    carried: Sequence[str],
+    models: Sequence[str],
+    members: Sequence[Any] | None,
+    missing: Sequence[float],
+) -> Frame:
+    """A row for each case, with model i's forecast in f{i}_0.
+
+    `labels` names every column. The `carried` ones belong to the case and not to a model. With `members`
+    only those levels or classes are kept, in that order.
+    """
+    index = [name for name in labels if name not in (*carried, MODEL, VALUE, MEMBER)]
+    frame = _comparable(engine, frame, carried, missing)
+    forecasts = frame.filter(nw.col(MODEL).is_in(models))
+    is_vector = is_list(engine.schema(frame).field(VALUE).type)
+    if not is_vector:
+        forecasts = _comparable(engine, forecasts, [VALUE], missing)
+    if members is not None:
+        member = (
+            nw.col(MEMBER).cast(nw.String)
+            if isinstance(members[0], str)
+            else nw.col(MEMBER).cast(nw.Float64).round(6)
+        )
+        forecasts = forecasts.filter(member.is_in(members))
+
+    cell = {name: label for name, label in labels.items() if name in (*index, MODEL, MEMBER)}
+    repeats = (
+        forecasts.group_by(*cell).agg(*_extent(VALUE)[: 1 if is_vector else None]).filter(nw.col("rows") > 1)
+    )
+    remedy = "Remove the copies. If a column tells them apart, add it to --by, --time, --ids or --member."
+    _refuse(engine, repeats, cell, "A model has more than one forecast", remedy)
+    for name in carried:
+        if name != ISSUED:
+            own = {key: labels[key] for key in index}
+            _refuse_conflicts(
+                engine, forecasts, own, name, labels[name], "It must be the same for every model."
+            )
+
+    # Of several issue times the earliest counts, as it needs the longest lag.
+    shared = [nw.col(name).min() for name in carried]
+    if not is_vector and MEMBER not in labels:
+        own_values = {
+            f"f{i}_0": nw.when(nw.col(MODEL) == model).then(nw.col(VALUE)) for i, model in enumerate(models)
+        }
+        return (
+            forecasts.with_columns(**own_values)
+            .group_by(*index)
+            .agg(*shared, *(nw.col(name).max() for name in own_values))
+        )
+    wide = forecasts.group_by(*index).agg(*shared, nw.len().alias("rows")).drop("rows")
+    if MEMBER in labels:
+        if members is not None:
+            position = member.replace_strict(list(members), list(range(len(members))), return_dtype=nw.Int64)
+            forecasts = forecasts.with_columns(position.alias(MEMBER))
+        forecasts = engine.gather(forecasts, [*index, MODEL], MEMBER, VALUE)
+    for i, model in enumerate(models):
+        own_rows = forecasts.filter(nw.col(MODEL) == model).select(*index, nw.col(VALUE).alias(f"f{i}_0"))
+        wide = engine.join(wide, own_rows, index, "left")
+    return wide
+
+
+def aligned(engine: Engine, frame: Frame, outcomes: Frame, labels: Mapping[str, str]) -> tuple[Frame, Frame]:
+    """Both tables, with each join key in one type."""
+    schemas = engine.schema(frame), engine.schema(outcomes)
+    common = {}
+    for name, label in labels.items():
+        kinds = [schema.field(name).type for schema in schemas]
+        if kinds[0] == kinds[1]:
+            continue
+        if all(map(is_number, kinds)):
+            common[name] = pa.float32() if pa.float32() in kinds else pa.float64()
+        elif all(map(is_instant, kinds)):
+            common[name] = INSTANT
+        elif all(is_text(kind) or pa.types.is_integer(kind) for kind in kinds):
+            common[name] = pa.large_string()
+        else:
+            raise InputError(
+                f"The key {label!r} is {kinds[0]} in the forecasts and {kinds[1]} in the outcomes. Convert one."
+            )
+    if not common:
+        return frame, outcomes
+    first, second = (
+        engine.select(
+            own.to_native(),
+            {field.name: (field.name, common.get(field.name, field.type)) for field in schema},
+        )
+        for own, schema in zip((frame, outcomes), schemas, strict=True)
+    )
+    return first, second
+
+
+def with_outcomes(
+    engine: Engine,
+    frame: Frame,
+    outcomes: Frame,
+    labels: Mapping[str, str],
+    label: str,
+    missing: Sequence[float],
+) -> Frame:
+    """`labels` names the join keys. A forecast without an outcome is kept, and counts as skipped."""
+    frame, outcomes = aligned(engine, frame, _comparable(engine, outcomes, [OUTCOME], missing), labels)
+    remedy = "Keep one outcome for each, or add the column that tells them apart to --on."
+    _refuse_conflicts(engine, outcomes, labels, OUTCOME, label, remedy)
+    return engine.join(frame, outcomes.group_by(*labels).agg(nw.col(OUTCOME).min()), list(labels), "left")

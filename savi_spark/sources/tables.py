@@ -1,0 +1,282 @@
+"""Where rows come from: a frame in memory, files, or a Delta or catalog table."""
+
+from __future__ import annotations
+
+import fnmatch
+import os
+import re
+import tempfile
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Mapping, Sequence
+from functools import partial
+from typing import Any, NamedTuple
+from urllib.parse import unquote
+
+import polars as pl
+import pyarrow as pa
+
+from savi_spark._errors import InputError, listed
+from savi_spark._locations import File, absolute, is_remote, scrubbed
+from savi_spark.engines import is_spark_frame, object_store
+from savi_spark.engines.base import DeltaTable, Engine, Since
+from savi_spark.sources import text_files
+from savi_spark.sources.reader import Raw, no_such_column
+from savi_spark.spec import Spec
+
+PATH_COLUMN = "savi_source_file"
+PARQUET, TEXT, WORKBOOK, GRID = "Parquet", "text", "workbook", "NetCDF"
+_KINDS = {
+    PARQUET: (".parquet", ".pq", ".parq"),
+    TEXT: (".csv", ".tsv", ".tab", ".txt", ".psv"),
+    WORKBOOK: text_files.WORKBOOKS,
+    GRID: (".nc", ".nc4", ".netcdf", ".cdf"),
+}
+_COMPRESSED = re.compile(r"\.(gz|bz2|xz|zst|zip)$")
+_NOT_DATA = re.compile(r"(readme|license)(\..*)?|.*\.(md|json|ya?ml|toml)", re.IGNORECASE)
+_TEXT_HELD_IN_MEMORY = 256 * 2**20
+
+
+class Request(NamedTuple):
+    """What to read. An `optional` column may be absent from some of the files."""
+
+    names: Sequence[str]
+    optional: Sequence[str] = ()
+    order_by: str | None = None
+    since: Since | None = None
+
+
+class Table(ABC):
+    name: str
+
+    @abstractmethod
+    def read(self, request: Request) -> Raw: ...
+
+
+class InMemory(Table):
+    name = "the data"
+
+    def __init__(self, engine: Engine, data: Any, untyped: frozenset[str] = frozenset()) -> None:
+        self._engine, self._data, self._untyped = engine, data, untyped
+
+    def read(self, request: Request) -> Raw:
+        data = self._data
+        if is_spark_frame(data):
+            if self._engine.name != "spark":
+                raise InputError("The outcomes are a Spark DataFrame, so the forecasts must be one too.")
+            return Raw(data)
+        if is_pandas_frame(data):
+            offered = [str(name) for name in (*data.columns, *filter(None, data.index.names))]
+            local = pl.DataFrame(_from_pandas(data, request.names)).lazy()
+        else:
+            if not isinstance(data, pl.DataFrame | pl.LazyFrame | Mapping) and not hasattr(
+                data, "__arrow_c_stream__"
+            ):
+                raise InputError(
+                    f"Cannot read a {type(data).__name__}. Give a Polars, pandas or Spark frame, an Arrow table, "
+                    "an xarray Dataset or a path."
+                )
+            self._data = local = data.lazy() if isinstance(data, pl.LazyFrame) else pl.DataFrame(data).lazy()
+            offered = local.collect_schema().names()
+            local = local.select(pl.nth(index) for index, name in enumerate(offered) if name in request.names)
+        for name in request.names:
+            if name not in offered:
+                raise no_such_column(name, offered)
+        return Raw(self._engine.stage(local), self._untyped, offered=offered)
+
+
+def is_pandas_frame(data: Any) -> bool:
+    return any(
+        kind.__module__.split(".")[0] == "pandas" and kind.__name__ == "DataFrame"
+        for kind in type(data).__mro__
+    )
+
+
+def _from_pandas(data: Any, names: Sequence[str]) -> pa.Table:
+    labels, columns = [str(label) for label in data.columns], {}
+    for name in names:
+        if labels.count(name) > 1:
+            raise InputError(f"There are {labels.count(name)} columns named {name!r}. Rename all but one.")
+        if name in labels or name in data.index.names:
+            values = (
+                data.iloc[:, labels.index(name)]
+                if name in labels
+                else data.index.get_level_values(name).to_series()
+            )
+            try:
+                is_period = str(values.dtype).startswith("period")
+                columns[name] = pa.array(values.dt.to_timestamp() if is_period else values, from_pandas=True)
+            except pa.ArrowException as error:
+                raise InputError(
+                    f"Column {name!r} mixes types: {error}.\nGive it one, as with astype."
+                ) from None
+    return pa.table(columns)
+
+
+class Delta(Table):
+    def __init__(self, table: DeltaTable, name: str) -> None:
+        self.table, self.name = table, name
+
+    def read(self, request: Request) -> Raw:
+        return Raw(self.table.read(request.since, request.order_by))
+
+
+def kind_of(path: str) -> str | None:
+    name = _COMPRESSED.sub("", path.lower())
+    return next((kind for kind, endings in _KINDS.items() if name.endswith(endings)), None)
+
+
+def _in_natural_order(file: File) -> list[Any]:
+    """part-2 before part-10, so that an archive is likely to be read in time order."""
+    return [int(part) if index % 2 else part for index, part in enumerate(re.split(r"([0-9]+)", file.path))]
+
+
+def find_files(engine: Engine, location: str) -> tuple[str, list[File]]:
+    """The files of a file, a glob or a folder, and the part of the location that all their paths share."""
+    parts = location.split("/")
+    plain = next((index for index, part in enumerate(parts) if re.search(r"[*?\[]", part)), len(parts))
+    pattern = [] if os.path.exists(location) else parts[plain:]
+    root = "/".join(parts[:plain]) or "/" if pattern else location
+    files = engine.list_files(root)
+    if pattern:
+        files = [file for file in files if _matches(file.path[len(root) :].strip("/").split("/"), pattern)]
+    elif len(files) > 1:
+        files = [file for file in files if not _NOT_DATA.fullmatch(os.path.basename(file.path))]
+    return root, sorted(files, key=_in_natural_order)
+
+
+class Files(Table):
+    """A file, a glob or a folder, as listed when this was made."""
+
+    def __init__(self, engine: Engine, location: str, spec: Spec) -> None:
+        self.engine, self.location, self._spec, self.name = engine, location, spec, scrubbed(location)
+        self.root, self.files = find_files(engine, location)
+        if not self.files:
+            problem = "holds no data files" if os.path.isdir(location) else "does not exist"
+            raise InputError(
+                f"The source {self.name} {problem}. Give a file, a glob, a folder or a Delta table."
+            )
+        kinds = {self._kind(file) for file in self.files}
+        if len(kinds) > 1:
+            example = "*" + os.path.splitext(self.files[0].path)[1]
+            raise InputError(
+                f"{self.name} mixes {listed(sorted(kinds))} files. Choose with a glob such as '{example}'."
+            )
+        self.kind = kinds.pop()
+
+    def _kind(self, file: File) -> str:
+        if kind := kind_of(file.path):
+            return kind
+        if is_remote(file.path):
+            return TEXT if _COMPRESSED.search(file.path) else PARQUET
+        with open(file.path, "rb") as opened:
+            return {b"PAR1": PARQUET, b"\x89HDF": GRID, b"CDF\x01": GRID, b"CDF\x02": GRID}.get(
+                opened.read(4), TEXT
+            )
+
+    def folders(self, path: str) -> dict[str, str | None]:
+        """The `name=value` folders between the root and a file."""
+        pairs = (part.partition("=") for part in path[len(self.root) :].split("/")[:-1] if "=" in part)
+        return {
+            unquote(name): None if value == "__HIVE_DEFAULT_PARTITION__" else unquote(value)
+            for name, _, value in pairs
+        }
+
+    def read(self, request: Request) -> Raw:
+        return self.read_some([file.path for file in self.files], request)
+
+    def read_some(self, paths: Sequence[str], request: Request) -> Raw:
+        """PATH_COLUMN may be among the names asked for."""
+        path_column = PATH_COLUMN if PATH_COLUMN in request.names else None
+        if self.kind == PARQUET:
+            partitions = pa.schema([(name, pa.large_string()) for name in self.folders(paths[0])])
+            wanted = [name for name in request.names if name != PATH_COLUMN]
+            native = self.engine.read_parquet(
+                paths, self.root, partitions, wanted=wanted, path_column=path_column
+            )
+            return Raw(native, frozenset(partitions.names))
+        if self.engine.name == "spark" and not os.path.exists(paths[0]):
+            from savi_spark.engines.spark import SparkEngine
+
+            if self.kind != TEXT or not isinstance(self.engine, SparkEngine):
+                raise InputError(f"A {self.kind} file is read on the driver. Give a path that it can open.")
+            separator = self._spec.separator or ("\t" if ".tsv" in paths[0] else ",")
+            native = self.engine.read_csv(paths, separator, self._spec.encoding or "utf-8", path_column)
+            return Raw(native, frozenset(native.columns), separator == ";")
+        return self._read_text(paths, request)
+
+    def cells(self, path: str, names: Sequence[str] | None) -> text_files.Cells:
+        reader = text_files.read_workbook if kind_of(path) == WORKBOOK else text_files.read_delimited
+        opener = partial(object_store.open_file, path, self.engine.storage_options)
+        return reader(opener, scrubbed(path), names, self._spec)
+
+    def _read_text(self, paths: Sequence[str], request: Request) -> Raw:
+        offered: dict[str, None] = {}
+        present: dict[str, None] = {}
+        separators = set()
+
+        def tables() -> Iterator[pa.Table]:
+            for path in paths:
+                constants = self.folders(path) | {PATH_COLUMN: path}
+                cells = self.cells(path, [name for name in request.names if name not in constants])
+                if not any(cells.header):
+                    continue
+                offered.update(dict.fromkeys([*cells.header, *self.folders(path)]))
+                separators.add(cells.separator)
+                for name in request.names:
+                    if name in cells.found or name in constants:
+                        present[name] = None
+                    elif name not in request.optional:
+                        raise no_such_column(name, offered, f" in {scrubbed(path)}")
+                for table in cells.batches:
+                    yield pa.table(
+                        {
+                            name: table[name]
+                            if name in cells.found
+                            else pa.repeat(pa.scalar(constants.get(name), pa.large_string()), len(table))
+                            for name in request.names
+                        }
+                    )
+
+        local, held = _spooled(tables(), pa.schema([(name, pa.large_string()) for name in request.names]))
+        kept = list(present if offered else request.names)
+        local = local.select(pl.nth(list(request.names).index(name)) for name in kept)
+        return Raw(self.engine.stage(local), frozenset(kept), ";" in separators, list(offered), held)
+
+
+def _matches(parts: Sequence[str], pattern: Sequence[str]) -> bool:
+    """A pattern that matches a folder takes in all below it."""
+    if not pattern or not parts:
+        return not pattern
+    if pattern[0] == "**":
+        return _matches(parts, pattern[1:]) or _matches(parts[1:], pattern)
+    return fnmatch.fnmatchcase(parts[0], pattern[0]) and _matches(parts[1:], pattern[1:])
+
+
+def _spooled(tables: Iterator[pa.Table], schema: pa.Schema) -> tuple[pl.LazyFrame, Any]:
+    """Text is parsed once but read several times, so a large file goes to temporary Parquet."""
+    held, size, folder, files = [schema.empty_table()], 0, None, list[str]()
+    for table in tables:
+        held.append(table)
+        size += table.nbytes
+        if size > _TEXT_HELD_IN_MEMORY:
+            folder = folder or tempfile.TemporaryDirectory(prefix="savi-")
+            files.append(os.path.join(folder.name, f"{len(files)}.parquet"))
+            pl.DataFrame(pa.concat_tables(held)).write_parquet(files[-1], compression="lz4", statistics=False)
+            held, size = [schema.empty_table()], 0
+    rest = pl.DataFrame(pa.concat_tables(held)).lazy()
+    return (pl.concat([pl.scan_parquet(files, glob=False), rest]) if files else rest), folder
+
+
+def open_table(engine: Engine, source: Any, spec: Spec) -> Table:
+    if not isinstance(source, str | os.PathLike):
+        return InMemory(engine, source)
+    if not os.fspath(source):
+        raise InputError("The source is empty text. Give a file, a glob, a folder or a Delta table.")
+    if isinstance(source, str) and not kind_of(source) and engine.is_catalog_name(source, schema=False):
+        if table := engine.open_delta(source, catalog=True):
+            return Delta(table, source)
+    location = absolute(source)
+    if not kind_of(location) or os.path.isdir(location):
+        if not re.search(r"\*", location) and (table := engine.open_delta(location)):
+            return Delta(table, scrubbed(location))
+    return Files(engine, location, spec)

@@ -1,0 +1,1 @@
+"""Delta tables and the nightly protocol, written once over both engines."""

@@ -1,0 +1,142 @@
+"""A nightly job's description, and which changes to it may pass."""
+
+from __future__ import annotations
+
+import json
+import os
+import tomllib
+from collections.abc import Mapping
+from dataclasses import dataclass, fields
+from typing import Any
+
+from savi_spark import _options
+from savi_spark._errors import InputError, listed, nearest
+from savi_spark._locations import is_remote, scrubbed
+from savi_spark.engines.base import Engine
+from savi_spark.spec import FILES, Spec
+
+_OWN_KEYS = ("source", "output", "engine", "settle", "storage_options", "scratch", "delta_jars")
+_UNSTATED = {"lag": 1.0, "lag_step": 1.0, "lag_offset": 0, "score": "brier"}
+# These change what is read or kept, and not how it is judged, so a rebuild follows by itself.
+_FREE = (
+    "paths",
+    "classical",
+    "outcomes",
+    *(item.name for item in fields(Spec) if item.metadata["section"] == FILES),
+)
+
+
+@dataclass(frozen=True)
+class Job:
+    source: str
+    output: str
+    spec: Spec
+    folder: str  # Where relative paths start.
+    settle: int = 14
+    engine: str | None = None
+    storage_options: Mapping[str, str] | None = None
+    scratch: str | None = None
+    delta_jars: str | None = None
+
+    @classmethod
+    def of(cls, path: str | os.PathLike[str] | None, overrides: Mapping[str, Any]) -> Job:
+        values, folder = (
+            ({}, os.getcwd()) if path is None else (_read(path), os.path.dirname(os.path.abspath(path)))
+        )
+        for key, value in overrides.items():
+            if value is not None:
+                is_path = key in ("source", "output", "outcomes", "scratch") and isinstance(
+                    value, str | os.PathLike
+                )
+                # A path given beside a job file starts from the working folder, like any other argument.
+                from_here = is_path and (
+                    isinstance(value, os.PathLike) or "/" in value or os.path.exists(value)
+                )
+                values[key] = (
+                    os.path.abspath(value) if from_here and not is_remote(os.fspath(value)) else value
+                )
+        known = [*_OWN_KEYS, *(item.name for item in fields(Spec))]
+        for key in values:
+            if key not in known:
+                raise InputError(f"A job has no key {key!r}. {nearest(key, known)}")
+        for key in ("source", "output", "outcomes", "scratch", "delta_jars"):
+            if not isinstance(values.get(key, None if key in ("source", "output") else ""), str):
+                raise InputError(f"A job needs `{key}`, as a path or the name of a table.")
+        own = {key: values.pop(key) for key in _OWN_KEYS if key in values}
+        try:
+            own["settle"] = int(_options.positive(_options.whole(own.get("settle", cls.settle))))
+        except ValueError:
+            raise InputError(
+                f"`settle` must be a whole number of rounds, at least 1, not {own['settle']!r}."
+            ) from None
+        return cls(spec=Spec.of(values), folder=folder, **own)
+
+    def path(self, location: str) -> str:
+        return (
+            location
+            if is_remote(location) or location.startswith("file:")
+            else os.path.join(self.folder, os.path.expanduser(location))
+        )
+
+    def locate(self, engine: Engine, location: str, *, schema: bool) -> str:
+        """The name of something in a catalog, or else a path."""
+        path = self.path(location)
+        is_file = os.path.exists(path) or location.endswith((".csv", ".parquet"))
+        return location if not is_file and engine.is_catalog_name(location, schema=schema) else path
+
+
+def _read(path: str | os.PathLike[str]) -> dict[str, Any]:
+    try:
+        with open(path, "rb") as file:
+            data = file.read()
+        return tomllib.loads(data.decode("utf-16" if data[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig"))
+    except OSError as error:
+        raise InputError(f"Cannot read the job file {path}: {error.strerror}.") from None
+    except UnicodeDecodeError:
+        raise InputError(f"The job file {path} is not UTF-8 text. Save it as UTF-8.") from None
+    except tomllib.TOMLDecodeError as error:
+        raise InputError(f"The job file {path} is not valid TOML: {error}.") from None
+
+
+def settings_of(spec: Spec) -> dict[str, Any]:
+    """As JSON holds them, with defaults spelled out so that stating one is no change."""
+    values = {item.name: getattr(spec, item.name) for item in fields(Spec)}
+    values |= {key: default for key, default in _UNSTATED.items() if values[key] is None}
+    values["outcomes"] = values["outcomes"] is not None
+    settings: dict[str, Any] = json.loads(json.dumps(values, default=repr))
+    return settings
+
+
+def reason_to_rebuild(stored: Mapping[str, Any], now: Mapping[str, Any]) -> str | None:
+    """Raises for a change that would alter the numbers."""
+    defaults = settings_of(Spec())  # For settings that the stored run's release did not have.
+    changed = {
+        key: stored.get(key, defaults[key]) for key in now if stored.get(key, defaults[key]) != now[key]
+    }
+    joined = [
+        key
+        for key in ("forecasts", "reference")
+        if key in changed and _only_grew(changed[key], now[key], key)
+    ]
+    if refused := [key for key in changed if key not in (*joined, *_FREE)]:
+        shown = [f"{key} was {_shown(changed[key])} and is now {_shown(now[key])}" for key in refused]
+        raise InputError(
+            scrubbed(
+                f"The job's settings changed: {'; '.join(shown)}. That would alter the numbers, and tuning after "
+            )
+            + "looking voids the guarantee.\nChange them back, or start again with --rebuild."
+        )
+    if joined:
+        return "new models joined"
+    return f"{listed(changed)} changed" if changed else None
+
+
+def _only_grew(before: list[Any], after: list[Any], key: str) -> bool:
+    """An empty list of forecasts stands for all the models of a long table."""
+    return [item for item in after if item in before] == before and bool(before or key == "reference")
+
+
+def _shown(value: Any) -> str:
+    if isinstance(value, list):
+        return "[" + ", ".join(str(item[0] if isinstance(item, list) else item) for item in value) + "]"
+    return "unset" if value is None else f"{value:g}" if isinstance(value, float) else str(value)

@@ -1,0 +1,159 @@
+"""A folder or catalog schema of our tables."""
+
+from __future__ import annotations
+
+import os
+import random
+import time
+from collections.abc import Sequence
+
+import pyarrow as pa
+
+from savi_spark._about import About
+from savi_spark._errors import InputError, SaviError
+from savi_spark._failures import explained
+from savi_spark._findings import Findings
+from savi_spark._folding.columns import key_names, time_names
+from savi_spark._folding.outputs import PATHS, STATE
+from savi_spark._locations import absolute, child, is_remote, scrubbed
+from savi_spark._tables import ABOUT, CALIBRATION, COMPARISONS, COUNTERFACTUAL, MODEL_SETS, OVERALL, Table
+from savi_spark.engines.base import Column, ConflictError, DeltaTable, Engine, Native, Write
+
+# The version of every stored table. Raise it, and migrate, when a column or the state changes its meaning.
+FORMAT = 1
+RUNS = "runs"
+KINDS = (COMPARISONS, CALIBRATION, COUNTERFACTUAL)
+RESULTS = (ABOUT, OVERALL, MODEL_SETS, PATHS, *KINDS)
+_ATTEMPTS = 6
+
+
+class Output:
+    def __init__(self, engine: Engine, location: str | os.PathLike[str]) -> None:
+        if not os.fspath(location):
+            raise InputError("The output is empty text. Give a folder.")
+        self.engine = engine
+        self.catalog = isinstance(location, str) and engine.is_catalog_name(location, schema=True)
+        self.location = os.fspath(location) if self.catalog else absolute(location)
+        self.name = scrubbed(self.location)
+
+    def path(self, table: str) -> str:
+        return f"{self.location}.{table}" if self.catalog else child(self.location, table)
+
+    def open(self, table: str) -> DeltaTable | None:
+        """Our table of that name, if there is one. Raises if anything else is in its place."""
+        path = self.path(table)
+        with explained(
+            f"open {path}. If it is damaged, restore or remove it", self.engine.storage_options, SaviError
+        ):
+            found = self.engine.open_delta(path, catalog=self.catalog)
+            version = found.format() if found else None
+            occupied = found is not None or (not self.catalog and self._is_occupied(path))
+        if version is None and occupied:
+            raise InputError(
+                f"{scrubbed(path)} exists and was not written by savi, so it is left alone. Choose another output."
+            )
+        if version is not None and version > FORMAT:
+            raise InputError(
+                f"{scrubbed(path)} is in format {version}, and this release reads up to {FORMAT}. Upgrade savi-spark."
+            )
+        return found
+
+    def _is_occupied(self, path: str) -> bool:
+        if is_remote(path) or not os.path.lexists(path):
+            return bool(self.engine.list_files(path))
+        # A log without a commit is the start of a first write, which may have crashed or be under way.
+        return not os.path.isdir(path) or (bool(os.listdir(path)) and "_delta_log" not in os.listdir(path))
+
+    def claim(self, kind: str, *, nightly: bool = False) -> dict[str, DeltaTable]:
+        """Check, before anything is written, that the place can take a result. Returns our tables there."""
+        if not self.catalog and not is_remote(self.location):
+            if os.path.isfile(self.location) or os.path.isdir(child(self.location, "_delta_log")):
+                raise InputError(
+                    f"The output {self.name} is a file or a table. Give a folder to hold the tables."
+                )
+        names = (*RESULTS, STATE, RUNS)
+        found = {name: table for name in names if (table := self._open_if_ours(name, kind, nightly))}
+        if STATE in found and not nightly:
+            raise InputError(
+                f"{self.name} belongs to a nightly job. Use `savi run`, or choose another output."
+            )
+        if others := [name for name in KINDS if name in found and name != kind]:
+            raise InputError(
+                f"{self.name} holds another kind of result ({others[0]}). Choose another output."
+            )
+        return found
+
+    def _open_if_ours(self, name: str, kind: str, nightly: bool) -> DeltaTable | None:
+        """A stranger matters only where we would write."""
+        written = name in (kind, ABOUT, OVERALL, MODEL_SETS, PATHS) or (nightly and name in (STATE, RUNS))
+        try:
+            return self.open(name)
+        except InputError as error:
+            if written or "Upgrade" in str(error):
+                raise
+            return None
+
+    def write(self, name: str, table: Table, write: Write) -> bool | None:
+        return self._write(name, self.engine.named(table.frame, table.columns, restore_types=False), write)
+
+    def clear(self, name: str, table: DeltaTable, number: int | None = None) -> None:
+        """Empty a table that this result does not have, so that it cannot be taken for part of it."""
+        self._write(name, table.read().limit(0), Write(FORMAT, number=number))
+
+    def _write(self, name: str, native: Native, write: Write) -> bool | None:
+        with explained(f"write {self.path(name)}", self.engine.storage_options, SaviError):
+            for attempt in range(_ATTEMPTS):
+                try:
+                    return self.engine.write_delta(native, self.path(name), write, catalog=self.catalog)
+                except ConflictError:
+                    time.sleep(random.uniform(0, 0.05 * 2**attempt))
+        raise SaviError(
+            f"Others keep writing to {scrubbed(self.path(name))}. Try again when they have finished."
+        )
+
+    def save(self, findings: Findings) -> None:
+        existing, tables = self.claim(findings.about.kind), findings.to_store()
+        for name, table in tables.items():
+            # Numbered by the clock, so that of two writers at once only the later one's rows remain.
+            self.write(name, table, Write(FORMAT, number=time.time_ns() // 1000))
+        if PATHS in existing and PATHS not in tables:
+            self.clear(PATHS, existing[PATHS])
+
+    def load(self) -> Findings:
+        engine, stored = self.engine, self.open(ABOUT)
+        items = engine.collect(self.as_table(stored.read(), {}).frame) if stored else []
+        if not len(items):
+            raise InputError(
+                f"{self.name} holds no results. Give the --output of `savi compare` or of a job."
+            )
+        about = About.from_items(
+            dict(zip(items["item"].to_pylist(), items["value"].to_pylist(), strict=True))
+        )
+        keys = dict(zip(about.by, key_names(len(about.by)), strict=True))
+        times = dict(zip(about.time, time_names(len(about.time)), strict=True))
+        tables = {}
+        for name in (about.kind, OVERALL, MODEL_SETS, PATHS):
+            if table := self.open(name):
+                tables[name] = self.as_table(table.read(), keys | times if name == PATHS else keys)
+            elif name == about.kind or (name == OVERALL and about.kind != COUNTERFACTUAL):
+                raise InputError(f"{self.name} lacks the table {name!r}. Run the comparison again.")
+        return Findings(engine, tables, about)
+
+    def as_table(self, native: Native, names: dict[str, str]) -> Table:
+        schema = self.engine.native_schema(native)
+        sources: dict[str, tuple[str | Sequence[str] | None, pa.DataType]] = {}
+        columns = []
+        for field in schema:
+            if pa.types.is_struct(field.type):
+                inner = {f"{field.name}{index}": own for index, own in enumerate(field.type)}
+                sources |= {name: ((field.name, own.name), own.type) for name, own in inner.items()}
+                columns.append(
+                    Column(field.name, tuple(Column(own.name, name) for name, own in inner.items()))
+                )
+            else:
+                sources[internal := names.get(field.name, field.name)] = (field.name, field.type)
+                columns.append(Column(field.name, internal))
+        order = [
+            name for name in sources if name[0] == "k" or name in ("model", "model_a", "model_b", "rounds")
+        ]
+        return Table(self.engine.select(native, sources), columns, order)

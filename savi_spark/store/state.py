@@ -1,0 +1,76 @@
+"""The `state` table: a row for each group, and one that describes the run. Its commit decides a run."""
+
+from __future__ import annotations
+
+import json
+from dataclasses import asdict, dataclass
+from typing import Any
+
+import narwhals as nw
+import polars as pl
+
+from savi_spark._errors import ConcurrentRunError
+from savi_spark._failures import explained
+from savi_spark._findings import small_table
+from savi_spark._folding.outputs import STATE
+from savi_spark._tables import RUN_ID, Table
+from savi_spark.engines.base import Column, DamagedStateError, DeltaTable, Frame, Write
+from savi_spark.store.output import FORMAT, Output
+
+_RECORD = "record"
+
+
+@dataclass(frozen=True)
+class Record:
+    run_id: str
+    number: int  # Rises with each run. No table takes a write from an earlier run than its last.
+    started: str
+    settings: dict[str, Any]
+    positions: list[dict[str, Any]]  # For each source table: what had been read of it.
+    readings: list[dict[str, Any]]  # For each source table: how its columns were read.
+    contents: dict[str, Any]
+    schema: str
+    groups: int
+    answering: list[bool]  # For each model: whether it has any forecast.
+
+
+@dataclass(frozen=True)
+class Stored:
+    record: Record
+    groups: Frame
+
+
+def load(output: Output, table: DeltaTable | None) -> Stored | None:
+    """None if no run has ever committed."""
+    if table is None:
+        return None
+    engine = output.engine
+    with explained("read it", engine.storage_options, DamagedStateError):
+        frame = output.as_table(table.read(), {}).frame
+        totals = engine.collect(
+            frame.select(nw.len(), nw.col(_RECORD).count().alias("records"), nw.col(_RECORD).max())
+        )
+        rows, records, text = (column[0].as_py() for column in totals.columns)
+        if not rows and table.detail().version == 0:
+            return None
+    try:
+        record = Record(**json.loads(text))
+    except (TypeError, ValueError):
+        raise DamagedStateError("It has no readable record of its run.") from None
+    if records != 1 or rows - 1 != record.groups:
+        raise DamagedStateError(f"It has {rows - records:,} groups, and its run wrote {record.groups:,}.")
+    return Stored(record, frame.filter(nw.col(_RECORD).is_null()).drop(_RECORD, RUN_ID))
+
+
+def commit(output: Output, groups: Frame, record: Record) -> None:
+    own = small_table(output.engine, pl.DataFrame({_RECORD: [json.dumps(asdict(record))]})).frame
+    frame = nw.concat([groups, own], how="diagonal")
+    table = Table(frame, [Column(name, name) for name in frame.columns], []).with_run_id(record.run_id)
+    won = output.write(STATE, table, Write(FORMAT, number=record.number))
+    if won is None:
+        latest = load(output, output.open(STATE))
+        won = latest is not None and latest.record.run_id == record.run_id
+    if not won:
+        raise ConcurrentRunError(
+            f"Another run of this job committed first, so this one stops. The tables in {output.name} are its."
+        )
