@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import math
 import os
+import threading
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from functools import cache
@@ -10,7 +12,7 @@ from typing import Any, TypeAlias, TypeVar, cast
 
 import numba
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import DTypeLike, NDArray
 
 Floats: TypeAlias = NDArray[np.float64]
 Ints: TypeAlias = NDArray[np.int64]
@@ -23,21 +25,36 @@ _Result = TypeVar("_Result")
 _threads: int = numba.config.NUMBA_NUM_THREADS
 
 
-def jit(function: _Function) -> _Function:
+def jit(function: _Function, *, inline: bool = False) -> _Function:
     """Compile a kernel that releases the GIL.
 
     Kernels allocate nothing, so numba's reference counting is off: it would cost an atomic
     operation for every array view.
     """
-    options = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
+    options = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True, "forceinline": inline}
     try:
         return cast(_Function, numba.njit(cache=True, **options)(function))
     except RuntimeError:  # No folder is writable, as on some executors.
         return cast(_Function, numba.njit(**options)(function))
 
 
-def threads() -> int:
-    return _threads
+def inlined(function: _Function) -> _Function:
+    """For a kernel's helpers that take arrays: passing those costs more than a short loop over them."""
+    return jit(function, inline=True)
+
+
+class Workspace(threading.local):
+    """Arrays that each thread reuses, because fresh pages cost more than the arithmetic done in them.
+
+    An array's contents last until the thread next asks for the same name.
+    """
+
+    def __call__(self, name: str, *shape: int, kind: DTypeLike = np.float64) -> NDArray[Any]:
+        held, size = vars(self), math.prod(shape)
+        if name not in held or len(held[name]) < size or held[name].dtype != kind:
+            held[name] = np.empty(size, kind)
+        array: NDArray[Any] = held[name][:size].reshape(shape)
+        return array
 
 
 def use_one_thread() -> None:
@@ -49,16 +66,19 @@ def use_one_thread() -> None:
 @cache
 def _pool(process: int) -> ThreadPoolExecutor:
     """One pool per process: threads do not survive a fork."""
-    return ThreadPoolExecutor(_threads, thread_name_prefix=f"savi-{process}")
+    return ThreadPoolExecutor(_threads - 1, thread_name_prefix=f"savi-{process}")
 
 
 def in_parallel(work: Callable[[_Item], _Result], items: Sequence[_Item]) -> list[_Result]:
-    """Map over items on the pool. `work` must not call this again."""
+    """Map over items on this thread and the pool. `work` must not call this again."""
     if len(items) <= 1 or _threads == 1:
         return [work(item) for item in items]
-    futures = [_pool(os.getpid()).submit(work, item) for item in items]
-    wait(futures)
-    return [future.result() for future in futures]
+    futures = [_pool(os.getpid()).submit(work, item) for item in items[1:]]
+    try:
+        first = work(items[0])
+    finally:
+        wait(futures)
+    return [first, *(future.result() for future in futures)]
 
 
 def shares(length: int, least: int) -> list[slice]:

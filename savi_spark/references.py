@@ -26,7 +26,7 @@ def _run(name: str, outcomes: ArrayLike, lag: int, binary: bool) -> Floats:
     if binary and (wrong := np.flatnonzero(np.abs(y * (y - 1)) > 0)).size:
         raise InputError(f"Outcomes must be 0 or 1, but index {wrong[0]} holds {y[wrong[0]]}.")
     reference = Reference.named(name, binary)
-    segments = Segments(np.array([0, len(y)]), np.array([0]), np.array([checked_lag(lag)]))
+    segments = Segments.between(np.array([0, len(y)]), np.array([0]), np.array([checked_lag(lag)]))
     return reference.forecast(np.zeros((1, reference.width(lag))), y, np.ones(len(y), np.bool_), segments)
 
 

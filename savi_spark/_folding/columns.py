@@ -3,18 +3,21 @@
 from __future__ import annotations
 
 import datetime
-from typing import Any
+import math
+from typing import Any, TypeAlias
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
-from numpy.typing import NDArray
+from numpy.typing import DTypeLike, NDArray
 
-from savi_spark._compute import Bools, Floats, Ints
+from savi_spark._compute import Bools, Floats, Ints, Workspace
 
 OUTCOME, WEIGHT, WHERE, ISSUED, ALTERNATIVE = "y", "w", "cond", "issued", "eta"
 EARLIEST, LATEST = np.iinfo(np.int64).min, np.iinfo(np.int64).max
 _MICROSECONDS_A_DAY = 86_400_000_000
+# Where a copy may be put: a workspace, and a name in it.
+Reuse: TypeAlias = tuple[Workspace, str] | None
 
 
 def key_names(count: int) -> list[str]:
@@ -47,11 +50,20 @@ def is_instant(kind: pa.DataType) -> bool:
     return bool(pa.types.is_date(kind) or pa.types.is_timestamp(kind))
 
 
-def numbers(column: pa.ChunkedArray | pa.Array) -> NDArray[Any]:
-    """A numeric array with NaN for null, copied only where it must be."""
+def _joined(column: pa.ChunkedArray, kind: DTypeLike, into: Reuse) -> NDArray[Any]:
+    """A numeric column without nulls as one array, copied only where it must be."""
+    parts = [chunk.to_numpy() for chunk in (column.chunks if isinstance(column, pa.ChunkedArray) else [column])]
+    if len(parts) == 1 and parts[0].dtype == kind:
+        return np.asarray(parts[0])
+    out = into[0](into[1], len(column), kind=kind) if into else np.empty(len(column), kind)
+    return np.concatenate(parts, out=out, casting="unsafe") if parts else out
+
+
+def numbers(column: pa.ChunkedArray | pa.Array, into: Reuse = None) -> NDArray[Any]:
+    """A numeric array with NaN for null."""
     if column.null_count or not (pa.types.is_floating(column.type) or pa.types.is_integer(column.type)):
-        column = column.cast(pa.float64(), safe=False)
-    return np.asarray(whole(column).to_numpy(zero_copy_only=False))
+        column = column.cast(pa.float64(), safe=False).fill_null(math.nan)
+    return _joined(column, np.dtype(column.type.to_pandas_dtype()), into)
 
 
 def _flip_negatives(bits: Ints) -> Ints:
@@ -59,16 +71,17 @@ def _flip_negatives(bits: Ints) -> Ints:
     return bits ^ ((bits >> 63) & LATEST)
 
 
-def ticks(column: pa.ChunkedArray | pa.Array) -> Ints:
+def ticks(column: pa.ChunkedArray | pa.Array, into: Reuse = None) -> Ints:
     """Integers that sort as the values do; EARLIEST for null and NaN. Instants become microseconds."""
-    array = whole(column)
-    if pa.types.is_floating(array.type):
-        values = numbers(array).astype(np.float64) + 0.0
+    if pa.types.is_floating(column.type):
+        values = np.add(numbers(column), 0.0, dtype=np.float64)  # Adding 0 turns -0.0 into 0.0.
         return np.where(np.isnan(values), EARLIEST, _flip_negatives(values.view(np.int64)))
-    if pa.types.is_date(array.type):
-        array = pc.multiply(array.view(pa.int32()).cast(pa.int64()), _MICROSECONDS_A_DAY)
-    array = array.cast(pa.int64())
-    return np.asarray((array.fill_null(EARLIEST) if array.null_count else array).to_numpy())
+    is_date = pa.types.is_date(column.type)
+    plain = column if pa.types.is_integer(column.type) else column.cast(pa.int32() if is_date else pa.int64())
+    counts = _joined(plain.fill_null(0) if column.null_count else plain, np.int64, into)
+    if is_date:
+        counts *= _MICROSECONDS_A_DAY
+    return np.where(column.is_null(), EARLIEST, counts) if column.null_count else counts
 
 
 def from_ticks(values: Ints, kind: pa.DataType, absent: Bools | None = None) -> pa.Array:

@@ -4,14 +4,14 @@ from __future__ import annotations
 
 import math
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
-from savi_spark._compute import Bools, Floats, Ints, in_parallel, shares
+from savi_spark._compute import Bools, Floats, Ints, Workspace, in_parallel, shares
 from savi_spark._folding import rounds
 from savi_spark._folding.bank import Bank, shapes_for
 from savi_spark._folding.columns import EARLIEST, ISSUED, key_names, numbers
@@ -26,7 +26,7 @@ from savi_spark.stats._model_sets import drop_for_good
 from savi_spark.stats._rule import TRACE_ROUNDS, Segments
 
 # Rows are scored in chunks of about this many values, so that they stay in the processor's cache.
-_CHUNK_VALUES = 600_000
+_CHUNK_VALUES = 1_000_000
 
 
 class Trace(NamedTuple):
@@ -50,7 +50,7 @@ class Folder:
         self.room = 1
         self.rows_read = 0
         self.traces: list[Trace] = []
-        self._buffers = threading.local()
+        self._buffer = Workspace()
         self._reserve()
 
     def feed(self, table: pa.Table) -> None:
@@ -58,15 +58,17 @@ class Folder:
         if not len(table):
             return
         self.rows_read += len(table)
-        groups = self._buffer("groups", len(table), kind=np.int64)
-        batch, _ = in_parallel(
-            lambda work: work(),
-            [lambda: Batch(self.plan.layout, table, self.problems), lambda: self.admit(table, groups)],
-        )
-        assert batch is not None
+        groups, order = self._buffer("groups", 2, len(table), kind=np.int64)
+
+        def gather() -> tuple[Ints, Ints]:
+            self.admit(table, groups)
+            return arrange(self._wanted(table, groups), self.groups.count, order)
+
+        steps: list[Callable[[], Any]] = [lambda: Batch(self.plan.layout, table, self.problems, self._buffer), gather]
+        batch, (slots, offsets) = in_parallel(lambda step: step(), steps)
         self._check_lags(batch, groups)
         if batch.sound:
-            self._take(batch, groups)
+            self._take(batch, order, slots, offsets)
 
     def close(self, groups: Ints | None = None) -> None:
         """Fold the open rounds of these groups, or of all."""
@@ -82,7 +84,7 @@ class Folder:
                 values = np.empty((len(question.units), question.channels, len(slots)))
                 np.multiply(sums[:, :-1], 1 / np.where(sums[:, -1:] > 0, sums[:, -1:], np.nan), out=values)
                 times = np.ascontiguousarray(clock[slots, rounds.TIME :].T)
-                self._fold(values, times, Segments(np.arange(len(slots) + 1), slots, self.lags[slots]))
+                self._fold(values, times, Segments.between(np.arange(len(slots) + 1), slots, self.lags[slots]))
                 self._open["sums"][slots], clock[slots, rounds.IS_OPEN] = 0, 0
 
         in_parallel(fold, shares(len(groups), 2000))
@@ -122,20 +124,16 @@ class Folder:
         self.state.reserve(self.groups.count, shapes_for(self.plan, self.room))
         self._open.reserve(self.groups.count, {"sums": (len(question.units), question.channels + 1)})
 
-    def _buffer(self, name: str, *shape: int, kind: type = np.float64) -> NDArray[Any]:
-        """Scratch space that this thread reuses: fresh pages cost more than the arithmetic done in them."""
-        held, size = vars(self._buffers), math.prod(shape)
-        if name not in held or len(held[name]) < size:
-            held[name] = np.empty(size, kind)
-        return np.asarray(held[name][:size].reshape(shape))
-
     def _chunk_rows(self, inputs: int) -> int:
         question = self.plan.question
         return max(_CHUNK_VALUES // (len(question.units) * question.channels + inputs + 3), 256)
 
-    def _take(self, batch: Batch, groups: Ints) -> None:
-        order = self._buffer("order", len(groups), kind=np.int64)
-        self._advance(batch, order, *arrange(groups, self.groups.count, order))
+    def _wanted(self, table: pa.Table, groups: Ints) -> Ints:
+        """Each row's group, or -1 to pass it over."""
+        return groups
+
+    def _take(self, batch: Batch, order: Ints, slots: Ints, offsets: Ints) -> None:
+        self._advance(batch, order, slots, offsets)
 
     def _advance(self, batch: Batch, order: Ints, slots: Ints, offsets: Ints) -> None:
         """Fold `order[offsets[i]:offsets[i + 1]]` into group `slots[i]`. Threads share out the groups."""
@@ -146,8 +144,10 @@ class Folder:
             for start, stop in _even_chunks(*span, size):
                 first, last = np.searchsorted(offsets, (start + 1, stop))
                 own = slots[first - 1 : last]
-                bounds = np.clip(offsets[first - 1 : last + 1], start, stop) - start
-                self._chunk(batch, order[start:stop], Segments(bounds, own, self.lags[own]))
+                bounds = np.clip(offsets[first - 1 : last + 1], start, stop) - start + 1
+                # The first row comes twice, to leave a place for a round that is open from before.
+                rows = np.concatenate([order[start : start + 1], order[start:stop]])
+                self._chunk(batch, rows, Segments.between(bounds, own, self.lags[own]))
 
         in_parallel(work, list(zip(cuts, [*cuts[1:], total], strict=True)))
 
@@ -156,16 +156,16 @@ class Folder:
         times = self._buffer("times", len(batch.times), count, kind=np.int64)
         for column, line in zip(batch.times, times, strict=True):
             column.take(rows, out=line, mode="clip")
-        begins, closes = np.empty((2, count), dtype=np.bool_)
-        offsets, closed = np.empty_like(segments.offsets), self._buffer("closed", *times.shape, kind=np.int64)
-        if not rounds.find_rounds(state["clock"], times, segments, begins, closes, offsets, closed):
+        begins, closed_times = np.zeros(count, dtype=np.bool_), self._buffer("closed", *times.shape, kind=np.int64)
+        closed = segments._replace(starts=np.empty_like(segments.starts), stops=np.empty_like(segments.stops))
+        if not rounds.find_rounds(state["clock"], times, segments, begins, closed, closed_times):
             raise rounds.OutOfOrderError
         if (given := batch.take(rows)) is None:
             return
 
         for model, forecast in enumerate(given.forecasts):
             if (absent := missing(forecast)).any():
-                counts = np.add.reduceat(absent, segments.offsets[:-1], dtype=np.int64)
+                counts = np.add.reduceat(absent, segments.starts, dtype=np.int64)
                 state["absent"][segments.slots, model] += counts
         forecasts = given.forecasts + [
             reference.forecast(state[f"reference{index}"], given.outcome, begins, segments)
@@ -181,11 +181,10 @@ class Folder:
         if self.problems.found:
             return
 
-        scratch = self._buffer("scratch", 2, count)
-        rounds.pool(
-            values, given.weights, closes, segments, offsets, self._open["sums"], state["tally"], scratch
-        )
-        self._fold(values, closed, segments._replace(offsets=offsets))
+        if self.plan.spec.weight or self.plan.spec.where:
+            values[:, X, ~(given.weights > 0)] = np.nan
+        rounds.pool(values, given.weights, begins, segments, closed, self._open["sums"], state["tally"])
+        self._fold(values, closed_times, closed)
 
     def _fold(self, values: Floats, times: Ints, closed: Segments) -> None:
         spec, question, state = self.plan.spec, self.plan.question, self.state
@@ -201,19 +200,19 @@ class Folder:
             ranged = np.ascontiguousarray(values[:, : HI + 1])
             fold_classical(question.channels > HI, state["classical"], state["memory"], ranged, closed)
         if spec.paths:
-            count = closed.offsets[-1]
-            wanted = ~np.isnan(values[:, X, :count])
+            places, own = closed.spread()
+            wanted = ~np.isnan(values[:, X, places])
             if spec.paths > 1:
-                wanted &= traces[:, TRACE_ROUNDS, :count] % spec.paths == 0
-            units, at = np.nonzero(wanted)
-            groups = np.repeat(closed.slots, np.diff(closed.offsets))[at]
+                wanted &= traces[:, TRACE_ROUNDS, places] % spec.paths == 0
+            units, chosen = np.nonzero(wanted)
+            groups, at = closed.slots[own[chosen]], places[chosen]
             self.traces.append(Trace(groups, units, times[:, at], traces.transpose(1, 0, 2)[:, units, at]))
 
     def _check_issued(
         self, batch: Batch, rows: Ints, given: Values, times: Ints, begins: Bools, segments: Segments
     ) -> None:
         assert batch.issued is not None
-        spec, issued, needed = self.plan.spec, batch.issued[rows], np.empty(len(rows), dtype=np.int64)
+        spec, issued, needed = self.plan.spec, batch.issued[rows], np.zeros(len(rows), dtype=np.int64)
         rounds.needed_lags(self.state["recent"], times, issued, begins, segments, needed)
         counts = (given.weights > 0) & ~np.all([missing(forecast) for forecast in given.forecasts], axis=0)
         unknown = counts & (issued == EARLIEST)
@@ -221,7 +220,7 @@ class Folder:
             STRUCTURE, f"Column {spec.issued!r} has missing times", "null", "Fill in the issue times."
         )
         self.problems.add(check, batch.table, rows[unknown])
-        lags = np.repeat(segments.lags, np.diff(segments.offsets))
+        lags = np.append(1, segments.lags[segments.spread()[1]])
         if (early := counts & (needed > lags)).any():
             remedy = "Pass --lag {largest}"
             if isinstance(spec.lag, str):

@@ -6,13 +6,13 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from savi_spark._compute import Ints, jit
+from savi_spark._compute import Ints, Workspace, inlined, jit
 from savi_spark._folding.columns import is_instant, ticks, whole
 
 _MIX = -7046029254386353131  # 2^64 over the golden ratio
 
 
-@jit
+@inlined
 def _place(table: Ints, known: Ints, code: Ints) -> int:
     """Where a key is in the open-addressing table, or the empty place where it belongs."""
     mixed = 0
@@ -91,7 +91,7 @@ class Groups:
 
     def __init__(self, schema: pa.Schema) -> None:
         self.count = 0
-        self._schema = schema
+        self._schema, self._space = schema, Workspace()
         self._parts: list[pa.Table] = []
         self._dictionaries = {field.name: pa.array([], field.type) for field in schema}
         self._known = np.empty((0, len(schema)), dtype=np.int64)
@@ -104,7 +104,7 @@ class Groups:
             return
         codes = tuple(self._codes(name, table[name]) for name in self._schema.names)
         before, row = self.count, 0
-        firsts = np.empty(self.count + len(out), dtype=np.int64)
+        firsts = np.empty(self.count + len(out), dtype=np.int64)  # Only the pages of new groups are touched.
         while row < len(out):
             if self.count == len(self._known):
                 self._grow()
@@ -128,7 +128,7 @@ class Groups:
     def _codes(self, name: str, column: pa.ChunkedArray) -> Ints:
         kind = self._schema.field(name).type
         if pa.types.is_integer(kind) or pa.types.is_floating(kind) or is_instant(kind):
-            codes = ticks(column)
+            codes = ticks(column, (self._space, name))
         else:
             encoded = pc.dictionary_encode(whole(column), null_encoding="encode")
             values, seen = encoded.dictionary.cast(kind), self._dictionaries[name]

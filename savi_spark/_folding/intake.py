@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Iterable
 from contextlib import suppress
 from typing import Any, NamedTuple
@@ -11,7 +12,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from savi_spark._compute import Floats, Ints
+from savi_spark._compute import Floats, Ints, Workspace
 from savi_spark._errors import listed
 from savi_spark._folding.columns import (
     ALTERNATIVE,
@@ -53,8 +54,8 @@ def as_numbers(texts: Iterable[str]) -> list[float]:
 class Batch:
     """A batch's columns as arrays. If `sound` is false its problems are noted, and it must not be used."""
 
-    def __init__(self, layout: Layout, table: pa.Table, problems: Problems) -> None:
-        self.layout, self.table, self.problems = layout, table, problems
+    def __init__(self, layout: Layout, table: pa.Table, problems: Problems, space: Workspace | None = None) -> None:
+        self.layout, self.table, self.problems, self._space = layout, table, problems, space or Workspace()
         self.sound = True
         self._codes = as_numbers(layout.spec.missing)
         self.times = [self._ticks(name, layout.labels[name]) for name in layout.times.names]
@@ -62,7 +63,7 @@ class Batch:
         self._forecasts = [self._forecast(model) for model in range(len(layout.spec.inputs))]
         names = [name for name in (OUTCOME, WEIGHT, WHERE, ALTERNATIVE) if name in table.column_names]
         self._others = {
-            name: self._positions() if name == OUTCOME and layout.spec.classes else numbers(table[name])
+            name: self._positions() if name == OUTCOME and layout.spec.classes else numbers(table[name], (self._space, name))
             for name in names
         }
 
@@ -76,7 +77,7 @@ class Batch:
             self.problems.add(check, self.table, rows, values, **more)
 
     def _ticks(self, name: str, label: str) -> Ints:
-        values = ticks(self.table[name])
+        values = ticks(self.table[name], (self._space, name))
         if values.min() == EARLIEST:
             spec = self.layout.spec
             # With no time to point to, the row's own values must identify it.
@@ -99,10 +100,10 @@ class Batch:
         return ticks(column)
 
     def _forecast(self, model: int) -> list[NDArray[Any]]:
-        columns = [self.table[name] for name in forecast_columns(self.layout.schema, model)]
-        if not is_list(columns[0].type):
-            return [numbers(column) for column in columns]
-        lists, needed = whole(columns[0]), self.layout.values_needed
+        names = forecast_columns(self.layout.schema, model)
+        if not is_list(self.table[names[0]].type):
+            return [numbers(self.table[name], (self._space, name)) for name in names]
+        lists, needed = whole(self.table[names[0]]), self.layout.values_needed
         lengths = pc.list_value_length(lists).fill_null(0).to_numpy().astype(np.int64)
         wrong = np.flatnonzero((lengths > MOST_VALUES) | ((lengths != (needed or lengths)) & (lengths > 0)))
         if len(wrong):
@@ -152,8 +153,11 @@ class Batch:
         """The values at `rows`, ready to score; None if any is bad."""
         spec, score, clean = self.layout.spec, self.layout.score, True
 
+        taken = itertools.count()
+
         def gather(column: NDArray[Any]) -> Floats:
-            return column.take(rows, axis=0, mode="clip").astype(np.float64, copy=False)
+            out = self._space(f"taken{next(taken)}", len(rows), *column.shape[1:], kind=column.dtype)
+            return column.take(rows, axis=0, mode="clip", out=out).astype(np.float64, copy=False)
 
         def note(label: object, values: Floats, faults: Iterable[Fault]) -> None:
             nonlocal clean
@@ -185,7 +189,7 @@ class Batch:
             forecasts.append(scaled)
 
         others = {name: gather(column) for name, column in self._others.items()}
-        outcome = others.get(OUTCOME, np.zeros(len(rows)))
+        outcome = others[OUTCOME] if spec.outcome else np.zeros(len(rows))
         if spec.outcome and not spec.classes:
             outcome = finite(spec.outcome, outcome)
             if spec.threshold is not None:

@@ -61,6 +61,8 @@ class Problems:
         """
         if not len(rows):
             return
+        rows, distinct = np.unique(rows, return_index=True)
+        values = None if values is None else values[distinct]
         labels = self._labels | dict(also or {})
         columns = {name: table[name].take(rows) for name in sorted(labels, key=lambda name: name[0] != "t")}
         sortable = {name: column for name, column in columns.items() if not is_list(column.type)}

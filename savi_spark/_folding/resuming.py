@@ -113,10 +113,13 @@ class ResumingFolder(Folder):
                 bank.copy(self._checkpoint, groups[replayed])
             self._floors[groups] = np.where(carried, LATEST, np.where(replayed, settled, EARLIEST))
 
-    def _take(self, batch: Batch, groups: Ints) -> None:
-        times, order = batch.times[0], self._buffer("order", len(groups), kind=np.int64)
-        groups[times <= self._floors[groups]] = -1
-        slots, offsets = arrange(groups, self.groups.count, order)
+    def _wanted(self, table: pa.Table, groups: Ints) -> Ints:
+        if (self._floors == EARLIEST).all():
+            return groups
+        return np.where(ticks(table["t0"]) > self._floors[groups], groups, -1)
+
+    def _take(self, batch: Batch, order: Ints, slots: Ints, offsets: Ints) -> None:
+        times = batch.times[0]
         cuts, ahead = np.empty((2, len(slots)), dtype=np.int64)
         _find_cuts(np.require(times, None, "W"), order, offsets, self._settle, cuts, ahead)
         self._advance_ranges(batch, order, slots, offsets[:-1], cuts)

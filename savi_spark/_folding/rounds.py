@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import math
 
-from savi_spark._compute import Bools, Floats, Ints, jit
+from savi_spark._compute import Bools, Floats, Ints, inlined, jit
 from savi_spark.scores._base import LOSS_A, LOSS_B, X
 from savi_spark.stats._rule import DECIDED, POSITION, ROUNDS, Segments
 
@@ -24,94 +24,106 @@ class OutOfOrderError(Exception):
     """A group's rows went back in time. The engine must order them and start again."""
 
 
+@inlined
+def _rises(line: Ints) -> bool:
+    falls = 0
+    for i in range(len(line) - 1):
+        falls += int(line[i + 1] <= line[i])
+    return falls == 0
+
+
 @jit
-def find_rounds(
-    clocks: Ints, times: Ints, rows: Segments, begins: Bools, closes: Bools, offsets: Ints, closed_times: Ints
-) -> bool:
-    """Mark the rows that begin a round and those that close one. False if a time goes backwards."""
-    closed = offsets[0] = 0
+def find_rounds(clocks: Ints, times: Ints, rows: Segments, begins: Bools, closed: Segments, closed_times: Ints) -> bool:
+    """Mark the rows that begin a round, and place the rounds that they close. False if a time goes backwards.
+
+    A segment's rounds take the places of its rows. One that was open already takes the place just before,
+    which is free: the last row of a segment always stays open.
+    """
     for k in range(len(rows.slots)):
-        clock, start, stop = clocks[rows.slots[k]], rows.offsets[k], rows.offsets[k + 1]
-        begun, periods, is_open = clock[BEGUN], clock[PERIODS], clock[IS_OPEN] > 0
+        clock, start, stop = clocks[rows.slots[k]], rows.starts[k], rows.stops[k]
+        begun, periods, is_open = clock[BEGUN], clock[PERIODS], clock[IS_OPEN]
+        closed.starts[k] = place = start - is_open
         if not begun:
             clock[START] = times[0, start]
-        for i in range(start, stop):
+        # In the usual case each row is a round, and only the first needs looking at.
+        plain = stop - start - 1 if _rises(times[0, start:stop]) else 0
+        for i in range(start, stop - plain):
             column = 0
             while begun and column < len(times) and times[column, i] == clock[TIME + column]:
                 column += 1
             begins[i] = column < len(times)
-            closes[i] = begins[i] and is_open
             if column < len(times):
                 if begun and times[column, i] < clock[TIME + column]:
                     return False
                 for j in range(len(times)):
-                    closed_times[j, closed], clock[TIME + j] = clock[TIME + j], times[j, i]
-                closed += is_open
-                begun, periods, is_open = begun + 1, periods + (column == 0), True
+                    closed_times[j, place], clock[TIME + j] = clock[TIME + j], times[j, i]
+                begun, periods, place, is_open = begun + 1, periods + (column == 0), place + is_open, 1
+        for j in range(len(times)):
+            source, target = times[j, start:stop], closed_times[j, place:]
+            for i in range(plain):
+                target[i] = source[i]
+            clock[TIME + j] = times[j, stop - 1]
+        begins[stop - plain : stop] = True
+        closed.stops[k] = place + plain
         clock[ROWS] += stop - start
-        clock[BEGUN], clock[PERIODS], clock[IS_OPEN], offsets[k + 1] = begun, periods, is_open, closed
+        clock[BEGUN], clock[PERIODS], clock[IS_OPEN] = begun + plain, periods + plain, is_open
     return True
 
 
 @jit
 def pool(
-    values: Floats,
-    weights: Floats,
-    closes: Bools,
-    rows: Segments,
-    offsets: Ints,
-    opened: Floats,
-    tallies: Floats,
-    scratch: Floats,
+    values: Floats, weights: Floats, begins: Bools, rows: Segments, closed: Segments, opened: Floats, tallies: Floats
 ) -> None:
-    """Overwrite rows with the weighted means of the rounds that they close, NaN where no row is usable.
+    """Overwrite rows with the weighted means of the rounds that they close, with x NaN where no row is usable.
 
-    `opened` holds the open round's weighted sum for each channel, then its total weight.
+    x must be NaN in rows that do not count. `opened` holds the open round's weighted sum for each
+    channel, then its total weight.
     """
-    channels, counted, scales = values.shape[1], scratch[0], scratch[1]
+    channels = values.shape[1]
     for k in range(len(rows.slots)):
-        start, stop, first = rows.offsets[k], rows.offsets[k + 1], offsets[k]
+        start, stop = rows.starts[k], rows.stops[k]
+        # Rows that are rounds by themselves, as most are, stay just as they are.
+        inner = stop - start - 1 if begins[start] and closed.stops[k] == stop - 1 else 0
         for pair in range(len(values)):
-            sums, x = opened[rows.slots[k], pair], values[pair, X]
-            total, closed, used = sums[channels], first, 0
-            for i in range(start, stop):
-                if closes[i]:
-                    scales[closed] = 1 / total if total > 0 else math.nan
-                    closed, total = closed + 1, 0.0
-                counted[i] = weights[i] if weights[i] > 0 and not math.isnan(x[i]) else 0.0
-                total += counted[i]
-                used += int(counted[i] > 0)
-            sums[channels] = total
+            sums, x, used = opened[rows.slots[k], pair], values[pair, X, start:stop], 0
+            for i in range(len(x)):
+                used += int(not math.isnan(x[i]))
             tallies[rows.slots[k], pair, USED] += used
-            for channel in range(channels):
-                line, running, closed = values[pair, channel], sums[channel], first
-                for i in range(start, stop):
-                    term = counted[i] * line[i] if counted[i] > 0 else 0.0
-                    if closes[i]:
-                        line[closed] = running * scales[closed]
-                        closed, running = closed + 1, 0.0
-                    running += term
-                sums[channel] = running
+            place = closed.starts[k]
+            for i in range(start + inner, stop):
+                if begins[i] and place < i - inner:
+                    scale = 1 / sums[channels] if sums[channels] > 0 else math.nan
+                    for channel in range(channels):
+                        values[pair, channel, place], sums[channel] = sums[channel] * scale, 0.0
+                    sums[channels], place = 0.0, place + 1
+                if not math.isnan(values[pair, X, i]):
+                    for channel in range(channels):
+                        sums[channel] += weights[i] * values[pair, channel, i]
+                    sums[channels] += weights[i]
 
 
 @jit
-def tally(
-    values: Floats, times: Ints, rounds: Segments, folded: Floats, tallies: Floats, marks: Ints
-) -> None:
+def tally(values: Floats, times: Ints, rounds: Segments, folded: Floats, tallies: Floats, marks: Ints) -> None:
     """Sum the losses and mark the times, for rounds that the states in `folded` have just taken."""
     for k in range(len(rounds.slots)):
-        group, start, stop = rounds.slots[k], rounds.offsets[k], rounds.offsets[k + 1]
+        group, start, stop = rounds.slots[k], rounds.starts[k], rounds.stops[k]
         for pair in range(len(values)):
-            state, channels = folded[group, pair], values[pair, :, start:stop]
-            total_a, total_b = tallies[group, pair, TOTAL_A], tallies[group, pair, TOTAL_B]
-            used, first, last = 0, 0, 0
-            for i in range(stop - start):
-                if not math.isnan(channels[X, i]):
-                    total_a, total_b = total_a + channels[LOSS_A, i], total_b + channels[LOSS_B, i]
-                    used, first, last = used + 1, first if used else i, i
+            state, x = folded[group, pair], values[pair, X, start:stop]
+            loss_a, loss_b = values[pair, LOSS_A, start:stop], values[pair, LOSS_B, start:stop]
+            total_a, total_b, used = tallies[group, pair, TOTAL_A], tallies[group, pair, TOTAL_B], 0
+            for i in range(len(x)):
+                if x[i] == x[i]:
+                    total_a, total_b, used = total_a + loss_a[i], total_b + loss_b[i], used + 1
+            if not used:
+                continue
             tallies[group, pair, TOTAL_A], tallies[group, pair, TOTAL_B] = total_a, total_b
+            first, last = 0, len(x) - 1
+            while math.isnan(x[first]):
+                first += 1
+            while math.isnan(x[last]):
+                last -= 1
             decided = stop - 1 - int(state[POSITION] - state[DECIDED])
-            for j in range(len(times) if used else 0):
+            for j in range(len(times)):
                 marks[group, pair, LAST, j] = times[j, start + last]
                 if used == state[ROUNDS]:
                     marks[group, pair, FIRST, j] = times[j, start + first]
@@ -132,7 +144,7 @@ def needed_lags(recent: Ints, times: Ints, issued: Ints, begins: Bools, rows: Se
     """
     for k in range(len(rows.slots)):
         ring, reach = recent[rows.slots[k]], recent_length(rows.lags[k])
-        for i in range(rows.offsets[k], rows.offsets[k + 1]):
+        for i in range(rows.starts[k], rows.stops[k]):
             if begins[i]:
                 ring[1 + ring[0] % reach] = times[i]
                 ring[0] += 1

@@ -38,7 +38,7 @@ from savi_spark.engines.polars_parquet import polars_schema, scan_files
 
 _log = logging.getLogger(__name__)
 
-BATCH_VALUES = 6_000_000
+BATCH_VALUES = 12_000_000
 # Rows out of time order are sorted in memory up to this many values, and beyond it in slabs on disk.
 SORT_VALUES = 150_000_000
 

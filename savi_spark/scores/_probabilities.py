@@ -8,34 +8,46 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from savi_spark._compute import Floats, Ints, jit
+from savi_spark._compute import Floats, Ints, Workspace, jit
 from savi_spark._errors import InputError
 from savi_spark.scores._base import HI, LO, LOSS_A, LOSS_B, CompiledScore, Fault, X, missing, outside
 
 _LEAST_PROBABILITY = 1e-8
 _ROUNDING_PER_CLASS = 0.005
 _MOST_ROUNDING = 0.03
+_SPACE = Workspace()
 
 
 @jit
-def _fill_from_tables(tables: Floats, outcome: Floats, pairs: Ints, out: Floats) -> None:
-    """`tables` is (models, classes, rows): the loss at each possible outcome."""
+def _fill_from_tables(tables: Floats, outcome: Floats, pairs: Ints, losses: Floats, out: Floats) -> None:
+    """`tables` is (models, classes, rows): the loss at each possible outcome. `losses` is scratch space.
+
+    Each loop does one thing, so that the compiler can vectorise it.
+    """
+    for model in range(len(tables)):
+        own = losses[model]
+        own[:] = math.nan
+        for k in range(tables.shape[1]):
+            at_k = tables[model, k]
+            for i in range(len(own)):
+                here, before = at_k[i], own[i]
+                own[i] = here if outcome[i] == k else before
     for pair in range(len(pairs)):
-        a, b, channels = tables[pairs[pair, 0]], tables[pairs[pair, 1]], out[pair]
-        x, loss_a, loss_b = channels[X], channels[LOSS_A], channels[LOSS_B]
-        for k in range(len(a)):
-            at_a, at_b = a[k], b[k]
-            for i in range(len(x)):
-                loss_a[i] = at_a[i] if outcome[i] == k else (loss_a[i] if k else math.nan)
-                loss_b[i] = at_b[i] if outcome[i] == k else (loss_b[i] if k else math.nan)
-            if len(channels) > LO:
-                lo, hi = channels[LO], channels[HI]
-                for i in range(len(x)):
-                    difference = at_b[i] - at_a[i]
-                    lo[i] = lo[i] if k and lo[i] < difference else difference
-                    hi[i] = hi[i] if k and hi[i] > difference else difference
+        a, b, channels = pairs[pair, 0], pairs[pair, 1], out[pair]
+        x, loss_a, loss_b, from_a, from_b = channels[X], channels[LOSS_A], channels[LOSS_B], losses[a], losses[b]
         for i in range(len(x)):
-            x[i] = loss_b[i] - loss_a[i]
+            loss_a[i], loss_b[i], x[i] = from_a[i], from_b[i], from_b[i] - from_a[i]
+        if len(channels) > LO:
+            lo, hi, first_a, first_b = channels[LO], channels[HI], tables[a, 0], tables[b, 0]
+            for k in range(1, tables.shape[1]):
+                at_a, at_b = tables[a, k], tables[b, k]
+                if k == 1:
+                    for i in range(len(x)):
+                        first, second = first_b[i] - first_a[i], at_b[i] - at_a[i]
+                        lo[i], hi[i] = min(first, second), max(first, second)
+                else:
+                    for i in range(len(x)):
+                        lo[i], hi[i] = min(lo[i], at_b[i] - at_a[i]), max(hi[i], at_b[i] - at_a[i])
 
 
 class ProbabilityScore(CompiledScore):
@@ -81,32 +93,31 @@ class ProbabilityScore(CompiledScore):
             rows = (outcome < 0) | (outcome >= self.classes) | (outcome > np.floor(outcome))
             remedy = "Name the classes, in the order of the probabilities, with --classes."
             yield Fault(rows, "is not a class", f"not a whole number from 0 to {self.classes - 1}", remedy)
-        else:
+        elif not ((outcome == 0) | (outcome == 1)).all():
             remedy = (
                 "Recode it as 0 and 1, turn amounts into an event with --threshold, "
                 "or choose a score such as --score absolute."
             )
             yield Fault(np.abs(outcome * (outcome - 1)) > 0, "is not a binary outcome", "not 0 or 1", remedy)
 
-    def _table(self, forecast: Floats) -> Floats:
-        if self.vector:
-            return self.losses(forecast.T)
-        both = np.empty((2, len(forecast)))
-        np.subtract(1, forecast, out=both[0])
-        both[1] = forecast
-        return self.losses(both)
+    def _table(self, forecast: Floats, out: Floats) -> Floats:
+        if not self.vector:
+            np.subtract(1, forecast, out=out[0])
+            out[1] = forecast
+        out[:] = self.losses(forecast.T if self.vector else out)
+        if (absent := missing(forecast)).any():
+            out[:, absent] = np.nan
+        return out
 
     def _fill(self, forecasts: Sequence[Floats], outcome: Floats, pairs: Ints, out: Floats) -> None:
-        tables = np.empty((len(forecasts), self.classes or 2, len(outcome)))
+        tables = _SPACE("tables", len(forecasts), self.classes or 2, len(outcome))
         for table, forecast in zip(tables, forecasts, strict=True):
-            table[:] = self._table(forecast)
-            if (absent := missing(forecast)).any():
-                table[:, absent] = np.nan
-        _fill_from_tables(tables, outcome, pairs, out)
+            self._table(forecast, table)
+        _fill_from_tables(tables, outcome, pairs, _SPACE("losses", len(forecasts), len(outcome)), out)
 
     def _tie(self, a: Floats, b: Floats) -> Floats:
         """kappa: the event probability at which two binary forecasts have the same expected loss."""
-        if_not, if_so = self._table(b) - self._table(a)
+        if_not, if_so = self._table(b, np.empty((2, len(b)))) - self._table(a, np.empty((2, len(a))))
         with np.errstate(divide="ignore", invalid="ignore"):
             return np.asarray(np.clip(if_not / (if_not - if_so), np.minimum(a, b), np.maximum(a, b)))
 
@@ -121,9 +132,15 @@ class Brier(ProbabilityScore):
     bound = 1.0
 
     def losses(self, p: Floats) -> Floats:
-        if not self.vector:
-            return np.square(p[::-1])
         return np.asarray(0.5 * (np.square(p).sum(axis=0) + 1) - p)
+
+    def _table(self, forecast: Floats, out: Floats) -> Floats:
+        if self.vector:
+            return super()._table(forecast, out)
+        # The same for one event, in the fewest passes and exact for small p.
+        np.square(forecast, out=out[0])
+        np.square(np.subtract(1, forecast, out=out[1]), out=out[1])
+        return out
 
 
 class Spherical(ProbabilityScore):

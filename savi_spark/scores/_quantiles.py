@@ -8,12 +8,12 @@ from itertools import pairwise
 
 import numpy as np
 
-from savi_spark._compute import Floats, Ints, jit
+from savi_spark._compute import Floats, Ints, inlined, jit
 from savi_spark._errors import InputError
 from savi_spark.scores._base import HI, LO, LOSS_A, LOSS_B, CompiledScore, Fault, X
 
 
-@jit
+@inlined
 def _size(points: Floats) -> int:
     """Ensembles of fewer members than the widest are padded with NaN."""
     size = len(points)
@@ -22,7 +22,7 @@ def _size(points: Floats) -> int:
     return size
 
 
-@jit
+@inlined
 def _pinball_mean(points: Floats, size: int, levels: Floats, y: float) -> float:
     """Without levels, those of an ensemble's order statistics: (k + 1/2) / m."""
     total, spacing = 0.0, 1 / size

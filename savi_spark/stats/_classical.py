@@ -6,7 +6,7 @@ import math
 
 import numpy as np
 
-from savi_spark._compute import Floats, Ints, jit
+from savi_spark._compute import Floats, Ints, inlined, jit
 from savi_spark.stats._rule import POSITION, ROUNDS, SUM, Segments
 
 ONE_LOOK = ("one_look_dm_p_a", "one_look_dm_p_b", "one_look_gw_p", "one_look_lower", "one_look_upper")
@@ -23,7 +23,7 @@ def memory_length(lag: int) -> int:
     return max(_LONGEST_WINDOW, 2 * lag)
 
 
-@jit
+@inlined
 def _past(memory: Floats, position: int, back: int) -> float:
     return float(memory[(position - back) % len(memory), _PAST]) if back <= position else math.nan
 
@@ -37,7 +37,7 @@ def fold_classical(
         group, lag = segments.slots[k], segments.lags[k]
         for pair in range(len(values)):
             state, memory = states[group, pair], memories[group, pair, : max(_LONGEST_WINDOW, 2 * lag)]
-            for i in range(segments.offsets[k], segments.offsets[k + 1]):
+            for i in range(segments.starts[k], segments.stops[k]):
                 x, t = values[pair, 0, i], int(state[POSITION])
                 memory[t % len(memory), _PAST] = x
                 state[POSITION] += 1

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import math
+from typing import TypeAlias
 
-from savi_spark._compute import Floats, jit
+from savi_spark._compute import Floats, Ints, inlined, jit
 from savi_spark.stats._boundaries import closed_form_boundary
 from savi_spark.stats._mixtures import exponent_bound, log_mixture, log_norm, log_prefactor
 from savi_spark.stats._rule import (
@@ -27,13 +28,17 @@ from savi_spark.stats._rule import (
 # that counts for the model, the highest that sum has been, and the running maximum of its log e.
 # From RING on are the last `lag` running means.
 EVIDENCE, VARIANCE, RHO, SEEN, SCALE, HIGH, PEAK, RING = 4, 6, 7, 8, 9, 10, 12, 14
-TRACE_EVIDENCE, TRACE_VARIANCE, TRACE_RHO, TRACE_ROWS = 2, 4, 5, 6
+# A trace's rows are the rounds, the sum, a's and b's evidence, V and rho.
+TRACE_EVIDENCE, TRACE_ROWS = 2, 6
+
+Rounds: TypeAlias = tuple[Floats, Floats, Floats]
+Trace: TypeAlias = tuple[Floats, Floats, Floats, Floats, Floats, Floats]
 
 _WARM_UP = 5
 HORIZON = 1000
 
 
-@jit
+@inlined
 def step(
     rule: Rule, x: float, lo: float, hi: float, mean: float, seen: float, scale: float
 ) -> tuple[float, float, float, float, float]:
@@ -56,7 +61,7 @@ def step(
     return x, -x, (x - centre) * (x - centre), seen, scale
 
 
-@jit
+@inlined
 def tuning(rule: Rule, n: float, v: float, seen: float, scale: float) -> float:
     """rho after n rounds, or 0 while there is none and so no evidence."""
     if rule.method == ASYMPTOTIC and (n < rule.min_rounds or v == 0):
@@ -68,11 +73,10 @@ def tuning(rule: Rule, n: float, v: float, seen: float, scale: float) -> float:
     return rule.rho_per_v_opt * (HORIZON / _WARM_UP) * scale if seen == _WARM_UP else 0.0
 
 
-@jit
-def _accumulate(
-    rule: Rule, state: Floats, lag: int, x: Floats, lo: Floats, hi: Floats, trace: Floats
-) -> None:
+@inlined
+def _accumulate(rule: Rule, state: Floats, lag: int, rounds: Rounds, trace: Trace) -> None:
     """Add the rounds to the running sums, and leave the sums after each round in `trace`."""
+    x, lo, hi = rounds
     n, total, v, rho = state[ROUNDS], state[SUM], state[VARIANCE], state[RHO]
     for_a, for_b, seen, scale = state[EVIDENCE], state[EVIDENCE + 1], state[SEEN], state[SCALE]
     centred = rule.method != RANGE and rule.method != HOEFFDING
@@ -82,20 +86,19 @@ def _accumulate(
             mean = state[RING + slot] if centred else 0.0
             to_a, to_b, to_v, seen, scale = step(rule, x[i], lo[i], hi[i], mean, seen, scale)
             n, total, for_a, for_b, v = n + 1, total + x[i], for_a + to_a, for_b + to_b, v + to_v
-            rho = tuning(rule, n, v, seen, scale)
+            if rho == 0 or rule.method == ASYMPTOTIC:
+                rho = tuning(rule, n, v, seen, scale)
             if centred:
                 state[RING + slot] = total / n
                 slot = slot + 1 if slot + 1 < lag else 0
-        trace[TRACE_ROUNDS, i], trace[TRACE_SUM, i] = n, total
-        trace[TRACE_EVIDENCE, i], trace[TRACE_EVIDENCE + 1, i] = for_a, for_b
-        trace[TRACE_VARIANCE, i], trace[TRACE_RHO, i] = v, rho
+        trace[0][i], trace[1][i], trace[2][i], trace[3][i], trace[4][i], trace[5][i] = n, total, for_a, for_b, v, rho
     state[ROUNDS], state[SUM], state[VARIANCE], state[RHO] = n, total, v, rho
     state[EVIDENCE], state[EVIDENCE + 1], state[SEEN], state[SCALE] = for_a, for_b, seen, scale
 
 
-@jit
+@inlined
 def _track(
-    rule: Rule, state: Floats, lag: int, side: int, trace: Floats, count: int, rounds: Floats, norm: float
+    rule: Rule, state: Floats, lag: int, side: int, trace: Trace, count: int, rounds: Ints, norm: float, level: float
 ) -> float:
     """Raise one side's running maximum; return the position of its first decision here, or infinity.
 
@@ -103,26 +106,25 @@ def _track(
     fixed rho only a new high of s can be a new maximum. Those rounds are tried latest first, and a
     cheap upper bound rules out most of them. `rounds` is scratch space for their indices.
     """
-    sums, variances, rhos = trace[TRACE_EVIDENCE + side], trace[TRACE_VARIANCE], trace[TRACE_RHO]
+    sums, variances, rhos = trace[3] if side else trace[2], trace[4], trace[5]
     moving = rule.method == ASYMPTOTIC and rule.v_opt == 0
     high, found = state[HIGH + side], 0
     for i in range(count):
-        if sums[i] > high and rhos[i] > 0:
-            rounds[found] = i
-            found += 1
-            high = 0.0 if moving else sums[i]
+        s = sums[i] if rhos[i] > 0 else 0.0
+        rounds[found] = i
+        found += int(s > high)
+        high = 0.0 if moving else max(high, s)
     state[HIGH + side] = high
     if found == 0:
         return math.inf
 
-    first, share = int(rounds[0]), 1 / lag
-    if rule.c == 0:
+    first, share = rounds[0], 1 / lag
+    if rule.v_opt == 0:
         norm = log_norm(rhos[first], 0.0)
     prefactor = log_prefactor(variances[first] * share + rhos[first], rule.c, norm) + 1e-9
-    peak, level, decided = state[PEAK + side], decision_level(rule, lag), math.inf
-    undecided = state[DECIDED] == 0
+    peak, decided, undecided = state[PEAK + side], math.inf, state[DECIDED] == 0
     for j in range(found - 1, -1, -1):
-        i = int(rounds[j])
+        i = rounds[j]
         s, w = sums[i] * share, variances[i] * share + rhos[i]
         wanted = min(peak, level) if undecided and rule.boundary == MIXTURE else peak
         log_e = -math.inf
@@ -141,7 +143,7 @@ def _track(
 
 @jit
 def fold_average(
-    rule: Rule, states: Floats, values: Floats, segments: Segments, traces: Floats, scratch: Floats
+    rule: Rule, states: Floats, values: Floats, segments: Segments, traces: Floats, scratch: Ints
 ) -> None:
     """Feed each segment's rounds to its group's states.
 
@@ -149,18 +151,20 @@ def fold_average(
     round is not usable, and lo and hi last. `traces` is (pairs, TRACE_ROWS, rounds), or has one
     pair and is mere scratch space.
     """
-    norm = log_norm(rule.rho_per_v_opt * rule.v_opt, rule.c) if rule.c > 0 else 0.0
+    norm = log_norm(rule.rho_per_v_opt * rule.v_opt, rule.c) if rule.v_opt > 0 else 0.0
     last = values.shape[1] - 1
     for k in range(len(segments.slots)):
-        start, stop, lag = segments.offsets[k], segments.offsets[k + 1], segments.lags[k]
+        start, stop, lag = segments.starts[k], segments.stops[k], segments.lags[k]
+        level = decision_level(rule, lag)
         for pair in range(len(values)):
             state, rounds = states[segments.slots[k], pair], values[pair]
-            trace = traces[pair, :, start:] if len(traces) == len(values) else traces[0, :, 0:]
+            own, at = (traces[pair], start) if len(traces) == len(values) else (traces[0], 0)
+            trace = own[0, at:], own[1, at:], own[2, at:], own[3, at:], own[4, at:], own[5, at:]
             x, lo, hi = rounds[0, start:stop], rounds[last - 1, start:stop], rounds[last, start:stop]
-            _accumulate(rule, state, lag, x, lo, hi, trace)
+            _accumulate(rule, state, lag, (x, lo, hi), trace)
             decided = math.inf
             for side in range(1 if rule.upper_only else 0, 2):
-                decided = min(decided, _track(rule, state, lag, side, trace, len(x), scratch, norm))
+                decided = min(decided, _track(rule, state, lag, side, trace, len(x), scratch, norm, level))
             if decided < math.inf:
                 state[DECIDED] = decided
             state[POSITION] += len(x)

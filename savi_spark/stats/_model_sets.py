@@ -36,7 +36,7 @@ def drop_for_good(
     for k in range(len(segments.slots)):
         lag = segments.lags[k]
         log_k = math.log(lag_factor(lag))
-        for i in range(segments.offsets[k], segments.offsets[k + 1]):
+        for i in range(segments.starts[k], segments.stops[k]):
             for model in range(models):
                 against[model] = 0.0
             for pair in range(len(pairs)):

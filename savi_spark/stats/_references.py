@@ -46,7 +46,7 @@ def _forecast(
     ring = _GRID + (_POINTS if kind == _K29 else 0)
     for k in range(len(segments.slots)):
         state, lag = states[segments.slots[k]], segments.lags[k]
-        for i in range(segments.offsets[k], segments.offsets[k + 1]):
+        for i in range(segments.starts[k], segments.stops[k]):
             state[_BEGUN] += begins[i]
             own = state[ring + 3 * (int(state[_BEGUN]) % lag) :]
             if begins[i]:
@@ -105,6 +105,6 @@ class Reference(NamedTuple):
 
     def forecast(self, states: Floats, y: Floats, begins: Bools, segments: Segments) -> Floats:
         """A forecast for each row. `begins` marks a round's first row; a round counts once, by its mean."""
-        out = np.empty(len(y))
+        out = np.full(len(y), np.nan)
         _forecast(self.kind, self.parameter, self.binary, states, y, begins, segments, out)
         return out

@@ -5,6 +5,8 @@ from __future__ import annotations
 import math
 from typing import NamedTuple
 
+import numpy as np
+
 from savi_spark._compute import Ints, jit
 from savi_spark._errors import InputError, nearest
 from savi_spark.stats._mixtures import mixture_rho
@@ -22,11 +24,22 @@ TRACE_ROUNDS, TRACE_SUM = range(2)
 
 
 class Segments(NamedTuple):
-    """Where each group's rounds lie in a batch: group `slots[i]` has `offsets[i]:offsets[i + 1]`."""
+    """Where each group's rows or rounds lie in a batch: group `slots[i]` has `starts[i]:stops[i]`."""
 
-    offsets: Ints
+    starts: Ints
+    stops: Ints
     slots: Ints
     lags: Ints
+
+    @classmethod
+    def between(cls, offsets: Ints, slots: Ints, lags: Ints) -> Segments:
+        return cls(offsets[:-1], offsets[1:], slots, lags)
+
+    def spread(self) -> tuple[Ints, Ints]:
+        """Every position, and the index of its segment."""
+        lengths = self.stops - self.starts
+        own = np.repeat(np.arange(len(lengths)), lengths)
+        return np.arange(len(own)) + (self.stops - np.cumsum(lengths))[own], own
 
 
 class Rule(NamedTuple):

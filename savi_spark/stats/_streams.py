@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 
-from savi_spark._compute import Floats, jit
+from savi_spark._compute import Floats, inlined, jit
 from savi_spark.stats import _fold
 from savi_spark.stats._mixtures import log_mixture, log_norm
 from savi_spark.stats._rule import (
@@ -31,7 +31,7 @@ _LARGEST_REMEMBERED_GAIN = 4.0
 _SMALLEST_PAY = 1e-300
 
 
-@jit
+@inlined
 def log_mean_exp(logs: Floats) -> float:
     if len(logs) == 1:
         return float(logs[0])
@@ -43,7 +43,7 @@ def log_mean_exp(logs: Floats) -> float:
     return top + math.log(total / len(logs))
 
 
-@jit
+@inlined
 def _finish_round(
     state: Floats, streams: Floats, sides: int, level: float, x: float, trace: Floats, i: int
 ) -> None:
@@ -85,7 +85,7 @@ def fold_periodwise(
         for pair in range(len(values)):
             state, total, streams = states[group, pair], sums[group, pair], all_streams[group, pair, :lag]
             norm = log_norm(total[_fold.RHO] / lag, rule.c) if total[_fold.RHO] > 0 else 0.0
-            for i in range(segments.offsets[k], segments.offsets[k + 1]):
+            for i in range(segments.starts[k], segments.stops[k]):
                 x, lo, hi = values[pair, 0, i], values[pair, last - 1, i], values[pair, last, i]
                 if not math.isnan(x):
                     own, slot = int(state[POSITION]) % lag, _fold.RING + int(state[ROUNDS]) % lag
@@ -137,7 +137,7 @@ def fold_bets(
         for pair in range(len(values)):
             state, totals = states[group, pair], all_totals[group, pair]
             streams = all_streams[group, pair, :lag]
-            for i in range(segments.offsets[k], segments.offsets[k + 1]):
+            for i in range(segments.starts[k], segments.stops[k]):
                 x, own = values[pair, 0, i], streams[int(state[POSITION]) % lag]
                 for bet in range(bets):
                     if not math.isnan(x):

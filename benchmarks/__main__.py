@@ -1,0 +1,32 @@
+"""python -m benchmarks [CASE ...]. Each case gets a process of its own, so that none inherits another's memory."""
+
+import subprocess
+import sys
+
+from benchmarks import nightly, on_spark, one_machine
+
+CASES = {
+    case.__name__: case
+    for case in (
+        one_machine.base,
+        one_machine.shuffled,
+        one_machine.paths,
+        one_machine.ten_times_the_rows,
+        one_machine.million_groups,
+        one_machine.many_models,
+        one_machine.crps,
+        nightly.nights,
+        on_spark.spark,
+        on_spark.spark_million_groups,
+        one_machine.first_waits,
+    )
+}
+
+if unknown := set(sys.argv[1:]) - set(CASES):
+    sys.exit(f"There is no case {unknown.pop()!r}. Choose from: {', '.join(CASES)}.")
+if len(sys.argv) == 2:
+    CASES[sys.argv[1]]()
+else:
+    print("| case | measured | target | | detail |\n|---|---|---|---|---|", flush=True)
+    for name in sys.argv[1:] or CASES:
+        subprocess.run([sys.executable, "-m", "benchmarks", name], check=True)

@@ -1,0 +1,48 @@
+"""One more night, on a Delta source that has had one commit for each day."""
+
+import contextlib
+import io
+import statistics
+import tempfile
+import time
+
+import deltalake
+
+import savi_spark as savi
+from benchmarks.common import DATA, at_most, days, options
+
+GROUPS = 20_000
+
+
+class Job:
+    def __init__(self, folder, history):
+        self.source, self.output, self.day = f"{folder}/source-{history}", f"{folder}/out-{history}", 0
+        self.table = self.source
+        for _ in range(history):
+            self.append()
+        self.run()
+
+    def append(self):
+        deltalake.write_deltalake(self.table, days(GROUPS, self.day, 1).to_arrow(), mode="append")
+        self.table = deltalake.DeltaTable(self.source) if self.day == 0 else self.table
+        self.day += 1
+
+    def run(self, **more):
+        start = time.perf_counter()
+        with contextlib.redirect_stdout(io.StringIO()):
+            savi.run(source=self.source, output=self.output, **options(), **more)
+        return time.perf_counter() - start
+
+    def night(self):
+        self.append()
+        return self.run()
+
+
+def nights():
+    DATA.mkdir(parents=True, exist_ok=True)
+    with tempfile.TemporaryDirectory(dir=DATA) as folder:
+        short, middle, long = (Job(folder, history) for history in (200, 1000, 2000))
+        times = [[short.night(), long.night(), middle.night(), middle.run(rebuild=True)] for _ in range(8)]
+    after_200, after_2000, after_1000, rebuild = (statistics.median(own[1:]) for own in zip(*times, strict=True))
+    at_most("one more night after 2,000 days, against after 200", after_2000, after_200, 1.3)
+    at_most("one more night after 1,000 days, against a rebuild", after_1000, rebuild, 0.25)

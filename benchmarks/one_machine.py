@@ -1,0 +1,133 @@
+"""The Polars engine."""
+
+import os
+import shutil
+import subprocess
+import sys
+import tempfile
+import time
+
+import numpy as np
+import polars as pl
+
+import savi_spark as savi
+from benchmarks.common import DATA, REFERENCE, archive, at_most, in_fresh_process, options, row, seconds
+
+
+def comparing(path, models=3, **more):
+    return lambda: savi.compare(path, **options(models), **more).comparisons
+
+
+def group_mean(path):
+    losses = [((pl.col(name) - pl.col("y")) ** 2).mean().alias(name) for name in options()["forecasts"]]
+    return lambda: pl.scan_parquet(path).group_by("cell").agg(losses).collect(engine="streaming")
+
+
+def base():
+    path = archive()
+    mean, ours, bernstein, by_group = seconds(
+        group_mean(path), comparing(path), comparing(path, method="bernstein"), comparing(archive(order="group"))
+    )
+    at_most("default method, against a group mean", ours, mean, 3)
+    at_most("`bernstein`, against the base case", bernstein, ours, 2)
+    at_most("sorted by group, against the base case", by_group, ours, 2)
+
+
+def shuffled():
+    path = archive(order="random")
+    sort, ours = seconds(lambda: pl.scan_parquet(path).sort("cell", "day").collect(), comparing(path), repeats=3)
+    at_most("random order, against Polars' sort", ours, sort, 1.5)
+
+
+def many_models():
+    three, twenty = seconds(comparing(archive()), comparing(archive(models=20), 20), repeats=1)
+    at_most("20 models, time a pair, against the base case", twenty / 190, three / 3, 1)
+
+
+def ten_times_the_rows():
+    small, large = archive(), archive(rounds=10_000)
+    at_most("10 times the rows: time", *seconds(comparing(large), comparing(small), repeats=3), 11)
+    peaks = [in_fresh_process(f"savi.compare({path!r}, **options()).comparisons") for path in (large, small)]
+    at_most("10 times the rows: peak memory", *peaks, 1.5, "GB")
+
+
+def million_groups():
+    path = archive(1_000_000, 100)
+    with tempfile.TemporaryDirectory(dir=DATA) as output:
+        start = time.perf_counter()
+        peak = in_fresh_process(f"savi.compare({path!r}, **options()).write({output!r})")
+        middle = time.perf_counter()
+        savi.load(output).report(f"{output}/report.html")
+        report = f"{os.path.getsize(f'{output}/report.html') / 1e3:.0f} kB in {time.perf_counter() - middle:.1f} s"
+    row("1M groups by 100 rounds, to Delta", f"{peak:.2f} GB", "under 4 GB", peak < 4, f"{middle - start:.0f} s; report {report}")
+
+
+_PEER = """
+import sys, time, warnings, pandas, comparecast
+warnings.simplefilter("ignore")
+games = pandas.read_csv(sys.argv[1])
+times = []
+for _ in range(4):
+    start = time.perf_counter()
+    comparecast.compare_forecasts(games, "fivethirtyeight", "vegas", "brier", v_opt=100)
+    times.append(time.perf_counter() - start)
+print(sorted(times[1:])[1])
+"""
+
+
+def paths():
+    """comparecast needs an environment of its own; SAVI_PEER_PYTHON names its interpreter."""
+    peer, path = os.environ.get("SAVI_PEER_PYTHON"), REFERENCE / "data" / "mlb.csv"
+    if not peer or not path.exists():
+        print("| `bernstein` paths | skipped: needs SAVI_PEER_PYTHON and the reference data | | | |")
+        return
+    theirs = float(subprocess.run([peer, "-c", _PEER, path], check=True, capture_output=True).stdout.split()[-1])
+    games = pl.read_csv(path, infer_schema_length=None).with_row_index("row")
+    a, b, y = (games[name].to_numpy() for name in ("fivethirtyeight", "vegas", "y"))
+    models = ["fivethirtyeight", "vegas", "laplace", "k29", "constant"]
+
+    def table(count):
+        settings = {"method": "bernstein", "v_opt": 100, "paths": True}
+        return lambda: savi.compare(games, forecasts=models[:count], outcome="y", time="row", **settings).paths
+
+    def arrays():
+        brier = savi.scores.Brier()
+        savi.stats.Fold("bernstein", bound=1, v_opt=100).update(brier.loss(b, y) - brier.loss(a, y))
+
+    on_arrays, one, ten = seconds(arrays, table(2), table(5), repeats=15)
+    for case, ours in (("`stats.Fold`", on_arrays), ("`compare`, one pair", one), ("`compare`, a pair of ten", ten / 10)):
+        detail = f"{1e3 * ours:.3g} ms against {1e3 * theirs:.0f} ms"
+        row(f"`bernstein` paths by {case}, against comparecast", f"{theirs / ours:.0f} times faster", "at least 300", theirs / ours >= 300, detail)
+
+
+def crps():
+    import scoringrules
+
+    random, rows = np.random.default_rng(0), 400_000
+    y, a, b = random.normal(size=rows), random.normal(size=(rows, 50)), random.normal(0.1, 1, (rows, 50))
+    data = pl.DataFrame({"day": np.arange(rows) // 400, "cell": np.arange(rows) % 400, "y": y, "m0": a, "m1": b})
+
+    def theirs():
+        return [scoringrules.crps_ensemble(y, members, estimator="qd", backend="numba") for members in (a, b)]
+
+    ours, peer = seconds(lambda: savi.compare(data, **options(2), score="crps").comparisons, theirs)
+    at_most("CRPS of 50 members, against scoringrules", ours, peer, 3)
+
+
+def first_waits():
+    savi_command = shutil.which("savi", path=os.path.dirname(sys.executable))
+    airports = REFERENCE / "data" / "airports.csv"
+
+    def timed(*arguments, **environment):
+        start = time.perf_counter()
+        subprocess.run([savi_command, *arguments], check=True, capture_output=True, env=os.environ | environment)
+        return time.perf_counter() - start
+
+    waits = [("`savi --help`", min(timed("--help") for _ in range(3)), 0.3)]
+    with tempfile.TemporaryDirectory() as folder:
+        flags = "--forecasts idr,hclr,hclr_noscale --outcome rain --time date --by airport,lead --lag lead".split()
+        for case, target in (("first run, compiling", 15), ("second run", 2)) if airports.exists() else ():
+            wait = timed("compare", airports, *flags, "--output", f"{folder}/out", NUMBA_CACHE_DIR=f"{folder}/cache")
+            waits.append((f"airports, {case}", wait, target))
+    for case, wait, target in waits:
+        row(case, f"{wait:.2f} s", f"{target} s", wait <= target, "")
