@@ -42,10 +42,16 @@ def archive(groups=20_000, rounds=1000, models=3, order="time"):
             schema = days(1, 0, 1, models).to_arrow().schema
             with pq.ParquetWriter(partial, schema, use_dictionary=["day", "cell", "y"]) as writer:
                 for first in range(0, rounds, step):
-                    writer.write_table(days(groups, first, min(step, rounds - first), models).to_arrow(), 250_000)
+                    writer.write_table(
+                        days(groups, first, min(step, rounds - first), models).to_arrow(), 250_000
+                    )
         else:
             rows = pl.read_parquet(archive(groups, rounds, models))
-            rows = rows.sort("cell", "day") if order == "group" else rows.sample(fraction=1, shuffle=True, seed=0)
+            rows = (
+                rows.sort("cell", "day")
+                if order == "group"
+                else rows.sample(fraction=1, shuffle=True, seed=0)
+            )
             floats = {"use_dictionary": ["day", "cell", "y"]}
             pq.write_table(rows.to_arrow(), partial, 250_000, **floats)
         partial.rename(path)
@@ -53,7 +59,12 @@ def archive(groups=20_000, rounds=1000, models=3, order="time"):
 
 
 def options(models=3):
-    return {"forecasts": [f"m{model}" for model in range(models)], "outcome": "y", "time": "day", "by": "cell"}
+    return {
+        "forecasts": [f"m{model}" for model in range(models)],
+        "outcome": "y",
+        "time": "day",
+        "by": "cell",
+    }
 
 
 def seconds(*works, repeats=5):
@@ -75,7 +86,9 @@ def peak_gigabytes(pid="self"):
 def in_fresh_process(code):
     """The peak memory, in GB, of a process that runs this."""
     script = f"import savi_spark as savi\nfrom benchmarks.common import *\n{code}\nprint(peak_gigabytes())"
-    return float(subprocess.run([sys.executable, "-c", script], check=True, stdout=subprocess.PIPE).stdout.split()[-1])
+    return float(
+        subprocess.run([sys.executable, "-c", script], check=True, stdout=subprocess.PIPE).stdout.split()[-1]
+    )
 
 
 def row(case, figure, target, met, detail):
@@ -84,4 +97,10 @@ def row(case, figure, target, met, detail):
 
 def at_most(case, ours, baseline, target, unit="s"):
     ratio = ours / baseline
-    row(case, f"{ratio:.2f} times", f"at most {target}", ratio <= target, f"{ours:.3g} {unit} against {baseline:.3g} {unit}")
+    row(
+        case,
+        f"{ratio:.2f} times",
+        f"at most {target}",
+        ratio <= target,
+        f"{ours:.3g} {unit} against {baseline:.3g} {unit}",
+    )

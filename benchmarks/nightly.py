@@ -43,6 +43,8 @@ def nights():
     with tempfile.TemporaryDirectory(dir=DATA) as folder:
         short, middle, long = (Job(folder, history) for history in (200, 1000, 2000))
         times = [[short.night(), long.night(), middle.night(), middle.run(rebuild=True)] for _ in range(8)]
-    after_200, after_2000, after_1000, rebuild = (statistics.median(own[1:]) for own in zip(*times, strict=True))
+    after_200, after_2000, after_1000, rebuild = (
+        statistics.median(own[1:]) for own in zip(*times, strict=True)
+    )
     at_most("one more night after 2,000 days, against after 200", after_2000, after_200, 1.3)
     at_most("one more night after 1,000 days, against a rebuild", after_1000, rebuild, 0.25)

@@ -24,7 +24,9 @@ def spark():
         discard(rows.groupBy("cell").agg(*losses))
 
     def only_sort():
-        discard(rows.groupBy("cell").applyInPandas(lambda group: group.sort_values("day").tail(1), rows.schema))
+        discard(
+            rows.groupBy("cell").applyInPandas(lambda group: group.sort_values("day").tail(1), rows.schema)
+        )
 
     def compare():
         with savi.compare(rows, **options()) as result:

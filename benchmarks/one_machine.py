@@ -26,7 +26,10 @@ def group_mean(path):
 def base():
     path = archive()
     mean, ours, bernstein, by_group = seconds(
-        group_mean(path), comparing(path), comparing(path, method="bernstein"), comparing(archive(order="group"))
+        group_mean(path),
+        comparing(path),
+        comparing(path, method="bernstein"),
+        comparing(archive(order="group")),
     )
     at_most("default method, against a group mean", ours, mean, 3)
     at_most("`bernstein`, against the base case", bernstein, ours, 2)
@@ -35,7 +38,9 @@ def base():
 
 def shuffled():
     path = archive(order="random")
-    sort, ours = seconds(lambda: pl.scan_parquet(path).sort("cell", "day").collect(), comparing(path), repeats=3)
+    sort, ours = seconds(
+        lambda: pl.scan_parquet(path).sort("cell", "day").collect(), comparing(path), repeats=3
+    )
     at_most("random order, against Polars' sort", ours, sort, 1.5)
 
 
@@ -58,8 +63,16 @@ def million_groups():
         peak = in_fresh_process(f"savi.compare({path!r}, **options()).write({output!r})")
         middle = time.perf_counter()
         savi.load(output).report(f"{output}/report.html")
-        report = f"{os.path.getsize(f'{output}/report.html') / 1e3:.0f} kB in {time.perf_counter() - middle:.1f} s"
-    row("1M groups by 100 rounds, to Delta", f"{peak:.2f} GB", "under 4 GB", peak < 4, f"{middle - start:.0f} s; report {report}")
+        report = (
+            f"{os.path.getsize(f'{output}/report.html') / 1e3:.0f} kB in {time.perf_counter() - middle:.1f} s"
+        )
+    row(
+        "1M groups by 100 rounds, to Delta",
+        f"{peak:.2f} GB",
+        "under 4 GB",
+        peak < 4,
+        f"{middle - start:.0f} s; report {report}",
+    )
 
 
 _PEER = """
@@ -81,23 +94,37 @@ def paths():
     if not peer or not path.exists():
         print("| `bernstein` paths | skipped: needs SAVI_PEER_PYTHON and the reference data | | | |")
         return
-    theirs = float(subprocess.run([peer, "-c", _PEER, path], check=True, capture_output=True).stdout.split()[-1])
+    theirs = float(
+        subprocess.run([peer, "-c", _PEER, path], check=True, capture_output=True).stdout.split()[-1]
+    )
     games = pl.read_csv(path, infer_schema_length=None).with_row_index("row")
     a, b, y = (games[name].to_numpy() for name in ("fivethirtyeight", "vegas", "y"))
     models = ["fivethirtyeight", "vegas", "laplace", "k29", "constant"]
 
     def table(count):
         settings = {"method": "bernstein", "v_opt": 100, "paths": True}
-        return lambda: savi.compare(games, forecasts=models[:count], outcome="y", time="row", **settings).paths
+        return lambda: (
+            savi.compare(games, forecasts=models[:count], outcome="y", time="row", **settings).paths
+        )
 
     def arrays():
         brier = savi.scores.Brier()
         savi.stats.Fold("bernstein", bound=1, v_opt=100).update(brier.loss(b, y) - brier.loss(a, y))
 
     on_arrays, one, ten = seconds(arrays, table(2), table(5), repeats=15)
-    for case, ours in (("`stats.Fold`", on_arrays), ("`compare`, one pair", one), ("`compare`, a pair of ten", ten / 10)):
+    for case, ours in (
+        ("`stats.Fold`", on_arrays),
+        ("`compare`, one pair", one),
+        ("`compare`, a pair of ten", ten / 10),
+    ):
         detail = f"{1e3 * ours:.3g} ms against {1e3 * theirs:.0f} ms"
-        row(f"`bernstein` paths by {case}, against comparecast", f"{theirs / ours:.0f} times faster", "at least 300", theirs / ours >= 300, detail)
+        row(
+            f"`bernstein` paths by {case}, against comparecast",
+            f"{theirs / ours:.0f} times faster",
+            "at least 300",
+            theirs / ours >= 300,
+            detail,
+        )
 
 
 def crps():
@@ -105,7 +132,9 @@ def crps():
 
     random, rows = np.random.default_rng(0), 400_000
     y, a, b = random.normal(size=rows), random.normal(size=(rows, 50)), random.normal(0.1, 1, (rows, 50))
-    data = pl.DataFrame({"day": np.arange(rows) // 400, "cell": np.arange(rows) % 400, "y": y, "m0": a, "m1": b})
+    data = pl.DataFrame(
+        {"day": np.arange(rows) // 400, "cell": np.arange(rows) % 400, "y": y, "m0": a, "m1": b}
+    )
 
     def theirs():
         return [scoringrules.crps_ensemble(y, members, estimator="qd", backend="numba") for members in (a, b)]
@@ -120,14 +149,18 @@ def first_waits():
 
     def timed(*arguments, **environment):
         start = time.perf_counter()
-        subprocess.run([savi_command, *arguments], check=True, capture_output=True, env=os.environ | environment)
+        subprocess.run(
+            [savi_command, *arguments], check=True, capture_output=True, env=os.environ | environment
+        )
         return time.perf_counter() - start
 
     waits = [("`savi --help`", min(timed("--help") for _ in range(3)), 0.3)]
     with tempfile.TemporaryDirectory() as folder:
         flags = "--forecasts idr,hclr,hclr_noscale --outcome rain --time date --by airport,lead --lag lead".split()
         for case, target in (("first run, compiling", 15), ("second run", 2)) if airports.exists() else ():
-            wait = timed("compare", airports, *flags, "--output", f"{folder}/out", NUMBA_CACHE_DIR=f"{folder}/cache")
+            wait = timed(
+                "compare", airports, *flags, "--output", f"{folder}/out", NUMBA_CACHE_DIR=f"{folder}/cache"
+            )
             waits.append((f"airports, {case}", wait, target))
     for case, wait, target in waits:
         row(case, f"{wait:.2f} s", f"{target} s", wait <= target, "")

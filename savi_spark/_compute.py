@@ -31,7 +31,13 @@ def jit(function: _Function, *, inline: bool = False) -> _Function:
     Kernels allocate nothing, so numba's reference counting is off: it would cost an atomic
     operation for every array view.
     """
-    options = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True, "forceinline": inline}
+    options = {
+        "nogil": True,
+        "error_model": "numpy",
+        "_nrt": False,
+        "no_cfunc_wrapper": True,
+        "forceinline": inline,
+    }
     try:
         return cast(_Function, numba.njit(cache=True, **options)(function))
     except RuntimeError:  # No folder is writable, as on some executors.

@@ -52,7 +52,9 @@ def is_instant(kind: pa.DataType) -> bool:
 
 def _joined(column: pa.ChunkedArray, kind: DTypeLike, into: Reuse) -> NDArray[Any]:
     """A numeric column without nulls as one array, copied only where it must be."""
-    parts = [chunk.to_numpy() for chunk in (column.chunks if isinstance(column, pa.ChunkedArray) else [column])]
+    parts = [
+        chunk.to_numpy() for chunk in (column.chunks if isinstance(column, pa.ChunkedArray) else [column])
+    ]
     if len(parts) == 1 and parts[0].dtype == kind:
         return np.asarray(parts[0])
     out = into[0](into[1], len(column), kind=kind) if into else np.empty(len(column), kind)

@@ -64,7 +64,10 @@ class Folder:
             self.admit(table, groups)
             return arrange(self._wanted(table, groups), self.groups.count, order)
 
-        steps: list[Callable[[], Any]] = [lambda: Batch(self.plan.layout, table, self.problems, self._buffer), gather]
+        steps: list[Callable[[], Any]] = [
+            lambda: Batch(self.plan.layout, table, self.problems, self._buffer),
+            gather,
+        ]
         batch, (slots, offsets) = in_parallel(lambda step: step(), steps)
         self._check_lags(batch, groups)
         if batch.sound:
@@ -84,7 +87,9 @@ class Folder:
                 values = np.empty((len(question.units), question.channels, len(slots)))
                 np.multiply(sums[:, :-1], 1 / np.where(sums[:, -1:] > 0, sums[:, -1:], np.nan), out=values)
                 times = np.ascontiguousarray(clock[slots, rounds.TIME :].T)
-                self._fold(values, times, Segments.between(np.arange(len(slots) + 1), slots, self.lags[slots]))
+                self._fold(
+                    values, times, Segments.between(np.arange(len(slots) + 1), slots, self.lags[slots])
+                )
                 self._open["sums"][slots], clock[slots, rounds.IS_OPEN] = 0, 0
 
         in_parallel(fold, shares(len(groups), 2000))
@@ -156,7 +161,10 @@ class Folder:
         times = self._buffer("times", len(batch.times), count, kind=np.int64)
         for column, line in zip(batch.times, times, strict=True):
             column.take(rows, out=line, mode="clip")
-        begins, closed_times = np.zeros(count, dtype=np.bool_), self._buffer("closed", *times.shape, kind=np.int64)
+        begins, closed_times = (
+            np.zeros(count, dtype=np.bool_),
+            self._buffer("closed", *times.shape, kind=np.int64),
+        )
         closed = segments._replace(starts=np.empty_like(segments.starts), stops=np.empty_like(segments.stops))
         if not rounds.find_rounds(state["clock"], times, segments, begins, closed, closed_times):
             raise rounds.OutOfOrderError

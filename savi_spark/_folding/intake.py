@@ -54,7 +54,9 @@ def as_numbers(texts: Iterable[str]) -> list[float]:
 class Batch:
     """A batch's columns as arrays. If `sound` is false its problems are noted, and it must not be used."""
 
-    def __init__(self, layout: Layout, table: pa.Table, problems: Problems, space: Workspace | None = None) -> None:
+    def __init__(
+        self, layout: Layout, table: pa.Table, problems: Problems, space: Workspace | None = None
+    ) -> None:
         self.layout, self.table, self.problems, self._space = layout, table, problems, space or Workspace()
         self.sound = True
         self._codes = as_numbers(layout.spec.missing)
@@ -63,7 +65,9 @@ class Batch:
         self._forecasts = [self._forecast(model) for model in range(len(layout.spec.inputs))]
         names = [name for name in (OUTCOME, WEIGHT, WHERE, ALTERNATIVE) if name in table.column_names]
         self._others = {
-            name: self._positions() if name == OUTCOME and layout.spec.classes else numbers(table[name], (self._space, name))
+            name: self._positions()
+            if name == OUTCOME and layout.spec.classes
+            else numbers(table[name], (self._space, name))
             for name in names
         }
 

@@ -33,7 +33,9 @@ def _rises(line: Ints) -> bool:
 
 
 @jit
-def find_rounds(clocks: Ints, times: Ints, rows: Segments, begins: Bools, closed: Segments, closed_times: Ints) -> bool:
+def find_rounds(
+    clocks: Ints, times: Ints, rows: Segments, begins: Bools, closed: Segments, closed_times: Ints
+) -> bool:
     """Mark the rows that begin a round, and place the rounds that they close. False if a time goes backwards.
 
     A segment's rounds take the places of its rows. One that was open already takes the place just before,
@@ -72,7 +74,13 @@ def find_rounds(clocks: Ints, times: Ints, rows: Segments, begins: Bools, closed
 
 @jit
 def pool(
-    values: Floats, weights: Floats, begins: Bools, rows: Segments, closed: Segments, opened: Floats, tallies: Floats
+    values: Floats,
+    weights: Floats,
+    begins: Bools,
+    rows: Segments,
+    closed: Segments,
+    opened: Floats,
+    tallies: Floats,
 ) -> None:
     """Overwrite rows with the weighted means of the rounds that they close, with x NaN where no row is usable.
 
@@ -103,7 +111,9 @@ def pool(
 
 
 @jit
-def tally(values: Floats, times: Ints, rounds: Segments, folded: Floats, tallies: Floats, marks: Ints) -> None:
+def tally(
+    values: Floats, times: Ints, rounds: Segments, folded: Floats, tallies: Floats, marks: Ints
+) -> None:
     """Sum the losses and mark the times, for rounds that the states in `folded` have just taken."""
     for k in range(len(rounds.slots)):
         group, start, stop = rounds.slots[k], rounds.starts[k], rounds.stops[k]

@@ -30,6 +30,7 @@ from savi_spark.engines.polars_parquet import polars_schema, scan_files
 if TYPE_CHECKING:
     import deltalake
 
+_FILE = "savi_delta_file"
 _USE_SPARK = "deltalake cannot open {}: {}\nIf a catalog manages it, pass its name with --engine spark."
 
 
@@ -70,15 +71,8 @@ class _Table(DeltaTable):
         features = set(protocol.reader_features or ()) - {"timestampNtz"}
         if protocol.min_reader_version == 2 or features:
             return self._query(since)
-        partitions = pa.schema([schema.field(name) for name in self.detail().partitions])
         files = pl.DataFrame(self._table.get_add_actions(flatten=True))
-        paths = files["path"]
-        in_folders = all(paths.str.contains(f"{name}=", literal=True).all() for name in partitions.names)
-        if (
-            not in_folders
-            or paths.str.contains(":/").any()
-            or any(map(pa.types.is_timestamp, partitions.types))
-        ):
+        if files["path"].str.contains("^/|:/").any():  # A shallow clone, whose files are elsewhere.
             return self._query(since)
 
         def statistic(kind: str, column: str | None) -> pl.Series | None:
@@ -94,9 +88,15 @@ class _Table(DeltaTable):
             files = files.sort(earliest, "modification_time")
         if files.is_empty():
             return pl.LazyFrame(schema=polars_schema(schema))
-        stored = pa.schema([field for field in schema if field.name not in partitions.names])
+        partitions, types = self.detail().partitions, polars_schema(schema)
+        stored = pa.schema([field for field in schema if field.name not in partitions])
         located = [f"{self._location}/{unquote(path)}" for path in files["path"]]
-        return scan_files(located, partitions, self._options, stored)
+        if not partitions:
+            return scan_files(located, pa.schema([]), self._options, stored)
+        # Partition values come from the log: a writer need not put them in folder names.
+        values = [files[f"partition.{name}"].cast(types[name]).alias(name) for name in partitions]
+        rows = scan_files(located, pa.schema([]), self._options, stored, path_column=_FILE)
+        return rows.with_columns(pl.col(_FILE).replace_strict(located, own).alias(own.name) for own in values)
 
     def _query(self, since: Since | None) -> pl.LazyFrame:
         """For column mapping, deletion vectors and whatever else a plain scan of the files would misread."""

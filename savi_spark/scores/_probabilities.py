@@ -34,7 +34,13 @@ def _fill_from_tables(tables: Floats, outcome: Floats, pairs: Ints, losses: Floa
                 own[i] = here if outcome[i] == k else before
     for pair in range(len(pairs)):
         a, b, channels = pairs[pair, 0], pairs[pair, 1], out[pair]
-        x, loss_a, loss_b, from_a, from_b = channels[X], channels[LOSS_A], channels[LOSS_B], losses[a], losses[b]
+        x, loss_a, loss_b, from_a, from_b = (
+            channels[X],
+            channels[LOSS_A],
+            channels[LOSS_B],
+            losses[a],
+            losses[b],
+        )
         for i in range(len(x)):
             loss_a[i], loss_b[i], x[i] = from_a[i], from_b[i], from_b[i] - from_a[i]
         if len(channels) > LO:

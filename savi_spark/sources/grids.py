@@ -105,22 +105,23 @@ class Grid(Table):
     def __init__(self, engine: Engine, source: Any, spec: Spec) -> None:
         self._engine, self._parts = engine, _datasets(engine, source, spec)
         first = self._parts[0]
-        self._given = spec = spec.with_defaults(time=_first(_TIMES, first.dims))
-        if len(spec.time) != 1 or _variable(first, spec.time[0]).ndim != 1:
-            raise InputError(f"Name the grid's one time dimension with --time. It has: {listed(first.dims)}.")
         if spec.model is not None:
-            self._given = spec = spec.with_defaults(
-                forecasts=[str(name) for name in _variable(first, spec.model).values]
-            )
+            spec = spec.with_defaults(forecasts=[str(name) for name in _variable(first, spec.model).values])
         if not spec.forecasts:
             raise InputError(
                 f"Name the forecast variables with --forecasts. The grid has: {listed(first.data_vars)}."
             )
-        self._time, self._along = spec.time[0], str(first[spec.time[0]].dims[0])
-        self._columns = [column for model in spec.inputs for column in model.columns]
+        self._given, self._columns = spec, [column for model in spec.inputs for column in model.columns]
         spanned = dict.fromkeys(
             str(dim) for column in self._columns for dim in self._forecast(first, column).dims
         )
+        self._given = spec = spec.with_defaults(time=_first(_TIMES, spanned))
+        along = _variable(first, spec.time[0]).dims if len(spec.time) == 1 else ()
+        if len(along) != 1 or along[0] not in spanned:
+            raise InputError(
+                f"Name the forecasts' one time dimension with --time. They have: {listed(spanned)}."
+            )
+        self._time, self._along = spec.time[0], str(along[0])
         self._member = spec.member or _first(_MEMBERS, spanned)
         self._lead = spec.lag if isinstance(spec.lag, str) else _first(_LEADS, first.coords)
         self._dims = [self._along, *(dim for dim in spanned if dim not in (self._along, self._member))]

@@ -27,13 +27,11 @@ _HUB_VALUES = ("model_id", "output_type", "output_type_id", "value", "oracle_val
 _OUTPUT_TYPES = {"wis": "quantile", "pinball": "quantile", "interval": "quantile", "crps": "sample", "absolute": "median", "squared": "mean"}  # fmt: skip
 
 
-def _with_lag(spec: Spec, longest: float, **defaults: object) -> Spec:
-    """Each horizon has its own lag; pooled horizons all need the longest one's."""
-    return (
-        spec
-        if spec.lag is not None
-        else spec.with_defaults(lag=HORIZON if HORIZON in spec.by else longest, **defaults)
-    )
+def _with_lag(spec: Spec, pooled: float, **for_horizon: object) -> Spec:
+    """Each horizon has its own lag. Rounds that pool the horizons need the longest one's, `pooled`."""
+    if spec.lag == HORIZON or (spec.lag is None and HORIZON in spec.by):
+        return spec.with_defaults(lag=HORIZON, **for_horizon)
+    return spec.with_defaults(lag=pooled)
 
 
 def nixtla_defaults(spec: Spec) -> Spec:
@@ -126,6 +124,6 @@ def open_hub(engine: Engine, location: str, spec: Spec) -> tuple[Table, Table, S
     )
     # A forecast for horizon 0 is made before its own week's outcome is known.
     longest = forecasts[HORIZON].cast(pl.Float64, strict=False).clip(0).fill_null(0).to_numpy().max()
-    spec = _with_lag(spec, longest + 1, lag_offset=int(HORIZON in spec.by))
+    spec = _with_lag(spec, longest + 1, lag_offset=1)
     tables = [InMemory(engine, frame, frozenset(frame.columns)) for frame in (forecasts, outcomes)]
     return tables[0], tables[1], replace(spec, outcomes=location)

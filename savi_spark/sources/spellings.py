@@ -156,7 +156,7 @@ class Evidence:
         }
 
     def dump(self) -> list[Any]:
-        return [self.misfits, self.traits]
+        return [dict(self.misfits), self.traits]
 
     @classmethod
     def load(cls, dumped: list[Any]) -> Evidence:

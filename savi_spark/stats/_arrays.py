@@ -227,5 +227,7 @@ def one_look_tests(
     lags = np.full(len(offsets) - 1, checked_lag(lag))
     state = np.zeros((len(lags), 1, _classical.WIDTH))
     memory = np.zeros((len(lags), 1, _classical.memory_length(lag), _classical.MEMORY_FIELDS))
-    _classical.fold_classical(ranged, state, memory, values, Segments.between(offsets, np.arange(len(lags)), lags))
+    _classical.fold_classical(
+        ranged, state, memory, values, Segments.between(offsets, np.arange(len(lags)), lags)
+    )
     return _classical.classical_report(state[:, 0], memory[:, 0], lags, alpha, ranged)

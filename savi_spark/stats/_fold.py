@@ -91,14 +91,29 @@ def _accumulate(rule: Rule, state: Floats, lag: int, rounds: Rounds, trace: Trac
             if centred:
                 state[RING + slot] = total / n
                 slot = slot + 1 if slot + 1 < lag else 0
-        trace[0][i], trace[1][i], trace[2][i], trace[3][i], trace[4][i], trace[5][i] = n, total, for_a, for_b, v, rho
+        trace[0][i], trace[1][i], trace[2][i], trace[3][i], trace[4][i], trace[5][i] = (
+            n,
+            total,
+            for_a,
+            for_b,
+            v,
+            rho,
+        )
     state[ROUNDS], state[SUM], state[VARIANCE], state[RHO] = n, total, v, rho
     state[EVIDENCE], state[EVIDENCE + 1], state[SEEN], state[SCALE] = for_a, for_b, seen, scale
 
 
 @inlined
 def _track(
-    rule: Rule, state: Floats, lag: int, side: int, trace: Trace, count: int, rounds: Ints, norm: float, level: float
+    rule: Rule,
+    state: Floats,
+    lag: int,
+    side: int,
+    trace: Trace,
+    count: int,
+    rounds: Ints,
+    norm: float,
+    level: float,
 ) -> float:
     """Raise one side's running maximum; return the position of its first decision here, or infinity.
 

@@ -87,7 +87,9 @@ class AverageKernel(_MixtureKernel):
         return {"main": (_fold.RING + (0 if self.rule.method in (RANGE, HOEFFDING) else lag),)}
 
     def feed(self, state: State, values: Floats, segments: Segments, traces: Floats) -> None:
-        _fold.fold_average(self.rule, state["main"], values, segments, traces, np.empty(values.shape[2], np.int64))
+        _fold.fold_average(
+            self.rule, state["main"], values, segments, traces, np.empty(values.shape[2], np.int64)
+        )
 
     def path(self, trace: Floats, lags: Ints) -> Numbers:
         return self._numbers([trace[TRACE_ROUNDS], *trace[_fold.TRACE_EVIDENCE :]], lags)

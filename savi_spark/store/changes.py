@@ -14,9 +14,11 @@ from urllib.parse import unquote
 
 import narwhals as nw
 import numpy as np
+import polars as pl
 import pyarrow as pa
 
 from savi_spark._errors import InputError, counted
+from savi_spark._findings import small_table
 from savi_spark._folding.columns import EARLIEST, ticks
 from savi_spark._locations import File, absolute, child, scrubbed
 from savi_spark.engines.base import Column, Since
@@ -104,7 +106,7 @@ class FileTracker(Tracker):
 
     def __init__(self, archive: Archive, part: int, table: Files) -> None:
         super().__init__(archive, part)
-        self._table = table
+        self._table, self._location = table, scrubbed(table.name, archive.engine.storage_options)
         self._files = {file.path[len(table.root) :]: file for file in table.files}
         self._spans: dict[str, list[int] | None] = {}
         self.request = self.request._replace(names=[*self.request.names, PATH_COLUMN])
@@ -114,7 +116,7 @@ class FileTracker(Tracker):
         return f"{counted(len(self._files), 'file')}, {_digest(self._table.files)}"
 
     def change_since(self, position: Mapping[str, Any]) -> Change:
-        if position.get("location") != self._table.name:
+        if position.get("location") != self._location:
             raise UnplacedError("the source is at another location")
         change, starts = Change(), []
         for name, (size, modified, span) in position["files"].items():
@@ -142,7 +144,7 @@ class FileTracker(Tracker):
         for typed in [whole] if whole else added:
             spans |= self._spans_in(typed)
         files = {name: [file.size, file.modified, spans.get(name)] for name, file in self._files.items()}
-        return {"location": self._table.name, "files": files}
+        return {"location": self._location, "files": files}
 
     def _spans_in(self, typed: Typed) -> dict[str, list[int] | None]:
         if self.time is None:
@@ -175,6 +177,7 @@ class DeltaTracker(Tracker):
     def __init__(self, archive: Archive, part: int, table: Delta) -> None:
         super().__init__(archive, part)
         self._table, self._detail = table.table, table.table.detail()
+        self._partition_values: dict[str, dict[str, str | None]] = {}
 
     @property
     def version(self) -> str:
@@ -218,6 +221,9 @@ class DeltaTracker(Tracker):
             for kind, sign in (("add", 1), ("remove", -1)):
                 if (file := action.get(kind)) and file.get("dataChange", True):
                     net[file["path"]] += sign
+                    self._partition_values.setdefault(file["path"], {}).update(
+                        file.get("partitionValues") or {}
+                    )
                     if file.get("deletionVector"):
                         masked.add(file["path"])
         # A deletion vector hides some of a file's rows, so any of them may be the ones that changed.
@@ -231,34 +237,39 @@ class DeltaTracker(Tracker):
     def _rows(self, paths: list[str]) -> list[Raw]:
         if not paths:
             return []
-        engine, root, partitions = self.archive.engine, self._detail.root, self._detail.partitions
-        schema = self._table.schema()
-        if any(
-            re.match(r"\w+:/|/", path) or any(f"{name}=" not in unquote(path) for name in partitions)
-            for path in paths
+        engine, root = self.archive.engine, self._detail.root
+        used = [field for field in self._table.schema() if field.name in self.request.names]
+        physical = [
+            (field.metadata or {}).get(_PHYSICAL_NAME, field.name.encode()).decode() for field in used
+        ]
+        in_log = [index for index, field in enumerate(used) if field.name in self._detail.partitions]
+        in_files = [index for index in range(len(used)) if index not in in_log]
+        names = [path.rpartition("/")[2] for path in paths]
+        described = all(physical[index] in self._partition_values[path] for index in in_log for path in paths)
+        if (
+            not described
+            or (in_log and len(set(names)) < len(names))
+            or any(re.match(r"\w+:/|/", path) for path in paths)
         ):
             raise UnplacedError("the source's changed files cannot be read on their own")
-        used = [
-            field for field in schema if field.name in self.request.names and field.name not in partitions
-        ]
-        physical = {
-            field.name: (field.metadata or {}).get(_PHYSICAL_NAME, field.name.encode()).decode()
-            for field in used
-        }
-        stored = pa.schema([(physical[field.name], field.type) for field in used])
-        folders = pa.schema([(name, schema.field(name).type) for name in partitions])
-        native = engine.read_parquet(
-            [child(root, unquote(path)) for path in paths], root, folders, schema=stored
-        )
-        if any(name != own for name, own in physical.items()):
-            logical = {own: name for name, own in physical.items()}
-            given = engine.native_schema(native)
-            frame = engine.select(
-                native, {f"c{i}": (field.name, field.type) for i, field in enumerate(given)}
+
+        stored = pa.schema([(physical[index], used[index].type) for index in in_files])
+        located = [child(root, unquote(path)) for path in paths]
+        native = engine.read_parquet(located, root, pa.schema([]), schema=stored, path_column=PATH_COLUMN)
+        columns = {f"c{index}": (physical[index], used[index].type) for index in in_files}
+        frame = engine.select(native, columns | {"file": (PATH_COLUMN, pa.large_string())})
+        if in_log:
+            values = {"file": pa.array(names)}
+            for index in in_log:
+                texts = [self._partition_values[path][physical[index]] or None for path in paths]
+                # A zoned time whose text has no zone fails here: only its writer knew which was meant.
+                values[f"c{index}"] = pa.array(texts, pa.string()).cast(used[index].type)
+            frame = frame.with_columns(nw.col("file").str.replace_all("^.*/", ""))
+            frame = engine.join(
+                frame, small_table(engine, pl.DataFrame(pa.table(values))).frame, ["file"], "left"
             )
-            columns = [Column(logical.get(name, name), f"c{i}") for i, name in enumerate(given.names)]
-            native = engine.named(frame, columns, restore_types=False)
-        return [Raw(native)]
+        logical = [Column(field.name, f"c{index}") for index, field in enumerate(used)]
+        return [Raw(engine.named(frame, logical, restore_types=False))]
 
 
 def trackers(archive: Archive) -> list[Tracker]:

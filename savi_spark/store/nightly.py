@@ -54,7 +54,12 @@ class _Work:
 def run_job(engine: Engine, job: Job, rebuild: bool) -> Run:
     output = Output(engine, job.locate(engine, job.output, schema=True))
     source = job.locate(engine, job.source, schema=False)
-    run = Run(uuid.uuid4().hex, datetime.datetime.now(datetime.UTC), engine.name, scrubbed(source))
+    run = Run(
+        uuid.uuid4().hex,
+        datetime.datetime.now(datetime.UTC),
+        engine.name,
+        scrubbed(source, engine.storage_options),
+    )
     existing = output.claim(COMPARISONS, nightly=True)
     try:
         try:

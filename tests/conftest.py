@@ -1,0 +1,53 @@
+import os
+from pathlib import Path
+
+import polars as pl
+import pytest
+
+
+def unavailable(reason):
+    """Skip on a developer's machine; under CI, where everything is installed, fail."""
+    (pytest.fail if os.environ.get("CI") else pytest.skip)(reason)
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """One worker takes all the Spark tests, so that there is one JVM."""
+    for item in items:
+        if item.get_closest_marker("spark"):
+            item.add_marker(pytest.mark.xdist_group("spark"))
+
+
+@pytest.fixture(scope="session")
+def reference():
+    folder = Path(os.environ.get("SAVI_REFERENCE_DATA", Path(__file__).parents[2] / "shared")).resolve()
+    if not (folder / "expected").is_dir():
+        unavailable("The reference archives are absent. Point SAVI_REFERENCE_DATA at their folder.")
+    return folder
+
+
+@pytest.fixture(scope="session")
+def airports(reference):
+    return pl.read_csv(reference / "data/airports.csv", try_parse_dates=True, infer_schema_length=None)
+
+
+@pytest.fixture(scope="session")
+def games(reference):
+    """`game` repeats for double-headers, and the published figures take each row as a round."""
+    return pl.read_csv(reference / "data/mlb.csv", infer_schema_length=None).with_row_index("row")
+
+
+@pytest.fixture(scope="session")
+def spark():
+    from savi_spark.engines.spark_session import GET_JAVA, has_java, session
+
+    if not has_java():
+        unavailable(GET_JAVA)
+    return session()
+
+
+@pytest.fixture(params=["polars", pytest.param("spark", marks=pytest.mark.spark)])
+def engine(request):
+    if request.param == "spark":
+        request.getfixturevalue("spark")
+    return request.param

@@ -1,0 +1,62 @@
+"""A nightly job with a source that the tests can change."""
+
+import json
+
+import deltalake
+import polars as pl
+
+import savi_spark as savi
+from tests.helpers import OPTIONS, assert_same, stored
+
+
+class Nightly:
+    def __init__(self, folder, settle=3, **options):
+        self.folder, self.source, self.output = folder, folder / "source", folder / "out"
+        self.options, self.settle = (
+            {key: value for key, value in (OPTIONS | options).items() if value is not None},
+            settle,
+        )
+
+    def file(self, **changes):
+        keys = {"source": "source", "output": "out", "settle": self.settle} | self.options | changes
+        lines = (
+            f"{key} = {json.dumps(value if isinstance(value, bool | int | float | list) else str(value))}\n"
+            for key, value in keys.items()
+        )
+        (path := self.folder / "job.toml").write_text("".join(lines))
+        return path
+
+    def run(self, rebuild=False, **changes):
+        return savi.run(self.file(**changes), rebuild=rebuild)
+
+    def append(self, rows, **options):
+        rows.write_delta(self.source, mode="append", delta_write_options=options)
+
+    @property
+    def table(self):
+        return deltalake.DeltaTable(self.source)
+
+    def versions(self, *names):
+        return {
+            name: deltalake.DeltaTable(self.output / name).version()
+            for name in names or ("comparisons", "overall", "model_sets", "state")
+        }
+
+    def runs(self):
+        return pl.read_delta(str(self.output / "runs")).sort("started")
+
+    def check(self, run=None, **changes):
+        """The tables equal those of a run from scratch, and carry one run's id."""
+        options = self.options | changes
+        savi.compare(self.source, **options).write(self.folder / "scratch")
+        names = ["comparisons", "overall", "model_sets", *["paths"] * bool(options.get("paths"))]
+        for name in names:
+            assert_same(stored(self.output, name), stored(self.folder / "scratch", name))
+        ids = {
+            own
+            for name in (*names[:3], "state", "about")
+            for own in pl.read_delta(str(self.output / name))["run_id"]
+        }
+        assert len(ids) == 1
+        assert run is None or run.outcome == "unchanged" or ids == {run.run_id}
+        return run
