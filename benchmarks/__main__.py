@@ -1,4 +1,4 @@
-"""python -m benchmarks [CASE ...]. Each case gets a process of its own, so that none inherits another's memory."""
+"""python -m benchmarks [CASE ...]. Each case runs in a process of its own."""
 
 import subprocess
 import sys

@@ -156,7 +156,18 @@ def first_waits():
 
     waits = [("`savi --help`", min(timed("--help") for _ in range(3)), 0.3)]
     with tempfile.TemporaryDirectory() as folder:
-        flags = "--forecasts idr,hclr,hclr_noscale --outcome rain --time date --by airport,lead --lag lead".split()
+        flags = [
+            "--forecasts",
+            "idr,hclr,hclr_noscale",
+            "--outcome",
+            "rain",
+            "--time",
+            "date",
+            "--by",
+            "airport,lead",
+            "--lag",
+            "lead",
+        ]
         for case, target in (("first run, compiling", 15), ("second run", 2)) if airports.exists() else ():
             wait = timed(
                 "compare", airports, *flags, "--output", f"{folder}/out", NUMBA_CACHE_DIR=f"{folder}/cache"

@@ -34,7 +34,7 @@ Zurich 4 0.091 1.553 0.023 0.066 0.210 54.131
 Zurich 5 0.082 8.436 0.026 0.053 0.192 3.964
 """
 TABLE_A1 = {(airport, int(lead)): rest for airport, lead, *rest in map(str.split, _A1.strip().splitlines())}
-# Table 4 of Choe and Ramdas (2024), against vegas: the Brier interval, its e-value, and Winkler's upper bound.
+# Table 4 of Choe and Ramdas (2024), against vegas: Brier interval, e-value, Winkler's upper bound.
 TABLE_4 = {
     "fivethirtyeight": ("(-0.00265, -0.00061)", "2979.0", "-0.01012"),
     "laplace": ("(-0.00980, -0.00596)", "> 10^4", "-0.04723"),
@@ -282,30 +282,32 @@ Table 4 of Choe and Ramdas (2024): `bernstein` with `v_opt` 100, and each of the
 
 Table 2 of Henzi and Ziegel (2022), as published / ours: the `every_round` e-value, and the Diebold-Mariano
 p-value. Each missing day is present as an empty row. The first and third pairs come from `compare`.
-The published e-values of the second rest on [bets that `compare` does not place](methods.md#where-we-depart-from-the-papers),
+The published e-values of the second rest on
+[bets that `compare` does not place](methods.md#where-we-depart-from-the-papers),
 so they are reproduced through `stats`.
 
 {weather}
 
 ## Lagged e-values
 
-Table A.1 of Choe (2023), as published / ours, through `stats`. These are reproduced and not recommended: they use
-settings that [the theory does not cover](methods.md#where-we-depart-from-the-papers).
+Table A.1 of Choe (2023), as published / ours, through `stats`. These are reproduced and not recommended:
+they use settings that [the theory does not cover](methods.md#where-we-depart-from-the-papers).
 
 {lagged}
 
 ## Changepoints
 
-The simulation of section 3.5.1 of Choe (2023), `mix_10` against `mix_01`: 500 runs of 10,000 rounds in which the
-better forecaster changes several times. Nominal coverage is 95%. The thesis shows curves and gives no table. It finds
-that every confidence sequence covers, that the fixed-time interval does not, and that `hoeffding` is the widest.
+The simulation of section 3.5.1 of Choe (2023), `mix_10` against `mix_01`: 500 runs of 10,000 rounds in
+which the better forecaster changes several times. Nominal coverage is 95%. The thesis shows curves and gives
+no table. It finds that every confidence sequence covers, that the fixed-time interval does not, and
+that `hoeffding` is the widest.
 
 {changepoints}
 
 ## A classical test, rerun every night
 
-Two forecasters are exactly as good as each other. The table gives the share of 1,000 runs with a false alarm at
-a nominal 5%. The classical tests start on night 30.
+Two forecasters are exactly as good as each other. The table gives the share of 1,000 runs with a false
+alarm at a nominal 5%. The classical tests start on night 30.
 
 {false_alarms}
 

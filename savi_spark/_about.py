@@ -90,26 +90,30 @@ def _notes(plan: Plan, counts: Counts) -> Iterable[str]:
     unit = "model" if plan.is_calibration else "pair"
     if counts.rows > counts.rounds:
         yield (
-            f"{counts.rows:,} rows were pooled into {counted(counts.rounds, 'round')}: the rows of a group that share "
-            f"a time are averaged. To make each row a round, add a column that orders them to --time."
+            f"{counts.rows:,} rows were pooled into {counted(counts.rounds, 'round')}: the rows of a group "
+            "that share a time are averaged. To make each row a round, add a column that orders them to "
+            "--time."
         )
     if spec.model is not None or min(counts.used) < counts.rows:
         shares = [
-            f"{' and '.join(dict.fromkeys(spec.models[model] for model in units[index]))} {counts.used[index]:,} "
-            f"({_share(counts.used[index], counts.rows)})"
+            f"{' and '.join(dict.fromkeys(spec.models[model] for model in units[index]))} "
+            f"{counts.used[index]:,} ({_share(counts.used[index], counts.rows)})"
             for index in sorted(range(len(units)), key=counts.used.__getitem__)
         ]
         yield (
-            f"Overlap: of {counted(counts.rows, 'row')}, those usable for each {unit} are {listed(shares, _PAIRS_NAMED)}. "
-            "A row is skipped if it lacks the outcome or a forecast, fails --where, or has no weight."
+            f"Overlap: of {counted(counts.rows, 'row')}, those usable for each {unit} are "
+            f"{listed(shares, _PAIRS_NAMED)}. A row is skipped if it lacks the outcome or a forecast, fails "
+            "--where, or has no weight."
         )
     if counts.empty:
-        yield f"No result for {counted(counts.empty, 'combination')} of a group and a {unit}: no row there is usable."
+        amount = counted(counts.empty, "combination")
+        yield f"No result for {amount} of a group and a {unit}: no row there is usable."
     for model, absent in zip(spec.models, counts.absent, strict=False):
         if not plan.is_calibration and absent - min(counts.absent) > _MANY_SKIPPED * counts.rows:
             yield (
-                f"{model} has no forecast in {_share(absent, counts.rows)} of the rows, and is judged on the others "
-                "only. If it skips its hard cases it looks better than it is: see `savi counterfactual`."
+                f"{model} has no forecast in {_share(absent, counts.rows)} of the rows, and is judged on the "
+                "others only. If it skips its hard cases it looks better than it is: see `savi "
+                "counterfactual`."
             )
     if plan.guarantee == "asymptotic":
         yield (

@@ -41,7 +41,7 @@ def _per_family(frame: Frame, family: list[str], *aggregates: nw.Expr) -> Frame:
 
 
 def _cuts(engine: Engine, plan: Plan, pairs: Frame) -> Frame:
-    """For each family: its number of hypotheses, the least merit that is a discovery, and how many there are."""
+    """For each family: its count of hypotheses, the least merit of a discovery, and their count."""
     spec, family = plan.spec, family_keys(plan)
     shortfall = nw.sum_horizontal(
         holm_shortfall(_e(nw.col(f"merit_{side}")), spec.alpha) for side in plan.sides

@@ -18,7 +18,8 @@ from savi_spark.engines.base import Column, Engine, Frame
 _SHOWN = {
     COMPARISONS: "model_a model_b rounds advantage lower upper e_a e_b winner discovery",
     CALIBRATION: "model rounds stated observed e p discovery",
-    COUNTERFACTUAL: "model_a model_b coverage_a coverage_b counterfactual_loss_a counterfactual_loss_b advantage lower upper winner",
+    COUNTERFACTUAL: "model_a model_b coverage_a coverage_b counterfactual_loss_a counterfactual_loss_b "
+    "advantage lower upper winner",
 }
 
 
@@ -73,6 +74,25 @@ class Findings:
     @property
     def size(self) -> int:
         return sum(row["groups"] for row in self.totals)
+
+    @cached_property
+    def ranking(self) -> list[str]:
+        """The models, by discoveries for them minus discoveries against."""
+        net = dict.fromkeys(self.about.models, 0)
+        for total in self.totals:
+            lead = total["discoveries_a"] - total["discoveries_b"]
+            net[total["model_a"]] += lead
+            net[total["model_b"]] -= lead
+        return sorted(net, key=lambda model: -net[model])
+
+    def leading_pairs(self, count: int) -> list[dict[str, Any]]:
+        """All of `totals` if they are few, and else those among the best models."""
+        if len(self.totals) <= count or self.about.kind == CALIBRATION:
+            return self.totals[:count]
+        place = {model: index for index, model in enumerate(self.ranking)}
+        return sorted(self.totals, key=lambda own: sorted([place[own["model_a"]], place[own["model_b"]]]))[
+            :count
+        ]
 
     @cached_property
     def unconfirmed(self) -> int:

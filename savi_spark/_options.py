@@ -30,7 +30,7 @@ def name(value: Any) -> str:
 def names(value: Any) -> tuple[str, ...]:
     if isinstance(value, str):
         return (name(value),)
-    items = list(value) if isinstance(value, Iterable) else [None]
+    items: list[Any] = list(value) if isinstance(value, Iterable) else [None]
     if not all(isinstance(item, str) and item for item in items):
         raise ValueError("a name or a list of names")
     if repeated := [item for item in items if items.count(item) > 1]:

@@ -25,19 +25,23 @@ RUN_ID = "run_id"
 _USED = "rows rounds skipped first_time last_time"
 _COLUMNS = {
     COMPARISONS: {
-        COMPARISONS: f"model_a model_b {_USED} loss_a loss_b advantage lower upper variance log_e_a log_e_b e_a e_b "
-        "p_a p_b winner first_decided discovery adjusted_lower adjusted_upper method hypothesis lag guarantee",
+        COMPARISONS: f"model_a model_b {_USED} loss_a loss_b advantage lower upper variance "
+        "log_e_a log_e_b e_a e_b p_a p_b winner first_decided discovery adjusted_lower adjusted_upper "
+        "method hypothesis lag "
+        "guarantee",
         OVERALL: "model_a model_b groups log_e_a log_e_b e_a e_b discoveries_a discoveries_b",
         MODEL_SETS: "model in_set",
         PATHS: "model_a model_b time rounds advantage " + " ".join(PATH_NUMBERS),
     },
     CALIBRATION: {
-        CALIBRATION: f"model {_USED} stated observed bias log_e e p miscalibrated first_decided discovery lag guarantee",
+        CALIBRATION: f"model {_USED} stated observed bias log_e e p miscalibrated "
+        "first_decided discovery lag guarantee",
         OVERALL: "model groups log_e e discoveries",
         PATHS: "model time rounds bias log_e",
     },
     COUNTERFACTUAL: {
-        COUNTERFACTUAL: "model_a model_b rows skipped coverage_a coverage_b selective_loss_a selective_loss_b "
+        COUNTERFACTUAL: "model_a model_b rows skipped coverage_a coverage_b "
+        "selective_loss_a selective_loss_b "
         "counterfactual_loss_a counterfactual_loss_b lower_a upper_a lower_b upper_b condessa_a condessa_b "
         "advantage lower upper p winner capped_a capped_b estimator guarantee looks reason",
     },
@@ -76,7 +80,7 @@ class Table:
 
 
 class Names:
-    """What the user's keys and times are called in the results. One that clashes with a column of ours gets a suffix."""
+    """The user's keys and times in the results. A name that clashes with one of ours gets a suffix."""
 
     def __init__(self, kind: str, spec: Spec, likes: Mapping[str, Any]) -> None:
         self._kind, self._spec, self._likes = kind, spec, likes
@@ -132,7 +136,7 @@ def _renamed(frame: Frame, names: Mapping[str, str]) -> Frame:
 
 def result_tables(engine: Engine, plan: Plan, folded: Folded, names: Names) -> dict[str, Table]:
     verdicts = _across.correct(engine, plan, folded.tables[PAIRS])
-    frames = {OVERALL: engine.keep(_across.average(engine, plan, verdicts))}
+    frames = {OVERALL: _across.average(engine, plan, verdicts)}
     frames |= {
         name: folded.tables[own]
         for name, own in ((MODEL_SETS, MODELS), (PATHS, PATHS))

@@ -13,7 +13,7 @@ __all__ = ["abstaining_classifiers", "weather_grid"]
 
 
 def _logistic(x: Floats) -> Floats:
-    return 1 / (1 + np.exp(-x))
+    return np.asarray(1 / (1 + np.exp(-x)))
 
 
 def weather_grid(

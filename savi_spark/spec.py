@@ -183,8 +183,8 @@ class Spec:
             )
         if self.outcome is not None and self.outcome in (*self.by, self.where, self.weight):
             raise InputError(
-                f"Grouping, filtering or weighting by the outcome {self.outcome!r} would make a wrong model win. "
-                "Use columns that are known when the forecast is made."
+                f"Grouping, filtering or weighting by the outcome {self.outcome!r} would make a wrong model "
+                "win. Use columns that are known when the forecast is made."
             )
         if strays := [column for column in self.family if column not in self.by]:
             raise InputError(f"--family takes columns of --by, and {strays[0]!r} is not one.")
@@ -199,15 +199,12 @@ class Spec:
         if isinstance(self.lag, str):
             if self.lag not in self.by:
                 raise InputError(
-                    f"--lag takes a number of rounds or one of the --by columns, and {self.lag!r} is neither. "
-                    "A group has one lag, so add the column to --by."
+                    f"--lag takes a number of rounds or one of the --by columns, and {self.lag!r} is "
+                    "neither. A group has one lag, so add the column to --by."
                 )
         elif self.lag is not None:
-            if (
-                self.lag <= 0
-                or self.rounds_of(self.lag) > MOST_LAG
-                or not (self.lag_step or self.lag.is_integer())
-            ):
+            whole = self.lag_step or self.lag.is_integer()
+            if self.lag <= 0 or self.rounds_of(self.lag) > MOST_LAG or not whole:
                 raise InputError(
                     f"--lag must be a whole number of rounds from 1 to {MOST_LAG:,}, not {self.lag:g}. "
                     "Give 1 if each outcome is known before the next forecast is made."

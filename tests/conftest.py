@@ -43,7 +43,11 @@ def spark():
 
     if not has_java():
         unavailable(GET_JAVA)
-    return session()
+    # These jobs are tiny, so the optimising compiler costs more than it saves.
+    os.environ.setdefault("JAVA_TOOL_OPTIONS", "-XX:TieredStopAtLevel=1 -XX:ReservedCodeCacheSize=400m")
+    started = session()
+    started.conf.set("spark.sql.shuffle.partitions", "2")
+    return started
 
 
 @pytest.fixture(params=["polars", pytest.param("spark", marks=pytest.mark.spark)])

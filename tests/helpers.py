@@ -29,7 +29,7 @@ START = datetime.date(2024, 1, 1)
 
 
 def archive(seed=0, days=120, sites=("north", "south", None), leads=(1, 3), copies=1, gaps=0.0):
-    """Probabilities a, b, c of y, and forecasts u, v of an amount. a is best in the north, and b elsewhere."""
+    """Probabilities a, b, c of y, and forecasts u, v of an amount. a is best in the north, else b."""
     random = np.random.default_rng(seed)
     index = [
         (day, site, lead, copy)

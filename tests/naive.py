@@ -277,13 +277,15 @@ def _in_set(rows, models, o):
     m, lag, level = len(models), rows[0]["lag"], 1 / o["alpha"]
     if o["hypothesis"] == "average":
         needed = math.log(k_of(lag) * m * (m - 1) * level)
-        return {i: all((beats(lambda row: row, j, i, "log_e") or 0) < needed for j in models) for i in models}
+        return {
+            i: all((beats(lambda last: last, j, i, "log_e") or 0) < needed for j in models) for i in models
+        }
     kept, start = dict.fromkeys(models, True), {"log_e_a": 0, "log_e_b": 0, "p_a": 1, "p_b": 1}
     for time in sorted({step["time"] for row in rows for step in row["path"]}):
 
         def e(j, i, time=time):
             value = beats(
-                lambda row: [start, *(s for s in row["path"] if s["time"] <= time)][-1],
+                lambda pair: [start, *(s for s in pair["path"] if s["time"] <= time)][-1],
                 j,
                 i,
                 "p" if lag > 1 else "log_e",
@@ -297,15 +299,39 @@ def _in_set(rows, models, o):
 
 
 DEFAULTS = dict.fromkeys(("outcome", "weight", "where", "method", "bound", "v_opt", "baseline")) | {
-    "by": [], "family": [], "lag": 1, "lag_step": 1, "lag_offset": 0, "score": "brier", "alpha": 0.05, "min_rounds": 100,
-    "hypothesis": "average", "alternative": [0.75], "correction": "fdr", "lasting": False, "paths": False,
-}  # fmt: skip
-NUMBERS = "rounds advantage lower upper variance log_e_a log_e_b".split()
+    "by": [],
+    "family": [],
+    "lag": 1,
+    "lag_step": 1,
+    "lag_offset": 0,
+    "score": "brier",
+    "alpha": 0.05,
+    "min_rounds": 100,
+    "hypothesis": "average",
+    "alternative": [0.75],
+    "correction": "fdr",
+    "lasting": False,
+    "paths": False,
+}
+NUMBERS = ["rounds", "advantage", "lower", "upper", "variance", "log_e_a", "log_e_b"]
 COLUMNS = [
-    *"model_a model_b rows skipped first_time last_time loss_a loss_b p_a p_b winner first_decided".split(),
+    *[
+        "model_a",
+        "model_b",
+        "rows",
+        "skipped",
+        "first_time",
+        "last_time",
+        "loss_a",
+        "loss_b",
+        "p_a",
+        "p_b",
+        "winner",
+        "first_decided",
+    ],
     *NUMBERS,
 ]
-COLUMNS += "discovery adjusted_lower adjusted_upper method lag".split()
+COLUMNS += ["discovery", "adjusted_lower", "adjusted_upper", "method", "lag"]
 
 
 def compare(data, **options):

@@ -28,22 +28,78 @@ def earlier(tmp_path_factory):
 
 
 BAD_ROWS = {
-    "probability": (spoiled("b", 37.5), {}, f"Column 'b' is not a probability: 2 rows are outside [0, 1], the first 37.5 {AT}.\nIf these are percentages, pass --percent."),
-    "outcome": (spoiled("y", 0.5), {}, f"Column 'y' is not a binary outcome: 2 rows are not 0 or 1, the first 0.5 {AT}"),
-    "infinity": (spoiled("a", -np.inf), {}, f"Column 'a' has infinities: 2 rows are infinite, the first -inf {AT}"),
-    "weight": (spoiled("w", -1), {"weight": "w"}, f"Column 'w' has negative weights: 2 rows are below 0, the first -1 {AT}"),
-    "time": (spoiled("day", None, [9]), {}, "Column 'day' has missing times: 1 row is null, the first at site=south, lead=3, day=null, a="),
-    "negative lag": (spoiled("lead", -2), {}, "Column 'lead' is not a lag: 2 rows are null, negative or over 10,000 rounds, the first -2 at site=south"),
+    "probability": (
+        spoiled("b", 37.5),
+        {},
+        f"Column 'b' is not a probability: 2 rows are outside [0, 1], the first 37.5 {AT}.\nIf these are "
+        "percentages, pass --percent.",
+    ),
+    "outcome": (
+        spoiled("y", 0.5),
+        {},
+        f"Column 'y' is not a binary outcome: 2 rows are not 0 or 1, the first 0.5 {AT}",
+    ),
+    "infinity": (
+        spoiled("a", -np.inf),
+        {},
+        f"Column 'a' has infinities: 2 rows are infinite, the first -inf {AT}",
+    ),
+    "weight": (
+        spoiled("w", -1),
+        {"weight": "w"},
+        f"Column 'w' has negative weights: 2 rows are below 0, the first -1 {AT}",
+    ),
+    "time": (
+        spoiled("day", None, [9]),
+        {},
+        "Column 'day' has missing times: 1 row is null, the first at site=south, lead=3, day=null, a=",
+    ),
+    "negative lag": (
+        spoiled("lead", -2),
+        {},
+        "Column 'lead' is not a lag: 2 rows are null, negative or over 10,000 rounds, the first -2 at "
+        "site=south",
+    ),
     "null lag": (spoiled("lead", None), {}, "Column 'lead' is not a lag"),
-    "condition": (spoiled("copy", 2), {"where": "copy"}, f"Column 'copy' is not a condition: 2 rows are not 0 or 1, the first 2 {AT}"),
-    "bound": (spoiled("u", 1000), {"forecasts": ["u", "v"], "outcome": "amount", "score": "absolute", "bound": 50, "method": "bernstein"}, "between 'u' and 'v' cannot be used: 2 rows are beyond the bound 50"),
-    "limits": (spoiled("amount", -1), {"forecasts": ["u", "v"], "outcome": "amount", "score": "squared:0,99"}, f"2 rows are outside [0, 99], the first -1 {AT}"),
-    "text": (spoiled("a", pl.lit("n.a.")), {}, f"Column 'a' cannot be read: 2 rows are not a number like the others, the first n.a. {AT}"),
-    "issued": (GOOD.with_columns(made=pl.col("day") - pl.duration(days=4)), {"issued": "made", "lag": 2}, "Pass --lag 4 "),
-    "issued by lead": (GOOD.with_columns(made=pl.col("day") - pl.duration(days=pl.col("lead") + 1)), {"issued": "made"}, "--lag-offset 1 "),
+    "condition": (
+        spoiled("copy", 2),
+        {"where": "copy"},
+        f"Column 'copy' is not a condition: 2 rows are not 0 or 1, the first 2 {AT}",
+    ),
+    "bound": (
+        spoiled("u", 1000),
+        {
+            "forecasts": ["u", "v"],
+            "outcome": "amount",
+            "score": "absolute",
+            "bound": 50,
+            "method": "bernstein",
+        },
+        "between 'u' and 'v' cannot be used: 2 rows are beyond the bound 50",
+    ),
+    "limits": (
+        spoiled("amount", -1),
+        {"forecasts": ["u", "v"], "outcome": "amount", "score": "squared:0,99"},
+        f"2 rows are outside [0, 99], the first -1 {AT}",
+    ),
+    "text": (
+        spoiled("a", pl.lit("n.a.")),
+        {},
+        f"Column 'a' cannot be read: 2 rows are not a number like the others, the first n.a. {AT}",
+    ),
+    "issued": (
+        GOOD.with_columns(made=pl.col("day") - pl.duration(days=4)),
+        {"issued": "made", "lag": 2},
+        "Pass --lag 4 ",
+    ),
+    "issued by lead": (
+        GOOD.with_columns(made=pl.col("day") - pl.duration(days=pl.col("lead") + 1)),
+        {"issued": "made"},
+        "--lag-offset 1 ",
+    ),
     "empty": (GOOD.head(0), {}, "The source is empty"),
     "column": (GOOD.rename({"y": "yy"}), {}, "There is no column 'y'. Did you mean 'yy'"),
-}  # fmt: skip
+}
 
 
 @pytest.mark.parametrize("case", BAD_ROWS)

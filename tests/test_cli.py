@@ -106,14 +106,16 @@ def test_progress_shows_only_on_long_work(source, monkeypatch):
 
 
 def test_help_loads_nothing_heavy():
-    code = "import sys, savi_spark.cli as cli; cli.parser().format_help(); print({'numpy', 'polars', 'pyarrow'} & set(sys.modules))"
+    code = "import sys, savi_spark.cli as cli; cli.parser().format_help();"
+    code += "print({'numpy', 'polars', 'pyarrow'} & set(sys.modules))"
     assert subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stdout == "set()\n"
     for command in ("compare", "calibration", "counterfactual", "run", "report", "demo"):
         assert savi_command(command, "--help").status == 0
 
 
 def test_a_worker_loads_only_what_the_fold_needs():
-    code = "import sys, savi_spark.engines.spark_workers; print({'polars', 'deltalake', 'matplotlib', 'sklearn'} & set(sys.modules))"
+    code = "import sys, savi_spark.engines.spark_workers;"
+    code += "print({'polars', 'deltalake', 'matplotlib', 'sklearn'} & set(sys.modules))"
     assert subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stdout == "set()\n"
 
 

@@ -110,9 +110,21 @@ def test_both_engines_any_row_order_and_awkward_features(engine, tmp_path):
     expected = savi.counterfactual(data, **options).comparisons
     assert expected["advantage"].max() < 0
     data.sample(fraction=1, shuffle=True, seed=1).write_parquet(tmp_path / "in.parquet")
-    flags = (
-        "--forecasts shy,bold --score loss --features kind,size --by site --time t --folds 2 --engine".split()
-    )
+    flags = [
+        "--forecasts",
+        "shy,bold",
+        "--score",
+        "loss",
+        "--features",
+        "kind,size",
+        "--by",
+        "site",
+        "--time",
+        "t",
+        "--folds",
+        "2",
+        "--engine",
+    ]
     done = savi_command(
         "counterfactual", tmp_path / "in.parquet", *flags, engine, "--output", tmp_path / "out"
     )

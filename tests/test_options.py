@@ -80,9 +80,9 @@ def test_the_cases_reach_every_kind_of_verdict():
 def test_the_columns_are_the_documented_ones():
     result = savi.compare(SOFT, **OPTIONS, paths=True, family="lead")
     assert " ".join(result.comparisons.columns) == (
-        "site lead model_a model_b rows rounds skipped first_time last_time loss_a loss_b advantage lower upper "
-        "variance log_e_a log_e_b e_a e_b p_a p_b winner first_decided discovery adjusted_lower adjusted_upper "
-        "method hypothesis lag guarantee"
+        "site lead model_a model_b rows rounds skipped first_time last_time loss_a loss_b advantage lower "
+        "upper variance log_e_a log_e_b e_a e_b p_a p_b winner first_decided discovery adjusted_lower "
+        "adjusted_upper method hypothesis lag guarantee"
     )
     assert (
         " ".join(result.overall.columns)

@@ -1,5 +1,7 @@
 """Seeded properties of the whole job."""
 
+import itertools
+
 import numpy as np
 import polars as pl
 import pytest
@@ -135,6 +137,4 @@ def test_a_lasting_discovery_is_never_withdrawn():
             .is_not_null()
             for days in range(20, 301, 20)
         ]
-        assert (
-            any((before & ~after).any() for before, after in zip(found, found[1:], strict=False)) != lasting
-        )
+        assert any((before & ~after).any() for before, after in itertools.pairwise(found)) != lasting

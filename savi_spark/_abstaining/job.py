@@ -52,7 +52,8 @@ def _check_categories(engine: Engine, rows: Rows, frame: Frame) -> None:
             if count > _MOST_CATEGORIES:
                 raise InputError(
                     f"The feature {labels[name]!r} is text with {count:,} different values, and the limit is "
-                    f"{_MOST_CATEGORIES}. If it is an identifier leave it out; otherwise turn it into numbers."
+                    f"{_MOST_CATEGORIES}. If it is an identifier leave it out; otherwise turn it into "
+                    "numbers."
                 )
 
 
@@ -62,8 +63,9 @@ def _notes(spec: CounterfactualSpec, totals: dict[str, Any]) -> Iterator[str]:
     for index, model in enumerate(spec.models):
         if capped := totals[f"{CAPPED}{index}"]:
             yield (
-                f"The chance that {model} abstains was capped at {1 - spec.epsilon:g} in {counted(int(capped), 'row')}. "
-                "Where a model always abstains, nothing shows how it would do, and the estimate cannot be trusted."
+                f"The chance that {model} abstains was capped at {1 - spec.epsilon:g} in "
+                f"{counted(int(capped), 'row')}. Where a model always abstains, nothing shows how it would "
+                "do, and the estimate cannot be trusted."
             )
 
 

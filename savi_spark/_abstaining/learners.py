@@ -90,7 +90,7 @@ def _predictions(learner: Any, classify: bool, seed: int, x: Floats, y: Floats, 
 
 
 def design_matrix(features: pa.Table) -> Floats:
-    """Text becomes a column for each value. A missing number becomes the median, and a column that marks it."""
+    """Text gets a column for each value. A missing number gets the median, and a column to mark it."""
     columns = []
     for column in features.columns:
         if is_text(column.type):

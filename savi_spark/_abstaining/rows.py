@@ -104,7 +104,7 @@ class Rows:
         )
 
     def fitted(self, group: pa.Table) -> pa.Table:
-        """One whole group, with its learnt columns. Sorting first makes the folds independent of row order."""
+        """One whole group, with its learnt columns. Sorting makes the folds independent of row order."""
         order = [*self.layout.times.names, *self.stems(FEATURE), *self.stems(LOSS)]
         group = group.sort_by([(name, "ascending") for name in order])
         usable = np.asarray(group["usable"])
@@ -123,7 +123,7 @@ class Rows:
         return group.select(self.schema(LOSS, CHANCE, EXPECTED).names)
 
     def terms(self, table: pa.Table) -> pa.Table:
-        """Doubly robust: mu + answered (loss - mu) / (1 - pi). The plug-in keeps mu alone; weighting sets it to 0."""
+        """mu + answered (loss - mu) / (1 - pi). The plug-in keeps mu alone, and weighting sets it to 0."""
         spec, usable = self.spec, np.asarray(table["usable"])
         columns = {name: table[name] for name in self.schema().names}
         for index in range(len(spec.models)):

@@ -78,7 +78,8 @@ class Bank:
             raise SaviError("The stored state does not fit the job.")
         for name, shape in shapes.items():
             part = words[:, start : start + math.prod(shape)].view(self[name].dtype)
-            self[name][(groups, *map(slice, shape))] = part.reshape(len(groups), *shape)
+            corner: Any = (groups, *map(slice, shape))
+            self[name][corner] = part.reshape(len(groups), *shape)
             start += math.prod(shape)
 
 

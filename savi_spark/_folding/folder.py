@@ -2,14 +2,11 @@
 
 from __future__ import annotations
 
-import math
-import threading
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
-from numpy.typing import NDArray
 
 from savi_spark._compute import Bools, Floats, Ints, Workspace, in_parallel, shares
 from savi_spark._folding import rounds

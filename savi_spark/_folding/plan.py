@@ -79,9 +79,9 @@ class Layout:
                 raise InputError(f"Give {forecast.name!r} one list column or several plain ones, not both.")
             if needed and not listed and len(columns) != needed:
                 raise InputError(
-                    f"The score {spec.score_name!r} takes {needed} value(s) a forecast, and {forecast.name!r} has "
-                    f"{len(columns)}. Give several columns as name=q1+q2, or choose a score that suits them, "
-                    "such as crps for an ensemble or wis:LEVELS for quantiles."
+                    f"The score {spec.score_name!r} takes {needed} value(s) a forecast, and "
+                    f"{forecast.name!r} has {len(columns)}. Give several columns as name=q1+q2, or choose a "
+                    "score that suits them, such as crps for an ensemble or wis:LEVELS for quantiles."
                 )
         if spec.threshold is not None and not self.is_binary:
             raise InputError("--threshold makes an event. Choose a score for probabilities, such as brier.")
@@ -89,8 +89,9 @@ class Layout:
             raise InputError("--percent and --classes need a score for probabilities, such as brier.")
         if spec.classes and len(spec.classes) != max(needed or 0, 2):
             raise InputError(
-                f"--classes names {len(spec.classes)} classes, but the forecasts are for {max(needed or 0, 2)}. "
-                "Give each forecast a probability for every class, as in name=p1+p2+p3."
+                f"--classes names {len(spec.classes)} classes, but the forecasts are for "
+                f"{max(needed or 0, 2)}. Give each forecast a probability for every class, as in "
+                "name=p1+p2+p3."
             )
 
 
@@ -190,8 +191,8 @@ def _differences(layout: Layout) -> questions.Question:
         method = "range" if score.has_range else "bernstein" if bound else "asymptotic"
     if method == "range" and not score.has_range:
         raise InputError(
-            f"The method 'range' does not suit the score {spec.score_name!r}, whose differences have no range. "
-            "State limits (--score squared:LOW,HIGH) or a --bound, or use --method asymptotic."
+            f"The method 'range' does not suit the score {spec.score_name!r}, whose differences have no "
+            "range. State limits (--score squared:LOW,HIGH) or a --bound, or use --method asymptotic."
         )
     upper_only = isinstance(score, Winkler) and method == "bernstein" and spec.bound is None
     if isinstance(score, Winkler) and method == "hoeffding" and spec.bound is None:
@@ -226,8 +227,8 @@ def _bets(layout: Layout) -> questions.Question:
     _refuse_stated(spec, ("alternative",), "unless the forecasts are probabilities of one event")
     if not score.has_range:
         raise InputError(
-            f"--hypothesis every_round does not suit the score {spec.score_name!r}, whose differences have no "
-            "range. State limits (--score squared:LOW,HIGH), or use --hypothesis average."
+            f"--hypothesis every_round does not suit the score {spec.score_name!r}, whose differences have "
+            "no range. State limits (--score squared:LOW,HIGH), or use --hypothesis average."
         )
     return questions.RangeBets(
         score, BettingKernel(spec.alpha, 2, 1, learn=True), pairs_of(spec), 7, "betting", None

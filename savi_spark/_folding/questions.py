@@ -135,7 +135,7 @@ class Calibration(Question):
             else:
                 hits = y == (np.arange(len(points))[:, None] if self.score.vector else np.ones((1, 1)))
                 bins = np.minimum(np.floor(points * _PROBABILITY_BINS), _PROBABILITY_BINS - 1)
-                slants = [1, 2 * points - 1, *(bins == index for index in range(_PROBABILITY_BINS))]
+                slants = [np.ones(1), 2 * points - 1, *(bins == index for index in range(_PROBABILITY_BINS))]
                 gains = np.concatenate(
                     [sign * slant * (hits - points) for slant in slants for sign in (1, -1)]
                 )

@@ -15,7 +15,6 @@ from savi_spark._folding import rounds
 from savi_spark._folding.bank import Bank, as_words, shapes_for
 from savi_spark._folding.columns import EARLIEST, LATEST, from_ticks, ticks, whole
 from savi_spark._folding.folder import Folder
-from savi_spark._folding.groups import arrange
 from savi_spark._folding.intake import Batch
 from savi_spark._folding.plan import Plan
 from savi_spark.stats._rule import ROUNDS
@@ -25,7 +24,7 @@ CHANGED = "changed"
 
 
 def state_schema(plan: Plan) -> pa.Schema:
-    """`settled` is the checkpoint's last period, `latest` the head's, and `resume` where a replay must start."""
+    """`settled` is the checkpoint's last period, `latest` the head's; a replay starts at `resume`."""
     time = plan.layout.times[0].type
     own = [
         ("settled", time),

@@ -82,10 +82,10 @@ def pool(
     opened: Floats,
     tallies: Floats,
 ) -> None:
-    """Overwrite rows with the weighted means of the rounds that they close, with x NaN where no row is usable.
+    """Overwrite rows with the weighted means of the rounds that they close.
 
-    x must be NaN in rows that do not count. `opened` holds the open round's weighted sum for each
-    channel, then its total weight.
+    x is NaN in rows that do not count, and in rounds with none that does. `opened` holds the open round's
+    weighted sum for each channel, then its total weight.
     """
     channels = values.shape[1]
     for k in range(len(rows.slots)):

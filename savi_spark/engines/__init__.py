@@ -38,7 +38,7 @@ def choose(
         spark = data.sparkSession if is_spark_frame(data) else session(delta_jars)
         from savi_spark.engines.spark import SparkEngine
 
-        return SparkEngine(spark, options, scratch and os.fspath(scratch))
+        return SparkEngine(spark, options, os.fspath(scratch) if scratch else None)
     from savi_spark.engines.polars import PolarsEngine
 
     return PolarsEngine(options)

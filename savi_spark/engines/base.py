@@ -225,7 +225,7 @@ class Engine(ABC):
     def write_delta(
         self, native: Native, location: str, write: Write, *, catalog: bool = False
     ) -> bool | None:
-        """False if the write was skipped, and None where the engine does not tell. May raise ConflictError."""
+        """False if skipped, and None where the engine does not tell. May raise ConflictError."""
 
 
 def sql_literal(value: Any) -> str:

@@ -76,6 +76,9 @@ def _cast(name: str, given: DataType, wanted: DataType) -> Expression:
         return sql.expr(
             f"TIMESTAMP_NTZ'1970-01-01 00:00:00' + INTERVAL '0.000001' SECOND * unix_micros({name})"
         )
+    if kinds[1] == "string":
+        # Through Spark Connect the type comes with an explicit collation, which other Delta readers refuse.
+        return sql.expr(f"CAST({name} AS STRING)")
     return sql.col(name) if given == wanted else sql.col(name).cast(wanted)
 
 
@@ -157,6 +160,8 @@ class SparkEngine(Engine):
         return self._unpacked(frame, lambda packed: packed.toLocalIterator())
 
     def collect(self, frame: Frame) -> pa.Table:
+        if hasattr(type(native := _native(frame)), "toArrow"):  # From Spark 4, and needs no Python worker.
+            return native.toArrow().cast(self.schema(frame))
         tables = list(self._unpacked(frame, lambda packed: packed.collect()))
         return pa.concat_tables(tables or [self.schema(frame).empty_table()])
 

@@ -31,7 +31,15 @@ from savi_spark.engines.base import (
 _PART = r"(?:\w+|`(?:[^`]|``)+`)"
 _DOTTED = re.compile(rf"{_PART}(?:\.{_PART}){{0,2}}")
 _NEEDS_MAPPING = re.compile(r"[ ,;{}()\n\t=]")
-_ABSENT = ("PATH_NOT_FOUND", "PATH_DOES_NOT_EXIST", "DELTA_MISSING_DELTA_TABLE", "DELTA_TABLE_NOT_FOUND", "TABLE_OR_VIEW_NOT_FOUND", "DELTA_SCHEMA_NOT_SET", "DELTA_MISSING_TRANSACTION_LOG")  # fmt: skip
+_ABSENT = (
+    "PATH_NOT_FOUND",
+    "PATH_DOES_NOT_EXIST",
+    "DELTA_MISSING_DELTA_TABLE",
+    "DELTA_TABLE_NOT_FOUND",
+    "TABLE_OR_VIEW_NOT_FOUND",
+    "DELTA_SCHEMA_NOT_SET",
+    "DELTA_MISSING_TRANSACTION_LOG",
+)
 _CONFLICTS = re.compile(
     r"Concurrent\w+Exception|DELTA_CONCURRENT|(Metadata|Protocol)Changed|_CHANGED\]|ALREADY_EXISTS"
 )
@@ -66,7 +74,8 @@ def arrow_schema(schema: StructType) -> pa.Schema:
     fields = []
     for field in schema:
         try:
-            kind = to_arrow_type(field.dataType)
+            zoned = field.dataType.typeName() == "timestamp"
+            kind = pa.timestamp("us", "UTC") if zoned else to_arrow_type(field.dataType)
         except Exception:  # A type that Arrow lacks matters only if the column is used.
             kind = pa.struct([])
         fields.append(

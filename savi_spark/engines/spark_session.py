@@ -38,6 +38,7 @@ _LOCAL_SETTINGS = {
     "spark.ui.showConsoleProgress": "false",
     "spark.sql.shuffle.partitions": str(4 * (os.cpu_count() or 1)),
     "spark.databricks.delta.snapshotPartitions": "1",
+    "spark.python.sql.dataFrameDebugging.enabled": "false",
 }
 
 
@@ -56,7 +57,8 @@ def session(delta_jars: str | None = None) -> SparkSession:
     try:
         return SparkSession.active()
     except Exception:
-        if "PYSPARK_GATEWAY_PORT" in os.environ:  # spark-submit has chosen the master and the jars.
+        # spark-submit and Databricks have chosen the master and the jars.
+        if "PYSPARK_GATEWAY_PORT" in os.environ or "DATABRICKS_RUNTIME_VERSION" in os.environ:
             return SparkSession.builder.getOrCreate()
     return _start_local(delta_jars or os.environ.get("SAVI_DELTA_JARS"))
 
@@ -80,7 +82,9 @@ def _start_local(delta_jars: str | None) -> SparkSession:
     if not has_java():
         raise InputError(GET_JAVA)
     builder = (
-        SparkSession.builder.master("local[*]").appName("savi").config(map=DELTA_SETTINGS | _LOCAL_SETTINGS)
+        SparkSession.builder.master("local[*]")
+        .appName("savi")
+        .config(map={**DELTA_SETTINGS, **_LOCAL_SETTINGS})
     )
     if delta_jars:
         builder = builder.config("spark.jars", ",".join(_jars(delta_jars)))
@@ -104,7 +108,8 @@ def _start_local(delta_jars: str | None) -> SparkSession:
             if b"unresolved dependency" in log.read():
                 advice = (
                     "Delta's jars could not be fetched from Maven. Fetch the io.delta:delta-spark artifact "
-                    "that matches your delta-spark, with its dependencies, and pass the folder as --delta-jars."
+                    "that matches your delta-spark, with its dependencies, and pass the folder as "
+                    "--delta-jars."
                 )
             raise InputError(f"Spark did not start. {advice} Its output is in {log.name}.") from None
     atexit.register(os.unlink, log.name)

@@ -12,7 +12,7 @@ import json
 import uuid
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import asdict
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -82,8 +82,8 @@ def whole_groups(batches: Iterable[pa.RecordBatch], by: list[str], given: pa.Sch
     """The groups of batches that are sorted by group."""
     from savi_spark._folding.groups import Groups
 
-    groups, held = Groups(pa.schema([given.field(name) for name in by])), []
-    current = 0
+    groups, current = Groups(pa.schema([given.field(name) for name in by])), 0
+    held: list[pa.Table] = []
     for batch in filter(len, batches):
         table, numbers = pa.Table.from_batches([batch]).cast(given), np.empty(len(batch), dtype=np.int64)
         groups.number(table, numbers)
@@ -206,7 +206,7 @@ def folding(
 
     def fold(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
         use_one_thread()
-        counts, problems, account = [], [], {}
+        counts, problems, account = [], [], dict[str, Any]()
         packs = _unpacked(batches, {STORED: stored, ROWS: plan.layout.schema})
         try:
             for _, own in itertools.groupby(packs, key=lambda pack: pack.bucket):

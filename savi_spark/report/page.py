@@ -21,9 +21,10 @@ from savi_spark.report import wording
 _MARK = b'<meta name="generator" content="savi-spark">'
 _PAIRS_DRAWN, _ROWS_LISTED, _ROWS_IN_NOTEBOOK = 3, 60, 8
 _CAPTIONS = {
-    "map": "Advantage is the second model's loss minus the first's. A cell that holds several groups shows their mean.",
+    "map": "Advantage is the second model's loss minus the first's. "
+    "Faint discoveries are deepened so that they show. A cell of several groups has their mean.",
     "scorecard": "Advantage is the second model's loss minus the first's, so above 0 favours the first.",
-    "paths": "The band holds the true average advantage at all times at once. Evidence can fall as well as rise.",
+    "paths": "The band holds the true average advantage at all times at once. Evidence can also fall.",
     "matrix": "Discoveries only, after correcting for every comparison.",
 }
 
@@ -45,11 +46,15 @@ def _pictures(findings: Findings) -> Iterator[dict[str, str]]:
     from savi_spark.report import plots
     from savi_spark.report.views import View
 
-    ranked = sorted(findings.totals, key=lambda total: -total["discoveries_a"] - total["discoveries_b"])
-    views = [View.of(findings, (total["model_a"], total["model_b"]), {}) for total in ranked[:_PAIRS_DRAWN]]
+    views = [
+        View.of(findings, (own["model_a"], own["model_b"]), {})
+        for own in findings.leading_pairs(_PAIRS_DRAWN)
+    ]
     kinds = plots.suitable(views[0])
     if "map" in kinds:  # A few cells of a grid say nothing that its map does not.
         kinds.remove("scorecard")
+    if "matrix" in kinds and not any(own["discoveries_a"] + own["discoveries_b"] for own in findings.totals):
+        kinds = [kind for kind in kinds if kind != "matrix"] or ["scorecard"]  # It would be all grey.
     for kind in sorted(kinds, key=lambda kind: kind != "matrix"):
         shows_all_pairs = kind == "matrix" or (kind == "scorecard" and not views[0].lead)
         for view in views[: 1 if shows_all_pairs else None]:

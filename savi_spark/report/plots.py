@@ -16,6 +16,7 @@ import polars as pl
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import LinearSegmentedColormap, Normalize, to_rgb
+from matplotlib.dates import ConciseDateFormatter
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 from matplotlib.ticker import FuncFormatter, MaxNLocator
@@ -93,7 +94,7 @@ def _paths(view: View) -> Picture:
                     color=colour,
                     alpha=0.45,
                     linewidth=0,
-                    label=f" {name} is the winner",
+                    label=f"winner: {name}",
                 )
     top.set_ylabel(f"above 0 favours\n{a}")
     for side, colour, style, name in (("a", BLUE, "-", a), ("b", ORANGE, "--", b)):
@@ -114,6 +115,8 @@ def _paths(view: View) -> Picture:
     )
     bottom.yaxis.set_major_locator(MaxNLocator(6, integer=True))
     bottom.yaxis.set_major_formatter(FuncFormatter(lambda power, _: f"$10^{{{power:g}}}$"))
+    if x.dtype.kind == "M":
+        bottom.xaxis.set_major_formatter(ConciseDateFormatter(bottom.xaxis.get_major_locator()))
     bottom.set(ylabel="e-value", xlabel=_plain(along or "rounds"))
     for axes in (top, bottom):
         axes.legend(frameon=False, fontsize=9, loc="upper left", bbox_to_anchor=(1, 1))
@@ -134,7 +137,7 @@ def _map_panel(axes: Axes, cells: pl.DataFrame, norm: Normalize) -> None:
         image = np.ones((len(lats), len(lons), 3))
         image[rows, columns] = colours
         axes.pcolormesh(lons, lats, image, shading="nearest")
-        size = min(2500 / len(cells), 25)
+        size = min(6000 / len(cells), 30)
     else:
         size = min(8000 / max(len(cells), 1), 25)
         axes.scatter(
@@ -235,11 +238,7 @@ def _scorecard(view: View) -> Picture:
 
 def _matrix(view: View) -> Picture:
     wins, about = view.wins(), view.findings.about
-    net = {
-        model: sum(count - wins[b, a] for (a, b), count in wins.items() if a == model)
-        for model in about.models
-    }
-    models = sorted(net, key=lambda model: -net[model])[:MATRIX_MODELS]
+    models = view.findings.ranking[:MATRIX_MODELS]
     board = {}
     for (a, b), won in wins.items():
         if a in models and b in models:
@@ -253,7 +252,11 @@ def _matrix(view: View) -> Picture:
         if about.by
         else "Is the row better than the column?"
     )
-    title += f"\namong the {len(models)} best of {len(net)} models" if len(net) > len(models) else ""
+    title += (
+        f"\namong the {len(models)} best of {len(about.models)} models"
+        if len(about.models) > len(models)
+        else ""
+    )
     figure = _figure(9, 2.2 + min(0.5 * len(models), 6.5), title)
     labels = [spelled(model, 24) for model in models]
     _board(figure.subplots(), labels, labels, board)

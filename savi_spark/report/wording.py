@@ -6,10 +6,10 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from savi_spark._about import About
-from savi_spark._errors import counted
+from savi_spark._errors import counted, listed
 from savi_spark._findings import Findings
 from savi_spark._folding.columns import spelled
-from savi_spark._tables import CALIBRATION, COUNTERFACTUAL
+from savi_spark._tables import CALIBRATION, COMPARISONS, COUNTERFACTUAL
 
 MOST_LINES = 10
 TABLE_ROWS = 20
@@ -36,7 +36,8 @@ def _line(about: About, total: Mapping[str, Any]) -> str:
     a, b = spelled(total["model_a"]), spelled(total["model_b"])
     unknown = f" No verdict in {counted(unestimated, 'group')}: see `reason`." if unestimated else ""
     if total["model_b"] is None:
-        return f"{a}: its loss had it answered everything is estimated in {groups - unestimated:,} of {among}.{unknown}"
+        estimated = f"{groups - unestimated:,} of {among}"
+        return f"{a}: its loss had it answered everything is estimated in {estimated}.{unknown}"
     (most, leader), (fewest, other) = sorted(
         [(total["discoveries_a"], a), (total["discoveries_b"], b)], reverse=True
     )
@@ -45,13 +46,37 @@ def _line(about: About, total: Mapping[str, Any]) -> str:
     if not about.by:
         return f"{a} vs {b}: {leader} {_claim(about)}."
     rest = groups - most - fewest - unestimated
-    return f"{a} vs {b}: {leader} {_claim(about)} in {most:,} of {among}, {other} in {fewest:,}; {rest:,} undecided.{unknown}"
+    split = f"in {most:,} of {among}, {other} in {fewest:,}; {rest:,} undecided"
+    return f"{a} vs {b}: {leader} {_claim(about)} {split}.{unknown}"
+
+
+def _league(findings: Findings) -> list[str]:
+    """For many models in one group, a line for each model says more than a line for each pair."""
+    beaten = {
+        (total[f"model_{side}"], total[f"model_{other}"])
+        for total in findings.totals
+        for side, other in ("ab", "ba")
+        if total[f"discoveries_{side}"]
+    }
+    lines = []
+    for model in findings.ranking[:MOST_LINES]:
+        if losers := [spelled(other) for other in findings.ranking if (model, other) in beaten]:
+            whom = "every other model" if len(losers) == len(findings.ranking) - 1 else listed(losers)
+            lines.append(f"{spelled(model)} {_claim(findings.about)}, against {whom}.")
+    open_pairs = len(findings.totals) - len(beaten)
+    return lines + [f"Undecided: {open_pairs:,} of {counted(len(findings.totals), 'pair')}."] * bool(
+        open_pairs
+    )
 
 
 def verdict(findings: Findings) -> list[str]:
-    lines = [_line(findings.about, total) for total in findings.totals[:MOST_LINES]]
-    if len(findings.totals) > MOST_LINES:
-        lines.append(f"... and {len(findings.totals) - MOST_LINES:,} more in the tables.")
+    about, totals = findings.about, findings.totals
+    if about.kind == COMPARISONS and not about.by and len(totals) > len(about.models):
+        lines = _league(findings)
+    else:
+        lines = [_line(about, total) for total in findings.leading_pairs(MOST_LINES)]
+        if len(totals) > MOST_LINES:
+            lines.append(f"... and {len(totals) - MOST_LINES:,} more in the tables.")
     if findings.unconfirmed:
         amount = (
             "1 comparison has" if findings.unconfirmed == 1 else f"{findings.unconfirmed:,} comparisons have"
@@ -69,14 +94,14 @@ def guarantee(about: About) -> str:
     if about.kind == COUNTERFACTUAL:
         looks = "however often you look" if about.time else "for one look"
         return (
-            f"Each verdict is wrong with a chance of about {level}, {looks}, if the rows are independent and the "
-            "features explain the abstentions. Groups are not corrected for one another."
+            f"Each verdict is wrong with a chance of about {level}, {looks}, if the rows are independent and "
+            "the features explain the abstentions. Groups are not corrected for one another."
         )
     within = f" within each {' and '.join(about.family)}" if about.family else ""
     promise = {
         "fdr": f"On average at most {level} of the discoveries{within} are false",
         "fwer": f"The chance of any false discovery{within} is at most {level}",
-        "none": f"Each verdict alone is wrong with a chance of at most {level}, so among many expect some to be",
+        "none": f"Without correction, each verdict by itself is wrong with a chance of at most {level}",
     }[about.correction]
     if about.correction == "none" or about.lasting:
         promise += ", however often you look"

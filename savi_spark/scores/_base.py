@@ -70,7 +70,7 @@ class Score(ABC):
         return f"{type(self).__name__}({settings})"
 
     def _fill(self, forecasts: Sequence[Floats], outcome: Floats, pairs: Ints, out: Floats) -> None:
-        """Write the channels into `out`, which is (pairs, 3 or 5, rows). x is NaN where a value is missing."""
+        """Write the channels into `out`: (pairs, 3 or 5, rows). x is NaN where a value is missing."""
         with np.errstate(all="ignore"):
             losses = [
                 np.where(missing(forecast) | np.isnan(outcome), np.nan, self.loss(forecast, outcome))

@@ -77,7 +77,7 @@ class ProbabilityScore(CompiledScore):
 
     def loss(self, forecast: Floats, outcome: Floats) -> Floats:
         out = np.empty((1, 3, len(forecast)))
-        forecast, outcome = (np.require(array, np.float64, "CW") for array in (forecast, outcome))
+        forecast, outcome = (np.require(array, np.float64, ["C", "W"]) for array in (forecast, outcome))
         ProbabilityScore._fill(self, [forecast], outcome, np.zeros((1, 2), dtype=np.int64), out)
         return np.asarray(out[0, LOSS_A])
 

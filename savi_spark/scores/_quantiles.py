@@ -87,11 +87,11 @@ class PinballSum(CompiledScore):
     def forecast_faults(self, forecast: Floats) -> Iterator[Fault]:
         if forecast.ndim == 2 and len(self._levels):
             remedy = "Give the quantiles from the lowest level to the highest, or sort them where they cross."
-            rows = (forecast[:, 1:] < forecast[:, :-1]).any(axis=1)
+            rows = np.asarray((forecast[:, 1:] < forecast[:, :-1]).any(axis=1))
             yield Fault(rows, "has crossing quantiles", "not in rising order", remedy)
 
     def _points(self, forecast: Floats) -> Floats:
-        points = np.require(forecast, np.float64, "CW").reshape(len(forecast), -1)
+        points = np.require(forecast, np.float64, ["C", "W"]).reshape(len(forecast), -1)
         if len(self._levels) not in (0, points.shape[1]):
             raise InputError(f"{self!r} takes {len(self._levels)} values a row, not {points.shape[1]}.")
         return points

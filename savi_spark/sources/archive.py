@@ -157,7 +157,8 @@ class Archive:
         label = self.wants[0][name].name
         if len(values) > most:
             raise InputError(
-                f"Column {label!r} has over {most:,} different values, which is the limit. Is it the right column?"
+                f"Column {label!r} has over {most:,} different values, which is the limit. Is it the right "
+                "column?"
             )
         if None in values:
             raise InputError(
@@ -204,7 +205,8 @@ class Archive:
         for model in spec.inputs:
             if len(model.columns) > 1 or model.columns[0] not in contents.models:
                 raise InputError(
-                    f"Column {spec.model!r} has no model {model.name!r}. {nearest(model.name, contents.models)}"
+                    f"Column {spec.model!r} has no model {model.name!r}. "
+                    f"{nearest(model.name, contents.models)}"
                 )
         if contents.members is not None and spec.score_name in ("wis", "weighted_interval"):
             return replace(spec, score="wis:" + ",".join(map(str, contents.members)))
@@ -251,13 +253,14 @@ class Archive:
             schema.field("t0").type
         ):
             raise InputError(
-                f"{self.spec.issued!r} and {self.spec.time[0]!r} cannot be compared: one holds dates and the other "
-                "numbers. Give both as dates, or both as numbers."
+                f"{self.spec.issued!r} and {self.spec.time[0]!r} cannot be compared: one holds dates and the "
+                "other numbers. Give both as dates, or both as numbers."
             )
 
 
 def refuse_empty(archive: Archive, rows: int) -> None:
     if not rows:
         raise InputError(
-            f"The source is empty: {archive.tables[0].name} has no rows. Check the path, or any filter before it."
+            f"The source is empty: {archive.tables[0].name} has no rows. Check the path, or any filter "
+            "before it."
         )

@@ -24,7 +24,15 @@ if TYPE_CHECKING:
 
 COS_LAT = "cos_lat"
 CHUNK_VALUES = 4_000_000
-_INIT = ("init", "init_time", "initial_time", "initialization_time", "forecast_reference_time", "reference_time", "reftime")  # fmt: skip
+_INIT = (
+    "init",
+    "init_time",
+    "initial_time",
+    "initialization_time",
+    "forecast_reference_time",
+    "reference_time",
+    "reftime",
+)
 _TIMES = ("valid_time", "time", *_INIT)
 _LEADS = ("lead", "lead_time", "leadtime", "step", "prediction_timedelta", "forecast_period")
 _MEMBERS = ("member", "number", "realization", "ensemble", "ensemble_member", "quantile")
@@ -151,8 +159,8 @@ class Grid(Table):
             own = self._along if self._along in truth.dims else _first(_TIMES, truth.dims)
             if own is None or any(dim != own and dim not in self._dims for dim in truth.dims):
                 raise InputError(
-                    f"The outcome has the dimensions {listed(truth.dims)}, and the forecasts {listed(self._dims)}. "
-                    "Give the outcome a time, and the forecasts' names for the rest."
+                    f"The outcome has the dimensions {listed(truth.dims)}, and the forecasts "
+                    f"{listed(self._dims)}. Give the outcome a time, and the forecasts' names for the rest."
                 )
             self._shares_time = self._given.outcomes is None and own == self._along
             times = part[self._time if self._shares_time else own].values
@@ -175,7 +183,8 @@ class Grid(Table):
                 "Pass --time-is init or --time-is valid."
             )
         self.notes.append(
-            f"{self._time!r} is taken as the valid time. If it is when forecasts were made, pass --time-is init."
+            f"{self._time!r} is taken as the valid time. If it is when forecasts were made, pass --time-is "
+            "init."
         )
         return False
 
@@ -204,7 +213,7 @@ class Grid(Table):
         return times + lead.copy(data=seconds.astype("timedelta64[ns]"))
 
     def _with_lag(self, spec: Spec) -> Spec:
-        """The lead, in rounds. Rounds are the init times if each lead is its own group, and else the valid times."""
+        """The lead in rounds, which are init times if each lead is its own group, and else valid times."""
         if self._lead is None or isinstance(spec.lag, float):
             return spec
         grouped, unit = self._lead in spec.by, self._lead_unit()
@@ -280,7 +289,8 @@ class Grid(Table):
             shape = sizes | members
             if strays := [dim for dim in variable.dims if dim not in shape]:
                 raise InputError(
-                    f"{name!r} has the dimension {strays[0]!r}, which the forecasts lack. Select one value of it."
+                    f"{name!r} has the dimension {strays[0]!r}, which the forecasts lack. Select one value "
+                    "of it."
                 )
             ordered = variable.transpose(*(dim for dim in shape if dim in variable.dims))
             values = _plain(ordered.values, name).reshape([variable.sizes.get(dim, 1) for dim in shape])

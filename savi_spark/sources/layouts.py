@@ -24,7 +24,14 @@ NIXTLA_WANTS = {
     "ds": Want("ds", Role.TIME),
 }
 _HUB_VALUES = ("model_id", "output_type", "output_type_id", "value", "oracle_value")
-_OUTPUT_TYPES = {"wis": "quantile", "pinball": "quantile", "interval": "quantile", "crps": "sample", "absolute": "median", "squared": "mean"}  # fmt: skip
+_OUTPUT_TYPES = {
+    "wis": "quantile",
+    "pinball": "quantile",
+    "interval": "quantile",
+    "crps": "sample",
+    "absolute": "median",
+    "squared": "mean",
+}
 
 
 def _with_lag(spec: Spec, pooled: float, **for_horizon: object) -> Spec:

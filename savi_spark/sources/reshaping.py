@@ -120,7 +120,9 @@ def widen(
     wide = forecasts.group_by(*index).agg(*shared, nw.len().alias("rows")).drop("rows")
     if MEMBER in labels:
         if members is not None:
-            position = member.replace_strict(list(members), list(range(len(members))), return_dtype=nw.Int64)
+            position = member.replace_strict(
+                list(members), list(range(len(members))), default=-1, return_dtype=nw.Int64
+            )
             forecasts = forecasts.with_columns(position.alias(MEMBER))
         forecasts = engine.gather(forecasts, [*index, MODEL], MEMBER, VALUE)
     for i, model in enumerate(models):
@@ -145,7 +147,8 @@ def aligned(engine: Engine, frame: Frame, outcomes: Frame, labels: Mapping[str, 
             common[name] = pa.large_string()
         else:
             raise InputError(
-                f"The key {label!r} is {kinds[0]} in the forecasts and {kinds[1]} in the outcomes. Convert one."
+                f"The key {label!r} is {kinds[0]} in the forecasts and {kinds[1]} in the outcomes. Convert "
+                "one."
             )
     if not common:
         return frame, outcomes

@@ -249,8 +249,8 @@ def _settle(
         if "comma" not in traits and not semicolons:
             return POINT
         raise InputError(
-            f"Column {spelling.name!r} is ambiguous: in {example} the mark may set off decimals or thousands.\n"
-            "Pass --decimal point or --decimal comma."
+            f"Column {spelling.name!r} is ambiguous: in {example} the mark may set off decimals or "
+            "thousands.\nPass --decimal point or --decimal comma."
         )
     if spelling.role is Role.KEY:
         return TEXT

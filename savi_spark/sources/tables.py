@@ -72,8 +72,8 @@ class InMemory(Table):
                 data, "__arrow_c_stream__"
             ):
                 raise InputError(
-                    f"Cannot read a {type(data).__name__}. Give a Polars, pandas or Spark frame, an Arrow table, "
-                    "an xarray Dataset or a path."
+                    f"Cannot read a {type(data).__name__}. Give a Polars, pandas or Spark frame, an Arrow "
+                    "table, an xarray Dataset or a path."
                 )
             self._data = local = data.lazy() if isinstance(data, pl.LazyFrame) else pl.DataFrame(data).lazy()
             offered = local.collect_schema().names()
@@ -272,11 +272,9 @@ def open_table(engine: Engine, source: Any, spec: Spec) -> Table:
         return InMemory(engine, source)
     if not os.fspath(source):
         raise InputError("The source is empty text. Give a file, a glob, a folder or a Delta table.")
-    if isinstance(source, str) and not kind_of(source) and engine.is_catalog_name(source, schema=False):
-        if table := engine.open_delta(source, catalog=True):
-            return Delta(table, source)
-    location = absolute(source)
-    if not kind_of(location) or os.path.isdir(location):
-        if not re.search(r"\*", location) and (table := engine.open_delta(location)):
-            return Delta(table, scrubbed(location))
+    named = isinstance(source, str) and not kind_of(source) and engine.is_catalog_name(source, schema=False)
+    location = os.fspath(source) if named else absolute(source)
+    may_be_table = named or os.path.isdir(location) or not (kind_of(location) or "*" in location)
+    if may_be_table and (table := engine.open_delta(location, catalog=named)):
+        return Delta(table, scrubbed(location))
     return Files(engine, location, spec)

@@ -204,8 +204,9 @@ def _parse(file: IO[bytes], path: str, encoding: str, separator: str, width: int
         if ragged:
             row = ragged[0]
             raise InputError(
-                f"Row {row.number:,} after the header of {path} has {row.actual_columns} values, and the header "
-                f"{width}: {spelled(row.text)}\nMend or remove the row; a value that holds {separator!r} needs quotes."
+                f"Row {row.number:,} after the header of {path} has {row.actual_columns} values, and the "
+                f"header {width}: {spelled(row.text)}\nMend or remove the row; a value that holds "
+                f"{separator!r} needs quotes."
             ) from None
         raise (
             _too_long(path) if "straddl" in str(error) else InputError(f"Cannot read {path}: {error}")

@@ -69,7 +69,7 @@ def fold_classical(
 
 
 def _diebold_mariano(state: Floats, memory: Floats, lags: Ints) -> Floats:
-    """The t statistic as Henzi and Ziegel compute it: n counts unusable times, and the weights are 1 - j/J."""
+    """The t statistic as in Henzi and Ziegel: n counts unusable times, and the weights are 1 - j/J."""
     n, mean = state[:, POSITION], (state[:, SUM] / state[:, ROUNDS])[:, None]
     window = np.maximum(np.minimum(np.floor(np.sqrt(np.sqrt(n))), _LONGEST_WINDOW), lags)[:, None]
     j, pairs = np.arange(memory.shape[1]), memory[..., _PAIRS]

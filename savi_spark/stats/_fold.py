@@ -17,8 +17,6 @@ from savi_spark.stats._rule import (
     RANGE,
     ROUNDS,
     SUM,
-    TRACE_ROUNDS,
-    TRACE_SUM,
     Rule,
     Segments,
     decision_level,

@@ -36,7 +36,7 @@ SUMS = ("sum_a", "sum_b", "variance", "rho")
 
 def log_lag_factors(lags: Ints) -> Floats:
     factors = np.zeros(lags.max(initial=1) + 1)
-    for lag in np.flatnonzero(np.bincount(lags)):
+    for lag in np.flatnonzero(np.bincount(lags)).tolist():
         factors[lag] = math.log(lag_factor(lag))
     return factors[lags]
 

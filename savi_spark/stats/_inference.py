@@ -55,9 +55,9 @@ def infer(rule: Rule, sums: list[Floats], lags: Ints, least_levels: Floats | Non
     m(u, V / h) = 2k / alpha. With `least_levels` only the interval is computed, at a log threshold
     of at least that level. It always rests on the mixture, because e-BY needs an e-value behind it.
     """
-    a, b, c, d, e = (np.require(column, np.float64, "CW") for column in sums)
-    levels = np.empty(0) if least_levels is None else np.require(least_levels, np.float64, "CW")
-    lags = np.require(lags, np.int64, "CW")
+    a, b, c, d, e = (np.require(column, np.float64, ["C", "W"]) for column in sums)
+    levels = np.empty(0) if least_levels is None else np.require(least_levels, np.float64, ["C", "W"])
+    lags = np.require(lags, np.int64, ["C", "W"])
     out = np.empty((4, len(lags)))
     in_parallel(
         lambda part: _infer(rule, (a, b, c, d, e), lags, levels, part.start, part.stop, out),

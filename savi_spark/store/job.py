@@ -122,7 +122,8 @@ def reason_to_rebuild(stored: Mapping[str, Any], now: Mapping[str, Any]) -> str 
         shown = [f"{key} was {_shown(changed[key])} and is now {_shown(now[key])}" for key in refused]
         raise InputError(
             scrubbed(
-                f"The job's settings changed: {'; '.join(shown)}. That would alter the numbers, and tuning after "
+                f"The job's settings changed: {'; '.join(shown)}. That would alter the numbers, and tuning "
+                "after "
             )
             + "looking voids the guarantee.\nChange them back, or start again with --rebuild."
         )

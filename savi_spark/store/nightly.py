@@ -20,7 +20,7 @@ import pyarrow as pa
 
 from savi_spark._about import About
 from savi_spark._errors import ConcurrentRunError, SaviError, counted
-from savi_spark._failures import explained, is_outside_failure
+from savi_spark._failures import brief, explained, is_outside_failure
 from savi_spark._findings import Findings
 from savi_spark._folding.columns import cells, time_names
 from savi_spark._folding.outputs import PATHS, STATE
@@ -163,7 +163,10 @@ class _Night:
             if not is_outside_failure(error):
                 raise
             # If the source itself is unreadable, the rebuild says so.
-            raise UnplacedError("the source's history since the last run is gone or unreadable") from None
+            cause = scrubbed(brief(error), self.engine.storage_options)[:200]
+            raise UnplacedError(
+                f"the source's history since the last run is gone or unreadable: {cause}"
+            ) from None
         run.groups = record.groups
         if scope is None and whole:
             return None

@@ -50,11 +50,13 @@ class Output:
             occupied = found is not None or (not self.catalog and self._is_occupied(path))
         if version is None and occupied:
             raise InputError(
-                f"{scrubbed(path)} exists and was not written by savi, so it is left alone. Choose another output."
+                f"{scrubbed(path)} exists and was not written by savi, so it is left alone. Choose another "
+                "output."
             )
         if version is not None and version > FORMAT:
             raise InputError(
-                f"{scrubbed(path)} is in format {version}, and this release reads up to {FORMAT}. Upgrade savi-spark."
+                f"{scrubbed(path)} is in format {version}, and this release reads up to {FORMAT}. Upgrade "
+                "savi-spark."
             )
         return found
 
@@ -66,11 +68,12 @@ class Output:
 
     def claim(self, kind: str, *, nightly: bool = False) -> dict[str, DeltaTable]:
         """Check, before anything is written, that the place can take a result. Returns our tables there."""
-        if not self.catalog and not is_remote(self.location):
-            if os.path.isfile(self.location) or os.path.isdir(child(self.location, "_delta_log")):
-                raise InputError(
-                    f"The output {self.name} is a file or a table. Give a folder to hold the tables."
-                )
+        if not self.catalog and (
+            os.path.isfile(self.location) or os.path.isdir(child(self.location, "_delta_log"))
+        ):
+            raise InputError(
+                f"The output {self.name} is a file or a table. Give a folder to hold the tables."
+            )
         names = (*RESULTS, STATE, RUNS)
         found = {name: table for name in names if (table := self._open_if_ours(name, kind, nightly))}
         if STATE in found and not nightly:
@@ -121,7 +124,7 @@ class Output:
 
     def load(self) -> Findings:
         engine, stored = self.engine, self.open(ABOUT)
-        items = engine.collect(self.as_table(stored.read(), {}).frame) if stored else []
+        items = engine.collect(self.as_table(stored.read(), {}).frame) if stored else pa.table({})
         if not len(items):
             raise InputError(
                 f"{self.name} holds no results. Give the --output of `savi compare` or of a job."

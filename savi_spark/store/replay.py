@@ -24,7 +24,7 @@ _KEYS_PUSHED_DOWN = 1000
 
 @dataclass(frozen=True)
 class Scope:
-    """`groups` has the touched groups' keys, when each `changed`, where it is `settled`, and if it is `stale`."""
+    """`groups` has each touched group's key, when it `changed` and `settled`, and if it is `stale`."""
 
     groups: Frame
     touched: int
@@ -105,7 +105,7 @@ class Replay:
         )
 
     def _lost(self, part: int, start: int) -> Frame:
-        """Any group that reaches past `start` may have lost rows, which a replay mends if none is settled there."""
+        """Groups that reach `start` may have lost rows. A replay mends that if none is settled there."""
         groups, reason = (
             self._stored.groups,
             "a file with rows from before the checkpoint was rewritten or removed",

@@ -31,7 +31,7 @@ _COLUMNS = {
 
 @dataclass
 class Run:
-    """A row of `runs`, with the run's notes and the first of its changed discoveries. `str` gives a summary."""
+    """A row of `runs`, with notes and the first of the changed discoveries. `str` gives a summary."""
 
     run_id: str
     started: datetime.datetime
@@ -56,7 +56,8 @@ class Run:
         why = f" ({self.reason})" if self.reason else ""
         head = (
             f"Run {self.run_id}: read {counted(self.rows_read, 'row')} in {self.seconds:.1f} s. Of "
-            f"{counted(self.groups, 'group')}, {self.groups_updated:,} updated and {self.groups_recomputed:,} recomputed{why}."
+            f"{counted(self.groups, 'group')}, {self.groups_updated:,} updated and "
+            f"{self.groups_recomputed:,} recomputed{why}."
         )
         new = counted(self.new_discoveries, "new discovery", "new discoveries")
         return "\n".join([head, f"{new}, {self.withdrawn_discoveries:,} withdrawn.", *self.changes])

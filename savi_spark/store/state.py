@@ -72,5 +72,6 @@ def commit(output: Output, groups: Frame, record: Record) -> None:
         won = latest is not None and latest.record.run_id == record.run_id
     if not won:
         raise ConcurrentRunError(
-            f"Another run of this job committed first, so this one stops. The tables in {output.name} are its."
+            f"Another run of this job committed first, so this one stops. The tables in {output.name} are "
+            "its."
         )

@@ -123,7 +123,7 @@ def test_results_come_back_as_a_dataset_that_netcdf_can_store(grid, expected, tm
 
 
 def test_bad_grids(grid, tmp_path):
-    with pytest.raises(savi.InputError, match="no variable or coordinate 'nueral'. Did you mean 'neural'"):
+    with pytest.raises(savi.InputError, match=r"no variable or coordinate 'nueral'. Did you mean 'neural'"):
         savi.compare(grid, **OPTIONS | {"forecasts": ["physics", "nueral"]})
     with pytest.raises(savi.InputError, match="share no value of 'lon'"):
         savi.compare(

@@ -54,14 +54,15 @@ def test_conflicting_outcomes_are_refused_with_their_rows():
     )
     with pytest.raises(
         savi.InputError,
-        match="'y' has conflicting values in 1 place:\n  site=south, lead=1, day=2024-01-01: 3 rows, from 0 to 1",
+        match="'y' has conflicting values in 1 place:\n"
+        "  site=south, lead=1, day=2024-01-01: 3 rows, from 0 to 1",
     ):
         savi.compare(long, **OPTIONS, **LONG)
     with pytest.raises(
         savi.InputError, match="'y' has conflicting values in 1 place:\n  site=south, day=2024-01-01"
     ):
         savi.compare(data.drop("y"), **OPTIONS, outcomes=long, on=["site", "day"])
-    with pytest.raises(savi.InputError, match="no model 'cc'. Did you mean 'c'"):
+    with pytest.raises(savi.InputError, match=r"no model 'cc'. Did you mean 'c'"):
         savi.compare(melted(data), **OPTIONS | {"forecasts": ["a", "cc"]}, **LONG)
 
 

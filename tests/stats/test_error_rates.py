@@ -22,7 +22,7 @@ FINITE = [
 
 
 def overlapping(random, lag, shape=(RUNS, ROUNDS)):
-    """Fair coins that share all but one of their `lag` parts with their neighbours, and are independent beyond."""
+    """Standard normals that share parts with their neighbours, and are independent `lag` apart."""
     sums = np.cumsum(random.normal(size=(shape[0], shape[1] + lag)), axis=1)
     return (sums[:, lag:] - sums[:, :-lag]) / np.sqrt(lag)
 
@@ -157,7 +157,7 @@ def test_pooled_rows_may_be_correlated():
 
 @pytest.mark.parametrize("options", [{}, {"correction": "fwer"}, {"lasting": True}])
 def test_perfectly_correlated_groups(options):
-    """Each family is 10 copies of one series, stopped at the worst moment: when its evidence first looks strong."""
+    """Each family is 10 copies of one series, stopped when its evidence first looks strong."""
     y = np.random.default_rng(5).random((RUNS, 300)) < 0.5
     path = stats.Fold("range", v_opt=10).update(np.where(y, 0.8, -0.8), -0.8, 0.8)
     strong = np.maximum(path.log_e_a, path.log_e_b) > np.log(2 / ALPHA)

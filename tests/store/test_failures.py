@@ -19,6 +19,8 @@ from tests.helpers import savi_command, stored
 from tests.store.jobs import Nightly
 from tests.store.test_nightly import days
 
+# Each Spark run takes many seconds, so only `make kills` tries every moment.
+THOROUGH = bool(os.environ.get("SAVI_THOROUGH"))
 TABLES = ["state", "about", "overall", "model_sets", "paths", "comparisons", "runs"]
 _DIE = """
 import os, signal, sys
@@ -71,9 +73,7 @@ def test_a_killed_run_is_repaired(table, moment, paths, tmp_path):
 
 
 @pytest.mark.spark
-@pytest.mark.parametrize(
-    ("table", "moment"), MOMENTS if os.environ.get("SAVI_THOROUGH") else [("state", "after")]
-)
+@pytest.mark.parametrize(("table", "moment"), MOMENTS if THOROUGH else [("state", "after")])
 def test_a_killed_spark_run_is_repaired(table, moment, spark, tmp_path):
     job = due(tmp_path, paths=table == "paths")
     killed(job, table, moment, "spark")
@@ -87,7 +87,7 @@ def test_a_killed_first_run_is_repaired(tmp_path):
     assert "unfinished" in job.check(job.run()).reason
 
 
-@pytest.mark.parametrize("first_night", [False, True])
+@pytest.mark.parametrize("first_night", [False, True][: 2 if THOROUGH else 1])
 def test_of_two_racing_runs_one_wins(engine, first_night, tmp_path, monkeypatch):
     job = due(tmp_path, paths=True)
     if first_night:
@@ -152,7 +152,8 @@ def test_a_full_disk_leaves_last_nights_tables(tmp_path):
     job = due(tmp_path)
     before, limited = (
         stored(job.output, "comparisons"),
-        "import resource, savi_spark.cli as c; resource.setrlimit(resource.RLIMIT_FSIZE, (2000, 2000)); c.main()",
+        "import resource, savi_spark.cli as c; resource.setrlimit(resource.RLIMIT_FSIZE, (2000, 2000)); "
+        "c.main()",
     )
     done = subprocess.run(
         [sys.executable, "-B", "-c", limited, "run", job.file()], capture_output=True, text=True

@@ -1,0 +1,55 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN = $(VENV)/bin
+PYTEST = -m pytest -n 2 --dist loadgroup
+
+.PHONY: demo test lint bench bench-abstaining published cluster kills oldest install-check
+
+demo: $(VENV)/.core
+	$(BIN)/savi demo
+
+test: $(VENV)/.all
+	$(BIN)/python $(PYTEST)
+
+lint: $(VENV)/.all
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy --strict savi_spark jobs
+
+bench: $(VENV)/.all
+	$(BIN)/python -m benchmarks $(CASES)
+
+bench-abstaining: $(VENV)/.all
+	$(BIN)/python -m benchmarks.abstaining
+
+published: $(VENV)/.all
+	$(BIN)/python -m benchmarks.published
+
+cluster: $(VENV)/.all
+	$(BIN)/python -m pytest -s tests/deployment/check_cluster.py
+
+install-check: $(VENV)/.all
+	$(BIN)/python -m pytest tests/deployment/check_install.py
+
+kills: $(VENV)/.all
+	SAVI_THOROUGH=1 $(BIN)/python -m pytest tests/store/test_failures.py -k "killed_spark or racing"
+
+oldest: .venv-oldest/.all
+	.venv-oldest/bin/python $(PYTEST)
+
+$(BIN)/pip:
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.core: pyproject.toml constraints.txt | $(BIN)/pip
+	$(BIN)/pip install -q -c constraints.txt -e .
+	touch $@
+
+$(VENV)/.all: pyproject.toml constraints.txt | $(BIN)/pip
+	$(BIN)/pip install -q -c constraints.txt -e ".[spark,grids,counterfactual,test,lint]"
+	touch $@ $(VENV)/.core
+
+# The spark extra asks for Delta 4, so Spark 3.5 is installed by name, as a platform would bring it.
+.venv-oldest/.all: pyproject.toml constraints-oldest.txt
+	$(PYTHON) -m venv .venv-oldest
+	.venv-oldest/bin/pip install -q -c constraints-oldest.txt -e ".[grids,counterfactual,test]" "pyspark[connect]" delta-spark setuptools
+	touch $@

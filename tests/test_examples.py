@@ -1,0 +1,79 @@
+"""The notebooks, the job files and the documentation stay true."""
+
+import re
+import shutil
+from dataclasses import fields
+from pathlib import Path
+
+import jupytext
+import numpy as np
+import polars as pl
+import pytest
+import yaml
+
+import savi_spark as savi
+from savi_spark.spec import CounterfactualSpec
+from savi_spark.store.job import Job
+from tests.helpers import stored
+
+ROOT = Path(__file__).parents[1]
+
+
+@pytest.mark.parametrize(
+    "name",
+    ["first_comparison", "weather_grid", pytest.param("nightly_on_databricks", marks=pytest.mark.spark)],
+)
+def test_notebooks_run(name, request):
+    if "databricks" in name:
+        request.getfixturevalue("spark")
+    text = (ROOT / f"notebooks/{name}.py").read_text()
+    cells, names = [cell.source for cell in jupytext.reads(text, "py:percent").cells], {}
+    assert text.startswith("# Databricks notebook source\n")
+    assert text.count("# COMMAND ----------") == text.count("# %%") - 1 >= 3
+    for cell in cells:
+        exec(cell, names)
+    result = names.get("result") or names.get("cells") or names["results"]
+    assert "has been better on average" in result.verdict
+
+
+def test_the_example_jobs_run(tmp_path):
+    shutil.copytree(ROOT / "conf", tmp_path / "conf")
+    savi.datasets.weather_grid(lats=2, lons=2, days=20).write_delta(tmp_path / "data/rain")
+    sales = pl.DataFrame({"store": "a", "week": range(200), "sold": np.arange(200) % 7})
+    sales.write_delta(tmp_path / "data/sales")
+    forecasts = [
+        sales.select("store", "week", horizon=1, model=pl.lit(name), forecast=pl.col("sold") + miss)
+        for name, miss in (("production", 3), ("new", 1))
+    ]
+    pl.concat(forecasts).write_delta(tmp_path / "data/forecasts")
+    assert savi.run(tmp_path / "conf/rain.toml").groups == 12
+    savi.run(tmp_path / "conf/long.toml")
+    assert stored(tmp_path / "out/demand", "comparisons")["discovery"].item() == "new"
+
+
+def test_the_bundle_schedules_the_wheels_entry_point_with_a_valid_job():
+    job = yaml.safe_load((ROOT / "jobs/databricks.yml").read_text())["resources"]["jobs"]["nightly"]
+    task = job["tasks"][0]["python_wheel_task"]
+    assert f'{task["entry_point"]} = "savi_spark.cli:main"' in (ROOT / "pyproject.toml").read_text()
+    described = Job.of(task["parameters"][1].replace("${workspace.file_path}", str(ROOT)), {})
+    described.spec.check()
+    assert described.engine == "spark"
+
+
+def test_every_option_is_documented():
+    page = (ROOT / "docs/options.md").read_text() + (ROOT / "docs/abstaining.md").read_text()
+    assert [item.name for item in fields(CounterfactualSpec) if f"`{item.name}`" not in page] == []
+
+
+def test_links_in_the_documentation_lead_somewhere():
+    for page in (ROOT / "README.md", *ROOT.glob("docs/**/*.md")):
+        for target, _, anchor in (
+            link.partition("#") for link in re.findall(r"\]\((?!http)([^)]+)\)", page.read_text())
+        ):
+            other = page.parent / target if target else page
+            assert other.exists(), (page, target)
+            if anchor:
+                headings = re.findall(r"^#+ (.*)", other.read_text(), re.MULTILINE)
+                assert anchor in [
+                    re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings
+                ], (page, anchor)
