@@ -12,7 +12,7 @@ from typing import Any, TypeAlias, TypeVar, cast
 
 import numba
 import numpy as np
-from numpy.typing import DTypeLike, NDArray
+from numpy.typing import ArrayLike, DTypeLike, NDArray
 
 Floats: TypeAlias = NDArray[np.float64]
 Ints: TypeAlias = NDArray[np.int64]
@@ -47,6 +47,11 @@ def jit(function: _Function, *, inline: bool = False) -> _Function:
 def inlined(function: _Function) -> _Function:
     """For a kernel's helpers that take arrays: passing those costs more than a short loop over them."""
     return jit(function, inline=True)
+
+
+def writable(array: ArrayLike, kind: DTypeLike) -> NDArray[Any]:
+    """Contiguous and writable, since numba would compile a kernel again for any other kind of array."""
+    return np.require(array, kind, ["C", "W"])
 
 
 class Workspace(threading.local):

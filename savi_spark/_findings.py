@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -31,7 +31,7 @@ def small_table(engine: Engine, rows: pl.DataFrame) -> Table:
 @dataclass(frozen=True, eq=False)
 class Findings:
     engine: Engine
-    tables: dict[str, Table]
+    tables: Mapping[str, Table]
     about: About
 
     @property
@@ -44,7 +44,7 @@ class Findings:
         return dict(zip(key_names(len(self.about.by)), self.about.by, strict=True))
 
     def to_store(self) -> dict[str, Table]:
-        return {ABOUT: small_table(self.engine, pl.DataFrame(self.about.items()))} | self.tables
+        return {ABOUT: small_table(self.engine, pl.DataFrame(self.about.items())), **self.tables}
 
     def rows(self, frame: Frame) -> list[dict[str, Any]]:
         """For frames that are known to be small."""
@@ -127,7 +127,7 @@ class Findings:
                 "lower_a",
                 "upper_a",
             ]
-        frame = self.main.sorted() if self.size <= most else self.strongest(self.main.frame, most)
+        frame = self.main.sorted(self.engine) if self.size <= most else self.strongest(self.main.frame, most)
         return [self.keys.get(name, name) for name in shown], [
             list(row.values()) for row in self.rows(frame.select(*shown))
         ]

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cache, partial
 from typing import Any
 
 import narwhals as nw
@@ -71,8 +72,8 @@ class Table:
     columns: list[Column]
     order: list[str]
 
-    def sorted(self) -> Frame:
-        return self.frame.sort(self.order, nulls_last=True) if self.order else self.frame
+    def sorted(self, engine: Engine) -> Frame:
+        return engine.in_order(self.frame, self.order)
 
     def with_run_id(self, run_id: str) -> Table:
         frame = self.frame.with_columns(nw.lit(run_id).alias(RUN_ID))
@@ -134,26 +135,49 @@ def _renamed(frame: Frame, names: Mapping[str, str]) -> Frame:
     return frame.rename({old: new for old, new in names.items() if old in present})
 
 
-def result_tables(engine: Engine, plan: Plan, folded: Folded, names: Names) -> dict[str, Table]:
-    verdicts = _across.correct(engine, plan, folded.tables[PAIRS])
-    frames = {OVERALL: _across.average(engine, plan, verdicts)}
-    frames |= {
-        name: folded.tables[own]
-        for name, own in ((MODEL_SETS, MODELS), (PATHS, PATHS))
-        if own in folded.tables
-    }
+class _OnDemand(Mapping[str, Table]):
+    """Each table is derived when it is first read, so reading only the paths costs no correction."""
+
+    def __init__(self, makers: Mapping[str, Callable[[], Table]]) -> None:
+        self._makers = {name: cache(make) for name, make in makers.items()}
+
+    def __getitem__(self, name: str) -> Table:
+        return self._makers[name]()
+
+    def __contains__(self, name: object) -> bool:
+        return name in self._makers
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._makers)
+
+    def __len__(self) -> int:
+        return len(self._makers)
+
+
+def _main(plan: Plan, verdicts: Frame) -> Frame:
     verdicts = verdicts.with_columns(guarantee=nw.lit(plan.guarantee))
     if plan.is_calibration:
-        main = verdicts.with_columns(miscalibrated=nw.col("side") > 0, discovery=nw.col("discovery") > 0)
-        frames = {
-            name: _renamed(frame, _FOR_ONE_MODEL) for name, frame in ({CALIBRATION: main} | frames).items()
-        }
-    else:
-        main = verdicts.with_columns(
-            winner=_model("side"),
-            discovery=_model("discovery"),
-            method=nw.lit(plan.question.method),
-            hypothesis=nw.lit(plan.spec.hypothesis),
-        )
-        frames = {COMPARISONS: main} | frames
-    return {name: names.table(name, frame) for name, frame in frames.items()}
+        return verdicts.with_columns(miscalibrated=nw.col("side") > 0, discovery=nw.col("discovery") > 0)
+    return verdicts.with_columns(
+        winner=_model("side"),
+        discovery=_model("discovery"),
+        method=nw.lit(plan.question.method),
+        hypothesis=nw.lit(plan.spec.hypothesis),
+    )
+
+
+def result_tables(engine: Engine, plan: Plan, folded: Folded, names: Names) -> Mapping[str, Table]:
+    verdicts = cache(lambda: _across.correct(engine, plan, folded.tables[PAIRS]))
+    frames: dict[str, Callable[[], Frame]] = {
+        CALIBRATION if plan.is_calibration else COMPARISONS: lambda: _main(plan, verdicts()),
+        OVERALL: lambda: _across.average(engine, plan, verdicts()),
+    }
+    for name, own in ((MODEL_SETS, MODELS), (PATHS, PATHS)):
+        if own in folded.tables:
+            frames[name] = partial(folded.tables.__getitem__, own)
+
+    def table(name: str) -> Table:
+        frame = frames[name]()
+        return names.table(name, _renamed(frame, _FOR_ONE_MODEL) if plan.is_calibration else frame)
+
+    return _OnDemand({name: partial(table, name) for name in frames})

@@ -30,7 +30,7 @@ class _Result:
             return None
         if engine.name == "spark":
             return engine.named(table.frame, table.columns, restore_types=True)
-        frame = engine.named(table.sorted(), table.columns, restore_types=True).collect()
+        frame = engine.named(table.sorted(engine), table.columns, restore_types=True).collect()
         return frame.to_pandas() if self._as_pandas else frame
 
     @property

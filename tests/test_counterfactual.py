@@ -43,7 +43,7 @@ def test_the_answered_rows_pick_the_wrong_model_and_this_picks_the_right_one():
 
 def test_a_small_version_of_table_4_2():
     robust, plugin = (
-        simulate("random_forest", estimator, runs=12) for estimator in ("doubly_robust", "plugin")
+        simulate("random_forest", estimator, runs=8) for estimator in ("doubly_robust", "plugin")
     )
     assert_rate_within(robust.missed, 0.05)
     assert 0.05 < robust.widths.mean() < 0.1

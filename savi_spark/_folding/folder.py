@@ -211,7 +211,11 @@ class Folder:
                 wanted &= traces[:, TRACE_ROUNDS, places] % spec.paths == 0
             units, chosen = np.nonzero(wanted)
             groups, at = closed.slots[own[chosen]], places[chosen]
-            self.traces.append(Trace(groups, units, times[:, at], traces.transpose(1, 0, 2)[:, units, at]))
+            columns = np.empty((traces.shape[1], len(at)))
+            flat = units * traces[0].size + at
+            for row, line in enumerate(columns):
+                traces.reshape(-1)[row * traces.shape[2] :].take(flat, out=line, mode="clip")
+            self.traces.append(Trace(groups, units, times.take(at, axis=1), columns))
 
     def _check_issued(
         self, batch: Batch, rows: Ints, given: Values, times: Ints, begins: Bools, segments: Segments

@@ -128,7 +128,7 @@ class Outputs:
                 columns[column.name] = (
                     nullable(values)
                     if is_float
-                    else values.astype(bool if column.type == pa.bool_() else int)
+                    else values.astype(bool if column.type == pa.bool_() else int, copy=False)
                 )
         return name, pa.table([columns[column] for column in schema.names], schema=schema)
 
@@ -142,7 +142,8 @@ class Outputs:
     def _paths(self) -> Iterator[tuple[str, pa.Table]]:
         traces, self.folder.traces = self.folder.traces, []
         if traces and not self.folder.problems.found:
-            trace = Trace(*(np.concatenate(parts, axis=-1) for parts in zip(*traces, strict=True)))
+            joined = (np.concatenate(parts, axis=-1) for parts in zip(*traces, strict=True))
+            trace = Trace(*joined) if traces[1:] else traces[0]
             count = trace.columns[TRACE_ROUNDS]
             columns = {"unit": trace.units, "rounds": count, "advantage": trace.columns[TRACE_SUM] / count}
             numbers = self.plan.question.kernel.path(trace.columns, self.folder.lags[trace.groups])

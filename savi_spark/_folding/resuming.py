@@ -9,7 +9,7 @@ from __future__ import annotations
 import numpy as np
 import pyarrow as pa
 
-from savi_spark._compute import Bools, Ints, jit
+from savi_spark._compute import Bools, Ints, jit, writable
 from savi_spark._errors import SaviError
 from savi_spark._folding import rounds
 from savi_spark._folding.bank import Bank, as_words, shapes_for
@@ -120,7 +120,7 @@ class ResumingFolder(Folder):
     def _take(self, batch: Batch, order: Ints, slots: Ints, offsets: Ints) -> None:
         times = batch.times[0]
         cuts, ahead = np.empty((2, len(slots)), dtype=np.int64)
-        _find_cuts(np.require(times, None, "W"), order, offsets, self._settle, cuts, ahead)
+        _find_cuts(writable(times, np.int64), order, offsets, self._settle, cuts, ahead)
         self._advance_ranges(batch, order, slots, offsets[:-1], cuts)
 
         clock = self.state["clock"]

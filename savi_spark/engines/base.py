@@ -154,6 +154,9 @@ class Engine(ABC):
         """For frames that are known to be small."""
         return pa.concat_tables(list(self.batches(frame)) or [self.schema(frame).empty_table()])
 
+    def in_order(self, frame: Frame, by: Sequence[str]) -> Frame:
+        return frame.sort(by, nulls_last=True)
+
     # What narwhals cannot say.
 
     @abstractmethod

@@ -8,6 +8,7 @@ import math
 import os
 import tempfile
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import lru_cache
 from typing import Any
 
 import narwhals as nw
@@ -17,7 +18,7 @@ import pyarrow as pa
 
 from savi_spark._errors import InputError, SaviError
 from savi_spark._folding.columns import is_list
-from savi_spark._folding.outputs import PATHS, Outputs
+from savi_spark._folding.outputs import Outputs
 from savi_spark._folding.plan import Plan
 from savi_spark._folding.rounds import OutOfOrderError
 from savi_spark._locations import File, is_remote, local_files
@@ -48,8 +49,13 @@ def _lazy(frame: Frame) -> pl.LazyFrame:
     return native
 
 
-def _frame(table: pa.Table) -> Frame:
-    return nw.from_native(pl.DataFrame(table).lazy())
+def _frame(*tables: pa.Table) -> Frame:
+    return nw.from_native(pl.concat(map(pl.DataFrame, tables), rechunk=False).lazy())
+
+
+@lru_cache(maxsize=64)
+def _arrow_schema(*columns: tuple[str, pl.DataType]) -> pa.Schema:
+    return pl.DataFrame(schema=dict(columns)).to_arrow().schema
 
 
 def _cast(column: pl.Expr, given: pl.DataType, wanted: pl.DataType) -> pl.Expr:
@@ -76,7 +82,7 @@ class PolarsEngine(Engine):
     name = "polars"
 
     def native_schema(self, native: Native) -> pa.Schema:
-        return pl.DataFrame(schema=native.collect_schema()).to_arrow().schema
+        return _arrow_schema(*native.collect_schema().items())
 
     def native_types(self, native: Native) -> dict[str, Any]:
         return dict(native.collect_schema())
@@ -153,13 +159,19 @@ class PolarsEngine(Engine):
         for done, group in enumerate(groups, 1):
             results.append(function(group.to_arrow()))
             _log.info("%s of %s groups", f"{done:,}", f"{len(groups):,}")
-        return _frame(pa.concat_tables(results))
+        return _frame(*results)
 
     def digest(self, frame: Frame, function: Callable[[Iterator[pa.Table]], str]) -> list[str]:
         return [function(self.batches(frame))]
 
     def keep(self, frame: Frame) -> Frame:
         return nw.from_native(_lazy(frame).collect().lazy())
+
+    def in_order(self, frame: Frame, by: Sequence[str]) -> Frame:
+        rows = _lazy(frame).collect()
+        return nw.from_native(
+            (rows if rows.is_sorted(by, nulls_last=True) else rows.sort(by, nulls_last=True)).lazy()
+        )
 
     def fold(self, plan: Plan, rows: Frame | None, stored: Frame | None = None) -> Folded:
         state = None if stored is None else self.collect(stored)
@@ -207,7 +219,8 @@ class PolarsEngine(Engine):
 
 def _fold(plan: Plan, state: pa.Table | None, batches: Iterator[pl.DataFrame]) -> Folded:
     outputs = Outputs(plan)
-    parts = {name: [schema.empty_table()] for name, schema in outputs.schemas.items()}
+    schemas = outputs.schemas
+    parts: dict[str, list[pa.Table]] = {name: [] for name in schemas}
     try:
         if state is not None:
             outputs.restore(state)
@@ -221,9 +234,7 @@ def _fold(plan: Plan, state: pa.Table | None, batches: Iterator[pl.DataFrame]) -
         parts[name].append(table)
     counts = settle_accounts([outputs.account()])
     del outputs
-    tables = {name: _frame(pa.concat_tables(parts.pop(name))) for name in list(parts)}
-    if PATHS in tables:
-        tables[PATHS] = tables[PATHS].sort([*plan.layout.keys.names, "unit", "rounds"], nulls_last=True)
+    tables = {name: _frame(*parts.pop(name) or [schema.empty_table()]) for name, schema in schemas.items()}
     return Folded(tables, counts)
 
 

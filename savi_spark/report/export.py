@@ -18,7 +18,7 @@ _FORMULA, _NUMBER = r"^\s*[=+@-]|^[\t\r]", r"^[+-]?\d+(\.\d+)?$"
 def frames(findings: Findings) -> Iterator[pl.DataFrame]:
     """An empty frame first, so that a table without rows still has its header."""
     engine, local, main = findings.engine, PolarsEngine({}), findings.main
-    for tables in ([engine.schema(main.frame).empty_table()], engine.batches(main.sorted())):
+    for tables in ([engine.schema(main.frame).empty_table()], engine.batches(main.sorted(engine))):
         for table in tables:
             frame = nw.from_native(pl.DataFrame(table).lazy())
             yield local.named(frame, main.columns, restore_types=False).collect()

@@ -8,7 +8,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from savi_spark._compute import Floats, Ints, Workspace, jit
+from savi_spark._compute import Floats, Ints, Workspace, jit, writable
 from savi_spark._errors import InputError
 from savi_spark.scores._base import HI, LO, LOSS_A, LOSS_B, CompiledScore, Fault, X, missing, outside
 
@@ -77,7 +77,7 @@ class ProbabilityScore(CompiledScore):
 
     def loss(self, forecast: Floats, outcome: Floats) -> Floats:
         out = np.empty((1, 3, len(forecast)))
-        forecast, outcome = (np.require(array, np.float64, ["C", "W"]) for array in (forecast, outcome))
+        forecast, outcome = (writable(array, np.float64) for array in (forecast, outcome))
         ProbabilityScore._fill(self, [forecast], outcome, np.zeros((1, 2), dtype=np.int64), out)
         return np.asarray(out[0, LOSS_A])
 

@@ -8,7 +8,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from savi_spark._compute import Floats, Ints, inlined, jit
+from savi_spark._compute import Floats, Ints, inlined, jit, writable
 from savi_spark._errors import InputError
 from savi_spark.scores._base import HI, LO, LOSS_A, LOSS_B, CompiledScore, Fault, X
 
@@ -91,7 +91,7 @@ class PinballSum(CompiledScore):
             yield Fault(rows, "has crossing quantiles", "not in rising order", remedy)
 
     def _points(self, forecast: Floats) -> Floats:
-        points = np.require(forecast, np.float64, ["C", "W"]).reshape(len(forecast), -1)
+        points = writable(forecast, np.float64).reshape(len(forecast), -1)
         if len(self._levels) not in (0, points.shape[1]):
             raise InputError(f"{self!r} takes {len(self._levels)} values a row, not {points.shape[1]}.")
         return points

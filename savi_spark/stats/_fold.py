@@ -72,18 +72,19 @@ def tuning(rule: Rule, n: float, v: float, seen: float, scale: float) -> float:
 
 
 @inlined
-def _accumulate(rule: Rule, state: Floats, lag: int, rounds: Rounds, trace: Trace) -> None:
-    """Add the rounds to the running sums, and leave the sums after each round in `trace`."""
+def _accumulate(rule: Rule, state: Floats, lag: int, rounds: Rounds, trace: Trace) -> tuple[float, float]:
+    """Add the rounds to the running sums, leave the sums after each in `trace`, and return their highs."""
     x, lo, hi = rounds
     n, total, v, rho = state[ROUNDS], state[SUM], state[VARIANCE], state[RHO]
     for_a, for_b, seen, scale = state[EVIDENCE], state[EVIDENCE + 1], state[SEEN], state[SCALE]
     centred = rule.method != RANGE and rule.method != HOEFFDING
-    slot = int(n) % lag if centred else 0
+    slot, high_a, high_b = int(n) % lag if centred else 0, 0.0, 0.0
     for i in range(len(x)):
         if not math.isnan(x[i]):
             mean = state[RING + slot] if centred else 0.0
             to_a, to_b, to_v, seen, scale = step(rule, x[i], lo[i], hi[i], mean, seen, scale)
             n, total, for_a, for_b, v = n + 1, total + x[i], for_a + to_a, for_b + to_b, v + to_v
+            high_a, high_b = for_a if for_a > high_a else high_a, for_b if for_b > high_b else high_b
             if rho == 0 or rule.method == ASYMPTOTIC:
                 rho = tuning(rule, n, v, seen, scale)
             if centred:
@@ -99,6 +100,7 @@ def _accumulate(rule: Rule, state: Floats, lag: int, rounds: Rounds, trace: Trac
         )
     state[ROUNDS], state[SUM], state[VARIANCE], state[RHO] = n, total, v, rho
     state[EVIDENCE], state[EVIDENCE + 1], state[SEEN], state[SCALE] = for_a, for_b, seen, scale
+    return high_a, high_b
 
 
 @inlined
@@ -126,7 +128,7 @@ def _track(
         s = sums[i] if rhos[i] > 0 else 0.0
         rounds[found] = i
         found += int(s > high)
-        high = 0.0 if moving else max(high, s)
+        high = s if s > high and not moving else high
     state[HIGH + side] = high
     if found == 0:
         return math.inf
@@ -174,10 +176,13 @@ def fold_average(
             own, at = (traces[pair], start) if len(traces) == len(values) else (traces[0], 0)
             trace = own[0, at:], own[1, at:], own[2, at:], own[3, at:], own[4, at:], own[5, at:]
             x, lo, hi = rounds[0, start:stop], rounds[last - 1, start:stop], rounds[last, start:stop]
-            _accumulate(rule, state, lag, (x, lo, hi), trace)
+            highs = _accumulate(rule, state, lag, (x, lo, hi), trace)
             decided = math.inf
             for side in range(1 if rule.upper_only else 0, 2):
-                decided = min(decided, _track(rule, state, lag, side, trace, len(x), scratch, norm, level))
+                if highs[side] > state[HIGH + side]:
+                    decided = min(
+                        decided, _track(rule, state, lag, side, trace, len(x), scratch, norm, level)
+                    )
             if decided < math.inf:
                 state[DECIDED] = decided
             state[POSITION] += len(x)

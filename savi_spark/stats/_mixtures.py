@@ -47,10 +47,6 @@ def _stirling(a: float) -> float:
 @jit
 def _poisson_mean(a: float, rate: float) -> float:
     """F(a, -rate), which by Kummer's transformation is the mean of 1 / (a + Poisson(rate))."""
-    mean = a + rate
-    if mean > 1e5 and rate > 100:
-        y, share = 1 / mean, rate / mean
-        return y * (1 + share * y * (1 + y * (3 * share - 1)))
     mode = float(math.floor(rate))
     mass, total = 1.0, 1 / (a + mode)
     k, weight = mode, 1.0
@@ -66,6 +62,17 @@ def _poisson_mean(a: float, rate: float) -> float:
         mass += weight
         total += weight / (a + k)
     return total / mass
+
+
+@jit
+def _far_left(a: float, x: float) -> float:
+    """F(a, -x) for x well above a: the sum of (1 - a) (2 - a) ... (k - a) / x^(k + 1), to within e^-x."""
+    term, total, k, share = 1.0, 1.0, 1 - a, 1 / x
+    while abs(term) > _EPSILON and k < x:
+        term *= k * share
+        total += term
+        k += 1
+    return total * share
 
 
 @jit
@@ -101,8 +108,8 @@ def _upper_fraction(a: float, d: float, tolerance: float) -> float:
 def _log_f(a: float, d: float) -> float:
     """log F(a, a + d), where F(a, z) = 1F1(1; a + 1; z) / a."""
     z = a + d
-    if z <= 0:
-        return math.log(_poisson_mean(a, -z))
+    if z + a < 0 and (z + a) ** 2 > 4 * a:  # The power series would lose digits to its alternating signs.
+        return math.log(_far_left(a, -z) if z < -40 else _poisson_mean(a, -z))
     if d < 4 or d * d < 16 * a:
         return math.log(_power_series(a, z))
     t = d / a

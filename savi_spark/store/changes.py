@@ -207,7 +207,7 @@ class DeltaTracker(Tracker):
             return Change()
         if position["columns"] != self._columns():
             raise UnplacedError("the source's layout changed")
-        if self._columns()[1] == "none" and (feed := self._table.change_feed(position["version"])):
+        if feed := self._table.change_feed(position["version"]):
             return Change(added=[Raw(feed[0])], removed=[Raw(feed[1])])
 
         net, masked = Counter[str](), set[str]()
@@ -242,6 +242,8 @@ class DeltaTracker(Tracker):
         physical = [
             (field.metadata or {}).get(_PHYSICAL_NAME, field.name.encode()).decode() for field in used
         ]
+        if self._columns()[1] != "none" and not all(_PHYSICAL_NAME in (own.metadata or {}) for own in used):
+            raise UnplacedError("Spark traces a source with column mapping only through its change data feed")
         in_log = [index for index, field in enumerate(used) if field.name in self._detail.partitions]
         in_files = [index for index in range(len(used)) if index not in in_log]
         names = [path.rpartition("/")[2] for path in paths]

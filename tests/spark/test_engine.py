@@ -65,14 +65,19 @@ def test_awkward_names_and_types_in_another_zone_with_tiny_batches(spark, settin
         }
     )
     monkeypatch.setattr(engine, "SIZES", engine.workers.Sizes(run=4000, pack=600, piece=300))
-    before = dict(spark.sql("SET").collect())
+
+    def session_settings():
+        # Delta itself notes each commit there.
+        return {key: value for key, value in spark.sql("SET").collect() if "lastCommitVersion" not in key}
+
+    before = session_settings()
     found = savi.compare(on_spark(spark, data, tmp_path).repartition(3), **options)
     assert_same(
         local(found.comparisons).with_columns(pl.col("at").dt.convert_time_zone("UTC")), expected.comparisons
     )
     found.write(tmp_path / "spark")
     expected.write(tmp_path / "polars")
-    assert dict(spark.sql("SET").collect()) == before
+    assert session_settings() == before
     for name in ("comparisons", "overall", "model_sets", "paths"):
         assert_same(stored(tmp_path / "spark", name), stored(tmp_path / "polars", name))
         assert deltalake.DeltaTable(tmp_path / "spark" / name).protocol().min_writer_version == 2
@@ -143,9 +148,11 @@ def test_a_source_with_deletion_vectors_column_mapping_and_partitions(spark, tmp
         str(job.source)
     )
     job.run()
-    for engine, lead in (("polars", 1), ("spark", 3)):
+    for engine, lead, recomputed in (("polars", 1, 3), ("spark", 3, 6)):
         spark.sql(f"DELETE FROM delta.`{job.source}` WHERE day = '{day(5)}' AND lead = {lead}")
-        assert job.check(job.run(engine=engine)).groups_recomputed == 3
+        run = job.check(job.run(engine=engine))
+        assert run.groups_recomputed == recomputed
+    assert "change data feed" in run.reason
     assert stored(job.output, "comparisons")["rounds"].to_list() == [29] * 18
 
 

@@ -19,7 +19,7 @@ from tests.helpers import savi_command, stored
 from tests.store.jobs import Nightly
 from tests.store.test_nightly import days
 
-# Each Spark run takes many seconds, so only `make kills` tries every moment.
+# Each Spark run takes many seconds, so only `make kills` kills those, at every moment.
 THOROUGH = bool(os.environ.get("SAVI_THOROUGH"))
 TABLES = ["state", "about", "overall", "model_sets", "paths", "comparisons", "runs"]
 _DIE = """
@@ -74,9 +74,9 @@ def test_a_killed_run_is_repaired(table, moment, paths, tmp_path):
 
 @pytest.mark.spark
 @pytest.mark.parametrize(("table", "moment"), MOMENTS if THOROUGH else [("state", "after")])
-def test_a_killed_spark_run_is_repaired(table, moment, spark, tmp_path):
+def test_a_killed_run_is_repaired_on_spark(table, moment, spark, tmp_path):
     job = due(tmp_path, paths=table == "paths")
-    killed(job, table, moment, "spark")
+    killed(job, table, moment, "spark" if THOROUGH else "polars")
     job.check(job.run(engine="spark"))
 
 
