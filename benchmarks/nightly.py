@@ -1,7 +1,8 @@
-"""One more night, on a Delta source that has had one commit for each day."""
+"""One more night, on a Delta source with a file for each day."""
 
 import contextlib
 import io
+import os
 import statistics
 import tempfile
 import time
@@ -16,15 +17,20 @@ GROUPS = 20_000
 
 class Job:
     def __init__(self, folder, history):
-        self.source, self.output, self.day = f"{folder}/source-{history}", f"{folder}/out-{history}", 0
-        self.table = self.source
-        for _ in range(history):
-            self.append()
+        """The history is a file for each day, committed in one go: a log looks so after its checkpoints."""
+        self.source, self.output, self.day = f"{folder}/source-{history}", f"{folder}/out-{history}", history
+        os.makedirs(self.source)
+        for day in range(history):
+            shared = f"{folder}/{day:05d}.parquet"
+            if not os.path.exists(shared):
+                days(GROUPS, day, 1).write_parquet(shared, compression="snappy")
+            os.link(shared, f"{self.source}/{day:05d}.parquet")
+        deltalake.convert_to_deltalake(self.source)
+        deltalake.DeltaTable(self.source).create_checkpoint()
         self.run()
 
     def append(self):
-        deltalake.write_deltalake(self.table, days(GROUPS, self.day, 1).to_arrow(), mode="append")
-        self.table = deltalake.DeltaTable(self.source) if self.day == 0 else self.table
+        days(GROUPS, self.day, 1).write_delta(self.source, mode="append")
         self.day += 1
 
     def run(self, **more):
@@ -42,7 +48,7 @@ def nights():
     DATA.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory(dir=DATA) as folder:
         short, middle, long = (Job(folder, history) for history in (200, 1000, 2000))
-        times = [[short.night(), long.night(), middle.night(), middle.run(rebuild=True)] for _ in range(8)]
+        times = [[short.night(), long.night(), middle.night(), middle.run(rebuild=True)] for _ in range(6)]
     after_200, after_2000, after_1000, rebuild = (
         statistics.median(own[1:]) for own in zip(*times, strict=True)
     )

@@ -39,7 +39,7 @@ def base():
 def shuffled():
     path = archive(order="random")
     sort, ours = seconds(
-        lambda: pl.scan_parquet(path).sort("cell", "day").collect(), comparing(path), repeats=3
+        lambda: pl.scan_parquet(path).sort("cell", "day").collect(), comparing(path), repeats=2
     )
     at_most("random order, against Polars' sort", ours, sort, 1.5)
 
@@ -51,7 +51,7 @@ def many_models():
 
 def ten_times_the_rows():
     small, large = archive(), archive(rounds=10_000)
-    at_most("10 times the rows: time", *seconds(comparing(large), comparing(small), repeats=3), 11)
+    at_most("10 times the rows: time", *seconds(comparing(large), comparing(small), repeats=2), 11)
     peaks = [in_fresh_process(f"savi.compare({path!r}, **options()).comparisons") for path in (large, small)]
     at_most("10 times the rows: peak memory", *peaks, 1.5, "GB")
 

@@ -2,6 +2,7 @@ import numpy as np
 import polars as pl
 import pytest
 from scipy.stats import norm
+from sklearn.ensemble import RandomForestClassifier
 from sklearn.linear_model import LogisticRegression
 from sklearn.tree import DecisionTreeRegressor
 
@@ -42,9 +43,8 @@ def test_the_answered_rows_pick_the_wrong_model_and_this_picks_the_right_one():
 
 
 def test_a_small_version_of_table_4_2():
-    robust, plugin = (
-        simulate("random_forest", estimator, runs=8) for estimator in ("doubly_robust", "plugin")
-    )
+    found = simulate("random_forest", range(10))
+    robust, plugin = found["doubly_robust"], found["plugin"]
     assert_rate_within(robust.missed, 0.05)
     assert 0.05 < robust.widths.mean() < 0.1
     assert plugin.missed.mean() > 0.3
@@ -137,7 +137,7 @@ def test_both_engines_any_row_order_and_awkward_features(engine, tmp_path):
     "learners",
     [{"learner": name} for name in ("linear", "random_forest", "super_learner")]
     + [
-        {"learner": DecisionTreeRegressor(), "abstention_learner": LogisticRegression()},
+        {"learner": DecisionTreeRegressor(), "abstention_learner": RandomForestClassifier(20)},
         {"learner": LogisticRegression()},
     ],
 )

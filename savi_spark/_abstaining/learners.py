@@ -17,12 +17,16 @@ NAMES = ("auto", "linear", "random_forest", "super_learner")
 _FOREST_ROWS = 20_000
 
 
+def _for_chances(spec: CounterfactualSpec) -> Any:
+    return spec.learner if spec.abstention_learner is None else spec.abstention_learner
+
+
 def check(spec: CounterfactualSpec) -> None:
     try:
         import sklearn  # noqa: F401
     except ImportError:
         raise missing_extra("Learning who abstains", "counterfactual") from None
-    for learner in (spec.learner, spec.abstention_learner or "auto"):
+    for learner in (spec.learner, _for_chances(spec)):
         if isinstance(learner, str) and learner.replace("-", "_") not in NAMES:
             raise InputError(f"There is no learner {learner!r}. {nearest(learner, NAMES)}")
         if not isinstance(learner, str) and not all(hasattr(learner, name) for name in ("fit", "predict")):
@@ -115,7 +119,7 @@ def cross_fit(spec: CounterfactualSpec, x: Floats, losses: Floats) -> tuple[Floa
     chances, expected = np.zeros(len(losses)), np.zeros(len(losses))
     if not abstained.any():
         return chances, losses
-    for_chances, for_losses = spec.abstention_learner or spec.learner, spec.learner
+    for_chances, for_losses = _for_chances(spec), spec.learner
     if hasattr(for_losses, "predict_proba"):
         for_losses = "auto"
     # Dealt out in turn, one kind after the other, so that every fold has its share of abstentions.

@@ -72,7 +72,6 @@ class Since(NamedTuple):
 
 class DeltaDetail(NamedTuple):
     id: str
-    version: int
     root: str
     partitions: list[str]
     properties: Mapping[str, str]
@@ -89,6 +88,10 @@ class Write(NamedTuple):
 
 class DeltaTable(ABC):
     """An existing table, read at the version that it had when it was first looked at."""
+
+    @abstractmethod
+    def version(self) -> int:
+        """-1 for a view, or a catalog table in another format."""
 
     @abstractmethod
     def detail(self) -> DeltaDetail: ...

@@ -58,10 +58,14 @@ class _Table(DeltaTable):
     def __init__(self, table: deltalake.DeltaTable, location: str, options: Mapping[str, str]) -> None:
         self._table, self._location, self._options = table, location, options
 
+    def version(self) -> int:
+        return self._table.version()
+
     def detail(self) -> DeltaDetail:
         metadata = self._table.metadata()
-        version, partitions = self._table.version(), metadata.partition_columns
-        return DeltaDetail(str(metadata.id), version, self._location, partitions, metadata.configuration)
+        return DeltaDetail(
+            str(metadata.id), self._location, metadata.partition_columns, metadata.configuration
+        )
 
     def schema(self) -> pa.Schema:
         return pa.schema(self._table.schema().to_arrow())
@@ -152,12 +156,13 @@ def write_table(data: pa.Table, location: str, write: Write, options: Mapping[st
             storage_options=dict(options) or None,
             commit_properties=deltalake.CommitProperties(max_commit_retries=0),
         )
-        transactions = None
-        if write.number is not None:
-            # deltalake repeats a transaction that it has seen, so check, and write through this handle.
-            if (table.transaction_version(APPLICATION) or 0) >= write.number:
-                return False
-            transactions = [deltalake.Transaction(APPLICATION, write.number)]
+        # deltalake repeats a transaction that it has seen, so check, and write through this same handle.
+        # Every overwrite is numbered, or two that race on an empty table would both keep their rows.
+        last = table.transaction_version(APPLICATION) or 0
+        if write.number is not None and last >= write.number:
+            return False
+        numbered = [deltalake.Transaction(APPLICATION, write.number or last + 1)]
+        transactions = numbered if write.mode == "overwrite" else None
         settings: dict[str, Any] = {"mode": write.mode}
         if write.replacing:
             settings["predicate"] = (

@@ -127,27 +127,31 @@ class _Table(DeltaTable):
         return self._spark.sql(f"DESCRIBE {what} {name}" + (" LIMIT 1" if what == "HISTORY" else ""))
 
     @cached_property
-    def _version(self) -> int | None:
-        """None for a view, or a catalog table in another format."""
+    def _version(self) -> int:
         try:
             return int(self._describe("HISTORY").select("version").collect()[0][0])
         except AnalysisException:
             if self._catalog:
-                return None
+                return -1
             raise
 
-    def detail(self) -> DeltaDetail:
-        if self._version is None:
-            return DeltaDetail("", -1, "", [], {})
+    def version(self) -> int:
+        return self._version
+
+    @cached_property
+    def _detail(self) -> DeltaDetail:
         row = self._describe("DETAIL").collect()[0]
         root = absolute(row.location) if self._catalog else self._location
-        return DeltaDetail(row.id, self._version, root, list(row.partitionColumns), dict(row.properties))
+        return DeltaDetail(row.id, root, list(row.partitionColumns), dict(row.properties))
+
+    def detail(self) -> DeltaDetail:
+        return self._detail
 
     def schema(self) -> pa.Schema:
         return arrow_schema(self._schema)
 
     def read(self, since: Since | None = None, order_by: str | None = None) -> Native:
-        pinned = {} if self._version is None else {"versionAsOf": str(self._version)}
+        pinned = {} if self._version < 0 else {"versionAsOf": str(self._version)}
         frame = _read(self._spark, self._location, self._catalog, {**self._options, **pinned})
         if since is None:
             return frame

@@ -181,10 +181,10 @@ class DeltaTracker(Tracker):
 
     @property
     def version(self) -> str:
-        return str(self._detail.version)
+        return str(self._table.version())
 
     def position(self, whole: Typed | None, added: Sequence[Typed]) -> dict[str, Any]:
-        return {"id": self._detail.id, "version": self._detail.version, "columns": self._columns()}
+        return {"id": self._detail.id, "version": self._table.version(), "columns": self._columns()}
 
     def _columns(self) -> list[Any]:
         """Whatever could give the same files another meaning."""
@@ -201,9 +201,9 @@ class DeltaTracker(Tracker):
         return self.archive.tables[self.part].read(request)
 
     def change_since(self, position: Mapping[str, Any]) -> Change:
-        if position.get("id") != self._detail.id or position["version"] > self._detail.version:
+        if position.get("id") != self._detail.id or position["version"] > self._table.version():
             raise UnplacedError("the source is another table")
-        if position["version"] == self._detail.version:
+        if position["version"] == self._table.version():
             return Change()
         if position["columns"] != self._columns():
             raise UnplacedError("the source's layout changed")
@@ -211,7 +211,7 @@ class DeltaTracker(Tracker):
             return Change(added=[Raw(feed[0])], removed=[Raw(feed[1])])
 
         net, masked = Counter[str](), set[str]()
-        root, versions = self._detail.root, range(position["version"] + 1, self._detail.version + 1)
+        root, versions = self._detail.root, range(position["version"] + 1, self._table.version() + 1)
         for line in self.archive.engine.read_texts(
             [child(root, f"_delta_log/{version:020d}.json") for version in versions]
         ):
@@ -281,9 +281,8 @@ def trackers(archive: Archive) -> list[Tracker]:
         if isinstance(table, Files):
             tracker = FileTracker(archive, part, table)
         elif isinstance(table, Delta):
-            tracker = DeltaTracker(archive, part, table)
-            if tracker.version == "-1":
-                tracker = WholeTracker(archive, part, "")
+            is_delta = table.table.version() >= 0
+            tracker = DeltaTracker(archive, part, table) if is_delta else WholeTracker(archive, part, "")
         # A Nixtla horizon depends on the other rows of its window.
         found.append(
             WholeTracker(archive, part, tracker.version) if archive.spec.layout == "nixtla" else tracker

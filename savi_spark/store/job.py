@@ -16,6 +16,7 @@ from savi_spark.engines.base import Engine
 from savi_spark.spec import FILES, Spec
 
 _OWN_KEYS = ("source", "output", "engine", "settle", "storage_options", "scratch", "delta_jars")
+_PATH_KEYS = ("source", "output", "outcomes", "scratch", "delta_jars")
 _UNSTATED = {"lag": 1.0, "lag_step": 1.0, "lag_offset": 0, "score": "brier"}
 # These change what is read or kept, and not how it is judged, so a rebuild follows by itself.
 _FREE = (
@@ -45,9 +46,7 @@ class Job:
         )
         for key, value in overrides.items():
             if value is not None:
-                is_path = key in ("source", "output", "outcomes", "scratch") and isinstance(
-                    value, str | os.PathLike
-                )
+                is_path = key in _PATH_KEYS and isinstance(value, str | os.PathLike)
                 # A path given beside a job file starts from the working folder, like any other argument.
                 from_here = is_path and (
                     isinstance(value, os.PathLike) or "/" in value or os.path.exists(value)
@@ -59,7 +58,7 @@ class Job:
         for key in values:
             if key not in known:
                 raise InputError(f"A job has no key {key!r}. {nearest(key, known)}")
-        for key in ("source", "output", "outcomes", "scratch", "delta_jars"):
+        for key in _PATH_KEYS:
             if not isinstance(values.get(key, None if key in ("source", "output") else ""), str):
                 raise InputError(f"A job needs `{key}`, as a path or the name of a table.")
         own = {key: values.pop(key) for key in _OWN_KEYS if key in values}

@@ -213,14 +213,14 @@ class _Night:
             )
 
         tables = findings.to_store()
-        number = self._next_number(stored)
+        origin, number = self._numbering(stored)
         writes = dict.fromkeys(tables, Write(FORMAT, number=number))
         if work.scope is not None and PATHS in tables:
             tables[PATHS], since = self._continued_paths(tables[PATHS], work.scope, findings, plan.spec.paths)
             writes[PATHS] = Write(FORMAT, number=number, replacing=since)
         record = state.Record(
             run.run_id,
-            number,
+            origin,
             run.started.isoformat(),
             self.settings,
             work.positions,
@@ -230,21 +230,25 @@ class _Night:
             counts.groups,
             _answering(work.folded),
         )
-        state.commit(output, work.folded.tables[STATE], record)
+        state.commit(output, work.folded.tables[STATE], record, number)
         if PATHS in self.existing and PATHS not in tables and not (work.resumed and not run.reason):
             output.clear(PATHS, self.existing[PATHS], number)
         # `comparisons` goes last: until it is written, a rerun still announces the same changes.
         for name in sorted(tables, key=lambda name: name == COMPARISONS):
             output.write(name, tables[name].with_run_id(run.run_id), writes[name])
 
-    def _next_number(self, stored: state.Stored | None) -> int:
+    def _numbering(self, stored: state.Stored | None) -> tuple[int, int]:
+        """The origin and this run's number. No table takes a write from an earlier run than its last.
+
+        Numbers follow the state table's version, so they keep rising even after that table is restored.
+        """
+        table = self.existing.get(STATE)
         if stored is not None:
-            return stored.record.number + 1
+            return stored.record.origin, stored.record.origin + self.existing[STATE].version() + 2
         # Tables from before a lost state carry numbers of their own, all below the clock's.
-        fresh = not set(self.existing) - {STATE, RUNS} and (
-            STATE not in self.existing or self.existing[STATE].detail().version == 0
-        )
-        return 1 if fresh else time.time_ns() // 1000
+        fresh = not set(self.existing) - {STATE, RUNS} and (table is None or table.version() == 0)
+        origin = 0 if fresh else time.time_ns() // 1000
+        return origin, origin + 1
 
     def _published(self, findings: Findings) -> Frame | None:
         """The comparisons that stand now, if their keys are the same as ours."""

@@ -27,6 +27,10 @@ RESULTS = (ABOUT, OVERALL, MODEL_SETS, PATHS, *KINDS)
 _ATTEMPTS = 6
 
 
+class _NotOursError(InputError):
+    pass
+
+
 class Output:
     def __init__(self, engine: Engine, location: str | os.PathLike[str]) -> None:
         if not os.fspath(location):
@@ -49,7 +53,7 @@ class Output:
             version = found.format() if found else None
             occupied = found is not None or (not self.catalog and self._is_occupied(path))
         if version is None and occupied:
-            raise InputError(
+            raise _NotOursError(
                 f"{scrubbed(path)} exists and was not written by savi, so it is left alone. Choose another "
                 "output."
             )
@@ -91,8 +95,8 @@ class Output:
         written = name in (kind, ABOUT, OVERALL, MODEL_SETS, PATHS) or (nightly and name in (STATE, RUNS))
         try:
             return self.open(name)
-        except InputError as error:
-            if written or "Upgrade" in str(error):
+        except _NotOursError:
+            if written:
                 raise
             return None
 
@@ -117,8 +121,7 @@ class Output:
     def save(self, findings: Findings) -> None:
         existing, tables = self.claim(findings.about.kind), findings.to_store()
         for name, table in tables.items():
-            # Numbered by the clock, so that of two writers at once only the later one's rows remain.
-            self.write(name, table, Write(FORMAT, number=time.time_ns() // 1000))
+            self.write(name, table, Write(FORMAT))
         if PATHS in existing and PATHS not in tables:
             self.clear(PATHS, existing[PATHS])
 

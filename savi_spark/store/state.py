@@ -23,7 +23,7 @@ _RECORD = "record"
 @dataclass(frozen=True)
 class Record:
     run_id: str
-    number: int  # Rises with each run. No table takes a write from an earlier run than its last.
+    origin: int  # What run numbers count from.
     started: str
     settings: dict[str, Any]
     positions: list[dict[str, Any]]  # For each source table: what had been read of it.
@@ -51,7 +51,7 @@ def load(output: Output, table: DeltaTable | None) -> Stored | None:
             frame.select(nw.len(), nw.col(_RECORD).count().alias("records"), nw.col(_RECORD).max())
         )
         rows, records, text = (column[0].as_py() for column in totals.columns)
-        if not rows and table.detail().version == 0:
+        if not rows and table.version() == 0:
             return None
     try:
         record = Record(**json.loads(text))
@@ -62,11 +62,11 @@ def load(output: Output, table: DeltaTable | None) -> Stored | None:
     return Stored(record, frame.filter(nw.col(_RECORD).is_null()).drop(_RECORD, RUN_ID))
 
 
-def commit(output: Output, groups: Frame, record: Record) -> None:
+def commit(output: Output, groups: Frame, record: Record, number: int) -> None:
     own = small_table(output.engine, pl.DataFrame({_RECORD: [json.dumps(asdict(record))]})).frame
     frame = nw.concat([groups, own], how="diagonal")
     table = Table(frame, [Column(name, name) for name in frame.columns], []).with_run_id(record.run_id)
-    won = output.write(STATE, table, Write(FORMAT, number=record.number))
+    won = output.write(STATE, table, Write(FORMAT, number=number))
     if won is None:
         latest = load(output, output.open(STATE))
         won = latest is not None and latest.record.run_id == record.run_id

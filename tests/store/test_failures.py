@@ -193,6 +193,16 @@ def test_a_deleted_table_comes_back(table, tmp_path):
     assert job.check(job.run()).outcome == "success"
 
 
+def test_a_restored_state_goes_on(tmp_path):
+    job = due(tmp_path, paths=True)
+    good = job.versions()["state"]
+    for night in (60, 61):
+        job.run()
+        job.append(days(night, night + 1))
+    deltalake.DeltaTable(job.output / "state").restore(good)
+    assert job.check(job.run()).groups_recomputed == 0
+
+
 def test_a_newer_format_is_never_touched(tmp_path):
     job = due(tmp_path)
     newer = pa.table(
