@@ -45,6 +45,7 @@ def piece_schema(times: int) -> pa.Schema:
 def narrow(schema: pa.Schema) -> pa.Schema:
     """With the 32-bit offsets that every version of Spark takes."""
     small = {pa.large_string(): pa.string(), pa.large_binary(): pa.binary()}
+    small[pa.large_list(pa.float64())] = pa.list_(pa.float64())
     return pa.schema([(field.name, small.get(field.type, field.type)) for field in schema])
 
 
