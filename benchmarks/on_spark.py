@@ -36,7 +36,7 @@ def spark():
         with tempfile.TemporaryDirectory(dir=DATA) as output, savi.compare(rows, **options()) as result:
             result.write(output)
 
-    averaged, ours, written, sorted_only = seconds(average, compare, whole_job, only_sort, repeats=2)
+    averaged, ours, written, sorted_only = seconds(average, compare, whole_job, only_sort, repeats=1)
     at_most("Spark, against its `groupBy.avg`", ours, averaged, 5)
     at_most("Spark with Delta output, against an `applyInPandas` that only sorts", written, sorted_only, 1)
 

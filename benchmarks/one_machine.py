@@ -45,7 +45,10 @@ def shuffled():
 
 
 def many_models():
-    three, twenty = seconds(comparing(archive()), comparing(archive(models=20), 20), repeats=1)
+    (three,), path = seconds(comparing(archive()), repeats=3), archive(models=20)
+    start = time.perf_counter()  # Once: it is long, and the base case has warmed the same kernels.
+    comparing(path, 20)()
+    twenty = time.perf_counter() - start
     at_most("20 models, time a pair, against the base case", twenty / 190, three / 3, 1)
 
 

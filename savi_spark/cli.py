@@ -6,6 +6,7 @@ import logging
 import os
 import sys
 import time
+import warnings
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -94,6 +95,8 @@ def execute(arguments: Sequence[str] | None = None) -> int:
     options = vars(parser().parse_args(arguments))
     logger, progress = logging.getLogger("savi_spark"), _Progress()
     logger.setLevel(logging.INFO)
+    # It is about pandas UDFs, which savi does not use.
+    warnings.filterwarnings("ignore", "PySpark does not yet fully support pandas")
     logger.addHandler(progress)
     try:
         _dispatch(options, progress)

@@ -10,7 +10,6 @@ import os
 import shutil
 import sys
 import tempfile
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import IO, TYPE_CHECKING
@@ -38,6 +37,8 @@ _LOCAL_SETTINGS = {
     "spark.ui.showConsoleProgress": "false",
     "spark.sql.shuffle.partitions": str(4 * (os.cpu_count() or 1)),
     "spark.databricks.delta.snapshotPartitions": "1",
+    # Below this, Spark 4 measures the batch again after every row, which takes most of a transfer's time.
+    "spark.sql.execution.arrow.maxBytesPerBatch": str(2**31 - 1),
     "spark.python.sql.dataFrameDebugging.enabled": "false",
 }
 
@@ -99,8 +100,7 @@ def _start_local(delta_jars: str | None) -> SparkSession:
     _log.info("starting Spark")
     with tempfile.NamedTemporaryFile(prefix="savi-spark-", suffix=".log", delete=False) as log:
         try:
-            with _output_to(log), warnings.catch_warnings():
-                warnings.filterwarnings("ignore", "PySpark does not yet fully support pandas")
+            with _output_to(log):
                 spark = builder.getOrCreate()
         except Exception:
             log.seek(0)
