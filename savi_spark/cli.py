@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import gc
 import logging
 import os
 import sys
@@ -124,5 +125,9 @@ def execute(arguments: Sequence[str] | None = None) -> int:
 
 def main() -> None:
     """Exits only on failure: Databricks counts any SystemExit from a wheel task as one."""
-    if status := execute():
+    # Importing the libraries makes many objects and no garbage, and so does their teardown.
+    gc.set_threshold(100_000)
+    status = execute()
+    gc.freeze()
+    if status:
         sys.exit(status)
