@@ -47,7 +47,8 @@ def _named(name: str, classify: bool, rows: int) -> Any:
         return make_pipeline(
             StandardScaler(), linear_model.LogisticRegression() if classify else linear_model.Ridge()
         )
-    if name == "random_forest":
+    # A smoother forest would give narrower intervals, but its bias makes them miss too often.
+    if name == "random_forest" or (name == "auto" and rows <= _FOREST_ROWS):
         return forest()
     if name == "super_learner":
         # Regressors serve for chances too, and do not fail on a fold that lacks one class.
@@ -60,12 +61,7 @@ def _named(name: str, classify: bool, rows: int) -> Any:
             ("forest", ensemble.RandomForestRegressor(50, min_samples_leaf=5)),
         ]
         return ensemble.StackingRegressor(members, linear_model.LinearRegression(positive=True), cv=3)
-    if rows > _FOREST_ROWS:
-        return ensemble.HistGradientBoostingRegressor(min_samples_leaf=50)
-    # Leaves that grow with the data keep the chances away from 0 and 1, where their inverses blow up.
-    return ensemble.RandomForestRegressor(
-        60, min_samples_leaf=max(5, round(rows ** (1 / 3))), max_features=0.67
-    )
+    return ensemble.HistGradientBoostingRegressor(min_samples_leaf=50)
 
 
 def _predictions(learner: Any, classify: bool, seed: int, x: Floats, y: Floats, new: Floats) -> Floats:
