@@ -123,7 +123,8 @@ def packing(
             heads, counts, pieces = [], [], []
             for start, stop in _stretches(buckets[order]):
                 for first in range(start, stop, step):
-                    data = memoryview(rows[first : min(first + step, stop)].serialize())
+                    # Bytes, because pyarrow never lets go of a memoryview that it has made an array from.
+                    data = rows[first : min(first + step, stop)].serialize().to_pybytes()
                     own = [data[at : at + sizes.piece] for at in range(0, len(data), sizes.piece)]
                     row = order[first]
                     heads.append([buckets[row], kind, *(time[row] for time in clock), writer, next(serial)])

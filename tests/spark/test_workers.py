@@ -30,3 +30,9 @@ def test_rows_arrive_whole_in_time_order_and_in_small_parts(case):
     assert (np.diff(arrived["t0"].to_numpy()) >= 0).all()
     assert (np.sort(arrived["value"].to_numpy()) == np.arange(rows)).all()
     assert max(map(len, parts)) < rows / 50
+
+
+def test_packing_holds_on_to_no_rows():
+    before = pa.total_allocated_bytes()
+    through_the_shuffle(np.arange(200_000))
+    assert pa.total_allocated_bytes() - before < 500_000
