@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN = $(VENV)/bin
 PYTEST = -m pytest -n 2 --dist loadgroup
 
-.PHONY: demo test lint bench bench-abstaining published cluster kills oldest install-check
+.PHONY: demo test lint bench bench-abstaining published cluster kills oldest install-check release
 
 demo: $(VENV)/.core
 	$(BIN)/savi demo
@@ -24,6 +24,9 @@ bench-abstaining: $(VENV)/.all
 
 published: $(VENV)/.all
 	$(BIN)/python -m benchmarks.published
+
+release: $(VENV)/.all
+	$(BIN)/python -m tests.released.record $(or $(COMMIT),HEAD)
 
 cluster: $(VENV)/.all
 	$(BIN)/python -m pytest -s tests/deployment/check_cluster.py

@@ -1,8 +1,5 @@
 import datetime
 import shutil
-import tomllib
-import zipfile
-from pathlib import Path
 
 import deltalake
 import numpy as np
@@ -313,23 +310,3 @@ def test_bad_job_files(content, message, tmp_path):
 def test_compare_does_not_write_over_a_job(job):
     with pytest.raises(savi.InputError, match="belongs to a nightly job"):
         savi.compare(DATA, **job.options).write(job.output)
-
-
-@pytest.mark.parametrize(
-    "fixture", sorted((Path(__file__).parent / "released").glob("*.zip")), ids=lambda path: path.stem
-)
-def test_state_from_a_released_version_is_continued_without_a_rebuild(fixture, tmp_path):
-    """Never regenerate these. A new format adds a fixture, and a migration that passes here."""
-    with zipfile.ZipFile(fixture) as stored_jobs:
-        stored_jobs.extractall(tmp_path)
-    for folder in tmp_path.iterdir():
-        job = Nightly(folder)
-        job.options = {
-            key: value
-            for key, value in tomllib.loads((folder / "job.toml").read_text()).items()
-            if key not in ("source", "output", "settle")
-        }
-        assert savi.load(job.output).comparisons.height
-        job.append(pl.read_parquet(folder / "tonight.parquet"))
-        run = job.check(savi.run(folder / "job.toml"))
-        assert (run.groups_updated > 0, run.groups_recomputed, run.reason) == (True, 0, None)
