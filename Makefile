@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN = $(VENV)/bin
 PYTEST = -m pytest -n 2 --dist loadgroup
 
-.PHONY: demo test lint bench bench-abstaining published cluster kills oldest install-check release
+.PHONY: demo test quick lint keywords bench bench-abstaining published cluster kills oldest install-check release
 
 demo: $(VENV)/.core
 	$(BIN)/savi demo
@@ -11,10 +11,17 @@ demo: $(VENV)/.core
 test: $(VENV)/.all
 	$(BIN)/python $(PYTEST)
 
+quick: $(VENV)/.all
+	$(BIN)/python $(PYTEST) -m "not spark and not browser"
+
+keywords: $(VENV)/.all
+	$(BIN)/python -m tools.keywords
+
 lint: $(VENV)/.all
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
-	$(BIN)/mypy --strict savi_spark jobs
+	$(BIN)/mypy --strict savi_spark jobs tools
+	$(BIN)/lint-imports --no-logo
 
 bench: $(VENV)/.all
 	$(BIN)/python -m benchmarks $(CASES)

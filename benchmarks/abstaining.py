@@ -10,8 +10,8 @@ import numpy as np
 import polars as pl
 
 import savi_spark as savi
-from savi_spark._abstaining import learners
-from savi_spark.spec import CounterfactualSpec
+from savi_spark.abstaining import learners
+from savi_spark.spec.options import CounterfactualSpec
 
 ESTIMATORS = ("plugin", "ipw", "doubly_robust")
 PUBLISHED = {

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import savi_spark as savi
 from benchmarks.common import DATA, archive, at_most, options, peak_gigabytes, row, seconds
-from savi_spark.engines.spark_session import session
+from savi_spark.engines.spark.session import session
 
 
 def spark():

@@ -6,9 +6,11 @@ The public interface is what `__all__` names here and in `stats`, `scores`, `ref
 from __future__ import annotations
 
 import importlib
+import sys
 from typing import TYPE_CHECKING, Any
 
-from savi_spark._errors import ConcurrentRunError, InputError, SaviError
+from savi_spark.support.errors import ConcurrentRunError, InputError, SaviError
+from savi_spark.support.moved import MovedModules
 
 if TYPE_CHECKING:
     from savi_spark import datasets, references, scores, stats
@@ -35,6 +37,8 @@ __all__ = [
     "scores",
     "stats",
 ]
+
+sys.meta_path.append(MovedModules())
 
 
 def __getattr__(name: str) -> Any:

@@ -2,89 +2,89 @@
 
 from __future__ import annotations
 
+import inspect
 import os
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import fields
-from typing import Any, TypeVar
+from typing import Any, TypeVar, Unpack
 
 from savi_spark import engines
-from savi_spark._about import About
-from savi_spark._failures import explained
-from savi_spark._findings import Findings
-from savi_spark._folding.plan import Plan
-from savi_spark._tables import CALIBRATION, COMPARISONS, COUNTERFACTUAL, Names, result_tables
-from savi_spark.engines.base import Engine
+from savi_spark.engines.computing import Engine
+from savi_spark.findings.about import About
+from savi_spark.findings.findings import Findings
+from savi_spark.findings.result_tables import CALIBRATION, COMPARISONS, COUNTERFACTUAL, Names, result_tables
+from savi_spark.folding.plan import Plan
 from savi_spark.results import CalibrationResult, CounterfactualResult, Result
 from savi_spark.sources.archive import Archive, refuse_empty
 from savi_spark.sources.tables import is_pandas_frame
-from savi_spark.spec import NOT_FOR_CALIBRATION, NOT_FOR_COUNTERFACTUAL, CounterfactualSpec, Spec
+from savi_spark.spec.keywords import (
+    CalibrationKeywords,
+    CompareKeywords,
+    CounterfactualKeywords,
+    EngineKeywords,
+    JobKeywords,
+)
+from savi_spark.spec.options import NOT_FOR_CALIBRATION, NOT_FOR_COUNTERFACTUAL, CounterfactualSpec, Spec
 from savi_spark.store.job import Job
 from savi_spark.store.nightly import run_job
 from savi_spark.store.output import Output
 from savi_spark.store.runs import Run
+from savi_spark.support.failures import explained
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
-_Names = str | Sequence[str] | None
-_Forecasts = str | Sequence[str] | Mapping[str, str | Sequence[str]] | None
-_ENGINE_OPTIONS = ("engine", "storage_options", "scratch", "delta_jars")
 
 
-def _with_options(spec: type[Spec], without: tuple[str, ...] = ()) -> Callable[[_Function], _Function]:
-    """List the options in a docstring, from the one place that defines them."""
+def _with_options(spec: type[Spec], keywords: Any) -> Callable[[_Function], _Function]:
+    """Show the options in the docstring and the signature, where `help` and a notebook look for them."""
 
-    def document(function: _Function) -> _Function:
-        lines = [
-            f"        {item.name}: {item.metadata['help']}"
-            for item in fields(spec)
-            if item.name not in without
-        ]
+    def show(function: _Function) -> _Function:
+        options = {item.name: item for item in fields(spec) if item.name in keywords.__annotations__}
+        lines = [f"        {name}: {item.metadata['help']}" for name, item in options.items()]
         function.__doc__ = "\n".join([function.__doc__ or "", "    Options:", *lines])
+        signature = inspect.signature(function)
+        named = [own for own in signature.parameters.values() if own.kind is not own.VAR_KEYWORD]
+        for name in dict.fromkeys([*options, *keywords.__annotations__]):
+            named.append(inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=None))
+        vars(function)["__signature__"] = signature.replace(parameters=named)
         return function
 
-    return document
+    return show
 
 
-def _take_engine_options(options: dict[str, Any]) -> dict[str, Any]:
-    return {key: options.pop(key, None) for key in _ENGINE_OPTIONS}
+def _split(options: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The options that say where to run, and the rest."""
+    where = {key: options.get(key) for key in EngineKeywords.__annotations__}
+    return where, {key: value for key, value in options.items() if key not in where}
 
 
 @contextmanager
 def _engine_for(data: Any, options: dict[str, Any]) -> Iterator[Engine]:
     engine = engines.choose(data, **options)
     try:
-        with explained("read the source", engine.storage_options):
+        with explained("read the source", engine.storage.options):
             yield engine
     except BaseException:
         engine.release()
         raise
 
 
-def _fold(kind: str, data: Any, options: dict[str, Any], without: tuple[str, ...] = ()) -> Findings:
-    where = _take_engine_options(options)
-    spec = Spec.of(options, without)
+def _fold(kind: str, data: Any, options: Mapping[str, Any], without: tuple[str, ...] = ()) -> Findings:
+    where, rest = _split(options)
+    spec = Spec.of(rest, without)
     with _engine_for(data, where) as engine:
         archive = Archive(engine, data, spec)
-        canonical = archive.read()
-        plan = (Plan.comparing if kind == COMPARISONS else Plan.calibrating)(canonical.layout)
-        folded = engine.fold(plan, canonical.frame)
+        assembled = archive.read()
+        plan = (Plan.comparing if kind == COMPARISONS else Plan.calibrating)(assembled.canonical)
+        folded = engine.fold(plan, assembled.frame)
         refuse_empty(archive, folded.counts.rows)
-        names = Names(kind, plan.spec, canonical.likes)
+        names = Names(kind, plan.spec, assembled.likes)
         about = About.of_fold(kind, plan, names, folded.counts, archive.notes)
         return Findings(engine, result_tables(engine, plan, folded, names), about)
 
 
-@_with_options(Spec)
-def compare(
-    data: Any,
-    *,
-    forecasts: _Forecasts = None,
-    outcome: str | None = None,
-    time: _Names = None,
-    by: _Names = None,
-    lag: float | str | None = None,
-    **options: Any,
-) -> Result:
+@_with_options(Spec, CompareKeywords)
+def compare(data: Any, **options: Unpack[CompareKeywords]) -> Result:
     """Say which forecaster is better in each group, with results that stay valid however often you look.
 
     `data` is a Polars, pandas or Spark frame, an Arrow table, an xarray Dataset, or a path. Beside the
@@ -97,57 +97,39 @@ def compare(
     >>> result.comparisons["winner"].item()
     'sharp'
     """
-    options |= {"forecasts": forecasts, "outcome": outcome, "time": time, "by": by, "lag": lag}
     return Result(_fold(COMPARISONS, data, options), as_pandas=is_pandas_frame(data))
 
 
-@_with_options(Spec, NOT_FOR_CALIBRATION)
-def calibration(
-    data: Any,
-    *,
-    forecasts: _Forecasts = None,
-    outcome: str | None = None,
-    time: _Names = None,
-    by: _Names = None,
-    lag: float | str | None = None,
-    **options: Any,
-) -> CalibrationResult:
+@_with_options(Spec, CalibrationKeywords)
+def calibration(data: Any, **options: Unpack[CalibrationKeywords]) -> CalibrationResult:
     """Test by betting, in each group, that each forecaster's probabilities or quantiles are calibrated.
 
     `score` only says what the forecasts are, as in "pinball:0.9" or "wis:0.1,0.5,0.9".
     """
-    options |= {"forecasts": forecasts, "outcome": outcome, "time": time, "by": by, "lag": lag}
     return CalibrationResult(
         _fold(CALIBRATION, data, options, NOT_FOR_CALIBRATION), as_pandas=is_pandas_frame(data)
     )
 
 
-@_with_options(CounterfactualSpec, NOT_FOR_COUNTERFACTUAL)
-def counterfactual(
-    data: Any,
-    *,
-    forecasts: _Forecasts = None,
-    outcome: str | None = None,
-    features: _Names = None,
-    by: _Names = None,
-    time: _Names = None,
-    **options: Any,
-) -> CounterfactualResult:
+@_with_options(CounterfactualSpec, CounterfactualKeywords)
+def counterfactual(data: Any, **options: Unpack[CounterfactualKeywords]) -> CounterfactualResult:
     """Estimate how models that sometimes abstain would have done had they answered everything.
 
     A null forecast is an abstention. With `time` the intervals are asymptotic confidence sequences;
     without it they are for one look. `learner` and `abstention_learner` also take scikit-learn estimators.
     """
-    from savi_spark._abstaining.job import estimate
+    from savi_spark.abstaining.counterfactual import estimate
 
-    options |= {"forecasts": forecasts, "outcome": outcome, "features": features, "by": by, "time": time}
-    where = _take_engine_options(options)
-    spec = CounterfactualSpec.of(options, NOT_FOR_COUNTERFACTUAL)
+    where, rest = _split(options)
+    spec = CounterfactualSpec.of(rest, NOT_FOR_COUNTERFACTUAL)
     with _engine_for(data, where) as engine:
         return CounterfactualResult(estimate(engine, data, spec), as_pandas=is_pandas_frame(data))
 
 
-def run(job: str | os.PathLike[str] | None = None, *, rebuild: bool = False, **keys: Any) -> Run:
+@_with_options(Spec, JobKeywords)
+def run(
+    job: str | os.PathLike[str] | None = None, *, rebuild: bool = False, **keys: Unpack[JobKeywords]
+) -> Run:
     """Run the nightly job, print what changed, and return the run's record.
 
     `job` is a TOML file; `keys` add to it or stand in for it. After a successful run the tables equal

@@ -7,7 +7,7 @@ import datetime
 import numpy as np
 import polars as pl
 
-from savi_spark._compute import Floats
+from savi_spark.support.arrays import Floats
 
 __all__ = ["abstaining_classifiers", "weather_grid"]
 

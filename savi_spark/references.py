@@ -10,11 +10,11 @@ from __future__ import annotations
 import numpy as np
 from numpy.typing import ArrayLike
 
-from savi_spark._compute import Floats
-from savi_spark._errors import InputError
-from savi_spark.stats._arrays import checked_lag
-from savi_spark.stats._references import Reference
-from savi_spark.stats._rule import Segments
+from savi_spark.stats._forecasters import Reference
+from savi_spark.stats._segments import Segments
+from savi_spark.stats._series import checked_lag
+from savi_spark.support.arrays import Floats
+from savi_spark.support.errors import InputError
 
 __all__ = ["climatology", "constant", "k29", "odds_to_probability", "persistence"]
 

@@ -6,12 +6,12 @@ import os
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, Self
 
-from savi_spark._errors import InputError
-from savi_spark._findings import Findings
-from savi_spark._folding.outputs import PATHS
-from savi_spark._tables import CALIBRATION, COMPARISONS, COUNTERFACTUAL, MODEL_SETS, OVERALL
+from savi_spark.findings.findings import Findings
+from savi_spark.findings.result_tables import CALIBRATION, COMPARISONS, COUNTERFACTUAL, MODEL_SETS, OVERALL
+from savi_spark.folding.schemas import PATHS
 from savi_spark.report import wording
 from savi_spark.store.output import Output
+from savi_spark.support.errors import InputError
 
 if TYPE_CHECKING:
     import xarray as xr

@@ -39,7 +39,7 @@ def games(reference):
 
 @pytest.fixture(scope="session")
 def spark():
-    from savi_spark.engines.spark_session import GET_JAVA, has_java, session
+    from savi_spark.engines.spark.session import GET_JAVA, has_java, session
 
     if not has_java():
         unavailable(GET_JAVA)

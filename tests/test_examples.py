@@ -12,7 +12,7 @@ import pytest
 import yaml
 
 import savi_spark as savi
-from savi_spark.spec import CounterfactualSpec
+from savi_spark.spec.options import CounterfactualSpec
 from savi_spark.store.job import Job
 from tests.helpers import stored
 

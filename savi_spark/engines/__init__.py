@@ -1,4 +1,4 @@
-"""Polars and Spark behind one interface. They group, order and move data; the statistics are elsewhere."""
+"""Polars and Spark behind two interfaces: computing on frames, and storage. They hold no statistics."""
 
 from __future__ import annotations
 
@@ -6,8 +6,8 @@ import os
 from collections.abc import Mapping
 from typing import Any
 
-from savi_spark._errors import InputError
-from savi_spark.engines.base import Engine
+from savi_spark.engines.computing import Engine
+from savi_spark.support.errors import InputError
 
 
 def is_spark_frame(data: Any) -> bool:
@@ -33,12 +33,12 @@ def choose(
     if is_spark_frame(data) and engine == "polars":
         raise InputError("A Spark DataFrame runs on Spark. Leave out `engine`, or pass data.toPandas().")
     if is_spark_frame(data) or engine == "spark":
-        from savi_spark.engines.spark_session import session
+        from savi_spark.engines.spark.session import session
 
         spark = data.sparkSession if is_spark_frame(data) else session(delta_jars)
-        from savi_spark.engines.spark import SparkEngine
+        from savi_spark.engines.spark.engine import SparkEngine
 
         return SparkEngine(spark, options, os.fspath(scratch) if scratch else None)
-    from savi_spark.engines.polars import PolarsEngine
+    from savi_spark.engines.polars.engine import PolarsEngine
 
     return PolarsEngine(options)

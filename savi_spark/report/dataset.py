@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 import polars as pl
 
-from savi_spark._errors import InputError, missing_extra
-from savi_spark._findings import Findings
-from savi_spark._tables import CALIBRATION
+from savi_spark.findings.findings import Findings
+from savi_spark.findings.result_tables import CALIBRATION
 from savi_spark.report.export import frames
+from savi_spark.support.errors import InputError, missing_extra
 
 if TYPE_CHECKING:
     import xarray as xr

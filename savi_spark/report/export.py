@@ -8,8 +8,8 @@ from typing import IO
 import narwhals as nw
 import polars as pl
 
-from savi_spark._findings import Findings
-from savi_spark.engines.polars import PolarsEngine
+from savi_spark.engines.polars.engine import PolarsEngine
+from savi_spark.findings.findings import Findings
 
 # A spreadsheet would run these as formulas. A plain negative number is safe.
 _FORMULA, _NUMBER = r"^\s*[=+@-]|^[\t\r]", r"^[+-]?\d+(\.\d+)?$"

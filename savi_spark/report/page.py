@@ -12,11 +12,11 @@ from typing import Any
 
 import jinja2
 
-from savi_spark._errors import InputError
-from savi_spark._failures import explained
-from savi_spark._findings import Findings
-from savi_spark._tables import CALIBRATION, COMPARISONS
+from savi_spark.findings.findings import Findings
+from savi_spark.findings.result_tables import CALIBRATION, COMPARISONS
 from savi_spark.report import wording
+from savi_spark.support.errors import InputError
+from savi_spark.support.failures import explained
 
 _MARK = b'<meta name="generator" content="savi-spark">'
 _PAIRS_DRAWN, _ROWS_LISTED, _ROWS_IN_NOTEBOOK = 3, 60, 8
@@ -91,7 +91,7 @@ def is_ours(path: str) -> bool:
 
 
 def write(findings: Findings, path: str | os.PathLike[str]) -> None:
-    with explained(f"write {path}", findings.engine.storage_options):
+    with explained(f"write {path}", findings.engine.storage.options):
         title = (
             "Are the forecasts calibrated?"
             if findings.about.kind == CALIBRATION

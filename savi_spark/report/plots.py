@@ -21,12 +21,12 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
-from savi_spark._errors import InputError, nearest
-from savi_spark._findings import Findings
-from savi_spark._folding.columns import spelled
-from savi_spark._folding.outputs import PATHS
+from savi_spark.findings.findings import Findings
+from savi_spark.folding.columns import spelled
+from savi_spark.folding.schemas import PATHS
 from savi_spark.report.views import CARD_ROWS, MATRIX_MODELS, View
 from savi_spark.stats._rule import lag_factor
+from savi_spark.support.errors import InputError, nearest
 
 BLUE, ORANGE, GREY, INK = "#0072B2", "#D55E00", "#E4E4E4", "#222222"
 _PALE = {1: "#BBDAEC", 0: GREY, -1: "#F4D2B8"}

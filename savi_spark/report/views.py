@@ -10,11 +10,11 @@ from typing import Any
 import narwhals as nw
 import polars as pl
 
-from savi_spark._errors import InputError, listed, nearest
-from savi_spark._findings import Findings
-from savi_spark._folding.columns import is_number, spelled
-from savi_spark._folding.outputs import PATHS
-from savi_spark.engines.base import Frame
+from savi_spark.engines.computing import Frame
+from savi_spark.findings.findings import Findings
+from savi_spark.folding.columns import is_number, spelled
+from savi_spark.folding.schemas import PATHS
+from savi_spark.support.errors import InputError, listed, nearest
 
 PATH_POINTS, MAP_BINS, MAP_PANELS, CARD_ROWS, CARD_COLUMNS, MATRIX_MODELS = 1500, 240, 3, 24, 16, 24
 _LATITUDES, _LONGITUDES = ("lat", "latitude"), ("lon", "longitude", "long", "lng")

@@ -5,11 +5,11 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from savi_spark._about import About
-from savi_spark._errors import counted, listed
-from savi_spark._findings import Findings
-from savi_spark._folding.columns import spelled
-from savi_spark._tables import CALIBRATION, COMPARISONS, COUNTERFACTUAL
+from savi_spark.findings.about import About
+from savi_spark.findings.findings import Findings
+from savi_spark.findings.result_tables import CALIBRATION, COMPARISONS, COUNTERFACTUAL
+from savi_spark.folding.columns import spelled
+from savi_spark.support.errors import counted, listed
 
 MOST_LINES = 10
 TABLE_ROWS = 20

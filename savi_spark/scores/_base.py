@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from savi_spark._compute import Bools, Floats, Ints
+from savi_spark.support.arrays import Bools, Floats, Ints
 
 # The channels of a batch of rows, for each pair. lo and hi follow where there is a range.
 X, LOSS_A, LOSS_B, LO, HI = range(5)

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Callable
 
-from savi_spark._errors import InputError, nearest
 from savi_spark.scores import _probabilities as probabilities
 from savi_spark.scores._base import Score
 from savi_spark.scores._other import Loss, Squared
 from savi_spark.scores._quantiles import CRPS, Absolute, Interval, Pinball, WeightedInterval
+from savi_spark.support.errors import InputError, nearest
 
 _FOR_PROBABILITIES: dict[str, Callable[[int | None], probabilities.ProbabilityScore]] = {
     "brier": probabilities.Brier,

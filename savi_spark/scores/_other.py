@@ -7,9 +7,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from savi_spark._compute import Floats
-from savi_spark._errors import InputError
 from savi_spark.scores._base import Fault, Score, outside
+from savi_spark.support.arrays import Floats
+from savi_spark.support.errors import InputError
 
 
 class Squared(Score):

@@ -8,9 +8,10 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from savi_spark._compute import Floats, Ints, Workspace, jit, writable
-from savi_spark._errors import InputError
 from savi_spark.scores._base import HI, LO, LOSS_A, LOSS_B, CompiledScore, Fault, X, missing, outside
+from savi_spark.support.arrays import Floats, Ints, Workspace, writable
+from savi_spark.support.compiling import jit
+from savi_spark.support.errors import InputError
 
 _LEAST_PROBABILITY = 1e-8
 _ROUNDING_PER_CLASS = 0.005

@@ -8,9 +8,10 @@ from itertools import pairwise
 
 import numpy as np
 
-from savi_spark._compute import Floats, Ints, inlined, jit, writable
-from savi_spark._errors import InputError
 from savi_spark.scores._base import HI, LO, LOSS_A, LOSS_B, CompiledScore, Fault, X
+from savi_spark.support.arrays import Floats, Ints, writable
+from savi_spark.support.compiling import inlined, jit
+from savi_spark.support.errors import InputError
 
 
 @inlined

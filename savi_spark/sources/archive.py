@@ -10,8 +10,10 @@ from typing import Any
 import narwhals as nw
 import pyarrow as pa
 
-from savi_spark._errors import InputError, nearest
-from savi_spark._folding.columns import (
+from savi_spark.engines.computing import Engine, Frame
+from savi_spark.folding.batch import as_numbers
+from savi_spark.folding.canonical import Canonical
+from savi_spark.folding.columns import (
     ALTERNATIVE,
     ISSUED,
     OUTCOME,
@@ -21,19 +23,22 @@ from savi_spark._folding.columns import (
     is_list,
     is_number,
 )
-from savi_spark._folding.intake import as_numbers
-from savi_spark._folding.plan import Layout
-from savi_spark._locations import File, absolute
-from savi_spark._options import MOST_VALUES, Forecast
-from savi_spark.engines.base import Engine, Frame
 from savi_spark.scores import Score, by_name
 from savi_spark.scores._quantiles import PinballSum
-from savi_spark.sources import grids, layouts, reader, reshaping
+from savi_spark.sources import reader, reshaping
+from savi_spark.sources.grids.grid import Grid
+from savi_spark.sources.grids.opening import is_grid
+from savi_spark.sources.layouts.horizons import HORIZON
+from savi_spark.sources.layouts.hubverse import is_hub, open_hub
+from savi_spark.sources.layouts.nixtla import NIXTLA_WANTS, nixtla_defaults, nixtla_horizons
 from savi_spark.sources.reader import Raw, Typed, Want
 from savi_spark.sources.reshaping import MEMBER, MODEL, VALUE
-from savi_spark.sources.tables import GRID, Files, Request, Table, find_files, open_table
+from savi_spark.sources.tables import GRID, Files, Request, SourceTable, find_files, open_table
 from savi_spark.sources.types import Role
-from savi_spark.spec import MOST_MODELS, Spec
+from savi_spark.spec.kinds import MOST_VALUES, Forecast
+from savi_spark.spec.options import MOST_MODELS, Spec
+from savi_spark.support.errors import InputError, nearest
+from savi_spark.support.locations import File, absolute
 
 
 @dataclass(frozen=True)
@@ -46,8 +51,8 @@ class Contents:
 
 
 @dataclass(frozen=True)
-class Canonical:
-    layout: Layout
+class Assembled:
+    canonical: Canonical
     frame: Frame
     contents: Contents
     parts: list[Typed]
@@ -71,25 +76,25 @@ class Archive:
     ) -> None:
         self.engine, self.notes = engine, list[str]()
         is_path = isinstance(source, str | os.PathLike)
-        if spec.layout is None and is_path and layouts.is_hub(absolute(source)):
+        if spec.layout is None and is_path and is_hub(absolute(source)):
             spec = replace(spec, layout="hubverse")
-        self.tables: list[Table]
+        self.tables: list[SourceTable]
         # The files of a hub or a grid, listed before they are opened.
         self.listing: list[File] = []
         if spec.layout == "hubverse":
             if not is_path:
                 raise InputError("The layout 'hubverse' takes the hub's folder.")
             self._list(source)
-            forecasts, outcomes, spec = layouts.open_hub(engine, absolute(source), spec)
+            forecasts, outcomes, spec = open_hub(engine, absolute(source), spec)
             self.tables = [forecasts, outcomes]
         else:
-            table = None if grids.is_grid(source) else open_table(engine, source, spec)
+            table = None if is_grid(source) else open_table(engine, source, spec)
             if table is None or (isinstance(table, Files) and table.kind == GRID):
                 self._list(source, spec.outcomes)
-                table = grids.Grid(engine, source, spec)
+                table = Grid(engine, source, spec)
                 spec, self.notes = table.spec, table.notes
             elif spec.layout == "nixtla":
-                spec = layouts.nixtla_defaults(spec)
+                spec = nixtla_defaults(spec)
             self.tables = [table] + (
                 [] if spec.outcomes is None else [open_table(engine, spec.outcomes, spec)]
             )
@@ -110,9 +115,7 @@ class Archive:
         main |= {f"t{i}": Want(name, Role.TIME) for i, name in enumerate(spec.time)}
         main |= {f"i{i}": Want(name, Role.KEY) for i, name in enumerate(spec.ids)}
         if spec.layout == "nixtla":
-            main = {
-                key: want for key, want in main.items() if want.name != layouts.HORIZON
-            } | layouts.NIXTLA_WANTS
+            main = {key: want for key, want in main.items() if want.name != HORIZON} | NIXTLA_WANTS
         theirs = {}
         for i, pair in enumerate(spec.on):
             ours, _, other = pair.partition("=")
@@ -148,7 +151,7 @@ class Archive:
             return replace(typed, frame=typed.frame.with_columns(nw.col(MODEL).cast(nw.String)))
         return typed
 
-    def read(self) -> Canonical:
+    def read(self) -> Assembled:
         parts = [self.typed(part, table.read(self.request(part))) for part, table in enumerate(self.tables)]
         return self.assemble(parts, self.survey(parts[0].frame))
 
@@ -217,11 +220,11 @@ class Archive:
             )
         return spec
 
-    def assemble(self, parts: list[Typed], contents: Contents) -> Canonical:
+    def assemble(self, parts: list[Typed], contents: Contents) -> Assembled:
         engine, spec, frame = self.engine, self.completed(contents), parts[0].frame
         labels, missing = {key: want.name for key, want in self.wants[0].items()}, as_numbers(spec.missing)
         if spec.layout == "nixtla":
-            frame, spec = layouts.nixtla_horizons(engine, frame, spec)
+            frame, spec = nixtla_horizons(engine, frame, spec)
         if spec.model is not None:
             members = (contents.members or self._stated_members()) if spec.member else None
             if members and not isinstance(members[0], str):
@@ -242,7 +245,7 @@ class Archive:
         frame = frame.drop([*self.join_labels, *(f"i{i}" for i in range(len(spec.ids)))])
         schema = engine.schema(frame)
         self._check_issued(schema)
-        return Canonical(Layout.of(spec, schema, contents.list_length), frame, contents, parts)
+        return Assembled(Canonical.of(spec, schema, contents.list_length), frame, contents, parts)
 
     @property
     def join_labels(self) -> dict[str, str]:

@@ -12,14 +12,15 @@ from typing import Any, NamedTuple
 import narwhals as nw
 import pyarrow as pa
 
-from savi_spark._errors import InputError, nearest
-from savi_spark._folding.columns import is_text
-from savi_spark._folding.problems import Problems
-from savi_spark.engines.base import Engine, Frame, Native
-from savi_spark.sources import spellings
-from savi_spark.sources.spellings import Spelling
-from savi_spark.sources.types import Role, canonical
-from savi_spark.spec import Spec
+from savi_spark.engines.computing import Engine, Frame
+from savi_spark.engines.storage import Native
+from savi_spark.folding.columns import is_text
+from savi_spark.folding.problems import Problems
+from savi_spark.sources.text import spellings
+from savi_spark.sources.text.spellings import Spelling
+from savi_spark.sources.types import Role, canonical_type
+from savi_spark.spec.options import Spec
+from savi_spark.support.errors import InputError, nearest
 
 _PLACES = (Role.KEY, Role.LAG, Role.TIME)
 _PROBABILITY_SCORES = (
@@ -92,7 +93,7 @@ def read(
                 f"There are {given.names.count(name)} columns named {name!r}. Rename all but one."
             )
         if name in given.names:
-            columns[internal] = (name, canonical(given.field(name).type, role, name))
+            columns[internal] = (name, canonical_type(given.field(name).type, role, name))
         elif known is not None and role in (Role.FORECAST, Role.OUTCOME):
             columns[internal] = (None, known.field(internal).type)
         else:

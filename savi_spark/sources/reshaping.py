@@ -8,8 +8,9 @@ from typing import Any
 import narwhals as nw
 import pyarrow as pa
 
-from savi_spark._errors import InputError, counted
-from savi_spark._folding.columns import (
+from savi_spark.engines.computing import Engine, Frame
+from savi_spark.engines.types import INSTANT
+from savi_spark.folding.columns import (
     ISSUED,
     OUTCOME,
     cells,
@@ -19,8 +20,7 @@ from savi_spark._folding.columns import (
     is_text,
     spelled,
 )
-from savi_spark.engines.base import Engine, Frame
-from savi_spark.sources.types import INSTANT
+from savi_spark.support.errors import InputError, counted
 
 MODEL, VALUE, MEMBER = "model", "value", "member"
 _SHOWN = 5

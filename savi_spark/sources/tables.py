@@ -15,20 +15,24 @@ from urllib.parse import unquote
 import polars as pl
 import pyarrow as pa
 
-from savi_spark._errors import InputError, listed
-from savi_spark._locations import File, absolute, is_remote, scrubbed
-from savi_spark.engines import is_spark_frame, object_store
-from savi_spark.engines.base import DeltaTable, Engine, Since
-from savi_spark.sources import text_files
+from savi_spark.engines import is_spark_frame
+from savi_spark.engines.computing import Engine
+from savi_spark.engines.polars import object_store
+from savi_spark.engines.storage import DeltaTable, Since
 from savi_spark.sources.reader import Raw, no_such_column
-from savi_spark.spec import Spec
+from savi_spark.sources.text.delimited import read_delimited
+from savi_spark.sources.text.headers import Cells
+from savi_spark.sources.text.workbooks import WORKBOOKS, read_workbook
+from savi_spark.spec.options import Spec
+from savi_spark.support.errors import InputError, listed
+from savi_spark.support.locations import File, absolute, is_remote, scrubbed
 
 PATH_COLUMN = "savi_source_file"
 PARQUET, TEXT, WORKBOOK, GRID = "Parquet", "text", "workbook", "NetCDF"
 _KINDS = {
     PARQUET: (".parquet", ".pq", ".parq"),
     TEXT: (".csv", ".tsv", ".tab", ".txt", ".psv"),
-    WORKBOOK: text_files.WORKBOOKS,
+    WORKBOOK: WORKBOOKS,
     GRID: (".nc", ".nc4", ".netcdf", ".cdf"),
 }
 _COMPRESSED = re.compile(r"\.(gz|bz2|xz|zst|zip)$")
@@ -45,14 +49,14 @@ class Request(NamedTuple):
     since: Since | None = None
 
 
-class Table(ABC):
+class SourceTable(ABC):
     name: str
 
     @abstractmethod
     def read(self, request: Request) -> Raw: ...
 
 
-class InMemory(Table):
+class InMemory(SourceTable):
     name = "the data"
 
     def __init__(self, engine: Engine, data: Any, untyped: frozenset[str] = frozenset()) -> None:
@@ -112,7 +116,7 @@ def _from_pandas(data: Any, names: Sequence[str]) -> pa.Table:
     return pa.table(columns)
 
 
-class Delta(Table):
+class Delta(SourceTable):
     def __init__(self, table: DeltaTable, name: str) -> None:
         self.table, self.name = table, name
 
@@ -136,7 +140,7 @@ def find_files(engine: Engine, location: str) -> tuple[str, list[File]]:
     plain = next((index for index, part in enumerate(parts) if re.search(r"[*?\[]", part)), len(parts))
     pattern = [] if os.path.exists(location) else parts[plain:]
     root = "/".join(parts[:plain]) or "/" if pattern else location
-    files = engine.list_files(root)
+    files = engine.storage.list_files(root)
     if pattern:
         files = [file for file in files if _matches(file.path[len(root) :].strip("/").split("/"), pattern)]
     elif len(files) > 1:
@@ -144,7 +148,7 @@ def find_files(engine: Engine, location: str) -> tuple[str, list[File]]:
     return root, sorted(files, key=_in_natural_order)
 
 
-class Files(Table):
+class Files(SourceTable):
     """A file, a glob or a folder, as listed when this was made."""
 
     def __init__(self, engine: Engine, location: str, spec: Spec) -> None:
@@ -190,23 +194,23 @@ class Files(Table):
         if self.kind == PARQUET:
             partitions = pa.schema([(name, pa.large_string()) for name in self.folders(paths[0])])
             wanted = [name for name in request.names if name != PATH_COLUMN]
-            native = self.engine.read_parquet(
+            native = self.engine.storage.read_parquet(
                 paths, self.root, partitions, wanted=wanted, path_column=path_column
             )
             return Raw(native, frozenset(partitions.names))
-        if self.engine.name == "spark" and not os.path.exists(paths[0]):
-            from savi_spark.engines.spark import SparkEngine
-
-            if self.kind != TEXT or not isinstance(self.engine, SparkEngine):
+        if self.engine.storage.is_out_of_reach(paths[0]):
+            if self.kind != TEXT:
                 raise InputError(f"A {self.kind} file is read on the driver. Give a path that it can open.")
             separator = self._spec.separator or ("\t" if ".tsv" in paths[0] else ",")
-            native = self.engine.read_csv(paths, separator, self._spec.encoding or "utf-8", path_column)
+            native = self.engine.storage.read_remote_text(
+                paths, separator, self._spec.encoding or "utf-8", path_column
+            )
             return Raw(native, frozenset(native.columns), separator == ";")
         return self._read_text(paths, request)
 
-    def cells(self, path: str, names: Sequence[str] | None) -> text_files.Cells:
-        reader = text_files.read_workbook if kind_of(path) == WORKBOOK else text_files.read_delimited
-        opener = partial(object_store.open_file, path, self.engine.storage_options)
+    def cells(self, path: str, names: Sequence[str] | None) -> Cells:
+        reader = read_workbook if kind_of(path) == WORKBOOK else read_delimited
+        opener = partial(object_store.open_file, path, self.engine.storage.options)
         return reader(opener, scrubbed(path), names, self._spec)
 
     def _read_text(self, paths: Sequence[str], request: Request) -> Raw:
@@ -267,14 +271,18 @@ def _spooled(tables: Iterator[pa.Table], schema: pa.Schema) -> tuple[pl.LazyFram
     return (pl.concat([pl.scan_parquet(files, glob=False), rest]) if files else rest), folder
 
 
-def open_table(engine: Engine, source: Any, spec: Spec) -> Table:
+def open_table(engine: Engine, source: Any, spec: Spec) -> SourceTable:
     if not isinstance(source, str | os.PathLike):
         return InMemory(engine, source)
     if not os.fspath(source):
         raise InputError("The source is empty text. Give a file, a glob, a folder or a Delta table.")
-    named = isinstance(source, str) and not kind_of(source) and engine.is_catalog_name(source, schema=False)
+    named = (
+        isinstance(source, str)
+        and not kind_of(source)
+        and engine.storage.is_catalog_name(source, schema=False)
+    )
     location = os.fspath(source) if named else absolute(source)
     may_be_table = named or os.path.isdir(location) or not (kind_of(location) or "*" in location)
-    if may_be_table and (table := engine.open_delta(location, catalog=named)):
+    if may_be_table and (table := engine.storage.open_delta(location, catalog=named)):
         return Delta(table, scrubbed(location))
     return Files(engine, location, spec)

@@ -1,4 +1,4 @@
-"""The few types that a canonical table has, which both engines and every Delta reader share."""
+"""What a column is for, and the type that it gets in the canonical table."""
 
 from __future__ import annotations
 
@@ -6,10 +6,9 @@ from enum import StrEnum
 
 import pyarrow as pa
 
-from savi_spark._errors import InputError
-from savi_spark._folding.columns import is_instant, is_list, is_number, is_text
-
-INSTANT = pa.timestamp("us", "UTC")
+from savi_spark.engines.types import INSTANT, portable
+from savi_spark.folding.columns import is_instant, is_list, is_number, is_text
+from savi_spark.support.errors import InputError
 
 
 class Role(StrEnum):
@@ -24,21 +23,7 @@ class Role(StrEnum):
     FEATURE = "feature"
 
 
-def portable(kind: pa.DataType) -> pa.DataType:
-    if pa.types.is_dictionary(kind) or pa.types.is_null(kind) or is_text(kind):
-        return pa.large_string()
-    if pa.types.is_timestamp(kind):
-        return pa.timestamp("us", "UTC" if kind.tz else None)
-    if is_list(kind):
-        return pa.large_list(pa.float64())
-    if kind == pa.uint64():
-        return pa.decimal128(20, 0)
-    if pa.types.is_unsigned_integer(kind) or pa.types.is_time(kind):
-        return pa.int64()
-    return pa.float32() if kind == pa.float16() else kind
-
-
-def canonical(kind: pa.DataType, role: Role, name: str) -> pa.DataType:
+def canonical_type(kind: pa.DataType, role: Role, name: str) -> pa.DataType:
     """The type that a column is cast to. Text is read afterwards, by its spelling."""
     given, kind = kind, portable(kind)
     if pa.types.is_null(given) and role not in (Role.KEY, Role.LABEL):

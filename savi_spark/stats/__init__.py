@@ -1,6 +1,5 @@
 """The statistics on plain arrays: mixtures, boundaries, the fold, bets, and merging e-values."""
 
-from savi_spark.stats._arrays import Fold, Path, Summary, merge_payoffs, one_look_tests
 from savi_spark.stats._bets import fixed_lambda_log_e, grow_payoff, lagged_stopping_time
 from savi_spark.stats._boundaries import (
     gamma_exponential_boundary,
@@ -13,6 +12,7 @@ from savi_spark.stats._boundaries import (
 from savi_spark.stats._iid import predictable_mixture_interval
 from savi_spark.stats._merging import average_log_e, calibrate_log_p, e_bh, e_holm
 from savi_spark.stats._mixtures import mixture_rho
+from savi_spark.stats._series import Fold, Path, Summary, merge_payoffs, one_look_tests
 
 __all__ = [
     "Fold",

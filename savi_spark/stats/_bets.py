@@ -5,9 +5,9 @@ from __future__ import annotations
 import numpy as np
 from numpy.typing import ArrayLike
 
-from savi_spark._compute import Floats
-from savi_spark._errors import InputError
-from savi_spark.stats._arrays import checked_lag, merge_payoffs
+from savi_spark.stats._series import checked_lag, merge_payoffs
+from savi_spark.support.arrays import Floats
+from savi_spark.support.errors import InputError
 
 
 def grow_payoff(a: ArrayLike, b: ArrayLike, y: ArrayLike, kappa: ArrayLike, eta: ArrayLike) -> Floats:

@@ -7,10 +7,11 @@ import math
 import numpy as np
 from numpy.typing import ArrayLike
 
-from savi_spark._compute import Floats, jit
-from savi_spark._errors import InputError
 from savi_spark.stats._mixtures import log_mixture, log_norm, mixture_boundary
 from savi_spark.stats._rule import ROBBINS, STITCHING, Rule
+from savi_spark.support.arrays import Floats
+from savi_spark.support.compiling import jit
+from savi_spark.support.errors import InputError
 
 _S, _ETA, _ZETA_S = 1.4, 2.0, 3.1055472779775815
 _K1 = (_ETA**0.25 + _ETA**-0.25) / math.sqrt(2)

@@ -5,9 +5,9 @@ from __future__ import annotations
 import numpy as np
 from numpy.typing import ArrayLike
 
-from savi_spark._compute import Floats
-from savi_spark._errors import InputError
 from savi_spark.stats._bets import earlier_sums, psi_exponential
+from savi_spark.support.arrays import Floats
+from savi_spark.support.errors import InputError
 
 
 def predictable_mixture_interval(

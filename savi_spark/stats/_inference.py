@@ -7,10 +7,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from savi_spark._compute import Floats, Ints, in_parallel, inlined, jit, shares, writable
 from savi_spark.stats._boundaries import closed_form_boundary
 from savi_spark.stats._mixtures import log_mixture, log_norm, mixture_boundary
+from savi_spark.stats._peaks import Sums
 from savi_spark.stats._rule import MIXTURE, RANGE, Rule, decision_level
+from savi_spark.support.arrays import Floats, Ints, writable
+from savi_spark.support.compiling import inlined, jit
+from savi_spark.support.threads import in_parallel, shares
 
 # u(v) is smooth in log(v + rho). Through six knots this far apart it is found to about 1e-14.
 _SPACING = 1 / 48
@@ -60,57 +63,65 @@ def _knots(rule: Rule, variances: Floats, lags: Ints, wanted: bool) -> _Knots:
     return knots
 
 
+class Inference(NamedTuple):
+    lower: Floats
+    upper: Floats
+    log_e_a: Floats
+    log_e_b: Floats
+
+
 @jit
 def _infer(
     rule: Rule,
-    sums: tuple[Floats, Floats, Floats, Floats, Floats],
+    sums: Sums,
     lags: Ints,
     least_levels: Floats,
     knots: _Knots,
     start: int,
     stop: int,
-    out: Floats,
+    out: Inference,
 ) -> None:
-    rounds, for_a, for_b, variances, rhos = sums
-    rho, norm, lag, own_level = 0.0, 0.0, 0, 0.0
+    # Neighbouring rows mostly share their lag and rho, and so what follows from those.
+    lag, level = 0, 0.0
+    rho, norm = 0.0, 0.0
     for i in range(start, stop):
         if lags[i] != lag:
             lag = lags[i]
-            own_level = decision_level(rule, lag)
+            level = decision_level(rule, lag)
         u = 0.0 if rule.method == RANGE else math.nan
         log_e_a = log_e_b = 0.0
-        if rhos[i] > 0:
-            if rhos[i] != rho:
-                rho = rhos[i]
+        if sums.rho[i] > 0:
+            if sums.rho[i] != rho:
+                rho = sums.rho[i]
                 norm = log_norm(rho, rule.c)
-            v = variances[i] / lag
-            u = 0.0 if rule.boundary == MIXTURE else closed_form_boundary(rule, v, rho, own_level)
+            v = sums.variance[i] / lag
+            u = 0.0 if rule.boundary == MIXTURE else closed_form_boundary(rule, v, rho, level)
             if len(least_levels):
-                u = max(u, mixture_boundary(v + rho, rule.c, norm, max(own_level, least_levels[i])))
+                u = max(u, mixture_boundary(v + rho, rule.c, norm, max(level, least_levels[i])))
             else:
                 if knots.values.size:
                     u = _interpolated(knots, lag, v)
                 elif rule.boundary == MIXTURE:
-                    u = mixture_boundary(v + rho, rule.c, norm, own_level)
-                log_e_a = 0.0 if rule.upper_only else log_mixture(for_a[i] / lag, v + rho, rule.c, norm)
-                log_e_b = log_mixture(for_b[i] / lag, v + rho, rule.c, norm)
-        out[0, i] = math.nan if rule.upper_only else (for_a[i] - lag * u) / rounds[i]
-        out[1, i] = (lag * u - for_b[i]) / rounds[i]
-        out[2, i], out[3, i] = log_e_a, log_e_b
+                    u = mixture_boundary(v + rho, rule.c, norm, level)
+                log_e_a = 0.0 if rule.upper_only else log_mixture(sums.sum_a[i] / lag, v + rho, rule.c, norm)
+                log_e_b = log_mixture(sums.sum_b[i] / lag, v + rho, rule.c, norm)
+        out.lower[i] = math.nan if rule.upper_only else (sums.sum_a[i] - lag * u) / sums.rounds[i]
+        out.upper[i] = (lag * u - sums.sum_b[i]) / sums.rounds[i]
+        out.log_e_a[i] = log_e_a
+        out.log_e_b[i] = log_e_b
 
 
-def infer(rule: Rule, sums: list[Floats], lags: Ints, least_levels: Floats | None = None) -> Floats:
-    """The rows lower, upper, log_e_a and log_e_b, from rounds, a's sum, b's sum, V and rho.
+def infer(rule: Rule, sums: Sums, lags: Ints, least_levels: Floats | None = None) -> Inference:
+    """log e = log m(sum / h, V / h), and the interval is (S -/+ h u) / n where m(u, V / h) = 2k / alpha.
 
-    With h the lag: log e = log m(sum / h, V / h), and the interval is (S -/+ h u) / n where
-    m(u, V / h) = 2k / alpha. With `least_levels` only the interval is computed, at a log threshold
-    of at least that level. It always rests on the mixture, because e-BY needs an e-value behind it.
+    With `least_levels` only the interval is computed, at a log threshold of at least that level. It
+    always rests on the mixture, because e-BY needs an e-value behind it.
     """
-    rounds, for_a, for_b, variances, rhos = (writable(column, np.float64) for column in sums)
+    sums = Sums(*(writable(column, np.float64) for column in sums))
     levels = np.empty(0) if least_levels is None else writable(least_levels, np.float64)
-    lags, out = writable(lags, np.int64), np.empty((4, len(lags)))
-    knots = _knots(rule, variances, lags, least_levels is None and rule.boundary == MIXTURE)
-    columns = rounds, for_a, for_b, variances, rhos
+    lags = writable(lags, np.int64)
+    knots = _knots(rule, sums.variance, lags, least_levels is None and rule.boundary == MIXTURE)
+    out = Inference(*np.empty((len(Inference._fields), len(lags))))
     parts = shares(len(lags), 2000)
-    in_parallel(lambda part: _infer(rule, columns, lags, levels, knots, part.start, part.stop, out), parts)
+    in_parallel(lambda part: _infer(rule, sums, lags, levels, knots, part.start, part.stop, out), parts)
     return out

@@ -11,8 +11,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from savi_spark._compute import Bools, Floats, jit
-from savi_spark._errors import InputError
+from savi_spark.support.arrays import Bools, Floats
+from savi_spark.support.compiling import jit
+from savi_spark.support.errors import InputError
 
 LOG_LARGEST_E = math.log(1e300)
 

@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import math
 
-from savi_spark._compute import jit
+from savi_spark.support.compiling import jit
 
 _HALF_LOG_2PI = 0.5 * math.log(2 * math.pi)
 _EPSILON = 1e-16

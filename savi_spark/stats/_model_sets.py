@@ -6,10 +6,12 @@ import math
 
 import numpy as np
 
-from savi_spark._compute import Bools, Floats, Ints, jit
 from savi_spark.stats._merging import LOG_LARGEST_E, log_calibrator
-from savi_spark.stats._rule import Segments, lag_factor
+from savi_spark.stats._rule import lag_factor
+from savi_spark.stats._segments import Segments
 from savi_spark.stats._streams import TRACE_LOG_E, TRACE_LOG_PEAK
+from savi_spark.support.arrays import Bools, Floats, Ints
+from savi_spark.support.compiling import jit
 
 
 def beaten_on_average(

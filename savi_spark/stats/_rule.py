@@ -5,41 +5,14 @@ from __future__ import annotations
 import math
 from typing import NamedTuple
 
-import numpy as np
-
-from savi_spark._compute import Ints, jit
-from savi_spark._errors import InputError, nearest
 from savi_spark.stats._mixtures import mixture_rho
+from savi_spark.support.compiling import jit
+from savi_spark.support.errors import InputError, nearest
 
 METHODS = ("range", "bernstein", "hoeffding", "asymptotic")
 RANGE, BERNSTEIN, HOEFFDING, ASYMPTOTIC = range(4)
 BOUNDARIES = ("mixture", "stitching", "robbins")
 MIXTURE, STITCHING, ROBBINS = range(3)
-
-# Every fold's state starts with: times seen, usable rounds, the sum of x, and the position (from 1)
-# of the first decision.
-POSITION, ROUNDS, SUM, DECIDED = range(4)
-# Every trace starts with the usable rounds and the sum of x after each round.
-TRACE_ROUNDS, TRACE_SUM = range(2)
-
-
-class Segments(NamedTuple):
-    """Where each group's rows or rounds lie in a batch: group `slots[i]` has `starts[i]:stops[i]`."""
-
-    starts: Ints
-    stops: Ints
-    slots: Ints
-    lags: Ints
-
-    @classmethod
-    def between(cls, offsets: Ints, slots: Ints, lags: Ints) -> Segments:
-        return cls(offsets[:-1], offsets[1:], slots, lags)
-
-    def spread(self) -> tuple[Ints, Ints]:
-        """Every position, and the index of its segment."""
-        lengths = self.stops - self.starts
-        own = np.repeat(np.arange(len(lengths)), lengths)
-        return np.arange(len(own)) + (self.stops - np.cumsum(lengths))[own], own
 
 
 class Rule(NamedTuple):

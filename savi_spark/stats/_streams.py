@@ -4,31 +4,50 @@ from __future__ import annotations
 
 import math
 
-from savi_spark._compute import Floats, inlined, jit
-from savi_spark.stats import _fold
+from savi_spark.stats._average import AVERAGE_WIDTH, average_state, gain_of, tuned_rho
 from savi_spark.stats._mixtures import log_mixture, log_norm
-from savi_spark.stats._rule import (
-    DECIDED,
-    POSITION,
-    ROUNDS,
-    SUM,
-    TRACE_ROUNDS,
-    TRACE_SUM,
-    Rule,
-    Segments,
-    decision_level,
-)
-
-# After the common fields, a's and b's merged log e, then the same for the running maxima.
-LOG_E, LOG_PEAK, WIDTH = 4, 6, 8
-TRACE_LOG_E, TRACE_LOG_PEAK, TRACE_ROWS = 2, 4, 6
-# A stream starts with its own two log e and their maxima.
-OWN_LOG_E, OWN_PEAK, OWN = 0, 2, 4
+from savi_spark.stats._rule import Rule, decision_level
+from savi_spark.stats._segments import Segments, rounds_between
+from savi_spark.stats._state import TRACE_ROUNDS, TRACE_TOTAL, A, B, BySide, Fields, FoldState
+from savi_spark.support.arrays import Floats
+from savi_spark.support.compiling import inlined, jit
 
 _LARGEST_STAKE = 0.5
 # One freak gain would otherwise hold the stake near 0 for good.
 _LARGEST_REMEMBERED_GAIN = 4.0
 _SMALLEST_PAY = 1e-300
+
+
+class MergedState(FoldState):
+    log_e: BySide  # The log of the mean of the streams' e-values,
+    log_peak: BySide  # and of their running maxima.
+
+
+class Stream(Fields):
+    """For bets, each one's log wealth follows, and then its next stake if that is learnt."""
+
+    log_e: BySide
+    log_peak: BySide
+
+
+class MixtureStream(Stream):
+    sums: BySide
+    variance: float
+
+
+class Gains(Fields):
+    """What a bet's stake is learnt from."""
+
+    total: float
+    squares: float
+
+
+# A trace's rows are the rounds, the sum of x, and then a's and b's value of each of these.
+TRACE_LOG_E, TRACE_LOG_PEAK, TRACE_ROWS = 2, 4, 6
+_MERGED, _MIXTURE_STREAM, _GAINS = MergedState.dtype, MixtureStream.dtype, Gains.dtype
+_STREAM, _STREAM_WIDTH = Stream.dtype, Stream.width
+# Streams are merged a column at a time.
+_LOG_E_COLUMN, _LOG_PEAK_COLUMN = Stream.column("log_e"), Stream.column("log_peak")
 
 
 @inlined
@@ -45,30 +64,33 @@ def log_mean_exp(logs: Floats) -> float:
 
 @inlined
 def _finish_round(
-    state: Floats, streams: Floats, sides: int, level: float, x: float, trace: Floats, i: int
+    state: MergedState, streams: Floats, sides: int, level: float, x: float, trace: Floats, i: int
 ) -> None:
     """Merge the streams after a round, and note the first time that p reaches its level."""
-    state[POSITION] += 1
+    state.position += 1
     if not math.isnan(x):
-        state[ROUNDS] += 1
-        state[SUM] += x
+        state.rounds += 1
+        state.total += x
         for side in range(sides):
-            for k in range(len(streams)):
-                streams[k, OWN_PEAK + side] = max(streams[k, OWN_PEAK + side], streams[k, OWN_LOG_E + side])
-            state[LOG_E + side] = log_mean_exp(streams[:, OWN_LOG_E + side])
-            state[LOG_PEAK + side] = log_mean_exp(streams[:, OWN_PEAK + side])
-            if state[DECIDED] == 0 and state[LOG_PEAK + side] >= level:
-                state[DECIDED] = state[POSITION]
-    trace[TRACE_ROUNDS, i], trace[TRACE_SUM, i] = state[ROUNDS], state[SUM]
-    for field in range(4):
-        trace[TRACE_LOG_E + field, i] = state[LOG_E + field]
+            log_e, log_peaks = streams[:, _LOG_E_COLUMN + side], streams[:, _LOG_PEAK_COLUMN + side]
+            for stream in range(len(streams)):
+                log_peaks[stream] = max(log_peaks[stream], log_e[stream])
+            state.log_e[side] = log_mean_exp(log_e)
+            state.log_peak[side] = log_mean_exp(log_peaks)
+            if state.decided == 0 and state.log_peak[side] >= level:
+                state.decided = state.position
+    trace[TRACE_ROUNDS, i] = state.rounds
+    trace[TRACE_TOTAL, i] = state.total
+    for side in (A, B):
+        trace[TRACE_LOG_E + side, i] = state.log_e[side]
+        trace[TRACE_LOG_PEAK + side, i] = state.log_peak[side]
 
 
 @jit
 def fold_periodwise(
     rule: Rule,
     states: Floats,
-    sums: Floats,
+    averages: Floats,
     all_streams: Floats,
     values: Floats,
     segments: Segments,
@@ -76,38 +98,43 @@ def fold_periodwise(
 ) -> None:
     """e = the mean over streams of m(S_stream, V_stream), each at v_opt / h.
 
-    `sums` holds the state of the `average` fold, whose increments are dealt out to the streams.
+    `averages` holds the state of the `average` fold, whose gains are dealt out to the streams.
     """
-    last = values.shape[1] - 1
     for k in range(len(segments.slots)):
         group, lag = segments.slots[k], segments.lags[k]
         level = decision_level(rule, lag)
         for pair in range(len(values)):
-            state, total, streams = states[group, pair], sums[group, pair], all_streams[group, pair, :lag]
-            norm = log_norm(total[_fold.RHO] / lag, rule.c) if total[_fold.RHO] > 0 else 0.0
+            state: MergedState = states[group, pair].view(_MERGED)[0]
+            overall = average_state(averages[group, pair])
+            means = averages[group, pair, AVERAGE_WIDTH:]
+            streams = all_streams[group, pair, :lag]
+            given = rounds_between(values[pair], 0, segments.stops[k])
+            norm = log_norm(overall.rho / lag, rule.c) if overall.rho > 0 else 0.0
             for i in range(segments.starts[k], segments.stops[k]):
-                x, lo, hi = values[pair, 0, i], values[pair, last - 1, i], values[pair, last, i]
+                x = given.x[i]
                 if not math.isnan(x):
-                    own, slot = int(state[POSITION]) % lag, _fold.RING + int(state[ROUNDS]) % lag
-                    to_a, to_b, to_v, seen, scale = _fold.step(
-                        rule, x, lo, hi, total[slot], total[_fold.SEEN], total[_fold.SCALE]
-                    )
-                    total[_fold.SEEN], total[_fold.SCALE] = seen, scale
-                    total[_fold.VARIANCE] += to_v
-                    total[slot] = (state[SUM] + x) / (state[ROUNDS] + 1)
-                    streams[own, OWN] += to_a
-                    streams[own, OWN + 1] += to_b
-                    streams[own, OWN + 2] += to_v
-                    rho = _fold.tuning(rule, state[ROUNDS] + 1, total[_fold.VARIANCE], seen, scale)
-                    retuned = rho != total[_fold.RHO]
-                    if retuned:
-                        total[_fold.RHO], norm = rho, log_norm(rho / lag, rule.c)
-                    for j in range(lag):
-                        if rho > 0 and (retuned or j == own):
-                            w = streams[j, OWN + 2] + rho / lag
-                            for side in range(1 if rule.upper_only else 0, 2):
-                                s = streams[j, OWN + side]
-                                streams[j, OWN_LOG_E + side] = log_mixture(s, w, rule.c, norm)
+                    oldest = int(state.rounds) % lag
+                    gain = gain_of(rule, overall, x, given.lo[i], given.hi[i], means[oldest])
+                    means[oldest] = (state.total + x) / (state.rounds + 1)
+                    overall.variance += gain.variance
+
+                    own = int(state.position) % lag
+                    stream: MixtureStream = streams[own].view(_MIXTURE_STREAM)[0]
+                    stream.sums[A] += gain.a
+                    stream.sums[B] += gain.b
+                    stream.variance += gain.variance
+
+                    rho = tuned_rho(rule, overall, state.rounds + 1, overall.variance)
+                    is_retuned = rho != overall.rho
+                    if is_retuned:
+                        overall.rho = rho
+                        norm = log_norm(rho / lag, rule.c)
+                    for other in range(lag):
+                        if rho > 0 and (is_retuned or other == own):
+                            stream = streams[other].view(_MIXTURE_STREAM)[0]
+                            w = stream.variance + rho / lag
+                            for side in range(B if rule.upper_only else A, B + 1):
+                                stream.log_e[side] = log_mixture(stream.sums[side], w, rule.c, norm)
                 _finish_round(state, streams, 2, level, x, traces[pair], i)
 
 
@@ -117,7 +144,7 @@ def fold_bets(
     learn: bool,
     levels: Floats,
     states: Floats,
-    all_totals: Floats,
+    all_gains: Floats,
     all_streams: Floats,
     values: Floats,
     segments: Segments,
@@ -127,30 +154,34 @@ def fold_bets(
 
     The last channels of `values` are the bets, side by side. Without `learn` they are payoffs.
     With it they are gains z >= -1, and a round pays 1 + lambda z, where lambda is
-    sum z / (1 + sum z^2) over the rounds resolved by then, kept within [0, 1/2]. A stream holds each
-    bet's log wealth and, when learning, the stake for its next round.
+    sum z / (1 + sum z^2) over the rounds resolved by then, kept within [0, 1/2].
     """
-    bets = all_totals.shape[2]
-    first, each = values.shape[1] - bets, bets // sides
+    bets = all_gains.shape[2]
+    first_bet, bets_a_side = values.shape[1] - bets, bets // sides
     for k in range(len(segments.slots)):
         group, lag = segments.slots[k], segments.lags[k]
         for pair in range(len(values)):
-            state, totals = states[group, pair], all_totals[group, pair]
+            state: MergedState = states[group, pair].view(_MERGED)[0]
             streams = all_streams[group, pair, :lag]
             for i in range(segments.starts[k], segments.stops[k]):
-                x, own = values[pair, 0, i], streams[int(state[POSITION]) % lag]
+                x = values[pair, 0, i]
+                row = streams[int(state.position) % lag]
+                stream: Stream = row[:_STREAM_WIDTH].view(_STREAM)[0]
+                log_wealth, stakes = row[_STREAM_WIDTH:], row[_STREAM_WIDTH + bets :]
                 for bet in range(bets):
-                    if not math.isnan(x):
-                        pay = values[pair, first + bet, i]
-                        if learn:
-                            gain = min(pay, _LARGEST_REMEMBERED_GAIN)
-                            totals[bet, 0] += gain
-                            totals[bet, 1] += gain * gain
-                            pay = 1 + own[OWN + bets + bet] * pay
-                        own[OWN + bet] += math.log(max(pay, _SMALLEST_PAY))
+                    pay = values[pair, first_bet + bet, i]
                     if learn:
-                        stake = totals[bet, 0] / (1 + totals[bet, 1])
-                        own[OWN + bets + bet] = min(max(stake, 0.0), _LARGEST_STAKE)
+                        gains: Gains = all_gains[group, pair, bet].view(_GAINS)[0]
+                        if not math.isnan(x):
+                            remembered = min(pay, _LARGEST_REMEMBERED_GAIN)
+                            gains.total += remembered
+                            gains.squares += remembered * remembered
+                        pay = 1 + stakes[bet] * pay
+                        stakes[bet] = min(max(gains.total / (1 + gains.squares), 0.0), _LARGEST_STAKE)
+                    if not math.isnan(x):
+                        log_wealth[bet] += math.log(max(pay, _SMALLEST_PAY))
                 for side in range(sides):
-                    own[OWN_LOG_E + side] = log_mean_exp(own[OWN + side * each : OWN + (side + 1) * each])
+                    stream.log_e[side] = log_mean_exp(
+                        log_wealth[side * bets_a_side : (side + 1) * bets_a_side]
+                    )
                 _finish_round(state, streams, sides, levels[k], x, traces[pair], i)

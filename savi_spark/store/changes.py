@@ -14,21 +14,18 @@ from urllib.parse import unquote
 
 import narwhals as nw
 import numpy as np
-import polars as pl
 import pyarrow as pa
 
-from savi_spark._errors import InputError, counted
-from savi_spark._findings import small_table
-from savi_spark._folding.columns import EARLIEST, ticks
-from savi_spark._locations import File, absolute, child, scrubbed
-from savi_spark.engines.base import Column, Since
+from savi_spark.engines.delta_files import PHYSICAL_NAME, IndistinctFilesError, physical_name, read_data_files
+from savi_spark.engines.storage import Since
+from savi_spark.folding.columns import EARLIEST, ticks
 from savi_spark.sources import reader
 from savi_spark.sources.archive import Archive
 from savi_spark.sources.reader import Raw, Typed, Want
 from savi_spark.sources.tables import PATH_COLUMN, Delta, Files, find_files
 from savi_spark.sources.types import Role
-
-_PHYSICAL_NAME = b"delta.columnMapping.physicalName"
+from savi_spark.support.errors import InputError, counted
+from savi_spark.support.locations import File, absolute, child, scrubbed
 
 
 class UnplacedError(Exception):
@@ -106,7 +103,7 @@ class FileTracker(Tracker):
 
     def __init__(self, archive: Archive, part: int, table: Files) -> None:
         super().__init__(archive, part)
-        self._table, self._location = table, scrubbed(table.name, archive.engine.storage_options)
+        self._table, self._location = table, scrubbed(table.name, archive.engine.storage.options)
         self._files = {file.path[len(table.root) :]: file for file in table.files}
         self._spans: dict[str, list[int] | None] = {}
         self.request = self.request._replace(names=[*self.request.names, PATH_COLUMN])
@@ -212,7 +209,7 @@ class DeltaTracker(Tracker):
 
         net, masked = Counter[str](), set[str]()
         root, versions = self._detail.root, range(position["version"] + 1, self._table.version() + 1)
-        for line in self.archive.engine.read_texts(
+        for line in self.archive.engine.storage.read_texts(
             [child(root, f"_delta_log/{version:020d}.json") for version in versions]
         ):
             action = json.loads(line) if line.strip() else {}
@@ -237,41 +234,24 @@ class DeltaTracker(Tracker):
     def _rows(self, paths: list[str]) -> list[Raw]:
         if not paths:
             return []
-        engine, root = self.archive.engine, self._detail.root
-        used = [field for field in self._table.schema() if field.name in self.request.names]
-        physical = [
-            (field.metadata or {}).get(_PHYSICAL_NAME, field.name.encode()).decode() for field in used
-        ]
-        if self._columns()[1] != "none" and not all(_PHYSICAL_NAME in (own.metadata or {}) for own in used):
+        used = pa.schema([field for field in self._table.schema() if field.name in self.request.names])
+        if self._columns()[1] != "none" and not all(PHYSICAL_NAME in (own.metadata or {}) for own in used):
             raise UnplacedError("Spark traces a source with column mapping only through its change data feed")
-        in_log = [index for index, field in enumerate(used) if field.name in self._detail.partitions]
-        in_files = [index for index in range(len(used)) if index not in in_log]
-        names = [path.rpartition("/")[2] for path in paths]
-        described = all(physical[index] in self._partition_values[path] for index in in_log for path in paths)
-        if (
-            not described
-            or (in_log and len(set(names)) < len(names))
-            or any(re.match(r"\w+:/|/", path) for path in paths)
-        ):
-            raise UnplacedError("the source's changed files cannot be read on their own")
-
-        stored = pa.schema([(physical[index], used[index].type) for index in in_files])
-        located = [child(root, unquote(path)) for path in paths]
-        native = engine.read_parquet(located, root, pa.schema([]), schema=stored, path_column=PATH_COLUMN)
-        columns = {f"c{index}": (physical[index], used[index].type) for index in in_files}
-        frame = engine.select(native, columns | {"file": (PATH_COLUMN, pa.large_string())})
-        if in_log:
-            values = {"file": pa.array(names)}
-            for index in in_log:
-                texts = [self._partition_values[path][physical[index]] or None for path in paths]
-                # A zoned time whose text has no zone fails here: only its writer knew which was meant.
-                values[f"c{index}"] = pa.array(texts, pa.string()).cast(used[index].type)
-            frame = frame.with_columns(nw.col("file").str.replace_all("^.*/", ""))
-            frame = engine.join(
-                frame, small_table(engine, pl.DataFrame(pa.table(values))).frame, ["file"], "left"
-            )
-        logical = [Column(field.name, f"c{index}") for index, field in enumerate(used)]
-        return [Raw(engine.named(frame, logical, restore_types=False))]
+        unreadable = UnplacedError("the source's changed files cannot be read on their own")
+        if any(re.match(r"\w+:/|/", path) for path in paths):
+            raise unreadable
+        partitions = {}
+        for own in used:
+            if own.name in self._detail.partitions:
+                name, logged = physical_name(own), [self._partition_values[path] for path in paths]
+                if not all(name in values for values in logged):
+                    raise unreadable
+                # A zoned time whose text has no zone will fail: only its writer knew which was meant.
+                partitions[own.name] = pa.array([values[name] or None for values in logged], pa.string())
+        try:
+            return [Raw(read_data_files(self.archive.engine, self._detail.root, paths, used, partitions))]
+        except IndistinctFilesError:
+            raise unreadable from None
 
 
 def trackers(archive: Archive) -> list[Tracker]:

@@ -9,11 +9,11 @@ from collections.abc import Mapping
 from dataclasses import dataclass, fields
 from typing import Any
 
-from savi_spark import _options
-from savi_spark._errors import InputError, listed, nearest
-from savi_spark._locations import is_remote, scrubbed
-from savi_spark.engines.base import Engine
-from savi_spark.spec import FILES, Spec
+from savi_spark.engines.computing import Engine
+from savi_spark.spec import kinds
+from savi_spark.spec.options import FILES, Spec
+from savi_spark.support.errors import InputError, listed, nearest
+from savi_spark.support.locations import is_remote, scrubbed
 
 _OWN_KEYS = ("source", "output", "engine", "settle", "storage_options", "scratch", "delta_jars")
 _PATH_KEYS = ("source", "output", "outcomes", "scratch", "delta_jars")
@@ -63,7 +63,7 @@ class Job:
                 raise InputError(f"A job needs `{key}`, as a path or the name of a table.")
         own = {key: values.pop(key) for key in _OWN_KEYS if key in values}
         try:
-            own["settle"] = int(_options.positive(_options.whole(own.get("settle", cls.settle))))
+            own["settle"] = int(kinds.positive(kinds.whole(own.get("settle", cls.settle))))
         except ValueError:
             raise InputError(
                 f"`settle` must be a whole number of rounds, at least 1, not {own['settle']!r}."
@@ -81,7 +81,7 @@ class Job:
         """The name of something in a catalog, or else a path."""
         path = self.path(location)
         is_file = os.path.exists(path) or location.endswith((".csv", ".parquet"))
-        return location if not is_file and engine.is_catalog_name(location, schema=schema) else path
+        return location if not is_file and engine.storage.is_catalog_name(location, schema=schema) else path
 
 
 def _read(path: str | os.PathLike[str]) -> dict[str, Any]:

@@ -18,16 +18,23 @@ from typing import Any
 import narwhals as nw
 import pyarrow as pa
 
-from savi_spark._about import About
-from savi_spark._errors import ConcurrentRunError, SaviError, counted
-from savi_spark._failures import brief, explained, is_outside_failure
-from savi_spark._findings import Findings
-from savi_spark._folding.columns import cells, time_names
-from savi_spark._folding.outputs import PATHS, STATE
-from savi_spark._folding.plan import Layout, Plan
-from savi_spark._locations import scrubbed
-from savi_spark._tables import ABOUT, COMPARISONS, MODEL_SETS, OVERALL, Names, Table, result_tables
-from savi_spark.engines.base import DamagedStateError, DeltaTable, Engine, Folded, Frame, Since, Write
+from savi_spark.engines.computing import Engine, Folded, Frame
+from savi_spark.engines.storage import DeltaTable, Since, Write
+from savi_spark.findings.about import About
+from savi_spark.findings.findings import Findings
+from savi_spark.findings.result_tables import (
+    ABOUT,
+    COMPARISONS,
+    MODEL_SETS,
+    OVERALL,
+    Names,
+    ResultTable,
+    result_tables,
+)
+from savi_spark.folding.canonical import Canonical
+from savi_spark.folding.columns import cells, time_names
+from savi_spark.folding.plan import Plan
+from savi_spark.folding.schemas import PATHS, STATE
 from savi_spark.sources.archive import Archive, Contents, refuse_empty
 from savi_spark.sources.reader import dump_schema, load_schema
 from savi_spark.store import changes, runs, state
@@ -36,6 +43,9 @@ from savi_spark.store.job import Job, reason_to_rebuild, settings_of
 from savi_spark.store.output import FORMAT, RUNS, Output
 from savi_spark.store.replay import Replay, Scope
 from savi_spark.store.runs import Run
+from savi_spark.support.errors import ConcurrentRunError, DamagedStateError, SaviError, counted
+from savi_spark.support.failures import brief, explained, is_outside_failure
+from savi_spark.support.locations import scrubbed
 
 
 @dataclass(frozen=True)
@@ -58,12 +68,12 @@ def run_job(engine: Engine, job: Job, rebuild: bool) -> Run:
         uuid.uuid4().hex,
         datetime.datetime.now(datetime.UTC),
         engine.name,
-        scrubbed(source, engine.storage_options),
+        scrubbed(source, engine.storage.options),
     )
     existing = output.claim(COMPARISONS, nightly=True)
     try:
         try:
-            with explained("read the source", engine.storage_options):
+            with explained("read the source", engine.storage.options):
                 _Night(job, source, output, existing, run).go(rebuild)
         except DamagedStateError as error:
             raise SaviError(
@@ -126,18 +136,18 @@ class _Night:
         self._publish(work, stored)
         self.run.outcome = runs.SUCCESS
 
-    def _plan(self, layout: Layout) -> Plan:
-        return replace(Plan.comparing(layout), settle=self.job.settle)
+    def _plan(self, canonical: Canonical) -> Plan:
+        return replace(Plan.comparing(canonical), settle=self.job.settle)
 
     def _rebuild(self) -> _Work:
         archive = self.archive
         parts = [archive.typed(part, tracker.read()) for part, tracker in enumerate(self.trackers)]
-        canonical = archive.assemble(parts, archive.survey(parts[0].frame))
-        plan = self._plan(canonical.layout)
-        folded = self.engine.fold(plan, canonical.frame)
+        assembled = archive.assemble(parts, archive.survey(parts[0].frame))
+        plan = self._plan(assembled.canonical)
+        folded = self.engine.fold(plan, assembled.frame)
         self.run.groups_recomputed, self.run.groups_updated = folded.counts.groups, 0
         positions = [tracker.position(part, []) for tracker, part in zip(self.trackers, parts, strict=True)]
-        return _Work(plan, folded, canonical.contents, positions, [part.memory for part in parts])
+        return _Work(plan, folded, assembled.contents, positions, [part.memory for part in parts])
 
     def _resume(self, stored: state.Stored) -> _Work | None:
         record, run, spec = stored.record, self.run, self.archive.spec
@@ -163,7 +173,7 @@ class _Night:
             if not is_outside_failure(error):
                 raise
             # If the source itself is unreadable, the rebuild says so.
-            cause = scrubbed(brief(error), self.engine.storage_options)[:200]
+            cause = scrubbed(brief(error), self.engine.storage.options)[:200]
             raise UnplacedError(
                 f"the source's history since the last run is gone or unreadable: {cause}"
             ) from None
@@ -172,20 +182,20 @@ class _Night:
             return None
         if scope is None:
             rows, contents = None, replay.contents
-            layout = Layout.of(
+            canonical = Canonical.of(
                 self.archive.completed(contents), load_schema(record.schema), contents.list_length
             )
             if spec.layout == "nixtla":
                 raise UnplacedError(reasons[0])
         else:
-            canonical = replay.rows(scope)
-            rows, layout = canonical.frame, canonical.layout
+            assembled = replay.rows(scope)
+            rows, canonical = assembled.frame, assembled.canonical
             run.groups_updated, run.groups_recomputed = scope.touched - scope.stale, scope.stale
             reasons += [f"rows changed before the checkpoint in {counted(scope.stale, 'group')}"] * bool(
                 scope.stale
             )
-        plan = self._plan(layout)
-        with explained("read the source or the state", self.engine.storage_options):
+        plan = self._plan(canonical)
+        with explained("read the source or the state", self.engine.storage.options):
             folded = self.engine.fold(plan, rows, replay.states(scope))
         if spec.model is not None and _answering(folded) != record.answering:
             raise UnplacedError("a model has come or gone")
@@ -226,7 +236,7 @@ class _Night:
             work.positions,
             work.readings,
             asdict(work.contents),
-            dump_schema(plan.layout.schema),
+            dump_schema(plan.canonical.schema),
             counts.groups,
             _answering(work.folded),
         )
@@ -259,8 +269,8 @@ class _Night:
         return frame if all(then.get(key) == now[key] for key in findings.keys) else None
 
     def _continued_paths(
-        self, new: Table, scope: Scope, findings: Findings, every: int
-    ) -> tuple[Table, Since | None]:
+        self, new: ResultTable, scope: Scope, findings: Findings, every: int
+    ) -> tuple[ResultTable, Since | None]:
         """The rows from the replay's start on: the new ones, and the old ones that still hold."""
         engine, about, keys = self.engine, findings.about, list(findings.keys)
         since = None if scope.stale else Since(about.time[0], cells(pa.array([scope.start]))[0])

@@ -9,15 +9,24 @@ from collections.abc import Sequence
 
 import pyarrow as pa
 
-from savi_spark._about import About
-from savi_spark._errors import InputError, SaviError
-from savi_spark._failures import explained
-from savi_spark._findings import Findings
-from savi_spark._folding.columns import key_names, time_names
-from savi_spark._folding.outputs import PATHS, STATE
-from savi_spark._locations import absolute, child, is_remote, scrubbed
-from savi_spark._tables import ABOUT, CALIBRATION, COMPARISONS, COUNTERFACTUAL, MODEL_SETS, OVERALL, Table
-from savi_spark.engines.base import Column, ConflictError, DeltaTable, Engine, Native, Write
+from savi_spark.engines.computing import Column, Engine
+from savi_spark.engines.storage import ConflictError, DeltaTable, Native, Write
+from savi_spark.findings.about import About
+from savi_spark.findings.findings import Findings
+from savi_spark.findings.result_tables import (
+    ABOUT,
+    CALIBRATION,
+    COMPARISONS,
+    COUNTERFACTUAL,
+    MODEL_SETS,
+    OVERALL,
+    ResultTable,
+)
+from savi_spark.folding.columns import key_names, time_names
+from savi_spark.folding.schemas import PATHS, STATE
+from savi_spark.support.errors import InputError, SaviError
+from savi_spark.support.failures import explained
+from savi_spark.support.locations import absolute, child, is_remote, scrubbed
 
 # The version of every stored table. Raise it, and migrate, when a column or the state changes its meaning.
 FORMAT = 1
@@ -36,7 +45,7 @@ class Output:
         if not os.fspath(location):
             raise InputError("The output is empty text. Give a folder.")
         self.engine = engine
-        self.catalog = isinstance(location, str) and engine.is_catalog_name(location, schema=True)
+        self.catalog = isinstance(location, str) and engine.storage.is_catalog_name(location, schema=True)
         self.location = os.fspath(location) if self.catalog else absolute(location)
         self.name = scrubbed(self.location)
 
@@ -47,9 +56,9 @@ class Output:
         """Our table of that name, if there is one. Raises if anything else is in its place."""
         path = self.path(table)
         with explained(
-            f"open {path}. If it is damaged, restore or remove it", self.engine.storage_options, SaviError
+            f"open {path}. If it is damaged, restore or remove it", self.engine.storage.options, SaviError
         ):
-            found = self.engine.open_delta(path, catalog=self.catalog)
+            found = self.engine.storage.open_delta(path, catalog=self.catalog)
             version = found.format() if found else None
             occupied = found is not None or (not self.catalog and self._is_occupied(path))
         if version is None and occupied:
@@ -66,7 +75,7 @@ class Output:
 
     def _is_occupied(self, path: str) -> bool:
         if is_remote(path) or not os.path.lexists(path):
-            return bool(self.engine.list_files(path))
+            return bool(self.engine.storage.list_files(path))
         # A log without a commit is the start of a first write, which may have crashed or be under way.
         return not os.path.isdir(path) or (bool(os.listdir(path)) and "_delta_log" not in os.listdir(path))
 
@@ -100,7 +109,7 @@ class Output:
                 raise
             return None
 
-    def write(self, name: str, table: Table, write: Write) -> bool | None:
+    def write(self, name: str, table: ResultTable, write: Write) -> bool | None:
         return self._write(name, self.engine.named(table.frame, table.columns, restore_types=False), write)
 
     def clear(self, name: str, table: DeltaTable, number: int | None = None) -> None:
@@ -108,10 +117,12 @@ class Output:
         self._write(name, table.read().limit(0), Write(FORMAT, number=number))
 
     def _write(self, name: str, native: Native, write: Write) -> bool | None:
-        with explained(f"write {self.path(name)}", self.engine.storage_options, SaviError):
+        with explained(f"write {self.path(name)}", self.engine.storage.options, SaviError):
             for attempt in range(_ATTEMPTS):
                 try:
-                    return self.engine.write_delta(native, self.path(name), write, catalog=self.catalog)
+                    return self.engine.storage.write_delta(
+                        native, self.path(name), write, catalog=self.catalog
+                    )
                 except ConflictError:
                     time.sleep(random.uniform(0, 0.05 * 2**attempt))
         raise SaviError(
@@ -145,7 +156,7 @@ class Output:
                 raise InputError(f"{self.name} lacks the table {name!r}. Run the comparison again.")
         return Findings(engine, tables, about)
 
-    def as_table(self, native: Native, names: dict[str, str]) -> Table:
+    def as_table(self, native: Native, names: dict[str, str]) -> ResultTable:
         schema = self.engine.native_schema(native)
         sources: dict[str, tuple[str | Sequence[str] | None, pa.DataType]] = {}
         columns = []
@@ -162,4 +173,4 @@ class Output:
         order = [
             name for name in sources if name[0] == "k" or name in ("model", "model_a", "model_b", "rounds")
         ]
-        return Table(self.engine.select(native, sources), columns, order)
+        return ResultTable(self.engine.select(native, sources), columns, order)

@@ -10,11 +10,11 @@ import narwhals as nw
 import numpy as np
 import pyarrow as pa
 
-from savi_spark._folding.columns import EARLIEST, cells, from_ticks, key_names
-from savi_spark._folding.resuming import CHANGED
-from savi_spark.engines.base import Frame
+from savi_spark.engines.computing import Frame
+from savi_spark.folding.columns import EARLIEST, cells, from_ticks, key_names
+from savi_spark.folding.resuming import CHANGED
 from savi_spark.sources import reshaping
-from savi_spark.sources.archive import Archive, Canonical, Contents
+from savi_spark.sources.archive import Archive, Assembled, Contents
 from savi_spark.sources.reader import Raw, Typed, load_schema
 from savi_spark.store.changes import Change, Tracker, UnplacedError
 from savi_spark.store.state import Stored
@@ -168,8 +168,8 @@ class Replay:
             return groups.with_columns(nw.when(nw.col("room") < 0).then(nw.col("latest")).alias(CHANGED))
         return self._engine.join(groups, scope.groups.select(*self._keys, CHANGED), self._keys, "left")
 
-    def rows(self, scope: Scope) -> Canonical:
-        """Recent rows of every group, and all the rows of the stale ones. The folder skips what it has."""
+    def rows(self, scope: Scope) -> Assembled:
+        """Recent rows of every group, and all the rows of the stale ones. The fold skips what it has."""
         since = None if scope.stale else scope.start
         parts = [
             self._typed(part, tracker.read(since if self._shares_time(part) else None))

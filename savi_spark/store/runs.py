@@ -8,13 +8,14 @@ from dataclasses import dataclass, field
 import narwhals as nw
 import polars as pl
 
-from savi_spark._errors import counted
-from savi_spark._findings import Findings, small_table
-from savi_spark._folding.columns import spelled
-from savi_spark._tables import RUN_ID
-from savi_spark.engines.base import DeltaTable, Frame, Since, Write
+from savi_spark.engines.computing import Frame
+from savi_spark.engines.storage import DeltaTable, Since, Write
+from savi_spark.findings.findings import Findings, small_table
+from savi_spark.findings.result_tables import RUN_ID
+from savi_spark.folding.columns import spelled
 from savi_spark.store.output import FORMAT, RUNS, Output
 from savi_spark.store.state import Record
+from savi_spark.support.errors import counted
 
 SUCCESS, UNCHANGED, SUPERSEDED, FAILED = "success", "unchanged", "superseded", "failed"
 _LISTED = 10

@@ -9,13 +9,13 @@ from typing import Any
 import narwhals as nw
 import polars as pl
 
-from savi_spark._errors import ConcurrentRunError
-from savi_spark._failures import explained
-from savi_spark._findings import small_table
-from savi_spark._folding.outputs import STATE
-from savi_spark._tables import RUN_ID, Table
-from savi_spark.engines.base import Column, DamagedStateError, DeltaTable, Frame, Write
+from savi_spark.engines.computing import Column, Frame
+from savi_spark.engines.storage import DeltaTable, Write
+from savi_spark.findings.result_tables import RUN_ID, ResultTable
+from savi_spark.folding.schemas import STATE
 from savi_spark.store.output import FORMAT, Output
+from savi_spark.support.errors import ConcurrentRunError, DamagedStateError
+from savi_spark.support.failures import explained
 
 _RECORD = "record"
 
@@ -45,7 +45,7 @@ def load(output: Output, table: DeltaTable | None) -> Stored | None:
     if table is None:
         return None
     engine = output.engine
-    with explained("read it", engine.storage_options, DamagedStateError):
+    with explained("read it", engine.storage.options, DamagedStateError):
         frame = output.as_table(table.read(), {}).frame
         totals = engine.collect(
             frame.select(nw.len(), nw.col(_RECORD).count().alias("records"), nw.col(_RECORD).max())
@@ -63,9 +63,9 @@ def load(output: Output, table: DeltaTable | None) -> Stored | None:
 
 
 def commit(output: Output, groups: Frame, record: Record, number: int) -> None:
-    own = small_table(output.engine, pl.DataFrame({_RECORD: [json.dumps(asdict(record))]})).frame
+    own = output.engine.small_frame(pl.DataFrame({_RECORD: [json.dumps(asdict(record))]}))
     frame = nw.concat([groups, own], how="diagonal")
-    table = Table(frame, [Column(name, name) for name in frame.columns], []).with_run_id(record.run_id)
+    table = ResultTable(frame, [Column(name, name) for name in frame.columns], []).with_run_id(record.run_id)
     won = output.write(STATE, table, Write(FORMAT, number=number))
     if won is None:
         latest = load(output, output.open(STATE))

@@ -12,7 +12,7 @@ import pyspark
 import pytest
 
 import savi_spark as savi
-from savi_spark.engines.spark_session import DELTA_SETTINGS
+from savi_spark.engines.spark.session import DELTA_SETTINGS
 from tests.deployment.check_install import ROOT, built_wheel
 from tests.helpers import AIRPORTS, assert_airports, assert_same, flags, free_port, serving, stored
 

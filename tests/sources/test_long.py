@@ -5,7 +5,7 @@ import pytest
 import savi_spark as savi
 from tests import naive
 from tests.helpers import AIRPORTS, OPTIONS, archive, assert_matches, assert_same, local, savi_command
-from tests.test_scores import LEVELS, WIS, vector_table
+from tests.scores.test_scores import LEVELS, WIS, vector_table
 
 LONG = {"model": "model", "value": "p"}
 

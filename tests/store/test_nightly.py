@@ -7,7 +7,7 @@ import polars as pl
 import pytest
 
 import savi_spark as savi
-from savi_spark.engines import polars as polars_engine
+from savi_spark.engines.polars import engine as polars_engine
 from tests.helpers import AIRPORTS, START, archive, assert_airports, savi_command, stored
 from tests.sources.test_long import LONG, melted
 from tests.store.jobs import Nightly

@@ -59,7 +59,7 @@ def test_a_job_runs_in_an_object_store_and_keeps_its_secret(store, form):
 
 
 def test_secrets_in_a_location_are_not_shown():
-    from savi_spark._locations import scrubbed
+    from savi_spark.support.locations import scrubbed
 
     assert (
         scrubbed("Could not open az://me:hunter2@box/path?sig=abc&se=1 today")

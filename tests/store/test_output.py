@@ -5,8 +5,8 @@ import polars as pl
 import pytest
 
 import savi_spark as savi
+from tests.folding.test_bad_input import fingerprint
 from tests.helpers import OPTIONS, archive, assert_same, stored
-from tests.test_bad_input import fingerprint
 
 DATA = archive(days=20)
 

@@ -1,0 +1,126 @@
+"""The counterfactual comparison, on either engine."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any
+
+import narwhals as nw
+
+from savi_spark.abstaining import learners
+from savi_spark.abstaining.estimates import Estimates
+from savi_spark.abstaining.rows import CAPPED, CHANCE, EXPECTED, FEATURE, LOSS, TERM, Rows
+from savi_spark.engines.computing import Engine, Frame
+from savi_spark.findings.about import About
+from savi_spark.findings.findings import Findings
+from savi_spark.findings.result_tables import COUNTERFACTUAL, Names
+from savi_spark.folding.columns import is_text
+from savi_spark.folding.problems import Problems
+from savi_spark.scores import Dominance, Winkler
+from savi_spark.sources.archive import Archive, refuse_empty
+from savi_spark.sources.reader import Want
+from savi_spark.sources.types import Role
+from savi_spark.spec.options import CounterfactualSpec
+from savi_spark.support.errors import InputError, counted
+
+_MOST_CATEGORIES = 200
+
+
+def _check(spec: CounterfactualSpec) -> None:
+    if not 0 < spec.epsilon < 1:
+        raise InputError(f"--epsilon must lie between 0 and 1, not {spec.epsilon:g}.")
+    if not 2 <= spec.folds <= 100 or spec.min_answered < 10 or spec.seed >= 2**32:
+        raise InputError("--folds must be from 2 to 100, --min-answered at least 10, and --seed below 2^32.")
+    if spec.abstention_columns or spec.loss_columns:
+        if spec.features:
+            raise InputError("Give --features to learn from, or ready-made columns, but not both.")
+        return
+    if not spec.features:
+        raise InputError("Name the columns that explain why a model abstains with --features.")
+    own = {spec.outcome, spec.value, *(column for model in spec.inputs for column in model.columns)}
+    if leaks := [name for name in spec.features if name in own]:
+        raise InputError(
+            f"{leaks[0]!r} cannot be a feature: features must be known before a model answers or abstains."
+        )
+    learners.check(spec)
+
+
+def _check_categories(engine: Engine, rows: Rows, frame: Frame) -> None:
+    labels = dict(zip(rows.stems(FEATURE), rows.spec.features, strict=True))
+    if texts := [name for name in labels if is_text(rows.canonical.schema.field(name).type)]:
+        for name, (count,) in engine.collect(frame.select(nw.col(*texts).n_unique())).to_pydict().items():
+            if count > _MOST_CATEGORIES:
+                raise InputError(
+                    f"The feature {labels[name]!r} is text with {count:,} different values, and the limit is "
+                    f"{_MOST_CATEGORIES}. If it is an identifier leave it out; otherwise turn it into "
+                    "numbers."
+                )
+
+
+def _notes(spec: CounterfactualSpec, totals: dict[str, Any]) -> Iterator[str]:
+    if skipped := totals["all"] - totals["used"]:
+        yield f"{counted(int(skipped), 'row')} had no outcome or failed --where, and did not count."
+    for index, model in enumerate(spec.models):
+        if capped := totals[f"{CAPPED}{index}"]:
+            yield (
+                f"The chance that {model} abstains was capped at {1 - spec.epsilon:g} in "
+                f"{counted(int(capped), 'row')}. Where a model always abstains, nothing shows how it would "
+                "do, and the estimate cannot be trusted."
+            )
+
+
+def estimate(engine: Engine, data: Any, stated: CounterfactualSpec) -> Findings:
+    _check(stated)
+    extra = {
+        f"{stem}{index}": Want(name, Role.FEATURE if stem == FEATURE else Role.NUMBER)
+        for stem, names in (
+            (FEATURE, stated.features),
+            (CHANCE, stated.abstention_columns),
+            (EXPECTED, stated.loss_columns),
+        )
+        for index, name in enumerate(names)
+    }
+    archive = Archive(engine, data, stated, extra=extra, needs_time=False)
+    assembled = archive.read()
+    canonical, frame, spec = assembled.canonical, assembled.frame, assembled.canonical.spec
+    assert isinstance(spec, CounterfactualSpec)
+    if isinstance(canonical.score, Winkler | Dominance):
+        raise InputError(
+            f"The score {spec.score_name!r} needs both forecasts of a row. Choose one such as brier."
+        )
+    if not spec.features and not len(spec.abstention_columns) == len(spec.loss_columns) == len(spec.models):
+        raise InputError(
+            "--abstention-columns and --loss-columns each need a column for every model, in order."
+        )
+    rows = Rows(canonical, spec)
+    Problems.merged(engine.digest(frame, rows.problems)).raise_first()
+    _check_categories(engine, rows, frame)
+
+    frame = engine.map(frame, rows.scored, rows.schema(LOSS, *rows.inputs))
+    if spec.features:
+        frame = engine.map_groups(
+            frame, canonical.keys.names, rows.fitted, rows.schema(LOSS, CHANCE, EXPECTED)
+        )
+    estimates = Estimates(rows)
+    totals = engine.keep(
+        estimates.totals(engine, engine.map(frame, rows.terms, rows.schema(LOSS, TERM, CAPPED)))
+    )
+    whole = engine.collect(
+        totals.select(nw.len(), nw.col("all", "used", *rows.stems(CAPPED)).sum())
+    ).to_pylist()[0]
+    refuse_empty(archive, whole["len"])
+
+    names = Names(COUNTERFACTUAL, spec, assembled.likes)
+    table = names.table(COUNTERFACTUAL, engine.keep(engine.map(totals, estimates.finish, estimates.schema)))
+    about = About.of(
+        COUNTERFACTUAL,
+        canonical,
+        names,
+        [*archive.notes, *_notes(spec, whole)],
+        method=spec.estimator,
+        guarantee=estimates.guarantee,
+        correction="none",
+        rows=int(whole["all"]),
+        groups=whole["len"],
+    )
+    return Findings(engine, {COUNTERFACTUAL: table}, about)

@@ -1,0 +1,134 @@
+"""Cross-fitted estimates of the chance of abstaining and of the loss. scikit-learn is imported here alone."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from savi_spark.folding.columns import EARLIEST, is_instant, is_text, numbers, ticks
+from savi_spark.spec.options import CounterfactualSpec
+from savi_spark.support.arrays import Bools, Floats
+from savi_spark.support.errors import InputError, missing_extra, nearest
+
+NAMES = ("auto", "linear", "random_forest", "super_learner")
+_FOREST_ROWS = 20_000
+
+
+def _for_chances(spec: CounterfactualSpec) -> Any:
+    return spec.learner if spec.abstention_learner is None else spec.abstention_learner
+
+
+def check(spec: CounterfactualSpec) -> None:
+    try:
+        import sklearn  # noqa: F401
+    except ImportError:
+        raise missing_extra("Learning who abstains", "counterfactual") from None
+    for learner in (spec.learner, _for_chances(spec)):
+        if isinstance(learner, str) and learner.replace("-", "_") not in NAMES:
+            raise InputError(f"There is no learner {learner!r}. {nearest(learner, NAMES)}")
+        if not isinstance(learner, str) and not all(hasattr(learner, name) for name in ("fit", "predict")):
+            raise InputError(f"A learner is one of {', '.join(NAMES)}, or an estimator with fit and predict.")
+    if hasattr(spec.learner, "predict_proba") and spec.abstention_learner is not None:
+        raise InputError(
+            "`learner` predicts losses when `abstention_learner` is given, so it must be a regressor."
+        )
+
+
+def _named(name: str, classify: bool, rows: int) -> Any:
+    from sklearn import ensemble, linear_model, neighbors, svm
+    from sklearn.pipeline import make_pipeline
+    from sklearn.preprocessing import StandardScaler
+
+    forest = ensemble.RandomForestClassifier if classify else ensemble.RandomForestRegressor
+    if name == "linear":
+        return make_pipeline(
+            StandardScaler(), linear_model.LogisticRegression() if classify else linear_model.Ridge()
+        )
+    # A smoother forest would give narrower intervals, but its bias makes them miss too often.
+    if name == "random_forest" or (name == "auto" and rows <= _FOREST_ROWS):
+        return forest()
+    if name == "super_learner":
+        # Regressors serve for chances too, and do not fail on a fold that lacks one class.
+        members = [
+            (
+                "neighbours",
+                make_pipeline(StandardScaler(), neighbors.KNeighborsRegressor(min(20, max(rows // 3, 1)))),
+            ),
+            ("kernel", make_pipeline(StandardScaler(), svm.SVR())),
+            ("forest", ensemble.RandomForestRegressor(50, min_samples_leaf=5)),
+        ]
+        return ensemble.StackingRegressor(members, linear_model.LinearRegression(positive=True), cv=3)
+    return ensemble.HistGradientBoostingRegressor(min_samples_leaf=50)
+
+
+def _predictions(learner: Any, classify: bool, seed: int, x: Floats, y: Floats, new: Floats) -> Floats:
+    from sklearn.base import clone
+
+    if y.min() == y.max():
+        return np.full(len(new), y[0])
+    model = (
+        _named(learner.replace("-", "_"), classify, len(y))
+        if isinstance(learner, str)
+        else clone(learner, safe=False)
+    )
+    if hasattr(model, "get_params"):
+        unseeded = [
+            key for key, value in model.get_params().items() if key.endswith("random_state") and value is None
+        ]
+        model.set_params(**dict.fromkeys(unseeded, seed))
+    if classify:
+        model.fit(x, y.astype(np.int64))
+        chances = model.predict_proba(new)[:, 1] if hasattr(model, "predict_proba") else model.predict(new)
+        return np.asarray(np.clip(chances, 0, 1), dtype=np.float64)
+    # Learners' defaults assume a target of about unit size.
+    centre, scale = (y.mean(), y.std()) if isinstance(learner, str) else (0.0, 1.0)
+    model.fit(x, (y - centre) / scale)
+    return np.asarray(centre + scale * np.ravel(model.predict(new)), dtype=np.float64)
+
+
+def design_matrix(features: pa.Table) -> Floats:
+    """Text gets a column for each value. A missing number gets the median, and a column to mark it."""
+    columns = []
+    for column in features.columns:
+        if is_text(column.type):
+            values = pc.unique(column).sort()
+            positions = pc.index_in(column, values).to_numpy()
+            columns += [positions == index for index in range(len(values))]
+            continue
+        plain = (
+            np.where(ticks(column) == EARLIEST, np.nan, ticks(column))
+            if is_instant(column.type)
+            else numbers(column)
+        )
+        absent = np.isnan(plain)
+        columns.append(np.where(absent, 0.0 if absent.all() else np.nanmedian(plain), plain))
+        columns += [absent] if absent.any() else []
+    return np.column_stack(columns).astype(np.float64)
+
+
+def cross_fit(spec: CounterfactualSpec, x: Floats, losses: Floats) -> tuple[Floats, Floats]:
+    """Each row's chance of abstaining and its expected loss, from learners that have not seen the row."""
+    abstained: Bools = np.isnan(losses)
+    chances, expected = np.zeros(len(losses)), np.zeros(len(losses))
+    if not abstained.any():
+        return chances, losses
+    for_chances, for_losses = _for_chances(spec), spec.learner
+    if hasattr(for_losses, "predict_proba"):
+        for_losses = "auto"
+    # Dealt out in turn, one kind after the other, so that every fold has its share of abstentions.
+    shuffled = np.random.default_rng(spec.seed).permutation(len(losses))
+    folds = np.empty(len(losses), dtype=np.int64)
+    folds[shuffled[np.argsort(abstained[shuffled], kind="stable")]] = np.arange(len(losses)) % spec.folds
+    for fold in np.unique(folds):
+        held, train = folds == fold, shuffled[folds[shuffled] != fold]
+        if spec.estimator != "plugin":
+            chances[held] = _predictions(
+                for_chances, True, spec.seed, x[train], abstained[train] * 1.0, x[held]
+            )
+        if spec.estimator != "ipw":
+            train = train[~abstained[train]]
+            expected[held] = _predictions(for_losses, False, spec.seed, x[train], losses[train], x[held])
+    return chances, expected

@@ -1,0 +1,126 @@
+"""The command line's grammar. Each option of a spec is a flag of the same name."""
+
+from __future__ import annotations
+
+import argparse
+import csv
+from dataclasses import fields
+from typing import Any
+
+from savi_spark import __version__
+from savi_spark.spec import kinds as kind
+from savi_spark.spec.options import NOT_FOR_CALIBRATION, NOT_FOR_COUNTERFACTUAL, CounterfactualSpec, Spec
+from savi_spark.support.errors import flag
+
+
+def _items(text: str) -> list[str]:
+    """Separated by commas; double quotes protect a name that holds one."""
+    return next(csv.reader([text], skipinitialspace=True), [])
+
+
+def _forecasts(text: str) -> list[str] | dict[str, list[str]]:
+    items = _items(text)
+    if not any("=" in item for item in items):
+        return items
+    models = [item.partition("=") for item in items]
+    if len({name for name, _, _ in models}) < len(models):
+        raise argparse.ArgumentTypeError("a model is named twice")
+    return {name: columns.split("+") if mark else [name] for name, mark, columns in models}
+
+
+def _setting(text: str) -> tuple[str, str]:
+    name, mark, value = text.partition("=")
+    if not mark:
+        raise argparse.ArgumentTypeError("write it as NAME=VALUE")
+    return name, value
+
+
+def _add_options(parser: argparse.ArgumentParser, spec: type[Spec], without: tuple[str, ...]) -> None:
+    sections: dict[str, Any] = {}
+    for item in fields(spec):
+        if item.name in without:
+            continue
+        read, title = item.metadata["read"], item.metadata["section"]
+        settings: dict[str, Any] = {
+            "help": item.metadata["help"].replace("%", "%%"),
+            "default": argparse.SUPPRESS,
+        }
+        if read is kind.switch:
+            settings["action"] = "store_true"
+        elif read is kind.every:
+            settings |= {"nargs": "?", "const": True, "metavar": "N"}
+        elif isinstance(read, tuple):
+            settings["metavar"] = "|".join(read)
+        elif read in (kind.names, kind.labels, kind.weights_or_name, kind.forecasts):
+            settings |= {"type": _forecasts if read is kind.forecasts else _items, "metavar": "A,B"}
+        if title not in sections:
+            sections[title] = parser.add_argument_group(title)
+        sections[title].add_argument(flag(item.name), **settings)
+
+
+def _add_engine(parser: argparse.ArgumentParser, *, scratch: bool = True) -> None:
+    section = parser.add_argument_group("where to run")
+    section.add_argument("--engine", metavar="polars|spark", help="default polars")
+    section.add_argument(
+        "--storage-options",
+        action="append",
+        type=_setting,
+        metavar="NAME=VALUE",
+        help="for an object store; repeatable",
+    )
+    section.add_argument(
+        "--delta-jars", metavar="DIR", help="Spark: Delta's jars, where Maven cannot be reached"
+    )
+    if scratch:
+        section.add_argument(
+            "--scratch", metavar="DIR", help="Spark: a shared folder or schema for working data"
+        )
+
+
+def parser() -> argparse.ArgumentParser:
+    main = argparse.ArgumentParser(
+        prog="savi", description="Which forecaster is better, where, and how sure are we?"
+    )
+    main.add_argument("--version", action="version", version=f"savi-spark {__version__}")
+    commands = main.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def command(name: str, text: str, usage: str | None = None) -> argparse.ArgumentParser:
+        # An abbreviation would stop working as soon as a later flag shared its start.
+        return commands.add_parser(name, help=text, description=text, usage=usage, allow_abbrev=False)
+
+    demo = command("demo", "compare two models on a generated weather grid, where the truth is known")
+    demo.add_argument("--output", default="savi-demo", metavar="DIR", help="default savi-demo")
+    for name, text, needs, spec, without in (
+        ("compare", "compare forecasters in every group of an archive", "--time T", Spec, ()),
+        (
+            "calibration",
+            "test that probabilities or quantiles are calibrated",
+            "--time T",
+            Spec,
+            NOT_FOR_CALIBRATION,
+        ),
+        (
+            "counterfactual",
+            "compare models that sometimes abstain",
+            "--features A,B",
+            CounterfactualSpec,
+            NOT_FOR_COUNTERFACTUAL,
+        ),
+    ):
+        own = command(name, text, f"%(prog)s SOURCE --forecasts A,B --outcome Y {needs} [--by A,B] [options]")
+        own.add_argument("source", metavar="SOURCE", help="a file, a glob, a folder, a Delta table or a hub")
+        own.add_argument(
+            "--output", metavar="DIR", help="write Delta tables into this folder or catalog schema"
+        )
+        own.add_argument("--format", choices=("table", "csv", "json"), default="table", help="what to print")
+        _add_options(own, spec, without)
+        _add_engine(own)
+    run = command("run", "run a nightly job")
+    run.add_argument("job", metavar="JOB.toml")
+    run.add_argument("--rebuild", action="store_true", help="start again from the whole source")
+    _add_engine(run)
+    report = command("report", "write an HTML report of stored results")
+    report.add_argument("results", metavar="DIR")
+    report.add_argument("--output", default="report.html", metavar="FILE", help="default report.html")
+    _add_engine(report, scratch=False)
+    return main

@@ -1,0 +1,133 @@
+"""What each command does, and its exit status."""
+
+from __future__ import annotations
+
+import gc
+import logging
+import os
+import sys
+import time
+import warnings
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import savi_spark as savi
+from savi_spark.cli.arguments import parser
+
+
+class _Progress(logging.Handler):
+    """Silent on quick work. A terminal gets one line that is rewritten, and a log a line now and then."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._live, self._shown = sys.stderr.isatty(), False
+        self._began = time.monotonic()
+        self._due = self._began + 2
+
+    def emit(self, record: logging.LogRecord) -> None:
+        if (now := time.monotonic()) >= self._due:
+            line = f"[{now - self._began:.0f} s] {record.getMessage()}"
+            print(
+                f"\r\x1b[K{line}" if self._live else line,
+                end="" if self._live else "\n",
+                file=sys.stderr,
+                flush=True,
+            )
+            self._due, self._shown = now + (0.2 if self._live else 10), self._live
+
+    def clear(self) -> None:
+        if self._shown:
+            print("\r\x1b[K", end="", file=sys.stderr, flush=True)
+            self._shown = False
+
+
+def _print_notes(notes: Iterable[str]) -> None:
+    for note in notes:
+        print(f"Note: {note}", file=sys.stderr)
+
+
+def _analyse(command: str, options: dict[str, Any], progress: _Progress) -> None:
+    from savi_spark import engines
+    from savi_spark.report import export
+    from savi_spark.store.output import Output
+
+    source, output, form = (options.pop(key) for key in ("source", "output", "format"))
+    if output is not None:
+        # Refuse a bad output before the work, and not after it.
+        where = {key: options[key] for key in ("engine", "storage_options", "delta_jars")}
+        Output(engines.choose(None, **where), output).claim(
+            "comparisons" if command == "compare" else command
+        )
+        options["scratch"] = options["scratch"] or output
+    with getattr(savi, command)(source, **options) as result:
+        if output is not None:
+            result.write(output)
+        progress.clear()
+        _print_notes(result.notes)
+        if form == "table":
+            print(result)
+        else:
+            (export.write_csv if form == "csv" else export.write_json)(result._findings, sys.stdout)
+        if output is not None:
+            print(f"Wrote Delta tables to {Output(result._findings.engine, output).name}", file=sys.stderr)
+
+
+def _dispatch(options: dict[str, Any], progress: _Progress) -> None:
+    command = options.pop("command")
+    if options.get("storage_options"):
+        options["storage_options"] = dict(options["storage_options"])
+    if command == "demo":
+        from savi_spark.cli.demo import run_demo
+
+        logging.getLogger("savi_spark").removeHandler(progress)
+        run_demo(options["output"])
+    elif command == "run":
+        _print_notes(savi.run(options.pop("job"), **options).notes)
+    elif command == "report":
+        path = options.pop("output")
+        savi.load(options.pop("results"), **options).report(path)
+        print(f"Wrote {path}")
+    else:
+        _analyse(command, options, progress)
+
+
+def execute(arguments: Sequence[str] | None = None) -> int:
+    """Returns the exit status: 2 for bad input, 3 if another run won, 1 for any other failure."""
+    options = vars(parser().parse_args(arguments))
+    logger, progress = logging.getLogger("savi_spark"), _Progress()
+    logger.setLevel(logging.INFO)
+    # It is about pandas UDFs, which savi does not use.
+    warnings.filterwarnings("ignore", "PySpark does not yet fully support pandas")
+    logger.addHandler(progress)
+    try:
+        _dispatch(options, progress)
+        sys.stdout.flush()
+    except savi.SaviError as error:
+        progress.clear()
+        print(error, file=sys.stderr)
+        return (
+            2
+            if isinstance(error, savi.InputError)
+            else 3
+            if isinstance(error, savi.ConcurrentRunError)
+            else 1
+        )
+    except BrokenPipeError:  # The reader, such as `head`, has seen enough.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    except KeyboardInterrupt:
+        progress.clear()
+        print("Interrupted.", file=sys.stderr)
+        return 130
+    finally:
+        logger.removeHandler(progress)
+    return 0
+
+
+def main() -> None:
+    """Exits only on failure: Databricks counts any SystemExit from a wheel task as one."""
+    # Importing the libraries makes many objects and no garbage, and so does their teardown.
+    gc.set_threshold(100_000)
+    status = execute()
+    gc.freeze()
+    if status:
+        sys.exit(status)

@@ -1,0 +1,123 @@
+"""Computing on frames: what an engine must do. Everything else is written once, over narwhals frames."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, ClassVar, Literal, NamedTuple, TypeAlias
+
+import narwhals as nw
+import pyarrow as pa
+
+from savi_spark.engines.storage import Native, Storage
+from savi_spark.folding.counts import Counts
+from savi_spark.folding.plan import Plan
+
+if TYPE_CHECKING:
+    import polars as pl
+
+# A frame has internal column names, where a native one has the user's.
+Frame: TypeAlias = nw.LazyFrame[Any]
+How: TypeAlias = Literal["inner", "left", "semi", "anti"]
+
+
+class Column(NamedTuple):
+    """A column of a result: one internal column, or a struct of several under their own names."""
+
+    name: str
+    source: str | tuple[Column, ...]
+    like: Any = None  # The native type that the user gave it.
+
+
+@dataclass(frozen=True)
+class Folded:
+    tables: dict[str, Frame]
+    counts: Counts
+
+
+class Engine(ABC):
+    name: ClassVar[str]
+    # It reads and writes this engine's native frames.
+    storage: Storage
+
+    # Frames in and out.
+
+    @abstractmethod
+    def native_schema(self, native: Native) -> pa.Schema: ...
+
+    @abstractmethod
+    def native_types(self, native: Native) -> dict[str, Any]: ...
+
+    @abstractmethod
+    def stage(self, local: pl.LazyFrame) -> Native:
+        """Bring data that was read on this machine into the engine."""
+
+    @abstractmethod
+    def select(
+        self, native: Native, columns: Mapping[str, tuple[str | Sequence[str] | None, pa.DataType]]
+    ) -> Frame:
+        """Rename and cast. A source may be a struct's name and field; None gives nulls.
+
+        An instant without a zone is taken to be in UTC.
+        """
+
+    @abstractmethod
+    def named(self, frame: Frame, columns: Sequence[Column], *, restore_types: bool) -> Native: ...
+
+    @abstractmethod
+    def batches(self, frame: Frame) -> Iterator[pa.Table]:
+        """The rows, in order, on this machine."""
+
+    def small_frame(self, rows: pl.DataFrame) -> Frame:
+        """Rows that were made on this machine, and have internal names already."""
+        frame: Frame = nw.from_native(self.stage(rows.lazy()))
+        return frame
+
+    def schema(self, frame: Frame) -> pa.Schema:
+        return self.native_schema(frame.to_native())
+
+    def collect(self, frame: Frame) -> pa.Table:
+        """For frames that are known to be small."""
+        return pa.concat_tables(list(self.batches(frame)) or [self.schema(frame).empty_table()])
+
+    def in_order(self, frame: Frame, by: Sequence[str]) -> Frame:
+        return frame.sort(by, nulls_last=True)
+
+    # What narwhals cannot say.
+
+    @abstractmethod
+    def join(self, left: Frame, right: Frame, on: Sequence[str], how: How) -> Frame:
+        """Null keys match each other. Without keys, `right` has one row at most, and it matches every row."""
+
+    @abstractmethod
+    def gather(self, frame: Frame, by: Sequence[str], order: str, value: str) -> Frame:
+        """A row for each group, whose `value` is the list of its values in `order`."""
+
+    @abstractmethod
+    def map(self, frame: Frame, function: Callable[[pa.Table], pa.Table], schema: pa.Schema) -> Frame: ...
+
+    @abstractmethod
+    def map_groups(
+        self, frame: Frame, by: Sequence[str], function: Callable[[pa.Table], pa.Table], schema: pa.Schema
+    ) -> Frame:
+        """Each call gets all the rows of one group, so they must fit in memory."""
+
+    @abstractmethod
+    def digest(self, frame: Frame, function: Callable[[Iterator[pa.Table]], str]) -> list[str]:
+        """A short text for each partition."""
+
+    @abstractmethod
+    def keep(self, frame: Frame) -> Frame:
+        """Compute now, once."""
+
+    @abstractmethod
+    def fold(self, plan: Plan, rows: Frame | None, stored: Frame | None = None) -> Folded: ...
+
+    def use_scratch(self, place: str) -> None:
+        """Where to keep frames from now on, if the engine keeps them in storage."""
+        return
+
+    def release(self) -> None:
+        """Delete whatever was kept. Frames from this engine cannot be read afterwards."""
+        return

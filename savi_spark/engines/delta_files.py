@@ -1,0 +1,59 @@
+"""Reading some of a Delta table's data files, with the partition values that only its log holds."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from urllib.parse import unquote
+
+import narwhals as nw
+import pyarrow as pa
+
+from savi_spark.engines.computing import Column, Engine
+from savi_spark.engines.storage import Native
+from savi_spark.support.locations import child
+
+PHYSICAL_NAME = b"delta.columnMapping.physicalName"
+_FILE = "savi_delta_file"
+
+
+class IndistinctFilesError(Exception):
+    """Files in different partitions share a name, and this engine tells files apart by their names."""
+
+
+def physical_name(field: pa.Field) -> str:
+    """A column's name in the files and in the log, which differs under column mapping."""
+    name: bytes = (field.metadata or {}).get(PHYSICAL_NAME, field.name.encode())
+    return name.decode()
+
+
+def read_data_files(
+    engine: Engine, root: str, paths: Sequence[str], schema: pa.Schema, partitions: Mapping[str, pa.Array]
+) -> Native:
+    """`paths` are as in the log. `partitions` has each partition column's value for each of them.
+
+    Folder names will not do, because a writer need not put the values there.
+    """
+    import polars as pl
+
+    internal = {field.name: f"c{index}" for index, field in enumerate(schema)}
+    in_files = [field for field in schema if field.name not in partitions]
+    located = [child(root, unquote(path)) for path in paths]
+    native = engine.storage.read_parquet(
+        located,
+        root,
+        pa.schema([]),
+        schema=pa.schema([(physical_name(field), field.type) for field in in_files]),
+        path_column=_FILE if partitions else None,
+    )
+    columns = {internal[field.name]: (physical_name(field), field.type) for field in in_files}
+    frame = engine.select(native, columns | ({_FILE: (_FILE, pa.large_string())} if partitions else {}))
+    if partitions:
+        if engine.storage.respells_paths:
+            located = [path.rpartition("/")[2] for path in paths]
+            if len(set(located)) < len(located):
+                raise IndistinctFilesError
+            frame = frame.with_columns(nw.col(_FILE).str.replace_all("^.*/", ""))
+        values = {internal[name]: own.cast(schema.field(name).type) for name, own in partitions.items()}
+        logged = engine.small_frame(pl.DataFrame(pa.table({_FILE: located, **values})))
+        frame = engine.join(frame, logged, [_FILE], "left")
+    return engine.named(frame, [Column(name, own) for name, own in internal.items()], restore_types=False)

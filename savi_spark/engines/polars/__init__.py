@@ -1,0 +1,5 @@
+"""The engine for one machine."""
+
+from savi_spark.support.moved import forwarding
+
+__getattr__ = forwarding(__name__)

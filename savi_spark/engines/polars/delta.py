@@ -1,0 +1,182 @@
+"""Delta tables through deltalake."""
+
+from __future__ import annotations
+
+import datetime
+import os
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from typing import TYPE_CHECKING, Any
+
+import polars as pl
+import pyarrow as pa
+
+from savi_spark.engines.computing import Engine
+from savi_spark.engines.delta_files import read_data_files
+from savi_spark.engines.polars.parquet import polars_schema
+from savi_spark.engines.storage import (
+    APPLICATION,
+    FORMAT_KEY,
+    ConflictError,
+    DeltaDetail,
+    DeltaTable,
+    Native,
+    Since,
+    Write,
+    sql_literal,
+)
+from savi_spark.support.errors import InputError
+from savi_spark.support.locations import is_remote
+
+if TYPE_CHECKING:
+    import deltalake
+
+_USE_SPARK = "deltalake cannot open {}: {}\nIf a catalog manages it, pass its name with --engine spark."
+
+
+def _open(location: str, options: Mapping[str, str]) -> deltalake.DeltaTable | None:
+    if not is_remote(location) and not os.path.isdir(os.path.join(location, "_delta_log")):
+        return None
+    import deltalake
+
+    try:
+        return deltalake.DeltaTable(location, storage_options=dict(options) or None)
+    except deltalake.exceptions.TableNotFoundError:
+        return None
+    except deltalake.exceptions.DeltaError as error:
+        if "catalog" in str(error).lower():
+            raise InputError(_USE_SPARK.format(location, error)) from None
+        raise
+
+
+def open_table(engine: Engine, location: str) -> DeltaTable | None:
+    table = _open(location, engine.storage.options)
+    return None if table is None else _Table(engine, table, location)
+
+
+class _Table(DeltaTable):
+    def __init__(self, engine: Engine, table: deltalake.DeltaTable, location: str) -> None:
+        self._engine, self._table, self._location = engine, table, location
+
+    def version(self) -> int:
+        return self._table.version()
+
+    def detail(self) -> DeltaDetail:
+        metadata = self._table.metadata()
+        return DeltaDetail(
+            str(metadata.id), self._location, metadata.partition_columns, metadata.configuration
+        )
+
+    def schema(self) -> pa.Schema:
+        return pa.schema(self._table.schema().to_arrow())
+
+    def read(self, since: Since | None = None, order_by: str | None = None) -> Native:
+        protocol, schema = self._table.protocol(), self.schema()
+        features = set(protocol.reader_features or ()) - {"timestampNtz"}
+        if protocol.min_reader_version == 2 or features:
+            return self._query(since)
+        files = pl.DataFrame(self._table.get_add_actions(flatten=True))
+        if files["path"].str.contains("^/|:/").any():  # A shallow clone, whose files are elsewhere.
+            return self._query(since)
+
+        def statistic(kind: str, column: str | None) -> pl.Series | None:
+            return next((files[n] for n in (f"partition.{column}", f"{kind}.{column}") if n in files), None)
+
+        if since and (latest := statistic("max", since.column)) is not None:
+            value = since.value
+            if isinstance(latest.dtype, pl.Datetime):
+                # The log keeps milliseconds only.
+                latest, value = latest.dt.replace_time_zone("UTC"), value - datetime.timedelta(milliseconds=1)
+            files = files.filter((latest >= value).fill_null(True))
+        if (earliest := statistic("min", order_by)) is not None:
+            files = files.sort(earliest, "modification_time")
+        if files.is_empty():
+            return pl.LazyFrame(schema=polars_schema(schema))
+        partitions = {name: files[f"partition.{name}"].to_arrow() for name in self.detail().partitions}
+        return read_data_files(self._engine, self._location, files["path"].to_list(), schema, partitions)
+
+    def _query(self, since: Since | None) -> pl.LazyFrame:
+        """For column mapping, deletion vectors and whatever else a plain scan of the files would misread."""
+        from deltalake import QueryBuilder
+        from polars.io.plugins import register_io_source
+
+        types = polars_schema(self.schema())
+        where = f" WHERE {_quoted(since.column)} >= {sql_literal(since.value)}" if since else ""
+
+        def rows(
+            columns: list[str] | None, predicate: pl.Expr | None, limit: int | None, _: int | None
+        ) -> Iterator[pl.DataFrame]:
+            names = columns or types.names()
+            query = f"SELECT {', '.join(map(_quoted, names))} FROM source{where}"
+            reader = QueryBuilder().register("source", self._table)
+            for batch in reader.execute(query + ("" if limit is None else f" LIMIT {limit}")):
+                frame = pl.DataFrame(pa.record_batch(batch), schema={name: types[name] for name in names})
+                yield frame if predicate is None else frame.filter(predicate)
+
+        return register_io_source(rows, schema=types)
+
+
+def _quoted(name: str) -> str:
+    return '"' + name.replace('"', '""') + '"'
+
+
+def stamped(schema: pa.Schema, version: int) -> pa.Schema:
+    last = len(schema) - 1
+    return schema.set(last, schema.field(last).with_metadata({FORMAT_KEY: str(version)}))
+
+
+@contextmanager
+def _conflicts() -> Iterator[None]:
+    from deltalake.exceptions import CommitFailedError, DeltaError
+
+    try:
+        yield
+    except DeltaError as error:
+        if isinstance(error, CommitFailedError) or "already exists" in str(error):
+            raise ConflictError(str(error)) from None
+        raise
+
+
+def write_table(data: pa.Table, location: str, write: Write, options: Mapping[str, str]) -> bool:
+    import deltalake
+
+    data = pa.Table.from_arrays(data.columns, schema=stamped(data.schema, write.format))
+    with _conflicts():
+        # An empty table comes first, so that a crash never leaves files that no log claims as ours.
+        table = _open(location, options) or deltalake.DeltaTable.create(
+            location,
+            data.schema,
+            storage_options=dict(options) or None,
+            commit_properties=deltalake.CommitProperties(max_commit_retries=0),
+        )
+        # deltalake repeats a transaction that it has seen, so check, and write through this same handle.
+        # Every overwrite is numbered, or two that race on an empty table would both keep their rows.
+        last = table.transaction_version(APPLICATION) or 0
+        if write.number is not None and last >= write.number:
+            return False
+        numbered = [deltalake.Transaction(APPLICATION, write.number or last + 1)]
+        transactions = numbered if write.mode == "overwrite" else None
+        settings: dict[str, Any] = {"mode": write.mode}
+        if write.replacing:
+            settings["predicate"] = (
+                f"{_quoted(write.replacing.column)} >= {sql_literal(write.replacing.value)}"
+            )
+        elif write.mode == "overwrite":
+            settings["schema_mode"] = "overwrite"
+        deltalake.write_deltalake(
+            table,
+            data,
+            writer_properties=_writer_properties(data.schema),
+            commit_properties=deltalake.CommitProperties(app_transactions=transactions),
+            **settings,
+        )
+    return True
+
+
+def _writer_properties(schema: pa.Schema) -> deltalake.WriterProperties:
+    """Floats and state hardly repeat, so a dictionary for them is wasted time."""
+    from deltalake import ColumnProperties, WriterProperties
+
+    plain = ColumnProperties(dictionary_enabled=False, statistics_enabled="CHUNK")
+    names = [field.name for field in schema if field.type in (pa.float64(), pa.large_binary())]
+    return WriterProperties(compression="SNAPPY", column_properties=dict.fromkeys(names, plain))

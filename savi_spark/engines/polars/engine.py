@@ -1,0 +1,199 @@
+"""Computing with Polars."""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import lru_cache
+from typing import Any
+
+import narwhals as nw
+import polars as pl
+import pyarrow as pa
+
+from savi_spark.engines.computing import Column, Engine, Folded, Frame, How
+from savi_spark.engines.polars.parquet import polars_schema
+from savi_spark.engines.polars.sorting import in_time_order
+from savi_spark.engines.polars.storage import PolarsStorage
+from savi_spark.engines.storage import Native
+from savi_spark.folding.columns import is_list
+from savi_spark.folding.counts import settle_accounts
+from savi_spark.folding.plan import Plan
+from savi_spark.folding.rounds import OutOfOrderError
+from savi_spark.folding.task import FoldTask
+from savi_spark.support.errors import DamagedStateError, InputError, SaviError
+
+_log = logging.getLogger(__name__)
+
+BATCH_VALUES = 12_000_000
+# Rows out of time order are sorted in memory up to this many values, and beyond it in slabs on disk.
+SORT_VALUES = 150_000_000
+
+
+def _lazy(frame: Frame) -> pl.LazyFrame:
+    native: pl.LazyFrame = frame.to_native()
+    return native
+
+
+def _frame(*tables: pa.Table) -> Frame:
+    return nw.from_native(pl.concat(map(pl.DataFrame, tables), rechunk=False).lazy())
+
+
+@lru_cache(maxsize=64)
+def _arrow_schema(*columns: tuple[str, pl.DataType]) -> pa.Schema:
+    return pl.DataFrame(schema=dict(columns)).to_arrow().schema
+
+
+def _cast(column: pl.Expr, given: pl.DataType, wanted: pl.DataType) -> pl.Expr:
+    if isinstance(given, pl.Datetime) and isinstance(wanted, pl.Datetime):
+        column = column.dt.cast_time_unit(wanted.time_unit)
+        if given.time_zone and wanted.time_zone:
+            return column.dt.convert_time_zone(wanted.time_zone)
+        return column.dt.replace_time_zone(wanted.time_zone)
+    if isinstance(wanted, pl.Datetime):
+        return column.cast(pl.Datetime(wanted.time_unit)).dt.replace_time_zone(wanted.time_zone)
+    return column if given == wanted else column.cast(wanted)
+
+
+def _refuse_nanoseconds(column: pl.LazyFrame, name: str) -> None:
+    fine = column.filter(pl.first().to_physical() % 1000 != 0).head(1).collect()
+    if len(fine):
+        raise InputError(
+            f"Column {name!r} has times finer than a microsecond, which Delta cannot store: the first is "
+            f"{fine.to_series().cast(pl.String)[0]}.\nRound them, or cast the column to integers."
+        )
+
+
+class PolarsEngine(Engine):
+    name = "polars"
+
+    def __init__(self, storage_options: dict[str, str]) -> None:
+        self.storage = PolarsStorage(self, storage_options)
+
+    def native_schema(self, native: Native) -> pa.Schema:
+        return _arrow_schema(*native.collect_schema().items())
+
+    def native_types(self, native: Native) -> dict[str, Any]:
+        return dict(native.collect_schema())
+
+    def stage(self, local: pl.LazyFrame) -> Native:
+        return local
+
+    def select(
+        self, native: Native, columns: Mapping[str, tuple[str | Sequence[str] | None, pa.DataType]]
+    ) -> Frame:
+        given = native.collect_schema()
+        positions = {name: index for index, name in enumerate(given)}
+        wanted = polars_schema(pa.schema([(name, kind) for name, (_, kind) in columns.items()]))
+        selected = []
+        for name, (source, _) in columns.items():
+            if source is None:
+                selected.append(pl.lit(None, wanted[name]).alias(name))
+            elif isinstance(source, str):
+                # By position, because Polars reads a name such as "*" or "^a$" as a pattern.
+                column = pl.nth(positions[source])
+                if given[source] == pl.Datetime("ns", "*") or given[source] == pl.Datetime("ns"):
+                    _refuse_nanoseconds(native.select(column), source)
+                selected.append(_cast(column, given[source], wanted[name]).alias(name))
+            else:
+                selected.append(pl.nth(positions[source[0]]).struct.field(source[1]).alias(name))
+        frame: Frame = nw.from_native(native.select(selected))
+        return frame
+
+    def named(self, frame: Frame, columns: Sequence[Column], *, restore_types: bool) -> Native:
+        types = _lazy(frame).collect_schema()
+
+        def expression(column: Column) -> pl.Expr:
+            if not isinstance(column.source, str):
+                fields = [expression(field) for field in column.source]
+                present = pl.col(str(column.source[0].source)).is_not_null()
+                return pl.when(present).then(pl.struct(fields)).alias(column.name)
+            wanted = column.like if restore_types and column.like is not None else types[column.source]
+            return _cast(pl.col(column.source), types[column.source], wanted).alias(column.name)
+
+        return _lazy(frame).select(map(expression, columns))
+
+    def batches(self, frame: Frame) -> Iterator[pa.Table]:
+        return (batch.to_arrow() for batch in _lazy(frame).collect_batches(chunk_size=200_000))
+
+    def collect(self, frame: Frame) -> pa.Table:
+        return _lazy(frame).collect().to_arrow()
+
+    def join(self, left: Frame, right: Frame, on: Sequence[str], how: How) -> Frame:
+        if not on:
+            # `right` is tiny, and literals cost far less than a join.
+            row = _lazy(right).collect()
+            if how == "left" or (how == "inner" and len(row)):
+                values = [pl.lit(column.first(), column.dtype).alias(column.name) for column in row]
+                return nw.from_native(_lazy(left).with_columns(values))
+            return left if (how == "anti") != bool(len(row)) else left.head(0)
+        return nw.from_native(
+            _lazy(left).join(_lazy(right), on, how, nulls_equal=True, maintain_order="left")
+        )
+
+    def gather(self, frame: Frame, by: Sequence[str], order: str, value: str) -> Frame:
+        return nw.from_native(_lazy(frame).sort(order).group_by(by).agg(value))
+
+    def map(self, frame: Frame, function: Callable[[pa.Table], pa.Table], schema: pa.Schema) -> Frame:
+        def apply(batch: pl.DataFrame) -> pl.DataFrame:
+            return pl.DataFrame(function(batch.to_arrow()) if len(batch) else schema.empty_table())
+
+        return nw.from_native(_lazy(frame).map_batches(apply, schema=polars_schema(schema), streamable=True))
+
+    def map_groups(
+        self, frame: Frame, by: Sequence[str], function: Callable[[pa.Table], pa.Table], schema: pa.Schema
+    ) -> Frame:
+        whole, results = _lazy(frame).collect(), [schema.empty_table()]
+        groups = whole.partition_by(list(by)) if by else [whole] * bool(len(whole))
+        for done, group in enumerate(groups, 1):
+            results.append(function(group.to_arrow()))
+            _log.info("%s of %s groups", f"{done:,}", f"{len(groups):,}")
+        return _frame(*results)
+
+    def digest(self, frame: Frame, function: Callable[[Iterator[pa.Table]], str]) -> list[str]:
+        return [function(self.batches(frame))]
+
+    def keep(self, frame: Frame) -> Frame:
+        return nw.from_native(_lazy(frame).collect().lazy())
+
+    def in_order(self, frame: Frame, by: Sequence[str]) -> Frame:
+        rows = _lazy(frame).collect()
+        return nw.from_native(
+            (rows if rows.is_sorted(by, nulls_last=True) else rows.sort(by, nulls_last=True)).lazy()
+        )
+
+    def fold(self, plan: Plan, rows: Frame | None, stored: Frame | None = None) -> Folded:
+        state = None if stored is None else self.collect(stored)
+        if rows is None:
+            return _fold(plan, state, iter(()))
+        width = sum(50 if is_list(field.type) else 1 for field in plan.canonical.schema)
+        size = max(BATCH_VALUES // (width + (4 * len(plan.question.pairs) if plan.spec.paths else 0)), 1)
+        try:
+            return _fold(plan, state, _lazy(rows).collect_batches(chunk_size=size))
+        except OutOfOrderError:
+            _log.info("the rows are not in time order: sorting them")
+        slabs = in_time_order(_lazy(rows), plan.canonical.times.names, SORT_VALUES // width)
+        return _fold(plan, state, (part for slab in slabs for part in slab.iter_slices(size)))
+
+
+def _fold(plan: Plan, state: pa.Table | None, batches: Iterator[pl.DataFrame]) -> Folded:
+    task = FoldTask(plan)
+    schemas = task.schemas
+    parts: dict[str, list[pa.Table]] = {name: [] for name in schemas}
+    try:
+        if state is not None:
+            task.restore(state)
+    except SaviError as error:
+        raise DamagedStateError(str(error)) from None
+    for batch in batches:
+        for name, table in task.feed(batch.to_arrow()):
+            parts[name].append(table)
+        _log.info(
+            "%s rows, %s groups", f"{task.accumulator.rows_read:,}", f"{task.accumulator.groups.count:,}"
+        )
+    for name, table in task.finish():
+        parts[name].append(table)
+    counts = settle_accounts([task.account()])
+    del task
+    tables = {name: _frame(*parts.pop(name) or [schema.empty_table()]) for name, schema in schemas.items()}
+    return Folded(tables, counts)

@@ -1,0 +1,231 @@
+"""Computing with Spark."""
+
+from __future__ import annotations
+
+import functools
+import logging
+import operator
+import os
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import suppress
+from typing import TYPE_CHECKING, Any
+
+import narwhals as nw
+import pyarrow as pa
+from pyspark.sql import Column as Expression
+from pyspark.sql import DataFrame, SparkSession
+from pyspark.sql import functions as sql
+
+from savi_spark.engines.computing import Column, Engine, Folded, Frame, How
+from savi_spark.engines.spark import workers
+from savi_spark.engines.spark.scratch import Scratch
+from savi_spark.engines.spark.storage import SparkStorage
+from savi_spark.engines.spark.types import arrow_schema, cast_column, spark_schema
+from savi_spark.engines.storage import Native
+from savi_spark.engines.types import portable
+from savi_spark.folding.columns import pack, unpack
+from savi_spark.folding.counts import settle_accounts
+from savi_spark.folding.plan import Plan
+from savi_spark.folding.schemas import schemas
+from savi_spark.support.threads import use_one_thread
+
+if TYPE_CHECKING:
+    import polars as pl
+
+_log = logging.getLogger(__name__)
+
+SIZES = workers.Sizes()
+_LEAST_BUCKETS, _MOST_BUCKETS = 256, 65_535
+
+
+def _frame(native: DataFrame) -> Frame:
+    frame: Frame = nw.from_native(native)
+    return frame
+
+
+def _native(frame: Frame) -> DataFrame:
+    native: DataFrame = frame.to_native()
+    return native
+
+
+def _unpack_each(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
+    for batch in batches:
+        for data in batch.column(0):
+            yield from unpack(data.as_py()).to_batches()
+
+
+def _pack_each(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
+    for table in workers.in_runs(batches, 4_000_000):
+        yield pa.record_batch([pa.array([pack(table)], pa.binary())], ["data"])
+
+
+class SparkEngine(Engine):
+    name = "spark"
+
+    def __init__(self, spark: SparkSession, storage_options: dict[str, str], scratch: str | None) -> None:
+        self.storage = SparkStorage(spark, storage_options)
+        self._spark = spark
+        self._scratch = Scratch(spark, scratch, storage_options)
+
+    def native_schema(self, native: Native) -> pa.Schema:
+        return pa.schema([(field.name, field.type) for field in arrow_schema(native.schema)])
+
+    def native_types(self, native: Native) -> dict[str, Any]:
+        return {field.name: field.dataType for field in native.schema}
+
+    def stage(self, local: pl.LazyFrame) -> Native:
+        from savi_spark.engines.polars.engine import PolarsEngine
+
+        polars = PolarsEngine({})
+        given = polars.native_schema(local)
+        columns = {f"c{index}": (field.name, portable(field.type)) for index, field in enumerate(given)}
+        schema = workers.narrow(pa.schema([(name, kind) for name, (_, kind) in columns.items()]))
+        frame = polars.select(local, columns)
+        if folder := self._scratch.local_folder():
+            plain: pl.LazyFrame = frame.to_native()
+            plain.sink_parquet(os.path.join(folder, "data.parquet"))
+            staged = self._spark.read.schema(spark_schema(schema)).parquet(folder)
+        else:
+            blobs = [(bytearray(pack(table.cast(schema))),) for table in polars.batches(frame)]
+            staged = self._spark.createDataFrame(blobs, "data binary").mapInArrow(
+                _unpack_each, spark_schema(schema)
+            )
+            staged = self._scratch.keep(staged)
+        return staged.toDF(*given.names)
+
+    def select(
+        self, native: Native, columns: Mapping[str, tuple[str | Sequence[str] | None, pa.DataType]]
+    ) -> Frame:
+        # By position, because names may hold dots or backticks, or differ only in case.
+        given = {field.name: (f"c{index}", field.dataType) for index, field in enumerate(native.schema)}
+        wanted = spark_schema(pa.schema([(name, kind) for name, (_, kind) in columns.items()]))
+        selected = []
+        for name, (source, _) in columns.items():
+            if source is None:
+                selected.append(sql.lit(None).cast(wanted[name].dataType).alias(name))
+            elif isinstance(source, str):
+                selected.append(cast_column(*given[source], wanted[name].dataType).alias(name))
+            else:
+                selected.append(sql.col(given[source[0]][0]).getField(source[1]).alias(name))
+        return _frame(native.toDF(*(f"c{index}" for index in range(len(native.schema)))).select(*selected))
+
+    def named(self, frame: Frame, columns: Sequence[Column], *, restore_types: bool) -> Native:
+        types = self.native_types(_native(frame))
+
+        def expression(column: Column) -> Expression:
+            if not isinstance(column.source, str):
+                present = sql.col(str(column.source[0].source)).isNotNull()
+                return sql.when(present, sql.struct(*map(expression, column.source))).alias(column.name)
+            wanted = column.like if restore_types and column.like is not None else types[column.source]
+            return cast_column(column.source, types[column.source], wanted).alias(column.name, metadata={})
+
+        return _native(frame).select(*map(expression, columns))
+
+    def batches(self, frame: Frame) -> Iterator[pa.Table]:
+        return self._unpacked(frame, lambda packed: packed.toLocalIterator())
+
+    def collect(self, frame: Frame) -> pa.Table:
+        if hasattr(type(native := _native(frame)), "toArrow"):  # From Spark 4, and needs no Python worker.
+            return native.toArrow().cast(self.schema(frame))
+        tables = list(self._unpacked(frame, lambda packed: packed.collect()))
+        return pa.concat_tables(tables or [self.schema(frame).empty_table()])
+
+    def _unpacked(self, frame: Frame, fetch: Callable[[DataFrame], Iterable[Any]]) -> Iterator[pa.Table]:
+        """Through Arrow, because Spark's own rows hold times in the local zone."""
+        schema = self.schema(frame)
+        for row in fetch(_native(frame).mapInArrow(_pack_each, "data binary")):
+            yield unpack(row[0]).cast(schema)
+
+    def join(self, left: Frame, right: Frame, on: Sequence[str], how: How) -> Frame:
+        other = _native(right)
+        other = other.toDF(*(f"other_{name}" if name in on else name for name in other.columns))
+        matches = [sql.col(name).eqNullSafe(sql.col(f"other_{name}")) for name in on]
+        joined = _native(left).join(other, functools.reduce(operator.and_, matches, sql.lit(True)), how)
+        return _frame(joined.drop(*(f"other_{name}" for name in on)))
+
+    def gather(self, frame: Frame, by: Sequence[str], order: str, value: str) -> Frame:
+        lists = sql.array_sort(sql.collect_list(sql.struct(order, value))).getField(value)
+        return _frame(_native(frame).groupBy(*by).agg(lists.alias(value)))
+
+    def map(self, frame: Frame, function: Callable[[pa.Table], pa.Table], schema: pa.Schema) -> Frame:
+        apply = workers.mapping(function, self.schema(frame), workers.narrow(schema))
+        return _frame(_native(frame).mapInArrow(apply, spark_schema(schema)))
+
+    def map_groups(
+        self, frame: Frame, by: Sequence[str], function: Callable[[pa.Table], pa.Table], schema: pa.Schema
+    ) -> Frame:
+        given, keys, result = self.schema(frame), list(by), workers.narrow(schema)
+
+        def apply(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
+            use_one_thread()
+            for group in workers.whole_groups(batches, keys, given):
+                yield from function(group).cast(result).to_batches()
+
+        rows = _native(frame)
+        # A fixed count, or Spark would merge small partitions though each group is slow to fit.
+        rows = (
+            rows.repartition(self._partitions(), *keys).sortWithinPartitions(*keys)
+            if by
+            else rows.repartition(1)
+        )
+        return self.keep(_frame(rows.mapInArrow(apply, spark_schema(schema))))
+
+    def digest(self, frame: Frame, function: Callable[[Iterator[pa.Table]], str]) -> list[str]:
+        given = self.schema(frame)
+
+        def apply(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
+            text = function(table.cast(given) for table in workers.in_runs(batches, 8_000_000))
+            yield pa.record_batch([pa.array([text])], ["text"])
+
+        return [row[0] for row in _native(frame).mapInArrow(apply, "text string").collect()]
+
+    def keep(self, frame: Frame) -> Frame:
+        return _frame(self._scratch.keep(_native(frame)))
+
+    def _partitions(self) -> int:
+        with suppress(Exception):  # Serverless answers "auto", or refuses.
+            return int(self._spark.conf.get("spark.sql.shuffle.partitions") or "")
+        return 200
+
+    def fold(self, plan: Plan, rows: Frame | None, stored: Frame | None = None) -> Folded:
+        _log.info("folding on Spark")
+        keys, times = plan.canonical.keys, len(plan.canonical.times)
+        buckets = min(max(_LEAST_BUCKETS, 16 * len(plan.question.pairs), self._partitions()), _MOST_BUCKETS)
+        # Adding 0 makes -0.0 hash as 0.0 does.
+        hashed = [sql.col(key.name) + 0.0 if pa.types.is_floating(key.type) else key.name for key in keys]
+        bucket = sql.pmod(sql.xxhash64(*hashed or [sql.lit(0)]), sql.lit(buckets)).cast("int")
+        pieces, stored_schema = (
+            workers.piece_schema(times),
+            self.schema(stored) if stored is not None else pa.schema([]),
+        )
+        packed = [
+            _native(frame)
+            .withColumn(workers.BUCKET, bucket)
+            .mapInArrow(workers.packing(kind, schema, times, SIZES), spark_schema(pieces))
+            for kind, frame, schema in (
+                (workers.STORED, stored, stored_schema),
+                (workers.ROWS, rows, plan.canonical.schema),
+            )
+            if frame is not None
+        ]
+        ordered = (
+            functools.reduce(lambda first, second: first.union(second), packed)
+            .repartition(workers.BUCKET)
+            .sortWithinPartitions(*pieces.names[:-1])
+        )
+        fold = workers.folding(plan, stored_schema, SIZES)
+        kept = self._scratch.keep(ordered.mapInArrow(fold, spark_schema(workers.output_schema(plan))))
+
+        def of_kind(kind: str, names: list[str]) -> DataFrame:
+            return kept.where(sql.col(workers.KIND) == kind).select(*names)
+
+        counts = settle_accounts(row[0] for row in of_kind(workers.ACCOUNT, [workers.ACCOUNT]).collect())
+        return Folded(
+            {name: _frame(of_kind(name, schema.names)) for name, schema in schemas(plan).items()}, counts
+        )
+
+    def use_scratch(self, place: str) -> None:
+        self._scratch = Scratch(self._spark, place, self.storage.options)
+
+    def release(self) -> None:
+        self._scratch.release()

@@ -1,0 +1,23 @@
+"""The types that both engines and every Delta reader share."""
+
+from __future__ import annotations
+
+import pyarrow as pa
+
+from savi_spark.folding.columns import is_list, is_text
+
+INSTANT = pa.timestamp("us", "UTC")
+
+
+def portable(kind: pa.DataType) -> pa.DataType:
+    if pa.types.is_dictionary(kind) or pa.types.is_null(kind) or is_text(kind):
+        return pa.large_string()
+    if pa.types.is_timestamp(kind):
+        return pa.timestamp("us", "UTC" if kind.tz else None)
+    if is_list(kind):
+        return pa.large_list(pa.float64())
+    if kind == pa.uint64():
+        return pa.decimal128(20, 0)
+    if pa.types.is_unsigned_integer(kind) or pa.types.is_time(kind):
+        return pa.int64()
+    return pa.float32() if kind == pa.float16() else kind

@@ -1,0 +1,139 @@
+"""A result's tables, and the few rows and totals that are shown of them."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import narwhals as nw
+import polars as pl
+
+from savi_spark.engines.computing import Column, Engine, Frame
+from savi_spark.findings.about import About
+from savi_spark.findings.result_tables import (
+    ABOUT,
+    CALIBRATION,
+    COMPARISONS,
+    COUNTERFACTUAL,
+    OVERALL,
+    ResultTable,
+)
+from savi_spark.folding.columns import cells, key_names
+
+_SHOWN = {
+    COMPARISONS: "model_a model_b rounds advantage lower upper e_a e_b winner discovery",
+    CALIBRATION: "model rounds stated observed e p discovery",
+    COUNTERFACTUAL: "model_a model_b coverage_a coverage_b counterfactual_loss_a counterfactual_loss_b "
+    "advantage lower upper winner",
+}
+
+
+def small_table(engine: Engine, rows: pl.DataFrame) -> ResultTable:
+    return ResultTable(engine.small_frame(rows), [Column(name, name) for name in rows.columns], [])
+
+
+@dataclass(frozen=True, eq=False)
+class Findings:
+    engine: Engine
+    tables: Mapping[str, ResultTable]
+    about: About
+
+    @property
+    def main(self) -> ResultTable:
+        return self.tables[self.about.kind]
+
+    @property
+    def keys(self) -> dict[str, str]:
+        """The user's name for each internal key."""
+        return dict(zip(key_names(len(self.about.by)), self.about.by, strict=True))
+
+    def to_store(self) -> dict[str, ResultTable]:
+        return {ABOUT: small_table(self.engine, pl.DataFrame(self.about.items())), **self.tables}
+
+    def rows(self, frame: Frame) -> list[dict[str, Any]]:
+        """For frames that are known to be small."""
+        table = self.engine.collect(frame)
+        return [
+            dict(zip(table.column_names, row, strict=True))
+            for row in zip(*map(cells, table.columns), strict=True)
+        ]
+
+    @cached_property
+    def totals(self) -> list[dict[str, Any]]:
+        """For each pair or model: its groups, and the discoveries among them."""
+        if self.about.kind == COUNTERFACTUAL:
+            named = ["model_a", "model_b"]
+            won = {f"discoveries_{side}": (nw.col("winner") == nw.col(f"model_{side}")) for side in "ab"}
+            flags = won | {"unestimated": ~nw.col("reason").is_null()}
+            counts = {name: flag.fill_null(False).cast(nw.Int64) for name, flag in flags.items()}
+            frame = self.main.frame.select(*named, **counts).with_columns(groups=nw.lit(1))
+        else:
+            frame = self.tables[OVERALL].frame
+            named = ["model"] if self.about.kind == CALIBRATION else ["model_a", "model_b"]
+        summed = [name for name in frame.columns if name.startswith(("groups", "discoveries", "unestimated"))]
+        position = {model: index for index, model in enumerate(self.about.models)}
+        rows = self.rows(frame.group_by(*named).agg(nw.col(*summed).sum()))
+        return sorted(rows, key=lambda row: [position.get(row[name], -1) for name in named])
+
+    @property
+    def size(self) -> int:
+        return sum(row["groups"] for row in self.totals)
+
+    @cached_property
+    def ranking(self) -> list[str]:
+        """The models, by discoveries for them minus discoveries against."""
+        net = dict.fromkeys(self.about.models, 0)
+        for total in self.totals:
+            lead = total["discoveries_a"] - total["discoveries_b"]
+            net[total["model_a"]] += lead
+            net[total["model_b"]] -= lead
+        return sorted(net, key=lambda model: -net[model])
+
+    def leading_pairs(self, count: int) -> list[dict[str, Any]]:
+        """All of `totals` if they are few, and else those among the best models."""
+        if len(self.totals) <= count or self.about.kind == CALIBRATION:
+            return self.totals[:count]
+        place = {model: index for index, model in enumerate(self.ranking)}
+        return sorted(self.totals, key=lambda own: sorted([place[own["model_a"]], place[own["model_b"]]]))[
+            :count
+        ]
+
+    @cached_property
+    def unconfirmed(self) -> int:
+        """How many winners are not discoveries."""
+        if self.about.kind != COMPARISONS:
+            return 0
+        alone = self.main.frame.filter(~nw.col("winner").is_null(), nw.col("discovery").is_null())
+        return int(self.rows(alone.select(nw.len()))[0]["len"])
+
+    def strongest(self, frame: Frame, count: int) -> Frame:
+        kind = self.about.kind
+        if kind == COMPARISONS:
+            strength = nw.max_horizontal("log_e_a", "log_e_b")
+        else:
+            strength = nw.col("log_e") if kind == CALIBRATION else (0 - nw.col("p")).fill_null(-2.0)
+        return (
+            frame.with_columns(weakness=0 - strength)
+            .sort("weakness", *self.main.order, nulls_last=True)
+            .head(count)
+        )
+
+    def excerpt(self, most: int) -> tuple[list[str], list[list[Any]]]:
+        """A header and rows: the whole table if it is short, and else the strongest evidence."""
+        shown: Sequence[str] = [*self.keys, *_SHOWN[self.about.kind].split()]
+        if self.about.kind == COUNTERFACTUAL and len(self.about.models) == 1:
+            shown = [
+                *self.keys,
+                "model_a",
+                "coverage_a",
+                "selective_loss_a",
+                "counterfactual_loss_a",
+                "lower_a",
+                "upper_a",
+            ]
+        frame = self.main.sorted(self.engine) if self.size <= most else self.strongest(self.main.frame, most)
+        return [self.keys.get(name, name) for name in shown], [
+            list(row.values()) for row in self.rows(frame.select(*shown))
+        ]

@@ -1,0 +1,253 @@
+"""The fold over batches of rows, the same on every engine."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+import pyarrow as pa
+
+from savi_spark.folding import rounds
+from savi_spark.folding.batch import Batch, RowValues
+from savi_spark.folding.columns import EARLIEST, ISSUED, key_names, numbers
+from savi_spark.folding.groups import Groups, arrange
+from savi_spark.folding.plan import Plan
+from savi_spark.folding.problems import DERIVED, STRUCTURE, Check, Problems
+from savi_spark.folding.states import GroupStates, shapes_for
+from savi_spark.scores._base import HI, X, missing
+from savi_spark.spec.options import MOST_LAG
+from savi_spark.stats._classical import fold_classical
+from savi_spark.stats._model_sets import drop_for_good
+from savi_spark.stats._segments import Segments
+from savi_spark.stats._state import TRACE_ROUNDS
+from savi_spark.support.arrays import Bools, Floats, Ints, Workspace
+from savi_spark.support.threads import in_parallel, shares
+
+# Rows are scored in chunks of about this many values, so that they stay in the processor's cache.
+_CHUNK_VALUES = 1_000_000
+
+
+class PathRounds(NamedTuple):
+    """Rounds that are wanted in `paths`."""
+
+    groups: Ints
+    pairs: Ints
+    times: Ints
+    columns: Floats
+
+
+class Accumulator:
+    """Takes rows that are in time order within each group; groups may be mixed in any way."""
+
+    def __init__(self, plan: Plan) -> None:
+        self.plan = plan
+        self.groups = Groups(plan.canonical.keys)
+        self.problems = Problems(plan.canonical.labels)
+        self.state, self._open = GroupStates(), GroupStates()
+        self.lags = np.empty(0, dtype=np.int64)
+        self.room = 1
+        self.rows_read = 0
+        self.traces: list[PathRounds] = []
+        self._buffer = Workspace()
+        self._reserve()
+
+    def feed(self, table: pa.Table) -> None:
+        """Raises OutOfOrderError, after which this accumulator is of no use."""
+        if not len(table):
+            return
+        self.rows_read += len(table)
+        groups, order = self._buffer("groups", 2, len(table), kind=np.int64)
+
+        def gather() -> tuple[Ints, Ints]:
+            self.admit(table, groups)
+            return arrange(self._wanted(table, groups), self.groups.count, order)
+
+        steps: list[Callable[[], Any]] = [
+            lambda: Batch(self.plan.canonical, table, self.problems, self._buffer),
+            gather,
+        ]
+        batch, (slots, offsets) = in_parallel(lambda step: step(), steps)
+        self._check_lags(batch, groups)
+        if batch.sound:
+            self._take(batch, order, slots, offsets)
+
+    def close(self, groups: Ints | None = None) -> None:
+        """Fold the open rounds of these groups, or of all."""
+        clock, question = self.state["clock"], self.plan.question
+        groups = np.arange(self.groups.count) if groups is None else groups
+        groups = groups[clock[groups, rounds.IS_OPEN] > 0]
+        size = self._chunk_rows(0)
+
+        def fold(part: slice) -> None:
+            for start in range(part.start, part.stop, size):
+                slots = groups[start : min(start + size, part.stop)]
+                sums = self._open["sums"][slots].transpose(1, 2, 0)
+                values = np.empty((len(question.pairs), question.channels, len(slots)))
+                np.multiply(sums[:, :-1], 1 / np.where(sums[:, -1:] > 0, sums[:, -1:], np.nan), out=values)
+                times = np.ascontiguousarray(clock[slots, rounds.TIME :].T)
+                self._fold(
+                    values, times, Segments.between(np.arange(len(slots) + 1), slots, self.lags[slots])
+                )
+                self._open["sums"][slots], clock[slots, rounds.IS_OPEN] = 0, 0
+
+        in_parallel(fold, shares(len(groups), 2000))
+
+    def admit(self, table: pa.Table, out: Ints) -> None:
+        """Number the rows' groups, and give the new ones a lag and a state."""
+        self.groups.number(table, out)
+        new, spec = np.arange(len(self.lags), self.groups.count), self.plan.spec
+        if not len(new):
+            return
+        if isinstance(spec.lag, str):
+            stated = numbers(self.groups.keys(new)[self._lag_key]).astype(np.float64)
+        else:
+            stated = np.full(len(new), spec.lag or 1.0)
+        with np.errstate(invalid="ignore"):
+            lags = spec.rounds_of(stated)
+        bad = ~(lags <= MOST_LAG) | ((stated < 0) & (not spec.lag_offset))
+        self.lags = np.append(self.lags, np.where(bad, 0, np.maximum(lags, 1)).astype(np.int64))
+        self.room = max(self.room, int(self.lags.max()))
+        self._reserve()
+
+    @property
+    def _lag_key(self) -> str:
+        by = self.plan.spec.by
+        return key_names(len(by))[by.index(str(self.plan.spec.lag))]
+
+    def _check_lags(self, batch: Batch, groups: Ints) -> None:
+        if not self.lags.all():
+            rows = np.flatnonzero(self.lags[groups] == 0)
+            detail = f"null, negative or over {MOST_LAG:,} rounds"
+            remedy = "Correct them. If the column is in smaller units than a round, pass --lag-step."
+            check = Check(STRUCTURE, f"Column {self.plan.spec.lag!r} is not a lag", detail, remedy)
+            batch.refuse(check, rows, numbers(batch.table[self._lag_key].take(rows)))
+
+    def _reserve(self) -> None:
+        question = self.plan.question
+        self.state.reserve(self.groups.count, shapes_for(self.plan, self.room))
+        self._open.reserve(self.groups.count, {"sums": (len(question.pairs), question.channels + 1)})
+
+    def _chunk_rows(self, inputs: int) -> int:
+        question = self.plan.question
+        return max(_CHUNK_VALUES // (len(question.pairs) * question.channels + inputs + 3), 256)
+
+    def _wanted(self, table: pa.Table, groups: Ints) -> Ints:
+        """Each row's group, or -1 to pass it over."""
+        return groups
+
+    def _take(self, batch: Batch, order: Ints, slots: Ints, offsets: Ints) -> None:
+        self._advance(batch, order, slots, offsets)
+
+    def _advance(self, batch: Batch, order: Ints, slots: Ints, offsets: Ints) -> None:
+        """Fold `order[offsets[i]:offsets[i + 1]]` into group `slots[i]`. Threads share out the groups."""
+        total, size = int(offsets[-1]), self._chunk_rows(batch.values_a_row)
+        cuts = [int(offsets[np.searchsorted(offsets, part.start)]) for part in shares(total, 4000)]
+
+        def work(span: tuple[int, int]) -> None:
+            for start, stop in _even_chunks(*span, size):
+                first, last = np.searchsorted(offsets, (start + 1, stop))
+                own = slots[first - 1 : last]
+                bounds = np.clip(offsets[first - 1 : last + 1], start, stop) - start + 1
+                # The first row comes twice, to leave a place for a round that is open from before.
+                rows = np.concatenate([order[start : start + 1], order[start:stop]])
+                self._chunk(batch, rows, Segments.between(bounds, own, self.lags[own]))
+
+        in_parallel(work, list(zip(cuts, [*cuts[1:], total], strict=True)))
+
+    def _chunk(self, batch: Batch, rows: Ints, segments: Segments) -> None:
+        question, state, count = self.plan.question, self.state, len(rows)
+        times = self._buffer("times", len(batch.times), count, kind=np.int64)
+        for column, line in zip(batch.times, times, strict=True):
+            column.take(rows, out=line, mode="clip")
+        begins, closed_times = (
+            np.zeros(count, dtype=np.bool_),
+            self._buffer("closed", *times.shape, kind=np.int64),
+        )
+        closed = segments._replace(starts=np.empty_like(segments.starts), stops=np.empty_like(segments.stops))
+        if not rounds.find_rounds(state["clock"], times, segments, begins, closed, closed_times):
+            raise rounds.OutOfOrderError
+        if (given := batch.take(rows)) is None:
+            return
+
+        for model, forecast in enumerate(given.forecasts):
+            if (absent := missing(forecast)).any():
+                counts = np.add.reduceat(absent, segments.starts, dtype=np.int64)
+                state["absent"][segments.slots, model] += counts
+        forecasts = given.forecasts + [
+            reference.forecast(state[f"reference{index}"], given.outcome, begins, segments)
+            for index, reference in enumerate(self.plan.references)
+        ]
+        values = self._buffer("values", len(question.pairs), question.channels, count)
+        question.fill(forecasts, given.outcome, given.alternative, values)
+        if batch.issued is not None:
+            self._check_issued(batch, rows, given, times[0], begins, segments)
+        for check, wrong, shown in question.faults(values, self.plan.spec.models):
+            wrong &= given.weights > 0
+            self.problems.add(check, batch.table, rows[wrong], shown[wrong])
+        if self.problems.found:
+            return
+
+        if self.plan.spec.weight or self.plan.spec.where:
+            values[:, X, ~(given.weights > 0)] = np.nan
+        rounds.pool(values, given.weights, begins, segments, closed, self._open["sums"], state["tally"])
+        self._fold(values, closed_times, closed)
+
+    def _fold(self, values: Floats, times: Ints, closed: Segments) -> None:
+        spec, question, state = self.plan.spec, self.plan.question, self.state
+        kept = len(values) if spec.paths or question.kernel.keeps_traces else 1
+        traces = self._buffer("traces", kept, question.kernel.trace_rows, values.shape[2])
+        question.kernel.feed(state.arrays, values, closed, traces)
+        rounds.tally(values, times, closed, state["main"], state["tally"], state["marks"])
+        if spec.hypothesis != "average":
+            drop_for_good(
+                state["dropped"], question.pairs, traces, closed, spec.alpha, np.empty(len(spec.models))
+            )
+        if spec.classical:
+            ranged = np.ascontiguousarray(values[:, : HI + 1])
+            fold_classical(question.channels > HI, state["classical"], state["memory"], ranged, closed)
+        if spec.paths:
+            places, own = closed.spread()
+            wanted = ~np.isnan(values[:, X, places])
+            if spec.paths > 1:
+                wanted &= traces[:, TRACE_ROUNDS, places] % spec.paths == 0
+            pairs, chosen = np.nonzero(wanted)
+            groups, at = closed.slots[own[chosen]], places[chosen]
+            columns = np.empty((traces.shape[1], len(at)))
+            flat = pairs * traces[0].size + at
+            for row, line in enumerate(columns):
+                traces.reshape(-1)[row * traces.shape[2] :].take(flat, out=line, mode="clip")
+            self.traces.append(PathRounds(groups, pairs, times.take(at, axis=1), columns))
+
+    def _check_issued(
+        self, batch: Batch, rows: Ints, given: RowValues, times: Ints, begins: Bools, segments: Segments
+    ) -> None:
+        assert batch.issued is not None
+        spec, issued, needed = self.plan.spec, batch.issued[rows], np.zeros(len(rows), dtype=np.int64)
+        rounds.needed_lags(self.state["recent"], times, issued, begins, segments, needed)
+        counts = (given.weights > 0) & ~np.all([missing(forecast) for forecast in given.forecasts], axis=0)
+        unknown = counts & (issued == EARLIEST)
+        check = Check(
+            STRUCTURE, f"Column {spec.issued!r} has missing times", "null", "Fill in the issue times."
+        )
+        self.problems.add(check, batch.table, rows[unknown])
+        lags = np.append(1, segments.lags[segments.spread()[1]])
+        if (early := counts & (needed > lags)).any():
+            remedy = "Pass --lag {largest}"
+            if isinstance(spec.lag, str):
+                needed = needed - lags + (spec.lag_offset or 0)
+                remedy = "Check --lag-step, or pass --lag-offset {largest}"
+            check = Check(
+                DERIVED,
+                f"The lag is too small for the issue times in {spec.issued!r}",
+                "issued before an outcome that the lag takes as known",
+                remedy + " (or more, if this is refused again).",
+            )
+            also = {ISSUED: str(spec.issued)}
+            self.problems.add(check, batch.table, rows[early], also=also, largest=float(needed[early].max()))
+
+
+def _even_chunks(start: int, stop: int, size: int) -> Iterator[tuple[int, int]]:
+    parts = -((start - stop) // size)
+    for part in range(parts):
+        yield start + (stop - start) * part // parts, start + (stop - start) * (part + 1) // parts

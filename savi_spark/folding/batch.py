@@ -1,0 +1,230 @@
+"""From an Arrow batch to checked float arrays."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Iterable
+from contextlib import suppress
+from typing import Any, NamedTuple
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+from numpy.typing import NDArray
+
+from savi_spark.folding.canonical import Canonical, forecast_columns
+from savi_spark.folding.columns import (
+    ALTERNATIVE,
+    EARLIEST,
+    ISSUED,
+    OUTCOME,
+    WEIGHT,
+    WHERE,
+    is_list,
+    is_number,
+    numbers,
+    ticks,
+    whole,
+)
+from savi_spark.folding.problems import STRUCTURE, VALUES, Check, Problems
+from savi_spark.scores._base import Fault, outside
+from savi_spark.scores._other import exceedance
+from savi_spark.spec.kinds import MOST_VALUES
+from savi_spark.support.arrays import Floats, Ints, Workspace
+from savi_spark.support.errors import listed
+
+_LARGEST = float(np.finfo(np.float64).max)
+
+
+class RowValues(NamedTuple):
+    forecasts: list[Floats]
+    outcome: Floats
+    weights: Floats  # 0 or NaN where a row does not count
+    alternative: Floats | None
+
+
+def as_numbers(texts: Iterable[str]) -> list[float]:
+    found = []
+    for text in texts:
+        with suppress(ValueError):
+            found.append(float(text))
+    return found
+
+
+class Batch:
+    """A batch's columns as arrays. If `sound` is false its problems are noted, and it must not be used."""
+
+    def __init__(
+        self, canonical: Canonical, table: pa.Table, problems: Problems, space: Workspace | None = None
+    ) -> None:
+        self.canonical, self.table, self.problems, self._space = (
+            canonical,
+            table,
+            problems,
+            space or Workspace(),
+        )
+        self.sound = True
+        self._codes = as_numbers(canonical.spec.missing)
+        self.times = [self._ticks(name, canonical.labels[name]) for name in canonical.times.names]
+        self.issued = self._issue_times() if canonical.spec.issued else None
+        self._forecasts = [self._forecast(model) for model in range(len(canonical.spec.inputs))]
+        names = [name for name in (OUTCOME, WEIGHT, WHERE, ALTERNATIVE) if name in table.column_names]
+        self._others = {
+            name: self._positions()
+            if name == OUTCOME and canonical.spec.classes
+            else numbers(table[name], (self._space, name))
+            for name in names
+        }
+
+    @property
+    def values_a_row(self) -> int:
+        return sum(part.size // len(self.table) for parts in self._forecasts for part in parts)
+
+    def refuse(self, check: Check, rows: Ints, values: Any = None, **more: Any) -> None:
+        if len(rows):
+            self.sound = False
+            self.problems.add(check, self.table, rows, values, **more)
+
+    def _ticks(self, name: str, label: str) -> Ints:
+        values = ticks(self.table[name], (self._space, name))
+        if values.min() == EARLIEST:
+            spec = self.canonical.spec
+            # With no time to point to, the row's own values must identify it.
+            also = {f"f{index}_0": forecast.columns[0] for index, forecast in enumerate(spec.inputs[:3])}
+            check = Check(
+                STRUCTURE, f"Column {label!r} has missing times", "null", "Fill them in, or remove the rows."
+            )
+            self.refuse(check, np.flatnonzero(values == EARLIEST), also=also)
+        if pa.types.is_floating(self.table[name].type):
+            check = Check(
+                STRUCTURE, f"Column {label!r} is not a time", "infinite", "Correct or remove the rows."
+            )
+            self.refuse(check, np.flatnonzero(np.isinf(numbers(self.table[name]))))
+        return values
+
+    def _issue_times(self) -> Ints:
+        column, kind = self.table[ISSUED], self.canonical.times[0].type
+        if pa.types.is_floating(kind) != pa.types.is_floating(column.type):
+            column = (column if pa.types.is_floating(kind) else pc.floor(column)).cast(kind, safe=False)
+        return ticks(column)
+
+    def _forecast(self, model: int) -> list[NDArray[Any]]:
+        names = forecast_columns(self.canonical.schema, model)
+        if not is_list(self.table[names[0]].type):
+            return [numbers(self.table[name], (self._space, name)) for name in names]
+        lists, needed = whole(self.table[names[0]]), self.canonical.values_needed
+        lengths = pc.list_value_length(lists).fill_null(0).to_numpy().astype(np.int64)
+        wrong = np.flatnonzero((lengths > MOST_VALUES) | ((lengths != (needed or lengths)) & (lengths > 0)))
+        if len(wrong):
+            headline = f"Column {self.canonical.spec.inputs[model].name!r} has lists of the wrong length"
+            detail = f"not {needed} long" if needed else f"over the limit of {MOST_VALUES:,} values"
+            remedy = "Give every forecast a value for each level or class of the score, or make it null."
+            self.refuse(
+                Check(STRUCTURE, headline, detail, remedy if needed else "Thin them."), wrong, lengths[wrong]
+            )
+            return []
+        flat, width = numbers(lists.flatten()), needed or max(int(lengths.max()), 1)
+        flat = self._without_codes(flat.astype(np.float64, copy=bool(self._codes)))
+        if len(flat) == width * len(lengths) and not np.isnan(flat).any():
+            return [flat.reshape(-1, width)]
+        padded = np.full((len(lengths), width), np.nan)
+        padded[np.arange(width) < lengths[:, None]] = flat
+        padded[(~np.isnan(padded)).sum(axis=1) < lengths] = np.nan
+        return [padded]
+
+    def _positions(self) -> Floats:
+        """Labels as their positions among the classes."""
+        spec, column = self.canonical.spec, self.table[OUTCOME]
+        if is_number(column.type):
+            values = self._without_codes(numbers(column).astype(np.float64))
+            column = pa.array(values, from_pandas=True)
+            known = pa.array([(as_numbers([label]) or [np.nan])[0] for label in spec.classes])
+        elif pa.types.is_boolean(column.type):
+            column, known = column.cast(pa.string()), pa.array([label.lower() for label in spec.classes])
+        else:
+            known = pa.array(spec.classes, column.type)
+        positions = numbers(pc.index_in(column, known))
+        unknown = np.flatnonzero(np.isnan(positions) & np.asarray(column.is_valid()))
+        detail, remedy = (
+            f"not one of {listed(spec.classes)}",
+            "Correct them, or list every label in --classes.",
+        )
+        check = Check(STRUCTURE, f"Column {spec.outcome!r} has unknown labels", detail, remedy)
+        self.refuse(check, unknown, np.asarray(column.take(unknown)))
+        return positions
+
+    def _without_codes(self, values: Floats) -> Floats:
+        for code in self._codes:
+            values[values == code] = np.nan
+        return values
+
+    def take(self, rows: Ints) -> RowValues | None:
+        """The values at `rows`, ready to score; None if any is bad."""
+        spec, score, clean = self.canonical.spec, self.canonical.score, True
+
+        taken = itertools.count()
+
+        def gather(column: NDArray[Any]) -> Floats:
+            out = self._space(f"taken{next(taken)}", len(rows), *column.shape[1:], kind=column.dtype)
+            return column.take(rows, axis=0, mode="clip", out=out).astype(np.float64, copy=False)
+
+        def note(label: object, values: Floats, faults: Iterable[Fault]) -> None:
+            nonlocal clean
+            for fault in faults:
+                if fault.rows.any():
+                    clean = False
+                    check = Check(VALUES, f"Column {label!r} {fault.complaint}", fault.detail, fault.remedy)
+                    self.problems.add(check, self.table, rows[fault.rows], values[fault.rows])
+
+        def finite(label: object, values: Floats) -> Floats:
+            if (infinite := outside(self._without_codes(values), -_LARGEST, _LARGEST)) is not None:
+                remedy = "Replace them with a number, or with null if the value is missing."
+                note(label, values, [Fault(infinite, "has infinities", "infinite", remedy)])
+                values[infinite] = np.nan
+            return values
+
+        forecasts = []
+        for model, parts in zip(spec.inputs, self._forecasts, strict=True):
+            values = finite(
+                model.name, np.column_stack([*map(gather, parts)]) if parts[1:] else gather(parts[0])
+            )
+            if parts[1:]:
+                values[np.isnan(values).any(axis=1)] = np.nan
+            if spec.threshold is not None:
+                values = exceedance(values, spec.threshold)
+            values = values.reshape(len(rows), -1) if score.vector else values.reshape(len(rows))
+            scaled = values / 100 if spec.percent else values
+            note(model.name, values, map(self._in_units, score.forecast_faults(scaled)))
+            forecasts.append(scaled)
+
+        others = {name: gather(column) for name, column in self._others.items()}
+        outcome = others[OUTCOME] if spec.outcome else np.zeros(len(rows))
+        if spec.outcome and not spec.classes:
+            outcome = finite(spec.outcome, outcome)
+            if spec.threshold is not None:
+                outcome = exceedance(outcome, spec.threshold)
+            note(spec.outcome, outcome, score.outcome_faults(outcome))
+
+        weights = finite(spec.weight, others[WEIGHT]) if spec.weight else np.ones(len(rows))
+        if spec.weight:
+            remedy = "Weights must be 0 or more; a weight of 0 skips the row."
+            note(spec.weight, weights, [Fault(weights < 0, "has negative weights", "below 0", remedy)])
+        if spec.where:
+            held = finite(spec.where, others[WHERE])
+            wrong = np.abs(held * (held - 1)) > 0
+            note(
+                spec.where, held, [Fault(wrong, "is not a condition", "not 0 or 1", "Make it true or false.")]
+            )
+            weights = weights * held
+        eta = others.get(ALTERNATIVE)
+        if eta is not None:
+            eta = finite(spec.alternative, eta) / (100 if spec.percent else 1)
+            note(spec.alternative, eta, score.forecast_faults(eta))
+        return RowValues(forecasts, outcome, weights, eta) if clean else None
+
+    def _in_units(self, fault: Fault) -> Fault:
+        if self.canonical.spec.percent and fault.detail == "outside [0, 1]":
+            return fault._replace(
+                detail="outside [0, 100]", remedy="Correct them, or name a code with --missing."
+            )
+        return fault

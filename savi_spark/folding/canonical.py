@@ -1,0 +1,92 @@
+"""The one table that every source is turned into: its columns, and how its values are scored."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import pyarrow as pa
+
+from savi_spark.folding.columns import is_list, key_names, time_names
+from savi_spark.scores import ProbabilityScore, Score, by_name
+from savi_spark.scores._quantiles import PinballSum
+from savi_spark.spec.options import Spec
+from savi_spark.support.errors import InputError
+
+
+@dataclass(frozen=True, eq=False)
+class Canonical:
+    """The canonical table, and how its values are scored."""
+
+    spec: Spec
+    schema: pa.Schema
+    score: Score
+
+    @classmethod
+    def of(cls, spec: Spec, schema: pa.Schema, list_length: int | None) -> Canonical:
+        """`list_length` is that of the first forecast, if it is a list column."""
+        first = forecast_columns(schema, 0)
+        several = len(first) > 1 or is_list(schema.field(first[0]).type)
+        classes = None
+        if several and spec.threshold is None:
+            classes = len(spec.classes) or list_length or max(len(first), 2)
+        score = spec.score if isinstance(spec.score, Score) else by_name(spec.score or "brier", classes)
+        # The second source may be a whole DataFrame, which must not travel to the workers.
+        canonical = cls(replace(spec, outcomes=None), schema, score)
+        canonical._check()
+        return canonical
+
+    @property
+    def keys(self) -> pa.Schema:
+        return pa.schema([self.schema.field(name) for name in key_names(len(self.spec.by))])
+
+    @property
+    def times(self) -> pa.Schema:
+        return pa.schema([self.schema.field(name) for name in time_names(len(self.spec.time))])
+
+    @property
+    def labels(self) -> dict[str, str]:
+        """The user's names for the columns that say where a row is."""
+        return dict(zip(self.keys.names + self.times.names, self.spec.by + self.spec.time, strict=True))
+
+    @property
+    def is_binary(self) -> bool:
+        return isinstance(self.score, ProbabilityScore) and not self.score.vector
+
+    @property
+    def values_needed(self) -> int | None:
+        """How many values each forecast must have, if the score fixes that."""
+        if self.spec.threshold is not None:
+            return None
+        if isinstance(self.score, ProbabilityScore):
+            return self.score.classes or 1
+        if isinstance(self.score, PinballSum):
+            return len(self.score._levels) or None
+        return None if self.score.vector else 1
+
+    def _check(self) -> None:
+        spec, needed = self.spec, self.values_needed
+        for index, forecast in enumerate(spec.inputs):
+            columns = forecast_columns(self.schema, index)
+            listed = [name for name in columns if is_list(self.schema.field(name).type)]
+            if listed and len(columns) > 1:
+                raise InputError(f"Give {forecast.name!r} one list column or several plain ones, not both.")
+            if needed and not listed and len(columns) != needed:
+                raise InputError(
+                    f"The score {spec.score_name!r} takes {needed} value(s) a forecast, and "
+                    f"{forecast.name!r} has {len(columns)}. Give several columns as name=q1+q2, or choose a "
+                    "score that suits them, such as crps for an ensemble or wis:LEVELS for quantiles."
+                )
+        if spec.threshold is not None and not self.is_binary:
+            raise InputError("--threshold makes an event. Choose a score for probabilities, such as brier.")
+        if (spec.percent or spec.classes) and not isinstance(self.score, ProbabilityScore):
+            raise InputError("--percent and --classes need a score for probabilities, such as brier.")
+        if spec.classes and len(spec.classes) != max(needed or 0, 2):
+            raise InputError(
+                f"--classes names {len(spec.classes)} classes, but the forecasts are for "
+                f"{max(needed or 0, 2)}. Give each forecast a probability for every class, as in "
+                "name=p1+p2+p3."
+            )
+
+
+def forecast_columns(schema: pa.Schema, model: int) -> list[str]:
+    return [name for name in schema.names if name.startswith(f"f{model}_")]

@@ -1,0 +1,43 @@
+"""What a fold has to say about its data, added up over its tasks."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Iterable
+from dataclasses import asdict, dataclass, field
+from typing import Any
+
+import numpy as np
+
+from savi_spark.folding.problems import Problems
+from savi_spark.support.errors import DamagedStateError
+
+
+@dataclass
+class Counts:
+    """What a run has to say about its data. Lists have an entry for each pair, or for each input model."""
+
+    rows_read: int = 0
+    rows: int = 0
+    rounds: int = 0
+    groups: int = 0
+    empty: int = 0
+    used: list[int] = field(default_factory=list)
+    absent: list[int] = field(default_factory=list)
+
+    @classmethod
+    def total(cls, parts: Iterable[dict[str, Any]]) -> Counts:
+        parts = list(parts)
+        return cls(
+            **{name: np.sum([part[name] for part in parts], axis=0).tolist() for name in asdict(cls())}
+        )
+
+
+def settle_accounts(accounts: Iterable[str]) -> Counts:
+    """Raise what the tasks found, or add up their counts."""
+    parts = [json.loads(account) for account in accounts]
+    for part in parts:
+        if "error" in part:
+            raise DamagedStateError(part["error"])
+    Problems.merged(part["problems"] for part in parts).raise_first()
+    return Counts.total(part["counts"] for part in parts) if parts else Counts()

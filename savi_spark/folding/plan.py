@@ -1,0 +1,157 @@
+"""A spec with every choice made, in a form that can be sent to a worker."""
+
+from __future__ import annotations
+
+import itertools
+from dataclasses import dataclass
+
+import numpy as np
+
+from savi_spark.folding import questions
+from savi_spark.folding.canonical import Canonical
+from savi_spark.scores import Dominance, ProbabilityScore, Winkler
+from savi_spark.scores._quantiles import PinballSum
+from savi_spark.spec.options import Spec
+from savi_spark.stats._forecasters import Reference
+from savi_spark.stats._kernels import AverageKernel, BettingKernel, PeriodwiseKernel
+from savi_spark.stats._rule import Rule, make_rule
+from savi_spark.support.arrays import Ints
+from savi_spark.support.errors import InputError, flag
+
+
+def pairs_of(spec: Spec) -> Ints:
+    models = range(len(spec.models))
+    if spec.baseline is None:
+        pairs = list(itertools.combinations(models, 2))
+    else:
+        baseline = spec.models.index(spec.baseline)
+        pairs = [(model, baseline) for model in models if model != baseline]
+    return np.array(pairs, dtype=np.int64).reshape(-1, 2)
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    canonical: Canonical
+    question: questions.Question
+    references: tuple[Reference, ...] = ()
+    # For the nightly job: how many periods back to keep a checkpoint.
+    settle: int | None = None
+
+    @classmethod
+    def comparing(cls, canonical: Canonical) -> Plan:
+        spec = canonical.spec
+        if len(spec.models) < 2:
+            raise InputError(
+                "A comparison needs two forecasts. With one, add --reference climatology, or test it alone "
+                "with `savi calibration`."
+            )
+        if spec.reference and (canonical.score.vector or spec.outcome is None):
+            raise InputError(
+                "--reference forecasts one probability or amount, so it needs a score for those."
+            )
+        references = tuple(Reference.named(name, canonical.is_binary) for name in spec.reference)
+        return cls(
+            canonical,
+            _bets(canonical) if spec.hypothesis == "every_round" else _differences(canonical),
+            references,
+        )
+
+    @classmethod
+    def calibrating(cls, canonical: Canonical) -> Plan:
+        score = canonical.score
+        if not (
+            isinstance(score, ProbabilityScore) or (isinstance(score, PinballSum) and len(score._levels))
+        ):
+            raise InputError(
+                "Calibration is tested for probabilities and quantiles. Say which quantiles with --score "
+                "pinball:LEVEL, interval:COVERAGE or wis:LEVELS; for an ensemble, pass --threshold."
+            )
+        bets, models = questions.Calibration.bets(score), np.arange(len(canonical.spec.models))
+        kernel = BettingKernel(canonical.spec.alpha, 1, bets, learn=True)
+        return cls(
+            canonical,
+            questions.Calibration(score, kernel, np.column_stack([models, models]), 3 + bets, "betting"),
+        )
+
+    @property
+    def spec(self) -> Spec:
+        return self.canonical.spec
+
+    @property
+    def is_calibration(self) -> bool:
+        return isinstance(self.question, questions.Calibration)
+
+    @property
+    def sides(self) -> tuple[str, ...]:
+        return ("a",) if self.is_calibration else ("a", "b")
+
+    @property
+    def interval_rule(self) -> Rule | None:
+        kernel = self.question.kernel
+        return kernel.rule if isinstance(kernel, AverageKernel) else None
+
+    @property
+    def guarantee(self) -> str:
+        return "asymptotic" if self.question.method == "asymptotic" else "finite-sample"
+
+
+def _refuse_stated(spec: Spec, options: tuple[str, ...], reason: str) -> None:
+    for name in options:
+        if getattr(spec, name) != getattr(Spec, name):
+            raise InputError(f"{flag(name)} has no effect {reason}. Leave it out.")
+
+
+def _differences(canonical: Canonical) -> questions.Question:
+    spec, score = canonical.spec, canonical.score
+    if isinstance(score, Dominance):
+        raise InputError("The score 'dominance' is a claim about every round. Pass --hypothesis every_round.")
+    _refuse_stated(spec, ("alternative",), "without --hypothesis every_round")
+    if spec.hypothesis == "periodwise":
+        _refuse_stated(spec, ("boundary",), "under --hypothesis periodwise, which gives no interval")
+    method, bound = spec.method, spec.bound or score.bound
+    if method == "auto":
+        method = "range" if score.has_range else "bernstein" if bound else "asymptotic"
+    if method == "range" and not score.has_range:
+        raise InputError(
+            f"The method 'range' does not suit the score {spec.score_name!r}, whose differences have no "
+            "range. State limits (--score squared:LOW,HIGH) or a --bound, or use --method asymptotic."
+        )
+    upper_only = isinstance(score, Winkler) and method == "bernstein" and spec.bound is None
+    if isinstance(score, Winkler) and method == "hoeffding" and spec.bound is None:
+        raise InputError(
+            "Winkler skill has no lower limit. Use --method range or bernstein, or state a --bound."
+        )
+    rule = make_rule(
+        method,
+        alpha=spec.alpha,
+        bound=bound if method in ("bernstein", "hoeffding") else spec.bound,
+        v_opt=spec.v_opt or (10.0 if score.unitless and method != "asymptotic" else None),
+        boundary=spec.boundary,
+        min_rounds=spec.min_rounds,
+        upper_only=upper_only,
+    )
+    kernel = AverageKernel(rule) if spec.hypothesis == "average" else PeriodwiseKernel(rule)
+    ranged = method == "range" or (spec.classical and score.has_range)
+    return questions.Differences(score, kernel, pairs_of(spec), 5 if ranged else 3, method, rule)
+
+
+def _bets(canonical: Canonical) -> questions.Question:
+    spec, score = canonical.spec, canonical.score
+    _refuse_stated(
+        spec, ("method", "v_opt", "bound", "boundary", "min_rounds"), "under --hypothesis every_round"
+    )
+    if canonical.is_binary:
+        weights = () if isinstance(spec.alternative, str) else spec.alternative or (0.75,)
+        kernel = BettingKernel(spec.alpha, 2, len(weights) or 1, learn=False)
+        return questions.GrowthBets(
+            score, kernel, pairs_of(spec), 5 + 2 * kernel.bets, "betting", None, weights
+        )
+    _refuse_stated(spec, ("alternative",), "unless the forecasts are probabilities of one event")
+    if not score.has_range:
+        raise InputError(
+            f"--hypothesis every_round does not suit the score {spec.score_name!r}, whose differences have "
+            "no range. State limits (--score squared:LOW,HIGH), or use --hypothesis average."
+        )
+    return questions.RangeBets(
+        score, BettingKernel(spec.alpha, 2, 1, learn=True), pairs_of(spec), 7, "betting", None
+    )

@@ -1,0 +1,168 @@
+"""An accumulator that starts from stored states, and keeps a checkpoint some periods behind its head.
+
+A period is a value of the first time column. Checkpoints lie between periods, so "after the checkpoint"
+is a condition on that one column, which a reader can push down.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+import pyarrow as pa
+
+from savi_spark.folding import rounds
+from savi_spark.folding.accumulator import Accumulator
+from savi_spark.folding.batch import Batch
+from savi_spark.folding.columns import EARLIEST, LATEST, from_ticks, ticks, whole
+from savi_spark.folding.plan import Plan
+from savi_spark.folding.states import GroupStates, as_words, shapes_for
+from savi_spark.stats._state import FoldState
+from savi_spark.support.arrays import Bools, Ints, writable
+from savi_spark.support.compiling import jit
+from savi_spark.support.errors import SaviError
+
+# Beside a stored row: the earliest time at which the group's rows have changed, or null.
+CHANGED = "changed"
+
+
+def state_schema(plan: Plan) -> pa.Schema:
+    """`settled` is the checkpoint's last period, `latest` the head's; a replay starts at `resume`."""
+    time = plan.canonical.times[0].type
+    own = [
+        ("settled", time),
+        ("resume", time),
+        ("latest", time),
+        ("room", pa.int64()),
+        ("checksum", pa.int64()),
+    ]
+    return pa.schema(
+        [*plan.canonical.keys, *own, ("checkpoint", pa.large_binary()), ("head", pa.large_binary())]
+    )
+
+
+def _checksum(table: pa.Table) -> Ints:
+    total = np.zeros(len(table), dtype=np.int64)
+    for name in ("checkpoint", "head"):
+        words = as_words(whole(table[name]))
+        total = total * 31 + words @ np.arange(1, 2 * words.shape[1], 2)
+    for name in ("settled", "resume", "latest"):
+        total = total * 31 + ticks(table[name])
+    return total
+
+
+@jit
+def _find_cuts(times: Ints, order: Ints, offsets: Ints, settle: int, cuts: Ints, ahead: Ints) -> None:
+    """Where each group's last `settle` periods begin, or all that it has here; and how many those are."""
+    for k in range(len(cuts)):
+        i, count = offsets[k + 1], 0
+        while count < settle and i > offsets[k]:
+            period, count = times[order[i - 1]], count + 1
+            while i > offsets[k] and times[order[i - 1]] == period:
+                i -= 1
+        cuts[k], ahead[k] = i, count
+
+
+@jit
+def _copy_ranges(order: Ints, starts: Ints, stops: Ints, out: Ints) -> None:
+    filled = 0
+    for k in range(len(starts)):
+        for i in range(starts[k], stops[k]):
+            out[filled] = order[i]
+            filled += 1
+
+
+class ResumingAccumulator(Accumulator):
+    """The checkpoint is `settle` periods back when those arrive in one batch, and otherwise further.
+
+    Rows stream past before it is known which are the last, so a candidate waits to become the checkpoint
+    until enough periods have followed it.
+    """
+
+    def __init__(self, plan: Plan) -> None:
+        assert plan.settle is not None
+        self._settle = plan.settle
+        self._checkpoint, self._candidate = GroupStates(), GroupStates()
+        self._floors = np.empty(0, dtype=np.int64)
+        super().__init__(plan)
+
+    def _reserve(self) -> None:
+        super()._reserve()
+        for states in (self._checkpoint, self._candidate):
+            states.reserve(self.groups.count, shapes_for(self.plan, self.room))
+        self._floors = np.append(self._floors, np.full(self.groups.count - len(self._floors), EARLIEST))
+
+    def restore(self, stored: pa.Table) -> None:
+        """Take stored rows, before any data. A group is carried as it is, replayed, or begun again."""
+        for room in np.unique(ticks(stored["room"])):
+            table = stored.filter(ticks(stored["room"]) == room).combine_chunks()
+            if (_checksum(table) != ticks(table["checksum"])).any():
+                raise SaviError("The stored state fails its checksum.")
+            changed, settled = ticks(table[CHANGED]), ticks(table["settled"])
+            groups, shapes = np.empty(len(table), dtype=np.int64), shapes_for(self.plan, int(room))
+            self.room = max(self.room, int(room))
+            self.admit(table, groups)
+            self._reserve()
+            carried, replayed = changed == EARLIEST, changed > settled
+            for states, column, chosen in (
+                (self._checkpoint, "checkpoint", carried | replayed),
+                (self.state, "head", carried),
+            ):
+                if chosen.any():
+                    blobs = table[column] if chosen.all() else table[column].filter(chosen)
+                    states.load(groups[chosen], whole(blobs), shapes)
+            for states in (self.state, self._candidate):
+                states.copy(self._checkpoint, groups[replayed])
+            self._floors[groups] = np.where(carried, LATEST, np.where(replayed, settled, EARLIEST))
+
+    def _wanted(self, table: pa.Table, groups: Ints) -> Ints:
+        if (self._floors == EARLIEST).all():
+            return groups
+        return np.where(ticks(table["t0"]) > self._floors[groups], groups, -1)
+
+    def _take(self, batch: Batch, order: Ints, slots: Ints, offsets: Ints) -> None:
+        times = batch.times[0]
+        cuts, ahead = np.empty((2, len(slots)), dtype=np.int64)
+        _find_cuts(writable(times, np.int64), order, offsets, self._settle, cuts, ahead)
+        self._advance_ranges(batch, order, slots, offsets[:-1], cuts)
+
+        clock = self.state["clock"]
+        between = (clock[slots, rounds.BEGUN] == 0) | (times[order[cuts]] > clock[slots, rounds.TIME])
+        cut, ahead = slots[between], ahead[between]
+        self.close(cut)
+        exact = ahead >= self._settle
+        waited = clock[cut, rounds.PERIODS] + ahead - self._candidate["clock"][cut, rounds.PERIODS]
+        self._checkpoint.copy(self.state, cut[exact])
+        self._checkpoint.copy(self._candidate, cut[~exact & (waited >= self._settle)])
+        self._candidate.copy(self.state, cut[waited >= self._settle])
+        self._advance_ranges(batch, order, slots, cuts, offsets[1:])
+
+    def _advance_ranges(self, batch: Batch, order: Ints, slots: Ints, starts: Ints, stops: Ints) -> None:
+        some = stops > starts
+        offsets = np.append(0, np.cumsum((stops - starts)[some]))
+        rows = self._buffer("ranges", int(offsets[-1]), kind=np.int64)
+        _copy_ranges(order, starts, stops, rows)
+        self._advance(batch, rows, slots[some], offsets)
+
+    def is_carried(self, groups: Ints) -> Bools:
+        return np.asarray(self._floors[groups] == LATEST)
+
+    def stored(self, groups: Ints) -> pa.Table:
+        """The rows to store, once every round is closed."""
+        schema, shapes = state_schema(self.plan), shapes_for(self.plan, self.room)
+        time, clock = schema.field("settled").type, self._checkpoint["clock"][groups]
+        unsettled = clock[:, rounds.BEGUN] == 0
+        # The rows of a group without a checkpoint may start before its first usable round.
+        resume = np.where(unsettled, self.state["clock"][groups, rounds.START], clock[:, rounds.TIME])
+        if self.plan.spec.paths > 1:
+            # A path ends with its latest round, and that row must be replaced when another follows.
+            used = FoldState.of(self._checkpoint["main"])["rounds"][groups] > 0
+            ends = self._checkpoint["marks"][groups, :, rounds.LAST, 0]
+            resume = np.minimum(resume, np.where(used, ends, LATEST).min(axis=1))
+        columns = self.groups.keys(groups) | {
+            "settled": from_ticks(clock[:, rounds.TIME], time, unsettled),
+            "resume": from_ticks(resume, time),
+            "latest": from_ticks(self.state["clock"][groups, rounds.TIME], time),
+            "room": np.full(len(groups), self.room),
+            "checkpoint": self._checkpoint.dump(groups, shapes),
+            "head": self.state.dump(groups, shapes),
+        }
+        return pa.table(columns | {"checksum": _checksum(pa.table(columns))}, schema=schema)

@@ -1,0 +1,49 @@
+"""The tables that a fold gives, under internal column names."""
+
+from __future__ import annotations
+
+import pyarrow as pa
+
+from savi_spark.folding import rounds
+from savi_spark.folding.columns import time_names
+from savi_spark.folding.plan import Plan
+from savi_spark.folding.resuming import state_schema
+from savi_spark.stats._classical import ONE_LOOK
+from savi_spark.stats._kernels import PATH_NUMBERS
+
+PAIRS, MODELS, PATHS, STATE = "pairs", "models", "paths", "state"
+MARKED = {"first": rounds.FIRST, "last": rounds.LAST, "decided": rounds.FIRST_DECIDED}
+
+
+def schemas(plan: Plan) -> dict[str, pa.Schema]:
+    """`pair` numbers the pairs, or the models. `merit_*` is the log e-value that counts across groups."""
+    keys, times, spec = list(plan.canonical.keys), plan.canonical.times, plan.spec
+
+    def typed(kind: pa.DataType, *names: str) -> list[tuple[str, pa.DataType]]:
+        return [(name, kind) for name in names]
+
+    marks = [
+        (name, time.type)
+        for stem in MARKED
+        for name, time in zip(time_names(len(times), stem), times, strict=True)
+    ]
+    counts = [*typed(pa.int64(), "pair", "rounds"), *typed(pa.large_string(), "model_a", "model_b")]
+    numbers = typed(pa.float64(), "advantage", *PATH_NUMBERS)
+    more = ("loss_a", "loss_b", "log_p_a", "log_p_b", "merit_a", "merit_b", "sum_a", "sum_b", "rho")
+    tables = {
+        PAIRS: [
+            *keys,
+            *counts,
+            *typed(pa.int64(), "rows", "skipped", "lag", "side"),
+            *marks,
+            *numbers,
+            *typed(pa.float64(), *more, *(ONE_LOOK if spec.classical else ())),
+        ]
+    }
+    if not plan.is_calibration:
+        tables[MODELS] = [*keys, ("pair", pa.int64()), ("model", pa.large_string()), ("in_set", pa.bool_())]
+    if spec.paths:
+        tables[PATHS] = [*keys, *counts, *times, *numbers]
+    if plan.settle is not None:
+        tables[STATE] = list(state_schema(plan))
+    return {name: pa.schema(columns) for name, columns in tables.items()}

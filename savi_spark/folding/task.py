@@ -1,0 +1,162 @@
+"""An accumulator's results as Arrow tables."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Iterator
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from savi_spark.folding import rounds
+from savi_spark.folding.accumulator import Accumulator, PathRounds
+from savi_spark.folding.columns import from_ticks, nullable, time_names
+from savi_spark.folding.counts import Counts
+from savi_spark.folding.plan import Plan
+from savi_spark.folding.resuming import ResumingAccumulator
+from savi_spark.folding.schemas import MARKED, MODELS, PAIRS, PATHS, STATE, schemas
+from savi_spark.stats._classical import classical_report
+from savi_spark.stats._kernels import log_lag_factors
+from savi_spark.stats._merging import calibrate_log_p
+from savi_spark.stats._model_sets import beaten_on_average
+from savi_spark.stats._state import TRACE_ROUNDS, TRACE_TOTAL, FoldState
+from savi_spark.support.arrays import Bools, Floats, Ints
+
+_ROWS_A_TABLE = 100_000
+
+
+class FoldTask:
+    def __init__(self, plan: Plan) -> None:
+        self.plan, self.schemas = plan, schemas(plan)
+        self.accumulator = Accumulator(plan) if plan.settle is None else ResumingAccumulator(plan)
+        self._counts = Counts(used=[0] * len(plan.question.pairs), absent=[0] * len(plan.spec.inputs))
+
+    def restore(self, stored: pa.Table) -> None:
+        assert isinstance(self.accumulator, ResumingAccumulator)
+        self.accumulator.restore(stored)
+
+    def feed(self, table: pa.Table) -> Iterator[tuple[str, pa.Table]]:
+        self.accumulator.feed(table)
+        yield from self._paths()
+
+    def finish(self) -> Iterator[tuple[str, pa.Table]]:
+        """The tables, in the order of their keys; nothing if there were problems."""
+        accumulator = self.accumulator
+        if accumulator.problems.found:
+            return
+        accumulator.close()
+        yield from self._paths()
+        groups = accumulator.groups.in_key_order()
+        groups = groups[accumulator.state["clock"][groups, rounds.BEGUN] > 0]
+        size = max(1, _ROWS_A_TABLE // len(self.plan.question.pairs))
+        for start in range(0, len(groups), size):
+            yield from self._summarise(groups[start : start + size])
+
+    def account(self) -> str:
+        """The counts and the problems, as JSON."""
+        counts = asdict(self._counts) | {"rows_read": self.accumulator.rows_read}
+        return json.dumps({"counts": counts, "problems": self.accumulator.problems.dump()})
+
+    def _table(self, name: str, groups: Ints, columns: dict[str, Any]) -> tuple[str, pa.Table]:
+        schema, columns = self.schemas[name], columns | self.accumulator.groups.keys(groups)
+        models, pairs = pa.array(self.plan.spec.models, pa.large_string()), columns["pair"]
+        if name == MODELS:
+            columns["model"] = models.take(pairs)
+        else:
+            columns["model_a"], columns["model_b"] = (
+                models.take(own[pairs]) for own in self.plan.question.pairs.T
+            )
+        for column in schema:
+            if isinstance(values := columns[column.name], np.ndarray):
+                is_float = column.type == pa.float64()
+                columns[column.name] = (
+                    nullable(values)
+                    if is_float
+                    else values.astype(bool if column.type == pa.bool_() else int, copy=False)
+                )
+        return name, pa.table([columns[column] for column in schema.names], schema=schema)
+
+    def _times(self, values: Ints, stem: str, absent: Bools | None = None) -> dict[str, pa.Array]:
+        kinds = self.plan.canonical.times.types
+        return {
+            name: from_ticks(np.ascontiguousarray(line), kind, absent)
+            for name, line, kind in zip(time_names(len(kinds), stem), values, kinds, strict=True)
+        }
+
+    def _paths(self) -> Iterator[tuple[str, pa.Table]]:
+        traces, self.accumulator.traces = self.accumulator.traces, []
+        if traces and not self.accumulator.problems.found:
+            joined = (np.concatenate(parts, axis=-1) for parts in zip(*traces, strict=True))
+            trace = PathRounds(*joined) if traces[1:] else traces[0]
+            count = trace.columns[TRACE_ROUNDS]
+            columns = {"pair": trace.pairs, "rounds": count, "advantage": trace.columns[TRACE_TOTAL] / count}
+            numbers = self.plan.question.kernel.path(trace.columns, self.accumulator.lags[trace.groups])
+            yield self._table(PATHS, trace.groups, columns | numbers | self._times(trace.times, "t"))
+
+    def _summarise(self, groups: Ints) -> Iterator[tuple[str, pa.Table]]:
+        spec, accumulator, state = self.plan.spec, self.accumulator, self.accumulator.state
+        present = FoldState.of(state["main"])["rounds"][groups] > 0
+        row, pairs = np.nonzero(present)
+        own = groups[row]
+        main, tally, marks = (state[name][own, pairs] for name in ("main", "tally", "marks"))
+        folded = FoldState.of(main)
+        count, lags = folded["rounds"], accumulator.lags[own]
+        columns: dict[str, Any] = self.plan.question.kernel.report(main, lags) | {
+            "pair": pairs,
+            "rounds": count,
+            "rows": tally[:, rounds.USED],
+            "skipped": state["clock"][own, rounds.ROWS] - tally[:, rounds.USED],
+            "lag": lags,
+            "loss_a": tally[:, rounds.TOTAL_A] / count,
+            "loss_b": tally[:, rounds.TOTAL_B] / count,
+            "advantage": folded["total"] / count,
+        }
+        for side in "ab":
+            lasting = calibrate_log_p(columns[f"log_p_{side}"]) if spec.lasting else None
+            columns[f"merit_{side}"] = columns[f"log_e_{side}"] if lasting is None else lasting
+        for stem, mark in MARKED.items():
+            columns |= self._times(
+                marks[:, mark].T, stem, folded["decided"] == 0 if stem == "decided" else None
+            )
+        if spec.classical:
+            arrays = state["classical"][own, pairs], state["memory"][own, pairs]
+            columns |= classical_report(*arrays, lags, spec.alpha, self.plan.canonical.score.has_range)
+        yield self._table(PAIRS, own, columns)
+
+        if spec.paths > 1:
+            unlisted = count % spec.paths > 0
+            if isinstance(accumulator, ResumingAccumulator):
+                unlisted &= ~accumulator.is_carried(own)
+            name, ends = self._table(PATHS, own, columns | self._times(marks[:, rounds.LAST].T, "t"))
+            yield name, ends.filter(unlisted)
+        if MODELS in self.schemas:
+            yield self._model_sets(groups, present, columns["log_e_a"], columns["log_e_b"])
+        if isinstance(accumulator, ResumingAccumulator):
+            yield STATE, accumulator.stored(groups)
+        self._count(groups, present)
+
+    def _model_sets(
+        self, groups: Ints, present: Bools, log_e_a: Floats, log_e_b: Floats
+    ) -> tuple[str, pa.Table]:
+        spec, pairs = self.plan.spec, self.plan.question.pairs
+        if spec.hypothesis == "average":
+            log_e = np.full((2, *present.shape), -np.inf)
+            log_e[:, present] = log_e_a, log_e_b
+            log_k = log_lag_factors(self.accumulator.lags[groups])
+            dropped = beaten_on_average(log_e[0], log_e[1], log_k, pairs, len(spec.models), spec.alpha)
+        else:
+            dropped = self.accumulator.state["dropped"][groups] > 0
+        compared = [present[:, (pairs == model).any(axis=1)].any(axis=1) for model in range(len(spec.models))]
+        row, models = np.nonzero(np.column_stack(compared))
+        return self._table(MODELS, groups[row], {"pair": models, "in_set": ~dropped[row, models]})
+
+    def _count(self, groups: Ints, present: Bools) -> None:
+        state, counts = self.accumulator.state, self._counts
+        counts.rows += int(state["clock"][groups, rounds.ROWS].sum())
+        counts.rounds += int(state["clock"][groups, rounds.BEGUN].sum())
+        counts.groups += len(groups)
+        counts.empty += int((~present).sum())
+        counts.used = (counts.used + state["tally"][groups, :, rounds.USED].sum(axis=0).astype(int)).tolist()
+        counts.absent = (counts.absent + state["absent"][groups].sum(axis=0)).tolist()

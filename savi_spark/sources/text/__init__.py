@@ -1,0 +1,1 @@
+"""Delimited files and workbooks, and reading their text as numbers and times."""

@@ -1,0 +1,99 @@
+"""The functions' keywords, as types. `make keywords` writes this file from options.py."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from os import PathLike
+from typing import TYPE_CHECKING, Any, Literal, TypedDict
+
+if TYPE_CHECKING:
+    from savi_spark.scores import Score
+
+
+class EngineKeywords(TypedDict, total=False):
+    engine: Literal["polars", "spark"] | None
+    storage_options: Mapping[str, Any] | None
+    scratch: str | PathLike[str] | None
+    delta_jars: str | None
+
+
+class _CommonKeywords(EngineKeywords, total=False):
+    forecasts: Sequence[str] | Mapping[str, Sequence[str]] | None
+    outcome: str | None
+    time: Sequence[str] | None
+    by: Sequence[str] | None
+    where: str | None
+    score: str | Score | None
+    classes: float | Sequence[str | float] | None
+    threshold: float | None
+    percent: bool | None
+    alpha: float | None
+    layout: Literal["nixtla", "hubverse"] | None
+    model: str | None
+    value: str | None
+    member: str | None
+    ids: Sequence[str] | None
+    outcomes: Any | None
+    on: Sequence[str] | None
+    time_is: Literal["init", "valid"] | None
+    missing: float | Sequence[str | float] | None
+    encoding: str | None
+    separator: str | None
+    decimal: Literal["point", "comma"] | None
+    date_format: str | None
+    sheet: str | None
+
+
+class CompareKeywords(_CommonKeywords, total=False):
+    lag: float | str | None
+    lag_step: float | None
+    lag_offset: int | None
+    issued: str | None
+    weight: str | None
+    baseline: str | None
+    reference: Sequence[str] | None
+    method: Literal["auto", "range", "bernstein", "hoeffding", "asymptotic"] | None
+    hypothesis: Literal["average", "periodwise", "every_round"] | None
+    v_opt: float | None
+    bound: float | None
+    boundary: Literal["mixture", "stitching", "robbins"] | None
+    min_rounds: int | None
+    alternative: float | Sequence[float] | str | None
+    classical: bool | None
+    paths: bool | int | None
+    correction: Literal["fdr", "fwer", "none"] | None
+    family: Sequence[str] | None
+    lasting: bool | None
+
+
+class CalibrationKeywords(_CommonKeywords, total=False):
+    lag: float | str | None
+    lag_step: float | None
+    lag_offset: int | None
+    issued: str | None
+    weight: str | None
+    paths: bool | int | None
+    correction: Literal["fdr", "fwer", "none"] | None
+    family: Sequence[str] | None
+    lasting: bool | None
+
+
+class CounterfactualKeywords(_CommonKeywords, total=False):
+    baseline: str | None
+    min_rounds: int | None
+    features: Sequence[str] | None
+    estimator: Literal["doubly_robust", "plugin", "ipw"] | None
+    learner: Any | None
+    abstention_learner: Any | None
+    abstention_columns: Sequence[str] | None
+    loss_columns: Sequence[str] | None
+    epsilon: float | None
+    folds: int | None
+    min_answered: int | None
+    seed: int | None
+
+
+class JobKeywords(CompareKeywords, total=False):
+    source: str | PathLike[str] | None
+    output: str | PathLike[str] | None
+    settle: int | None

@@ -1,0 +1,131 @@
+"""The kinds of option, each read the same way from Python values, flags and TOML."""
+
+from __future__ import annotations
+
+import math
+import re
+from collections.abc import Iterable, Mapping
+from numbers import Real
+from typing import Any, NamedTuple
+
+from savi_spark.support.errors import InputError
+
+MOST_VALUES = 10_000
+_NUMBERED = re.compile(r"(.*?)(\d+)\.\.(?:\1)?(\d+)")
+
+
+class Forecast(NamedTuple):
+    """A model, and the column or columns that hold its forecast."""
+
+    name: str
+    columns: tuple[str, ...]
+
+
+def name(value: Any) -> str:
+    if not isinstance(value, str) or not value:
+        raise ValueError("a name")
+    return value
+
+
+def names(value: Any) -> tuple[str, ...]:
+    if isinstance(value, str):
+        return (name(value),)
+    items: list[Any] = list(value) if isinstance(value, Iterable) else [None]
+    if not all(isinstance(item, str) and item for item in items):
+        raise ValueError("a name or a list of names")
+    if repeated := [item for item in items if items.count(item) > 1]:
+        raise ValueError(f"a list without {repeated[0]!r} twice")
+    return tuple(items)
+
+
+def labels(value: Any) -> tuple[str, ...]:
+    """Names, where numbers may stand for their spelling."""
+    return names([str(item) for item in ([value] if isinstance(value, str | Real) else value)])
+
+
+def number(value: Any) -> float:
+    try:
+        if not isinstance(value, bool) and math.isfinite(float(value)):
+            return float(value)
+    except (TypeError, ValueError):
+        pass
+    raise ValueError("a number")
+
+
+def positive(value: Any) -> float:
+    if number(value) <= 0:
+        raise ValueError("a number above 0")
+    return number(value)
+
+
+def whole(value: Any) -> int:
+    if not number(value).is_integer() or number(value) < 0:
+        raise ValueError("a whole number, 0 or more")
+    return int(number(value))
+
+
+def switch(value: Any) -> bool:
+    if not isinstance(value, bool):
+        raise ValueError("true or false")
+    return value
+
+
+def every(value: Any) -> int:
+    """True is 1 and false is 0."""
+    return int(value) if isinstance(value, bool) else whole(value)
+
+
+def number_or_name(value: Any) -> float | str:
+    try:
+        return number(value)
+    except ValueError:
+        if isinstance(value, str) and value:
+            return value
+    raise ValueError("a number or a column")
+
+
+def weights_or_name(value: Any) -> tuple[float, ...] | str:
+    items = [number_or_name(item) for item in ([value] if isinstance(value, str | Real) else value)]
+    if len(items) == 1 and isinstance(items[0], str):
+        return items[0]
+    weights = tuple(item for item in items if isinstance(item, float) and 0 < item <= 1)
+    if not weights or len(weights) < len(items):
+        raise ValueError("a column, or weights above 0 and at most 1")
+    return weights
+
+
+def score(value: Any) -> Any:
+    if not isinstance(value, str):
+        from savi_spark.scores import Score
+
+        if not isinstance(value, Score):
+            raise ValueError("a name such as 'brier', or an instance of a subclass of scores.Score")
+    return value
+
+
+def anything(value: Any) -> Any:
+    return value
+
+
+def _spread(column: str) -> list[str]:
+    """`p1..p50` stands for p1, p2 and so on."""
+    if not (match := _NUMBERED.fullmatch(column)):
+        return [column]
+    stem, first, last = match.groups()
+    if not 0 <= int(last) - int(first) < MOST_VALUES:
+        raise InputError(f"{column!r} must count upwards, over at most {MOST_VALUES:,} columns.")
+    return [f"{stem}{index:0{len(first)}d}" for index in range(int(first), int(last) + 1)]
+
+
+def forecasts(value: Any) -> tuple[Forecast, ...]:
+    """Column names, or a mapping from each model's name to its columns."""
+    if isinstance(value, Mapping):
+        models = zip(names(list(value)), map(names, value.values()), strict=True)
+    elif isinstance(value, tuple) and all(isinstance(item, Forecast) for item in value):
+        return value
+    else:
+        return tuple(Forecast(column, (column,)) for column in names(value))
+    return tuple(
+        Forecast(model, names([part for column in columns for part in _spread(column)]))
+        for model, columns in models
+    )

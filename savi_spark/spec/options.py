@@ -1,0 +1,267 @@
+"""One frozen, validated description of a comparison, the same from Python, flags or TOML."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, fields, replace
+from typing import Any, Self
+
+from savi_spark.spec import kinds as kind
+from savi_spark.spec.kinds import Forecast
+from savi_spark.support.errors import InputError, flag, nearest
+
+MOST_MODELS = 200
+MOST_LAG = 10_000
+
+COLUMNS, SCORING, INFERENCE, ACROSS, SHAPE, FILES, ABSTAINING = (
+    "columns",
+    "scoring",
+    "inference",
+    "across groups",
+    "long tables, layouts and grids",
+    "text files and spreadsheets",
+    "estimation",
+)
+
+
+def option(section: str, read: Callable[[Any], Any] | tuple[str, ...], text: str, default: Any = None) -> Any:
+    """A field that is also a flag and a job key. `read` is its kind, or its choices."""
+    return field(default=default, metadata={"section": section, "read": read, "help": text})
+
+
+@dataclass(frozen=True)
+class Spec:
+    """None means "not stated", which lets a layout supply its own default."""
+
+    forecasts: tuple[Forecast, ...] = option(
+        COLUMNS, kind.forecasts, "the forecast columns; for several a model, name=q1+q2 or name=p1..p50", ()
+    )
+    outcome: str | None = option(COLUMNS, kind.name, "the column of what happened")
+    time: tuple[str, ...] = option(COLUMNS, kind.names, "the columns that order the rounds", ())
+    by: tuple[str, ...] = option(COLUMNS, kind.names, "the columns that make a group", ())
+    lag: float | str | None = option(
+        COLUMNS, kind.number_or_name, "rounds until an outcome is known, or a by column (default 1)"
+    )
+    lag_step: float | None = option(COLUMNS, kind.positive, "the lag's units in one round (default 1)")
+    lag_offset: int | None = option(COLUMNS, kind.whole, "rounds to add to the lag (default 0)")
+    issued: str | None = option(COLUMNS, kind.name, "a column of issue times, to check the lag against")
+    weight: str | None = option(COLUMNS, kind.name, "a column of weights within a round; on a grid, cos_lat")
+    where: str | None = option(COLUMNS, kind.name, "a true/false column, known when the forecast was made")
+
+    score: Any = option(
+        SCORING,
+        kind.score,
+        "brier (default), log, spherical, zero_one, rps, absolute, squared[:LOW,HIGH], pinball:LEVEL, "
+        "interval:COVERAGE, wis:LEVELS, crps, winkler, dominance or loss",
+    )
+    baseline: str | None = option(SCORING, kind.name, "compare each forecast with this one only")
+    reference: tuple[str, ...] = option(
+        SCORING, kind.names, "add simple forecasters: constant[:VALUE], climatology, persistence, k29", ()
+    )
+    classes: tuple[str, ...] = option(
+        SCORING, kind.labels, "the outcome's labels, in the forecasts' order", ()
+    )
+    threshold: float | None = option(SCORING, kind.number, "score the event that the outcome is above this")
+    percent: bool = option(SCORING, kind.switch, "probabilities run from 0 to 100", False)
+
+    method: str = option(
+        INFERENCE, ("auto", "range", "bernstein", "hoeffding", "asymptotic"), "how evidence is built", "auto"
+    )
+    hypothesis: str = option(
+        INFERENCE, ("average", "periodwise", "every_round"), "what 'better' means", "average"
+    )
+    alpha: float = option(INFERENCE, kind.positive, "the two-sided error rate (default 0.05)", 0.05)
+    v_opt: float | None = option(INFERENCE, kind.positive, "the variance at which intervals are tightest")
+    bound: float | None = option(INFERENCE, kind.positive, "the largest possible difference of losses")
+    boundary: str = option(
+        INFERENCE, ("mixture", "stitching", "robbins"), "the interval's boundary", "mixture"
+    )
+    min_rounds: int = option(INFERENCE, kind.whole, "rounds before an asymptotic result (default 100)", 100)
+    alternative: tuple[float, ...] | str | None = option(
+        INFERENCE,
+        kind.weights_or_name,
+        "every_round: weights on the better model (default 0.75), or a column",
+    )
+    classical: bool = option(INFERENCE, kind.switch, "add classical tests, valid for one look only", False)
+    paths: int = option(INFERENCE, kind.every, "also give a row for each round, or for every Nth", 0)
+
+    correction: str = option(ACROSS, ("fdr", "fwer", "none"), "the error rate held across comparisons", "fdr")
+    family: tuple[str, ...] = option(ACROSS, kind.names, "by columns within which to correct and average", ())
+    lasting: bool = option(ACROSS, kind.switch, "discoveries that are never withdrawn", False)
+
+    layout: str | None = option(SHAPE, ("nixtla", "hubverse"), "a ready layout, which fills in the columns")
+    model: str | None = option(SHAPE, kind.name, "a long table's column of model names")
+    value: str | None = option(SHAPE, kind.name, "a long table's column of forecasts")
+    member: str | None = option(SHAPE, kind.name, "the column or dimension of levels, members or classes")
+    ids: tuple[str, ...] = option(
+        SHAPE, kind.names, "columns that tell apart a long table's rows in a round", ()
+    )
+    outcomes: Any = option(SHAPE, kind.anything, "a second source, which holds the outcome")
+    on: tuple[str, ...] = option(
+        SHAPE, kind.names, "the keys that join the outcomes: name, or ours=theirs", ()
+    )
+    time_is: str | None = option(SHAPE, ("init", "valid"), "what a grid's time stands for")
+
+    missing: tuple[str, ...] = option(FILES, kind.labels, "codes for a missing value, such as -9999", ())
+    encoding: str | None = option(FILES, kind.name, "the text encoding, such as cp1252")
+    separator: str | None = option(FILES, kind.name, "the character between columns")
+    decimal: str | None = option(FILES, ("point", "comma"), "the decimal mark")
+    date_format: str | None = option(FILES, kind.name, "dmy, mdy, ymd, or a pattern such as %d.%m.%Y")
+    sheet: str | None = option(FILES, kind.name, "the sheet of a workbook")
+
+    @classmethod
+    def of(cls, options: Mapping[str, Any], without: tuple[str, ...] = ()) -> Self:
+        """Read and check options. `without` names those that the command does not take."""
+        known = {item.name: item.metadata["read"] for item in fields(cls) if item.name not in without}
+        values = {}
+        for key, value in options.items():
+            if key not in known:
+                raise InputError(f"There is no option {key!r} here. {nearest(key, known)}")
+            if value is not None:
+                values[key] = _read(key, known[key], value)
+        return cls(**values)
+
+    def with_defaults(self, **defaults: Any) -> Self:
+        """Fill in what the user has not stated."""
+        unstated = {key: value for key, value in defaults.items() if _is_unstated(getattr(self, key))}
+        read = type(self).of(unstated)
+        return replace(self, **{key: getattr(read, key) for key in unstated})
+
+    @property
+    def inputs(self) -> tuple[Forecast, ...]:
+        """The forecasts that are read from the data: the baseline too, unless it is computed."""
+        named = [forecast.name for forecast in self.forecasts]
+        if self.baseline is None or self.baseline in (*named, *self.reference):
+            return self.forecasts
+        return (*self.forecasts, Forecast(self.baseline, (self.baseline,)))
+
+    @property
+    def models(self) -> tuple[str, ...]:
+        return (*(forecast.name for forecast in self.inputs), *self.reference)
+
+    @property
+    def score_name(self) -> str:
+        """The name without parameters; a score object's is that of its class."""
+        if self.score is None or isinstance(self.score, str):
+            return (self.score or "brier").partition(":")[0].strip().lower()
+        return type(self.score).__name__.lower()
+
+    def rounds_of(self, lag: Any) -> Any:
+        """A stated lag, or an array of them, in rounds before the floor of 1: ceil(lag / step) + offset."""
+        # The factor keeps a quotient such as 0.3 / 0.1 from being rounded up past its whole number.
+        return -(-(lag / (self.lag_step or 1) * (1 - 1e-12)) // 1) + (self.lag_offset or 0)
+
+    def check(self, *, needs_time: bool = True) -> None:
+        """The checks between options, made once a layout has filled in its defaults."""
+        self._check_columns(needs_time)
+        self._check_lag()
+        if self.alpha >= 1:
+            raise InputError(f"--alpha must lie between 0 and 1, not {self.alpha:g}. For 5%, write 0.05.")
+        if len(self.models) > MOST_MODELS:
+            raise InputError(
+                f"At most {MOST_MODELS} models can be compared in a run, not {len(self.models):,}."
+            )
+        if repeated := [name for name in self.reference if self.models.count(name) > 1]:
+            raise InputError(
+                f"{repeated[0]!r} is both a forecast and a reference. Rename it: new={repeated[0]}."
+            )
+        if self.percent and self.threshold is not None:
+            raise InputError("--percent is for probabilities and --threshold for amounts. Pass only one.")
+
+    def _check_columns(self, needs_time: bool) -> None:
+        if not self.forecasts and self.model is None:
+            raise InputError("Name the forecast columns with --forecasts.")
+        if not self.time and needs_time:
+            raise InputError("Name the column that orders the rounds with --time.")
+        if self.outcome is None and self.score_name != "loss":
+            raise InputError(
+                "Name the outcome with --outcome. If the columns hold losses, pass --score loss."
+            )
+        if shared := [column for column in self.time if column in self.by]:
+            raise InputError(
+                f"{shared[0]!r} is in both --time and --by, so it cannot order a group's rounds."
+            )
+        if self.outcome is not None and self.outcome in (*self.by, self.where, self.weight):
+            raise InputError(
+                f"Grouping, filtering or weighting by the outcome {self.outcome!r} would make a wrong model "
+                "win. Use columns that are known when the forecast is made."
+            )
+        if strays := [column for column in self.family if column not in self.by]:
+            raise InputError(f"--family takes columns of --by, and {strays[0]!r} is not one.")
+        if (self.model is None) != (self.value is None):
+            raise InputError("A long table needs both --model and --value.")
+        if self.model is None and (self.ids or self.member):
+            raise InputError("--ids and --member are for long tables. Pass --model and --value too.")
+        if (self.outcomes is None) != (not self.on):
+            raise InputError("A table of outcomes needs both --outcomes and --on.")
+
+    def _check_lag(self) -> None:
+        if isinstance(self.lag, str):
+            if self.lag not in self.by:
+                raise InputError(
+                    f"--lag takes a number of rounds or one of the --by columns, and {self.lag!r} is "
+                    "neither. A group has one lag, so add the column to --by."
+                )
+        elif self.lag is not None:
+            whole = self.lag_step or self.lag.is_integer()
+            if self.lag <= 0 or self.rounds_of(self.lag) > MOST_LAG or not whole:
+                raise InputError(
+                    f"--lag must be a whole number of rounds from 1 to {MOST_LAG:,}, not {self.lag:g}. "
+                    "Give 1 if each outcome is known before the next forecast is made."
+                )
+
+
+def _is_unstated(value: Any) -> bool:
+    return value is None or (isinstance(value, tuple) and not value)
+
+
+def _read(key: str, read: Callable[[Any], Any] | tuple[str, ...], value: Any) -> Any:
+    if isinstance(read, tuple):
+        if not isinstance(value, str) or value.replace("-", "_") not in read:
+            raise InputError(f"{flag(key)} cannot be {value!r}. Choose from: {', '.join(read)}.")
+        return value.replace("-", "_")
+    try:
+        return read(value)
+    except InputError:
+        raise
+    except ValueError as error:
+        raise InputError(f"{flag(key)} must be {error}, not {value!r}.") from None
+    except TypeError:
+        raise InputError(f"{flag(key)} cannot be {value!r}.") from None
+
+
+@dataclass(frozen=True)
+class CounterfactualSpec(Spec):
+    features: tuple[str, ...] = option(
+        ABSTAINING, kind.names, "columns that explain abstentions and losses", ()
+    )
+    estimator: str = option(
+        ABSTAINING, ("doubly_robust", "plugin", "ipw"), "how skipped rows are made up for", "doubly_robust"
+    )
+    learner: Any = option(
+        ABSTAINING, kind.anything, "auto (default), linear, random_forest or super_learner", "auto"
+    )
+    abstention_learner: Any = option(
+        ABSTAINING, kind.anything, "another learner for the chance of abstaining"
+    )
+    abstention_columns: tuple[str, ...] = option(
+        ABSTAINING, kind.names, "ready-made chances of abstaining, a column for each model", ()
+    )
+    loss_columns: tuple[str, ...] = option(
+        ABSTAINING, kind.names, "ready-made predicted losses, a column for each model", ()
+    )
+    epsilon: float = option(ABSTAINING, kind.positive, "the least chance of answering (default 0.05)", 0.05)
+    folds: int = option(ABSTAINING, kind.whole, "parts for cross-fitting (default 5)", 5)
+    min_answered: int = option(ABSTAINING, kind.whole, "answered rows that a group needs (default 30)", 30)
+    seed: int = option(ABSTAINING, kind.whole, "the seed of the folds and the learners (default 0)", 0)
+
+
+# The options that each command does not take.
+NOT_FOR_CALIBRATION = (
+    *("baseline", "reference", "method", "hypothesis", "v_opt", "bound", "boundary", "min_rounds"),
+    *("alternative", "classical"),
+)
+NOT_FOR_COUNTERFACTUAL = (
+    *("lag", "lag_step", "lag_offset", "issued", "weight", "reference", "method", "hypothesis", "v_opt"),
+    *("bound", "boundary", "alternative", "classical", "paths", "correction", "family", "lasting"),
+)

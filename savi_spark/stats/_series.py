@@ -1,0 +1,228 @@
+"""The fold on plain arrays."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from numbers import Integral
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from savi_spark.stats import _classical, _streams
+from savi_spark.stats._kernels import AverageKernel, BettingKernel, Kernel, PeriodwiseKernel, State
+from savi_spark.stats._rule import lag_factor, make_rule
+from savi_spark.stats._segments import Segments
+from savi_spark.stats._state import TRACE_ROUNDS, TRACE_TOTAL, FoldState
+from savi_spark.support.arrays import Floats, Ints
+from savi_spark.support.errors import InputError
+from savi_spark.support.threads import in_parallel, shares
+
+
+@dataclass(frozen=True, eq=False)
+class Path:
+    """The numbers after every round, in the shape of the input. NaN where there is none."""
+
+    rounds: Floats
+    advantage: Floats
+    lower: Floats
+    upper: Floats
+    variance: Floats
+    log_e_a: Floats
+    log_e_b: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class Summary(Path):
+    """The numbers now, one for each series.
+
+    `winner` is 1 for a, -1 for b and 0 while undecided. `first_decided` counts inputs from 1, and is 0
+    until there has been a winner.
+    """
+
+    p_a: Floats
+    p_b: Floats
+    winner: Ints
+    first_decided: Ints
+
+
+def checked_lag(lag: int) -> int:
+    if isinstance(lag, bool) or not isinstance(lag, Integral) or lag < 1:
+        raise InputError(f"The lag must be a whole number of rounds, at least 1, not {lag!r}.")
+    return int(lag)
+
+
+def _refuse(wrong: ArrayLike, complaint: str) -> None:
+    if np.any(wrong):
+        raise InputError(f"{complaint}, first at index {np.argwhere(wrong)[0].tolist()}.")
+
+
+def _stacked(*channels: ArrayLike) -> tuple[Floats, tuple[int, ...], Ints]:
+    """The kernels' (1, channels, rounds) layout, the inputs' shape, and where each series starts."""
+    arrays = np.broadcast_arrays(*(np.asarray(channel, dtype=np.float64) for channel in channels))
+    shape = arrays[0].shape
+    if len(shape) not in (1, 2):
+        raise InputError("Give one series of rounds, or a 2-D array with a row for each series.")
+    _refuse(np.isinf(arrays).any(axis=0), "A value is infinite")
+    series = shape[0] if len(shape) == 2 else 1
+    return np.stack(arrays).reshape(1, len(arrays), -1), shape, np.arange(series + 1) * shape[-1]
+
+
+class _Series:
+    def __init__(self, kernel: Kernel, lag: int, state: State | None) -> None:
+        self._kernel, self._lag = kernel, checked_lag(lag)
+        self.state = {name: np.array(array, dtype=np.float64) for name, array in (state or {}).items()}
+
+    def _feed(self, *channels: ArrayLike) -> tuple[Floats, tuple[int, ...]]:
+        values, shape, offsets = _stacked(*channels)
+        count = len(offsets) - 1
+        shapes = {name: (count, 1, *own) for name, own in self._kernel.shapes(self._lag).items()}
+        self.state = self.state or {name: np.zeros(size) for name, size in shapes.items()}
+        if {name: array.shape for name, array in self.state.items()} != shapes:
+            raise InputError("The state comes from other settings or another number of series.")
+        traces, slots = np.empty((1, self._kernel.trace_rows, values.shape[2])), np.arange(count)
+
+        def feed(part: slice) -> None:
+            lags = np.full(part.stop - part.start, self._lag)
+            segments = Segments.between(offsets[part.start : part.stop + 1], slots[part], lags)
+            self._kernel.feed(self.state, values, segments, traces)
+
+        in_parallel(feed, shares(count, 1))
+        return traces[0], shape
+
+    def _path(self, trace: Floats, shape: tuple[int, ...]) -> Path:
+        numbers = self._kernel.path(trace, np.full(trace.shape[1], self._lag))
+        with np.errstate(invalid="ignore"):
+            numbers |= {"rounds": trace[TRACE_ROUNDS], "advantage": trace[TRACE_TOTAL] / trace[TRACE_ROUNDS]}
+        return Path(**{name: column.reshape(shape) for name, column in numbers.items()})
+
+    def _summary(self) -> Summary:
+        if not self.state:
+            raise InputError("There is nothing to summarise before the first update.")
+        main = self.state["main"][:, 0].copy()
+        state = FoldState.of(main)
+        report = self._kernel.report(main, np.full(len(main), self._lag))
+        with np.errstate(invalid="ignore"):
+            advantage = state["total"] / state["rounds"]
+        return Summary(
+            rounds=state["rounds"],
+            advantage=advantage,
+            **{name: report[name] for name in ("lower", "upper", "variance", "log_e_a", "log_e_b")},
+            p_a=np.exp(report["log_p_a"]),
+            p_b=np.exp(report["log_p_b"]),
+            winner=report["side"].astype(np.int64),
+            first_decided=state["decided"].astype(np.int64),
+        )
+
+
+class Fold(_Series):
+    """Confidence sequences and e-values for series of differences x = loss_b - loss_a.
+
+    `method` is "range" (needs each round's `lo` and `hi`), "bernstein" or "hoeffding" (need `bound`), or
+    "asymptotic". Without `v_opt` it follows from the scale of the data. `upper_only` is for "bernstein"
+    on differences that are bounded from above alone. `state` is a dictionary of plain arrays: store it,
+    and pass it back with the same settings to resume.
+
+    >>> fold = Fold("range", v_opt=10)
+    >>> path = fold.update([0.3] * 40, lo=-0.5, hi=0.5)
+    >>> resumed = Fold("range", v_opt=10, state=fold.state)
+    >>> resumed.feed([0.3] * 10, lo=-0.5, hi=0.5)
+    >>> resumed.summary().winner.tolist(), resumed.summary().first_decided.tolist()
+    ([1], [26])
+    """
+
+    def __init__(
+        self,
+        method: str,
+        *,
+        lag: int = 1,
+        alpha: float = 0.05,
+        bound: float | None = None,
+        v_opt: float | None = None,
+        boundary: str = "mixture",
+        min_rounds: int = 100,
+        hypothesis: str = "average",
+        upper_only: bool = False,
+        state: State | None = None,
+    ) -> None:
+        if hypothesis not in ("average", "periodwise"):
+            raise InputError("The hypothesis must be 'average' or 'periodwise'. For bets, see merge_payoffs.")
+        if upper_only and method != "bernstein":
+            raise InputError("upper_only needs the method 'bernstein'.")
+        self._method = method
+        self._rule = make_rule(
+            method,
+            alpha=alpha,
+            bound=bound,
+            v_opt=v_opt,
+            boundary=boundary,
+            min_rounds=min_rounds,
+            upper_only=upper_only,
+        )
+        super().__init__(
+            (AverageKernel if hypothesis == "average" else PeriodwiseKernel)(self._rule), lag, state
+        )
+
+    def feed(self, x: ArrayLike, lo: ArrayLike | None = None, hi: ArrayLike | None = None) -> None:
+        """Take more rounds: one series, or a row for each. NaN marks a round that is not usable."""
+        self._feed(*self._checked(x, lo, hi))
+
+    def update(self, x: ArrayLike, lo: ArrayLike | None = None, hi: ArrayLike | None = None) -> Path:
+        """As `feed`, and return the numbers after each of these rounds."""
+        return self._path(*self._feed(*self._checked(x, lo, hi)))
+
+    def summary(self) -> Summary:
+        return self._summary()
+
+    def _checked(self, x: ArrayLike, lo: ArrayLike | None, hi: ArrayLike | None) -> list[ArrayLike]:
+        x = np.asarray(x, dtype=np.float64)
+        if self._method == "range":
+            if lo is None or hi is None:
+                raise InputError("The method 'range' needs lo and hi for each round.")
+            lo, hi = np.asarray(lo, dtype=np.float64), np.asarray(hi, dtype=np.float64)
+            slack = 1e-9 * (np.abs(lo) + np.abs(hi))
+            _refuse(~((x >= lo - slack) & (x <= hi + slack) | np.isnan(x)), "x is outside [lo, hi]")
+            return [x, lo, hi]
+        if self._method != "asymptotic":
+            size = x if self._rule.upper_only else np.abs(x)
+            _refuse(size > self._rule.bound * (1 + 1e-9), f"x is beyond the bound {self._rule.bound}")
+        return [x, 0.0, 0.0]
+
+
+def merge_payoffs(payoffs: ArrayLike, *, lag: int = 1) -> tuple[Floats, Floats]:
+    """The log e-values and anytime-valid p-values, after each round, of a series of bets.
+
+    Each payoff has mean at most 1 under the null, given what was known `lag` rounds before; NaN is no
+    bet. They are multiplied within the interleaved streams and averaged across them (Henzi and Ziegel
+    2022). p is k over the mean of the streams' running maxima.
+
+    >>> np.exp(merge_payoffs([2, 2, 2], lag=2)[0]).round(6).tolist()
+    [1.5, 2.0, 3.0]
+    """
+    _refuse(np.asarray(payoffs, dtype=np.float64) < 0, "A payoff is negative")
+    trace, shape = _Series(BettingKernel(0.05, 1, 1, learn=False), lag, None)._feed(payoffs)
+    log_p = np.minimum(np.log(lag_factor(lag)) - trace[_streams.TRACE_LOG_PEAK], 0)
+    return trace[_streams.TRACE_LOG_E].reshape(shape), np.exp(log_p).reshape(shape)
+
+
+def one_look_tests(
+    x: ArrayLike,
+    lo: ArrayLike | None = None,
+    hi: ArrayLike | None = None,
+    *,
+    lag: int = 1,
+    alpha: float = 0.05,
+) -> dict[str, Floats]:
+    """Diebold-Mariano, Giacomini-White and, given lo and hi, the interval of Lai, Gross and Shen.
+
+    These are valid for one look only. The keys are the `one_look_*` columns of `comparisons`, with
+    one value for each series.
+    """
+    ranged = lo is not None and hi is not None
+    values, _, offsets = _stacked(x, 0.0 if lo is None else lo, 0.0 if hi is None else hi)
+    lags = np.full(len(offsets) - 1, checked_lag(lag))
+    state = np.zeros((len(lags), 1, _classical.ClassicalState.width))
+    memory = np.zeros((len(lags), 1, _classical.memory_length(lag), _classical.Lagged.width))
+    _classical.fold_classical(
+        ranged, state, memory, values, Segments.between(offsets, np.arange(len(lags)), lags)
+    )
+    return _classical.classical_report(state[:, 0], memory[:, 0], lags, alpha, ranged)

@@ -1,0 +1,1 @@
+"""What every layer needs: errors, locations, compiling and threads."""

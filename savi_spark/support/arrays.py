@@ -1,0 +1,33 @@
+"""The arrays that kernels take."""
+
+from __future__ import annotations
+
+import math
+import threading
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import ArrayLike, DTypeLike, NDArray
+
+Floats: TypeAlias = NDArray[np.float64]
+Ints: TypeAlias = NDArray[np.int64]
+Bools: TypeAlias = NDArray[np.bool_]
+
+
+def writable(array: ArrayLike, kind: DTypeLike) -> NDArray[Any]:
+    """Contiguous and writable, since numba would compile a kernel again for any other kind of array."""
+    return np.require(array, kind, ["C", "W"])
+
+
+class Workspace(threading.local):
+    """Arrays that each thread reuses, because fresh pages cost more than the arithmetic done in them.
+
+    An array's contents last until the thread next asks for the same name.
+    """
+
+    def __call__(self, name: str, *shape: int, kind: DTypeLike = np.float64) -> NDArray[Any]:
+        held, size = vars(self), math.prod(shape)
+        if name not in held or len(held[name]) < size or held[name].dtype != kind:
+            held[name] = np.empty(size, kind)
+        array: NDArray[Any] = held[name][:size].reshape(shape)
+        return array

@@ -1,0 +1,192 @@
+"""What is special to Spark. The shared behaviour is tested through the `engine` fixture."""
+
+import datetime
+import decimal
+import os
+import subprocess
+import sys
+
+import deltalake
+import polars as pl
+import pytest
+
+import savi_spark as savi
+from tests.helpers import OPTIONS, archive, assert_same, local, stored
+from tests.store.jobs import Nightly
+from tests.store.test_nightly import day, days
+
+pytestmark = pytest.mark.spark
+DATA = archive(days=60, copies=2, gaps=0.05)
+
+
+def on_spark(spark, data, folder):
+    data.write_parquet(path := folder / "in.parquet")
+    return spark.read.parquet(str(path))
+
+
+@pytest.fixture
+def settings(spark):
+    before = {}
+
+    def change(**new):
+        for key, value in new.items():
+            before.setdefault(key, spark.conf.get(key))
+            spark.conf.set(key, value)
+
+    yield change
+    for key, value in before.items():
+        spark.conf.set(key, value)
+
+
+def test_awkward_names_and_types_in_another_zone_with_tiny_batches(spark, settings, tmp_path, monkeypatch):
+    from savi_spark.engines.spark import engine
+
+    # The times cross both changes of the clock in New York.
+    moment = datetime.datetime(2024, 3, 10, 2, 30) + pl.duration(days=14 * (pl.col("day").rank("dense") - 1))
+    data = DATA.with_columns(
+        day=moment,
+        c=pl.col("c").cast(pl.Decimal(9, 4)),
+        price=pl.lit(decimal.Decimal("1.50")),
+        zero=pl.col("copy") * -0.0,
+    )
+    data = data.with_columns(at=pl.lit(datetime.datetime(2024, 11, 3, 5, 30, tzinfo=datetime.UTC)))
+    data = data.rename({"site": "the `site`", "a": "model.a", "day": "valid time"})
+    options = OPTIONS | {
+        "forecasts": ["model.a", "b", "c"],
+        "time": "valid time",
+        "by": ["the `site`", "lead", "price", "zero", "at"],
+        "paths": 9,
+    }
+    expected = savi.compare(data, **options)
+    settings(
+        **{
+            "spark.sql.session.timeZone": "America/New_York",
+            "spark.sql.execution.arrow.maxRecordsPerBatch": "7",
+        }
+    )
+    monkeypatch.setattr(engine, "SIZES", engine.workers.Sizes(run=4000, pack=600, piece=300))
+
+    def session_settings():
+        # Delta itself notes each commit there.
+        return {key: value for key, value in spark.sql("SET").collect() if "lastCommitVersion" not in key}
+
+    before = session_settings()
+    found = savi.compare(on_spark(spark, data, tmp_path).repartition(3), **options)
+    assert_same(
+        local(found.comparisons).with_columns(pl.col("at").dt.convert_time_zone("UTC")), expected.comparisons
+    )
+    found.write(tmp_path / "spark")
+    expected.write(tmp_path / "polars")
+    assert session_settings() == before
+    for name in ("comparisons", "overall", "model_sets", "paths"):
+        assert_same(stored(tmp_path / "spark", name), stored(tmp_path / "polars", name))
+        assert deltalake.DeltaTable(tmp_path / "spark" / name).protocol().min_writer_version == 2
+
+
+def test_each_engine_reads_and_replaces_the_others_tables(spark, tmp_path):
+    expected = savi.compare(DATA, **OPTIONS)
+    expected.write(tmp_path / "polars")
+    calls = tmp_path / "calls"
+
+    class Counting(savi.scores.Brier):
+        def forecast_faults(self, forecast):
+            with open(calls, "a") as file:
+                file.write(".")
+            return super().forecast_faults(forecast)
+
+    with savi.compare(on_spark(spark, DATA, tmp_path), **OPTIONS, score=Counting()) as found:
+        folded = calls.read_text()
+        found.write(tmp_path / "spark")
+        found.report(tmp_path / "report.html")
+        assert found.verdict == expected.verdict
+        assert calls.read_text() == folded, "the fold ran again"
+    for name in ("comparisons", "overall", "model_sets"):
+        theirs, ours = (
+            spark.read.format("delta").load(str(tmp_path / writer / name)) for writer in ("polars", "spark")
+        )
+        assert theirs.schema == ours.schema
+        assert (
+            deltalake.DeltaTable(tmp_path / "polars" / name).schema()
+            == deltalake.DeltaTable(tmp_path / "spark" / name).schema()
+        )
+    assert_same(spark.read.format("delta").load(str(tmp_path / "polars/comparisons")), expected.comparisons)
+    (other := savi.compare(DATA, **OPTIONS | {"by": "lead"})).write(tmp_path / "spark")
+    assert_same(stored(tmp_path / "spark", "comparisons"), other.comparisons)
+
+
+def test_a_nightly_job_between_catalog_tables(spark, tmp_path):
+    spark.sql(f"CREATE SCHEMA weather LOCATION '{tmp_path}/schema'")
+    options = {
+        "source": "weather.archive",
+        "output": "weather",
+        "engine": "spark",
+        "settle": 3,
+        "paths": True,
+    } | OPTIONS
+    try:
+        on_spark(spark, days(0, 30), tmp_path).write.format("delta").option(
+            "delta.enableChangeDataFeed", "true"
+        ).saveAsTable("weather.archive")
+        savi.run(**options)
+        spark.sql(f"UPDATE weather.archive SET y = 1 - y WHERE day = '{day(28)}' AND site = 'north'")
+        run = savi.run(**options)
+        assert (run.groups_updated, run.groups_recomputed) == (2, 0)
+        expected = savi.compare(tmp_path / "schema/archive", **OPTIONS, paths=True)
+        for name in ("comparisons", "paths"):
+            assert_same(spark.table(f"weather.{name}").drop("run_id"), getattr(expected, name))
+        assert not [table for table in spark.catalog.listTables("weather") if "scratch" in table.name]
+    finally:
+        spark.sql("DROP SCHEMA weather CASCADE")
+
+
+def test_a_source_with_deletion_vectors_column_mapping_and_partitions(spark, tmp_path):
+    job, features = (
+        Nightly(tmp_path),
+        {"delta.enableDeletionVectors": "true", "delta.columnMapping.mode": "name"},
+    )
+    on_spark(spark, days(0, 30), tmp_path).write.format("delta").options(**features).partitionBy("lead").save(
+        str(job.source)
+    )
+    job.run()
+    for engine, lead, recomputed in (("polars", 1, 3), ("spark", 3, 6)):
+        spark.sql(f"DELETE FROM delta.`{job.source}` WHERE day = '{day(5)}' AND lead = {lead}")
+        run = job.check(job.run(engine=engine))
+        assert run.groups_recomputed == recomputed
+    assert "change data feed" in run.reason
+    assert stored(job.output, "comparisons")["rounds"].to_list() == [29] * 18
+
+
+def test_a_folder_of_files_keeps_its_place_between_engines(spark, tmp_path):
+    job = Nightly(tmp_path)
+    for first, stop, engine in ((0, 10, None), (10, 20, "polars"), (20, 21, "spark"), (21, 22, "polars")):
+        for (lead,), rows in days(first, stop).group_by("lead"):
+            (job.source / f"lead={lead}").mkdir(parents=True, exist_ok=True)
+            rows.drop("lead").write_parquet(job.source / f"lead={lead}/day [{first}].parquet")
+        if engine:
+            run = job.check(job.run(engine=engine))
+    assert (run.rows_read, run.groups_recomputed) == (30, 0)
+
+
+@pytest.mark.parametrize(
+    ("environment", "prelude", "flags", "message"),
+    [
+        ({"PATH": "", "JAVA_HOME": ""}, "", [], "needs Java 17"),
+        ({}, "sys.modules['pyspark'] = None;", [], 'pip install ".[spark]"'),
+        ({}, "", ["--delta-jars", "nowhere"], "no delta-spark jar"),
+    ],
+)
+def test_what_is_missing_is_named(environment, prelude, flags, message):
+    clean = {key: value for key, value in os.environ.items() if not key.startswith(("PYSPARK", "SPARK"))}
+    command = [
+        sys.executable,
+        "-c",
+        f"import sys; {prelude} import savi_spark.cli as c; c.main()",
+        "compare",
+        "x.csv",
+        "--engine",
+        "spark",
+        *flags,
+    ]
+    done = subprocess.run(command, capture_output=True, text=True, env=clean | environment)
+    assert (done.returncode, "Traceback" in done.stderr) == (2, False)
+    assert message in done.stderr
