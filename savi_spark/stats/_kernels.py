@@ -92,7 +92,8 @@ class AverageKernel(_MixtureKernel):
 
     def report(self, main: Floats, lags: Ints) -> Numbers:
         state = AverageState.of(main)
-        sums = Sums(state["rounds"], state["total"], *state["sums"].T, state["variance"], state["rho"])
+        sum_a, sum_b = state["sums"].T
+        sums = Sums(state["rounds"], state["total"], sum_a, sum_b, state["variance"], state["rho"])
         found = infer(self.rule, sums, lags)
         side = (found.lower > 0) * 1.0 - (found.upper < 0)
         if self.rule.boundary == MIXTURE:

@@ -1,7 +1,8 @@
+import importlib
+
 import numpy as np
 import polars as pl
 import pytest
-import scoringrules
 
 import savi_spark as savi
 from savi_spark import scores
@@ -10,6 +11,11 @@ from tests.helpers import assert_matches, assert_same
 
 ROWS, LEVELS = 300, np.array([0.05, 0.25, 0.5, 0.75, 0.95])
 WIS = "wis:" + ",".join(map(str, LEVELS))
+
+
+def scoringrules():
+    """Importing it compiles for seconds, which only the tests that use it should wait for."""
+    return importlib.import_module("scoringrules")
 
 
 def forecasts_for(name, random, members=7):
@@ -32,18 +38,18 @@ def score_of(name):
 @pytest.mark.parametrize(
     ("name", "theirs"),
     [
-        ("brier", lambda y, f: scoringrules.brier_score(y, f)),
-        ("log", lambda y, f: scoringrules.log_score(y, f.clip(1e-8, 1 - 1e-8))),
+        ("brier", lambda y, f: scoringrules().brier_score(y, f)),
+        ("log", lambda y, f: scoringrules().log_score(y, f.clip(1e-8, 1 - 1e-8))),
         (
             "brier/4",
-            lambda y, f: sum(scoringrules.brier_score((y == k) * 1.0, f[:, k]) for k in range(4)) / 2,
+            lambda y, f: sum(scoringrules().brier_score((y == k) * 1.0, f[:, k]) for k in range(4)) / 2,
         ),
-        ("rps/4", lambda y, f: scoringrules.rps_score(y.astype(int) + 1, f)),
-        ("pinball:0.8", lambda y, f: scoringrules.quantile_score(y, f, 0.8)),
-        ("absolute", lambda y, f: scoringrules.crps_ensemble(y, f[:, None], estimator="nrg")),
-        ("interval:0.8", lambda y, f: scoringrules.interval_score(y, f[:, 0], f[:, 1], 0.2)),
-        (WIS, lambda y, f: scoringrules.crps_quantile(y, f, LEVELS)),
-        ("crps", lambda y, f: scoringrules.crps_ensemble(y, f, estimator="nrg")),
+        ("rps/4", lambda y, f: scoringrules().rps_score(y.astype(int) + 1, f)),
+        ("pinball:0.8", lambda y, f: scoringrules().quantile_score(y, f, 0.8)),
+        ("absolute", lambda y, f: scoringrules().crps_ensemble(y, f[:, None], estimator="nrg")),
+        ("interval:0.8", lambda y, f: scoringrules().interval_score(y, f[:, 0], f[:, 1], 0.2)),
+        (WIS, lambda y, f: scoringrules().crps_quantile(y, f, LEVELS)),
+        ("crps", lambda y, f: scoringrules().crps_ensemble(y, f, estimator="nrg")),
     ],
 )
 def test_losses_equal_those_of_scoringrules(name, theirs):
@@ -61,7 +67,7 @@ def test_the_weighted_interval_score_is_that_of_bracher_et_al():
     random = np.random.default_rng(0)
     f, y = forecasts_for(WIS, random), random.normal(size=ROWS)
     intervals = [
-        alpha / 2 * scoringrules.interval_score(y, f[:, k], f[:, 4 - k], alpha)
+        alpha / 2 * scoringrules().interval_score(y, f[:, k], f[:, 4 - k], alpha)
         for k, alpha in enumerate([0.1, 0.5])
     ]
     np.testing.assert_allclose(score_of(WIS).loss(f, y), (np.abs(y - f[:, 2]) / 2 + sum(intervals)) / 2.5)

@@ -1,5 +1,6 @@
 """Crashes, races, bad nights and damaged state."""
 
+import multiprocessing
 import os
 import shutil
 import signal
@@ -15,6 +16,7 @@ import pytest
 
 import savi_spark as savi
 from savi_spark.store import state
+from savi_spark.store.output import Output
 from tests.helpers import savi_command, stored
 from tests.store.jobs import Nightly
 from tests.store.test_nightly import days
@@ -22,25 +24,9 @@ from tests.store.test_nightly import days
 # Each Spark run takes many seconds, so only `make kills` kills those, at every moment.
 THOROUGH = bool(os.environ.get("SAVI_THOROUGH"))
 TABLES = ["state", "about", "overall", "model_sets", "paths", "comparisons", "runs"]
-_DIE = """
-import os, signal, sys
-import savi_spark as savi
-from savi_spark.store.output import Output
-
-job, table, moment = sys.argv[1:]
-write = Output.write
-
-def fatal(self, name, *rest):
-    if (name, moment) == (table, "before"):
-        os.killpg(0, signal.SIGKILL)
-    done = write(self, name, *rest)
-    if name == table:
-        os.killpg(0, signal.SIGKILL)
-    return done
-
-Output.write = fatal
-savi.run(job)
-"""
+# Forking a process that has imported the libraries spares each victim a second of its own imports.
+_PROCESSES = multiprocessing.get_context("forkserver")
+_PROCESSES.set_forkserver_preload(["savi_spark.api", "deltalake", "pandas", "numba.np.arraymath", __name__])
 
 
 def due(folder, **options):
@@ -52,10 +38,27 @@ def due(folder, **options):
     return job
 
 
+def _run_until_killed(job_file, table, moment):
+    os.setsid()  # So that the kill takes a JVM along, and nothing else.
+    write = Output.write
+
+    def fatal(self, name, *rest):
+        if (name, moment) == (table, "before"):
+            os.killpg(0, signal.SIGKILL)
+        done = write(self, name, *rest)
+        if name == table:
+            os.killpg(0, signal.SIGKILL)
+        return done
+
+    Output.write = fatal
+    savi.run(job_file)
+
+
 def killed(job, table, moment, engine):
-    command = [sys.executable, "-c", _DIE, job.file(engine=engine), table, moment]
-    done = subprocess.run(command, start_new_session=True, capture_output=True, text=True)
-    assert done.returncode == -signal.SIGKILL, done.stderr
+    victim = _PROCESSES.Process(target=_run_until_killed, args=(job.file(engine=engine), table, moment))
+    victim.start()
+    victim.join()
+    assert victim.exitcode == -signal.SIGKILL
 
 
 # The moment after one commit is the moment before the next.
