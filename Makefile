@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN = $(VENV)/bin
 PYTEST = -m pytest -n 2 --dist loadgroup
 
-.PHONY: demo test quick lint keywords bench bench-abstaining published cluster kills oldest install-check release
+.PHONY: demo test quick lint keywords bench bench-abstaining published side-by-side cluster kills oldest install-check release
 
 demo: $(VENV)/.core
 	$(BIN)/savi demo
@@ -31,6 +31,9 @@ bench-abstaining: $(VENV)/.all
 
 published: $(VENV)/.all
 	$(BIN)/python -m benchmarks.published
+
+side-by-side: $(VENV)/.all
+	$(BIN)/python -m benchmarks.side_by_side
 
 release: $(VENV)/.all
 	$(BIN)/python -m tests.released.record $(or $(COMMIT),HEAD)

@@ -104,3 +104,8 @@ def at_most(case, ours, baseline, target, unit="s"):
         ratio <= target,
         f"{ours:.3g} {unit} against {baseline:.3g} {unit}",
     )
+
+
+def markdown_table(header, rows):
+    lines = [header, ["---"] * len(header), *rows]
+    return "\n".join("| " + " | ".join(map(str, line)) + " |" for line in lines)

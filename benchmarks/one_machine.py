@@ -25,14 +25,18 @@ def group_mean(path):
 
 def base():
     path = archive()
-    mean, ours, bernstein, by_group = seconds(
+    mean, ours, bernstein, long_run, adaptive, by_group = seconds(
         group_mean(path),
         comparing(path),
         comparing(path, method="bernstein"),
+        comparing(path, method="long_run"),
+        comparing(path, method="adaptive"),
         comparing(archive(order="group")),
     )
     at_most("default method, against a group mean", ours, mean, 3)
     at_most("`bernstein`, against the base case", bernstein, ours, 2)
+    at_most("`long_run`, against the base case", long_run, ours, 1.3)
+    at_most("`adaptive`, against the base case", adaptive, ours, 2)
     at_most("sorted by group, against the base case", by_group, ours, 2)
 
 

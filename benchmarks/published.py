@@ -6,7 +6,7 @@ import numpy as np
 import polars as pl
 
 import savi_spark as savi
-from benchmarks.common import REFERENCE
+from benchmarks.common import REFERENCE, markdown_table
 from savi_spark import stats
 
 PAIRS = [("hclr", "idr"), ("idr", "hclr_noscale"), ("hclr", "hclr_noscale")]
@@ -81,11 +81,6 @@ def table_a1(airports):
     return table
 
 
-def _table(header, rows):
-    lines = [header, ["---"] * len(header), *rows]
-    return "\n".join("| " + " | ".join(map(str, line)) + " |" for line in lines)
-
-
 def _e(value):
     return ">100" if value > 100 else f"{value:.3f}"
 
@@ -116,7 +111,7 @@ def baseball(games):
             TABLE_4.items(), brier.to_dicts(), winkler["upper"], strict=True
         )
     ]
-    return _table(["against vegas", "interval", "ours", "e", "ours", "Winkler upper", "ours"], rows)
+    return markdown_table(["against vegas", "interval", "ours", "e", "ours", "Winkler upper", "ours"], rows)
 
 
 def weather(airports):
@@ -144,7 +139,7 @@ def weather(airports):
         ]
         for key, own in both.group_by("airport", "lead", maintain_order=True)
     ]
-    return _table(
+    return markdown_table(
         ["airport", "lag", *(f"{a} over {b}: {what}" for a, b in PAIRS for what in ("e", "p"))], rows
     )
 
@@ -155,7 +150,7 @@ def lagged(airports):
         [*key, *(f"{theirs} / {_e(own)}" for theirs, own in zip(row, ours[key], strict=True))]
         for key, row in TABLE_A1.items()
     ]
-    return _table(
+    return markdown_table(
         ["airport", "lag", *(f"{a} over {b}: {what}" for a, b in PAIRS for what in ("weak", "period-wise"))],
         rows,
     )
@@ -193,7 +188,9 @@ def changepoints(runs=500, rounds=10_000):
         ]
         for name, (lower, upper) in intervals.items()
     ]
-    return _table(["method", "runs covered at every round", "width at 100", "at 1,000", "at 10,000"], rows)
+    return markdown_table(
+        ["method", "runs covered at every round", "width at 100", "at 1,000", "at 10,000"], rows
+    )
 
 
 def false_alarms(runs=1000, nights=730, first=30):
@@ -224,46 +221,8 @@ def false_alarms(runs=1000, nights=730, first=30):
         ]
         for name, own in alarms.items()
     ]
-    return _table(
+    return markdown_table(
         ["test", "one look, on the last night", "every night, by night 90", "by 365", f"by {nights}"], rows
-    )
-
-
-def decisions(games, airports):
-    weather_rows = airports.with_columns(row=pl.col("date").rank("ordinal").over("airport", "lead") - 1)
-    rows, undecided = [], 0
-    for data, options in (
-        (games, {"forecasts": ["vegas", *TABLE_4], "outcome": "y"}),
-        (
-            weather_rows,
-            {
-                "forecasts": ["idr", "hclr", "hclr_noscale"],
-                "outcome": "rain",
-                "by": ["airport", "lead"],
-                "lag": "lead",
-            },
-        ),
-    ):
-        tables = [
-            savi.compare(data, **options, time="row", method=method).comparisons.to_dicts()
-            for method in ("range", "bernstein")
-        ]
-        for pair in zip(*tables, strict=True):
-            own, firsts = pair[0], [row["first_decided"] for row in pair]
-            if firsts == [None, None] and "airport" in own:
-                undecided += 1
-                continue
-            place = f"{own['airport']}, lead {own['lead']}" if "airport" in own else "baseball"
-            rows.append(
-                [
-                    place,
-                    f"{own['model_a']} vs {own['model_b']}",
-                    *("undecided" if at is None else f"{at + 1:,}" for at in firsts),
-                ]
-            )
-    return (
-        _table(["archive", "pair", "`range`", "`bernstein`"], rows)
-        + f"\n\nNeither method decides the other {undecided} airport comparisons."
     )
 
 
@@ -310,12 +269,6 @@ Two forecasters are exactly as good as each other. The table gives the share of 
 alarm at a nominal 5%. The classical tests start on night 30.
 
 {false_alarms}
-
-## Rounds to a first decision
-
-Brier score and default settings, before any correction across pairs.
-
-{decisions}
 """
 
 
@@ -328,7 +281,6 @@ def main():
         lagged=lagged(airports),
         changepoints=changepoints(),
         false_alarms=false_alarms(),
-        decisions=decisions(games, airports),
     )
     (Path(__file__).parents[1] / "docs/published.md").write_text(page)
 

@@ -16,7 +16,8 @@ place.head()
 
 # %%
 # Each day is a round. The lag is 1 because each outcome is known before the next forecast is made.
-result = savi.compare(place, forecasts=["physics", "neural"], outcome="rain", time="date", lag=1, paths=True)
+options = {"outcome": "rain", "time": "date", "lag": 1, "method": "adaptive"}
+result = savi.compare(place, forecasts=["physics", "neural"], **options, skill=True, paths=True)
 result
 
 # COMMAND ----------
@@ -35,5 +36,5 @@ result.comparisons.select("advantage", "lower", "upper", "winner", "first_decide
 
 # %%
 # With one model, compare it with a simple reference, or test that its probabilities mean what they say.
-print(savi.compare(place, forecasts="neural", reference="climatology", outcome="rain", time="date").verdict)
+print(savi.compare(place, forecasts="neural", reference="climatology", **options).verdict)
 print(savi.calibration(place, forecasts="neural", outcome="rain", time="date").verdict)

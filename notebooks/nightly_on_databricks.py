@@ -29,6 +29,7 @@ job = {
     "time": "date",
     "by": ["lat", "lon", "lead"],
     "lag": "lead",
+    "method": "long_run",
 }
 first = savi.run(**job)
 

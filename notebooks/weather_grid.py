@@ -15,7 +15,7 @@ grid
 
 # %%
 # Each cell and lead is a group. The lag follows from the lead. Discoveries are corrected for all 480.
-options = {"forecasts": ["physics", "neural"], "outcome": "rain"}
+options = {"forecasts": ["physics", "neural"], "outcome": "rain", "method": "long_run"}
 cells = savi.compare(grid, **options, by=["lat", "lon", "lead"])
 cells
 

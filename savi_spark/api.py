@@ -13,7 +13,8 @@ from savi_spark import engines
 from savi_spark.engines.computing import Engine
 from savi_spark.findings.about import About
 from savi_spark.findings.findings import Findings
-from savi_spark.findings.result_tables import CALIBRATION, COMPARISONS, COUNTERFACTUAL, Names, result_tables
+from savi_spark.findings.names import CALIBRATION, COMPARISONS, COUNTERFACTUAL, Names
+from savi_spark.findings.result_tables import findings_of
 from savi_spark.folding.plan import Plan
 from savi_spark.results import CalibrationResult, CounterfactualResult, Result
 from savi_spark.sources.archive import Archive, refuse_empty
@@ -79,8 +80,8 @@ def _fold(kind: str, data: Any, options: Mapping[str, Any], without: tuple[str, 
         folded = engine.fold(plan, assembled.frame)
         refuse_empty(archive, folded.counts.rows)
         names = Names(kind, plan.spec, assembled.likes)
-        about = About.of_fold(kind, plan, names, folded.counts, archive.notes)
-        return Findings(engine, result_tables(engine, plan, folded, names), about)
+        about = About.of_fold(kind, plan, names, folded.counts, archive.notes, assembled.parts[0].unused)
+        return findings_of(engine, plan, folded, names, about)
 
 
 @_with_options(Spec, CompareKeywords)

@@ -7,7 +7,14 @@ from functools import cached_property
 from typing import TYPE_CHECKING, Any, Self
 
 from savi_spark.findings.findings import Findings
-from savi_spark.findings.result_tables import CALIBRATION, COMPARISONS, COUNTERFACTUAL, MODEL_SETS, OVERALL
+from savi_spark.findings.names import (
+    CALIBRATION,
+    COMPARISONS,
+    COUNTERFACTUAL,
+    LEADERBOARD,
+    MODEL_SETS,
+    OVERALL,
+)
 from savi_spark.folding.schemas import PATHS
 from savi_spark.report import wording
 from savi_spark.store.output import Output
@@ -29,19 +36,20 @@ class _Result:
         if table is None:
             return None
         if engine.name == "spark":
-            return engine.named(table.frame, table.columns, restore_types=True)
+            frame = table.sorted(engine) if name == LEADERBOARD else table.frame
+            return engine.named(frame, table.columns, restore_types=True)
         frame = engine.named(table.sorted(engine), table.columns, restore_types=True).collect()
         return frame.to_pandas() if self._as_pandas else frame
 
     @property
     def notes(self) -> list[str]:
-        """What was pooled or skipped, and anything else that bears on the result."""
-        return list(self._findings.about.notes)
+        """Any warnings; then what was pooled or skipped, and anything else that bears on the result."""
+        return list(self._findings.notes)
 
     @property
     def verdict(self) -> str:
-        """The result in plain words, with its guarantee."""
-        return "\n".join([*wording.verdict(self._findings), wording.guarantee(self._findings.about)])
+        """The result in plain words, with any warnings, its lag and its guarantee."""
+        return "\n".join(wording.conclusion(self._findings))
 
     def write(self, output: str | os.PathLike[str]) -> None:
         """Write Delta tables into a folder or, on Spark, a catalog schema.
@@ -105,6 +113,11 @@ class Result(_SequentialResult):
     def model_sets(self) -> Any:
         """A row for each group and model: whether it may still be the best."""
         return self._table(MODEL_SETS)
+
+    @cached_property
+    def leaderboard(self) -> Any:
+        """A row for each family and model, best first: its relative loss, wins and losses."""
+        return self._table(LEADERBOARD)
 
     def plot(
         self,

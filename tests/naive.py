@@ -6,7 +6,7 @@ import math
 import numpy as np
 import polars as pl
 from scipy.optimize import brentq
-from scipy.special import hyp1f1, log_ndtr
+from scipy.special import hyp1f1, log_ndtr, logsumexp
 
 
 def rho_of(v_opt, alpha):
@@ -75,7 +75,10 @@ def average(rounds, method, lag=1, alpha=0.05, **settings):
             u = boundary(sums[2] / lag, rho, c, threshold) if rho else 0
             return (sums[0] - lag * u) / n, (lag * u - sums[1]) / n
 
-        row = {"rounds": n, "variance": sums[2], "interval": interval, "side": None}
+        def at_margin(margin, sums=sums, rho=rho, n=n):
+            return [log_m((s + n * margin) / lag, sums[2] / lag, rho, c) if rho else 0.0 for s in sums[:2]]
+
+        row = {"rounds": n, "variance": sums[2], "interval": interval, "at_margin": at_margin, "side": None}
         for side, total in zip("ab", sums, strict=False):
             row[f"log_e_{side}"] = log_e = log_m(total / lag, sums[2] / lag, rho, c) if rho else 0.0
             best[side] = max(best[side], log_e)
@@ -83,6 +86,95 @@ def average(rounds, method, lag=1, alpha=0.05, **settings):
             if log_e > math.log(2 * k / alpha):
                 row["side"], decided = side, decided or n
         yield row | {"decided": decided}
+
+
+def _tracked(steps, level):
+    """Adds p-values and decisions to rows that have log e-values, for methods without a factor k."""
+    best, decided = {"a": 0, "b": 0}, None
+    for row in steps:
+        row["side"] = None
+        for side in "ab":
+            best[side] = max(best[side], row[f"log_e_{side}"])
+            row[f"p_{side}"] = math.exp(-best[side])
+            if row[f"log_e_{side}"] > level:
+                row["side"], decided = side, decided or row["rounds"]
+        yield row | {"decided": decided}
+
+
+def _adaptive_side(x, lo, unseen, lag, stakes, v, rho):
+    """log e(s), and S. `unseen` marks the rounds from before the scale was known."""
+    counted = np.where(unseen | (np.arange(len(x)) > len(x) - lag), lo, x)
+    if stakes is None:
+        return None, counted.sum()
+    stakes = stakes[:, None]
+    g = np.minimum(0, lo + 0.8 / stakes)
+    wealth = np.where(unseen, stakes * lo, stakes * g + np.log(1 + stakes * (counted - g))).sum(axis=1)
+
+    def log_e(s):
+        bets = logsumexp((wealth - stakes[:, 0] * s) / lag) + math.log(0.75 / 16)
+        return np.logaddexp(bets, math.log(0.25) + log_m((counted.sum() - s) / lag, v / lag, rho, 0))
+
+    return log_e, counted.sum()
+
+
+def adaptive(rounds, lag=1, alpha=0.05, unit=None, v_opt=None):
+    """`unit` is 1 for a score without units, the bound where there is no range, and else None."""
+
+    def after(n):
+        x, lo, hi = np.array(rounds[:n]).T
+        spreads, unseen, stakes, tuned = (hi - lo) ** 2 / 4, np.zeros(n, bool), None, None
+        if unit:
+            stakes, tuned = 2.0 ** np.arange(10, -6, -1) / unit, v_opt or 10 * unit**2
+        else:
+            unseen = np.cumsum(spreads > 0) < 5
+            if not unseen.all():
+                scale = spreads[spreads > 0][:5].mean()
+                stakes, tuned = 2.0 ** np.arange(4, -12, -1) / math.sqrt(scale), v_opt or 1000 * scale
+        v, rho = spreads[~unseen].sum(), tuned and rho_of(tuned, alpha)
+        sides = [_adaptive_side(*own, unseen, lag, stakes, v, rho) for own in ((x, lo), (-x, -hi))]
+
+        def least(log_e, total, threshold):
+            if not log_e:
+                return total
+            reach = 50 * lag * math.sqrt(v + rho) + 4 * np.abs([lo, hi]).sum()
+            return brentq(lambda s: log_e(s) - math.log(threshold), -reach, reach, xtol=1e-15, rtol=1e-14)
+
+        def interval(threshold=2 / alpha):
+            return least(*sides[0], threshold) / n, -least(*sides[1], threshold) / n
+
+        def at_margin(margin):
+            return [log_e(-n * margin) if log_e else 0.0 for log_e, _ in sides]
+
+        log_e_a, log_e_b = at_margin(0)
+        functions = {"interval": interval, "at_margin": at_margin}
+        return {"rounds": n, "variance": v, "log_e_a": log_e_a, "log_e_b": log_e_b} | functions
+
+    return _tracked(map(after, range(1, len(rounds) + 1)), math.log(2 / alpha))
+
+
+def long_run(rounds, lag=1, alpha=0.05, min_rounds=100, tuned_for=1000, ranged=True):
+    x, lo, hi = np.array(rounds).T
+    length = max(1, 4 * (lag - 1))
+    z = np.array([x[i] - (x[:i].mean() if i else 0) for i in range(len(x))])
+    windows = np.array([z[max(t + 1 - length, 0) : t + 1].sum() for t in range(len(x))])
+
+    def after(n):
+        v = (windows[:n] ** 2).sum() * (length + lag - 1) / length**2 * (1 + 8 * length / n)
+        v += 2 * lag * ((hi[:n] - lo[:n]) ** 2).mean() * ranged
+        s, rho = x[:n].sum(), rho_of(tuned_for * v / n, alpha) * (n >= max(min_rounds, 2 * length))
+
+        def interval(threshold=2 / alpha):
+            u = boundary(v, rho, 0, threshold) if rho else None
+            return ((s - u) / n, (s + u) / n) if rho else (None, None)
+
+        def at_margin(margin):
+            return [log_m(own + n * margin, v, rho, 0) if rho else 0.0 for own in (s, -s)]
+
+        log_e_a, log_e_b = at_margin(0)
+        functions = {"interval": interval, "at_margin": at_margin}
+        return {"rounds": n, "variance": v, "log_e_a": log_e_a, "log_e_b": log_e_b} | functions
+
+    return _tracked(map(after, range(1, len(x) + 1)), math.log(2 / alpha))
 
 
 def _merged(streams_by_round, lag, alpha):
@@ -202,7 +294,14 @@ def _pair(rows, a, b, o):
     )
     v_opt = o["v_opt"] or (10 if unitless and method != "asymptotic" else None)
     settings = {"bound": o["bound"] or 1, "v_opt": v_opt, "min_rounds": o["min_rounds"], "alpha": o["alpha"]}
-    if o["hypothesis"] == "average":
+    ranged = score not in ("squared", "loss")
+    if method == "adaptive":
+        given = means[:, :3] if ranged else [(x, -o["bound"], o["bound"]) for x in means[:, 0]]
+        unit = (1 if unitless else None) if ranged else o["bound"]
+        path = adaptive(given, lag, o["alpha"], unit, o["v_opt"])
+    elif method == "long_run":
+        path = long_run(means[:, :3], lag, o["alpha"], o["min_rounds"], o["tuned_for"], ranged)
+    elif o["hypothesis"] == "average":
         path = average(means[:, :3], method, lag, **settings)
     elif o["hypothesis"] == "periodwise":
         path = periodwise(means[:, :3], positions, method, lag, **settings)
@@ -230,38 +329,84 @@ def _pair(rows, a, b, o):
         "winner": {"a": a, "b": b}.get(last["side"]),
         "first_decided": order[last["decided"] - 1] if last["decided"] else None,
         "lag": lag,
+        "k": 1 if method in ("adaptive", "long_run") else k_of(lag),
         "method": method,
         "path": path,
     }
 
 
-def _correct(family, o):
-    alpha, count = o["alpha"], 2 * len(family)
-    claims = [(row, side) for row in family for side in "ab"]
-    for row, side in claims:
-        row[f"merit_{side}"] = (
-            calibrator(row[f"p_{side}"]) if o["lasting"] else math.exp(row[f"log_e_{side}"])
-        )
-    eligible = sorted(
-        (c for c in claims if o["lasting"] or c[0]["side"] == c[1]), key=lambda c: -c[0][f"merit_{c[1]}"]
-    )
+def _confirmed(claims, o):
+    """Each claim is (row, side, e-value, p-value, whether it stands alone now). Returns (row, side) pairs."""
+    alpha, count = o["alpha"], len(claims)
+    claims = [
+        (row, side, calibrator(p), p <= alpha / 2) if o["lasting"] else (row, side, e, stands)
+        for row, side, e, p, stands in claims
+    ]
+    eligible = sorted((claim for claim in claims if o["lasting"] or claim[3]), key=lambda claim: -claim[2])
     if o["correction"] == "fdr":
-        passing = [
-            j for j, (row, side) in enumerate(eligible, 1) if row[f"merit_{side}"] >= count / (alpha * j)
-        ]
+        passing = [j for j, claim in enumerate(eligible, 1) if claim[2] >= count / (alpha * j)]
         found = eligible[: max(passing, default=0)]
     elif o["correction"] == "fwer":
-        needed = 1 / alpha + sum(max(1 / alpha - row[f"merit_{side}"], 0) for row, side in claims)
-        found = [(row, side) for row, side in eligible if row[f"merit_{side}"] >= needed]
+        needed = 1 / alpha + sum(max(1 / alpha - claim[2], 0) for claim in claims)
+        found = [claim for claim in eligible if claim[2] >= needed]
     else:
-        found = [(row, side) for row, side in eligible if row[f"p_{side}"] <= alpha / 2]
+        found = [claim for claim in eligible if claim[3]]
+    return [claim[:2] for claim in found]
+
+
+def _no_worse(family, o):
+    claims = []
+    for row in family:
+        log_e = np.minimum([step["at_margin"](o["margin"]) for step in row["path"]], 600)
+        for side, own in zip("ab", np.exp(log_e).T, strict=True):
+            claims.append(
+                (row, side, own[-1], min(1, row["k"] / own.max()), own[-1] > 2 * row["k"] / o["alpha"])
+            )
+            row[f"no_worse_{side}"] = False
+    for row, side in _confirmed(claims, o):
+        row[f"no_worse_{side}"] = True
+
+
+def _leaders(family, sets, models, o):
+    def total(model, other):
+        return sum(
+            row[f"loss_{own}"] * row["rounds"]
+            for row in family
+            for own, opponent in ("ab", "ba")
+            if (row[f"model_{own}"], row[f"model_{opponent}"]) == (model, other)
+        )
+
+    def ratio(model, other):
+        return total(model, other) / total(other, model) if model != other else 1
+
+    for model in models:
+        ratios = [ratio(model, other) for other in ([o["baseline"]] if o["baseline"] else models)]
+        own = [row["discovery"] for row in family if model in (row["model_a"], row["model_b"])]
+        kept = [row["in_set"] for row in sets if row["model"] == model]
+        yield {
+            "model": model,
+            "groups": len(kept),
+            "relative_loss": math.prod(ratios) ** (1 / len(ratios)),
+            "wins": own.count(model),
+            "losses": len(own) - own.count(model) - own.count(None),
+            "share_in_set": np.mean(kept),
+        }
+
+
+def _correct(family, o):
+    alpha, count, claims = o["alpha"], 2 * len(family), []
+    for row, side in itertools.product(family, "ab"):
+        e, p = math.exp(row[f"log_e_{side}"]), row[f"p_{side}"]
+        row[f"merit_{side}"] = calibrator(p) if o["lasting"] else e
+        claims.append((row, side, e, p, row["side"] == side))
+    found = _confirmed(claims, o)
+    if o["margin"]:
+        _no_worse(family, o)
     for row in family:
         row |= {"discovery": None, "adjusted_lower": None, "adjusted_upper": None}
         row["lower"], row["upper"] = row["interval"]()
     for row, side in found:
-        threshold = max(
-            count / (alpha * len(found)) * (o["correction"] != "none"), 2 * k_of(row["lag"]) / alpha
-        )
+        threshold = max(count / (alpha * len(found)) * (o["correction"] != "none"), 2 * row["k"] / alpha)
         row["discovery"] = row[f"model_{side}"]
         row["adjusted_lower"], row["adjusted_upper"] = row["interval"](threshold)
 
@@ -276,7 +421,7 @@ def _in_set(rows, models, o):
 
     m, lag, level = len(models), rows[0]["lag"], 1 / o["alpha"]
     if o["hypothesis"] == "average":
-        needed = math.log(k_of(lag) * m * (m - 1) * level)
+        needed = math.log(rows[0]["k"] * m * (m - 1) * level)
         return {
             i: all((beats(lambda last: last, j, i, "log_e") or 0) < needed for j in models) for i in models
         }
@@ -298,7 +443,7 @@ def _in_set(rows, models, o):
     return kept
 
 
-DEFAULTS = dict.fromkeys(("outcome", "weight", "where", "method", "bound", "v_opt", "baseline")) | {
+DEFAULTS = dict.fromkeys(("outcome", "weight", "where", "method", "bound", "v_opt", "baseline", "margin")) | {
     "by": [],
     "family": [],
     "lag": 1,
@@ -307,6 +452,8 @@ DEFAULTS = dict.fromkeys(("outcome", "weight", "where", "method", "bound", "v_op
     "score": "brier",
     "alpha": 0.05,
     "min_rounds": 100,
+    "tuned_for": 1000,
+    "skill": False,
     "hypothesis": "average",
     "alternative": [0.75],
     "correction": "fdr",
@@ -350,11 +497,14 @@ def compare(data, **options):
         own = [named | found for a, b in pairs if (found := _pair(rows, a, b, o))]
         results += own
         sets += [named | {"model": model, "in_set": kept} for model, kept in _in_set(own, models, o).items()]
-    families, overall, paths = {}, [], []
+    families, overall, paths, leaders = {}, [], [], []
     for row in results:
         families.setdefault(tuple(row[name] for name in o["family"]), []).append(row)
     for key, family in families.items():
         _correct(family, o)
+        named = dict(zip(o["family"], key, strict=True))
+        own_sets = [row for row in sets if named.items() <= row.items()]
+        leaders += [named | leader for leader in _leaders(family, own_sets, models, o)]
         for a, b in pairs:
             own = [row for row in family if (row["model_a"], row["model_b"]) == (a, b)]
             summary = dict(zip(o["family"], key, strict=True)) | {
@@ -372,6 +522,16 @@ def compare(data, **options):
                 step["lower"], step["upper"] = step["interval"]()
                 key = {name: row[name] for name in (*o["by"], "model_a", "model_b")}
                 paths.append(key | {o["time"]: step["time"]} | {name: step[name] for name in NUMBERS})
-    comparisons = [{name: row[name] for name in (*o["by"], *COLUMNS)} for row in results]
-    tables = {"comparisons": comparisons, "overall": overall, "model_sets": sets, "paths": paths}
+    columns = [*o["by"], *COLUMNS, *["no_worse_a", "no_worse_b"] * bool(o["margin"])]
+    comparisons = [{name: row[name] for name in columns} for row in results]
+    for row in comparisons if o["skill"] else ():
+        for name, of in (("skill", "advantage"), ("skill_lower", "lower"), ("skill_upper", "upper")):
+            row[name] = None if row[of] is None else row[of] / row["loss_b"]
+    tables = {
+        "comparisons": comparisons,
+        "overall": overall,
+        "model_sets": sets,
+        "paths": paths,
+        "leaderboard": leaders,
+    }
     return {name: pl.DataFrame(rows, infer_schema_length=None) for name, rows in tables.items() if rows}

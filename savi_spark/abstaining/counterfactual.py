@@ -13,7 +13,7 @@ from savi_spark.abstaining.rows import CAPPED, CHANCE, EXPECTED, FEATURE, LOSS, 
 from savi_spark.engines.computing import Engine, Frame
 from savi_spark.findings.about import About
 from savi_spark.findings.findings import Findings
-from savi_spark.findings.result_tables import COUNTERFACTUAL, Names
+from savi_spark.findings.names import COUNTERFACTUAL, Names
 from savi_spark.folding.columns import is_text
 from savi_spark.folding.problems import Problems
 from savi_spark.scores import Dominance, Winkler

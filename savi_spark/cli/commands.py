@@ -41,9 +41,15 @@ class _Progress(logging.Handler):
             self._shown = False
 
 
-def _print_notes(notes: Iterable[str]) -> None:
+def _print_notes(notes: Iterable[str], *, beside_verdict: bool) -> None:
+    """A warning stands beside the verdict. It goes to standard error too, unless both are the terminal."""
+    from savi_spark.findings.warnings import is_warning
+
     for note in notes:
-        print(f"Note: {note}", file=sys.stderr)
+        if not is_warning(note):
+            print(f"Note: {note}", file=sys.stderr)
+        elif not (beside_verdict and sys.stdout.isatty() and sys.stderr.isatty()):
+            print(note, file=sys.stderr)
 
 
 def _analyse(command: str, options: dict[str, Any], progress: _Progress) -> None:
@@ -63,7 +69,7 @@ def _analyse(command: str, options: dict[str, Any], progress: _Progress) -> None
         if output is not None:
             result.write(output)
         progress.clear()
-        _print_notes(result.notes)
+        _print_notes(result.notes, beside_verdict=form == "table")
         if form == "table":
             print(result)
         else:
@@ -82,7 +88,7 @@ def _dispatch(options: dict[str, Any], progress: _Progress) -> None:
         logging.getLogger("savi_spark").removeHandler(progress)
         run_demo(options["output"])
     elif command == "run":
-        _print_notes(savi.run(options.pop("job"), **options).notes)
+        _print_notes(savi.run(options.pop("job"), **options).notes, beside_verdict=True)
     elif command == "report":
         path = options.pop("output")
         savi.load(options.pop("results"), **options).report(path)

@@ -8,7 +8,7 @@ import polars as pl
 
 from savi_spark import api, datasets
 from savi_spark.engines.polars.engine import PolarsEngine
-from savi_spark.findings.result_tables import COMPARISONS
+from savi_spark.findings.names import COMPARISONS
 from savi_spark.report import page
 from savi_spark.store.output import Output
 from savi_spark.support.errors import InputError
@@ -28,7 +28,14 @@ def run_demo(output: str) -> None:
         flush=True,
     )
     result = api.compare(
-        archive, forecasts=["physics", "neural"], outcome="rain", time="date", by=by, lag="lead", paths=30
+        archive,
+        forecasts=["physics", "neural"],
+        outcome="rain",
+        time="date",
+        by=by,
+        lag="lead",
+        method="long_run",
+        paths=30,
     )
     result.write(output)
     print(result)

@@ -4,14 +4,16 @@ from __future__ import annotations
 
 import json
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict, dataclass, fields
+from dataclasses import asdict, dataclass, field, fields
 from typing import Any
 
+from savi_spark.findings.names import Names
 from savi_spark.findings.notes import fold_notes
-from savi_spark.findings.result_tables import Names
+from savi_spark.findings.warnings import is_warning, lag_warnings
 from savi_spark.folding.canonical import Canonical
 from savi_spark.folding.counts import Counts
 from savi_spark.folding.plan import Plan
+from savi_spark.support.errors import InputError
 
 
 @dataclass(frozen=True)
@@ -34,6 +36,14 @@ class About:
     rows: int
     groups: int
     notes: list[str]
+    # Stored results from before these existed lack them.
+    lags: list[int] = field(default_factory=list)  # The least and the greatest, in rounds.
+    baseline: str | None = None
+    margin: float | None = None
+
+    @property
+    def warnings(self) -> list[str]:
+        return list(filter(is_warning, self.notes))
 
     @classmethod
     def of(cls, kind: str, canonical: Canonical, names: Names, notes: Sequence[str], **rest: Any) -> About:
@@ -42,6 +52,9 @@ class About:
             f"The column {old!r} is called {new!r} in the results, to avoid a clash."
             for old, new in names.renamed.items()
         ]
+        warnings = list(filter(is_warning, notes))
+        if spec.strict and warnings:
+            raise InputError("\n".join([*warnings, "--strict makes a warning an error."]))
         return cls(
             kind=kind,
             by=list(map(names.of, spec.by)),
@@ -53,22 +66,27 @@ class About:
             hypothesis=spec.hypothesis,
             family=list(map(names.of, spec.family)),
             lasting=spec.lasting,
-            notes=[*notes, *clashes],
+            notes=[*warnings, *(note for note in notes if not is_warning(note)), *clashes],
+            baseline=spec.baseline,
+            margin=spec.margin,
             **rest,
         )
 
     @classmethod
-    def of_fold(cls, kind: str, plan: Plan, names: Names, counts: Counts, notes: Sequence[str]) -> About:
+    def of_fold(
+        cls, kind: str, plan: Plan, names: Names, counts: Counts, notes: Sequence[str], unused: Sequence[str]
+    ) -> About:
         return cls.of(
             kind,
             plan.canonical,
             names,
-            [*notes, *fold_notes(plan, counts)],
+            [*lag_warnings(plan.spec, counts, unused), *notes, *fold_notes(plan, counts, unused)],
             method=plan.question.method,
             guarantee=plan.guarantee,
             correction=plan.spec.correction,
             rows=counts.rows,
             groups=counts.groups,
+            lags=[counts.lags[0], counts.lags[-1]],
         )
 
     def items(self) -> dict[str, list[str]]:
@@ -80,4 +98,4 @@ class About:
 
     @classmethod
     def from_items(cls, items: Mapping[str, str]) -> About:
-        return cls(**{field.name: json.loads(items[field.name]) for field in fields(cls)})
+        return cls(**{own.name: json.loads(items[own.name]) for own in fields(cls) if own.name in items})

@@ -7,20 +7,19 @@ from __future__ import annotations
 
 import math
 from functools import partial
-from typing import Any
 
 import narwhals as nw
 import numpy as np
 import pyarrow as pa
-from numpy.typing import NDArray
 
 from savi_spark.engines.computing import Engine, Frame
 from savi_spark.folding.columns import nullable, numbers
 from savi_spark.folding.plan import Plan
-from savi_spark.stats._inference import infer
-from savi_spark.stats._kernels import SUMS
+from savi_spark.folding.schemas import BETTER, NO_WORSE, PAIRS, ClaimKind, claims_of, schemas
+from savi_spark.stats._average_kernels import AverageKernel
+from savi_spark.stats._kernels import Numbers
 from savi_spark.stats._merging import LOG_LARGEST_E, bh_threshold, capped_exp, holm_shortfall
-from savi_spark.stats._peaks import Sums
+from savi_spark.support.arrays import Bools, Floats, Ints
 
 SIGNS = {"a": 1, "b": -1}
 
@@ -41,11 +40,11 @@ def _per_family(frame: Frame, family: list[str], *aggregates: nw.Expr) -> Frame:
     return frame.group_by(*family).agg(*aggregates) if family else frame.select(*aggregates)
 
 
-def _cuts(engine: Engine, plan: Plan, pairs: Frame) -> Frame:
+def _cuts(engine: Engine, plan: Plan, pairs: Frame, claim: ClaimKind) -> Frame:
     """For each family: its count of hypotheses, the least merit of a discovery, and their count."""
     spec, family = plan.spec, family_keys(plan)
     shortfall = nw.sum_horizontal(
-        holm_shortfall(_e(nw.col(f"merit_{side}")), spec.alpha) for side in plan.sides
+        holm_shortfall(_e(nw.col(claim.merit(side))), spec.alpha) for side in plan.sides
     )
     sizes = _per_family(
         pairs.select(*family, shortfall=shortfall if spec.correction == "fwer" else nw.col("side") * 0.0),
@@ -55,11 +54,9 @@ def _cuts(engine: Engine, plan: Plan, pairs: Frame) -> Frame:
     ).with_columns(hypotheses=nw.col("rows_in_family").cast(nw.Float64) * len(plan.sides))
 
     def candidates(side: str) -> Frame:
-        merit = nw.col(f"merit_{side}")
-        large = merit >= -math.log(spec.alpha) - 1e-9
-        return pairs.filter(large if spec.lasting else large & (nw.col("side") == SIGNS[side])).select(
-            *family, merit=merit
-        )
+        merit = nw.col(claim.merit(side))
+        is_large = merit >= -math.log(spec.alpha) - 1e-9
+        return pairs.filter(is_large & nw.col(claim.alone(side))).select(*family, merit=merit)
 
     found = engine.join(nw.concat([candidates(side) for side in plan.sides]), sizes, family, "inner")
     if spec.correction == "fdr":
@@ -70,62 +67,74 @@ def _cuts(engine: Engine, plan: Plan, pairs: Frame) -> Frame:
         passing, count = 1 / spec.alpha + nw.col("shortfall"), nw.len()
     found = found.filter(_e(nw.col("merit")) >= passing)
     cuts = _per_family(found, family, nw.col("merit").min().alias("cut"), count.alias("found"))
-    return engine.join(sizes.select(*family, "hypotheses"), cuts, family, "left")
+    cuts = engine.join(sizes.select(*family, "hypotheses"), cuts, family, "left")
+    return cuts.rename({name: claim.prefix + name for name in ("hypotheses", "cut", "found")})
+
+
+def with_cuts(engine: Engine, plan: Plan, pairs: Frame) -> Frame:
+    """The pairs, with what `discoveries` needs to know of their families."""
+    joined = pairs
+    for claim in claims_of(plan) if plan.spec.correction != "none" else ():
+        joined = engine.join(
+            joined, engine.keep(_cuts(engine, plan, pairs, claim)), family_keys(plan), "left"
+        )
+    return joined
+
+
+def _confirmed(plan: Plan, table: pa.Table, claim: ClaimKind, side: str) -> Bools:
+    """Whether a side's claim stands after correction."""
+    stands = np.asarray(table[claim.alone(side)]) & (side in plan.sides)
+    if plan.spec.correction != "none":
+        stands &= numbers(table[claim.merit(side)]) >= numbers(table[claim.prefix + "cut"])
+    return np.asarray(stands)
+
+
+def discoveries(plan: Plan, table: pa.Table) -> Ints:
+    """1 for a, -1 for b, else 0."""
+    for_a, for_b = (_confirmed(plan, table, BETTER, side) for side in "ab")
+    # Under `lasting` both directions can have been shown, at different times. The one ahead now is named.
+    ahead = np.where(numbers(table["advantage"]) < 0, -1, 1)
+    return np.where(for_a & for_b, ahead, for_a * 1 - for_b)
+
+
+def kernel_numbers(kernel: AverageKernel, table: pa.Table) -> tuple[Numbers, Ints]:
+    """What a kernel needs to find intervals and e-values again, and the lags."""
+    names = ("rounds", "advantage", "variance", *kernel.kept)
+    return {name: numbers(table[name]).astype(np.float64) for name in names}, numbers(table["lag"])
+
+
+def _adjusted_intervals(plan: Plan, found: pa.Table) -> Floats:
+    """e-BY: for R discoveries among K hypotheses, the interval at a threshold of at least K / (alpha R)."""
+    if plan.spec.correction == "none" or plan.interval_kernel is None:
+        return np.stack([numbers(found["lower"]), numbers(found["upper"])])
+    thresholds = bh_threshold(numbers(found["hypotheses"]), numbers(found["found"]), plan.spec.alpha)
+    return plan.interval_kernel.intervals(*kernel_numbers(plan.interval_kernel, found), np.log(thresholds))
 
 
 def _decide(plan: Plan, schema: pa.Schema, table: pa.Table) -> pa.Table:
-    spec, rule = plan.spec, plan.interval_rule
-
-    def column(name: str) -> NDArray[Any]:
-        return numbers(table[name])
-
-    found = dict.fromkeys("ab", np.zeros(len(table), dtype=np.bool_))
-    for side in plan.sides:
-        if spec.correction != "none":
-            found[side] = column(f"merit_{side}") >= column("cut")
-        elif spec.lasting:
-            found[side] = column(f"log_p_{side}") <= math.log(plan.question.kernel.p_level())
-        else:
-            found[side] = np.ones(len(table), dtype=np.bool_)
-        if not spec.lasting:
-            found[side] = found[side] & (column("side") == SIGNS[side])
-    # Under `lasting` both directions can have been shown, at different times. The one ahead now is named.
-    discovery = np.where(
-        found["a"] & found["b"], np.where(column("advantage") < 0, -1, 1), found["a"] * 1 - found["b"]
-    )
-
-    adjusted, rows = np.full((2, len(table)), np.nan), np.flatnonzero(discovery)
-    if spec.correction == "none":
-        adjusted[:, rows] = column("lower")[rows], column("upper")[rows]
-    elif rule is not None and len(rows):
-        levels = np.log(bh_threshold(column("hypotheses")[rows], column("found")[rows], spec.alpha))
-        rounds = column("rounds")[rows]
-        sums = Sums(rounds, rounds * column("advantage")[rows], *(column(name)[rows] for name in SUMS))
-        wider = infer(rule, sums, column("lag")[rows], levels)
-        adjusted[:, rows] = wider.lower, wider.upper
-    new = {
-        "discovery": discovery,
-        "adjusted_lower": nullable(adjusted[0]),
-        "adjusted_upper": nullable(adjusted[1]),
-    }
+    discovery = discoveries(plan, table)
+    adjusted = np.full((2, len(table)), np.nan)
+    if discovery.any():
+        adjusted[:, discovery != 0] = _adjusted_intervals(plan, table.filter(discovery != 0))
+    lower, upper = map(nullable, adjusted)
+    new = {"discovery": discovery, "adjusted_lower": lower, "adjusted_upper": upper}
     for side in "ab":
-        new |= {
-            f"e_{side}": capped_exp(column(f"log_e_{side}")),
-            f"p_{side}": np.exp(column(f"log_p_{side}")),
-        }
+        new[f"e_{side}"] = capped_exp(numbers(table[f"log_e_{side}"]))
+        new[f"p_{side}"] = np.exp(numbers(table[f"log_p_{side}"]))
+        if plan.spec.margin:
+            new[f"no_worse_{side}"] = _confirmed(plan, table, NO_WORSE, side)
     return pa.table([new[name] if name in new else table[name] for name in schema.names], schema=schema)
 
 
 def correct(engine: Engine, plan: Plan, pairs: Frame) -> Frame:
-    """The pairs, with `discovery` (1 for a, -1 for b, else 0), adjusted intervals, and e- and p-values."""
-    spent = ("sum_a", "sum_b", "rho", "log_p_a", "log_p_b")
-    added = [
-        (name, pa.float64()) for name in ("e_a", "e_b", "p_a", "p_b", "adjusted_lower", "adjusted_upper")
-    ]
-    kept = [field for field in engine.schema(pairs) if field.name not in spent]
-    schema = pa.schema([*kept, *added, ("discovery", pa.int64())])
-    if plan.spec.correction != "none":
-        pairs = engine.join(pairs, _cuts(engine, plan, pairs), family_keys(plan), "left")
+    """From `with_cuts`: the pairs with `discovery`, adjusted intervals, and e- and p-values."""
+    spent = (*plan.question.kernel.kept, "log_p_a", "log_p_b")
+    fields = [field for field in schemas(plan)[PAIRS] if field.name not in spent]
+    floats = ("e_a", "e_b", "p_a", "p_b", "adjusted_lower", "adjusted_upper")
+    fields += [*((name, pa.float64()) for name in floats), ("discovery", pa.int64())]
+    if plan.spec.margin:
+        fields += [(f"no_worse_{side}", pa.bool_()) for side in "ab"]
+    schema = pa.schema(fields)
     return engine.keep(engine.map(pairs, partial(_decide, plan, schema), schema))
 
 

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -12,11 +12,12 @@ import polars as pl
 
 from savi_spark.engines.computing import Column, Engine, Frame
 from savi_spark.findings.about import About
-from savi_spark.findings.result_tables import (
+from savi_spark.findings.names import (
     ABOUT,
     CALIBRATION,
     COMPARISONS,
     COUNTERFACTUAL,
+    LEADERBOARD,
     OVERALL,
     ResultTable,
 )
@@ -39,6 +40,12 @@ class Findings:
     engine: Engine
     tables: Mapping[str, ResultTable]
     about: About
+    # Notes that take another pass over the results, and so are made only when they are read.
+    later_notes: Callable[[], Iterable[str]] = tuple
+
+    @cached_property
+    def notes(self) -> list[str]:
+        return [*self.about.notes, *self.later_notes()]
 
     @property
     def main(self) -> ResultTable:
@@ -49,8 +56,12 @@ class Findings:
         """The user's name for each internal key."""
         return dict(zip(key_names(len(self.about.by)), self.about.by, strict=True))
 
+    def has(self, column: str) -> bool:
+        return any(own.source == column for own in self.main.columns)
+
     def to_store(self) -> dict[str, ResultTable]:
-        return {ABOUT: small_table(self.engine, pl.DataFrame(self.about.items())), **self.tables}
+        items = replace(self.about, notes=self.notes).items()
+        return {ABOUT: small_table(self.engine, pl.DataFrame(items)), **self.tables}
 
     def rows(self, frame: Frame) -> list[dict[str, Any]]:
         """For frames that are known to be small."""
@@ -108,6 +119,24 @@ class Findings:
         alone = self.main.frame.filter(~nw.col("winner").is_null(), nw.col("discovery").is_null())
         return int(self.rows(alone.select(nw.len()))[0]["len"])
 
+    @cached_property
+    def within_margin(self) -> dict[tuple[str, str], dict[str, int]]:
+        """For each pair: in how many groups a, b, and both are no worse."""
+        a, b = nw.col("no_worse_a"), nw.col("no_worse_b")
+        flags = {name: flag.cast(nw.Int64) for name, flag in {"a": a, "b": b, "both": a & b}.items()}
+        sums = self.main.frame.select("model_a", "model_b", **flags).group_by("model_a", "model_b")
+        return {
+            (row.pop("model_a"), row.pop("model_b")): row for row in self.rows(sums.agg(nw.col(*flags).sum()))
+        }
+
+    def leaders(self, most: int) -> tuple[list[str], list[list[Any]]]:
+        """A header and the leaderboard's first rows. Two models need none."""
+        if LEADERBOARD not in self.tables or len(self.about.models) <= 2:
+            return [], []
+        table = self.tables[LEADERBOARD]
+        rows = self.rows(table.sorted(self.engine).head(most))
+        return [column.name for column in table.columns], [list(row.values()) for row in rows]
+
     def strongest(self, frame: Frame, count: int) -> Frame:
         kind = self.about.kind
         if kind == COMPARISONS:
@@ -123,6 +152,7 @@ class Findings:
     def excerpt(self, most: int) -> tuple[list[str], list[list[Any]]]:
         """A header and rows: the whole table if it is short, and else the strongest evidence."""
         shown: Sequence[str] = [*self.keys, *_SHOWN[self.about.kind].split()]
+        shown = [*shown, *(name for name in ("skill", "no_worse_a", "no_worse_b") if self.has(name))]
         if self.about.kind == COUNTERFACTUAL and len(self.about.models) == 1:
             shown = [
                 *self.keys,

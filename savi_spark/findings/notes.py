@@ -1,26 +1,76 @@
-"""Notes on what was pooled and skipped, and on the guarantee."""
+"""Notes on what was pooled and skipped, on the method, and on the guarantee."""
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
+from savi_spark.findings.warnings import is_lag_unexamined, is_named_like_an_issue_time
 from savi_spark.folding.counts import Counts
 from savi_spark.folding.plan import Plan
-from savi_spark.support.errors import counted, listed
+from savi_spark.spec.options import Spec
+from savi_spark.support.errors import counted, listed, span
 
 _MANY_SKIPPED = 0.05
 _PAIRS_NAMED = 6
 
 
-def fold_notes(plan: Plan, counts: Counts) -> Iterable[str]:
-    spec, pairs = plan.spec, plan.question.pairs
-    noun = "model" if plan.is_calibration else "pair"
+def _on_the_lag(spec: Spec, counts: Counts, unused: Sequence[str]) -> Iterable[str]:
     if counts.rows > counts.rounds:
         yield (
             f"{counts.rows:,} rows were pooled into {counted(counts.rounds, 'round')}: the rows of a group "
-            "that share a time are averaged. To make each row a round, add a column that orders them to "
-            "--time."
+            "that share a time are averaged. A finer --time would make more rounds, but needs a larger --lag "
+            "too: one that covers every round whose outcome was unknown when a forecast was made."
         )
+    if is_lag_unexamined(spec) and counts.rounds > counts.periods:
+        yield (
+            f"On average {counts.rounds / counts.periods:.3g} rounds share a value of {spec.time[0]!r}, and "
+            "the lag is 1. If they were forecast before their outcomes were known, --lag must cover them "
+            f"all; --time {spec.time[0]} alone pools them safely."
+        )
+    if not is_lag_unexamined(spec) and spec.issued is None and spec.layout is None:
+        for name in filter(is_named_like_an_issue_time, unused):
+            yield f"If {name!r} holds the times of issue, --issued {name} checks the lag against them."
+
+
+def _on_the_method(plan: Plan, counts: Counts) -> Iterable[str]:
+    """It follows from the archive's shape alone: a choice by who is ahead would void the guarantee."""
+    spec, method = plan.spec, plan.question.method
+    if spec.method == "auto" and plan.interval_kernel:
+        is_pooled, is_lagged = counts.rows > counts.rounds, max(counts.lags) > 1
+        once = "Choose by the archive's shape, once, and not by the result."
+        if method == "asymptotic":
+            yield (
+                "--method long_run suits this score better than the default, asymptotic: it has the same "
+                f"kind of guarantee, and beyond lag 1 it decides far sooner. {once}"
+            )
+        elif is_lagged:
+            exact = " For an exact one, --method adaptive suits pooled rounds." if is_pooled else ""
+            yield (
+                f"Beyond lag 1, --method long_run decides far sooner than the default, {method}, with an "
+                f"approximate guarantee that starts after {spec.min_rounds} rounds or more.{exact} {once}"
+            )
+        elif is_pooled:
+            yield (
+                f"On pooled rounds, --method adaptive decides far sooner than the default, {method}, with "
+                f"the same guarantee. {once}"
+            )
+    if plan.guarantee == "asymptotic":
+        kernel = plan.interval_kernel
+        earliest = [kernel.earliest_result(lag) if kernel else spec.min_rounds for lag in counts.lags]
+        start = span(min(earliest), max(earliest))
+        exact = (
+            "--method adaptive" if plan.canonical.score.has_range else "A score with a range, or a --bound,"
+        )
+        yield (
+            f"The guarantee is approximate: it starts after {start} rounds, and can fail on skewed "
+            f"differences. {exact} gives an exact one."
+        )
+
+
+def fold_notes(plan: Plan, counts: Counts, unused: Sequence[str]) -> Iterable[str]:
+    spec, pairs = plan.spec, plan.question.pairs
+    noun = "model" if plan.is_calibration else "pair"
+    yield from _on_the_lag(spec, counts, unused)
     if spec.model is not None or min(counts.used) < counts.rows:
         shares = [
             f"{' and '.join(dict.fromkeys(spec.models[model] for model in pairs[index]))} "
@@ -42,11 +92,7 @@ def fold_notes(plan: Plan, counts: Counts) -> Iterable[str]:
                 "others only. If it skips its hard cases it looks better than it is: see `savi "
                 "counterfactual`."
             )
-    if plan.guarantee == "asymptotic":
-        yield (
-            f"The guarantee is approximate: it starts after {spec.min_rounds} rounds, and can fail on skewed "
-            "differences. A score with a range, or a --bound, gives an exact one."
-        )
+    yield from _on_the_method(plan, counts)
     if spec.classical:
         yield "The one_look columns are valid for one look only. Rerun every night, they raise false alarms."
 

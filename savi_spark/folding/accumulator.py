@@ -12,9 +12,10 @@ from savi_spark.folding import rounds
 from savi_spark.folding.batch import Batch, RowValues
 from savi_spark.folding.columns import EARLIEST, ISSUED, key_names, numbers
 from savi_spark.folding.groups import Groups, arrange
+from savi_spark.folding.outcome_changes import count_changes
 from savi_spark.folding.plan import Plan
 from savi_spark.folding.problems import DERIVED, STRUCTURE, Check, Problems
-from savi_spark.folding.states import GroupStates, shapes_for
+from savi_spark.folding.states import OUTCOME_CHANGES, GroupStates, shapes_for
 from savi_spark.scores._base import HI, X, missing
 from savi_spark.spec.options import MOST_LAG
 from savi_spark.stats._classical import fold_classical
@@ -174,6 +175,7 @@ class Accumulator:
             if (absent := missing(forecast)).any():
                 counts = np.add.reduceat(absent, segments.starts, dtype=np.int64)
                 state["absent"][segments.slots, model] += counts
+        count_changes(state[OUTCOME_CHANGES], given.outcome, begins, segments)
         forecasts = given.forecasts + [
             reference.forecast(state[f"reference{index}"], given.outcome, begins, segments)
             for index, reference in enumerate(self.plan.references)
@@ -197,7 +199,7 @@ class Accumulator:
         spec, question, state = self.plan.spec, self.plan.question, self.state
         kept = len(values) if spec.paths or question.kernel.keeps_traces else 1
         traces = self._buffer("traces", kept, question.kernel.trace_rows, values.shape[2])
-        question.kernel.feed(state.arrays, values, closed, traces)
+        question.kernel.feed(state.arrays, values, closed, traces, spec.paths)
         rounds.tally(values, times, closed, state["main"], state["tally"], state["marks"])
         if spec.hypothesis != "average":
             drop_for_good(

@@ -22,15 +22,24 @@ class Counts:
     rounds: int = 0
     groups: int = 0
     empty: int = 0
+    periods: int = 0  # Values of the first time column, counted in each group.
+    # The rounds with an outcome; those where it is 0, is 1, or has changed; and how often it could have
+    # changed, if one outcome may last for as many rounds as the lag.
+    outcomes: int = 0
+    outcome_zeros: int = 0
+    outcome_ones: int = 0
+    outcome_changes: int = 0
+    outcome_steps: int = 0
     used: list[int] = field(default_factory=list)
     absent: list[int] = field(default_factory=list)
+    lags: list[int] = field(default_factory=list)  # The distinct ones, in order.
 
     @classmethod
     def total(cls, parts: Iterable[dict[str, Any]]) -> Counts:
         parts = list(parts)
-        return cls(
-            **{name: np.sum([part[name] for part in parts], axis=0).tolist() for name in asdict(cls())}
-        )
+        summed = [name for name in asdict(cls()) if name != "lags"]
+        totals = {name: np.sum([part[name] for part in parts], axis=0).tolist() for name in summed}
+        return cls(**totals, lags=sorted({lag for part in parts for lag in part["lags"]}))
 
 
 def settle_accounts(accounts: Iterable[str]) -> Counts:

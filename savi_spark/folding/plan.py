@@ -10,11 +10,13 @@ import numpy as np
 from savi_spark.folding import questions
 from savi_spark.folding.canonical import Canonical
 from savi_spark.scores import Dominance, ProbabilityScore, Winkler
+from savi_spark.scores._base import Score
 from savi_spark.scores._quantiles import PinballSum
 from savi_spark.spec.options import Spec
+from savi_spark.stats._average_kernels import AverageKernel, kernel_for
 from savi_spark.stats._forecasters import Reference
-from savi_spark.stats._kernels import AverageKernel, BettingKernel, PeriodwiseKernel
-from savi_spark.stats._rule import Rule, make_rule
+from savi_spark.stats._kernels import BettingKernel
+from savi_spark.stats._rule import APPROXIMATE, UNITLESS_V_OPT, make_rule
 from savi_spark.support.arrays import Ints
 from savi_spark.support.errors import InputError, flag
 
@@ -49,6 +51,8 @@ class Plan:
             raise InputError(
                 "--reference forecasts one probability or amount, so it needs a score for those."
             )
+        if isinstance(canonical.score, Winkler):
+            _refuse_stated(spec, ("skill",), "with the score 'winkler', whose advantage is a skill already")
         references = tuple(Reference.named(name, canonical.is_binary) for name in spec.reference)
         return cls(
             canonical,
@@ -86,13 +90,13 @@ class Plan:
         return ("a",) if self.is_calibration else ("a", "b")
 
     @property
-    def interval_rule(self) -> Rule | None:
+    def interval_kernel(self) -> AverageKernel | None:
         kernel = self.question.kernel
-        return kernel.rule if isinstance(kernel, AverageKernel) else None
+        return kernel if isinstance(kernel, AverageKernel) else None
 
     @property
     def guarantee(self) -> str:
-        return "asymptotic" if self.question.method == "asymptotic" else "finite-sample"
+        return "asymptotic" if self.question.method in APPROXIMATE else "finite-sample"
 
 
 def _refuse_stated(spec: Spec, options: tuple[str, ...], reason: str) -> None:
@@ -101,44 +105,58 @@ def _refuse_stated(spec: Spec, options: tuple[str, ...], reason: str) -> None:
             raise InputError(f"{flag(name)} has no effect {reason}. Leave it out.")
 
 
+def _method(spec: Spec, score: Score) -> str:
+    if spec.method == "auto":
+        return "range" if score.has_range else "bernstein" if spec.bound or score.bound else "asymptotic"
+    is_unbounded = spec.method == "adaptive" and not (spec.bound or score.bound)
+    if not score.has_range and (spec.method == "range" or is_unbounded):
+        raise InputError(
+            f"The method {spec.method!r} does not suit the score {spec.score_name!r}, whose differences have "
+            "no range. State limits (--score squared:LOW,HIGH) or a --bound, or use --method long_run."
+        )
+    if isinstance(score, Winkler) and spec.method == "hoeffding" and spec.bound is None:
+        raise InputError(
+            "Winkler skill has no lower limit. Use --method range or bernstein, or state a --bound."
+        )
+    return spec.method
+
+
 def _differences(canonical: Canonical) -> questions.Question:
     spec, score = canonical.spec, canonical.score
     if isinstance(score, Dominance):
         raise InputError("The score 'dominance' is a claim about every round. Pass --hypothesis every_round.")
     _refuse_stated(spec, ("alternative",), "without --hypothesis every_round")
     if spec.hypothesis == "periodwise":
-        _refuse_stated(spec, ("boundary",), "under --hypothesis periodwise, which gives no interval")
-    method, bound = spec.method, spec.bound or score.bound
-    if method == "auto":
-        method = "range" if score.has_range else "bernstein" if bound else "asymptotic"
-    if method == "range" and not score.has_range:
-        raise InputError(
-            f"The method 'range' does not suit the score {spec.score_name!r}, whose differences have no "
-            "range. State limits (--score squared:LOW,HIGH) or a --bound, or use --method asymptotic."
-        )
-    upper_only = isinstance(score, Winkler) and method == "bernstein" and spec.bound is None
-    if isinstance(score, Winkler) and method == "hoeffding" and spec.bound is None:
-        raise InputError(
-            "Winkler skill has no lower limit. Use --method range or bernstein, or state a --bound."
-        )
+        _refuse_stated(spec, ("boundary", "margin"), "under --hypothesis periodwise, which gives no interval")
+    method = _method(spec, score)
+    uses_range = score.has_range and method in ("range", "adaptive", "long_run")
+    uses_bound = not uses_range and method not in APPROXIMATE
+    bound = spec.bound or (score.bound if uses_bound else None)
     rule = make_rule(
         method,
         alpha=spec.alpha,
-        bound=bound if method in ("bernstein", "hoeffding") else spec.bound,
-        v_opt=spec.v_opt or (10.0 if score.unitless and method != "asymptotic" else None),
+        bound=bound,
+        v_opt=spec.v_opt or (UNITLESS_V_OPT if score.unitless and method not in APPROXIMATE else None),
         boundary=spec.boundary,
         min_rounds=spec.min_rounds,
-        upper_only=upper_only,
+        upper_only=isinstance(score, Winkler) and method == "bernstein" and spec.bound is None,
+        tuned_for=spec.tuned_for,
+        unit=bound if uses_bound else 1.0 if score.unitless else None,
+        has_range=uses_range,
+        lasting_margin=spec.margin if spec.lasting else None,
     )
-    kernel = AverageKernel(rule) if spec.hypothesis == "average" else PeriodwiseKernel(rule)
-    ranged = method == "range" or (spec.classical and score.has_range)
-    return questions.Differences(score, kernel, pairs_of(spec), 5 if ranged else 3, method, rule)
+    channels = 5 if uses_range or (spec.classical and score.has_range) else 3
+    return questions.Differences(
+        score, kernel_for(rule, spec.hypothesis), pairs_of(spec), channels, method, rule
+    )
 
 
 def _bets(canonical: Canonical) -> questions.Question:
     spec, score = canonical.spec, canonical.score
     _refuse_stated(
-        spec, ("method", "v_opt", "bound", "boundary", "min_rounds"), "under --hypothesis every_round"
+        spec,
+        ("method", "v_opt", "bound", "boundary", "min_rounds", "tuned_for", "margin"),
+        "under --hypothesis every_round",
     )
     if canonical.is_binary:
         weights = () if isinstance(spec.alternative, str) else spec.alternative or (0.75,)

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import pyarrow as pa
 
 from savi_spark.folding import rounds
@@ -15,8 +17,29 @@ PAIRS, MODELS, PATHS, STATE = "pairs", "models", "paths", "state"
 MARKED = {"first": rounds.FIRST, "last": rounds.LAST, "decided": rounds.FIRST_DECIDED}
 
 
+class ClaimKind(NamedTuple):
+    """A kind of claim that each side can make. Each kind is corrected as a family of its own."""
+
+    prefix: str
+
+    def merit(self, side: str) -> str:
+        """The column of the log e-value that counts across groups."""
+        return f"{self.prefix}merit_{side}"
+
+    def alone(self, side: str) -> str:
+        """The column that says whether the claim stands when taken alone."""
+        return f"{self.prefix}alone_{side}"
+
+
+BETTER, NO_WORSE = ClaimKind(""), ClaimKind("margin_")
+
+
+def claims_of(plan: Plan) -> list[ClaimKind]:
+    return [BETTER, NO_WORSE] if plan.spec.margin else [BETTER]
+
+
 def schemas(plan: Plan) -> dict[str, pa.Schema]:
-    """`pair` numbers the pairs, or the models. `merit_*` is the log e-value that counts across groups."""
+    """`pair` numbers the pairs, or the models."""
     keys, times, spec = list(plan.canonical.keys), plan.canonical.times, plan.spec
 
     def typed(kind: pa.DataType, *names: str) -> list[tuple[str, pa.DataType]]:
@@ -29,13 +52,15 @@ def schemas(plan: Plan) -> dict[str, pa.Schema]:
     ]
     counts = [*typed(pa.int64(), "pair", "rounds"), *typed(pa.large_string(), "model_a", "model_b")]
     numbers = typed(pa.float64(), "advantage", *PATH_NUMBERS)
-    more = ("loss_a", "loss_b", "log_p_a", "log_p_b", "merit_a", "merit_b", "sum_a", "sum_b", "rho")
+    more = ("loss_a", "loss_b", "log_p_a", "log_p_b", *plan.question.kernel.kept)
     tables = {
         PAIRS: [
             *keys,
             *counts,
             *typed(pa.int64(), "rows", "skipped", "lag", "side"),
             *marks,
+            *((claim.merit(side), pa.float64()) for claim in claims_of(plan) for side in "ab"),
+            *((claim.alone(side), pa.bool_()) for claim in claims_of(plan) for side in "ab"),
             *numbers,
             *typed(pa.float64(), *more, *(ONE_LOOK if spec.classical else ())),
         ]

@@ -10,6 +10,7 @@ import pyarrow as pa
 from numpy.typing import NDArray
 
 from savi_spark.folding import rounds
+from savi_spark.folding.outcome_changes import OutcomeChanges
 from savi_spark.folding.plan import Plan
 from savi_spark.stats import _classical
 from savi_spark.stats._kernels import Shapes
@@ -17,6 +18,8 @@ from savi_spark.support.arrays import Ints
 from savi_spark.support.errors import SaviError
 
 _INTEGERS = ("clock", "marks", "recent", "absent")
+# Format 1 ends before this array. Its states are read with zeros there, and count from then on.
+OUTCOME_CHANGES = "outcome_changes"
 
 
 def shapes_for(plan: Plan, room: int) -> Shapes:
@@ -38,7 +41,7 @@ def shapes_for(plan: Plan, room: int) -> Shapes:
         shapes["recent"] = (1 + rounds.recent_length(room),)
     for index, reference in enumerate(plan.references):
         shapes[f"reference{index}"] = (reference.width(room),)
-    return shapes
+    return shapes | {OUTCOME_CHANGES: (OutcomeChanges.width,)}
 
 
 class GroupStates:
@@ -74,13 +77,19 @@ class GroupStates:
 
     def load(self, groups: Ints, blobs: pa.Array, shapes: Shapes) -> None:
         words, start = as_words(blobs), 0
-        if words.shape[1] != sum(map(math.prod, shapes.values())):
+        if words.shape[1] == _words_in(shapes) - OutcomeChanges.width:
+            shapes = {name: shape for name, shape in shapes.items() if name != OUTCOME_CHANGES}
+        if words.shape[1] != _words_in(shapes):
             raise SaviError("The stored state does not fit the job.")
         for name, shape in shapes.items():
             part = words[:, start : start + math.prod(shape)].view(self[name].dtype)
             corner: Any = (groups, *map(slice, shape))
             self[name][corner] = part.reshape(len(groups), *shape)
             start += math.prod(shape)
+
+
+def _words_in(shapes: Shapes) -> int:
+    return sum(map(math.prod, shapes.values()))
 
 
 def as_words(blobs: pa.Array) -> Ints:

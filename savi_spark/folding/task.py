@@ -1,8 +1,9 @@
-"""An accumulator's results as Arrow tables."""
+"""One task of a fold: batches of rows in, Arrow tables out."""
 
 from __future__ import annotations
 
 import json
+import math
 from collections.abc import Iterator
 from dataclasses import asdict
 from typing import Any
@@ -14,11 +15,24 @@ from savi_spark.folding import rounds
 from savi_spark.folding.accumulator import Accumulator, PathRounds
 from savi_spark.folding.columns import from_ticks, nullable, time_names
 from savi_spark.folding.counts import Counts
+from savi_spark.folding.outcome_changes import OutcomeChanges
 from savi_spark.folding.plan import Plan
 from savi_spark.folding.resuming import ResumingAccumulator
-from savi_spark.folding.schemas import MARKED, MODELS, PAIRS, PATHS, STATE, schemas
+from savi_spark.folding.schemas import (
+    BETTER,
+    MARKED,
+    MODELS,
+    NO_WORSE,
+    PAIRS,
+    PATHS,
+    STATE,
+    ClaimKind,
+    schemas,
+)
+from savi_spark.folding.states import OUTCOME_CHANGES
+from savi_spark.stats._average import MarginState
 from savi_spark.stats._classical import classical_report
-from savi_spark.stats._kernels import log_lag_factors
+from savi_spark.stats._kernels import Numbers
 from savi_spark.stats._merging import calibrate_log_p
 from savi_spark.stats._model_sets import beaten_on_average
 from savi_spark.stats._state import TRACE_ROUNDS, TRACE_TOTAL, FoldState
@@ -113,9 +127,13 @@ class FoldTask:
             "loss_b": tally[:, rounds.TOTAL_B] / count,
             "advantage": folded["total"] / count,
         }
-        for side in "ab":
-            lasting = calibrate_log_p(columns[f"log_p_{side}"]) if spec.lasting else None
-            columns[f"merit_{side}"] = columns[f"log_e_{side}"] if lasting is None else lasting
+        log_e, side = np.stack([columns["log_e_a"], columns["log_e_b"]]), columns["side"]
+        columns |= self._claim(BETTER, log_e, np.stack([side > 0, side < 0]), columns)
+        if spec.margin and (kernel := self.plan.interval_kernel):
+            log_e = kernel.log_e(columns, lags, spec.margin)
+            peaks = MarginState.of(state["margin"][own, pairs])["peaks"] if spec.lasting else None
+            log_p = {} if peaks is None else kernel.log_p(peaks, lags)
+            columns |= self._claim(NO_WORSE, log_e, kernel.rejections(columns, log_e, spec.margin), log_p)
         for stem, mark in MARKED.items():
             columns |= self._times(
                 marks[:, mark].T, stem, folded["decided"] == 0 if stem == "decided" else None
@@ -137,6 +155,16 @@ class FoldTask:
             yield STATE, accumulator.stored(groups)
         self._count(groups, present)
 
+    def _claim(self, claim: ClaimKind, log_e: Floats, stands: Bools, log_p: Numbers) -> dict[str, Any]:
+        """`log_e` and `stands` have a row for each side. A lasting claim rests on its p-value instead."""
+        columns: dict[str, Any] = {}
+        for side, merit, alone in zip("ab", log_e, stands, strict=True):
+            if self.plan.spec.lasting:
+                merit = calibrate_log_p(log_p[f"log_p_{side}"])
+                alone = log_p[f"log_p_{side}"] <= math.log(self.plan.question.kernel.p_level())
+            columns |= {claim.merit(side): merit, claim.alone(side): alone}
+        return columns
+
     def _model_sets(
         self, groups: Ints, present: Bools, log_e_a: Floats, log_e_b: Floats
     ) -> tuple[str, pa.Table]:
@@ -144,7 +172,7 @@ class FoldTask:
         if spec.hypothesis == "average":
             log_e = np.full((2, *present.shape), -np.inf)
             log_e[:, present] = log_e_a, log_e_b
-            log_k = log_lag_factors(self.accumulator.lags[groups])
+            log_k = self.plan.question.kernel.log_k(self.accumulator.lags[groups])
             dropped = beaten_on_average(log_e[0], log_e[1], log_k, pairs, len(spec.models), spec.alpha)
         else:
             dropped = self.accumulator.state["dropped"][groups] > 0
@@ -160,3 +188,11 @@ class FoldTask:
         counts.empty += int((~present).sum())
         counts.used = (counts.used + state["tally"][groups, :, rounds.USED].sum(axis=0).astype(int)).tolist()
         counts.absent = (counts.absent + state["absent"][groups].sum(axis=0)).tolist()
+        counts.periods += int(state["clock"][groups, rounds.PERIODS].sum())
+        lags, outcomes = self.accumulator.lags[groups], OutcomeChanges.of(state[OUTCOME_CHANGES])[groups]
+        counts.lags = np.union1d(counts.lags, lags).astype(int).tolist()
+        counts.outcomes += int(outcomes["rounds"].sum())
+        counts.outcome_zeros += int(outcomes["zeros"].sum())
+        counts.outcome_ones += int(outcomes["ones"].sum())
+        counts.outcome_changes += int(outcomes["changes"].sum())
+        counts.outcome_steps += int((np.maximum(outcomes["rounds"] - 1, 0) // lags).sum())

@@ -8,7 +8,7 @@ import numpy as np
 import polars as pl
 
 from savi_spark.findings.findings import Findings
-from savi_spark.findings.result_tables import CALIBRATION
+from savi_spark.findings.names import CALIBRATION
 from savi_spark.report.export import frames
 from savi_spark.support.errors import InputError, missing_extra
 

@@ -13,7 +13,8 @@ from typing import Any
 import jinja2
 
 from savi_spark.findings.findings import Findings
-from savi_spark.findings.result_tables import CALIBRATION, COMPARISONS
+from savi_spark.findings.names import CALIBRATION, COMPARISONS
+from savi_spark.findings.warnings import is_warning
 from savi_spark.report import wording
 from savi_spark.support.errors import InputError
 from savi_spark.support.failures import explained
@@ -69,14 +70,20 @@ def _pictures(findings: Findings) -> Iterator[dict[str, str]]:
 
 
 def _contents(findings: Findings, most: int) -> dict[str, Any]:
-    header, rows = findings.excerpt(most)
+    about, (header, rows) = findings.about, findings.excerpt(most)
+    leader_header, leaders = findings.leaders(most + 1)
     return {
-        "about": findings.about,
+        "about": about,
+        "notes": [note for note in findings.notes if not is_warning(note)],
         "verdict": wording.verdict(findings),
-        "guarantee": wording.guarantee(findings.about),
+        "lag": wording.lag(about),
+        "guarantee": wording.guarantee(about),
         "header": header,
-        "rows": wording.cells_of(findings, rows),
+        "rows": wording.cells_of(rows, len(findings.keys)),
         "size": findings.size,
+        "leader_header": leader_header,
+        "leaders": wording.cells_of(leaders[:most], len(about.family)),
+        "has_more_leaders": len(leaders) > most,
     }
 
 

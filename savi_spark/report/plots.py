@@ -25,7 +25,7 @@ from savi_spark.findings.findings import Findings
 from savi_spark.folding.columns import spelled
 from savi_spark.folding.schemas import PATHS
 from savi_spark.report.views import CARD_ROWS, MATRIX_MODELS, View
-from savi_spark.stats._rule import lag_factor
+from savi_spark.stats._rule import WITHOUT_LAG_FACTOR, lag_factor
 from savi_spark.support.errors import InputError, nearest
 
 BLUE, ORANGE, GREY, INK = "#0072B2", "#D55E00", "#E4E4E4", "#222222"
@@ -107,7 +107,7 @@ def _paths(view: View) -> Picture:
         )
     level = (
         (1 if np.isnan(lower).all() and not np.isnan(upper).all() else 2)
-        * lag_factor(group["lag"])
+        * (1 if about.method in WITHOUT_LAG_FACTOR else lag_factor(group["lag"]))
         / about.alpha
     )
     bottom.axhline(

@@ -7,9 +7,9 @@ from typing import Any
 
 from savi_spark.findings.about import About
 from savi_spark.findings.findings import Findings
-from savi_spark.findings.result_tables import CALIBRATION, COMPARISONS, COUNTERFACTUAL
+from savi_spark.findings.names import CALIBRATION, COMPARISONS, COUNTERFACTUAL
 from savi_spark.folding.columns import spelled
-from savi_spark.support.errors import counted, listed
+from savi_spark.support.errors import counted, listed, span
 
 MOST_LINES = 10
 TABLE_ROWS = 20
@@ -50,6 +50,35 @@ def _line(about: About, total: Mapping[str, Any]) -> str:
     return f"{a} vs {b}: {leader} {_claim(about)} {split}.{unknown}"
 
 
+def _skill_line(findings: Findings) -> list[str]:
+    """Only one group and pair has a single percentage to tell."""
+    if not findings.has("skill") or findings.size != 1:
+        return []
+    (row,) = findings.rows(findings.main.frame)
+    if row["skill"] is None:
+        return []
+    a, b = spelled(row["model_a"]), spelled(row["model_b"])
+    ends = row["skill_lower"], row["skill_upper"]
+    interval = "" if None in ends else " (its skill lies between {:.1%} and {:.1%})".format(*ends)
+    direction = "lower" if row["skill"] >= 0 else "higher"
+    return [f"The loss of {a} has been {abs(row['skill']):.1%} {direction} than that of {b}{interval}."]
+
+
+def _margin_line(findings: Findings, total: Mapping[str, Any]) -> str:
+    about, counts = findings.about, findings.within_margin[total["model_a"], total["model_b"]]
+    a, b = spelled(total["model_a"]), spelled(total["model_b"])
+    start = f"{a} vs {b}, within a margin of {about.margin:g}:"
+    if about.by:
+        return (
+            f"{start} {a} is no worse in {counts['a']:,} of {counted(total['groups'], 'group')}, {b} in "
+            f"{counts['b']:,}; about equal in {counts['both']:,}."
+        )
+    if counts["both"]:
+        return f"{start} they are about equal."
+    shown = a if counts["a"] else b if counts["b"] else None
+    return f"{start} {shown} is no worse." if shown else f"{start} neither is shown to be no worse."
+
+
 def _league(findings: Findings) -> list[str]:
     """For many models in one group, a line for each model says more than a line for each pair."""
     beaten = {
@@ -77,6 +106,9 @@ def verdict(findings: Findings) -> list[str]:
         lines = [_line(about, total) for total in findings.leading_pairs(MOST_LINES)]
         if len(totals) > MOST_LINES:
             lines.append(f"... and {len(totals) - MOST_LINES:,} more in the tables.")
+    lines += _skill_line(findings)
+    if about.margin:
+        lines += [_margin_line(findings, total) for total in findings.leading_pairs(MOST_LINES)]
     if findings.unconfirmed:
         amount = (
             "1 comparison has" if findings.unconfirmed == 1 else f"{findings.unconfirmed:,} comparisons have"
@@ -85,6 +117,18 @@ def verdict(findings: Findings) -> list[str]:
             f"{amount} a winner when taken alone, but not after correcting for all {findings.size:,}."
         )
     return lines or ["There is nothing to compare yet: no row is usable."]
+
+
+def lag(about: About) -> list[str]:
+    """Every guarantee rests on the lag, so it is always said."""
+    if about.kind == COUNTERFACTUAL:
+        return []
+    column = f", from {spelled(about.lag)}" if about.lag in about.by else ""
+    if not about.lags:  # A result from before they were stored.
+        return [f"The lag is {about.lag}."]
+    if about.lags == [1, 1]:
+        return [f"The lag is 1 round{column}: each outcome is taken as known before the next forecast."]
+    return [f"The lag is {span(*about.lags)} rounds{column}."]
 
 
 def guarantee(about: About) -> str:
@@ -121,37 +165,57 @@ def guarantee(about: About) -> str:
 def cell(value: Any) -> str:
     if value is None:
         return "-"
+    if isinstance(value, bool):
+        return "yes" if value else "no"
+    if isinstance(value, float) and 1 < value < 1.1:  # A relative loss of 1.004 is not 1.
+        return f"{value:.4g}"
     if isinstance(value, float):
         return f"{value:,.0f}" if 1000 <= abs(value) < 1e6 else f"{value:.3g}"
     return spelled(value, 40)
 
 
-def cells_of(findings: Findings, rows: Sequence[Sequence[Any]]) -> list[list[str]]:
+def cells_of(rows: Sequence[Sequence[Any]], keys: int) -> list[list[str]]:
     """Keys keep all their digits."""
-    keys = len(findings.keys)
     return [
         [spelled(value, 40) for value in row[:keys]] + [cell(value) for value in row[keys:]] for row in rows
     ]
 
 
-def table(findings: Findings) -> list[str]:
-    header, rows = findings.excerpt(TABLE_ROWS)
-    if not rows:
-        return []
-    texts = [list(map(spelled, header)), *cells_of(findings, rows)]
+def _aligned(header: Sequence[str], rows: Sequence[Sequence[Any]], keys: int) -> list[str]:
+    texts = [list(map(spelled, header)), *cells_of(rows, keys)]
     widths = [max(map(len, column)) for column in zip(*texts, strict=True)]
     numeric = [any(isinstance(value, int | float) for value in column) for column in zip(*rows, strict=True)]
-    lines = [
+    return [
         "  ".join(
             text.rjust(width) if right else text.ljust(width)
             for text, width, right in zip(row, widths, numeric, strict=True)
         ).rstrip()
         for row in texts
     ]
+
+
+def leaders(findings: Findings) -> list[str]:
+    header, rows = findings.leaders(TABLE_ROWS + 1)
+    if not rows:
+        return []
+    more = [f"(the first {TABLE_ROWS} rows of the leaderboard)"] if len(rows) > TABLE_ROWS else []
+    return [*_aligned(header, rows[:TABLE_ROWS], len(findings.about.family)), *more, ""]
+
+
+def table(findings: Findings) -> list[str]:
+    header, rows = findings.excerpt(TABLE_ROWS)
+    if not rows:
+        return []
+    lines = _aligned(header, rows, len(findings.keys))
     if findings.size > len(rows):
         lines.append(f"(the {len(rows)} rows with the strongest evidence, of {findings.size:,})")
     return [*lines, ""]
 
 
+def conclusion(findings: Findings) -> list[str]:
+    about = findings.about
+    return [*verdict(findings), *about.warnings, *lag(about), guarantee(about)]
+
+
 def summary(findings: Findings) -> str:
-    return "\n".join([*table(findings), *verdict(findings), guarantee(findings.about)])
+    return "\n".join([*leaders(findings), *table(findings), *conclusion(findings)])

@@ -45,6 +45,8 @@ class Score(ABC):
     unitless: bool = False
     #: The largest size that a difference of two losses can have, if there is one.
     bound: float | None = None
+    # The most of a range that can lie on one side of 0.
+    _best_share: float = 1.0
 
     @abstractmethod
     def loss(self, forecast: Floats, outcome: Floats) -> Floats: ...

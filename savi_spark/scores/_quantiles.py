@@ -115,6 +115,8 @@ class PinballSum(CompiledScore):
 class Absolute(PinballSum):
     """abs(forecast - outcome)."""
 
+    _best_share = 0.5
+
     def __init__(self) -> None:
         super().__init__([0.5], 2.0)
 

@@ -75,6 +75,10 @@ class Typed:
     # JSON. With it, a part of the table is later read just as the whole was.
     memory: dict[str, Any]
 
+    @property
+    def unused(self) -> list[str]:
+        return list(self.memory["unused"])
+
     def reads_like(self, memory: Mapping[str, Any], wants: Mapping[str, Want]) -> bool:
         now, then = (load_schema(own["schema"]) for own in (self.memory, memory))
         places = [name for name, want in wants.items() if want.role in _PLACES and name in then.names]
@@ -137,8 +141,15 @@ def read(
     likes = {
         internal: natives[name] for internal, (name, _) in columns.items() if name and internal not in texts
     }
+    used = {want.name.strip().lower() for want in wants.values()}
+    unused = [name for name in raw.offered or given.names if name.strip().lower() not in used]
     evidence = {name: own.dump() for name, own in found.items()}
-    return Typed(frame, raw, likes, {"schema": dump_schema(schema), "ways": ways, "evidence": evidence})
+    return Typed(
+        frame,
+        raw,
+        likes,
+        {"schema": dump_schema(schema), "ways": ways, "evidence": evidence, "unused": unused},
+    )
 
 
 def _check_percent_signs(

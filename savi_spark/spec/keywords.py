@@ -28,6 +28,7 @@ class _CommonKeywords(EngineKeywords, total=False):
     threshold: float | None
     percent: bool | None
     alpha: float | None
+    strict: bool | None
     layout: Literal["nixtla", "hubverse"] | None
     model: str | None
     value: str | None
@@ -52,13 +53,16 @@ class CompareKeywords(_CommonKeywords, total=False):
     weight: str | None
     baseline: str | None
     reference: Sequence[str] | None
-    method: Literal["auto", "range", "bernstein", "hoeffding", "asymptotic"] | None
+    method: Literal["auto", "adaptive", "long_run", "range", "bernstein", "hoeffding", "asymptotic"] | None
     hypothesis: Literal["average", "periodwise", "every_round"] | None
     v_opt: float | None
+    tuned_for: float | None
     bound: float | None
     boundary: Literal["mixture", "stitching", "robbins"] | None
     min_rounds: int | None
     alternative: float | Sequence[float] | str | None
+    skill: bool | None
+    margin: float | None
     classical: bool | None
     paths: bool | int | None
     correction: Literal["fdr", "fwer", "none"] | None

@@ -65,23 +65,36 @@ class Spec:
     percent: bool = option(SCORING, kind.switch, "probabilities run from 0 to 100", False)
 
     method: str = option(
-        INFERENCE, ("auto", "range", "bernstein", "hoeffding", "asymptotic"), "how evidence is built", "auto"
+        INFERENCE,
+        ("auto", "adaptive", "long_run", "range", "bernstein", "hoeffding", "asymptotic"),
+        "how evidence is built: adaptive for an exact guarantee, long_run for power beyond lag 1",
+        "auto",
     )
     hypothesis: str = option(
         INFERENCE, ("average", "periodwise", "every_round"), "what 'better' means", "average"
     )
     alpha: float = option(INFERENCE, kind.positive, "the two-sided error rate (default 0.05)", 0.05)
     v_opt: float | None = option(INFERENCE, kind.positive, "the variance at which intervals are tightest")
+    tuned_for: float | None = option(
+        INFERENCE, kind.positive, "long_run: the rounds at which intervals are tightest (default 1000)"
+    )
     bound: float | None = option(INFERENCE, kind.positive, "the largest possible difference of losses")
     boundary: str = option(
         INFERENCE, ("mixture", "stitching", "robbins"), "the interval's boundary", "mixture"
     )
-    min_rounds: int = option(INFERENCE, kind.whole, "rounds before an asymptotic result (default 100)", 100)
+    min_rounds: int = option(INFERENCE, kind.whole, "rounds before an approximate result (default 100)", 100)
     alternative: tuple[float, ...] | str | None = option(
         INFERENCE,
         kind.weights_or_name,
         "every_round: weights on the better model (default 0.75), or a column",
     )
+    skill: bool = option(
+        INFERENCE, kind.switch, "add the advantage as a share of the second model's loss", False
+    )
+    margin: float | None = option(
+        INFERENCE, kind.positive, "a loss too small to matter; adds whether each model is no worse"
+    )
+    strict: bool = option(INFERENCE, kind.switch, "stop with an error on any warning", False)
     classical: bool = option(INFERENCE, kind.switch, "add classical tests, valid for one look only", False)
     paths: int = option(INFERENCE, kind.every, "also give a row for each round, or for every Nth", 0)
 
@@ -259,9 +272,10 @@ class CounterfactualSpec(Spec):
 # The options that each command does not take.
 NOT_FOR_CALIBRATION = (
     *("baseline", "reference", "method", "hypothesis", "v_opt", "bound", "boundary", "min_rounds"),
-    *("alternative", "classical"),
+    *("alternative", "classical", "tuned_for", "skill", "margin"),
 )
 NOT_FOR_COUNTERFACTUAL = (
     *("lag", "lag_step", "lag_offset", "issued", "weight", "reference", "method", "hypothesis", "v_opt"),
     *("bound", "boundary", "alternative", "classical", "paths", "correction", "family", "lasting"),
+    *("tuned_for", "skill", "margin"),
 )

@@ -6,15 +6,15 @@ import math
 from typing import NamedTuple
 
 from savi_spark.stats._mixtures import log_norm
-from savi_spark.stats._peaks import Best, Sums, raise_peak, sums_between
+from savi_spark.stats._peaks import Best, Search, Sums, note_sums, raise_peak, sums_between
 from savi_spark.stats._rule import ASYMPTOTIC, HOEFFDING, RANGE, Rule, decision_level
 from savi_spark.stats._segments import Rounds, Segments, rounds_between
-from savi_spark.stats._state import A, B, BySide, FoldState
+from savi_spark.stats._state import A, B, BySide, Fields, FoldState
 from savi_spark.support.arrays import Floats, Ints
 from savi_spark.support.compiling import inlined, jit
 
-# Where v_opt follows from the data, `range` learns it from this many rounds, and aims at this many.
-WARM_UP, HORIZON = 5, 1000
+# Where the scale follows from the data, it is learnt from this many rounds with hi > lo.
+WARM_UP = 5
 
 
 class AverageState(FoldState):
@@ -29,7 +29,15 @@ class AverageState(FoldState):
     peaks: BySide  # The running maximum of log e.
 
 
+class MarginState(Fields):
+    """The same running maxima, with the sums moved by n times the margin."""
+
+    highest_sums: BySide
+    peaks: BySide
+
+
 _DTYPE, AVERAGE_WIDTH = AverageState.dtype, AverageState.width
+MARGIN_DTYPE = MarginState.dtype
 
 
 @inlined
@@ -47,16 +55,22 @@ class Gain(NamedTuple):
 
 
 @inlined
+def range_gain(rule: Rule, state: AverageState, x: float, lo: float, hi: float) -> Gain:
+    """V gains (hi - lo)^2 / 4. Rounds that were seen before the scale was fixed count at their worst."""
+    variance = 0.25 * (hi - lo) * (hi - lo)
+    if rule.warms_up and state.ranges_seen < WARM_UP and variance > 0:
+        state.ranges_seen += 1
+        state.ranges_variance += variance
+        if state.ranges_seen < WARM_UP:
+            return Gain(lo, -hi, 0.0)
+    return Gain(x, -x, variance)
+
+
+@inlined
 def gain_of(rule: Rule, state: AverageState, x: float, lo: float, hi: float, mean: float) -> Gain:
     """`mean` is that of the rounds that were resolved when this one was forecast."""
     if rule.method == RANGE:
-        variance = 0.25 * (hi - lo) * (hi - lo)
-        if rule.v_opt == 0 and state.ranges_seen < WARM_UP and variance > 0:
-            state.ranges_seen += 1
-            state.ranges_variance += variance
-            if state.ranges_seen < WARM_UP:
-                return Gain(lo, -hi, 0.0)
-        return Gain(x, -x, variance)
+        return range_gain(rule, state, x, lo, hi)
     if rule.method == HOEFFDING:
         return Gain(x, -x, rule.bound * rule.bound)
     centre = max(mean, -rule.bound) if rule.upper_only else mean
@@ -67,13 +81,13 @@ def gain_of(rule: Rule, state: AverageState, x: float, lo: float, hi: float, mea
 def tuned_rho(rule: Rule, state: AverageState, rounds: float, variance: float) -> float:
     if rule.method == ASYMPTOTIC and (rounds < rule.min_rounds or variance == 0):
         return 0.0
+    if rule.warms_up and state.ranges_seen < WARM_UP:
+        return 0.0
     if rule.v_opt > 0:
         return rule.rho_per_v_opt * rule.v_opt
     if rule.method == ASYMPTOTIC:
-        return rule.rho_per_v_opt * HORIZON * variance / rounds
-    if state.ranges_seen < WARM_UP:
-        return 0.0
-    return rule.rho_per_v_opt * (HORIZON / WARM_UP) * state.ranges_variance
+        return rule.rho_per_v_opt * rule.tuned_for * variance / rounds
+    return rule.rho_per_v_opt * (rule.tuned_for / WARM_UP) * state.ranges_variance
 
 
 @inlined
@@ -106,49 +120,65 @@ def _accumulate(
             if len(means):
                 means[oldest] = total / rounds
                 oldest = oldest + 1 if oldest + 1 < len(means) else 0
-        trace.rounds[i] = rounds
-        trace.total[i] = total
-        trace.sum_a[i] = sum_a
-        trace.sum_b[i] = sum_b
-        trace.variance[i] = variance
-        trace.rho[i] = rho
+        note_sums(trace, i, rounds, total, sum_a, sum_b, variance, rho)
     state.rounds, state.total = rounds, total
     state.sums[A], state.sums[B] = sum_a, sum_b
     state.variance, state.rho = variance, rho
     return highest_a, highest_b
 
 
+@inlined
+def finish_segment(
+    rule: Rule,
+    state: AverageState,
+    at_margin: Floats,
+    trace: Sums,
+    highest: tuple[float, float],
+    search: Search,
+) -> None:
+    """Raise the running maxima, and note a first decision. `highest` is each side's highest sum here."""
+    first_decision = math.inf
+    for side in range(B if rule.upper_only else A, B + 1):
+        if highest[side] > state.highest_sums[side]:
+            before = Best(state.highest_sums[side], state.peaks[side], math.inf)
+            best = raise_peak(rule, before, trace, side, 0.0, state.decided == 0, search)
+            state.highest_sums[side] = best.highest_sum
+            state.peaks[side] = best.peak
+            first_decision = min(first_decision, best.first_decision)
+        if rule.lasting_margin > 0:
+            moved: MarginState = at_margin.view(MARGIN_DTYPE)[0]
+            before = Best(moved.highest_sums[side], moved.peaks[side], math.inf)
+            best = raise_peak(rule, before, trace, side, rule.lasting_margin, False, search)
+            moved.highest_sums[side] = best.highest_sum
+            moved.peaks[side] = best.peak
+    if first_decision < math.inf:
+        state.decided = state.position + first_decision + 1
+    state.position += len(trace.rounds)
+
+
 @jit
 def fold_average(
-    rule: Rule, states: Floats, values: Floats, segments: Segments, traces: Floats, scratch: Ints
+    rule: Rule,
+    states: Floats,
+    margins: Floats,
+    values: Floats,
+    segments: Segments,
+    traces: Floats,
+    scratch: Ints,
 ) -> None:
     """Feed each segment's rounds to its group's states.
 
-    `states` is (groups, pairs, width) and `values` is (pairs, channels, rounds). `traces` is (pairs, the
-    fields of Sums, rounds), or has one pair and is mere scratch space.
+    `states` and `margins` are (groups, pairs, width), and `values` is (pairs, channels, rounds). `traces`
+    is (pairs, the fields of Sums, rounds), or has one pair and is mere scratch space.
     """
     norm = log_norm(rule.rho_per_v_opt * rule.v_opt, rule.c) if rule.v_opt > 0 else 0.0
     for k in range(len(segments.slots)):
+        group, lag = segments.slots[k], segments.lags[k]
         start, stop = segments.starts[k], segments.stops[k]
-        lag = segments.lags[k]
-        level = decision_level(rule, lag)
+        search = Search(lag, norm, decision_level(rule, lag), scratch)
         for pair in range(len(values)):
-            row = states[segments.slots[k], pair]
-            state = average_state(row)
+            state = average_state(states[group, pair])
+            means = states[group, pair, AVERAGE_WIDTH : AVERAGE_WIDTH + lag]
             trace = sums_between(traces, pair, start, stop, len(traces) == len(values))
-            means = row[AVERAGE_WIDTH : AVERAGE_WIDTH + lag]
             highest = _accumulate(rule, state, means, rounds_between(values[pair], start, stop), trace)
-
-            first_decision = math.inf
-            for side in range(B if rule.upper_only else A, B + 1):
-                if highest[side] > state.highest_sums[side]:
-                    before = Best(state.highest_sums[side], state.peaks[side], math.inf)
-                    best = raise_peak(
-                        rule, before, trace, side, lag, norm, level, state.decided == 0, scratch
-                    )
-                    state.highest_sums[side] = best.highest_sum
-                    state.peaks[side] = best.peak
-                    first_decision = min(first_decision, best.first_decision)
-            if first_decision < math.inf:
-                state.decided = state.position + first_decision + 1
-            state.position += stop - start
+            finish_segment(rule, state, margins[group, pair], trace, highest, search)

@@ -10,7 +10,8 @@ import numpy as np
 from savi_spark.stats._boundaries import closed_form_boundary
 from savi_spark.stats._mixtures import log_mixture, log_norm, mixture_boundary
 from savi_spark.stats._peaks import Sums
-from savi_spark.stats._rule import MIXTURE, RANGE, Rule, decision_level
+from savi_spark.stats._rule import MIXTURE, RANGE, Rule, decision_level, streams_of
+from savi_spark.stats._state import A, B
 from savi_spark.support.arrays import Floats, Ints, writable
 from savi_spark.support.compiling import inlined, jit
 from savi_spark.support.threads import in_parallel, shares
@@ -63,15 +64,8 @@ def _knots(rule: Rule, variances: Floats, lags: Ints, wanted: bool) -> _Knots:
     return knots
 
 
-class Inference(NamedTuple):
-    lower: Floats
-    upper: Floats
-    log_e_a: Floats
-    log_e_b: Floats
-
-
 @jit
-def _infer(
+def _intervals(
     rule: Rule,
     sums: Sums,
     lags: Ints,
@@ -79,7 +73,7 @@ def _infer(
     knots: _Knots,
     start: int,
     stop: int,
-    out: Inference,
+    out: Floats,
 ) -> None:
     # Neighbouring rows mostly share their lag and rho, and so what follows from those.
     lag, level = 0, 0.0
@@ -88,40 +82,64 @@ def _infer(
         if lags[i] != lag:
             lag = lags[i]
             level = decision_level(rule, lag)
+        streams = streams_of(rule, lag)
         u = 0.0 if rule.method == RANGE else math.nan
-        log_e_a = log_e_b = 0.0
         if sums.rho[i] > 0:
             if sums.rho[i] != rho:
                 rho = sums.rho[i]
                 norm = log_norm(rho, rule.c)
-            v = sums.variance[i] / lag
+            v = sums.variance[i] / streams
             u = 0.0 if rule.boundary == MIXTURE else closed_form_boundary(rule, v, rho, level)
             if len(least_levels):
                 u = max(u, mixture_boundary(v + rho, rule.c, norm, max(level, least_levels[i])))
-            else:
-                if knots.values.size:
-                    u = _interpolated(knots, lag, v)
-                elif rule.boundary == MIXTURE:
-                    u = mixture_boundary(v + rho, rule.c, norm, level)
-                log_e_a = 0.0 if rule.upper_only else log_mixture(sums.sum_a[i] / lag, v + rho, rule.c, norm)
-                log_e_b = log_mixture(sums.sum_b[i] / lag, v + rho, rule.c, norm)
-        out.lower[i] = math.nan if rule.upper_only else (sums.sum_a[i] - lag * u) / sums.rounds[i]
-        out.upper[i] = (lag * u - sums.sum_b[i]) / sums.rounds[i]
-        out.log_e_a[i] = log_e_a
-        out.log_e_b[i] = log_e_b
+            elif knots.values.size:
+                u = _interpolated(knots, lag, v)
+            elif rule.boundary == MIXTURE:
+                u = mixture_boundary(v + rho, rule.c, norm, level)
+        out[A, i] = math.nan if rule.upper_only else (sums.sum_a[i] - streams * u) / sums.rounds[i]
+        out[B, i] = (streams * u - sums.sum_b[i]) / sums.rounds[i]
 
 
-def infer(rule: Rule, sums: Sums, lags: Ints, least_levels: Floats | None = None) -> Inference:
-    """log e = log m(sum / h, V / h), and the interval is (S -/+ h u) / n where m(u, V / h) = 2k / alpha.
+@jit
+def _log_e(rule: Rule, sums: Sums, lags: Ints, start: int, stop: int, out: Floats) -> None:
+    rho, norm = 0.0, 0.0
+    for i in range(start, stop):
+        out[A, i] = out[B, i] = 0.0
+        if sums.rho[i] > 0:
+            if sums.rho[i] != rho:
+                rho = sums.rho[i]
+                norm = log_norm(rho, rule.c)
+            streams = streams_of(rule, lags[i])
+            w = sums.variance[i] / streams + rho
+            if not rule.upper_only:
+                out[A, i] = log_mixture(sums.sum_a[i] / streams, w, rule.c, norm)
+            out[B, i] = log_mixture(sums.sum_b[i] / streams, w, rule.c, norm)
 
-    With `least_levels` only the interval is computed, at a log threshold of at least that level. It
-    always rests on the mixture, because e-BY needs an e-value behind it.
+
+def _prepared(sums: Sums, lags: Ints) -> tuple[Sums, Ints, Floats]:
+    return (
+        Sums(*(writable(column, np.float64) for column in sums)),
+        writable(lags, np.int64),
+        np.empty((2, len(lags))),
+    )
+
+
+def mixture_intervals(rule: Rule, sums: Sums, lags: Ints, least_levels: Floats | None = None) -> Floats:
+    """The rows lower and upper: (S -/+ h u) / n, where m(u, V / h) = 2k / alpha.
+
+    With `least_levels` the log threshold is at least that level, and the interval rests on the mixture
+    whatever the boundary, because e-BY needs an e-value behind it.
     """
-    sums = Sums(*(writable(column, np.float64) for column in sums))
+    sums, lags, out = _prepared(sums, lags)
     levels = np.empty(0) if least_levels is None else writable(least_levels, np.float64)
-    lags = writable(lags, np.int64)
     knots = _knots(rule, sums.variance, lags, least_levels is None and rule.boundary == MIXTURE)
-    out = Inference(*np.empty((len(Inference._fields), len(lags))))
     parts = shares(len(lags), 2000)
-    in_parallel(lambda part: _infer(rule, sums, lags, levels, knots, part.start, part.stop, out), parts)
+    in_parallel(lambda part: _intervals(rule, sums, lags, levels, knots, part.start, part.stop, out), parts)
+    return out
+
+
+def mixture_log_e(rule: Rule, sums: Sums, lags: Ints) -> Floats:
+    """A row for each side: log m(its sum / h, V / h)."""
+    sums, lags, out = _prepared(sums, lags)
+    in_parallel(lambda part: _log_e(rule, sums, lags, part.start, part.stop, out), shares(len(lags), 2000))
     return out

@@ -13,10 +13,8 @@ from typing import ClassVar, TypeAlias
 import numpy as np
 
 from savi_spark.stats import _streams
-from savi_spark.stats._average import AverageState, fold_average
-from savi_spark.stats._inference import infer
-from savi_spark.stats._peaks import Sums
-from savi_spark.stats._rule import HOEFFDING, MIXTURE, RANGE, Rule, lag_factor
+from savi_spark.stats._average import AverageState
+from savi_spark.stats._rule import Rule, lag_factor
 from savi_spark.stats._segments import Segments
 from savi_spark.stats._state import A, B
 from savi_spark.support.arrays import Floats, Ints
@@ -26,10 +24,9 @@ Shapes: TypeAlias = dict[str, tuple[int, ...]]
 Numbers: TypeAlias = dict[str, Floats]
 
 PATH_NUMBERS = ("lower", "upper", "variance", "log_e_a", "log_e_b")
-SUMS = ("sum_a", "sum_b", "variance", "rho")
 
 
-def log_lag_factors(lags: Ints) -> Floats:
+def _log_lag_factors(lags: Ints) -> Floats:
     factors = np.zeros(lags.max(initial=1) + 1)
     for lag in np.flatnonzero(np.bincount(lags)).tolist():
         factors[lag] = math.log(lag_factor(lag))
@@ -40,6 +37,8 @@ class Kernel(ABC):
     trace_rows: ClassVar[int]
     # Whether `feed` needs a trace for each pair even when nobody reads it.
     keeps_traces: ClassVar[bool] = True
+    # What `report` adds, from which an interval can be found later at another level.
+    kept: ClassVar[tuple[str, ...]] = ()
 
     @abstractmethod
     def p_level(self) -> float:
@@ -50,7 +49,8 @@ class Kernel(ABC):
         """The state of one group and pair, with room for lags up to `lag`."""
 
     @abstractmethod
-    def feed(self, state: State, values: Floats, segments: Segments, traces: Floats) -> None: ...
+    def feed(self, state: State, values: Floats, segments: Segments, traces: Floats, every: int) -> None:
+        """`every` says which rounds' traces will be read: every so many usable ones, or none if it is 0."""
 
     @abstractmethod
     def path(self, trace: Floats, lags: Ints) -> Numbers:
@@ -58,48 +58,23 @@ class Kernel(ABC):
 
     @abstractmethod
     def report(self, main: Floats, lags: Ints) -> Numbers:
-        """PATH_NUMBERS, SUMS, log p and `side` (1 where a wins, -1 where b does) for rows of "main"."""
+        """PATH_NUMBERS, `kept`, log p and `side` (1 where a wins, -1 where b does) for rows of "main"."""
 
+    def log_k(self, lags: Ints) -> Floats:
+        return _log_lag_factors(lags)
 
-def _log_p(peaks: Floats, lags: Ints) -> Numbers:
-    """p = min(1, k / the highest e so far)."""
-    log_k = log_lag_factors(lags)
-    return {"log_p_a": np.minimum(log_k - peaks[:, A], 0), "log_p_b": np.minimum(log_k - peaks[:, B], 0)}
+    def log_p(self, peaks: Floats, lags: Ints) -> Numbers:
+        """p = min(1, k / the highest e so far)."""
+        log_p = np.minimum(self.log_k(lags)[:, None] - peaks, 0)
+        return {"log_p_a": log_p[:, A], "log_p_b": log_p[:, B]}
 
 
 @dataclass(frozen=True)
-class _MixtureKernel(Kernel):
+class RuleKernel(Kernel):
     rule: Rule
 
     def p_level(self) -> float:
         return self.rule.alpha / (1 if self.rule.upper_only else 2)
-
-
-class AverageKernel(_MixtureKernel):
-    trace_rows = len(Sums._fields)
-    keeps_traces = False
-
-    def shapes(self, lag: int) -> Shapes:
-        means = 0 if self.rule.method in (RANGE, HOEFFDING) else lag
-        return {"main": (AverageState.width + means,)}
-
-    def feed(self, state: State, values: Floats, segments: Segments, traces: Floats) -> None:
-        fold_average(self.rule, state["main"], values, segments, traces, np.empty(values.shape[2], np.int64))
-
-    def path(self, trace: Floats, lags: Ints) -> Numbers:
-        sums = Sums(*trace)
-        return infer(self.rule, sums, lags)._asdict() | {"variance": sums.variance}
-
-    def report(self, main: Floats, lags: Ints) -> Numbers:
-        state = AverageState.of(main)
-        sum_a, sum_b = state["sums"].T
-        sums = Sums(state["rounds"], state["total"], sum_a, sum_b, state["variance"], state["rho"])
-        found = infer(self.rule, sums, lags)
-        side = (found.lower > 0) * 1.0 - (found.upper < 0)
-        if self.rule.boundary == MIXTURE:
-            side *= np.maximum(found.log_e_a, found.log_e_b) > 0
-        kept = {name: getattr(sums, name) for name in SUMS}
-        return found._asdict() | kept | _log_p(state["peaks"], lags) | {"side": side * (sums.rho > 0)}
 
 
 class _StreamKernel(Kernel):
@@ -111,9 +86,9 @@ class _StreamKernel(Kernel):
     def report(self, main: Floats, lags: Ints) -> Numbers:
         state = _streams.MergedState.of(main)
         numbers = _without_interval(*state["log_e"].T)
-        log_p, level = _log_p(state["log_peak"], lags), math.log(self.p_level())
+        log_p, level = self.log_p(state["log_peak"], lags), math.log(self.p_level())
         side = (log_p["log_p_a"] <= level) * 1.0 - (log_p["log_p_b"] <= level)
-        return numbers | dict.fromkeys(SUMS, numbers["variance"]) | log_p | {"side": side}
+        return numbers | log_p | {"side": side}
 
 
 def _without_interval(log_e_a: Floats, log_e_b: Floats) -> Numbers:
@@ -121,7 +96,7 @@ def _without_interval(log_e_a: Floats, log_e_b: Floats) -> Numbers:
     return absent | {"log_e_a": log_e_a, "log_e_b": log_e_b}
 
 
-class PeriodwiseKernel(_MixtureKernel, _StreamKernel):
+class PeriodwiseKernel(RuleKernel, _StreamKernel):
     def shapes(self, lag: int) -> Shapes:
         return {
             "main": (_streams.MergedState.width,),
@@ -129,7 +104,7 @@ class PeriodwiseKernel(_MixtureKernel, _StreamKernel):
             "streams": (lag, _streams.MixtureStream.width),
         }
 
-    def feed(self, state: State, values: Floats, segments: Segments, traces: Floats) -> None:
+    def feed(self, state: State, values: Floats, segments: Segments, traces: Floats, every: int) -> None:
         _streams.fold_periodwise(
             self.rule, state["main"], state["sums"], state["streams"], values, segments, traces
         )
@@ -154,7 +129,7 @@ class BettingKernel(_StreamKernel):
             "streams": (lag, _streams.Stream.width + bets + stakes),
         }
 
-    def feed(self, state: State, values: Floats, segments: Segments, traces: Floats) -> None:
-        levels = log_lag_factors(segments.lags) - math.log(self.p_level())
+    def feed(self, state: State, values: Floats, segments: Segments, traces: Floats, every: int) -> None:
+        levels = self.log_k(segments.lags) - math.log(self.p_level())
         arrays = state["main"], state["totals"], state["streams"]
         _streams.fold_bets(self.sides, self.learn, levels, *arrays, values, segments, traces)

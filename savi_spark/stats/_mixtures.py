@@ -153,6 +153,18 @@ def exponent_bound(s: float, w: float, c: float) -> float:
 
 
 @jit
+def _tail(c: float, norm: float, log_m: float) -> float:
+    """Both mixtures solve d log m / ds = (s + this) / (w + c s)."""
+    return math.exp(norm - log_m + (math.log(c) if c > 0 else -_HALF_LOG_2PI))
+
+
+@jit
+def mixture_slope(s: float, w: float, norm: float, log_m: float) -> float:
+    """d log m / ds for the normal mixture."""
+    return max(s + _tail(0.0, norm, log_m), 0.0) / w
+
+
+@jit
 def mixture_boundary(w: float, c: float, norm: float, log_threshold: float) -> float:
     """The s at which log m(s, v) reaches a positive `log_threshold`.
 
@@ -161,10 +173,9 @@ def mixture_boundary(w: float, c: float, norm: float, log_threshold: float) -> f
     """
     room = max(log_threshold - log_prefactor(w, c, norm), 0.1)
     s = math.sqrt(2 * w * room + (c * room / 3) ** 2) + 2 * c * room / 3
-    unit = norm - _HALF_LOG_2PI + 0.5 * math.log(w) if c == 0 else norm + math.log(c)
     for _ in range(100):
         value = log_mixture(s, w, c, norm)
-        tail = math.exp(unit - value) if c > 0 else math.exp(unit - value) / math.sqrt(w)
+        tail = _tail(c, norm, value)
         slope = (s + tail) / (w + c * s)
         bend = (1 - slope * (tail + c)) / (w + c * s)
         newton = (value - log_threshold) / slope

@@ -6,11 +6,16 @@ import math
 from typing import NamedTuple
 
 from savi_spark.stats._boundaries import closed_form_boundary
-from savi_spark.stats._mixtures import exponent_bound, log_mixture, log_norm, log_prefactor
-from savi_spark.stats._rule import ASYMPTOTIC, MIXTURE, Rule
+from savi_spark.stats._mixtures import (
+    exponent_bound,
+    log_mixture,
+    log_norm,
+    log_prefactor,
+)
+from savi_spark.stats._rule import MIXTURE, STITCHING, Rule
 from savi_spark.stats._state import A
 from savi_spark.support.arrays import Floats, Ints
-from savi_spark.support.compiling import inlined
+from savi_spark.support.compiling import inlined, jit
 
 
 class Sums(NamedTuple):
@@ -31,6 +36,18 @@ def sums_between(traces: Floats, pair: int, start: int, stop: int, is_kept: bool
     return Sums(rows[0, span], rows[1, span], rows[2, span], rows[3, span], rows[4, span], rows[5, span])
 
 
+@inlined
+def note_sums(
+    trace: Sums, i: int, rounds: float, total: float, sum_a: float, sum_b: float, variance: float, rho: float
+) -> None:
+    trace.rounds[i] = rounds
+    trace.total[i] = total
+    trace.sum_a[i] = sum_a
+    trace.sum_b[i] = sum_b
+    trace.variance[i] = variance
+    trace.rho[i] = rho
+
+
 class Best(NamedTuple):
     """The most that a side has reached."""
 
@@ -39,35 +56,46 @@ class Best(NamedTuple):
     first_decision: float  # An index into the trace, or infinity.
 
 
-@inlined
+class Search(NamedTuple):
+    streams: int
+    norm: float  # The mixture's, at a stated v_opt.
+    level: float  # The log e that decides.
+    candidates: Ints  # Scratch space.
+
+
+@jit
 def raise_peak(
-    rule: Rule,
-    before: Best,
-    trace: Sums,
-    side: int,
-    lag: int,
-    norm: float,
-    level: float,
-    is_undecided: bool,
-    candidates: Ints,
+    rule: Rule, before: Best, trace: Sums, side: int, margin: float, is_undecided: bool, search: Search
 ) -> Best:
     """m rises in s and falls in v, so at a fixed rho only a new high of the sum can be a new maximum.
 
-    Those rounds are tried latest first, and a cheap upper bound rules out most of them. `norm` is the
-    mixture's at a stated v_opt, `level` is the log e that decides, and `candidates` is scratch space.
+    Where rho moves with V / n, the same holds of s / sqrt(w).
+    Those rounds are tried latest first, and a cheap upper bound rules out most of them.
     """
+    streams, norm, level, candidates = search
     sums = trace.sum_a if side == A else trace.sum_b
-    rho_moves = rule.method == ASYMPTOTIC and rule.v_opt == 0
+    rho_moves = rule.v_opt == 0 and not rule.warms_up
+    share = 1 / streams
     highest, count = before.highest_sum, 0
-    for i in range(len(sums)):
-        s = sums[i] if trace.rho[i] > 0 else 0.0
-        candidates[count] = i
-        count += int(s > highest)
-        highest = s if s > highest and not rho_moves else highest
+    if rho_moves:
+        highest_ratio = 0.0
+        for i in range(len(sums)):
+            s = sums[i] + margin * trace.rounds[i]
+            ratio = s * abs(s) / (trace.variance[i] * share + trace.rho[i]) if trace.rho[i] > 0 else 0.0
+            candidates[count] = i
+            count += int(ratio > highest_ratio)
+            # The stitched boundary does not grow as sqrt(w) does, so there any round may decide.
+            highest_ratio = ratio if ratio > highest_ratio and rule.boundary != STITCHING else highest_ratio
+    else:
+        for i in range(len(sums)):
+            s = sums[i] + margin * trace.rounds[i] if trace.rho[i] > 0 else 0.0
+            candidates[count] = i
+            count += int(s > highest)
+            highest = s if s > highest else highest
     if count == 0:
         return before
 
-    share, earliest = 1 / lag, candidates[0]
+    earliest = candidates[0]
     if rule.v_opt == 0:
         norm = log_norm(trace.rho[earliest], 0.0)
     # The prefactor only falls, so the earliest one bounds them all.
@@ -75,7 +103,7 @@ def raise_peak(
     peak, first_decision = before.peak, math.inf
     for candidate in range(count - 1, -1, -1):
         i = candidates[candidate]
-        s = sums[i] * share
+        s = (sums[i] + margin * trace.rounds[i]) * share
         v = trace.variance[i] * share
         rho = trace.rho[i]
         matters_above = min(peak, level) if is_undecided and rule.boundary == MIXTURE else peak

@@ -9,7 +9,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from savi_spark.stats import _classical, _streams
-from savi_spark.stats._kernels import AverageKernel, BettingKernel, Kernel, PeriodwiseKernel, State
+from savi_spark.stats._average_kernels import kernel_for
+from savi_spark.stats._kernels import BettingKernel, Kernel, State
 from savi_spark.stats._rule import lag_factor, make_rule
 from savi_spark.stats._segments import Segments
 from savi_spark.stats._state import TRACE_ROUNDS, TRACE_TOTAL, FoldState
@@ -72,7 +73,7 @@ class _Series:
         self._kernel, self._lag = kernel, checked_lag(lag)
         self.state = {name: np.array(array, dtype=np.float64) for name, array in (state or {}).items()}
 
-    def _feed(self, *channels: ArrayLike) -> tuple[Floats, tuple[int, ...]]:
+    def _feed(self, *channels: ArrayLike, every: int = 1) -> tuple[Floats, tuple[int, ...]]:
         values, shape, offsets = _stacked(*channels)
         count = len(offsets) - 1
         shapes = {name: (count, 1, *own) for name, own in self._kernel.shapes(self._lag).items()}
@@ -84,7 +85,7 @@ class _Series:
         def feed(part: slice) -> None:
             lags = np.full(part.stop - part.start, self._lag)
             segments = Segments.between(offsets[part.start : part.stop + 1], slots[part], lags)
-            self._kernel.feed(self.state, values, segments, traces)
+            self._kernel.feed(self.state, values, segments, traces, every)
 
         in_parallel(feed, shares(count, 1))
         return traces[0], shape
@@ -117,10 +118,13 @@ class _Series:
 class Fold(_Series):
     """Confidence sequences and e-values for series of differences x = loss_b - loss_a.
 
-    `method` is "range" (needs each round's `lo` and `hi`), "bernstein" or "hoeffding" (need `bound`), or
-    "asymptotic". Without `v_opt` it follows from the scale of the data. `upper_only` is for "bernstein"
-    on differences that are bounded from above alone. `state` is a dictionary of plain arrays: store it,
-    and pass it back with the same settings to resume.
+    `method` is "range" (needs each round's `lo` and `hi`), "bernstein" or "hoeffding" (need `bound`),
+    "adaptive" (needs either), "long_run" (uses `lo` and `hi` if they are given) or "asymptotic".
+
+    Without `v_opt` it follows from the scale of the data. "adaptive" takes x to be in units of `bound` if
+    that is given, and else to have no units if `v_opt` is. "long_run" takes `tuned_for`, a number of
+    rounds, in its place. `upper_only` is for "bernstein" on differences that are bounded from above alone.
+    `state` is a dictionary of plain arrays: store it, and pass it back with the same settings to resume.
 
     >>> fold = Fold("range", v_opt=10)
     >>> path = fold.update([0.3] * 40, lo=-0.5, hi=0.5)
@@ -143,6 +147,7 @@ class Fold(_Series):
         hypothesis: str = "average",
         upper_only: bool = False,
         state: State | None = None,
+        tuned_for: float | None = None,
     ) -> None:
         if hypothesis not in ("average", "periodwise"):
             raise InputError("The hypothesis must be 'average' or 'periodwise'. For bets, see merge_payoffs.")
@@ -157,14 +162,15 @@ class Fold(_Series):
             boundary=boundary,
             min_rounds=min_rounds,
             upper_only=upper_only,
+            tuned_for=tuned_for,
+            unit=bound or (1.0 if v_opt else None),
+            has_range=True,
         )
-        super().__init__(
-            (AverageKernel if hypothesis == "average" else PeriodwiseKernel)(self._rule), lag, state
-        )
+        super().__init__(kernel_for(self._rule, hypothesis), lag, state)
 
     def feed(self, x: ArrayLike, lo: ArrayLike | None = None, hi: ArrayLike | None = None) -> None:
         """Take more rounds: one series, or a row for each. NaN marks a round that is not usable."""
-        self._feed(*self._checked(x, lo, hi))
+        self._feed(*self._checked(x, lo, hi), every=0)
 
     def update(self, x: ArrayLike, lo: ArrayLike | None = None, hi: ArrayLike | None = None) -> Path:
         """As `feed`, and return the numbers after each of these rounds."""
@@ -175,17 +181,18 @@ class Fold(_Series):
 
     def _checked(self, x: ArrayLike, lo: ArrayLike | None, hi: ArrayLike | None) -> list[ArrayLike]:
         x = np.asarray(x, dtype=np.float64)
-        if self._method == "range":
-            if lo is None or hi is None:
-                raise InputError("The method 'range' needs lo and hi for each round.")
+        method, bound = self._method, self._rule.bound
+        if bound and method in ("bernstein", "hoeffding", "adaptive"):
+            size = x if self._rule.upper_only else np.abs(x)
+            _refuse(size > bound * (1 + 1e-9), f"x is beyond the bound {bound}")
+        if lo is not None and hi is not None and method in ("range", "adaptive", "long_run"):
             lo, hi = np.asarray(lo, dtype=np.float64), np.asarray(hi, dtype=np.float64)
             slack = 1e-9 * (np.abs(lo) + np.abs(hi))
             _refuse(~((x >= lo - slack) & (x <= hi + slack) | np.isnan(x)), "x is outside [lo, hi]")
             return [x, lo, hi]
-        if self._method != "asymptotic":
-            size = x if self._rule.upper_only else np.abs(x)
-            _refuse(size > self._rule.bound * (1 + 1e-9), f"x is beyond the bound {self._rule.bound}")
-        return [x, 0.0, 0.0]
+        if method == "range" or (method == "adaptive" and not bound):
+            raise InputError(f"The method {method!r} needs lo and hi for each round.")
+        return [x, -bound, bound] if method == "adaptive" else [x, 0.0, 0.0]
 
 
 def merge_payoffs(payoffs: ArrayLike, *, lag: int = 1) -> tuple[Floats, Floats]:

@@ -14,7 +14,10 @@ from savi_spark.support.compiling import inlined
 # The sides: the claims that model a, and that model b, is better.
 A, B = 0, 1
 BySide: TypeAlias = Floats
-_SHAPES = {"float": (), "BySide": (2,)}
+# `adaptive` keeps a value for each side and each of this many stakes.
+STAKES = 16
+ByStake: TypeAlias = Floats
+_SHAPES = {"float": (), "BySide": (2,), "ByStake": (2, STAKES)}
 
 # Every trace starts with these rows: the usable rounds and the sum of x after each round.
 TRACE_ROUNDS, TRACE_TOTAL = range(2)

@@ -17,7 +17,9 @@ from savi_spark.support.locations import is_remote, scrubbed
 
 _OWN_KEYS = ("source", "output", "engine", "settle", "storage_options", "scratch", "delta_jars")
 _PATH_KEYS = ("source", "output", "outcomes", "scratch", "delta_jars")
-_UNSTATED = {"lag": 1.0, "lag_step": 1.0, "lag_offset": 0, "score": "brier"}
+_UNSTATED = {"lag": 1.0, "lag_step": 1.0, "lag_offset": 0, "tuned_for": 1000.0, "score": "brier"}
+# These change only what is said of the state, so the tables are written again from it.
+_PRESENTATION = ("skill", "margin", "strict")
 # These change what is read or kept, and not how it is judged, so a rebuild follows by itself.
 _FREE = (
     "paths",
@@ -106,11 +108,25 @@ def settings_of(spec: Spec) -> dict[str, Any]:
     return settings
 
 
+def _changed(stored: Mapping[str, Any], now: Mapping[str, Any]) -> dict[str, Any]:
+    """The earlier value of each setting that differs."""
+    defaults = settings_of(Spec())  # For settings that the stored run's release did not have.
+    before = defaults | dict(stored)
+    return {key: before[key] for key in now if before[key] != now[key]}
+
+
+def reason_to_republish(stored: Mapping[str, Any], now: Mapping[str, Any]) -> str | None:
+    changed = [key for key in _changed(stored, now) if key in _PRESENTATION]
+    return f"{listed(changed)} changed" if changed else None
+
+
 def reason_to_rebuild(stored: Mapping[str, Any], now: Mapping[str, Any]) -> str | None:
     """Raises for a change that would alter the numbers."""
-    defaults = settings_of(Spec())  # For settings that the stored run's release did not have.
+    changed = _changed(stored, now)
+    # A margin may come and go. One that is moved after looking would be tuned to the result.
+    is_moved = changed.get("margin") is not None and now["margin"] is not None
     changed = {
-        key: stored.get(key, defaults[key]) for key in now if stored.get(key, defaults[key]) != now[key]
+        key: old for key, old in changed.items() if key not in _PRESENTATION or (key == "margin" and is_moved)
     }
     joined = [
         key
@@ -128,6 +144,8 @@ def reason_to_rebuild(stored: Mapping[str, Any], now: Mapping[str, Any]) -> str 
         )
     if joined:
         return "new models joined"
+    if now["lasting"] and "margin" in _changed(stored, now):  # The state keeps its running maxima.
+        changed["margin"] = None
     return f"{listed(changed)} changed" if changed else None
 
 

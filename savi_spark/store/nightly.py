@@ -22,15 +22,8 @@ from savi_spark.engines.computing import Engine, Folded, Frame
 from savi_spark.engines.storage import DeltaTable, Since, Write
 from savi_spark.findings.about import About
 from savi_spark.findings.findings import Findings
-from savi_spark.findings.result_tables import (
-    ABOUT,
-    COMPARISONS,
-    MODEL_SETS,
-    OVERALL,
-    Names,
-    ResultTable,
-    result_tables,
-)
+from savi_spark.findings.names import ABOUT, COMPARISONS, MODEL_SETS, OVERALL, Names, ResultTable
+from savi_spark.findings.result_tables import findings_of
 from savi_spark.folding.canonical import Canonical
 from savi_spark.folding.columns import cells, time_names
 from savi_spark.folding.plan import Plan
@@ -39,7 +32,7 @@ from savi_spark.sources.archive import Archive, Contents, refuse_empty
 from savi_spark.sources.reader import dump_schema, load_schema
 from savi_spark.store import changes, runs, state
 from savi_spark.store.changes import UnplacedError
-from savi_spark.store.job import Job, reason_to_rebuild, settings_of
+from savi_spark.store.job import Job, reason_to_rebuild, reason_to_republish, settings_of
 from savi_spark.store.output import FORMAT, RUNS, Output
 from savi_spark.store.replay import Replay, Scope
 from savi_spark.store.runs import Run
@@ -160,6 +153,7 @@ class _Night:
         reasons = [] if whole else [f"run {record.run_id} left its tables unfinished"]
         if reasons and spec.paths:  # The state does not hold the paths.
             raise UnplacedError(reasons[0])
+        reasons += filter(None, [reason_to_republish(record.settings, self.settings)])
 
         replay = Replay(self.archive, self.trackers, stored)
         try:
@@ -178,7 +172,7 @@ class _Night:
                 f"the source's history since the last run is gone or unreadable: {cause}"
             ) from None
         run.groups = record.groups
-        if scope is None and whole:
+        if scope is None and not reasons:
             return None
         if scope is None:
             rows, contents = None, replay.contents
@@ -209,9 +203,10 @@ class _Night:
         engine, output, run, plan, counts = self.engine, self.output, self.run, work.plan, work.folded.counts
         refuse_empty(self.archive, counts.rows)
         names = Names(COMPARISONS, plan.spec, {})
-        about = About.of_fold(COMPARISONS, plan, names, counts, self.archive.notes)
-        findings = Findings(engine, result_tables(engine, plan, work.folded, names), about)
-        run.rows_read, run.groups, run.notes = counts.rows_read, counts.groups, list(about.notes)
+        unused = work.readings[0].get("unused", [])
+        about = About.of_fold(COMPARISONS, plan, names, counts, self.archive.notes, unused)
+        findings = findings_of(engine, plan, work.folded, names, about)
+        run.rows_read, run.groups, run.notes = counts.rows_read, counts.groups, list(findings.notes)
         runs.note_changes(run, findings, self._published(findings))
         if (
             stored
@@ -223,6 +218,8 @@ class _Night:
             )
 
         tables = findings.to_store()
+        if work.resumed and work.scope is None:  # No round has changed, so the paths stand.
+            tables.pop(PATHS, None)
         origin, number = self._numbering(stored)
         writes = dict.fromkeys(tables, Write(FORMAT, number=number))
         if work.scope is not None and PATHS in tables:
@@ -241,7 +238,7 @@ class _Night:
             _answering(work.folded),
         )
         state.commit(output, work.folded.tables[STATE], record, number)
-        if PATHS in self.existing and PATHS not in tables and not (work.resumed and not run.reason):
+        if PATHS in self.existing and not plan.spec.paths and not (work.resumed and not run.reason):
             output.clear(PATHS, self.existing[PATHS], number)
         # `comparisons` goes last: until it is written, a rerun still announces the same changes.
         for name in sorted(tables, key=lambda name: name == COMPARISONS):

@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 import random
 import time
+import warnings
 from collections.abc import Sequence
 
 import pyarrow as pa
@@ -13,11 +14,13 @@ from savi_spark.engines.computing import Column, Engine
 from savi_spark.engines.storage import ConflictError, DeltaTable, Native, Write
 from savi_spark.findings.about import About
 from savi_spark.findings.findings import Findings
-from savi_spark.findings.result_tables import (
+from savi_spark.findings.leaderboard import leaderboard
+from savi_spark.findings.names import (
     ABOUT,
     CALIBRATION,
     COMPARISONS,
     COUNTERFACTUAL,
+    LEADERBOARD,
     MODEL_SETS,
     OVERALL,
     ResultTable,
@@ -28,11 +31,11 @@ from savi_spark.support.errors import InputError, SaviError
 from savi_spark.support.failures import explained
 from savi_spark.support.locations import absolute, child, is_remote, scrubbed
 
-# The version of every stored table. Raise it, and migrate, when a column or the state changes its meaning.
-FORMAT = 1
+# The versions of the stored tables. Raise one, and migrate, when a column or the state changes its meaning.
+FORMAT, STATE_FORMAT = 1, 2
 RUNS = "runs"
 KINDS = (COMPARISONS, CALIBRATION, COUNTERFACTUAL)
-RESULTS = (ABOUT, OVERALL, MODEL_SETS, PATHS, *KINDS)
+RESULTS = (ABOUT, OVERALL, MODEL_SETS, LEADERBOARD, PATHS, *KINDS)
 _ATTEMPTS = 6
 
 
@@ -48,6 +51,7 @@ class Output:
         self.catalog = isinstance(location, str) and engine.storage.is_catalog_name(location, schema=True)
         self.location = os.fspath(location) if self.catalog else absolute(location)
         self.name = scrubbed(self.location)
+        self._strangers: set[str] = set()
 
     def path(self, table: str) -> str:
         return f"{self.location}.{table}" if self.catalog else child(self.location, table)
@@ -66,9 +70,10 @@ class Output:
                 f"{scrubbed(path)} exists and was not written by savi, so it is left alone. Choose another "
                 "output."
             )
-        if version is not None and version > FORMAT:
+        latest = STATE_FORMAT if table == STATE else FORMAT
+        if version is not None and version > latest:
             raise InputError(
-                f"{scrubbed(path)} is in format {version}, and this release reads up to {FORMAT}. Upgrade "
+                f"{scrubbed(path)} is in format {version}, and this release reads up to {latest}. Upgrade "
                 "savi-spark."
             )
         return found
@@ -107,9 +112,15 @@ class Output:
         except _NotOursError:
             if written:
                 raise
+            self._strangers.add(name)
             return None
 
     def write(self, name: str, table: ResultTable, write: Write) -> bool | None:
+        if name in self._strangers:
+            # Only `leaderboard` gets here. Outputs that were in use before it existed must keep working.
+            place = scrubbed(self.path(name))
+            warnings.warn(f"{place} was not written by savi, so the {name} is not stored.", stacklevel=2)
+            return False
         return self._write(name, self.engine.named(table.frame, table.columns, restore_types=False), write)
 
     def clear(self, name: str, table: DeltaTable, number: int | None = None) -> None:
@@ -154,6 +165,9 @@ class Output:
                 tables[name] = self.as_table(table.read(), keys | times if name == PATHS else keys)
             elif name == about.kind or (name == OVERALL and about.kind != COUNTERFACTUAL):
                 raise InputError(f"{self.name} lacks the table {name!r}. Run the comparison again.")
+        if about.kind == COMPARISONS and MODEL_SETS in tables:
+            # It is derived again, so that results from before it existed have one too.
+            tables[LEADERBOARD] = leaderboard(engine, about, tables[COMPARISONS], tables[MODEL_SETS])
         return Findings(engine, tables, about)
 
     def as_table(self, native: Native, names: dict[str, str]) -> ResultTable:

@@ -46,7 +46,7 @@ class Replay:
         typed = self._archive.typed(part, raw, self.readings[part])
         if not typed.reads_like(self.readings[part], self._archive.wants[part]):
             raise UnplacedError("the source's columns changed their type or spelling")
-        self.readings[part] = self.readings[part] | {"evidence": typed.memory["evidence"]}
+        self.readings[part] = self.readings[part] | {key: typed.memory[key] for key in ("evidence", "unused")}
         return typed
 
     def _changed_rows(self, part: int, change: Change) -> list[Frame]:

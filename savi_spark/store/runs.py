@@ -11,7 +11,8 @@ import polars as pl
 from savi_spark.engines.computing import Frame
 from savi_spark.engines.storage import DeltaTable, Since, Write
 from savi_spark.findings.findings import Findings, small_table
-from savi_spark.findings.result_tables import RUN_ID
+from savi_spark.findings.names import RUN_ID
+from savi_spark.findings.warnings import is_warning
 from savi_spark.folding.columns import spelled
 from savi_spark.store.output import FORMAT, RUNS, Output
 from savi_spark.store.state import Record
@@ -61,7 +62,14 @@ class Run:
             f"{self.groups_recomputed:,} recomputed{why}."
         )
         new = counted(self.new_discoveries, "new discovery", "new discoveries")
-        return "\n".join([head, f"{new}, {self.withdrawn_discoveries:,} withdrawn.", *self.changes])
+        return "\n".join(
+            [
+                head,
+                f"{new}, {self.withdrawn_discoveries:,} withdrawn.",
+                *self.changes,
+                *filter(is_warning, self.notes),
+            ]
+        )
 
 
 def log(output: Output, run: Run) -> None:

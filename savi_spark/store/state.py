@@ -11,9 +11,9 @@ import polars as pl
 
 from savi_spark.engines.computing import Column, Frame
 from savi_spark.engines.storage import DeltaTable, Write
-from savi_spark.findings.result_tables import RUN_ID, ResultTable
+from savi_spark.findings.names import RUN_ID, ResultTable
 from savi_spark.folding.schemas import STATE
-from savi_spark.store.output import FORMAT, Output
+from savi_spark.store.output import STATE_FORMAT, Output
 from savi_spark.support.errors import ConcurrentRunError, DamagedStateError
 from savi_spark.support.failures import explained
 
@@ -66,7 +66,7 @@ def commit(output: Output, groups: Frame, record: Record, number: int) -> None:
     own = output.engine.small_frame(pl.DataFrame({_RECORD: [json.dumps(asdict(record))]}))
     frame = nw.concat([groups, own], how="diagonal")
     table = ResultTable(frame, [Column(name, name) for name in frame.columns], []).with_run_id(record.run_id)
-    won = output.write(STATE, table, Write(FORMAT, number=number))
+    won = output.write(STATE, table, Write(STATE_FORMAT, number=number))
     if won is None:
         latest = load(output, output.open(STATE))
         won = latest is not None and latest.record.run_id == record.run_id

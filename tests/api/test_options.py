@@ -24,6 +24,14 @@ CASES = {
     ),
     "units": (SOFT, AMOUNTS | {"score": "pinball:0.9", "paths": True, "lasting": True, "by": [], "lag": 2}),
     "asymptotic": (SOFT, AMOUNTS | {"score": "squared", "min_rounds": 30, "paths": 20}),
+    "adaptive": (
+        archive(4, copies=2, gaps=0.05),
+        {"method": "adaptive", "paths": 40, "margin": 0.1, "skill": True, "family": ["lead"]},
+    ),
+    "long run": (
+        SOFT,
+        {"method": "long_run", "min_rounds": 30, "paths": 40, "margin": 0.05, "lasting": True, "skill": True},
+    ),
     "periodwise": (SOFT, {"hypothesis": "periodwise", "score": "log", "paths": 50}),
     "every round": (
         SOFT,
@@ -36,6 +44,20 @@ MORE = {
     "lasting alone": (SOFT, {"lasting": True, "correction": "none"}),
     "log at 0 and 1": (archive(3), {"score": "log"}),
     "absolute": (SOFT, AMOUNTS | {"score": "absolute", "paths": True}),
+    "adaptive with units": (SOFT, AMOUNTS | {"method": "adaptive", "score": "absolute", "paths": 3}),
+    "adaptive with units at a v_opt": (
+        SOFT,
+        AMOUNTS | {"method": "adaptive", "score": "pinball:0.9", "v_opt": 50},
+    ),
+    "adaptive with a bound": (SOFT, {"method": "adaptive", "score": "loss", "outcome": None, "bound": 2}),
+    "adaptive and lasting": (SOFT, {"method": "adaptive", "score": "log", "lasting": True, "margin": 0.3}),
+    "long run without a range": (
+        SOFT,
+        AMOUNTS | {"method": "long_run", "score": "squared", "tuned_for": 200},
+    ),
+    "a margin": (SOFT, {"margin": 0.15, "correction": "fwer", "baseline": "b"}),
+    "a margin alone": (SOFT, {"margin": 0.15, "correction": "none", "method": "bernstein"}),
+    "a lasting margin": (SOFT, AMOUNTS | {"margin": 3, "lasting": True, "score": "absolute"}),
     "limits": (SOFT, AMOUNTS | {"score": "squared:0,60"}),
     "losses with a bound": (SOFT, {"score": "loss", "outcome": None, "bound": 2}),
     "asymptotic at a v_opt": (SOFT, {"method": "asymptotic", "v_opt": 2, "min_rounds": 10}),

@@ -123,3 +123,25 @@ def test_the_larger_ensemble_is_better(reference):
     )
     assert result.comparisons["loss_a"].item() == pytest.approx(direct)
     assert result.comparisons["guarantee"].item() == "finite-sample"
+
+
+@pytest.mark.parametrize("method", ["adaptive", "long_run"])
+def test_the_sharper_methods_on_real_archives(method, airports, games, reference, engine):
+    expected = pl.read_csv(reference / "expected/sharper.csv", infer_schema_length=None).filter(method=method)
+    amounts = {"forecasts": ["hres", "ctr"], "outcome": "mm", "score": "absolute"}
+    models = ["vegas", "fivethirtyeight", "laplace", "k29", "constant"]
+    for case, data, options in (
+        ("rain", airports, AIRPORTS),
+        ("rain_pooled", airports, AIRPORTS | {"by": ["lead"]}),
+        ("mm", airports, AIRPORTS | amounts),
+        ("mlb_by_date", games, {"forecasts": models, "outcome": "y", "time": "date", "by": []}),
+    ):
+        if engine == "polars" or case == "rain_pooled":
+            own = expected.filter(case=case).drop("case", *{"airport", "lead"} - set(options["by"]))
+            with savi.compare(data, **options, method=method, engine=engine) as result:
+                assert_matches(result.comparisons, own, 1e-7)
+
+
+def test_long_run_makes_seven_discoveries_on_the_pooled_airports(airports):
+    found = savi.compare(airports, **AIRPORTS | {"by": "lead"}, method="long_run").comparisons["discovery"]
+    assert (found.count(), len(found)) == (7, 15)

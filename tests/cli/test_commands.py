@@ -41,7 +41,8 @@ def test_the_table_is_short_and_ends_with_a_verdict(source):
     lines = savi_command(
         "compare", source, *flags(OPTIONS | {"by": ["site", "lead", "copy"]})
     ).out.splitlines()
-    assert lines[21] == "(the 20 rows with the strongest evidence, of 36)"
+    assert lines[0].split()[:3] == ["model", "groups", "relative_loss"]
+    assert lines[5 + 21] == "(the 20 rows with the strongest evidence, of 36)"
     assert lines[-1].endswith("Undecided does not mean equal.")
 
 

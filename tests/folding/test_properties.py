@@ -12,7 +12,7 @@ from savi_spark.folding import accumulator
 from tests import naive
 from tests.helpers import OPTIONS, archive, assert_same
 
-TABLES = ("comparisons", "overall", "model_sets", "paths")
+TABLES = ("comparisons", "overall", "model_sets", "leaderboard", "paths")
 AMOUNTS = {"forecasts": ["u", "v"], "outcome": "amount"}
 SETTINGS = [
     {"weight": "w"},
@@ -20,6 +20,9 @@ SETTINGS = [
     {"method": "hoeffding", "where": "chosen"},
     AMOUNTS | {"score": "absolute"},
     AMOUNTS | {"score": "squared", "min_rounds": 10},
+    {"method": "adaptive"},
+    AMOUNTS | {"method": "adaptive", "score": "absolute"},
+    {"method": "long_run", "min_rounds": 10},
     {"hypothesis": "periodwise"},
     {"hypothesis": "every_round"},
     AMOUNTS | {"hypothesis": "every_round", "score": "absolute"},
@@ -74,7 +77,8 @@ def test_rows_in_time_order_are_not_sorted(monkeypatch):
 @pytest.mark.parametrize(
     ("settings", "power"),
     [({"score": "absolute"}, 1), ({"score": "pinball:0.2"}, 1), ({"score": "squared", "min_rounds": 20}, 2)]
-    + [({"score": "absolute", "bound": 50, "method": method}, 1) for method in ("bernstein", "hoeffding")],
+    + [({"score": "absolute", "bound": 50, "method": method}, 1) for method in ("bernstein", "hoeffding")]
+    + [({"score": "absolute", "method": method, "min_rounds": 20}, 1) for method in ("adaptive", "long_run")],
 )
 def test_units_change_nothing(unit, settings, power):
     data, options = ragged(1), OPTIONS | AMOUNTS | settings
@@ -103,12 +107,13 @@ def test_swapping_the_models_mirrors_everything(seed, settings):
     assert_same(second.with_columns(advantage=-pl.col("advantage"), **mirrored), first)
 
 
-@pytest.mark.parametrize(("seed", "settings"), list(enumerate(SETTINGS[:5])))
+@pytest.mark.parametrize(("seed", "settings"), list(enumerate(SETTINGS[:8])))
 def test_winner_interval_and_e_value_agree(seed, settings):
     result = savi.compare(
         archive(seed, days=400, leads=(1, 2, 5)), **OPTIONS | settings, paths=True, alpha=0.1
     )
-    level = pl.col("lead").replace_strict({lag: np.log(2 * naive.k_of(lag) / 0.1) for lag in (1, 2, 5)})
+    k_of = (lambda lag: 1) if settings.get("method") in ("adaptive", "long_run") else naive.k_of
+    level = pl.col("lead").replace_strict({lag: np.log(2 * k_of(lag) / 0.1) for lag in (1, 2, 5)})
     wins = {"a": (pl.col("lower") > 0).fill_null(False), "b": (pl.col("upper") < 0).fill_null(False)}
     assert result.comparisons["winner"].is_not_null().any()
     for side, by_interval in wins.items():

@@ -144,6 +144,7 @@ def test_stored_jobs_go_on_without_a_rebuild(path, folder, tmp_path):
     keys = tomllib.loads((job.folder / "job.toml").read_text())
     job.options = {key: value for key, value in keys.items() if key not in ("source", "output", "settle")}
     assert savi.load(job.output).comparisons.height
+    assert savi.load(job.output).leaderboard.height
     columns = {table.name: pl.scan_delta(str(table)).collect_schema() for table in job.output.iterdir()}
     assert savi.run(job.folder / "job.toml").outcome == "unchanged"
     job.append(pl.read_parquet(job.folder / "tonight.parquet"))

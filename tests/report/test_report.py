@@ -42,9 +42,9 @@ def test_the_report_in_a_browser(result, tmp_path):
         page.goto((tmp_path / "report.html").as_uri())
         assert page.inner_text("#verdict").startswith("<b>$a^$ vs b: b has been better on average in ")
         assert page.locator("script, b").count() == 0
-        assert HOSTILE in page.inner_text("table")
+        assert HOSTILE in page.inner_text("#numbers table")
         parts = page.eval_on_selector_all("section, figure", "all => all.map(part => part.id)")
-        assert parts == ["verdict", *[""] * 7, "skipped", "guarantee", "numbers"]
+        assert parts == ["leaderboard", "verdict", *[""] * 7, "skipped", "guarantee", "numbers"]
         assert page.eval_on_selector_all(
             "img", "all => all.every(image => image.naturalWidth > 500 && image.alt)"
         )
@@ -56,7 +56,7 @@ def test_the_notebook_summary_is_short_and_escaped(result):
     html = result._repr_html_()
     assert "<b>" not in html
     assert "&lt;b&gt;$a^$ vs b" in html
-    assert html.count("<tr>") == 9
+    assert [table.count("<tr>") for table in html.split("<table>")[1:]] == [4, 9]
 
 
 def test_the_scorecard_tells_better_worse_and_undecided_apart(result):

@@ -3,7 +3,7 @@
 import numpy as np
 import polars as pl
 import pytest
-from scipy.special import ndtr
+from scipy.special import ndtr, ndtri
 
 import savi_spark as savi
 from savi_spark import stats
@@ -18,6 +18,8 @@ FINITE = [
     ("bernstein", {"bound": 1}),
     ("bernstein", {"bound": 1, "boundary": "stitching"}),
     ("hoeffding", {"bound": 1}),
+    ("adaptive", {}),
+    ("adaptive", {"v_opt": 10}),
 ]
 
 
@@ -38,6 +40,22 @@ def scenario(name):
             np.zeros(ROUNDS),
             1,
         )
+    if name == "lasting and rare":
+        return (
+            np.where(overlapping(random, 5) > ndtri(0.99), -0.495, 0.005),
+            -0.495,
+            0.005,
+            np.zeros(ROUNDS),
+            5,
+        )
+    if name == "blocks":  # Each outcome is shared whole by five rounds.
+        return (
+            np.repeat(random.choice([-0.9, 0.9], (RUNS, ROUNDS // 5)), 5, axis=1),
+            -0.9,
+            0.9,
+            np.zeros(ROUNDS),
+            5,
+        )
     if name == "overlapping":
         return np.sign(overlapping(random, 5)) * 0.9, -0.9, 0.9, np.zeros(ROUNDS), 5
     chance = np.repeat([0.5, 0.9, 0.1, 0.7, 0.3], ROUNDS // 5)
@@ -49,7 +67,7 @@ def misses(path, means):
     return ((truth < path.lower - 1e-12) | (truth > path.upper + 1e-12)).any(axis=1)
 
 
-@pytest.mark.parametrize("name", ["changepoints", "skewed", "overlapping"])
+@pytest.mark.parametrize("name", ["changepoints", "skewed", "overlapping", "lasting and rare", "blocks"])
 @pytest.mark.parametrize(("method", "settings"), FINITE)
 def test_intervals_hold_at_all_times(name, method, settings):
     x, lo, hi, means, lag = scenario(name)
@@ -59,9 +77,16 @@ def test_intervals_hold_at_all_times(name, method, settings):
 
 
 @pytest.mark.parametrize("name", ["changepoints", "overlapping"])
-def test_the_asymptotic_interval_holds_where_differences_are_not_skewed(name):
+@pytest.mark.parametrize("method", ["asymptotic", "long_run"])
+def test_approximate_intervals_hold_where_differences_are_not_skewed(name, method):
     x, _, _, means, lag = scenario(name)
-    assert_rate_within(misses(stats.Fold("asymptotic", lag=lag, alpha=ALPHA).update(x), means), ALPHA)
+    assert_rate_within(misses(stats.Fold(method, lag=lag, alpha=ALPHA).update(x), means), ALPHA)
+
+
+def test_the_range_saves_long_run_on_a_rare_event_where_asymptotic_fails():
+    x, lo, hi, means, _ = scenario("skewed")
+    assert_rate_within(misses(stats.Fold("long_run").update(x, lo, hi), means), 0.05)
+    assert misses(stats.Fold("asymptotic").update(x), means).mean() > 0.3
 
 
 def test_the_asymptotic_interval_fails_on_lognormal_differences():
@@ -74,7 +99,7 @@ def test_ignoring_the_lag_raises_false_alarms():
     assert misses(stats.Fold("range", v_opt=10).update(x, lo, hi), means).mean() > 0.5
 
 
-@pytest.mark.parametrize(("method", "settings"), [*FINITE, ("asymptotic", {})])
+@pytest.mark.parametrize(("method", "settings"), [*FINITE, ("asymptotic", {}), ("long_run", {})])
 @pytest.mark.parametrize("lag", [1, 5])
 def test_a_better_model_is_found(method, settings, lag):
     fold = stats.Fold(method, lag=lag, alpha=ALPHA, **settings)
@@ -147,12 +172,30 @@ def test_dominance_one_sided_winkler_and_bets_on_amounts(lag):
         assert true.mean() > 0.9
 
 
-def test_pooled_rows_may_be_correlated():
+@pytest.mark.parametrize("method", ["auto", "adaptive"])
+def test_pooled_rows_may_be_correlated(method):
     random = np.random.default_rng(4)
     y = random.normal(size=(200, 200, 1)) + 0.2 * random.normal(size=(200, 200, 20)) > 0
     data = table(y=y, a=0.8, b=0.2, w=random.random(y.shape))
-    assert_rate_within(ever_decided(data, weight="w"), ALPHA)
+    assert_rate_within(ever_decided(data, weight="w", method=method), ALPHA)
     assert ever_decided(data, time=["day", "row"]).mean() > 0.9
+
+
+def test_adaptive_decides_pooled_rounds_that_range_cannot():
+    y = np.random.default_rng(11).random((50, 150, 100)) < 0.54
+    assert ever_decided(table(y=y, a=0.6, b=0.4), method="adaptive").mean() > 0.9
+    assert not ever_decided(table(y=y, a=0.6, b=0.4)).any()
+
+
+@pytest.mark.parametrize("lag", [1, 5])
+@pytest.mark.parametrize("method", ["range", "adaptive", "long_run"])
+def test_margins(method, lag):
+    """a is worse by 0.08 exactly. A lasting claim without correction says whether it was ever made."""
+    data = table(y=overlapping(np.random.default_rng(12), lag) < ndtri(0.45), a=0.9, b=0.1)
+    options = {"forecasts": ["a", "b"], "outcome": "y", "time": "day", "by": "run", "lag": lag}
+    options |= {"alpha": ALPHA, "method": method, "lasting": True, "correction": "none"}
+    assert_rate_within(savi.compare(data, **options, margin=0.08).comparisons["no_worse_a"], ALPHA / 2)
+    assert savi.compare(data, **options, margin=0.45).comparisons["no_worse_a"].mean() > 0.9
 
 
 @pytest.mark.parametrize("options", [{}, {"correction": "fwer"}, {"lasting": True}])

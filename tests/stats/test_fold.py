@@ -14,7 +14,19 @@ SETTINGS = [
     ("bernstein", {"bound": 1, "v_opt": 0.3}),
     ("hoeffding", {"bound": 0.8}),
     ("asymptotic", {"min_rounds": 20}),
+    ("adaptive", {}),
+    ("adaptive", {"v_opt": 10}),
+    ("long_run", {"min_rounds": 20}),
 ]
+
+
+def by_hand(rounds, method, lag, settings):
+    rounds = list(zip(*rounds, strict=True))
+    if method == "adaptive":
+        return naive.adaptive(rounds, lag, unit=1 if settings else None)
+    if method == "long_run":
+        return naive.long_run(rounds, lag, **settings)
+    return naive.average(rounds, method, lag, **settings)
 
 
 def wandering(seed, rounds=500):
@@ -29,7 +41,7 @@ def wandering(seed, rounds=500):
 @pytest.mark.parametrize("lag", [1, 2, 4])
 def test_every_round_equals_the_naive_loop_however_it_is_fed(method, settings, lag):
     rounds = wandering(lag)
-    expected = list(naive.average(list(zip(*rounds, strict=True)), method, lag, **settings))
+    expected = list(by_hand(rounds, method, lag, settings))
     state, start = None, 0
     for stop in (1, 3, 4, 60, 61, 230, 500):
         fold = stats.Fold(method, lag=lag, state=state, **settings)
@@ -63,6 +75,30 @@ def test_the_running_maximum_is_exact(method, settings):
     assert (
         fold.summary().first_decided == np.where(crossed.any(axis=1), crossed.argmax(axis=1) + 1, 0)
     ).all()
+
+
+@pytest.mark.parametrize("lag", [1, 3])
+@pytest.mark.parametrize("size", [1e-4, 1, 1e4])
+def test_adaptive_keeps_an_exact_maximum_at_any_scale_and_with_gaps(lag, size):
+    x, lo, hi = size * np.stack([wandering(seed, 700) for seed in range(20)], axis=1)
+    x[:, 10::7] = np.nan
+    fold, fed = (stats.Fold("adaptive", lag=lag, v_opt=10) for _ in range(2))
+    path = fold.update(x, lo, hi)
+    fed.feed(x, lo, hi)
+    np.testing.assert_allclose(fed.summary().p_b, np.exp(-path.log_e_b.max(axis=1).clip(0)), rtol=1e-10)
+    np.testing.assert_allclose(path.lower[:, 10::7], path.lower[:, 9:-1:7], rtol=1e-10)
+
+
+def test_a_stop_that_has_seen_the_open_outcomes_can_lift_the_mean_of_an_adaptive_e_value():
+    """So beyond lag 1 the verdict does not promise its discoveries at any stop, whatever the method."""
+    size = 0.8 / 1024
+
+    def e_after(*x):
+        return np.exp(stats.Fold("adaptive", lag=2, v_opt=10).update(x, -np.abs(x), np.abs(x)).log_e_a[-1])
+
+    # One fair coin decides two rounds. Stop at once if it is lost, and else wait until both count.
+    assert (e_after(-size) + e_after(size, size, 0)) / 2 > 1.005
+    assert (e_after(-size, -size, 0) + e_after(size, size, 0)) / 2 <= 1
 
 
 def test_trap_1_a_scale_below_the_differences_rejects_a_true_null():
@@ -104,6 +140,12 @@ def test_trap_4_no_floor_no_cap_and_a_squared_bound():
     [
         ({"method": "range"}, [0.1], "needs lo and hi"),
         ({"method": "bernstein"}, [0.1], "--bound"),
+        ({"method": "adaptive"}, [0.1], "needs lo and hi"),
+        ({"method": "adaptive", "bound": 1}, [2], "beyond the bound"),
+        ({"method": "adaptive", "boundary": "stitching"}, [0], "does not hold"),
+        ({"method": "adaptive", "hypothesis": "periodwise"}, [0], "for the hypothesis 'average'"),
+        ({"method": "long_run", "v_opt": 1}, [0], "--tuned-for"),
+        ({"method": "range", "tuned_for": 10}, [0], "without --method long_run"),
         ({"method": "asymptotic"}, [0, np.inf], r"infinite, first at index \[1\]"),
         ({"method": "asymptotic", "lag": 0}, [0], "at least 1"),
         ({"method": "asymptotic", "state": {"main": np.zeros((1, 1, 3))}}, [0], "other settings"),

@@ -49,12 +49,18 @@ class Nightly:
         """The tables equal those of a run from scratch, and carry one run's id."""
         options = self.options | changes
         savi.compare(self.source, **options).write(self.folder / "scratch")
-        names = ["comparisons", "overall", "model_sets", *["paths"] * bool(options.get("paths"))]
+        names = [
+            "comparisons",
+            "overall",
+            "model_sets",
+            "leaderboard",
+            *["paths"] * bool(options.get("paths")),
+        ]
         for name in names:
             assert_same(stored(self.output, name), stored(self.folder / "scratch", name))
         ids = {
             own
-            for name in (*names[:3], "state", "about")
+            for name in (*names[:4], "state", "about")
             for own in pl.read_delta(str(self.output / name))["run_id"]
         }
         assert len(ids) == 1

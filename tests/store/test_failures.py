@@ -23,7 +23,7 @@ from tests.store.test_nightly import days
 
 # Each Spark run takes many seconds, so only `make kills` kills those, at every moment.
 THOROUGH = bool(os.environ.get("SAVI_THOROUGH"))
-TABLES = ["state", "about", "overall", "model_sets", "paths", "comparisons", "runs"]
+TABLES = ["state", "about", "overall", "model_sets", "paths", "leaderboard", "comparisons", "runs"]
 # Forking a process that has imported the libraries spares each victim a second of its own imports.
 _PROCESSES = multiprocessing.get_context("forkserver")
 _PROCESSES.set_forkserver_preload(["savi_spark.api", "deltalake", "pandas", "numba.np.arraymath", __name__])

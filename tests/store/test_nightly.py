@@ -63,6 +63,8 @@ def test_the_airports_in_uneven_slices_with_a_change_of_engine(airports, referen
                 },
                 AMOUNTS | {"paths": 3, "score": "absolute", "by": [], "lag": 2},
                 AMOUNTS | {"paths": True, "score": "squared", "min_rounds": 10},
+                {"paths": 2, "method": "adaptive", "margin": 0.1, "lasting": True},
+                {"paths": True, "method": "long_run", "min_rounds": 5, "skill": True},
                 {"paths": True, "hypothesis": "periodwise", "classical": True},
                 {
                     "paths": 2,
@@ -224,6 +226,38 @@ def test_harmless_changes_pass(job):
     assert job.check(job.run(paths=True), paths=True).reason == "paths changed"
     job.run()
     assert stored(job.output, "paths").is_empty()
+
+
+def test_what_is_only_said_of_the_state_changes_without_reading_a_row(tmp_path):
+    job = Nightly(tmp_path, paths=True)
+    job.append(days(0, 30))
+    job.run()
+    for change in ({"skill": True}, {"margin": 0.1, "strict": True}):
+        run = job.check(job.run(**change), **change)
+        assert (run.outcome, run.rows_read, run.groups_recomputed) == ("success", 0, 0)
+    with pytest.raises(savi.InputError, match=r"margin was 0\.1 and is now 0\.2"):
+        job.run(margin=0.2)
+
+
+def test_a_lasting_margin_needs_the_whole_record(tmp_path):
+    job = Nightly(tmp_path, lasting=True)
+    job.append(days(0, 30))
+    job.run()
+    assert job.check(job.run(margin=0.1), margin=0.1).groups_recomputed == 6
+
+
+def test_a_night_has_the_notes_of_a_run_from_scratch_and_strict_writes_nothing(tmp_path):
+    stuck = DATA.with_columns(y=(pl.col("site") == "north").fill_null(False), cutoff="day")
+    job = Nightly(tmp_path, lag=None)
+    for first in (0, 30):
+        job.append(days(first, first + 30, stuck))
+        run = job.run()
+    assert run.notes == savi.compare(job.source, **job.options).notes
+    assert str(run).count("\nWarning:") == 3
+    before = job.versions()
+    with pytest.raises(savi.InputError, match="--strict"):
+        job.run(strict=True)
+    assert job.versions() == before
 
 
 @pytest.mark.parametrize("ending", ["parquet", "csv"])

@@ -1,0 +1,213 @@
+"""Regenerates docs/side-by-side.md: what each method decides, and how often it is wrong."""
+
+import itertools
+from pathlib import Path
+
+import numpy as np
+import polars as pl
+
+import savi_spark as savi
+from benchmarks.common import REFERENCE, markdown_table
+from savi_spark import scores, stats
+
+METHODS = ("range", "bernstein", "adaptive", "asymptotic", "long_run")
+RUNS, ROUNDS, BLOCK = 1000, 2000, 30
+NO_RANGE = (None, None)
+
+
+def archives(airports, games):
+    rain = {"forecasts": ["idr", "hclr", "hclr_noscale"], "outcome": "rain", "time": "date", "lag": "lead"}
+    amounts = rain | {"forecasts": ["hres", "ctr"], "outcome": "mm", "score": "absolute"}
+    baseball = {"forecasts": ["vegas", "fivethirtyeight", "laplace", "k29", "constant"], "outcome": "y"}
+    grid = savi.datasets.weather_grid(days=730).with_columns(band=(pl.col("lon") + 10) // 7.01)
+    on_grid = {"forecasts": ["physics", "neural"], "outcome": "rain", "time": "date", "lag": "lead"}
+    return {
+        "airports, rain, by airport and lead": (airports, rain | {"by": ["airport", "lead"]}),
+        "airports, rain, pooled by lead": (airports, rain | {"by": "lead"}),
+        "airports, amounts, by airport and lead": (airports, amounts | {"by": ["airport", "lead"]}),
+        "baseball, a round for each game": (games, baseball | {"time": "row"}),
+        "baseball, pooled by date": (games, baseball | {"time": "date"}),
+        "flu hub, 27 weeks, pooled by horizon": (REFERENCE / "data/flu_hub", {"by": "horizon"}),
+        "generated grid, 6 bands by 3 leads": (grid, on_grid | {"by": ["band", "lead"]}),
+    }
+
+
+def _decisions(source, options, method):
+    """How many comparisons and discoveries, and the rounds to each first decision."""
+    try:
+        result = savi.compare(source, **options, method=method, paths=True)
+    except savi.InputError:  # `bernstein` has no bound for amounts.
+        return None
+    keys = result.paths.columns[: result.paths.columns.index("model_b") + 1]
+    decided = result.paths.filter((pl.col("lower") > 0) | (pl.col("upper") < 0))
+    firsts = decided.group_by(keys).agg(pl.col("rounds").min())["rounds"]
+    return len(result.comparisons), result.comparisons["discovery"].count(), firsts.sort().to_list()
+
+
+def decisions(airports, games):
+    found, waits = [], []
+    for name, (source, options) in archives(airports, games).items():
+        results = [_decisions(source, options, method) for method in METHODS]
+        found.append([name, results[0][0], *(own[1] if own else "" for own in results)])
+        # The same rank for every method, so that one which decides more is not charged for the hard cases.
+        rank = (max(len(own[2]) for own in results if own) + 1) // 2
+        reached = [own and rank and len(own[2]) >= rank and f"{own[2][rank - 1]:,}" for own in results]
+        waits.append([name, rank or "", *("" if own is None else own or "never" for own in reached)])
+    header = [f"`{method}`" for method in METHODS]
+    return (
+        markdown_table(["archive", "comparisons", *header], found),
+        markdown_table(["archive", "winners", *header], waits),
+    )
+
+
+def _overlapping(random, lag):
+    """Standard normals, each the sum of `lag` shocks that it shares with its neighbours."""
+    sums = np.cumsum(random.normal(size=(RUNS, ROUNDS + lag)), axis=1)
+    return (sums[:, lag:] - sums[:, :-lag]) / np.sqrt(lag)
+
+
+def _differences(score, a, b, y):
+    return score.loss(b, y) - score.loss(a, y), *score.range(a, b)
+
+
+def _resampled(random, score, series, block):
+    """Real series of (a, b, y) without their mean. Each run is put together from blocks of one."""
+    centred = []
+    for columns in series:
+        channels = np.stack(_differences(score, *(np.array(own, dtype=float) for own in columns)))
+        centred.append(channels - channels[0].mean())
+    runs = []
+    for channels in itertools.islice(itertools.cycle(centred), RUNS):
+        starts = random.integers(0, channels.shape[1], (-(-ROUNDS // block), 1))
+        runs.append(channels.take((starts + np.arange(block)).ravel()[:ROUNDS], axis=1, mode="wrap"))
+    return tuple(np.stack(runs, axis=1))
+
+
+def _real_series(random, airports):
+    ensemble = pl.read_csv(REFERENCE / "data/brussels_ensemble.csv", infer_schema_length=None).drop_nulls()
+    members = ensemble.select(pl.col("^p[0-9]+$")).to_numpy()
+    halves = [(members[:, :25], members[:, 25:], ensemble["obs"])]
+    for lag, block, how in ((1, 1, "days shuffled"), (1, BLOCK, "in blocks"), (5, BLOCK, "in blocks")):
+        places = airports.filter(lead=lag).partition_by("airport")
+        pairs = list(itertools.combinations(["idr", "hclr", "hclr_noscale"], 2))
+        rain = [(days[a], days[b], days["rain"]) for days in places for a, b in pairs]
+        amounts = [(days["hres"], days["ctr"], days["mm"]) for days in places]
+        yield (
+            f"real probabilities of rain, {how}",
+            lag,
+            _resampled(random, scores.Brier(), rain, block),
+            False,
+        )
+        yield f"real amounts, {how}", lag, _resampled(random, scores.Absolute(), amounts, block), True
+        if (lag, block) == (1, BLOCK):
+            spells = _resampled(random, scores.Brier(), rain, block)
+            yield f"the same rain, {how}, with a lag for its spells", 10, spells, False
+        if lag == 1:
+            yield (
+                f"real ensembles by CRPS, {how}",
+                lag,
+                _resampled(random, scores.CRPS(), halves, block),
+                True,
+            )
+
+
+def _rare(happens):
+    """Forecasts of 0.005 and 0.015, which are equally good for an event of 1%."""
+    y = happens.ravel().astype(float)
+    channels = _differences(scores.Brier(), np.full(len(y), 0.005), np.full(len(y), 0.015), y)
+    return tuple(own.reshape(happens.shape) for own in channels)
+
+
+def equal_models(airports):
+    """For each case: its name, lag, x with lo and hi, and whether the score has units."""
+    random = np.random.default_rng(0)
+    for lag in (1, 2, 5, 20):
+        yield "normal, fully overlapping", lag, (_overlapping(random, lag), *NO_RANGE), True
+    for lag in (1, 5):
+        yield (
+            "won or lost, fully overlapping",
+            lag,
+            (0.5 * np.sign(_overlapping(random, lag)), -0.5, 0.5),
+            False,
+        )
+    yield from _real_series(random, airports)
+    for lag in (1, 5):
+        yield "chi-squared", lag, (_overlapping(random, lag) ** 2 - 1, *NO_RANGE), True
+    yield "a 1% event", 1, _rare(random.random((RUNS, ROUNDS)) < 0.01), False
+    lasting = np.repeat(random.random((RUNS, ROUNDS // 5)) < 0.01, 5, axis=1)
+    yield "a 1% event that lasts 5 rounds", 5, _rare(lasting), False
+    skewed = random.lognormal(0, 1.5, (RUNS, ROUNDS)) - np.exp(1.5**2 / 2)
+    yield "lognormal, sigma 1.5", 1, (skewed, *NO_RANGE), True
+    forgotten = _overlapping(random, 5) > 0
+    yield "overlapping for 5 rounds, **with the lag forgotten**", 1, (forgotten - 0.5, -0.5, 0.5), False
+
+
+def _false_alarms(method, lag, rounds, has_units):
+    is_exact = method not in ("asymptotic", "long_run")
+    if is_exact and (rounds[1] is None or (method == "bernstein" and has_units)):
+        return ""
+    settings = {"v_opt": 10} if is_exact and not has_units else {}
+    if method == "bernstein":
+        settings["bound"] = 1.01  # Taking out a real series' mean can carry a difference just past 1.
+    fold = stats.Fold(method, lag=lag, **settings)
+    fold.feed(*rounds)
+    rate = (fold.summary().first_decided > 0).mean()
+    return f"**{rate:.1%}**" if rate > 0.05 else f"{rate:.1%}"
+
+
+def false_alarms(airports):
+    rows = [
+        [name, lag, *(_false_alarms(method, lag, rounds, has_units) for method in METHODS)]
+        for name, lag, rounds, has_units in equal_models(airports)
+    ]
+    return markdown_table(["differences of losses", "lag", *(f"`{method}`" for method in METHODS)], rows)
+
+
+PAGE = """# The methods side by side
+
+`make side-by-side` writes this page. All settings but the method are the defaults, so alpha is 0.05.
+The first three methods have a finite-sample guarantee, and the last two an approximate one. An empty cell
+means that the method cannot be used there. [Which method](concepts.md#which-method) draws the conclusions.
+
+## Discoveries
+
+After correcting for all of an archive's comparisons. The real ones are the
+[reference archives](development.md#reference-archives), at the lag of their lead. The grid is that of
+`datasets.weather_grid` over two years, with its cells pooled in bands of longitude.
+
+{discoveries}
+
+## Rounds to decide
+
+The rounds until that many comparisons have had a winner, each taken alone. The number is half of what the
+most decisive method reaches.
+
+{rounds}
+
+## False alarms
+
+The share of {runs:,} runs in which one of two equally good models was ever the winner, looking after each of
+{length:,} rounds. The standard error is 0.7 points at 5%, and rates above 5% are in bold. The 1% event is
+forecast as 0.005 by one model and 0.015 by the other. The real series have their mean taken out, and are
+resampled by single days or in blocks of {block}.
+
+{false_alarms}
+
+Blocks keep the spells in which one model really does better, so there the models are equal only in the
+long run. A winner then says something true of the record so far, which is all that it claims, and
+something false of the future. At lag 1 no method allows for spells. To ask about the long run, give
+`long_run` a lag as long as a spell.
+"""
+
+
+def main():
+    games = pl.read_csv(REFERENCE / "data/mlb.csv", infer_schema_length=None).with_row_index("row")
+    airports = pl.read_csv(REFERENCE / "data/airports.csv", try_parse_dates=True, infer_schema_length=None)
+    discoveries, rounds = decisions(airports, games)
+    tables = {"discoveries": discoveries, "rounds": rounds, "false_alarms": false_alarms(airports)}
+    page = PAGE.format(**tables, runs=RUNS, length=ROUNDS, block=BLOCK)
+    (Path(__file__).parents[1] / "docs/side-by-side.md").write_text(page)
+
+
+if __name__ == "__main__":
+    main()

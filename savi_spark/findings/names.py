@@ -1,0 +1,124 @@
+"""The result tables as users see them: which columns, in what order, under which names."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import narwhals as nw
+
+from savi_spark.engines.computing import Column, Engine, Frame
+from savi_spark.folding.columns import time_names
+from savi_spark.folding.schemas import PATHS
+from savi_spark.spec.options import Spec
+from savi_spark.stats._classical import ONE_LOOK
+from savi_spark.stats._kernels import PATH_NUMBERS
+
+# The main table's name is also the kind of result.
+COMPARISONS, CALIBRATION, COUNTERFACTUAL = "comparisons", "calibration", "counterfactual"
+OVERALL, MODEL_SETS, LEADERBOARD, ABOUT = "overall", "model_sets", "leaderboard", "about"
+RUN_ID = "run_id"
+_USED = "rows rounds skipped first_time last_time"
+_COLUMNS = {
+    COMPARISONS: {
+        COMPARISONS: f"model_a model_b {_USED} loss_a loss_b advantage lower upper variance "
+        "log_e_a log_e_b e_a e_b p_a p_b winner first_decided discovery adjusted_lower adjusted_upper "
+        "method hypothesis lag "
+        "guarantee",
+        OVERALL: "model_a model_b groups log_e_a log_e_b e_a e_b discoveries_a discoveries_b",
+        MODEL_SETS: "model in_set",
+        PATHS: "model_a model_b time rounds advantage " + " ".join(PATH_NUMBERS),
+    },
+    CALIBRATION: {
+        CALIBRATION: f"model {_USED} stated observed bias log_e e p miscalibrated "
+        "first_decided discovery lag guarantee",
+        OVERALL: "model groups log_e e discoveries",
+        PATHS: "model time rounds bias log_e",
+    },
+    COUNTERFACTUAL: {
+        COUNTERFACTUAL: "model_a model_b rows skipped coverage_a coverage_b "
+        "selective_loss_a selective_loss_b "
+        "counterfactual_loss_a counterfactual_loss_b lower_a upper_a lower_b upper_b condessa_a condessa_b "
+        "advantage lower upper p winner capped_a capped_b estimator guarantee looks reason",
+    },
+}
+_TIME_STEMS = {"first_time": "first", "last_time": "last", "first_decided": "decided"}
+
+
+def column_names(kind: str, table: str) -> list[str]:
+    return _COLUMNS[kind][table].split()
+
+
+@dataclass(frozen=True)
+class ResultTable:
+    """In `frame` keys and times have their internal names, and the other columns their public ones."""
+
+    frame: Frame
+    columns: list[Column]
+    order: list[str]
+
+    def sorted(self, engine: Engine) -> Frame:
+        return engine.in_order(self.frame, self.order)
+
+    def with_run_id(self, run_id: str) -> ResultTable:
+        frame = self.frame.with_columns(nw.lit(run_id).alias(RUN_ID))
+        return replace(self, frame=frame, columns=[*self.columns, Column(RUN_ID, RUN_ID)])
+
+
+def optional_columns(spec: Spec) -> list[str]:
+    """The columns of `comparisons` that come only with an option."""
+    asked = {
+        ONE_LOOK: spec.classical,
+        ("skill", "skill_lower", "skill_upper"): spec.skill,
+        ("no_worse_a", "no_worse_b"): spec.margin,
+    }
+    return [name for names, is_asked in asked.items() if is_asked for name in names]
+
+
+def unclashed(name: str, taken: set[str]) -> str:
+    """The name, with a suffix if it is taken. It is then taken itself."""
+    while name.lower() in taken:
+        name += "_key"
+    taken.add(name.lower())
+    return name
+
+
+class Names:
+    """The user's keys and times in the results. A name that clashes with one of ours gets a suffix."""
+
+    def __init__(self, kind: str, spec: Spec, likes: Mapping[str, Any]) -> None:
+        self._kind, self._spec, self._likes = kind, spec, likes
+        taken = {RUN_ID, *ONE_LOOK, *optional_columns(spec), *" ".join(_COLUMNS[kind].values()).split()} - {
+            "time"
+        }
+        self.renamed = {}
+        for name in (*spec.by, *(spec.time if spec.paths else ())):
+            if (new := unclashed(name, taken)) != name:
+                self.renamed[name] = new
+
+    def of(self, name: str) -> str:
+        return self.renamed.get(name, name)
+
+    def table(self, name: str, frame: Frame) -> ResultTable:
+        spec = self._spec
+        keys = {f"k{spec.by.index(key)}": key for key in (spec.family if name == OVERALL else spec.by)}
+        columns = [
+            Column(self.of(key), internal, self._likes.get(internal)) for internal, key in keys.items()
+        ]
+        extra = optional_columns(spec) if name == COMPARISONS else ()
+        for public in (*column_names(self._kind, name), *extra):
+            if public == "time":
+                columns += [column._replace(name=self.of(column.name)) for column in self._times("t")]
+            elif public in _TIME_STEMS:
+                times = self._times(_TIME_STEMS[public])
+                columns.append(Column(public, times) if len(times) > 1 else times[0]._replace(name=public))
+            else:
+                columns.append(Column(public, public))
+        return ResultTable(frame, columns, [*keys, "pair", *(["rounds"] if name == PATHS else [])])
+
+    def _times(self, stem: str) -> tuple[Column, ...]:
+        names = zip(self._spec.time, time_names(len(self._spec.time), stem), strict=True)
+        return tuple(
+            Column(name, own, self._likes.get(f"t{index}")) for index, (name, own) in enumerate(names)
+        )
