@@ -3,7 +3,7 @@
 import subprocess
 import sys
 
-from benchmarks import nightly, on_spark, one_machine
+from benchmarks import grids, nightly, on_spark, one_machine
 
 CASES = {
     case.__name__: case
@@ -16,6 +16,9 @@ CASES = {
         one_machine.many_models,
         one_machine.crps,
         nightly.nights,
+        grids.grid,
+        grids.grid_night,
+        grids.grid_on_spark,
         on_spark.spark,
         on_spark.spark_million_groups,
         one_machine.first_waits,

@@ -1,5 +1,7 @@
 """Archives to measure on, and the measuring."""
 
+import contextlib
+import io
 import os
 import statistics
 import subprocess
@@ -109,3 +111,8 @@ def at_most(case, ours, baseline, target, unit="s"):
 def markdown_table(header, rows):
     lines = [header, ["---"] * len(header), *rows]
     return "\n".join("| " + " | ".join(map(str, line)) + " |" for line in lines)
+
+
+def quietly(work, *arguments, **keywords):
+    with contextlib.redirect_stdout(io.StringIO()):
+        return work(*arguments, **keywords)

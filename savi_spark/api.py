@@ -6,7 +6,7 @@ import inspect
 import os
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import fields
+from dataclasses import fields, replace
 from typing import Any, TypeVar, Unpack
 
 from savi_spark import engines
@@ -77,11 +77,14 @@ def _fold(kind: str, data: Any, options: Mapping[str, Any], without: tuple[str, 
         archive = Archive(engine, data, spec)
         assembled = archive.read()
         plan = (Plan.comparing if kind == COMPARISONS else Plan.calibrating)(assembled.canonical)
-        folded = engine.fold(plan, assembled.frame)
+        folded = archive.fold(plan, assembled)
         refuse_empty(archive, folded.counts.rows)
         names = Names(kind, plan.spec, assembled.likes)
-        about = About.of_fold(kind, plan, names, folded.counts, archive.notes, assembled.parts[0].unused)
-        return findings_of(engine, plan, folded, names, about)
+        about = About.of_fold(kind, plan, names, folded.counts, archive, assembled.parts[0].unused)
+        return replace(
+            findings_of(engine, plan, folded, names, about),
+            mesh=archive.grid.mesh() if archive.grid else None,
+        )
 
 
 @_with_options(Spec, CompareKeywords)

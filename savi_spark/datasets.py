@@ -3,13 +3,17 @@
 from __future__ import annotations
 
 import datetime
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import polars as pl
 
 from savi_spark.support.arrays import Floats
 
-__all__ = ["abstaining_classifiers", "weather_grid"]
+if TYPE_CHECKING:
+    import xarray as xr
+
+__all__ = ["abstaining_classifiers", "weather_archive", "weather_grid"]
 
 
 def _logistic(x: Floats) -> Floats:
@@ -72,6 +76,54 @@ def weather_grid(
             pl.DataFrame({name: np.broadcast_to(own, chance.shape).ravel() for name, own in columns.items()})
         )
     return pl.concat(frames).sort("date", maintain_order=True)
+
+
+def weather_archive(
+    *, days: int = 365, leads: int = 10, lats: int = 16, lons: int = 32, seed: int = 0
+) -> dict[str, xr.Dataset]:
+    """An `analysis` and the daily forecasts of `physics` and `neural`, laid out as in WeatherBench 2.
+
+    There are `geopotential` and `temperature` on three levels, and `2m_temperature`. `neural` has the smaller
+    errors near the ground, in the tropics and at long leads. Needs the `grids` extra.
+
+    >>> dict(weather_archive(days=3, leads=2, lats=4, lons=8)["neural"]["temperature"].sizes)
+    {'time': 3, 'prediction_timedelta': 2, 'level': 3, 'longitude': 8, 'latitude': 4}
+    """
+    import xarray as xr
+
+    random = np.random.default_rng(seed)
+    times = np.datetime64("2022-01-01", "ns") + np.arange(days + leads) * np.timedelta64(1, "D")
+    place = {"longitude": np.arange(lons) * 360 / lons, "latitude": (np.arange(lats) + 0.5) * 180 / lats - 90}
+    level = xr.DataArray([250, 500, 850], {"level": [250, 500, 850]})
+    ahead = np.arange(1, leads + 1)
+    lead = xr.DataArray(ahead, {"prediction_timedelta": (ahead * np.timedelta64(1, "D")).astype("m8[ns]")})
+    warmth = xr.DataArray(np.cos(np.deg2rad(place["latitude"])), {"latitude": place["latitude"]})
+
+    def noise(**coordinates: Any) -> xr.DataArray:
+        coordinates |= place
+        return xr.DataArray(
+            random.standard_normal([len(own) for own in coordinates.values()], np.float32), coordinates
+        )
+
+    archive = {name: xr.Dataset() for name in ("analysis", "physics", "neural")}
+    for name, units, mean, spread, height in (
+        ("geopotential", "m**2 s**-2", 132_000 - 140 * level, 600, 1 - level / 1000),
+        ("temperature", "K", 190 + 0.1 * level, 4, 1 - level / 1000),
+        ("2m_temperature", "K", xr.DataArray(275), 3, xr.DataArray(0)),
+    ):
+        levels = {own: mean[own].values for own in map(str, mean.dims)}
+        truth = spread * (noise(time=times, **levels) + 3 * warmth) + mean
+        archive["analysis"][name] = truth.astype(np.float32).assign_attrs(units=units)
+        starts = {"time": times[:days], "prediction_timedelta": lead["prediction_timedelta"].values}
+        valid = xr.DataArray(np.arange(days), {"time": times[:days]}) + lead
+        later = truth.drop_vars("time").rename(time="valid").isel(valid=valid)
+        edge = 0.012 * lead + 0.1 * warmth - 0.2 * height - 0.05
+        for model, size in (("physics", 1 + edge / 2), ("neural", 1 - edge / 2)):
+            # A run is good or bad everywhere at once, which is what makes a verdict take time.
+            luck = xr.DataArray(np.exp(random.normal(0, 0.08, (days, leads))), starts)
+            error = noise(**starts, **levels) * luck * size * spread * (lead / leads) ** 0.7
+            archive[model][name] = (error + later).astype(np.float32).assign_attrs(units=units)
+    return archive
 
 
 def abstaining_classifiers(rows: int = 2000, *, seed: int = 0) -> pl.DataFrame:

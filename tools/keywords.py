@@ -51,6 +51,8 @@ _TYPES: Mapping[Any, str] = {
     kinds.weights_or_name: "float | Sequence[float] | str",
     kinds.score: "str | Score",
     kinds.forecasts: "Sequence[str] | Mapping[str, Sequence[str]]",
+    kinds.sources: "Mapping[str, Any] | Sequence[str]",
+    kinds.regions: "Mapping[str, str | Sequence[float]] | Sequence[str]",
     kinds.anything: "Any",
 }
 

@@ -51,7 +51,14 @@ def _add_options(parser: argparse.ArgumentParser, spec: type[Spec], without: tup
             settings |= {"nargs": "?", "const": True, "metavar": "N"}
         elif isinstance(read, tuple):
             settings["metavar"] = "|".join(read)
-        elif read in (kind.names, kind.labels, kind.weights_or_name, kind.forecasts):
+        elif read in (
+            kind.names,
+            kind.labels,
+            kind.weights_or_name,
+            kind.forecasts,
+            kind.sources,
+            kind.regions,
+        ):
             settings |= {"type": _forecasts if read is kind.forecasts else _items, "metavar": "A,B"}
         if title not in sections:
             sections[title] = parser.add_argument_group(title)

@@ -43,7 +43,7 @@ class _Progress(logging.Handler):
 
 def _print_notes(notes: Iterable[str], *, beside_verdict: bool) -> None:
     """A warning stands beside the verdict. It goes to standard error too, unless both are the terminal."""
-    from savi_spark.findings.warnings import is_warning
+    from savi_spark.support.errors import is_warning
 
     for note in notes:
         if not is_warning(note):

@@ -54,6 +54,15 @@ class Engine(ABC):
         """Bring data that was read on this machine into the engine."""
 
     @abstractmethod
+    def generate(
+        self, count: int, make: Callable[[int], pa.Table], schema: pa.Schema, locations: Sequence[str] | None
+    ) -> Native:
+        """The rows of `make(0)`, `make(1)` and so on, made only when they are read.
+
+        `make` runs wherever `locations` can be opened. With None it holds data, and stays on this machine.
+        """
+
+    @abstractmethod
     def select(
         self, native: Native, columns: Mapping[str, tuple[str | Sequence[str] | None, pa.DataType]]
     ) -> Frame:

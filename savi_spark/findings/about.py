@@ -9,11 +9,13 @@ from typing import Any
 
 from savi_spark.findings.names import Names
 from savi_spark.findings.notes import fold_notes
-from savi_spark.findings.warnings import is_warning, lag_warnings
+from savi_spark.findings.warnings import lag_warnings, value_warnings
 from savi_spark.folding.canonical import Canonical
 from savi_spark.folding.counts import Counts
 from savi_spark.folding.plan import Plan
-from savi_spark.support.errors import InputError
+from savi_spark.sources.archive import Archive
+from savi_spark.sources.grids.facts import GridFacts
+from savi_spark.support.errors import InputError, is_warning
 
 
 @dataclass(frozen=True)
@@ -40,6 +42,7 @@ class About:
     lags: list[int] = field(default_factory=list)  # The least and the greatest, in rounds.
     baseline: str | None = None
     margin: float | None = None
+    grid: GridFacts = field(default_factory=lambda: GridFacts())
 
     @property
     def warnings(self) -> list[str]:
@@ -74,18 +77,24 @@ class About:
 
     @classmethod
     def of_fold(
-        cls, kind: str, plan: Plan, names: Names, counts: Counts, notes: Sequence[str], unused: Sequence[str]
+        cls, kind: str, plan: Plan, names: Names, counts: Counts, archive: Archive, unused: Sequence[str]
     ) -> About:
         return cls.of(
             kind,
             plan.canonical,
             names,
-            [*lag_warnings(plan.spec, counts, unused), *notes, *fold_notes(plan, counts, unused)],
+            [
+                *lag_warnings(plan.spec, counts, unused),
+                *value_warnings(plan, counts),
+                *archive.notes,
+                *fold_notes(plan, counts, unused),
+            ],
             method=plan.question.method,
             guarantee=plan.guarantee,
             correction=plan.spec.correction,
             rows=counts.rows,
             groups=counts.groups,
+            grid=archive.grid.facts() if archive.grid else {},
             lags=[counts.lags[0], counts.lags[-1]],
         )
 

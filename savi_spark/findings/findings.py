@@ -22,6 +22,7 @@ from savi_spark.findings.names import (
     ResultTable,
 )
 from savi_spark.folding.columns import cells, key_names
+from savi_spark.sources.grids.facts import Mesh
 
 _SHOWN = {
     COMPARISONS: "model_a model_b rounds advantage lower upper e_a e_b winner discovery",
@@ -42,6 +43,7 @@ class Findings:
     about: About
     # Notes that take another pass over the results, and so are made only when they are read.
     later_notes: Callable[[], Iterable[str]] = tuple
+    mesh: Mesh | None = None
 
     @cached_property
     def notes(self) -> list[str]:

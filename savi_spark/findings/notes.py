@@ -4,11 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
 
-from savi_spark.findings.warnings import is_lag_unexamined, is_named_like_an_issue_time
+from savi_spark.findings.warnings import is_lag_unexamined
 from savi_spark.folding.counts import Counts
 from savi_spark.folding.plan import Plan
+from savi_spark.sources.column_names import is_named_like_an_issue_time
 from savi_spark.spec.options import Spec
-from savi_spark.support.errors import counted, listed, span
+from savi_spark.support.errors import counted, listed, share_text, span
 
 _MANY_SKIPPED = 0.05
 _PAIRS_NAMED = 6
@@ -74,7 +75,7 @@ def fold_notes(plan: Plan, counts: Counts, unused: Sequence[str]) -> Iterable[st
     if spec.model is not None or min(counts.used) < counts.rows:
         shares = [
             f"{' and '.join(dict.fromkeys(spec.models[model] for model in pairs[index]))} "
-            f"{counts.used[index]:,} ({_share(counts.used[index], counts.rows)})"
+            f"{counts.used[index]:,} ({share_text(counts.used[index], counts.rows)})"
             for index in sorted(range(len(pairs)), key=counts.used.__getitem__)
         ]
         yield (
@@ -88,16 +89,10 @@ def fold_notes(plan: Plan, counts: Counts, unused: Sequence[str]) -> Iterable[st
     for model, absent in zip(spec.models, counts.absent, strict=False):
         if not plan.is_calibration and absent - min(counts.absent) > _MANY_SKIPPED * counts.rows:
             yield (
-                f"{model} has no forecast in {_share(absent, counts.rows)} of the rows, and is judged on the "
-                "others only. If it skips its hard cases it looks better than it is: see `savi "
+                f"{model} has no forecast in {share_text(absent, counts.rows)} of the rows, and is judged "
+                "on the others only. If it skips its hard cases it looks better than it is: see `savi "
                 "counterfactual`."
             )
     yield from _on_the_method(plan, counts)
     if spec.classical:
         yield "The one_look columns are valid for one look only. Rerun every night, they raise false alarms."
-
-
-def _share(part: int, total: int) -> str:
-    """Never 100% or 0% unless it is so."""
-    share = part / total
-    return f"{min(max(share, 0.001), 0.999):.1%}" if 0 < share < 1 else f"{share:.0%}"

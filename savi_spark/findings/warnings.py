@@ -2,51 +2,17 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Iterator, Sequence
 
 from savi_spark.folding.counts import Counts
+from savi_spark.folding.plan import Plan
+from savi_spark.sources.column_names import is_named_like_a_lead, is_named_like_an_issue_time
 from savi_spark.spec.options import Spec
-from savi_spark.support.errors import counted
-
-WARNING = "Warning:"
-
-# A name is that of a lead if it has one of these words, and otherwise only the words after them.
-_LEAD_WORDS = {"lead", "leadtime", "horizon", "step", "steps", "ahead", "lag", "timedelta", "h", "fh", "fhr"}
-_BESIDE_LEAD = {"forecast", "fcst", "fc", "prediction", "pred", "time", "in", "n", "num", "idx", "index"} | {
-    unit + ending for unit in ("minute", "hour", "hr", "day", "week", "month", "year") for ending in ("", "s")
-}
-_LEAD_NAMES = {"forecast period", "forecast hour"}
-_ISSUE_TIME = re.compile(
-    r"(forecast |fcst |prediction )?(cutoff|cut off|issued?|init|origin|as ?of|reftime|made|created)"
-    r"( (date|time|datetime|timestamp|ts|day|at|on|beg))?"
-    r"|(forecast|fcst|prediction|run|reference|initial|initiali[sz]ation|forecast reference) (date|time)"
-)
-# These alone are as likely to mean something else: a place, a ticket, a row's upload.
-_AMBIGUOUS = re.compile(r"origin|issue|made|created( \w+)?|run time")
+from savi_spark.support.errors import WARNING, counted
 
 # The outcome "hardly ever" changes below this share of the changes that unrelated outcomes would show,
 # and only where those would be this many.
 _FEW_CHANGES, _ENOUGH_EXPECTED = 0.05, 20
-
-
-def _words(name: str) -> list[str]:
-    return re.findall(r"[a-z0-9]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).lower())
-
-
-def is_named_like_a_lead(name: str) -> bool:
-    words = _words(name)
-    is_made_of_them = bool(_LEAD_WORDS & set(words)) and set(words) <= _LEAD_WORDS | _BESIDE_LEAD
-    return is_made_of_them or " ".join(words) in _LEAD_NAMES
-
-
-def is_named_like_an_issue_time(name: str) -> bool:
-    text = " ".join(_words(name))
-    return bool(_ISSUE_TIME.fullmatch(text)) and not _AMBIGUOUS.fullmatch(text)
-
-
-def is_warning(note: str) -> bool:
-    return note.startswith(WARNING)
 
 
 def is_lag_unexamined(spec: Spec) -> bool:
@@ -104,3 +70,21 @@ def lag_warnings(spec: Spec, counts: Counts, unused: Sequence[str]) -> Iterator[
             "forecasts of one event are one piece of evidence. Give --time the time of the event, and take "
             "the events out of --by; or give --lag the number of rounds that share an outcome."
         )
+
+
+def value_warnings(plan: Plan, counts: Counts) -> Iterator[str]:
+    spec = plan.spec
+    for model, above_zero, above_one in zip(spec.models, counts.above_zero, counts.above_one, strict=False):
+        if above_zero and not above_one:
+            yield (
+                f"{WARNING} no forecast of {model} is above 1, yet --percent divides it by 100. If it is a "
+                "probability already, give all the models in the same way."
+            )
+    for name in spec.reference if counts.rows > counts.rounds else ():
+        is_running_mean = name.lower() in ("climatology", "laplace") and not plan.canonical.is_binary
+        if name.lower() == "persistence" or is_running_mean:
+            yield (
+                f"{WARNING} {name} forecasts every row of a round by a mean over all its rows, which "
+                "flatters any model that tells them apart. Add the columns that do to --by, or give it in "
+                "--forecasts."
+            )

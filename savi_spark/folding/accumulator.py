@@ -14,8 +14,9 @@ from savi_spark.folding.columns import EARLIEST, ISSUED, key_names, numbers
 from savi_spark.folding.groups import Groups, arrange
 from savi_spark.folding.outcome_changes import count_changes
 from savi_spark.folding.plan import Plan
+from savi_spark.folding.pooled import USED_ROWS, WEIGHT_SUM, PooledBatch, PooledSums
 from savi_spark.folding.problems import DERIVED, STRUCTURE, Check, Problems
-from savi_spark.folding.states import OUTCOME_CHANGES, GroupStates, shapes_for
+from savi_spark.folding.states import LARGEST, OUTCOME_CHANGES, GroupStates, shapes_for
 from savi_spark.scores._base import HI, X, missing
 from savi_spark.spec.options import MOST_LAG
 from savi_spark.stats._classical import fold_classical
@@ -57,7 +58,6 @@ class Accumulator:
         """Raises OutOfOrderError, after which this accumulator is of no use."""
         if not len(table):
             return
-        self.rows_read += len(table)
         groups, order = self._buffer("groups", 2, len(table), kind=np.int64)
 
         def gather() -> tuple[Ints, Ints]:
@@ -65,10 +65,16 @@ class Accumulator:
             return arrange(self._wanted(table, groups), self.groups.count, order)
 
         steps: list[Callable[[], Any]] = [
-            lambda: Batch(self.plan.canonical, table, self.problems, self._buffer),
+            lambda: (
+                PooledBatch(self.plan, table, self.problems, self._buffer)
+                if self.plan.takes_pooled_rows
+                else Batch(self.plan.canonical, table, self.problems, self._buffer)
+            ),
             gather,
         ]
         batch, (slots, offsets) = in_parallel(lambda step: step(), steps)
+        is_pooled = isinstance(batch, PooledBatch)
+        self.rows_read += int(PooledSums.of(self.plan, batch.sums).rows.sum()) if is_pooled else len(table)
         self._check_lags(batch, groups)
         if batch.sound:
             self._take(batch, order, slots, offsets)
@@ -106,6 +112,11 @@ class Accumulator:
             stated = np.full(len(new), spec.lag or 1.0)
         with np.errstate(invalid="ignore"):
             lags = spec.rounds_of(stated)
+        if counted := self.plan.canonical.lags:
+            leads = np.array(sorted(counted))
+            nearest = np.searchsorted((leads[1:] + leads[:-1]) / 2, stated)
+            lags = np.array([counted[lead] for lead in leads])[nearest] + (spec.lag_offset or 0)
+            lags = np.where(np.isnan(stated), np.nan, lags)
         bad = ~(lags <= MOST_LAG) | ((stated < 0) & (not spec.lag_offset))
         self.lags = np.append(self.lags, np.where(bad, 0, np.maximum(lags, 1)).astype(np.int64))
         self.room = max(self.room, int(self.lags.max()))
@@ -168,32 +179,76 @@ class Accumulator:
         closed = segments._replace(starts=np.empty_like(segments.starts), stops=np.empty_like(segments.stops))
         if not rounds.find_rounds(state["clock"], times, segments, begins, closed, closed_times):
             raise rounds.OutOfOrderError
-        if (given := batch.take(rows)) is None:
-            return
+        values = self._buffer("values", len(question.pairs), question.channels, count)
+        weights: Floats | None
+        if isinstance(batch, PooledBatch):
+            weights = self._take_pooled(batch, rows, begins, segments, values)
+        else:
+            weights = self._score(batch, rows, times[0], begins, segments, values)
+        if weights is not None and not self.problems.found:
+            rounds.pool(values, weights, begins, segments, closed, self._open["sums"], state["tally"])
+            self._fold(values, closed_times, closed)
 
+    def _score(
+        self, batch: Batch, rows: Ints, times: Ints, begins: Bools, segments: Segments, values: Floats
+    ) -> Floats | None:
+        """Check and score rows into `values`. Returns their weights, as one row that all pairs share."""
+        plan, state = self.plan, self.state
+        if (given := batch.take(rows)) is None:
+            return None
         for model, forecast in enumerate(given.forecasts):
             if (absent := missing(forecast)).any():
-                counts = np.add.reduceat(absent, segments.starts, dtype=np.int64)
-                state["absent"][segments.slots, model] += counts
-        count_changes(state[OUTCOME_CHANGES], given.outcome, begins, segments)
-        forecasts = given.forecasts + [
+                state["absent"][segments.slots, model] += np.add.reduceat(
+                    absent, segments.starts, dtype=np.int64
+                )
+            if plan.spec.percent:
+                largest = np.fmax.reduceat(
+                    np.fmax.reduce(forecast.reshape(len(rows), -1), axis=1), segments.starts
+                )
+                state[LARGEST][segments.slots, model] = np.fmax(
+                    state[LARGEST][segments.slots, model], largest
+                )
+        count_changes(state[OUTCOME_CHANGES], given.outcome, np.empty(0), begins, segments)
+        references = [
             reference.forecast(state[f"reference{index}"], given.outcome, begins, segments)
-            for index, reference in enumerate(self.plan.references)
+            for index, reference in enumerate(plan.references)
         ]
-        values = self._buffer("values", len(question.pairs), question.channels, count)
-        question.fill(forecasts, given.outcome, given.alternative, values)
+        if plan.canonical.score.vector:  # A point is an ensemble of one, or a forecast of every quantile.
+            references = [
+                np.repeat(own[:, None], plan.canonical.values_needed or 1, axis=1) for own in references
+            ]
+        plan.question.fill(given.forecasts + references, given.outcome, given.alternative, values)
         if batch.issued is not None:
-            self._check_issued(batch, rows, given, times[0], begins, segments)
-        for check, wrong, shown in question.faults(values, self.plan.spec.models):
+            self._check_issued(batch, rows, given, times, begins, segments)
+        for check, wrong, shown in plan.question.faults(values, plan.spec.models):
             wrong &= given.weights > 0
             self.problems.add(check, batch.table, rows[wrong], shown[wrong])
-        if self.problems.found:
-            return
-
-        if self.plan.spec.weight or self.plan.spec.where:
+        if plan.spec.weight or plan.spec.where:
             values[:, X, ~(given.weights > 0)] = np.nan
-        rounds.pool(values, given.weights, begins, segments, closed, self._open["sums"], state["tally"])
-        self._fold(values, closed_times, closed)
+        return given.weights[None]
+
+    def _take_pooled(
+        self, batch: PooledBatch, rows: Ints, begins: Bools, segments: Segments, values: Floats
+    ) -> Floats:
+        """As `_score`, with a row of weights for each pair."""
+        state, slots, sums = self.state, segments.slots, PooledSums.of(self.plan, batch.sums[rows])
+
+        def by_group(counts: Floats) -> Ints:
+            return np.asarray(np.add.reduceat(counts, segments.starts).astype(np.int64))
+
+        # Each pooled row is counted as one elsewhere.
+        state["clock"][slots, rounds.ROWS] += by_group(sums.rows - 1)
+        state["tally"][slots, :, rounds.USED] += by_group(np.maximum(sums.pairs[..., USED_ROWS] - 1, 0))
+        state["absent"][slots] += by_group(sums.absent)
+        totals, counts = (np.ascontiguousarray(own) for own in (sums.outcome_total, sums.outcome_count))
+        count_changes(state[OUTCOME_CHANGES], totals, counts, begins, segments)
+        weights = np.ascontiguousarray(sums.pairs[..., WEIGHT_SUM].T)
+        np.divide(
+            sums.pairs[..., :WEIGHT_SUM].transpose(1, 2, 0),
+            np.where(weights > 0, weights, np.nan)[:, None],
+            out=values,
+        )
+        return weights
 
     def _fold(self, values: Floats, times: Ints, closed: Segments) -> None:
         spec, question, state = self.plan.spec, self.plan.question, self.state

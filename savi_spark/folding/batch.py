@@ -33,6 +33,8 @@ from savi_spark.spec.kinds import MOST_VALUES
 from savi_spark.support.arrays import Floats, Ints, Workspace
 from savi_spark.support.errors import listed
 
+# The cosine of 90 degrees in single precision is -4e-8.
+_ROUNDED_TO_BELOW_ZERO = 1e-7
 _LARGEST = float(np.finfo(np.float64).max)
 
 
@@ -67,6 +69,10 @@ class Batch:
         self._codes = as_numbers(canonical.spec.missing)
         self.times = [self._ticks(name, canonical.labels[name]) for name in canonical.times.names]
         self.issued = self._issue_times() if canonical.spec.issued else None
+        self._read_values()
+
+    def _read_values(self) -> None:
+        canonical, table = self.canonical, self.table
         self._forecasts = [self._forecast(model) for model in range(len(canonical.spec.inputs))]
         names = [name for name in (OUTCOME, WEIGHT, WHERE, ALTERNATIVE) if name in table.column_names]
         self._others = {
@@ -91,6 +97,7 @@ class Batch:
             spec = self.canonical.spec
             # With no time to point to, the row's own values must identify it.
             also = {f"f{index}_0": forecast.columns[0] for index, forecast in enumerate(spec.inputs[:3])}
+            also = {name: label for name, label in also.items() if name in self.table.column_names}
             check = Check(
                 STRUCTURE, f"Column {label!r} has missing times", "null", "Fill them in, or remove the rows."
             )
@@ -158,13 +165,17 @@ class Batch:
             values[values == code] = np.nan
         return values
 
-    def take(self, rows: Ints) -> RowValues | None:
-        """The values at `rows`, ready to score; None if any is bad."""
+    def take(self, rows: Ints, *, is_range: bool = False) -> RowValues | None:
+        """The values at `rows`, ready to score; None if any is bad. With `is_range` they are consecutive."""
         spec, score, clean = self.canonical.spec, self.canonical.score, True
 
         taken = itertools.count()
 
         def gather(column: NDArray[Any]) -> Floats:
+            if is_range:
+                out = self._space(f"taken{next(taken)}", len(rows), *column.shape[1:])
+                out[...] = column[rows[0] : rows[0] + len(rows)]
+                return out
             out = self._space(f"taken{next(taken)}", len(rows), *column.shape[1:], kind=column.dtype)
             return column.take(rows, axis=0, mode="clip", out=out).astype(np.float64, copy=False)
 
@@ -208,6 +219,7 @@ class Batch:
         weights = finite(spec.weight, others[WEIGHT]) if spec.weight else np.ones(len(rows))
         if spec.weight:
             remedy = "Weights must be 0 or more; a weight of 0 skips the row."
+            weights[(weights < 0) & (weights > -_ROUNDED_TO_BELOW_ZERO)] = 0
             note(spec.weight, weights, [Fault(weights < 0, "has negative weights", "below 0", remedy)])
         if spec.where:
             held = finite(spec.where, others[WHERE])

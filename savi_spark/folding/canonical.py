@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import dataclass
 
 import pyarrow as pa
 
@@ -20,9 +21,13 @@ class Canonical:
     spec: Spec
     schema: pa.Schema
     score: Score
+    # The rounds that each value of the lag column stands for, where a grid has counted them.
+    lags: Mapping[float, int] | None = None
 
     @classmethod
-    def of(cls, spec: Spec, schema: pa.Schema, list_length: int | None) -> Canonical:
+    def of(
+        cls, spec: Spec, schema: pa.Schema, list_length: int | None, lags: Mapping[float, int] | None = None
+    ) -> Canonical:
         """`list_length` is that of the first forecast, if it is a list column."""
         first = forecast_columns(schema, 0)
         several = len(first) > 1 or is_list(schema.field(first[0]).type)
@@ -30,8 +35,7 @@ class Canonical:
         if several and spec.threshold is None:
             classes = len(spec.classes) or list_length or max(len(first), 2)
         score = spec.score if isinstance(spec.score, Score) else by_name(spec.score or "brier", classes)
-        # The second source may be a whole DataFrame, which must not travel to the workers.
-        canonical = cls(replace(spec, outcomes=None), schema, score)
+        canonical = cls(spec.without_sources(), schema, score, lags)
         canonical._check()
         return canonical
 

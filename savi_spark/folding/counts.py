@@ -32,6 +32,9 @@ class Counts:
     outcome_steps: int = 0
     used: list[int] = field(default_factory=list)
     absent: list[int] = field(default_factory=list)
+    # With `percent`, for each input model: the groups where it has a forecast above 0, and above 1%.
+    above_zero: list[int] = field(default_factory=list)
+    above_one: list[int] = field(default_factory=list)
     lags: list[int] = field(default_factory=list)  # The distinct ones, in order.
 
     @classmethod

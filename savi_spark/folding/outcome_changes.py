@@ -32,7 +32,8 @@ _DTYPE = OutcomeChanges.dtype
 
 
 @jit
-def count_changes(states: Floats, outcome: Floats, begins: Bools, rows: Segments) -> None:
+def count_changes(states: Floats, outcome: Floats, counts: Floats, begins: Bools, rows: Segments) -> None:
+    """Unless `counts` is empty, each outcome is the sum of that many."""
     for k in range(len(rows.slots)):
         state: OutcomeChanges = states[rows.slots[k]].view(_DTYPE)[0]
         # The loop works on copies, which the compiler can keep in registers.
@@ -50,7 +51,7 @@ def count_changes(states: Floats, outcome: Floats, begins: Bools, rows: Segments
                 total = count = 0.0
             if not math.isnan(outcome[i]):
                 total += outcome[i]
-                count += 1
+                count += counts[i] if len(counts) else 1
         state.open_total, state.open_count = total, count
         state.previous = previous
         state.rounds += rounds

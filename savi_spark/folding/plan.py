@@ -38,6 +38,9 @@ class Plan:
     references: tuple[Reference, ...] = ()
     # For the nightly job: how many periods back to keep a checkpoint.
     settle: int | None = None
+    # Whether a group's lag is added to that, as where forecasts are stored before their outcomes exist.
+    settles_after_lag: bool = False
+    takes_pooled_rows: bool = False
 
     @classmethod
     def comparing(cls, canonical: Canonical) -> Plan:
@@ -47,7 +50,8 @@ class Plan:
                 "A comparison needs two forecasts. With one, add --reference climatology, or test it alone "
                 "with `savi calibration`."
             )
-        if spec.reference and (canonical.score.vector or spec.outcome is None):
+        takes_points = not canonical.score.vector or isinstance(canonical.score, PinballSum)
+        if spec.reference and (not takes_points or spec.outcome is None):
             raise InputError(
                 "--reference forecasts one probability or amount, so it needs a score for those."
             )

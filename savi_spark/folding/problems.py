@@ -90,12 +90,15 @@ class Problems:
     def dump(self) -> str:
         return json.dumps(list(self.found.items()))
 
+    def absorb(self, dump: str) -> None:
+        for check, occurrences in json.loads(dump):
+            self._merge(Check(*check), Occurrences(*occurrences))
+
     @classmethod
     def merged(cls, dumps: Iterable[str]) -> Problems:
         problems = cls({})
         for dump in dumps:
-            for check, finding in json.loads(dump):
-                problems._merge(Check(*check), Occurrences(*finding))
+            problems.absorb(dump)
         return problems
 
     def message(self, check: Check) -> str:

@@ -50,11 +50,11 @@ def _checksum(table: pa.Table) -> Ints:
 
 
 @jit
-def _find_cuts(times: Ints, order: Ints, offsets: Ints, settle: int, cuts: Ints, ahead: Ints) -> None:
+def _find_cuts(times: Ints, order: Ints, offsets: Ints, settle: Ints, cuts: Ints, ahead: Ints) -> None:
     """Where each group's last `settle` periods begin, or all that it has here; and how many those are."""
     for k in range(len(cuts)):
         i, count = offsets[k + 1], 0
-        while count < settle and i > offsets[k]:
+        while count < settle[k] and i > offsets[k]:
             period, count = times[order[i - 1]], count + 1
             while i > offsets[k] and times[order[i - 1]] == period:
                 i -= 1
@@ -121,18 +121,19 @@ class ResumingAccumulator(Accumulator):
     def _take(self, batch: Batch, order: Ints, slots: Ints, offsets: Ints) -> None:
         times = batch.times[0]
         cuts, ahead = np.empty((2, len(slots)), dtype=np.int64)
-        _find_cuts(writable(times, np.int64), order, offsets, self._settle, cuts, ahead)
+        settle = self._settle + self.lags[slots] * self.plan.settles_after_lag
+        _find_cuts(writable(times, np.int64), order, offsets, settle, cuts, ahead)
         self._advance_ranges(batch, order, slots, offsets[:-1], cuts)
 
         clock = self.state["clock"]
         between = (clock[slots, rounds.BEGUN] == 0) | (times[order[cuts]] > clock[slots, rounds.TIME])
-        cut, ahead = slots[between], ahead[between]
+        cut, ahead, settle = slots[between], ahead[between], settle[between]
         self.close(cut)
-        exact = ahead >= self._settle
+        exact = ahead >= settle
         waited = clock[cut, rounds.PERIODS] + ahead - self._candidate["clock"][cut, rounds.PERIODS]
         self._checkpoint.copy(self.state, cut[exact])
-        self._checkpoint.copy(self._candidate, cut[~exact & (waited >= self._settle)])
-        self._candidate.copy(self.state, cut[waited >= self._settle])
+        self._checkpoint.copy(self._candidate, cut[~exact & (waited >= settle)])
+        self._candidate.copy(self.state, cut[waited >= settle])
         self._advance_ranges(batch, order, slots, cuts, offsets[1:])
 
     def _advance_ranges(self, batch: Batch, order: Ints, slots: Ints, starts: Ints, stops: Ints) -> None:

@@ -82,7 +82,7 @@ def find_rounds(
 @jit
 def pool(
     values: Floats,
-    weights: Floats,
+    all_weights: Floats,
     begins: Bools,
     rows: Segments,
     closed: Segments,
@@ -92,7 +92,7 @@ def pool(
     """Overwrite rows with the weighted means of the rounds that they close.
 
     x is NaN in rows that do not count, and in rounds with none that does. `opened` holds the open round's
-    weighted sum for each channel, then its total weight.
+    weighted sum for each channel, then its total weight. `all_weights` has a row a pair, or one for all.
     """
     weight = channels = values.shape[1]
     for k in range(len(rows.slots)):
@@ -101,6 +101,7 @@ def pool(
         inner = stop - start - 1 if begins[start] and closed.stops[k] == stop - 1 else 0
         for pair in range(len(values)):
             sums = opened[rows.slots[k], pair]
+            weights = all_weights[pair % len(all_weights)]
             x = values[pair, X, start:stop]
             used = 0
             for i in range(len(x)):

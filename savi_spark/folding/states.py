@@ -18,8 +18,8 @@ from savi_spark.support.arrays import Ints
 from savi_spark.support.errors import SaviError
 
 _INTEGERS = ("clock", "marks", "recent", "absent")
-# Format 1 ends before this array. Its states are read with zeros there, and count from then on.
-OUTCOME_CHANGES = "outcome_changes"
+# Format 1 ends before these arrays. Its states are read with zeros there, and count from then on.
+OUTCOME_CHANGES, LARGEST = _SINCE_FORMAT_2 = "outcome_changes", "largest_forecast"
 
 
 def shapes_for(plan: Plan, room: int) -> Shapes:
@@ -41,7 +41,7 @@ def shapes_for(plan: Plan, room: int) -> Shapes:
         shapes["recent"] = (1 + rounds.recent_length(room),)
     for index, reference in enumerate(plan.references):
         shapes[f"reference{index}"] = (reference.width(room),)
-    return shapes | {OUTCOME_CHANGES: (OutcomeChanges.width,)}
+    return shapes | {OUTCOME_CHANGES: (OutcomeChanges.width,), LARGEST: (len(spec.inputs) * spec.percent,)}
 
 
 class GroupStates:
@@ -77,8 +77,8 @@ class GroupStates:
 
     def load(self, groups: Ints, blobs: pa.Array, shapes: Shapes) -> None:
         words, start = as_words(blobs), 0
-        if words.shape[1] == _words_in(shapes) - OutcomeChanges.width:
-            shapes = {name: shape for name, shape in shapes.items() if name != OUTCOME_CHANGES}
+        if words.shape[1] < _words_in(shapes):
+            shapes = {name: shape for name, shape in shapes.items() if name not in _SINCE_FORMAT_2}
         if words.shape[1] != _words_in(shapes):
             raise SaviError("The stored state does not fit the job.")
         for name, shape in shapes.items():

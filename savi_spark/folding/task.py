@@ -29,7 +29,7 @@ from savi_spark.folding.schemas import (
     ClaimKind,
     schemas,
 )
-from savi_spark.folding.states import OUTCOME_CHANGES
+from savi_spark.folding.states import LARGEST, OUTCOME_CHANGES
 from savi_spark.stats._average import MarginState
 from savi_spark.stats._classical import classical_report
 from savi_spark.stats._kernels import Numbers
@@ -46,6 +46,7 @@ class FoldTask:
         self.plan, self.schemas = plan, schemas(plan)
         self.accumulator = Accumulator(plan) if plan.settle is None else ResumingAccumulator(plan)
         self._counts = Counts(used=[0] * len(plan.question.pairs), absent=[0] * len(plan.spec.inputs))
+        self._counts.above_zero = self._counts.above_one = [0] * len(plan.spec.inputs) * plan.spec.percent
 
     def restore(self, stored: pa.Table) -> None:
         assert isinstance(self.accumulator, ResumingAccumulator)
@@ -188,6 +189,8 @@ class FoldTask:
         counts.empty += int((~present).sum())
         counts.used = (counts.used + state["tally"][groups, :, rounds.USED].sum(axis=0).astype(int)).tolist()
         counts.absent = (counts.absent + state["absent"][groups].sum(axis=0)).tolist()
+        counts.above_zero = (counts.above_zero + (state[LARGEST][groups] > 0).sum(axis=0)).tolist()
+        counts.above_one = (counts.above_one + (state[LARGEST][groups] > 0.01).sum(axis=0)).tolist()
         counts.periods += int(state["clock"][groups, rounds.PERIODS].sum())
         lags, outcomes = self.accumulator.lags[groups], OutcomeChanges.of(state[OUTCOME_CHANGES])[groups]
         counts.lags = np.union1d(counts.lags, lags).astype(int).tolist()

@@ -2,20 +2,48 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import polars as pl
+from numpy.typing import NDArray
 
 from savi_spark.findings.findings import Findings
 from savi_spark.findings.names import CALIBRATION
 from savi_spark.report.export import frames
+from savi_spark.sources.grids.facts import Mesh
 from savi_spark.support.errors import InputError, missing_extra
 
 if TYPE_CHECKING:
     import xarray as xr
 
 _MOST_CELLS = 200_000_000
+
+
+def _on_mesh(
+    findings: Findings, table: pl.DataFrame, coordinates: dict[str, Any], places: dict[str, NDArray[Any]]
+) -> list[str]:
+    """The keys that are a curvilinear grid's latitude and longitude. Notes their coordinates and places.
+
+    A stored result has lost the grid's two dimensions, so its cells lie along one.
+    """
+    grid, mesh = findings.about.grid, findings.mesh
+    names = [str(grid.get("latitude")), str(grid.get("longitude"))]
+    if not grid.get("cell_size") or not set(names) <= set(findings.about.by):
+        return []
+    if mesh is None:
+        cells = table.select(names).unique().sort(names)
+        mesh = Mesh(("cell",), {name: cells[name].to_numpy() for name in names})
+    flat = (
+        pl.DataFrame({name: mesh.positions[name].ravel() for name in names}).fill_nan(None).with_row_index()
+    )
+    flat = flat.cast({name: table.schema[name] for name in names}).unique(names, keep="first")
+    found = table.select(names).join(flat, names, "left", nulls_equal=True, maintain_order="left")["index"]
+    places |= dict(
+        zip(mesh.dims, np.unravel_index(found.to_numpy(), mesh.positions[names[0]].shape), strict=True)
+    )
+    coordinates |= {name: (mesh.dims, mesh.positions[name]) for name in names}
+    return names
 
 
 def to_dataset(findings: Findings) -> xr.Dataset:
@@ -29,17 +57,29 @@ def to_dataset(findings: Findings) -> xr.Dataset:
     if unit == "pair":
         labels = table["model_a"] + (" vs " + table["model_b"]).fill_null("")
         table = table.with_columns(labels.alias(unit)).drop("model_a", "model_b")
-    coordinates = {name: table[name].unique().sort(nulls_last=True) for name in about.by}
-    coordinates[unit] = table[unit].unique(maintain_order=True)
-    shape = tuple(map(len, coordinates.values()))
+    coordinates: dict[str, Any] = {}
+    places: dict[str, NDArray[Any]] = {}
+    on_mesh = _on_mesh(findings, table, coordinates, places)
+    for name in (*(name for name in about.by if name not in on_mesh), unit):
+        distinct = (
+            table[name].unique(maintain_order=True)
+            if name == unit
+            else table[name].unique().sort(nulls_last=True)
+        )
+        coordinates[name] = distinct.to_numpy()
+        places[name] = (
+            table[name]
+            .replace_strict(distinct, pl.Series(range(len(distinct))), return_dtype=pl.Int64)
+            .to_numpy()
+        )
+    sizes = {name: len(coordinates[name]) for name in places if name in coordinates}
+    for dims, angles in (coordinates[name] for name in on_mesh):
+        sizes |= dict(zip(dims, angles.shape, strict=True))
+    shape, where = tuple(sizes[name] for name in places), tuple(places.values())
     if np.prod(shape, dtype=float) > _MOST_CELLS:
         raise InputError(
             f"The groups do not form a grid: it would have the shape {shape}. Use the table instead."
         )
-    where = tuple(
-        table[name].replace_strict(values, pl.Series(range(len(values))), return_dtype=pl.Int64).to_numpy()
-        for name, values in coordinates.items()
-    )
     variables = {}
     for column in table:
         if column.name in coordinates or column.dtype == pl.Struct:
@@ -52,8 +92,6 @@ def to_dataset(findings: Findings) -> xr.Dataset:
             values, empty = column.cast(pl.Float64).to_numpy(), np.array(np.nan)
         grid = np.full(shape, empty)
         grid[where] = values
-        variables[column.name] = (list(coordinates), grid)
+        variables[column.name] = (list(places), grid)
     attributes = {"score": about.score, "alpha": about.alpha, "correction": about.correction}
-    return xr.Dataset(
-        variables, {name: values.to_numpy() for name, values in coordinates.items()}, attributes
-    )
+    return xr.Dataset(variables, coordinates, attributes)

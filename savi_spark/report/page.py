@@ -14,17 +14,17 @@ import jinja2
 
 from savi_spark.findings.findings import Findings
 from savi_spark.findings.names import CALIBRATION, COMPARISONS
-from savi_spark.findings.warnings import is_warning
 from savi_spark.report import wording
-from savi_spark.support.errors import InputError
+from savi_spark.support.errors import InputError, is_warning
 from savi_spark.support.failures import explained
 
 _MARK = b'<meta name="generator" content="savi-spark">'
 _PAIRS_DRAWN, _ROWS_LISTED, _ROWS_IN_NOTEBOOK = 3, 60, 8
+_VARIABLES_DRAWN, _MOST_MAPS = 4, 6
 _CAPTIONS = {
     "map": "Advantage is the second model's loss minus the first's. "
-    "Faint discoveries are deepened so that they show. A cell of several groups has their mean.",
-    "scorecard": "Advantage is the second model's loss minus the first's, so above 0 favours the first.",
+    "Each panel has its own scale. A cell of several groups has their mean.",
+    "scorecard": "Above 0 favours the first model. The colour shows the size, and a mark a discovery.",
     "paths": "The band holds the true average advantage at all times at once. Evidence can also fall.",
     "matrix": "Discoveries only, after correcting for every comparison.",
 }
@@ -58,7 +58,10 @@ def _pictures(findings: Findings) -> Iterator[dict[str, str]]:
         kinds = [kind for kind in kinds if kind != "matrix"] or ["scorecard"]  # It would be all grey.
     for kind in sorted(kinds, key=lambda kind: kind != "matrix"):
         shows_all_pairs = kind == "matrix" or (kind == "scorecard" and not views[0].lead)
-        for view in views[: 1 if shows_all_pairs else None]:
+        drawn = views[: 1 if shows_all_pairs else None]
+        if kind == "map":
+            drawn = [field for view in drawn for field in view.fields(_VARIABLES_DRAWN)][:_MOST_MAPS]
+        for view in drawn:
             with suppress(InputError):  # Nothing to draw, as where every latitude is null.
                 figure = plots.KINDS[kind](view)
                 data = base64.b64encode(figure._repr_png_()).decode()
@@ -69,8 +72,17 @@ def _pictures(findings: Findings) -> Iterator[dict[str, str]]:
                 }
 
 
+def _verdict_first(header: list[str], rows: list[list[Any]]) -> tuple[list[str], list[list[Any]]]:
+    """So that `discovery` shows without scrolling, however many keys and numbers there are."""
+    if "model_b" not in header or "discovery" not in header:
+        return header, rows
+    order = list(range(len(header)))
+    order.insert(header.index("model_b") + 1, order.pop(header.index("discovery")))
+    return [header[index] for index in order], [[row[index] for index in order] for row in rows]
+
+
 def _contents(findings: Findings, most: int) -> dict[str, Any]:
-    about, (header, rows) = findings.about, findings.excerpt(most)
+    about, (header, rows) = findings.about, _verdict_first(*findings.excerpt(most))
     leader_header, leaders = findings.leaders(most + 1)
     return {
         "about": about,

@@ -13,13 +13,14 @@ from savi_spark.scores._probabilities import (
     Winkler,
     ZeroOne,
 )
-from savi_spark.scores._quantiles import CRPS, Absolute, Interval, Pinball, WeightedInterval
+from savi_spark.scores._quantiles import CRPS, Absolute, FairCRPS, Interval, Pinball, WeightedInterval
 
 __all__ = [
     "CRPS",
     "Absolute",
     "Brier",
     "Dominance",
+    "FairCRPS",
     "Fault",
     "Interval",
     "Log",

@@ -7,7 +7,7 @@ from collections.abc import Callable
 from savi_spark.scores import _probabilities as probabilities
 from savi_spark.scores._base import Score
 from savi_spark.scores._other import Loss, Squared
-from savi_spark.scores._quantiles import CRPS, Absolute, Interval, Pinball, WeightedInterval
+from savi_spark.scores._quantiles import CRPS, Absolute, FairCRPS, Interval, Pinball, WeightedInterval
 from savi_spark.support.errors import InputError, nearest
 
 _FOR_PROBABILITIES: dict[str, Callable[[int | None], probabilities.ProbabilityScore]] = {
@@ -21,10 +21,12 @@ _FOR_PROBABILITIES: dict[str, Callable[[int | None], probabilities.ProbabilitySc
 _OTHERS: dict[str, tuple[Callable[..., Score], str]] = {
     "absolute": (Absolute, "absolute"),
     "squared": (Squared, "squared, or squared:0,100"),
+    "mse": (Squared, "mse, or mse:0,100"),
+    "rmse": (Squared, "rmse, or rmse:0,100"),
     "pinball": (Pinball, "pinball:0.9"),
     "interval": (Interval, "interval:0.9"),
     "wis": (WeightedInterval, "wis:0.1,0.5,0.9"),
-    "crps": (CRPS, "crps"),
+    "crps": (CRPS, "crps, or crps:fair"),
     "loss": (Loss, "loss"),
     "dominance": (lambda: probabilities.Dominance(), "dominance"),
 }
@@ -50,6 +52,8 @@ def by_name(text: str, classes: int | None = None) -> Score:
                 f"Cannot read the score {text!r}. Write winkler, winkler:brier or winkler:spherical."
             )
         return probabilities.Winkler(_FOR_PROBABILITIES[parameters or "log"](None))
+    if (name, parameters) == ("crps", "fair"):
+        return FairCRPS()
     if name not in _OTHERS:
         known = [*_FOR_PROBABILITIES, *_OTHERS, "winkler"]
         raise InputError(f"There is no score {name!r}. {nearest(name, known)}")

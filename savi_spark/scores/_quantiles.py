@@ -173,3 +173,36 @@ class CRPS(PinballSum):
 
     def _points(self, forecast: Floats) -> Floats:
         return np.sort(super()._points(forecast), axis=1)
+
+
+class FairCRPS(CRPS):
+    """mean abs(x_i - y) - sum abs(x_i - x_j) / (2 m (m - 1)), which does not favour the larger ensemble.
+
+    It is the CRPS less a term that no outcome changes (Ferro 2014). A single member is scored as it is.
+
+    >>> FairCRPS().loss(np.array([[1.0, 3.0]]), np.array([4.0])).tolist()
+    [1.0]
+    """
+
+    # The term can move a whole range to one side of 0.
+    _best_share = 1e100
+
+    def _surplus(self, forecast: Floats) -> Floats:
+        points = self._points(forecast)
+        sizes = (~np.isnan(points)).sum(axis=1)
+        ranks = 2 * np.arange(points.shape[1]) + 1 - sizes[:, None]
+        return np.asarray(
+            np.nansum(ranks * (points - points[:, :1]), axis=1) / np.maximum(sizes**2 * (sizes - 1), 1)
+        )
+
+    def loss(self, forecast: Floats, outcome: Floats) -> Floats:
+        return super().loss(forecast, outcome) - self._surplus(forecast)
+
+    def _fill(self, forecasts: Sequence[Floats], outcome: Floats, pairs: Ints, out: Floats) -> None:
+        super()._fill(forecasts, outcome, pairs, out)
+        surplus = [self._surplus(forecast) for forecast in forecasts]
+        for channels, (a, b) in zip(out, pairs, strict=True):
+            channels[LOSS_A] -= surplus[a]
+            channels[LOSS_B] -= surplus[b]
+            for channel in (X, LO, HI) if len(channels) > LO else (X,):
+                channels[channel] += surplus[a] - surplus[b]

@@ -10,7 +10,7 @@ from typing import Any
 import narwhals as nw
 import pyarrow as pa
 
-from savi_spark.engines.computing import Engine, Frame
+from savi_spark.engines.computing import Engine, Folded, Frame
 from savi_spark.folding.batch import as_numbers
 from savi_spark.folding.canonical import Canonical
 from savi_spark.folding.columns import (
@@ -23,16 +23,20 @@ from savi_spark.folding.columns import (
     is_list,
     is_number,
 )
+from savi_spark.folding.plan import Plan
 from savi_spark.scores import Score, by_name
 from savi_spark.scores._quantiles import PinballSum
 from savi_spark.sources import reader, reshaping
+from savi_spark.sources.column_names import LATITUDES, LONGITUDES
 from savi_spark.sources.grids.grid import Grid
-from savi_spark.sources.grids.opening import is_grid
+from savi_spark.sources.grids.opening import is_grid, refuse_grid
 from savi_spark.sources.layouts.horizons import HORIZON
 from savi_spark.sources.layouts.hubverse import is_hub, open_hub
 from savi_spark.sources.layouts.nixtla import NIXTLA_WANTS, nixtla_defaults, nixtla_horizons
 from savi_spark.sources.reader import Raw, Typed, Want
+from savi_spark.sources.regions import REGION, TableRegions, with_added_keys
 from savi_spark.sources.reshaping import MEMBER, MODEL, VALUE
+from savi_spark.sources.stacking import stack_models
 from savi_spark.sources.tables import GRID, Files, Request, SourceTable, find_files, open_table
 from savi_spark.sources.types import Role
 from savi_spark.spec.kinds import MOST_VALUES, Forecast
@@ -73,13 +77,27 @@ class Archive:
         *,
         extra: Mapping[str, Want] | None = None,
         needs_time: bool = True,
+        is_tracked: bool = False,
     ) -> None:
         self.engine, self.notes = engine, list[str]()
+        self.grid: Grid | None = None
+        self._regions: TableRegions | None = None
+        # Columns beside the outcome that only the table of outcomes has.
+        self._with_outcomes: list[str] = []
+        spec.check_sources()
+        if (
+            isinstance(source, dict)
+            and source
+            and all(isinstance(own, str | os.PathLike) or is_grid(own) for own in source.values())
+        ):
+            raise InputError(
+                "Pass a source for each model as forecasts_from, and the outcomes as the source."
+            )
         is_path = isinstance(source, str | os.PathLike)
         if spec.layout is None and is_path and is_hub(absolute(source)):
             spec = replace(spec, layout="hubverse")
         self.tables: list[SourceTable]
-        # The files of a hub or a grid, listed before they are opened.
+        # A hub's files, listed before they are opened.
         self.listing: list[File] = []
         if spec.layout == "hubverse":
             if not is_path:
@@ -90,17 +108,37 @@ class Archive:
         else:
             table = None if is_grid(source) else open_table(engine, source, spec)
             if table is None or (isinstance(table, Files) and table.kind == GRID):
-                self._list(source, spec.outcomes)
-                table = Grid(engine, source, spec)
-                spec, self.notes = table.spec, table.notes
-            elif spec.layout == "nixtla":
-                spec = nixtla_defaults(spec)
-            self.tables = [table] + (
-                [] if spec.outcomes is None else [open_table(engine, spec.outcomes, spec)]
-            )
+                self.grid = Grid(engine, source, spec, lists_stores=is_tracked)
+                self.tables, spec, self.notes = [self.grid], self.grid.spec, self.grid.notes
+            else:
+                spec = self._open_tables(table, spec)
+        if self.grid is None:
+            spec = self._with_regions(spec)
         spec.check(needs_time=needs_time)
         self.spec = spec
         self.wants = self._wants(extra or {})
+
+    def _open_tables(self, table: SourceTable, spec: Spec) -> Spec:
+        if spec.layout == "nixtla":
+            spec = nixtla_defaults(spec)
+        if spec.forecasts_from:
+            stacked = stack_models(self.engine, table, spec)
+            self.tables, self._with_outcomes = [stacked.forecasts, stacked.outcomes], stacked.with_outcomes
+            spec = stacked.spec
+        elif spec.variables:
+            raise InputError("In tables, --variables needs a source for each model: pass --forecasts-from.")
+        else:
+            self.tables = [table]
+            if spec.outcomes is not None:
+                refuse_grid(spec.outcomes)
+                self.tables.append(open_table(self.engine, spec.outcomes, spec))
+        return spec
+
+    def _with_regions(self, spec: Spec) -> Spec:
+        if spec.regions:
+            known = [*spec.by, *spec.time, *LATITUDES, *LONGITUDES]
+            self._regions = TableRegions(spec.regions, self.tables[0].columns(Request(known)))
+        return with_added_keys(spec)
 
     def _list(self, *sources: Any) -> None:
         for source in sources:
@@ -136,8 +174,17 @@ class Archive:
             ISSUED: (spec.issued, Role.TIME),
             ALTERNATIVE: (spec.alternative, Role.FORECAST),
         }
-        main |= {key: Want(name, role) for key, (name, role) in optional.items() if isinstance(name, str)}
+        for key, (name, role) in optional.items():
+            if isinstance(name, str):
+                (theirs if name in self._with_outcomes else main)[key] = Want(name, role)
+        if self._regions:
+            del main[self._region_key]
+            main |= self._regions.wants
         return [main | dict(extra), *([theirs] if theirs else [])]
+
+    @property
+    def _region_key(self) -> str:
+        return f"k{self.spec.by.index(REGION)}"
 
     def request(self, part: int) -> Request:
         wants = self.wants[part]
@@ -148,7 +195,10 @@ class Archive:
     def typed(self, part: int, raw: Raw, memory: Mapping[str, Any] | None = None) -> Typed:
         typed = reader.read(self.engine, raw, self.wants[part], self.spec, memory)
         if MODEL in self.wants[part]:
-            return replace(typed, frame=typed.frame.with_columns(nw.col(MODEL).cast(nw.String)))
+            typed = replace(typed, frame=typed.frame.with_columns(nw.col(MODEL).cast(nw.String)))
+        if self._regions and part == 0:
+            frame = self._regions.spread(self.engine, typed.frame, self._region_key, is_whole=memory is None)
+            typed = replace(typed, frame=frame)
         return typed
 
     def read(self) -> Assembled:
@@ -223,6 +273,9 @@ class Archive:
     def assemble(self, parts: list[Typed], contents: Contents) -> Assembled:
         engine, spec, frame = self.engine, self.completed(contents), parts[0].frame
         labels, missing = {key: want.name for key, want in self.wants[0].items()}, as_numbers(spec.missing)
+        if self._regions:
+            labels = {key: name for key, name in labels.items() if key not in self._regions.wants}
+            labels[self._region_key] = REGION
         if spec.layout == "nixtla":
             frame, spec = nixtla_horizons(engine, frame, spec)
         if spec.model is not None:
@@ -239,13 +292,28 @@ class Archive:
             if members:
                 contents = replace(contents, list_length=len(members))
         if len(parts) > 1:
+            carried_labels = {
+                key: want.name for key, want in self.wants[1].items() if key not in self.join_labels
+            }
             frame = reshaping.with_outcomes(
-                engine, frame, parts[1].frame, self.join_labels, str(spec.outcome), missing
+                engine, frame, parts[1].frame, self.join_labels, carried_labels, missing
             )
         frame = frame.drop([*self.join_labels, *(f"i{i}" for i in range(len(spec.ids)))])
         schema = engine.schema(frame)
         self._check_issued(schema)
-        return Assembled(Canonical.of(spec, schema, contents.list_length), frame, contents, parts)
+        return Assembled(self.canonical(spec, schema, contents), frame, contents, parts)
+
+    def canonical(self, spec: Spec, schema: pa.Schema, contents: Contents) -> Canonical:
+        return Canonical.of(spec, schema, contents.list_length, self.grid.lags if self.grid else None)
+
+    def fold(self, plan: Plan, assembled: Assembled, stored: Frame | None = None) -> Folded:
+        pool = assembled.parts[0].raw.pool
+        if pool is None:
+            return self.engine.fold(plan, assembled.frame, stored)
+        plan = replace(plan, takes_pooled_rows=True)
+        return self.engine.fold(
+            plan, pool(plan, {key: want.name for key, want in self.wants[0].items()}), stored
+        )
 
     @property
     def join_labels(self) -> dict[str, str]:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import base64
 import json
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -15,6 +15,7 @@ import pyarrow as pa
 from savi_spark.engines.computing import Engine, Frame
 from savi_spark.engines.storage import Native
 from savi_spark.folding.columns import is_text
+from savi_spark.folding.plan import Plan
 from savi_spark.folding.problems import Problems
 from savi_spark.sources.text import spellings
 from savi_spark.sources.text.spellings import Spelling
@@ -23,7 +24,7 @@ from savi_spark.spec.options import Spec
 from savi_spark.support.errors import InputError, nearest
 
 _PLACES = (Role.KEY, Role.LAG, Role.TIME)
-_PROBABILITY_SCORES = (
+PROBABILITY_SCORES = (
     "brier",
     "log",
     "spherical",
@@ -52,6 +53,9 @@ class Raw:
     offered: list[str] = field(default_factory=list)
     # Temporary files last as long as this is held.
     held: Any = None
+    # Gives the rows of a plan that takes pooled ones, where the source can sum them itself. It takes the
+    # source's name for each canonical column too.
+    pool: Callable[[Plan, Mapping[str, str]], Frame] | None = None
 
 
 def no_such_column(name: str, offered: Iterable[str], where: str = "") -> InputError:
@@ -105,7 +109,7 @@ def read(
     frame = engine.select(raw.native, columns)
     schema = pa.schema([(internal, kind) for internal, (_, kind) in columns.items()])
 
-    portable_spec = replace(spec, outcomes=None, score=spec.score_name)
+    portable_spec = replace(spec.without_sources(), score=spec.score_name)
     texts = {
         internal: Spelling(name, role, portable_spec, not spec.percent or role is not Role.FORECAST)
         for internal, (name, role) in wants.items()
@@ -156,7 +160,7 @@ def _check_percent_signs(
     wants: Mapping[str, Want], found: Mapping[str, spellings.Evidence], spec: Spec
 ) -> None:
     """An amount of 37% is read as 0.37, which is wrong beside an amount of 37."""
-    if spec.score_name in _PROBABILITY_SCORES and spec.threshold is None:
+    if spec.score_name in PROBABILITY_SCORES and spec.threshold is None:
         return
     amounts = [name for name in found if name in wants and wants[name].role in (Role.FORECAST, Role.OUTCOME)]
     signed, bare = (

@@ -12,7 +12,6 @@ from savi_spark.engines.computing import Engine, Frame
 from savi_spark.engines.types import INSTANT
 from savi_spark.folding.columns import (
     ISSUED,
-    OUTCOME,
     cells,
     is_instant,
     is_list,
@@ -167,11 +166,15 @@ def with_outcomes(
     frame: Frame,
     outcomes: Frame,
     labels: Mapping[str, str],
-    label: str,
+    carried: Mapping[str, str],
     missing: Sequence[float],
 ) -> Frame:
-    """`labels` names the join keys. A forecast without an outcome is kept, and counts as skipped."""
-    frame, outcomes = aligned(engine, frame, _comparable(engine, outcomes, [OUTCOME], missing), labels)
+    """`labels` names the join keys, and `carried` the columns that are taken from the outcomes.
+
+    A forecast without an outcome is kept, and counts as skipped.
+    """
+    frame, outcomes = aligned(engine, frame, _comparable(engine, outcomes, list(carried), missing), labels)
     remedy = "Keep one outcome for each, or add the column that tells them apart to --on."
-    _refuse_conflicts(engine, outcomes, labels, OUTCOME, label, remedy)
-    return engine.join(frame, outcomes.group_by(*labels).agg(nw.col(OUTCOME).min()), list(labels), "left")
+    for name, label in carried.items():
+        _refuse_conflicts(engine, outcomes, labels, name, label, remedy)
+    return engine.join(frame, outcomes.group_by(*labels).agg(nw.col(*carried).min()), list(labels), "left")

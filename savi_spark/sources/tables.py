@@ -18,6 +18,7 @@ import pyarrow as pa
 from savi_spark.engines import is_spark_frame
 from savi_spark.engines.computing import Engine
 from savi_spark.engines.polars import object_store
+from savi_spark.engines.polars.engine import PolarsEngine
 from savi_spark.engines.storage import DeltaTable, Since
 from savi_spark.sources.reader import Raw, no_such_column
 from savi_spark.sources.text.delimited import read_delimited
@@ -28,12 +29,13 @@ from savi_spark.support.errors import InputError, listed
 from savi_spark.support.locations import File, absolute, is_remote, scrubbed
 
 PATH_COLUMN = "savi_source_file"
-PARQUET, TEXT, WORKBOOK, GRID = "Parquet", "text", "workbook", "NetCDF"
+PARQUET, TEXT, WORKBOOK, GRID = "Parquet", "text", "workbook", "grid"
+GRIB_ENDINGS = (".grib", ".grb", ".grib1", ".grib2", ".grb2")
 _KINDS = {
     PARQUET: (".parquet", ".pq", ".parq"),
     TEXT: (".csv", ".tsv", ".tab", ".txt", ".psv"),
     WORKBOOK: WORKBOOKS,
-    GRID: (".nc", ".nc4", ".netcdf", ".cdf"),
+    GRID: (".nc", ".nc4", ".netcdf", ".cdf", *GRIB_ENDINGS),
 }
 _COMPRESSED = re.compile(r"\.(gz|bz2|xz|zst|zip)$")
 _NOT_DATA = re.compile(r"(readme|license)(\..*)?|.*\.(md|json|ya?ml|toml)", re.IGNORECASE)
@@ -55,12 +57,24 @@ class SourceTable(ABC):
     @abstractmethod
     def read(self, request: Request) -> Raw: ...
 
+    @abstractmethod
+    def columns(self, request: Request) -> list[str]:
+        """All that it has. The request's names only help to find a text file's header."""
+
 
 class InMemory(SourceTable):
     name = "the data"
 
     def __init__(self, engine: Engine, data: Any, untyped: frozenset[str] = frozenset()) -> None:
         self._engine, self._data, self._untyped = engine, data, untyped
+
+    def columns(self, request: Request) -> list[str]:
+        if is_spark_frame(self._data):
+            return list(self._data.columns)
+        local = InMemory(PolarsEngine({}), self._data)
+        offered = local.read(Request(())).offered
+        self._data = local._data  # A stream can be read only once.
+        return offered
 
     def read(self, request: Request) -> Raw:
         data = self._data
@@ -70,7 +84,9 @@ class InMemory(SourceTable):
             return Raw(data)
         if is_pandas_frame(data):
             offered = [str(name) for name in (*data.columns, *filter(None, data.index.names))]
-            local = pl.DataFrame(_from_pandas(data, request.names)).lazy()
+            local = (
+                pl.DataFrame(_from_pandas(data, request.names)).lazy() if request.names else pl.LazyFrame()
+            )
         else:
             if not isinstance(data, pl.DataFrame | pl.LazyFrame | Mapping) and not hasattr(
                 data, "__arrow_c_stream__"
@@ -123,6 +139,9 @@ class Delta(SourceTable):
     def read(self, request: Request) -> Raw:
         return Raw(self.table.read(request.since, request.order_by))
 
+    def columns(self, request: Request) -> list[str]:
+        return list(self.table.schema().names)
+
 
 def kind_of(path: str) -> str | None:
     name = _COMPRESSED.sub("", path.lower())
@@ -173,9 +192,13 @@ class Files(SourceTable):
         if is_remote(file.path):
             return TEXT if _COMPRESSED.search(file.path) else PARQUET
         with open(file.path, "rb") as opened:
-            return {b"PAR1": PARQUET, b"\x89HDF": GRID, b"CDF\x01": GRID, b"CDF\x02": GRID}.get(
-                opened.read(4), TEXT
-            )
+            return {
+                b"PAR1": PARQUET,
+                b"\x89HDF": GRID,
+                b"CDF\x01": GRID,
+                b"CDF\x02": GRID,
+                b"GRIB": GRID,
+            }.get(opened.read(4), TEXT)
 
     def folders(self, path: str) -> dict[str, str | None]:
         """The `name=value` folders between the root and a file."""
@@ -187,6 +210,13 @@ class Files(SourceTable):
 
     def read(self, request: Request) -> Raw:
         return self.read_some([file.path for file in self.files], request)
+
+    def columns(self, request: Request) -> list[str]:
+        path = self.files[-1].path
+        if self.kind == PARQUET or self.engine.storage.is_out_of_reach(path):
+            return list(self.engine.native_schema(self.read_some([path], Request(())).native).names)
+        cells = self.cells(path, request.names)
+        return [*cells.found, *cells.header, *self.folders(path)]
 
     def read_some(self, paths: Sequence[str], request: Request) -> Raw:
         """PATH_COLUMN may be among the names asked for."""

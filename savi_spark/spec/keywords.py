@@ -36,6 +36,9 @@ class _CommonKeywords(EngineKeywords, total=False):
     ids: Sequence[str] | None
     outcomes: Any | None
     on: Sequence[str] | None
+    forecasts_from: Mapping[str, Any] | Sequence[str] | None
+    variables: Sequence[str] | None
+    regions: Mapping[str, str | Sequence[float]] | Sequence[str] | None
     time_is: Literal["init", "valid"] | None
     missing: float | Sequence[str | float] | None
     encoding: str | None

@@ -129,3 +129,71 @@ def forecasts(value: Any) -> tuple[Forecast, ...]:
         Forecast(model, names([part for column in columns for part in _spread(column)]))
         for model, columns in models
     )
+
+
+def _pairs(value: Any) -> list[tuple[str, Any]]:
+    """A mapping, or texts of the form NAME=VALUE. A bare name has the value None."""
+    if isinstance(value, Mapping):
+        return list(zip(names(list(value)), value.values(), strict=True))
+    pairs: list[tuple[str, Any]] = []
+    for item in value.split(",") if isinstance(value, str) else value:
+        if isinstance(item, Mapping):
+            pairs += _pairs(item)
+        else:
+            own, mark, rest = name(item).partition("=")
+            pairs.append((own.strip(), rest.strip() if mark else None))
+    names([own for own, _ in pairs])
+    return pairs
+
+
+def sources(value: Any) -> tuple[tuple[str, Any], ...]:
+    pairs = _pairs(value)
+    if any(source is None or (isinstance(source, str) and not source) for _, source in pairs):
+        raise ValueError("a source for each model, as in hres=hres.zarr,ai=ai.zarr")
+    return tuple(pairs)
+
+
+class Box(NamedTuple):
+    south: float
+    north: float
+    west: float = -180.0
+    east: float = 180.0
+
+    @property
+    def is_band(self) -> bool:
+        return self.east - self.west >= 360
+
+
+class Region(NamedTuple):
+    """With neither a box nor a mask, it is everywhere."""
+
+    name: str
+    box: Box | None = None
+    mask: str | None = None
+
+
+# As in WeatherBench 2, the hemispheres leave out the tropics.
+NAMED_REGIONS = {"global": None, "tropics": Box(-20, 20), "northern": Box(20, 90), "southern": Box(-90, -20)}
+
+
+def _region(label: str, extent: Any) -> Region:
+    if isinstance(extent, str) and ":" not in extent:
+        return (
+            Region(label, NAMED_REGIONS[extent])
+            if extent in NAMED_REGIONS
+            else Region(label, mask=name(extent))
+        )
+    try:
+        box = Box(*map(number, extent.split(":") if isinstance(extent, str) else extent))
+        if -90 <= box.south <= box.north <= 90 and max(abs(box.west), abs(box.east)) <= 360:
+            return Region(label, box)
+    except (TypeError, ValueError):
+        pass
+    raise InputError(
+        f"The region {label!r} must be SOUTH:NORTH:WEST:EAST in degrees, as in 35:75:-12.5:42.5, not "
+        f"{extent!r}."
+    )
+
+
+def regions(value: Any) -> tuple[Region, ...]:
+    return tuple(_region(label, label if extent is None else extent) for label, extent in _pairs(value))

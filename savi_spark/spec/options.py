@@ -7,7 +7,7 @@ from dataclasses import dataclass, field, fields, replace
 from typing import Any, Self
 
 from savi_spark.spec import kinds as kind
-from savi_spark.spec.kinds import Forecast
+from savi_spark.spec.kinds import Forecast, Region
 from savi_spark.support.errors import InputError, flag, nearest
 
 MOST_MODELS = 200
@@ -51,8 +51,8 @@ class Spec:
     score: Any = option(
         SCORING,
         kind.score,
-        "brier (default), log, spherical, zero_one, rps, absolute, squared[:LOW,HIGH], pinball:LEVEL, "
-        "interval:COVERAGE, wis:LEVELS, crps, winkler, dominance or loss",
+        "brier (default), log, spherical, zero_one, rps, absolute, squared[:LOW,HIGH], mse, rmse, "
+        "pinball:LEVEL, interval:COVERAGE, wis:LEVELS, crps[:fair], winkler, dominance or loss",
     )
     baseline: str | None = option(SCORING, kind.name, "compare each forecast with this one only")
     reference: tuple[str, ...] = option(
@@ -104,7 +104,7 @@ class Spec:
 
     layout: str | None = option(SHAPE, ("nixtla", "hubverse"), "a ready layout, which fills in the columns")
     model: str | None = option(SHAPE, kind.name, "a long table's column of model names")
-    value: str | None = option(SHAPE, kind.name, "a long table's column of forecasts")
+    value: str | None = option(SHAPE, kind.name, "the forecast's name in a long table, or in forecasts_from")
     member: str | None = option(SHAPE, kind.name, "the column or dimension of levels, members or classes")
     ids: tuple[str, ...] = option(
         SHAPE, kind.names, "columns that tell apart a long table's rows in a round", ()
@@ -113,11 +113,31 @@ class Spec:
     on: tuple[str, ...] = option(
         SHAPE, kind.names, "the keys that join the outcomes: name, or ours=theirs", ()
     )
+    forecasts_from: tuple[tuple[str, Any], ...] = option(
+        SHAPE,
+        kind.sources,
+        "a source for each model, as name=PATH; the main source then holds the outcomes",
+        (),
+    )
+    variables: tuple[str, ...] = option(
+        SHAPE,
+        kind.names,
+        "several variables, each against the outcome of its name; adds the key variable",
+        (),
+    )
+    regions: tuple[Region, ...] = option(
+        SHAPE,
+        kind.regions,
+        "global, tropics, northern, southern, a mask, or name=SOUTH:NORTH:WEST:EAST; adds the key region",
+        (),
+    )
     time_is: str | None = option(SHAPE, ("init", "valid"), "what a grid's time stands for")
 
     missing: tuple[str, ...] = option(FILES, kind.labels, "codes for a missing value, such as -9999", ())
     encoding: str | None = option(FILES, kind.name, "the text encoding, such as cp1252")
-    separator: str | None = option(FILES, kind.name, "the character between columns")
+    separator: str | None = option(
+        FILES, kind.name, "the character between columns, or tab, or space for aligned text"
+    )
     decimal: str | None = option(FILES, ("point", "comma"), "the decimal mark")
     date_format: str | None = option(FILES, kind.name, "dmy, mdy, ymd, or a pattern such as %d.%m.%Y")
     sheet: str | None = option(FILES, kind.name, "the sheet of a workbook")
@@ -139,6 +159,30 @@ class Spec:
         unstated = {key: value for key, value in defaults.items() if _is_unstated(getattr(self, key))}
         read = type(self).of(unstated)
         return replace(self, **{key: getattr(read, key) for key in unstated})
+
+    def without_sources(self) -> Self:
+        """Another source may be a whole DataFrame, which must not travel to the workers."""
+        return replace(self, outcomes=None, forecasts_from=())
+
+    def check_sources(self) -> None:
+        """The checks that come before any source is opened."""
+        if self.forecasts_from and (self.model or self.outcomes is not None or self.layout):
+            raise InputError(
+                "With --forecasts-from the main source holds the outcomes, so leave out --outcomes, "
+                "--model and --layout."
+            )
+        if self.variables and (self.outcome or self.value):
+            raise InputError(
+                "--variables names the forecasts and the outcomes, so leave out --outcome and --value."
+            )
+        if self.forecasts_from and not (self.value or self.outcome or self.variables):
+            raise InputError("Name the outcome with --outcome or --variables.")
+        if (self.outcome or self.variables) and any(
+            own.mask in (self.outcome, *self.variables) for own in self.regions if own.mask
+        ):
+            raise InputError(
+                "A region that follows the outcome would make a wrong model win. Give a fixed mask."
+            )
 
     @property
     def inputs(self) -> tuple[Forecast, ...]:

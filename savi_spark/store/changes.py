@@ -41,9 +41,14 @@ class Change:
     touched: list[Raw] = field(default_factory=list)
     # Rows from this time on, in ticks, are gone without a trace.
     lost_from: int | None = None
+    # Every group's rows may have changed from this time on.
+    all_from: Any = None
 
     def __bool__(self) -> bool:
-        return bool(self.added or self.removed or self.touched or self.lost_from is not None)
+        return bool(self.added or self.removed or self.touched) or (self.lost_from, self.all_from) != (
+            None,
+            None,
+        )
 
 
 class Tracker(ABC):
@@ -74,12 +79,12 @@ class Tracker(ABC):
         return
 
 
-def _digest(files: Sequence[File]) -> str:
+def digest_of(files: Sequence[File]) -> str:
     return hashlib.sha256(json.dumps(files).encode()).hexdigest()[:12]
 
 
 class WholeTracker(Tracker):
-    """For grids, hubs and views, where it can at most be seen that something has changed."""
+    """For hubs and views, where it can at most be seen that something has changed."""
 
     def __init__(self, archive: Archive, part: int, version: str) -> None:
         super().__init__(archive, part)
@@ -110,7 +115,7 @@ class FileTracker(Tracker):
 
     @property
     def version(self) -> str:
-        return f"{counted(len(self._files), 'file')}, {_digest(self._table.files)}"
+        return f"{counted(len(self._files), 'file')}, {digest_of(self._table.files)}"
 
     def change_since(self, position: Mapping[str, Any]) -> Change:
         if position.get("location") != self._location:
@@ -252,19 +257,3 @@ class DeltaTracker(Tracker):
             return [Raw(read_data_files(self.archive.engine, self._detail.root, paths, used, partitions))]
         except IndistinctFilesError:
             raise unreadable from None
-
-
-def trackers(archive: Archive) -> list[Tracker]:
-    found: list[Tracker] = []
-    for part, table in enumerate(archive.tables):
-        tracker: Tracker = WholeTracker(archive, part, _digest(archive.listing))
-        if isinstance(table, Files):
-            tracker = FileTracker(archive, part, table)
-        elif isinstance(table, Delta):
-            is_delta = table.table.version() >= 0
-            tracker = DeltaTracker(archive, part, table) if is_delta else WholeTracker(archive, part, "")
-        # A Nixtla horizon depends on the other rows of its window.
-        found.append(
-            WholeTracker(archive, part, tracker.version) if archive.spec.layout == "nixtla" else tracker
-        )
-    return found

@@ -104,6 +104,7 @@ def settings_of(spec: Spec) -> dict[str, Any]:
     values = {item.name: getattr(spec, item.name) for item in fields(Spec)}
     values |= {key: default for key, default in _UNSTATED.items() if values[key] is None}
     values["outcomes"] = values["outcomes"] is not None
+    values["forecasts_from"] = [model for model, _ in spec.forecasts_from]
     settings: dict[str, Any] = json.loads(json.dumps(values, default=repr))
     return settings
 
@@ -130,7 +131,7 @@ def reason_to_rebuild(stored: Mapping[str, Any], now: Mapping[str, Any]) -> str 
     }
     joined = [
         key
-        for key in ("forecasts", "reference")
+        for key in ("forecasts", "forecasts_from", "reference")
         if key in changed and _only_grew(changed[key], now[key], key)
     ]
     if refused := [key for key in changed if key not in (*joined, *_FREE)]:

@@ -30,12 +30,13 @@ from savi_spark.folding.plan import Plan
 from savi_spark.folding.schemas import PATHS, STATE
 from savi_spark.sources.archive import Archive, Contents, refuse_empty
 from savi_spark.sources.reader import dump_schema, load_schema
-from savi_spark.store import changes, runs, state
+from savi_spark.store import runs, state
 from savi_spark.store.changes import UnplacedError
 from savi_spark.store.job import Job, reason_to_rebuild, reason_to_republish, settings_of
 from savi_spark.store.output import FORMAT, RUNS, Output
 from savi_spark.store.replay import Replay, Scope
 from savi_spark.store.runs import Run
+from savi_spark.store.trackers import trackers_of
 from savi_spark.support.errors import ConcurrentRunError, DamagedStateError, SaviError, counted
 from savi_spark.support.failures import brief, explained, is_outside_failure
 from savi_spark.support.locations import scrubbed
@@ -102,9 +103,15 @@ class _Night:
         spec = job.spec
         if spec.outcomes is not None:
             spec = replace(spec, outcomes=job.locate(self.engine, spec.outcomes, schema=False))
-        self.archive = Archive(self.engine, source, spec)
-        self.settings = settings_of(self.archive.spec)
-        self.trackers = changes.trackers(self.archive)
+        located = [
+            (model, job.locate(self.engine, own, schema=False) if isinstance(own, str) else own)
+            for model, own in spec.forecasts_from
+        ]
+        spec = replace(spec, forecasts_from=tuple(located))
+        self.archive = Archive(self.engine, source, spec, is_tracked=True)
+        # What a grid fills in follows its data, and is no choice of the user's.
+        self.settings = settings_of(spec if self.archive.grid else self.archive.spec)
+        self.trackers = trackers_of(self.archive, job.settle)
         run.source_version = "; ".join(tracker.version for tracker in self.trackers)
 
     def go(self, rebuild: bool) -> None:
@@ -130,20 +137,24 @@ class _Night:
         self.run.outcome = runs.SUCCESS
 
     def _plan(self, canonical: Canonical) -> Plan:
-        return replace(Plan.comparing(canonical), settle=self.job.settle)
+        return replace(
+            Plan.comparing(canonical), settle=self.job.settle, settles_after_lag=self.archive.grid is not None
+        )
 
     def _rebuild(self) -> _Work:
         archive = self.archive
         parts = [archive.typed(part, tracker.read()) for part, tracker in enumerate(self.trackers)]
         assembled = archive.assemble(parts, archive.survey(parts[0].frame))
         plan = self._plan(assembled.canonical)
-        folded = self.engine.fold(plan, assembled.frame)
+        folded = archive.fold(plan, assembled)
         self.run.groups_recomputed, self.run.groups_updated = folded.counts.groups, 0
         positions = [tracker.position(part, []) for tracker, part in zip(self.trackers, parts, strict=True)]
         return _Work(plan, folded, assembled.contents, positions, [part.memory for part in parts])
 
     def _resume(self, stored: state.Stored) -> _Work | None:
         record, run, spec = stored.record, self.run, self.archive.spec
+        if self.archive.grid and "frame" not in record.positions[0]:
+            raise UnplacedError("the grid's files were not followed before")
         if reason := reason_to_rebuild(record.settings, self.settings):
             raise UnplacedError(reason)
         expected = {ABOUT, COMPARISONS, OVERALL, MODEL_SETS, *([PATHS] if spec.paths else [])}
@@ -175,22 +186,27 @@ class _Night:
         if scope is None and not reasons:
             return None
         if scope is None:
-            rows, contents = None, replay.contents
-            canonical = Canonical.of(
-                self.archive.completed(contents), load_schema(record.schema), contents.list_length
+            assembled, contents = None, replay.contents
+            canonical = self.archive.canonical(
+                self.archive.completed(contents), load_schema(record.schema), contents
             )
             if spec.layout == "nixtla":
                 raise UnplacedError(reasons[0])
         else:
             assembled = replay.rows(scope)
-            rows, canonical = assembled.frame, assembled.canonical
+            canonical = assembled.canonical
             run.groups_updated, run.groups_recomputed = scope.touched - scope.stale, scope.stale
             reasons += [f"rows changed before the checkpoint in {counted(scope.stale, 'group')}"] * bool(
                 scope.stale
             )
         plan = self._plan(canonical)
         with explained("read the source or the state", self.engine.storage.options):
-            folded = self.engine.fold(plan, rows, replay.states(scope))
+            states = replay.states(scope)
+            folded = (
+                self.archive.fold(plan, assembled, states)
+                if assembled
+                else self.engine.fold(plan, None, states)
+            )
         if spec.model is not None and _answering(folded) != record.answering:
             raise UnplacedError("a model has come or gone")
         run.reason = "; ".join(reasons) or None
@@ -204,7 +220,7 @@ class _Night:
         refuse_empty(self.archive, counts.rows)
         names = Names(COMPARISONS, plan.spec, {})
         unused = work.readings[0].get("unused", [])
-        about = About.of_fold(COMPARISONS, plan, names, counts, self.archive.notes, unused)
+        about = About.of_fold(COMPARISONS, plan, names, counts, self.archive, unused)
         findings = findings_of(engine, plan, work.folded, names, about)
         run.rows_read, run.groups, run.notes = counts.rows_read, counts.groups, list(findings.notes)
         runs.note_changes(run, findings, self._published(findings))

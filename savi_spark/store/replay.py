@@ -11,7 +11,7 @@ import numpy as np
 import pyarrow as pa
 
 from savi_spark.engines.computing import Frame
-from savi_spark.folding.columns import EARLIEST, cells, from_ticks, key_names
+from savi_spark.folding.columns import EARLIEST, cells, from_ticks, key_names, spelled
 from savi_spark.folding.resuming import CHANGED
 from savi_spark.sources import reshaping
 from savi_spark.sources.archive import Archive, Assembled, Contents
@@ -120,6 +120,14 @@ class Replay:
             *self._keys, "t0"
         )
 
+    def _every_group(self, start: Any) -> Frame:
+        groups, time = self._stored.groups, cells(pa.array([start]).cast(self._time_type))[0]
+        if len(self._engine.collect(groups.filter(nw.col("settled") >= time).select("room").head(1))):
+            raise UnplacedError(f"the grid changed at {spelled(start)}, before a checkpoint")
+        return groups.with_columns(t0=nw.lit(time).cast(groups.collect_schema()["latest"])).select(
+            *self._keys, "t0"
+        )
+
     def scope(self, changes: Sequence[Change]) -> Scope | None:
         """None if nothing that matters has changed."""
         engine, keys, places = self._engine, self._keys, []
@@ -128,6 +136,8 @@ class Replay:
                 places.append((self._affected_by(rows) if part else rows).select(*keys, "t0"))
             if change.lost_from is not None:
                 places.append(self._lost(part, change.lost_from))
+            if change.all_from is not None:
+                places.append(self._every_group(change.all_from))
         if not places:
             return None
         first = [

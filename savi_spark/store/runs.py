@@ -12,11 +12,10 @@ from savi_spark.engines.computing import Frame
 from savi_spark.engines.storage import DeltaTable, Since, Write
 from savi_spark.findings.findings import Findings, small_table
 from savi_spark.findings.names import RUN_ID
-from savi_spark.findings.warnings import is_warning
 from savi_spark.folding.columns import spelled
 from savi_spark.store.output import FORMAT, RUNS, Output
 from savi_spark.store.state import Record
-from savi_spark.support.errors import counted
+from savi_spark.support.errors import counted, is_warning
 
 SUCCESS, UNCHANGED, SUPERSEDED, FAILED = "success", "unchanged", "superseded", "failed"
 _LISTED = 10

@@ -27,7 +27,7 @@ def _fingerprint(package: str) -> str:
     return digest.hexdigest()[:8]
 
 
-def jit(function: _Function, *, inline: bool = False) -> _Function:
+def jit(function: _Function, *, inline: bool = False, any_order: bool = False) -> _Function:
     """Compile a kernel that releases the GIL.
 
     Kernels allocate nothing, so numba's reference counting is off: it would cost an atomic
@@ -41,6 +41,7 @@ def jit(function: _Function, *, inline: bool = False) -> _Function:
         "_nrt": False,
         "no_cfunc_wrapper": True,
         "forceinline": inline,
+        "fastmath": {"reassoc"} if any_order else False,
     }
     try:
         return cast(_Function, numba.njit(cache=True, **options)(function))
@@ -51,3 +52,8 @@ def jit(function: _Function, *, inline: bool = False) -> _Function:
 def inlined(function: _Function) -> _Function:
     """For a kernel's helpers that take arrays: passing those costs more than a short loop over them."""
     return jit(function, inline=True)
+
+
+def summing(function: _Function) -> _Function:
+    """For a kernel whose sums may be taken in any order, so that they can be vectorised."""
+    return jit(function, any_order=True)

@@ -53,3 +53,17 @@ def missing_extra(purpose: str, extra: str) -> InputError:
 
 class DamagedStateError(SaviError):
     """The stored state cannot be trusted."""
+
+
+# A note that starts with this says that the answer may be wrong.
+WARNING = "Warning:"
+
+
+def is_warning(note: str) -> bool:
+    return note.startswith(WARNING)
+
+
+def share_text(part: float, total: float) -> str:
+    """Never 100% or 0% unless it is so."""
+    share = part / total
+    return f"{min(max(share, 0.001), 0.999):.1%}" if 0 < share < 1 else f"{share:.0%}"

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor, wait
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from functools import cache
 from typing import TypeVar
 
@@ -12,6 +13,7 @@ import numba
 
 _Item = TypeVar("_Item")
 _Result = TypeVar("_Result")
+_MOST_AHEAD = 8
 _threads: int = numba.config.NUMBA_NUM_THREADS
 
 
@@ -43,3 +45,15 @@ def shares(length: int, least: int) -> list[slice]:
     """Split a range among the threads, giving each at least `least` items."""
     parts = max(1, min(_threads, length // least))
     return [slice(length * part // parts, length * (part + 1) // parts) for part in range(parts)]
+
+
+def made_ahead(make: Callable[[_Item], _Result], items: Iterable[_Item]) -> Iterator[_Result]:
+    """Map over items in order, with a few under way on threads of their own."""
+    with ThreadPoolExecutor(_threads) as pool:
+        under_way: deque[Future[_Result]] = deque()
+        for item in items:
+            under_way.append(pool.submit(make, item))
+            if len(under_way) > min(_threads, _MOST_AHEAD):
+                yield under_way.popleft().result()
+        while under_way:
+            yield under_way.popleft().result()

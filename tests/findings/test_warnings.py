@@ -5,7 +5,7 @@ import polars as pl
 import pytest
 
 import savi_spark as savi
-from savi_spark.findings.warnings import is_named_like_a_lead, is_named_like_an_issue_time
+from savi_spark.sources.column_names import is_named_like_a_lead, is_named_like_an_issue_time
 from tests.helpers import AIRPORTS, OPTIONS, archive, flags, savi_command
 from tests.stats.test_error_rates import table
 

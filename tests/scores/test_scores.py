@@ -188,3 +188,11 @@ def test_a_users_score_is_held_to_its_own_range():
     assert_same(*(savi.compare(data, **options, score=own).comparisons for own in (Overshoot(), "absolute")))
     with pytest.raises(savi.InputError, match=r"outside the score's own range, the first .* at t="):
         savi.compare(data, **options, score=Overshoot(honest=False))
+
+
+def test_the_fair_crps_and_its_range():
+    random, fair = np.random.default_rng(0), scores.by_name("crps:fair")
+    a, b, y = random.normal(size=(50, 3)), random.normal(size=(50, 8)), random.normal(size=50)
+    np.testing.assert_allclose(fair.loss(b, y), scoringrules().crps_ensemble(y, b, estimator="fair"))
+    reached = np.array([fair.loss(b, own) - fair.loss(a, own) for own in np.hstack([a, b]).T])
+    np.testing.assert_allclose(fair.range(a, b), [reached.min(axis=0), reached.max(axis=0)], atol=1e-12)

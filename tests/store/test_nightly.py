@@ -309,7 +309,7 @@ def test_a_long_table_with_outcomes_that_arrive_apart(engine, tmp_path):
     assert "come or gone" in job.check(job.run()).reason
 
 
-def test_a_grid_is_rebuilt_when_its_files_change(tmp_path):
+def test_a_grid_goes_on_with_a_new_file(tmp_path):
     job = Nightly(tmp_path, by=["lead"])
     job.source.mkdir()
     grid = (
@@ -323,7 +323,7 @@ def test_a_grid_is_rebuilt_when_its_files_change(tmp_path):
     job.check(job.run())
     assert job.run().outcome == "unchanged"
     grid.isel(day=slice(40, None)).to_netcdf(job.source / "1.nc")
-    assert "cannot be traced" in job.check(job.run()).reason
+    assert job.check(job.run()).reason is None
 
 
 @pytest.mark.parametrize(

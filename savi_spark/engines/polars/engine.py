@@ -19,9 +19,11 @@ from savi_spark.engines.storage import Native
 from savi_spark.folding.columns import is_list
 from savi_spark.folding.counts import settle_accounts
 from savi_spark.folding.plan import Plan
+from savi_spark.folding.pooled import rows_schema
 from savi_spark.folding.rounds import OutOfOrderError
 from savi_spark.folding.task import FoldTask
 from savi_spark.support.errors import DamagedStateError, InputError, SaviError
+from savi_spark.support.threads import made_ahead
 
 _log = logging.getLogger(__name__)
 
@@ -78,6 +80,22 @@ class PolarsEngine(Engine):
 
     def stage(self, local: pl.LazyFrame) -> Native:
         return local
+
+    def generate(
+        self, count: int, make: Callable[[int], pa.Table], schema: pa.Schema, locations: Sequence[str] | None
+    ) -> Native:
+        from polars.io.plugins import register_io_source
+
+        def frames(
+            columns: list[str] | None, predicate: pl.Expr | None, limit: int | None, _: int | None
+        ) -> Iterator[pl.DataFrame]:
+            for table in made_ahead(make, range(count)):
+                frame = pl.DataFrame(table.select(columns or schema.names))[:limit]
+                yield frame if predicate is None else frame.filter(predicate)
+                if limit is not None and not (limit := limit - len(frame)):
+                    return
+
+        return register_io_source(frames, schema=polars_schema(schema))
 
     def select(
         self, native: Native, columns: Mapping[str, tuple[str | Sequence[str] | None, pa.DataType]]
@@ -166,7 +184,7 @@ class PolarsEngine(Engine):
         state = None if stored is None else self.collect(stored)
         if rows is None:
             return _fold(plan, state, iter(()))
-        width = sum(50 if is_list(field.type) else 1 for field in plan.canonical.schema)
+        width = sum(50 if is_list(field.type) else 1 for field in rows_schema(plan))
         size = max(BATCH_VALUES // (width + (4 * len(plan.question.pairs) if plan.spec.paths else 0)), 1)
         try:
             return _fold(plan, state, _lazy(rows).collect_batches(chunk_size=size))

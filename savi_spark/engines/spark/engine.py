@@ -18,7 +18,7 @@ from pyspark.sql import functions as sql
 
 from savi_spark.engines.computing import Column, Engine, Folded, Frame, How
 from savi_spark.engines.spark import workers
-from savi_spark.engines.spark.scratch import Scratch
+from savi_spark.engines.spark.scratch import Scratch, runs_on_this_machine
 from savi_spark.engines.spark.storage import SparkStorage
 from savi_spark.engines.spark.types import arrow_schema, cast_column, spark_schema
 from savi_spark.engines.storage import Native
@@ -26,7 +26,9 @@ from savi_spark.engines.types import portable
 from savi_spark.folding.columns import pack, unpack
 from savi_spark.folding.counts import settle_accounts
 from savi_spark.folding.plan import Plan
+from savi_spark.folding.pooled import rows_schema
 from savi_spark.folding.schemas import schemas
+from savi_spark.support.locations import is_remote
 from savi_spark.support.threads import use_one_thread
 
 if TYPE_CHECKING:
@@ -65,6 +67,7 @@ class SparkEngine(Engine):
     def __init__(self, spark: SparkSession, storage_options: dict[str, str], scratch: str | None) -> None:
         self.storage = SparkStorage(spark, storage_options)
         self._spark = spark
+        self._reached: dict[tuple[str, ...], bool] = {}
         self._scratch = Scratch(spark, scratch, storage_options)
 
     def native_schema(self, native: Native) -> pa.Schema:
@@ -92,6 +95,33 @@ class SparkEngine(Engine):
             )
             staged = self._scratch.keep(staged)
         return staged.toDF(*given.names)
+
+    def generate(
+        self, count: int, make: Callable[[int], pa.Table], schema: pa.Schema, locations: Sequence[str] | None
+    ) -> Native:
+        if locations is None or not self._executors_reach(locations):
+            from savi_spark.engines.polars.engine import PolarsEngine
+
+            return self.stage(PolarsEngine({}).generate(count, make, schema, None))
+        internal = workers.narrow(
+            pa.schema([(f"c{index}", portable(own.type)) for index, own in enumerate(schema)])
+        )
+        numbers = self._spark.range(0, count, numPartitions=max(min(count, self._partitions()), 1))
+        return numbers.mapInArrow(workers.generating(make, internal), spark_schema(internal)).toDF(
+            *schema.names
+        )
+
+    def _executors_reach(self, locations: Sequence[str]) -> bool:
+        """A local path may be the driver's own, or a mount that every machine has."""
+        local = tuple(location for location in locations if not is_remote(location))
+        if not local or runs_on_this_machine(self._spark):
+            return True
+        if local not in self._reached:
+            probe = self._spark.range(1).mapInArrow(workers.finding(local), "found boolean")
+            self._reached[local] = probe.collect()[0][0]
+            if not self._reached[local]:
+                _log.info("the executors cannot open the grid, so the driver reads it")
+        return self._reached[local]
 
     def select(
         self, native: Native, columns: Mapping[str, tuple[str | Sequence[str] | None, pa.DataType]]
@@ -204,7 +234,7 @@ class SparkEngine(Engine):
             .mapInArrow(workers.packing(kind, schema, times, SIZES), spark_schema(pieces))
             for kind, frame, schema in (
                 (workers.STORED, stored, stored_schema),
-                (workers.ROWS, rows, plan.canonical.schema),
+                (workers.ROWS, rows, rows_schema(plan)),
             )
             if frame is not None
         ]

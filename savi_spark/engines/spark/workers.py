@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import itertools
 import json
+import os
 import uuid
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import asdict
@@ -20,6 +21,7 @@ import pyarrow as pa
 from savi_spark.folding.columns import ticks, time_names
 from savi_spark.folding.counts import Counts
 from savi_spark.folding.plan import Plan
+from savi_spark.folding.pooled import rows_schema
 from savi_spark.folding.problems import Problems
 from savi_spark.folding.schemas import schemas
 from savi_spark.folding.task import FoldTask
@@ -29,6 +31,7 @@ from savi_spark.support.threads import use_one_thread
 
 BUCKET, KIND, ACCOUNT = "bucket", "kind", "account"
 STORED, ROWS = range(2)
+_ROWS_A_BATCH = 100_000
 
 
 class Sizes(NamedTuple):
@@ -80,6 +83,27 @@ def mapping(
             yield from function(table.cast(given)).select(schema.names).cast(schema).to_batches()
 
     return apply
+
+
+def generating(
+    make: Callable[[int], pa.Table], schema: pa.Schema
+) -> Callable[[Iterable[pa.RecordBatch]], Iterator[pa.RecordBatch]]:
+    def generate(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
+        use_one_thread()
+        for batch in batches:
+            for index in batch.column(0).to_pylist():
+                table = make(index).rename_columns(schema.names).cast(schema)
+                yield from table.to_batches(max_chunksize=_ROWS_A_BATCH)
+
+    return generate
+
+
+def finding(paths: Iterable[str]) -> Callable[[Iterable[pa.RecordBatch]], Iterator[pa.RecordBatch]]:
+    def find(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
+        for _ in filter(len, batches):
+            yield pa.record_batch([pa.array([all(map(os.path.exists, paths))])], ["found"])
+
+    return find
 
 
 def whole_groups(batches: Iterable[pa.RecordBatch], by: list[str], given: pa.Schema) -> Iterator[pa.Table]:
@@ -212,7 +236,7 @@ def folding(
     def fold(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
         use_one_thread()
         counts, problems, account = [], [], dict[str, Any]()
-        packs = _unpacked(batches, {STORED: stored, ROWS: plan.canonical.schema})
+        packs = _unpacked(batches, {STORED: stored, ROWS: rows_schema(plan)})
         try:
             for _, own in itertools.groupby(packs, key=lambda pack: pack.bucket):
                 task = FoldTask(plan)

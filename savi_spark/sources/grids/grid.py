@@ -1,290 +1,407 @@
-"""Gridded forecasts from xarray, NetCDF and Zarr, flattened a chunk at a time."""
+"""Gridded forecasts and outcomes as one table, whose time is the valid time."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Sequence
+import os
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from functools import partial
+from typing import Any, NamedTuple
 
+import narwhals as nw
 import numpy as np
-import polars as pl
+import pyarrow as pa
 from numpy.typing import NDArray
 
-from savi_spark.engines.computing import Engine
-from savi_spark.sources.grids.opening import open_datasets
-from savi_spark.sources.reader import Raw
-from savi_spark.sources.tables import Request, SourceTable
-from savi_spark.spec.options import Spec
-from savi_spark.support.errors import InputError, listed, nearest
-
-if TYPE_CHECKING:
-    import xarray as xr
-
-COS_LAT = "cos_lat"
-CHUNK_VALUES = 4_000_000
-_INIT = (
-    "init",
-    "init_time",
-    "initial_time",
-    "initialization_time",
-    "forecast_reference_time",
-    "reference_time",
-    "reftime",
+from savi_spark.engines.computing import Engine, Frame
+from savi_spark.engines.storage import Since
+from savi_spark.folding.columns import is_text
+from savi_spark.folding.plan import Plan
+from savi_spark.folding.pooled import rows_schema
+from savi_spark.sources.grids.axes import Stated
+from savi_spark.sources.grids.blocks import Blocks, Masked, Regions, Scaled, block_shape, flat_rows
+from savi_spark.sources.grids.calendars import plain
+from savi_spark.sources.grids.description import (
+    cell_size,
+    doubts,
+    is_partly_percent,
+    plain_units,
+    understanding,
 )
-_TIMES = ("valid_time", "time", *_INIT)
-_LEADS = ("lead", "lead_time", "leadtime", "step", "prediction_timedelta", "forecast_period")
-_MEMBERS = ("member", "number", "realization", "ensemble", "ensemble_member", "quantile")
-_HOURS_IN = {"days": 24.0, "hours": 1.0, "minutes": 1 / 60, "seconds": 1 / 3600}
-_HOUR = np.timedelta64(3600, "s")
+from savi_spark.sources.grids.facts import GridFacts, Mesh
+from savi_spark.sources.grids.fields import LEAD_AXIS, TIME_AXIS, GridColumn
+from savi_spark.sources.grids.layers import Layer, is_ensemble_score
+from savi_spark.sources.grids.opening import Part, open_parts
+from savi_spark.sources.grids.pooling import Pooling, pooled_axes
+from savi_spark.sources.grids.variables import Source
+from savi_spark.sources.reader import PROBABILITY_SCORES, Raw
+from savi_spark.sources.regions import (
+    VARIABLE,
+    empty_region,
+    is_in_box,
+    no_such_mask,
+    not_a_mask,
+    with_added_keys,
+)
+from savi_spark.sources.tables import Request, SourceTable
+from savi_spark.spec.kinds import Forecast
+from savi_spark.spec.options import Spec
+from savi_spark.support.arrays import Ints
+from savi_spark.support.errors import WARNING, InputError, listed, nearest, span
+
+_PERSISTENCE, _OUTCOME = "persistence", "outcome"
+# With fewer cells than this in a round, plain rows are as quick as pooled ones.
+_WORTH_POOLING = 8
 
 
-def _first(names: Sequence[str], present: Any) -> str | None:
-    return next((name for name in names if name in present), None)
+class _Input(NamedTuple):
+    """Where a forecast column comes from. Without a name it is that of the variable being compared."""
 
-
-def _variable(dataset: xr.Dataset, name: str) -> xr.DataArray:
-    if name not in dataset.variables and name not in dataset.dims:
-        raise InputError(
-            f"The grid has no variable or coordinate {name!r}. {nearest(name, map(str, dataset.variables))}"
-        )
-    return dataset[name]
-
-
-def _plain(values: NDArray[Any], name: str) -> NDArray[Any]:
-    """Durations become hours."""
-    if values.dtype.kind == "m":
-        hours = values / _HOUR
-        return np.asarray(hours.astype(np.int64) if (hours % 1 == 0).all() else hours)
-    if values.dtype.kind == "M":
-        return values.astype("datetime64[us]")
-    if values.dtype.kind == "O" and values.size and hasattr(values.flat[0], "calendar"):
-        raise InputError(
-            f"{name!r} is in a model calendar. Convert it, as with Dataset.convert_calendar('standard')."
-        )
-    return (
-        values.astype(str)
-        if values.dtype.kind in "OS"
-        else values.astype(values.dtype.newbyteorder("="), copy=False)
-    )
+    model: str
+    source: Source
+    name: str | None
+    choice: tuple[str, str] | None = None
 
 
 class Grid(SourceTable):
-    """`spec` describes the flat table, whose time is the valid time."""
+    """`spec` describes the flat table. `lags` has the rounds of each lead, where they were counted."""
 
     name = "the grid"
 
-    def __init__(self, engine: Engine, source: Any, spec: Spec) -> None:
-        self._engine, self._parts = engine, open_datasets(engine, source, spec)
-        first = self._parts[0]
-        if spec.model is not None:
-            spec = spec.with_defaults(forecasts=[str(name) for name in _variable(first, spec.model).values])
-        if not spec.forecasts:
+    def __init__(self, engine: Engine, source: Any, stated: Spec, *, lists_stores: bool = False) -> None:
+        self._engine, self._stated, self._lists_stores = engine, stated, lists_stores
+        if len(stated.time) > 1:
             raise InputError(
-                f"Name the forecast variables with --forecasts. The grid has: {listed(first.data_vars)}."
+                f"Name the forecasts' one time dimension with --time, not {listed(stated.time)}."
             )
-        self._given, self._columns = spec, [column for model in spec.inputs for column in model.columns]
-        spanned = dict.fromkeys(
-            str(dim) for column in self._columns for dim in self._forecast(first, column).dims
+        main = self._open(source)
+        truth = main if stated.outcomes is None else self._open(stated.outcomes)
+        inputs = self._inputs(main)
+        sources = list(dict.fromkeys([*(own.source for own in inputs.values()), truth, main]))
+        self.parts = [part for own in sources for part in own.parts]
+        self.layers = {
+            variable: Layer(
+                stated,
+                {
+                    column: own.source.variable(str(own.name or variable or stated.outcome), own.choice)
+                    for column, own in inputs.items()
+                },
+                truth.variable(outcome) if (outcome := variable or stated.outcome) else None,
+                sources,
+            )
+            for variable in stated.variables or [""]
+        }
+        self._names = [name for own in sources for name in own.names]
+        self._models = {column: own.model for column, own in inputs.items()}
+        self.lags: dict[float, int] | None = None
+        self.spec = self._with_lag(self._flat_spec())
+        self._previous_field = (
+            self._pools_cells() and _PERSISTENCE in self.spec.reference and not stated.classes
         )
-        self._given = spec = spec.with_defaults(time=_first(_TIMES, spanned))
-        along = _variable(first, spec.time[0]).dims if len(spec.time) == 1 else ()
-        if len(along) != 1 or along[0] not in spanned:
+        if self._previous_field:
+            others = tuple(name for name in self.spec.reference if name != _PERSISTENCE)
+            forecasts = (*self.spec.forecasts, Forecast(_PERSISTENCE, (f"{_PERSISTENCE} of the field",)))
+            self.spec = replace(self.spec, forecasts=forecasts, reference=others)
+        self.notes = list(dict.fromkeys(self._describe()))
+
+    def _open(self, source: Any) -> Source:
+        spec = self._stated
+        unnamed = spec.value or spec.outcome or next(iter(spec.variables), "value")
+        parts = open_parts(self._engine, source, spec, unnamed=unnamed, lists_stores=self._lists_stores)
+        return self._source(parts)
+
+    def _source(self, parts: list[Part]) -> Source:
+        spec = self._stated
+        named = Stated(
+            next(iter(spec.time), None), spec.lag if isinstance(spec.lag, str) else None, spec.member
+        )
+        return Source(parts, named, spec.by)
+
+    def _models_of(self, main: Source) -> dict[str, _Input] | None:
+        """The models, where each is a source of its own or a value of a coordinate."""
+        spec = self._stated
+        if spec.forecasts_from:
+            return {
+                model: _Input(model, self._open(source), spec.value) for model, source in spec.forecasts_from
+            }
+        if spec.model is None:
+            return None
+        if main.has(spec.model) or len(main.parts) == 1:
+            values = [plain(held.raw(spec.model)).astype(str) for held in main.variable(spec.model)]
+            names = dict.fromkeys(np.concatenate(values).tolist())
+            return {name: _Input(name, main, spec.value, (spec.model, name)) for name in names}
+        files: dict[str, list[Part]] = {}
+        for part in main.parts:
+            files.setdefault(os.path.splitext(os.path.basename(part.name))[0], []).append(part)
+        return {name: _Input(name, self._source(parts), spec.value) for name, parts in files.items()}
+
+    def _inputs(self, main: Source) -> dict[str, _Input]:
+        """By their columns in the flat table, which no other column's name may shadow."""
+        spec, models = self._stated, self._models_of(main)
+        if models is not None:
+            spec = spec.with_defaults(forecasts=list(models))
+        if not spec.forecasts or (models is None and spec.variables):
+            variables = listed(dict.fromkeys(name for part in main.parts for name in part.dataset.data_vars))
             raise InputError(
-                f"Name the forecasts' one time dimension with --time. They have: {listed(spanned)}."
+                "Name the forecast variables with --forecasts, or a source for each model with "
+                f"--forecasts-from, which --variables needs. The grid has: {variables}."
             )
-        self._time, self._along = spec.time[0], str(along[0])
-        self._member = spec.member or _first(_MEMBERS, spanned)
-        self._lead = spec.lag if isinstance(spec.lag, str) else _first(_LEADS, first.coords)
-        self._dims = [self._along, *(dim for dim in spanned if dim not in (self._along, self._member))]
-        self._truth = None
-        if spec.outcome is not None:
-            self._truth = self._outcomes(
-                self._parts if spec.outcomes is None else open_datasets(engine, spec.outcomes, spec)
-            )
-        self.notes: list[str] = []
-        self._from_init = self._lead is not None and self._time_is_init()
-        self.spec = self._with_lag(replace(spec, model=None, value=None, member=None, outcomes=None, on=()))
-
-    def _forecast(self, dataset: xr.Dataset, column: str) -> xr.DataArray:
-        model, value = self._given.model, self._given.value
-        if model is None or value is None:
-            return _variable(dataset, column)
-        names = [str(name) for name in _variable(dataset, model).values]
-        if column not in names:
-            raise InputError(f"The grid has no model {column!r}. {nearest(column, names)}")
-        return _variable(dataset, value).isel({model: names.index(column)}, drop=True)
-
-    def _outcomes(self, parts: list[xr.Dataset]) -> list[xr.DataArray]:
-        """Each part's outcomes, with its time dimension under the forecasts' name for theirs."""
-        truths = []
-        for part in parts:
-            truth = _variable(part, str(self._given.outcome))
-            own = self._along if self._along in truth.dims else _first(_TIMES, truth.dims)
-            if own is None or any(dim != own and dim not in self._dims for dim in truth.dims):
-                raise InputError(
-                    f"The outcome has the dimensions {listed(truth.dims)}, and the forecasts "
-                    f"{listed(self._dims)}. Give the outcome a time, and the forecasts' names for the rest."
+        inputs, forecasts = {}, []
+        for model in spec.inputs:
+            columns = [
+                f"{name} (forecast)" if name in (spec.outcome, *spec.by, spec.weight, spec.where) else name
+                for name in model.columns
+            ]
+            for column, name in zip(columns, model.columns, strict=True):
+                if models is not None and name not in models:
+                    raise InputError(f"The grid has no model {name!r}. {nearest(name, models)}")
+                inputs[column] = (
+                    _Input(model.name, main, name)
+                    if models is None
+                    else models[name]._replace(model=model.name)
                 )
-            self._shares_time = self._given.outcomes is None and own == self._along
-            times = part[self._time if self._shares_time else own].values
-            truths.append(
-                truth.reset_coords(drop=True).rename({own: self._along}).assign_coords({self._along: times})
-            )
-        return truths
+            forecasts.append(Forecast(model.name, tuple(columns)))
+        self._forecasts = tuple(forecasts)
+        return inputs
 
-    def _time_is_init(self) -> bool:
-        time = self._parts[0][self._time]
-        if self._given.time_is is not None:
-            return self._given.time_is == "init"
-        if self._time in _INIT or time.attrs.get("standard_name") in _INIT:
-            return True
-        if self._time == "valid_time" or self._truth is None or self._lead in self._truth[0].dims:
-            return False
-        if not self._shares_time:
+    @property
+    def _first(self) -> Layer:
+        return next(iter(self.layers.values()))
+
+    @property
+    def lead(self) -> str | None:
+        return next((layer.lead.axes.lead for layer in self.layers.values() if layer.lead), None)
+
+    def _flat_spec(self) -> Spec:
+        spec, timed = self._stated, self._first.lead or self._first.first
+        if spec.time and not any(name == spec.time[0] for name in (*self._names, *timed.array.dims)):
             raise InputError(
-                f"{self._time!r} may be when the forecasts were made or when they are valid. "
-                "Pass --time-is init or --time-is valid."
+                f"The grid has no variable or coordinate {spec.time[0]!r}. "
+                f"{nearest(spec.time[0], self._names)}"
             )
-        self.notes.append(
-            f"{self._time!r} is taken as the valid time. If it is when forecasts were made, pass --time-is "
-            "init."
+        flat = replace(
+            spec, forecasts=self._forecasts, model=None, value=None, member=None, outcomes=None, on=()
         )
-        return False
-
-    def _lead_unit(self) -> float | None:
-        """Hours in one unit of the lead column, if it has a unit and the times are dates."""
-        lead = _variable(self._parts[0], str(self._lead))
-        unit = (
-            1.0
-            if lead.dtype.kind == "m"
-            else _HOURS_IN.get(str(lead.attrs.get("units", "")).rstrip("s") + "s")
-        )
-        return unit if self._parts[0][self._time].dtype.kind == "M" else None
-
-    def _valid_times(self, part: xr.Dataset) -> xr.DataArray:
-        times = part[self._time].reset_coords(drop=True)
-        if not self._from_init:
-            return times
-        lead = part[str(self._lead)].reset_coords(drop=True)
-        if times.dtype.kind != "M":
-            return times + lead
-        if (unit := self._lead_unit()) is None:
-            raise InputError(
-                f"{self._lead!r} has no unit, so valid times are unknown. Give it a 'units' of hours or days."
-            )
-        seconds = np.round(_plain(lead.values, str(self._lead)) * unit * 3600).astype("timedelta64[s]")
-        return times + lead.copy(data=seconds.astype("timedelta64[ns]"))
+        flat = replace(flat, forecasts_from=(), outcome=_OUTCOME if spec.variables else spec.outcome)
+        return with_added_keys(flat.with_defaults(time=timed.axes.time))
 
     def _with_lag(self, spec: Spec) -> Spec:
-        """The lead in rounds, which are init times if each lead is its own group, and else valid times."""
-        if self._lead is None or isinstance(spec.lag, float):
+        if self.lead is None or isinstance(spec.lag, float):
             return spec
-        grouped, unit = self._lead in spec.by, self._lead_unit()
-        step = 1.0
-        if unit is not None:
-            times = [
-                (part[self._time] if grouped else self._valid_times(part)).values.ravel()
-                for part in self._parts
-            ]
-            gaps = np.diff(np.unique(np.concatenate(times))) / _HOUR
-            step = float(gaps.min()) / unit if len(gaps) else step
-        longest = float(_plain(self._parts[0][self._lead].values, self._lead).max())
-        if spec.lag is None:
-            self.notes.append(
-                f"The lag follows from {self._lead!r}, at {spec.lag_step or step:g} of its units a round."
+        by_lead = self.lead in spec.by
+        if spec.lag_step is not None:
+            longest = max(float(np.nanmax(layer.schedule.lead_values)) for layer in self.layers.values())
+            return replace(spec, lag=self.lead if by_lead else max(longest, spec.lag_step))
+        lags: dict[float, int] = {}
+        for layer in self.layers.values():
+            for lead, lag in layer.schedule.lags(by_lead=by_lead).items():
+                lags[lead] = max(lags.get(lead, 0), lag)
+        if not by_lead:
+            return replace(spec, lag=float(max(*lags.values(), 1)))
+        self.lags = lags
+        return replace(spec, lag=self.lead)
+
+    def _lag_of(self, leads: NDArray[Any]) -> Ints:
+        spec = self.spec
+        if self.lags is not None:
+            rounds = np.vectorize(self.lags.get)(leads, 1) + (spec.lag_offset or 0)
+        else:
+            rounds = spec.rounds_of(
+                leads if isinstance(spec.lag, str) else np.full(leads.shape, spec.lag or 1.0)
             )
-        return spec.with_defaults(lag=self._lead if grouped else max(longest, step), lag_step=step)
+        return np.asarray(np.maximum(rounds, 1).astype(np.int64))
 
-    def _observed(self, part: xr.Dataset, index: int, rows: slice) -> xr.DataArray:
-        import xarray as xr
+    def _pooled_dims(self, layer: Layer) -> list[str]:
+        keys = filter(None, (layer.column(name) for name in self.spec.by if name not in self._added_keys))
+        apart = {axis for key in keys for axis in key.varies}
+        dims = enumerate(layer.domain.dimensions, 2)
+        return [dimension.name for axis, dimension in dims if axis not in apart and dimension.size > 1]
 
-        assert self._truth is not None
-        truth = self._truth[index if self._given.outcomes is None else 0]
-        if self._shares_time and (not self._from_init or self._lead in truth.dims):
-            return truth.isel({self._along: rows})
-        wanted = self._valid_times(part)
-        pieces = [
-            own.isel({self._along: np.flatnonzero(np.isin(own[self._along].values, wanted.values))})
-            for own in self._truth
-        ]
-        truth = xr.concat([piece.load() for piece in pieces], self._along, join="outer").rename(
-            {self._along: "when"}
+    @property
+    def _added_keys(self) -> tuple[str, ...]:
+        return with_added_keys(replace(self._stated, by=())).by
+
+    def _pools_cells(self) -> bool:
+        return any(layer.outcome and self._pooled_dims(layer) for layer in self.layers.values())
+
+    def _describe(self) -> Iterator[str]:
+        spec, told = self.spec, dict[str, list[str]]()
+        for variable, layer in self.layers.items():
+            yield from layer.notes
+            yield from doubts(layer, spec.threshold is not None or spec.score_name not in PROBABILITY_SCORES)
+            lags = self._lag_of(layer.schedule.lead_values)
+            if isinstance(self._stated.lag, float) and layer.schedule.has_length:
+                needed = max(layer.schedule.lags(by_lead=self.lead in spec.by).values())
+                if lags.max() < needed:
+                    yield (
+                        f"{WARNING} the lag is {lags.max()}, but {needed} forecasts start within the "
+                        "longest lead. Too small a lag gives false discoveries. Leave out --lag."
+                    )
+            lag = f"the lag is {span(int(lags.min()), int(lags.max()))}"
+            pooled = self._pooled_dims(layer) + [str(self.lead)] * (
+                layer.schedule.shape[1] > 1 and self.lead not in spec.by
+            )
+            told.setdefault(understanding(layer, pooled, lag, self._models), []).append(variable)
+        for text, variables in told.items():
+            yield f"Understood{f' for {listed(variables)}' if spec.variables else ''}: {text}"
+        if self._previous_field:
+            yield "persistence forecasts each cell by its own outcome, as many rounds before as the lag."
+
+    def facts(self) -> GridFacts:
+        first, lead = self._first, next((layer for layer in self.layers.values() if layer.lead), None)
+        units = {
+            name: (layer.outcome.held[0].units if layer.outcome else None) or layer.first.units
+            for name, layer in self.layers.items()
+        }
+        return GridFacts(
+            latitude=first.first.axes.latitude,
+            longitude=first.first.axes.longitude,
+            lead=self.lead,
+            lead_unit=lead.schedule.unit.name if lead and lead.schedule.unit else None,
+            units={name: own for name, own in units.items() if own},
+            cell_size=cell_size(first),
         )
-        if not truth.indexes["when"].is_unique:
-            repeated = truth.indexes["when"][truth.indexes["when"].duplicated()][0]
-            raise InputError(f"The outcome has the time {repeated} more than once. Keep one of each.")
-        truth = truth.reindex(when=np.unique(wanted.values))
-        for dim in truth.dims:
-            if dim != "when" and dim in truth.coords and dim in part.coords:
-                truth = self._on_our_cells(truth, part, str(dim))
-        return truth.sel(when=wanted)
 
-    @staticmethod
-    def _on_our_cells(truth: xr.DataArray, part: xr.Dataset, dim: str) -> xr.DataArray:
-        ours, theirs = part[dim].values, truth[dim].values
-        if "f" in (ours.dtype.kind, theirs.dtype.kind):  # One file may hold them in single precision.
-            ours, theirs = ours.astype(np.float32), theirs.astype(np.float32)
-        if not np.isin(ours, theirs).any():
-            raise InputError(
-                f"The outcomes and the forecasts share no value of {dim!r}. Put them on one grid."
-            )
-        return truth.assign_coords({dim: theirs}).reindex({dim: ours}).assign_coords({dim: part[dim].values})
+    def mesh(self) -> Mesh | None:
+        places, axes = self._first.domain.places, self._first.first.axes
+        if places is None or len(places[0]) != 2:
+            return None
+        return Mesh(
+            places[0],
+            {str(name): own for name, own in zip((axes.latitude, axes.longitude), places[1], strict=True)},
+        )
 
-    def _column(self, part: xr.Dataset, index: int, rows: slice, name: str) -> xr.DataArray:
-        if name in self._columns:
-            return self._forecast(part, name)
-        if name == self._given.outcome:
-            return self._observed(part, index, rows)
-        if name == self._time:
-            return self._valid_times(part)
-        if name == COS_LAT and name not in part.variables:
-            latitude = _variable(part, _first(("lat", "latitude"), part.variables) or "lat")
-            return latitude.copy(data=np.cos(np.deg2rad(latitude.values.astype(np.float64))))
-        return _variable(part, name)
+    def _persistence(self, layer: Layer) -> GridColumn:
+        assert layer.outcome is not None
+        schedule, outcome = layer.schedule, layer.outcome.field
+        earlier, exists = schedule.earlier_rounds(
+            self._lag_of(schedule.lead_values), by_lead=self.lead in self.spec.by
+        )
+        if outcome.pieces[0].lead and schedule.from_start:  # Outcomes lie by start and lead.
+            lags = self._lag_of(schedule.lead_values)
+            order = np.argsort(outcome.wanted[:, 0], kind="stable")
+            places = np.argsort(order)[:, None] - lags
+            earlier, exists = outcome.wanted[order[np.maximum(places, 0)], 0], places >= 0
+        pieces = tuple(replace(piece, is_in_step=False) for piece in outcome.pieces)
+        column = Masked(
+            replace(outcome, pieces=pieces, wanted=earlier),
+            layer.domain.along((TIME_AXIS, LEAD_AXIS), ~exists),
+        )
+        return Scaled(column, 100) if self.spec.percent else column
 
-    def _flat(self, index: int, rows: slice, names: Sequence[str]) -> pl.DataFrame:
-        part = self._parts[index].isel({self._along: rows})
-        sizes = {dim: part.sizes[dim] for dim in self._dims}
-        columns = {}
-        for name in names:
-            variable = self._column(part, index, rows, name).variable
-            members = {self._member: variable.sizes[self._member]} if self._member in variable.dims else {}
-            shape = sizes | members
-            if strays := [dim for dim in variable.dims if dim not in shape]:
-                raise InputError(
-                    f"{name!r} has the dimension {strays[0]!r}, which the forecasts lack. Select one value "
-                    "of it."
+    def _forecast_columns(self, layer: Layer) -> dict[str, GridColumn]:
+        is_mixed = is_partly_percent(layer)
+        return {
+            name: Scaled(placed.field, 100)
+            if is_mixed and plain_units(placed.held[0].units) == "1"
+            else placed.field
+            for name, placed in layer.forecasts.items()
+        }
+
+    def _regions(self, layer: Layer) -> Regions | None:
+        masks = {}
+        for region in self.spec.regions:
+            inside = np.ones([1] * len(layer.domain.shape), dtype=np.bool_)
+            if region.box:
+                longitude = (
+                    None if region.box.is_band else layer.position("longitude", f"The region {region.name!r}")
                 )
-            ordered = variable.transpose(*(dim for dim in shape if dim in variable.dims))
-            values = _plain(ordered.values, name).reshape([variable.sizes.get(dim, 1) for dim in shape])
-            columns[name] = np.broadcast_to(values, tuple(shape.values())).reshape(-1, *members.values())
-        return pl.DataFrame({name: pl.Series(values) for name, values in columns.items()})
+                inside = is_in_box(
+                    region.box, layer.position("latitude", f"The region {region.name!r}"), longitude
+                )
+            elif region.mask:
+                if (column := layer.column(region.mask)) is None:
+                    raise no_such_mask(region, self._names)
+                mask = layer.whole(column)
+                if (wrong := mask[np.abs(mask * (mask - 1)) > 0]).size:
+                    raise not_a_mask(region, wrong[0])
+                inside = mask == 1
+            if not inside.any():
+                raise empty_region(region)
+            masks[region.name] = inside
+        return Regions.of(masks) if masks else None
+
+    def blocks(self, variable: str, layer: Layer, names: Sequence[str]) -> Blocks:
+        spec, domain = self.spec, layer.domain
+        columns: dict[str, GridColumn | None] = dict(self._forecast_columns(layer))
+        columns[spec.time[0]] = domain.along((TIME_AXIS, LEAD_AXIS), layer.schedule.rounds)
+        if layer.outcome is not None:
+            columns[str(spec.outcome)] = layer.outcome.field
+        if self._previous_field:
+            columns[spec.forecasts[-1].columns[0]] = self._persistence(layer)
+        if spec.variables:
+            columns[VARIABLE] = domain.along((), np.array(variable))
+        for name in names:
+            if name not in columns and name not in self._added_keys:
+                columns[name] = layer.column(name)
+
+        cell_axes = min(len(set(layer.horizontal_dims)) or 2, len(domain.dimensions))
+        held = layer.first
+        chunks = held.array.encoding.get("preferred_chunks") or {}
+        stored = [
+            chunks.get(dim, 1)
+            for dim in (held.time_dim, held.lead_dim, *(own.name for own in domain.dimensions))
+        ]
+        stored = [chunk if isinstance(chunk, int) else 1 for chunk in stored]
+        width = len(columns) + sum(placed.field.members for placed in layer.forecasts.values())
+        steps = block_shape(domain.shape, stored, cell_axes, width)
+        return Blocks(domain.shape, steps, cell_axes, columns, self._regions(layer), is_ensemble_score(spec))
+
+    def _from(self, layer: Layer, blocks: Blocks, since: Since | None) -> Blocks:
+        """Only the times that have a round at or after `since`."""
+        rounds = layer.schedule.rounds
+        if since is None or rounds.dtype.kind == "U":
+            return blocks
+        start = np.datetime64(since.value.replace(tzinfo=None)) if rounds.dtype.kind == "M" else since.value
+        needed = np.flatnonzero((rounds >= start).any(axis=1))
+        return replace(blocks, times=slice(needed[0], needed[-1] + 1) if len(needed) else slice(0, 0))
+
+    @property
+    def locations(self) -> list[str] | None:
+        """None if some part is in memory."""
+        locations = [part.location for part in self.parts]
+        return None if None in locations else list(dict.fromkeys(map(str, locations)))
+
+    def columns(self, request: Request) -> list[str]:
+        return list(self._names)
 
     def read(self, request: Request) -> Raw:
-        from polars.io.plugins import register_io_source
+        names = list(request.names)
+        layers = [
+            self._from(layer, self.blocks(name, layer, names), request.since)
+            for name, layer in self.layers.items()
+        ]
+        kinds = [pa.schema(layer.types().items()) for layer in layers]
+        types = pa.unify_schemas(kinds, promote_options="permissive")
+        schema = pa.schema([types.field(name) for name in names])
+        for own in schema:
+            if own.type == pa.null():
+                raise InputError(
+                    f"The grid has no variable or coordinate {own.name!r}. {nearest(own.name, self._names)}"
+                )
+        count = sum(map(len, layers))
+        native = self._engine.generate(count, partial(flat_rows, layers, schema), schema, self.locations)
+        return Raw(native, pool=partial(self._pooled, layers) if self._can_pool(layers, schema) else None)
 
-        first, names = self._parts[0], list(request.names)
-        if not any(part.sizes[self._along] for part in self._parts):
-            raise InputError(f"The grid is empty: {self._along!r} has no values.")
-        schema = self._flat(0, slice(0, 1), names).schema
-        values = (
-            math.prod(first.sizes[dim] for dim in self._dims[1:])
-            * len(names)
-            * first.sizes.get(self._member, 1)
+    def _can_pool(self, layers: Sequence[Blocks], schema: pa.Schema) -> bool:
+        """What needs each row, or text to be read, takes the ordinary way."""
+        spec = self.spec
+        has_text = any(
+            is_text(own.type) and (own.name not in spec.by or own.name == spec.lag) for own in schema
         )
-        step = max(CHUNK_VALUES // max(values, 1), 1)
+        if spec.reference or spec.issued or spec.percent or spec.classes or has_text:
+            return False
+        cells = (
+            math.prod(own.shape[axis] for axis in pooled_axes(own, (*spec.by, *spec.time))) for own in layers
+        )
+        return min(cells) >= _WORTH_POOLING
 
-        def chunks(
-            columns: list[str] | None, predicate: pl.Expr | None, limit: int | None, _: int | None
-        ) -> Iterator[pl.DataFrame]:
-            wanted = columns or names
-            for index, part in enumerate(self._parts):
-                for start in range(0, part.sizes[self._along], step):
-                    frame = self._flat(index, slice(start, start + step), wanted)
-                    frame = pl.DataFrame([column.cast(schema[column.name]) for column in frame])[:limit]
-                    yield frame if predicate is None else frame.filter(predicate)
-                    if limit is not None and not (limit := limit - len(frame)):
-                        return
-
-        return Raw(self._engine.stage(register_io_source(chunks, schema=schema)))
+    def _pooled(self, layers: Sequence[Blocks], plan: Plan, names: Mapping[str, str]) -> Frame:
+        make = Pooling(layers, names, plan)
+        rows: Frame = nw.from_native(
+            self._engine.generate(sum(map(len, layers)), make, rows_schema(plan), self.locations)
+        )
+        # Pooled leads come out of time order, and a sort must not read the grid again.
+        is_in_order = self.lead is None or self.lead in self.spec.by
+        return rows if is_in_order else self._engine.keep(rows)

@@ -24,6 +24,8 @@ _OUTPUT_TYPES = {
     "crps": "sample",
     "absolute": "median",
     "squared": "mean",
+    "mse": "mean",
+    "rmse": "mean",
 }
 
 

@@ -14,6 +14,7 @@ _WEEKDAY = re.compile(r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,?\s+")
 _CLOCK = re.compile(
     r"(?:^|[\st,]+)(\d{1,2}):(\d\d)(?::(\d\d)(?:[.,](\d{1,6})0*)?)?\s*([ap]m)?\s*(z|utc|gmt|[+-]\d\d(?::?\d\d)?)?$"
 )
+_MET = re.compile(r"\d{8}_\d{6}")
 _PARTS = re.compile(r"\d+|[a-z]+")
 _DATE = re.compile(r"[a-z\d]+(?:[-/., ]+[a-z\d]+){1,2}\.?|\d{8}|\d{4}q[1-4]")
 
@@ -39,6 +40,8 @@ def microseconds(moment: datetime) -> int:
 def _parse(text: str, order: str) -> datetime | None:
     if len(text) == 10 and text[4] == text[7] == "-":
         return datetime.fromisoformat(text)
+    if _MET.fullmatch(text):
+        return datetime.strptime(text, "%Y%m%d_%H%M%S")
     text = _WEEKDAY.sub("", text.lower())
     clock = _CLOCK.search(text)
     date = _date(re.sub(r"(?<=\d)(st|nd|rd|th)\b", "", text[: clock.start()] if clock else text), order)

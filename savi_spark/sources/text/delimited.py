@@ -20,6 +20,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from savi_spark.folding.columns import spelled
+from savi_spark.sources.text.aligned import ALIGNED, SingleSpaced, single_spaced
 from savi_spark.sources.text.headers import TITLE_ROWS, Cells, find_columns, header_likeness
 from savi_spark.spec.options import Spec
 from savi_spark.support.errors import InputError
@@ -82,9 +83,11 @@ def _find_header(
     for separator in separators:
         stream = io.StringIO(text, newline="")
         try:
-            for row in itertools.islice(
-                csv.reader(stream, delimiter=separator, skipinitialspace=True), TITLE_ROWS
-            ):
+            lines = map(single_spaced, stream) if separator == ALIGNED else stream
+            rows = csv.reader(
+                lines, delimiter=" " if separator == ALIGNED else separator, skipinitialspace=True
+            )
+            for row in itertools.islice(rows, TITLE_ROWS):
                 likeness = header_likeness(row, wanted)
                 if likeness > best[0]:
                     best = likeness, row, separator, stream.tell()
@@ -99,8 +102,8 @@ def read_delimited(
     opener: Callable[[], IO[bytes]], path: str, wanted: Sequence[str] | None, spec: Spec
 ) -> Cells:
     stated = {"tab": "\t", "\\t": "\t"}.get(spec.separator or "", spec.separator)
-    if stated and (len(stated) != 1 or not stated.isascii() or stated in '"\r\n'):
-        raise InputError(f"--separator must be one character, or 'tab', not {stated!r}.")
+    if stated and stated != ALIGNED and (len(stated) != 1 or not stated.isascii() or stated in '"\r\n'):
+        raise InputError(f"--separator must be one character, 'tab' or 'space', not {stated!r}.")
     try:
         with ExitStack() as stack:
             head = _decompressed(stack.enter_context(opener()), stack, path).read(LONGEST_LINE)
@@ -112,6 +115,13 @@ def read_delimited(
     if len(head) == LONGEST_LINE and not re.search("[\r\n]", text):
         raise _too_long(path)
     header, separator, end = _find_header(text, [stated] if stated else _SEPARATORS, wanted)
+    if not stated and wanted:
+        aligned = _find_header(text, [ALIGNED], wanted)
+        # A title's words can match a name or two, so spaces must do better than that.
+        if header_likeness(aligned[0], wanted)[0] > max(
+            header_likeness(header, wanted)[0], len(set(wanted)) // 2
+        ):
+            header, separator, end = aligned
     positions = find_columns(header, wanted, path)
     if re.search("[\udc80-\udcff]", "".join(header)) and len(positions) < len(set(wanted or header)):
         raise InputError(f"The header of {path} is not {encoding} text. {_NAME_THE_ENCODING}")
@@ -123,7 +133,11 @@ def read_delimited(
         with ExitStack() as stack:
             file = _decompressed(stack.enter_context(opener()), stack, path)
             file.read(start)
-            for table in _parse(file, path, encoding, separator, len(header)):
+            if separator == ALIGNED:
+                tables = _parse(SingleSpaced.of(file, encoding), path, "utf-8", " ", len(header))
+            else:
+                tables = _parse(file, path, encoding, separator, len(header))
+            for table in tables:
                 yield pa.table({name: _decoded(table[at], name, path) for name, at in positions.items()})
 
     return Cells([cell.strip() for cell in header], list(positions), batches(), separator)

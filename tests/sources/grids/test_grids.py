@@ -4,7 +4,7 @@ import pytest
 import xarray as xr
 
 import savi_spark as savi
-from savi_spark.sources.grids import grid as grids
+from savi_spark.sources.grids import blocks
 from tests.helpers import assert_same, savi_command, stored
 
 OPTIONS = {"forecasts": ["physics", "neural"], "outcome": "rain", "by": ["lat", "lon", "lead"]}
@@ -46,7 +46,7 @@ def test_one_command_on_netcdf(grid, expected, engine, tmp_path):
 
 
 def test_zarr_several_files_other_orders_and_small_chunks(grid, expected, tmp_path, monkeypatch):
-    monkeypatch.setattr(grids, "CHUNK_VALUES", 1000)
+    monkeypatch.setattr(blocks, "CHUNK_VALUES", 1000)
     grid.to_zarr(tmp_path / "in.zarr")
     for index, rows in enumerate((slice(25), slice(25, None))):
         grid.isel(time=rows).to_netcdf(tmp_path / f"{index}.nc")

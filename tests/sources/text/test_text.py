@@ -227,3 +227,20 @@ def test_large_text_goes_through_disk_and_a_model_may_join_in_a_later_file(tmp_p
     DATA[120:].write_csv(tmp_path / "2.csv")
     whole = pl.concat([DATA[:120].drop("c"), DATA[120:]], how="diagonal")
     assert_same(savi.compare(tmp_path, **OPTIONS).comparisons, savi.compare(whole, **OPTIONS).comparisons)
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-16"])
+def test_columns_that_are_lined_up_with_spaces(encoding, tmp_path):
+    lines = [
+        "# units: a b",
+        "  t   site    y  a    b ",
+        '  1   "New  York" 1  0.75\t0.5',
+        "# a remark",
+        "",
+        " 2 Oslo  NA 0.5 0.5  ",
+    ]
+    (tmp_path / "in.txt").write_text("\r\n".join(lines), encoding)
+    found = savi.compare(
+        tmp_path / "in.txt", forecasts=["a", "b"], outcome="y", time="t", by="site"
+    ).comparisons
+    assert found.select("site", "loss_a").rows() == [("New  York", 0.0625)]

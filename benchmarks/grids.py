@@ -1,0 +1,113 @@
+"""Grids in WeatherBench 2's layout, from Zarr."""
+
+import shutil
+import tempfile
+import warnings
+from pathlib import Path
+
+import numpy as np
+import xarray as xr
+import zarr
+
+import savi_spark as savi
+from benchmarks.common import DATA, at_most, in_fresh_process, quietly, row, seconds
+
+LEADS, LONS, LATS = 10, 200, 100
+MODELS = ("neural", "physics")
+warnings.filterwarnings("ignore", ".*[Cc]onsolidated metadata")
+
+
+def _write(folder, first, count):
+    random, day = np.random.default_rng(first), np.timedelta64(1, "D")
+    place = {"longitude": np.arange(LONS) * 360 / LONS, "latitude": np.linspace(-89.1, 89.1, LATS)}
+    times = {"time": np.datetime64("2020-01-01", "ns") + np.arange(first, first + count) * day}
+    leads = {"prediction_timedelta": (np.arange(1, LEADS + 1) * day).astype("m8[ns]")}
+    for name in ("analysis", *MODELS):
+        coordinates = times | (leads if name in MODELS else {}) | place
+        shape = [len(own) for own in coordinates.values()]
+        dataset = xr.Dataset(
+            {"t2m": xr.DataArray(280 + random.standard_normal(shape, np.float32), coordinates)}
+        )
+        chunks = {"encoding": {"t2m": {"chunks": (5, *shape[1:])}}}
+        dataset.to_zarr(f"{folder}/{name}.zarr", **({"append_dim": "time"} if first else chunks))
+
+
+def stores(days):
+    """200,000 cells a day. Written once, and then reused."""
+    folder = DATA / f"grid-{days}"
+    if not folder.exists():
+        partial = folder.with_suffix(".partial")
+        shutil.rmtree(partial, ignore_errors=True)
+        for first in range(0, days, 50):
+            _write(partial, first, 50)
+        partial.rename(folder)
+    return str(folder)
+
+
+def options(folder):
+    return {
+        "forecasts_from": {name: f"{folder}/{name}.zarr" for name in MODELS},
+        "outcome": "t2m",
+        "by": "prediction_timedelta",
+        "weight": "cos_lat",
+        "score": "mse",
+        "method": "long_run",
+    }
+
+
+def verdict(folder, **more):
+    with savi.compare(f"{folder}/analysis.zarr", **options(folder), **more) as result:
+        return result.verdict
+
+
+def _by_xarray(folder):
+    """With dask on both cores, and in single precision."""
+    truth = xr.open_zarr(f"{folder}/analysis.zarr")["t2m"]
+    means = {}
+    for name in MODELS:
+        forecast = xr.open_zarr(f"{folder}/{name}.zarr")["t2m"].isel(time=slice(-LEADS))
+        observed = truth.sel(time=forecast["time"] + forecast["prediction_timedelta"]).drop_vars("time")
+        weights = np.cos(np.deg2rad(forecast["latitude"]))
+        means[name] = ((forecast - observed) ** 2).weighted(weights).mean(["latitude", "longitude"])
+    return xr.Dataset(means).compute()
+
+
+def grid():
+    folder = stores(1000)
+    ours, theirs = seconds(lambda: verdict(folder), lambda: _by_xarray(folder), repeats=2)
+    at_most("a regional verdict on 200M cells, against xarray's weighted mean", ours, theirs, 1.5)
+    peak = in_fresh_process(f"from benchmarks.grids import verdict\nverdict({folder!r})")
+    row("its peak memory", f"{peak:.2f} GB", "under 2 GB", peak < 2, "")
+
+
+def grid_night():
+    store, read = zarr.storage.LocalStore, []
+    get = store.get
+
+    async def counting(self, *arguments, **keywords):
+        data = await get(self, *arguments, **keywords)
+        read.append(len(data or ()))
+        return data
+
+    with tempfile.TemporaryDirectory(dir=DATA) as folder:
+        shutil.copytree(stores(1000), folder, dirs_exist_ok=True)
+        job = {"source": f"{folder}/analysis.zarr", "output": f"{folder}/out", **options(folder)}
+        quietly(savi.run, **job)
+        _write(folder, 1000, 1)
+        store.get = counting
+        quietly(savi.run, **job)
+        size = sum(file.stat().st_size for file in Path(folder).glob("*.zarr/**/*") if file.is_file())
+    share, detail = sum(read) / size, f"{sum(read) / 1e6:.0f} MB of {size / 1e6:.0f} MB"
+    row(
+        "the share of a 1,000-day grid that one more night reads",
+        f"{share:.1%}",
+        "under 5%",
+        share < 0.05,
+        detail,
+    )
+
+
+def grid_on_spark():
+    code = "from benchmarks.grids import verdict\nverdict({!r}, engine='spark')"
+    peaks = [in_fresh_process(code.format(stores(days))) for days in (1000, 100)]
+    at_most("10 times the grid on Spark: the driver's Python memory", *peaks, 1.1, "GB")

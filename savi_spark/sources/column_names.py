@@ -1,0 +1,38 @@
+"""What a column's name suggests that it holds."""
+
+from __future__ import annotations
+
+import re
+
+# A name is that of a lead if it has one of these words, and otherwise only the words after them.
+_LEAD_WORDS = {"lead", "leadtime", "horizon", "step", "steps", "ahead", "lag", "timedelta", "h", "fh", "fhr"}
+_BESIDE_LEAD = {"forecast", "fcst", "fc", "prediction", "pred", "time", "in", "n", "num", "idx", "index"} | {
+    unit + ending for unit in ("minute", "hour", "hr", "day", "week", "month", "year") for ending in ("", "s")
+}
+_LEAD_NAMES = {"forecast period", "forecast hour"}
+_ISSUE_TIME = re.compile(
+    r"(forecast |fcst |prediction )?(cutoff|cut off|issued?|init|origin|as ?of|reftime|made|created)"
+    r"( (date|time|datetime|timestamp|ts|day|at|on|beg))?"
+    r"|(forecast|fcst|prediction|run|reference|initial|initiali[sz]ation|forecast reference) (date|time)"
+)
+# These alone are as likely to mean something else: a place, a ticket, a row's upload.
+_AMBIGUOUS = re.compile(r"origin|issue|made|created( \w+)?|run time")
+
+
+def _words(name: str) -> list[str]:
+    return re.findall(r"[a-z0-9]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).lower())
+
+
+def is_named_like_a_lead(name: str) -> bool:
+    words = _words(name)
+    is_made_of_them = bool(_LEAD_WORDS & set(words)) and set(words) <= _LEAD_WORDS | _BESIDE_LEAD
+    return is_made_of_them or " ".join(words) in _LEAD_NAMES
+
+
+def is_named_like_an_issue_time(name: str) -> bool:
+    text = " ".join(_words(name))
+    return bool(_ISSUE_TIME.fullmatch(text)) and not _AMBIGUOUS.fullmatch(text)
+
+
+LATITUDES = ("lat", "latitude", "xlat", "nav_lat", "obs_lat")
+LONGITUDES = ("lon", "longitude", "long", "lng", "xlong", "nav_lon", "obs_lon")

@@ -1,0 +1,122 @@
+"""Which of a variable's coordinates is the time, the lead and so on: by CF attributes first, then by name."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, NamedTuple
+
+from savi_spark.sources.column_names import LATITUDES, LONGITUDES, is_named_like_a_lead
+from savi_spark.sources.grids.calendars import is_cftime, unit_of
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+_STARTS = (
+    "init",
+    "init_time",
+    "initial_time",
+    "initialization_time",
+    "forecast_reference_time",
+    "reference_time",
+    "reftime",
+)
+_TIMES = ("valid_time", "time", *_STARTS)
+_MEMBERS = ("member", "number", "realization", "ensemble", "ensemble_member", "ens", "member_id", "quantile")
+_LEVELS = ("level", "lev", "plev", "pressure", "pressure_level", "isobaricinhpa", "height", "depth")
+_VERTICAL = ("air_pressure", "height", "depth", "altitude", "model_level_number")
+
+
+class Axes(NamedTuple):
+    """Names of coordinates, or of dimensions without one. None where the variable has none."""
+
+    time: str | None
+    lead: str | None
+    member: str | None
+    latitude: str | None
+    longitude: str | None
+    level: str | None
+    # Coordinates that are marked or named as the time of the start, and of validity.
+    starts: tuple[str, ...]
+    valid_time: str | None
+
+
+class Stated(NamedTuple):
+    """The names that the user gave. They win wherever a variable has them."""
+
+    time: str | None = None
+    lead: str | None = None
+    member: str | None = None
+
+
+def _is_time(coordinate: xr.DataArray) -> bool:
+    return coordinate.dtype.kind == "M" or (coordinate.dtype.kind == "O" and is_cftime(coordinate.values))
+
+
+def _could_be_a_lead(array: xr.DataArray, name: str) -> bool:
+    """Unless it is a dimension, a short name such as `h` may well be a height."""
+    return array[name].ndim <= 1 and (name in array.dims or len(name) > 3 or _is_a_span(array[name]))
+
+
+def _is_a_span(coordinate: xr.DataArray) -> bool:
+    """Seconds are more often a wave's period, and `month` in months is a place in the year."""
+    unit = unit_of(coordinate)
+    is_place = unit is not None and unit.name in (f"{coordinate.name}s", "seconds")
+    return coordinate.dtype.kind == "m" or (unit is not None and not is_place)
+
+
+def find_axes(array: xr.DataArray, stated: Stated) -> Axes:
+    present = list(dict.fromkeys(map(str, (*array.dims, *array.coords))))
+    standard, marked, along = array.cf.standard_names, array.cf.coordinates, array.cf.axes
+
+    def named(names: Sequence[str]) -> list[str]:
+        return [own for name in names for own in present if own.lower() == name]
+
+    def first(*candidates: str | None) -> str | None:
+        return next((name for name in candidates if name in present), None)
+
+    dims = [str(dim) for dim in array.dims]
+    lead = first(
+        stated.lead,
+        *standard.get("forecast_period", ()),
+        *(
+            name
+            for name in present
+            if is_named_like_a_lead(name) and name != stated.time and _could_be_a_lead(array, name)
+        ),
+        *(dim for dim in dims if dim != stated.time and dim not in named(_TIMES) and _is_a_span(array[dim])),
+    )
+    starts = (*standard.get("forecast_reference_time", ()), *named(_STARTS))
+    valid = [name for name in (*named(["valid_time"]), *standard.get("time", ())) if name not in starts]
+    times = [
+        *valid,
+        *starts,
+        *along.get("T", ()),
+        *named(_TIMES),
+        *(dim for dim in dims if _is_time(array[dim])),
+    ]
+    lead_dims = set(array[lead].dims) if lead else set()
+    time = first(
+        stated.time if stated.time in present and array[stated.time].ndim <= 1 else None,
+        *(name for name in times if name in dims and name != lead),
+        *(
+            name
+            for name in (*starts, *times)
+            if array[name].ndim == 1 and not lead_dims & set(array[name].dims)
+        ),
+        *(name for name in (*starts, *times) if array[name].ndim == 0),
+        *(name for name in times if array[name].ndim == 1),
+    )
+    if stated.time in valid and array[stated.time].dims != array[time or stated.time].dims:
+        time = first(*starts, time)  # Valid times that vary with the lead follow from the start.
+    members = (stated.member, *standard.get("realization", ()), *named(_MEMBERS))
+    vertical = [own for name in _VERTICAL for own in standard.get(name, ())]
+    return Axes(
+        time=time,
+        lead=lead,
+        member=first(*(name for name in members if name in dims), *members),
+        latitude=first(*marked.get("latitude", ()), *named(LATITUDES)),
+        longitude=first(*marked.get("longitude", ()), *named(LONGITUDES)),
+        level=first(*along.get("Z", ()), *marked.get("vertical", ()), *vertical, *named(_LEVELS)),
+        starts=starts,
+        valid_time=first(*valid),
+    )

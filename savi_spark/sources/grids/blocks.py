@@ -1,0 +1,193 @@
+"""A layer as rows, a block at a time. This is what is sent to an executor, and it holds no values."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+import pyarrow as pa
+from numpy.typing import NDArray
+
+from savi_spark.sources.grids.fields import Block, GridColumn, Known, Values, as_floats, within
+from savi_spark.sources.regions import REGION
+from savi_spark.support.arrays import Bools, Ints
+
+# A block has about this many values, and at most the second where the file's own chunks are larger.
+CHUNK_VALUES, _MOST_VALUES = 4_000_000, 48_000_000
+
+
+class Regions(NamedTuple):
+    """Cells that lie in the same regions have the same pattern."""
+
+    names: tuple[str, ...]
+    patterns: Ints  # It broadcasts to the domain.
+    members: Bools  # For each pattern and region.
+
+    @classmethod
+    def of(cls, masks: Mapping[str, Bools]) -> Regions:
+        stacked = np.stack(np.broadcast_arrays(*masks.values()), axis=-1)
+        packed = np.packbits(stacked.reshape(-1, len(masks)), axis=1)
+        _, firsts, patterns = np.unique(
+            packed.view(f"V{packed.shape[1]}").ravel(), return_index=True, return_inverse=True
+        )
+        return cls(
+            tuple(masks), patterns.reshape(stacked.shape[:-1]), stacked.reshape(-1, len(masks))[firsts]
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Scaled:
+    column: GridColumn
+    factor: float
+    dtype = np.dtype(np.float64)
+
+    @property
+    def varies(self) -> frozenset[int]:
+        return self.column.varies
+
+    def read(self, block: Block) -> Values:
+        return Values(as_floats(self.column.read(block)).astype(np.float64) * self.factor)
+
+
+@dataclass(frozen=True, eq=False)
+class Masked:
+    """A column that is absent at some times and leads."""
+
+    column: GridColumn
+    absent: Known
+    dtype = np.dtype(np.float64)
+
+    @property
+    def varies(self) -> frozenset[int]:
+        return self.column.varies | self.absent.varies
+
+    def read(self, block: Block) -> Values:
+        return Values(np.where(self.absent.read(block).array, np.nan, as_floats(self.column.read(block))))
+
+
+def block_shape(
+    shape: Sequence[int], stored: Sequence[int], cell_axes: int, values_a_row: int
+) -> tuple[int, ...]:
+    """Whole chunks of the file and whole fields, as many as fit."""
+    outer = len(shape) - cell_axes
+    steps = [min(chunk, size) for chunk, size in zip(stored[:outer], shape, strict=False)] + list(
+        shape[outer:]
+    )
+    for axis in range(outer):
+        while steps[axis] > 1 and math.prod(steps) * values_a_row > _MOST_VALUES:
+            steps[axis] = -(-steps[axis] // 2)
+    for axis in reversed(range(outer)):
+        room = max(CHUNK_VALUES // max(math.prod(steps) * values_a_row, 1), 1)
+        steps[axis] = max(min(steps[axis] * room, shape[axis]), 1)
+    return tuple(steps)
+
+
+def _lists(values: NDArray[Any], shape: Sequence[int], cell_axes: int, is_ensemble: bool) -> pa.Array:
+    """A member that is absent from a whole field is padding. Any other gap leaves the forecast missing."""
+    kept = np.ones(1, dtype=np.bool_)
+    if is_ensemble:
+        kept = ~np.isnan(values).all(axis=tuple(range(len(shape) - cell_axes, len(shape))), keepdims=True)
+    whole = (*shape, values.shape[-1])
+    values = np.broadcast_to(values.astype(np.float64), whole)
+    if kept.all():
+        flat, lengths = values.ravel(), np.full(math.prod(shape), whole[-1])
+    else:
+        kept = np.broadcast_to(kept, whole)
+        flat, lengths = values[kept], kept.sum(axis=-1).ravel()
+    return pa.LargeListArray.from_arrays(np.append(0, np.cumsum(lengths)), flat)
+
+
+@dataclass(frozen=True, eq=False)
+class Blocks:
+    """`columns` is None for a key that this variable lacks. The last `cell_axes` axes make up a field."""
+
+    shape: tuple[int, ...]
+    steps: tuple[int, ...]
+    cell_axes: int
+    columns: Mapping[str, GridColumn | None]
+    regions: Regions | None
+    has_ensembles: bool
+    times: slice = field(default_factory=lambda: slice(None))
+
+    @property
+    def _counts(self) -> list[int]:
+        first, stop, _ = self.times.indices(self.shape[0])
+        sizes = stop - first // self.steps[0] * self.steps[0] if stop > first else 0, *self.shape[1:]
+        return [-(-size // max(step, 1)) for size, step in zip(sizes, self.steps, strict=True)]
+
+    def __len__(self) -> int:
+        return math.prod(self._counts)
+
+    def block(self, index: int) -> Block:
+        """In time order, and in step with the file's chunks."""
+        first, stop, _ = self.times.indices(self.shape[0])
+        places = list(map(int, np.unravel_index(index, self._counts)))
+        places[0] += first // self.steps[0]
+        spans = [
+            slice(place * step, min((place + 1) * step, size))
+            for place, step, size in zip(places, self.steps, self.shape, strict=True)
+        ]
+        return (slice(max(spans[0].start, first), min(spans[0].stop, stop)), *spans[1:])
+
+    def flat(self, values: Values, shape: Sequence[int], order: Sequence[int] | None = None) -> pa.Array:
+        """A value for each place in a block of that shape, with the axes in `order`."""
+        array, absent = values
+        if order is not None:
+            members = range(len(shape), array.ndim)
+            array = array.transpose(*order, *members)
+            absent = None if absent is None else absent.transpose(*order, *members)
+            shape = [shape[axis] for axis in order]
+        if array.ndim > len(shape):
+            return _lists(as_floats(Values(array, absent)), shape, self.cell_axes, self.has_ensembles)
+        mask = None if absent is None else np.broadcast_to(absent, shape).ravel()
+        if array.dtype.kind in "OU":
+            places = np.broadcast_to(np.arange(array.size).reshape(array.shape), shape).ravel()
+            return pa.array(array.ravel().tolist(), pa.large_string()).take(pa.array(places, mask=mask))
+        return pa.array(np.broadcast_to(array, shape).ravel(), mask=mask)
+
+    def types(self) -> dict[str, pa.DataType]:
+        kinds = {}
+        for name, column in self.columns.items():
+            if column is None:
+                kinds[name] = pa.null()
+            elif len(self.shape) in column.varies:
+                kinds[name] = pa.large_list(pa.float64())
+            else:
+                kinds[name] = (
+                    pa.large_string() if column.dtype.kind in "OU" else pa.from_numpy_dtype(column.dtype)
+                )
+        return kinds | ({REGION: pa.large_string()} if self.regions else {})
+
+    def rows(self, block: Block) -> pa.Table:
+        """A place comes once for each region that it lies in."""
+        shape = [span.stop - span.start for span in block]
+        table = pa.table(
+            {
+                name: pa.nulls(math.prod(shape)) if column is None else self.flat(column.read(block), shape)
+                for name, column in self.columns.items()
+            }
+        )
+        if self.regions is None:
+            return table
+        patterns = within(self.regions.patterns, block)
+        parts = []
+        for name, members in zip(self.regions.names, self.regions.members.T, strict=True):
+            part = table.filter(np.broadcast_to(members[patterns], shape).ravel())
+            parts.append(part.append_column(REGION, pa.repeat(pa.scalar(name, pa.large_string()), len(part))))
+        return pa.concat_tables(parts)
+
+
+def nth_block(layers: Sequence[Blocks], index: int) -> tuple[Blocks, Block]:
+    for layer in layers:
+        if index < len(layer):
+            return layer, layer.block(index)
+        index -= len(layer)
+    raise IndexError(index)
+
+
+def flat_rows(layers: Sequence[Blocks], schema: pa.Schema, index: int) -> pa.Table:
+    layer, block = nth_block(layers, index)
+    return layer.rows(block).select(schema.names).cast(schema)

@@ -1,0 +1,142 @@
+"""Times in any calendar, and leads in any unit."""
+
+from __future__ import annotations
+
+import datetime
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+from savi_spark.support.arrays import Ints
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+# datetime64, numbers, text, or the objects of cftime.
+Times: TypeAlias = NDArray[Any]
+
+_HOUR = np.timedelta64(3600, "s")
+_DAYS_IN_A_MONTH = 30
+
+
+class Unit(NamedTuple):
+    """A length of time: some hours, or some months of the calendar."""
+
+    name: str
+    hours: float = 0.0
+    months: int = 0
+
+    @property
+    def size(self) -> float:
+        return self.months or self.hours
+
+
+HOURS = Unit("hours", hours=1)
+_UNITS = {
+    spelling: unit
+    for unit, short in (
+        (Unit("seconds", hours=1 / 3600), "s sec secs"),
+        (Unit("minutes", hours=1 / 60), "min mins"),
+        (HOURS, "h hr hrs"),
+        (Unit("days", hours=24), "d"),
+        (Unit("pentads", hours=120), ""),
+        (Unit("weeks", hours=168), "w wk wks"),
+        (Unit("months", months=1), "mon mons mo"),
+        (Unit("seasons", months=3), ""),
+        (Unit("years", months=12), "y yr yrs a"),
+    )
+    for spelling in (unit.name, unit.name[:-1], *short.split())
+}
+
+
+def unit_of(lead: xr.DataArray) -> Unit | None:
+    return HOURS if lead.dtype.kind == "m" else _UNITS.get(str(lead.attrs.get("units", "")).strip().lower())
+
+
+def is_cftime(times: Times) -> bool:
+    return times.dtype.kind == "O" and times.size > 0 and hasattr(times.flat[0], "calendar")
+
+
+def has_dates(times: Times) -> bool:
+    return times.dtype.kind == "M" or is_cftime(times)
+
+
+def calendar_of(times: Times) -> str:
+    name: str = times.flat[0].calendar if is_cftime(times) else "standard"
+    return "standard" if name == "proleptic_gregorian" else name
+
+
+def _instants(times: Times) -> Times:
+    """The same dates in our calendar. A day that it lacks goes into the last second of its month."""
+    labels = np.array(
+        [(own.year, own.month, own.day, own.hour, own.minute, own.second) for own in times.flat]
+    )
+    year, month, day, hour, minute, second = labels.T
+    months = ((year - 1970) * 12 + month - 1).astype("datetime64[M]")
+    instants = (
+        months.astype("datetime64[us]") + ((((day - 1) * 24 + hour) * 60 + minute) * 60 + second) * 10**6
+    )
+    end = (months + 1).astype("datetime64[us]")
+    squeezed = end - 10**6 + 1 + (instants - end).astype(np.int64) // 10**6
+    return np.asarray(np.where(instants >= end, squeezed, instants).reshape(times.shape))
+
+
+def plain(values: NDArray[Any]) -> NDArray[Any]:
+    """In a type that a table can hold. Durations become hours."""
+    if values.dtype.kind == "m":
+        hours = values / _HOUR
+        return np.asarray(hours.astype(np.int64) if (hours % 1 == 0).all() else hours)
+    if is_cftime(values):
+        return _instants(values)
+    if values.dtype.kind == "M":
+        return values.astype("datetime64[us]")
+    if values.dtype.kind in "OST":
+        return values.astype(object).astype(str) if values.dtype.kind == "T" else values.astype(str)
+    return values.astype(values.dtype.newbyteorder("="), copy=False)
+
+
+def _months_later(times: Times, months: Ints) -> Times:
+    """On the same day of the month, or on its last."""
+    if is_cftime(times):
+
+        def later(time: Any, count: int) -> Any:
+            year, month = divmod(time.year * 12 + time.month - 1 + int(count), 12)
+            first = time.replace(year=year, month=month + 1, day=1)
+            return first.replace(day=min(time.day, first.daysinmonth))
+
+        return np.asarray(np.frompyfunc(later, 2, 1)(times, months))
+    month, day = times.astype("datetime64[M]"), times.astype("datetime64[D]")
+    moved = (month + months).astype("datetime64[D]") + (day - month)
+    return np.asarray(np.minimum(moved, (month + months + 1).astype("datetime64[D]") - 1) + (times - day))
+
+
+def later_by(times: Times, leads: NDArray[Any], unit: Unit | None) -> Times:
+    """In the times' own calendar. Numbers are simply added."""
+    if unit is None or not has_dates(times):
+        return np.asarray(times + leads)
+    hours = leads.astype(np.float64) * unit.hours
+    if unit.months:
+        months = leads.astype(np.float64) * unit.months
+        times = _months_later(times, np.trunc(months).astype(np.int64))
+        hours = (months - np.trunc(months)) * _DAYS_IN_A_MONTH * 24
+    steps = np.round(hours * 3600).astype("timedelta64[s]")
+    return np.asarray(times + (steps.astype(datetime.timedelta) if is_cftime(times) else steps))
+
+
+def period_of(times: Times) -> str | None:
+    """numpy's code for a day, a month or a year, if the times are one to each of those."""
+    times = np.unique(times[~np.isnat(times)])
+    if len(times) < 2:
+        return None
+    days = np.median(np.diff(times) / np.timedelta64(1, "D"))
+    for code, least, most in (("D", 1, 1), ("M", 28, 31), ("Y", 360, 366)):
+        if least <= days <= most and len(np.unique(times.astype(f"datetime64[{code}]"))) == len(times):
+            return code
+    return None
+
+
+def period_start(times: Times, period: str | None, ahead: int = 0) -> Times:
+    return (
+        times if period is None else (times.astype(f"datetime64[{period}]") + ahead).astype("datetime64[us]")
+    )
