@@ -3,6 +3,7 @@
 import shutil
 import tempfile
 import warnings
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -36,11 +37,11 @@ def stores(days):
     """200,000 cells a day. Written once, and then reused."""
     folder = DATA / f"grid-{days}"
     if not folder.exists():
-        partial = folder.with_suffix(".partial")
-        shutil.rmtree(partial, ignore_errors=True)
+        unfinished = folder.with_suffix(".partial")
+        shutil.rmtree(unfinished, ignore_errors=True)
         for first in range(0, days, 50):
-            _write(partial, first, 50)
-        partial.rename(folder)
+            _write(unfinished, first, 50)
+        unfinished.rename(folder)
     return str(folder)
 
 
@@ -60,21 +61,25 @@ def verdict(folder, **more):
         return result.verdict
 
 
-def _by_xarray(folder):
-    """With dask on both cores, and in single precision."""
-    truth = xr.open_zarr(f"{folder}/analysis.zarr")["t2m"]
-    means = {}
-    for name in MODELS:
-        forecast = xr.open_zarr(f"{folder}/{name}.zarr")["t2m"].isel(time=slice(-LEADS))
-        observed = truth.sel(time=forecast["time"] + forecast["prediction_timedelta"]).drop_vars("time")
-        weights = np.cos(np.deg2rad(forecast["latitude"]))
-        means[name] = ((forecast - observed) ** 2).weighted(weights).mean(["latitude", "longitude"])
-    return xr.Dataset(means).compute()
+def _by_xarray(folder, *, with_dask):
+    """In single precision: all at once on both cores, or a chunk at a time."""
+    settings = {} if with_dask else {"chunks": None}
+    truth, *forecasts = (
+        xr.open_zarr(f"{folder}/{name}.zarr", **settings)["t2m"] for name in ("analysis", *MODELS)
+    )
+    days, weights = truth.sizes["time"] - LEADS, np.cos(np.deg2rad(truth["latitude"]))
+    for start in range(0, days, step := days if with_dask else 10):
+        own = xr.Dataset(dict(zip(MODELS, forecasts, strict=True))).isel(time=slice(start, start + step))
+        recent = truth if with_dask else truth.isel(time=slice(start, start + step + LEADS)).load()
+        observed = recent.sel(time=own["time"] + own["prediction_timedelta"]).drop_vars("time")
+        ((own - observed) ** 2).weighted(weights).mean(["latitude", "longitude"]).compute()
 
 
 def grid():
     folder = stores(1000)
-    ours, theirs = seconds(lambda: verdict(folder), lambda: _by_xarray(folder), repeats=2)
+    baselines = [partial(_by_xarray, folder, with_dask=own) for own in (True, False)]
+    ours, *both = seconds(lambda: verdict(folder), *baselines, repeats=2)
+    theirs = min(both)
     at_most("a regional verdict on 200M cells, against xarray's weighted mean", ours, theirs, 1.5)
     peak = in_fresh_process(f"from benchmarks.grids import verdict\nverdict({folder!r})")
     row("its peak memory", f"{peak:.2f} GB", "under 2 GB", peak < 2, "")

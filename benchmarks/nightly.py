@@ -1,7 +1,5 @@
 """One more night, on a Delta source with a file for each day."""
 
-import contextlib
-import io
 import os
 import statistics
 import tempfile
@@ -10,7 +8,7 @@ import time
 import deltalake
 
 import savi_spark as savi
-from benchmarks.common import DATA, at_most, days, options
+from benchmarks.common import DATA, at_most, days, options, quietly
 
 GROUPS = 20_000
 
@@ -35,8 +33,7 @@ class Job:
 
     def run(self, **more):
         start = time.perf_counter()
-        with contextlib.redirect_stdout(io.StringIO()):
-            savi.run(source=self.source, output=self.output, **options(), **more)
+        quietly(savi.run, source=self.source, output=self.output, **options(), **more)
         return time.perf_counter() - start
 
     def night(self):

@@ -21,7 +21,12 @@ ROOT = Path(__file__).parents[1]
 
 @pytest.mark.parametrize(
     "name",
-    ["first_comparison", "weather_grid", pytest.param("nightly_on_databricks", marks=pytest.mark.spark)],
+    [
+        "first_comparison",
+        "weather_grid",
+        "weather_scorecard",
+        pytest.param("nightly_on_databricks", marks=pytest.mark.spark),
+    ],
 )
 def test_notebooks_run(name, request):
     if "databricks" in name:

@@ -81,17 +81,19 @@ class Layer:
         forecasts = {
             name: _with_members(own, outcome[0] if outcome else None, spec) for name, own in forecasts.items()
         }
-        for held in (*(held for own in forecasts.values() for held in own), *(outcome or ())):
+        # A forecast without a time, such as a climatological field, holds at all times.
+        timed = [own for own in forecasts.values() if own[0].axes.time]
+        for held in (*(outcome or ()), *(() if timed else next(iter(forecasts.values())))):
             if held.axes.time is None:
                 raise InputError(
                     f"Name the time dimension of {held.name} with --time. It has: {listed(held.array.dims)}."
                 )
-        self.first = next(iter(forecasts.values()))[0]
+        self.first = timed[0][0]
         self._is_together = bool(outcome) and any(own.part is self.first.part for own in outcome or ())
-        self.lead = next((own[0] for own in forecasts.values() if own[0].axes.lead), None)
+        self.lead = next((own[0] for own in timed if own[0].axes.lead), None)
         renamed = {ours: theirs or ours for ours, _, theirs in (pair.partition("=") for pair in spec.on)}
         self.domain = Domain(
-            self._schedule(forecasts.values()), self._dimensions(forecasts.values()), self.first, renamed
+            self._schedule(timed), self._dimensions([*timed, *forecasts.values()]), self.first, renamed
         )
         self.forecasts = {name: self._forecast(own) for name, own in forecasts.items()}
         self.outcome = None if outcome is None else self._place_outcome(outcome)
@@ -335,6 +337,8 @@ class Layer:
     def times_held(self, placed: Placed) -> Bools:
         """For each time and lead, whether some file has it."""
         field, held = placed.field, np.zeros(self.schedule.shape, dtype=np.bool_)
+        if field.pieces[0].times is None:
+            return ~held
         by_leads: dict[bytes, list[Piece]] = {}
         for piece in field.pieces:
             by_leads.setdefault(piece.lead.indices.tobytes() if piece.lead else b"", []).append(piece)

@@ -308,3 +308,10 @@ def test_regional_persistence_is_the_previous_field(by):
     rows = y.rename("y").to_dataframe().reset_index().assign(a=0.0)
     flat = savi.compare(rows, **OPTIONS | {"forecasts": "a"}, time="time", reference="persistence")
     assert "persistence forecasts every row of a round by a mean" in warnings(flat)
+
+
+def test_a_forecast_without_a_time_holds_at_all_times():
+    grid = xr.Dataset({"a": Y.mean("time"), "b": Y - 1, "y": Y})
+    assert savi.compare(grid, **OPTIONS).comparisons["loss_a"].item() == pytest.approx(
+        abs(Y - grid["a"]).mean()
+    )
