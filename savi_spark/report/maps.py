@@ -10,9 +10,10 @@ import polars as pl
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Normalize, to_rgb
+from matplotlib.ticker import MaxNLocator
 
 from savi_spark.report.coastlines import coastlines
-from savi_spark.report.picture_data import map_cells
+from savi_spark.report.picture_data import map_of
 from savi_spark.report.style import GREY, INK, SCALE, Picture, model_names, new_figure, no_math
 from savi_spark.report.views import View
 from savi_spark.support.arrays import Floats
@@ -83,20 +84,9 @@ def _panel(axes: Axes, cells: pl.DataFrame, norm: Normalize, reach: Sequence[flo
     axes.tick_params(labelsize=8)
 
 
-def _in_one_piece(cells: pl.DataFrame) -> pl.DataFrame:
-    """An area across the meridian at which longitudes start again is drawn whole."""
-    lons = cells["lon"].unique().sort().to_numpy()
-    gaps = np.diff(lons, append=lons[0] + 360)
-    if gaps.max() <= 2 * gaps[-1] or gaps.max() < 30:
-        return cells
-    last = lons[gaps.argmax()]
-    moved = pl.when(pl.col("lon") > last).then(pl.col("lon") - 360).otherwise(pl.col("lon"))
-    return cells.with_columns(lon=moved + (360 if last < 0 else 0))
-
-
 def draw_map(view: View) -> Picture:
     view = view.of_one_field()
-    panels = {title: _in_one_piece(cells) for title, cells in map_cells(view).items() if len(cells)}
+    panels, cell_size = map_of(view)
     if not panels:
         raise InputError("There is nothing to map: no group has both a latitude and a longitude.")
     (a, b), first = model_names(view), next(iter(panels.values()))
@@ -117,12 +107,13 @@ def draw_map(view: View) -> Picture:
     for axes, (title, cells) in zip(every, panels.items(), strict=True):
         reach = float(np.quantile(cells["value"].abs().to_numpy(), 0.98)) or 1.0
         norm = Normalize(-reach, reach, clip=True)
-        _panel(axes, cells, norm, view.findings.about.grid.get("cell_size"))
+        _panel(axes, cells, norm, cell_size)
         axes.set_title(no_math(title), fontsize=10)
         bar = figure.colorbar(
             ScalarMappable(norm, SCALE), ax=axes, location="bottom", shrink=0.8, aspect=30, extend="both"
         )
         bar.set_label(no_math(view.measure(view.fixed)), fontsize=9)
+        bar.locator = MaxNLocator(4, symmetric=True)
         bar.ax.tick_params(labelsize=8)
     every[0].set_ylabel("latitude")
     marks = f"▲ {a}, ▼ {b}" if max(map(len, panels.values())) <= _MARKED_CELLS else "in full colour"

@@ -19,29 +19,48 @@ from savi_spark.support.errors import InputError
 MAP_BINS, MAP_PANELS, CARD_ROWS, CARD_COLUMNS, CARD_PANELS = 240, 3, 24, 16, 6
 # Positions that differ by less than this many digits are one line of a grid.
 _DIGITS = 6
+# Longitudes are counted the other way only if that saves this many degrees.
+_GAP = 60
 
 
-def _binned(view: View, frame: Frame, key: str) -> nw.Expr:
-    value = nw.col(key).cast(nw.Float64).round(_DIGITS)
+def _binned(view: View, frame: Frame, value: nw.Expr) -> tuple[nw.Expr, float]:
+    """The centres of at most MAP_BINS bins, and their size; 0 where there is no need for bins."""
     low, high, count = view.collect(
         frame.select(low=value.min(), high=value.max(), count=value.n_unique())
     ).row(0)
     if count <= MAP_BINS:
-        return value
+        return value, 0.0
     # Whole numbers of grid lines to a bin, so that no stripes appear.
     size: float = (high - low) / (count - 1) * math.ceil(count / MAP_BINS)
-    centres: nw.Expr = ((value - low) / size + 1e-6).floor() * size + (low + size / 2)
-    return centres
+    return ((value - low) / size + 1e-6).floor() * size + (low + size / 2), size
 
 
-def map_cells(view: View) -> dict[str, pl.DataFrame]:
-    """For each panel: lat, lon, and the mean `value` and `found` in that cell."""
+def _in_one_piece(view: View, frame: Frame, lon: nw.Expr) -> nw.Expr:
+    """An area across the meridian at which longitudes start again is counted the other way."""
+    ways = [lon, (lon + 540) % 360 - 180, (lon + 360) % 360]
+    spans = view.collect(
+        frame.select(**{f"span{index}": own.max() - own.min() for index, own in enumerate(ways)})
+    ).row(0)
+    return ways[spans.index(min(spans))] if spans[0] and min(spans) < spans[0] - _GAP else lon
+
+
+class Map(NamedTuple):
+    panels: dict[str, pl.DataFrame]  # Each with lat, lon, and the mean `value` and `found` in that cell.
+    cell_size: list[float] | None  # Half the height and width of a curvilinear cell.
+
+
+def map_of(view: View) -> Map:
     if view.position is None:
         raise InputError("A map needs numeric `by` columns named lat and lon, or latitude and longitude.")
     frame = view.signed().drop_nulls(list(view.position))
-    places = {
-        name: _binned(view, frame, key) for name, key in zip(("lat", "lon"), view.position, strict=True)
-    }
+    lat, lon = (nw.col(key).cast(nw.Float64) for key in view.position)
+    places = {"lat": lat.round(_DIGITS), "lon": _in_one_piece(view, frame, lon).round(_DIGITS)}
+    cell_size = view.findings.about.grid.get("cell_size")
+    if view.findings.size > MAP_BINS**2:
+        (places["lat"], height), (places["lon"], width) = (
+            _binned(view, frame, own) for own in places.values()
+        )
+        cell_size = cell_size and [cell_size[0] + height / 2, cell_size[1] + width / 2]
     value = nw.col("loss_b").sqrt() - nw.col("loss_a").sqrt() if view.score == "rmse" else nw.col("advantage")
     others = [key for key in view.findings.keys if key not in (*view.position, *view.fixed)]
     facet = view.lead if view.lead in others else next(iter(others), None)
@@ -52,7 +71,7 @@ def map_cells(view: View) -> dict[str, pl.DataFrame]:
         cells[view.place(panel)] = view.collect(
             own.group_by("lat", "lon").agg(nw.col("value", "found").mean())
         )
-    return cells
+    return Map({title: own for title, own in cells.items() if len(own)}, cell_size)
 
 
 class Card(NamedTuple):
