@@ -11,6 +11,8 @@ artifacts:
   wheel:
     type: whl
     path: ..
+    # Serverless compute keeps a cached wheel until its version changes.
+    dynamic_version: true
     build: python3 -m pip wheel --no-deps --wheel-dir dist .
 
 resources:

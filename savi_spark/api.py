@@ -18,6 +18,7 @@ from savi_spark.findings.result_tables import findings_of
 from savi_spark.folding.plan import Plan
 from savi_spark.results import CalibrationResult, CounterfactualResult, Result
 from savi_spark.sources.archive import Archive, refuse_empty
+from savi_spark.sources.feeding import Feed
 from savi_spark.sources.tables import is_pandas_frame
 from savi_spark.spec.keywords import (
     CalibrationKeywords,
@@ -27,10 +28,11 @@ from savi_spark.spec.keywords import (
     JobKeywords,
 )
 from savi_spark.spec.options import NOT_FOR_CALIBRATION, NOT_FOR_COUNTERFACTUAL, CounterfactualSpec, Spec
-from savi_spark.store.job import Job
-from savi_spark.store.nightly import run_job
+from savi_spark.store.job import jobs_of
+from savi_spark.store.nightly import Orders
 from savi_spark.store.output import Output
 from savi_spark.store.runs import Run
+from savi_spark.store.sections import run_sections
 from savi_spark.support.failures import explained
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
@@ -77,10 +79,13 @@ def _fold(kind: str, data: Any, options: Mapping[str, Any], without: tuple[str, 
         archive = Archive(engine, data, spec)
         assembled = archive.read()
         plan = (Plan.comparing if kind == COMPARISONS else Plan.calibrating)(assembled.canonical)
-        folded = archive.fold(plan, assembled)
+        feed = Feed(archive, plan, assembled)
+        folded = feed.fold(feed.latest_period)
         refuse_empty(archive, folded.counts.rows)
         names = Names(kind, plan.spec, assembled.likes)
-        about = About.of_fold(kind, plan, names, folded.counts, archive, assembled.parts[0].unused)
+        about = About.of_fold(
+            kind, plan, names, folded, archive, assembled.parts[0].unused, feed.latest_period
+        )
         return replace(
             findings_of(engine, plan, folded, names, about),
             mesh=archive.grid.mesh() if archive.grid else None,
@@ -132,22 +137,25 @@ def counterfactual(data: Any, **options: Unpack[CounterfactualKeywords]) -> Coun
 
 @_with_options(Spec, JobKeywords)
 def run(
-    job: str | os.PathLike[str] | None = None, *, rebuild: bool = False, **keys: Unpack[JobKeywords]
+    job: str | os.PathLike[str] | None = None,
+    *,
+    rebuild: bool = False,
+    dry_run: bool = False,
+    verify: bool = False,
+    **keys: Unpack[JobKeywords],
 ) -> Run:
     """Run the nightly job, print what changed, and return the run's record.
 
-    `job` is a TOML file; `keys` add to it or stand in for it. After a successful run the tables equal
-    those of a run from scratch. Raises InputError for bad data or changed settings, ConcurrentRunError if
-    another run won, and SaviError for the rest. It never exits the process.
+    `job` is a TOML file; `keys` add to it or stand in for it, and `source` may then be a frame. After a
+    successful run the tables equal those of a run from scratch, which `verify` checks. A `dry_run` writes
+    nothing. Raises InputError for bad data or changed settings, ConcurrentRunError if another run won, and
+    SaviError for the rest. It never exits the process.
     """
-    described = Job.of(job, keys)
-    jars = described.delta_jars and described.path(described.delta_jars)
-    where = {"engine": described.engine, "storage_options": described.storage_options, "delta_jars": jars}
-    with _engine_for(None, where) as engine:
-        engine.use_scratch(described.locate(engine, described.scratch or described.output, schema=True))
-        record = run_job(engine, described, rebuild)
-    engine.release()
-    print(record)
+    record, failure = run_sections(jobs_of(job, keys), Orders(rebuild, dry_run, verify))
+    if failure is None or record.sections:
+        print(record)
+    if failure is not None:
+        raise failure
     return record
 
 

@@ -15,7 +15,7 @@ from savi_spark.findings.names import (
     MODEL_SETS,
     OVERALL,
 )
-from savi_spark.folding.schemas import PATHS
+from savi_spark.folding.schemas import PATHS, REJECTED
 from savi_spark.report import wording
 from savi_spark.store.output import Output
 from savi_spark.support.errors import InputError
@@ -99,6 +99,11 @@ class _SequentialResult(_Result):
     def paths(self) -> Any:
         """A row for each round; None unless `paths` was asked for."""
         return self._table(PATHS)
+
+    @cached_property
+    def rejected(self) -> Any:
+        """A row for each row that was skipped for a bad value; None unless `bad_rows` is "skip"."""
+        return self._table(REJECTED)
 
 
 class Result(_SequentialResult):

@@ -16,6 +16,7 @@ _HEAD = '''"""The functions' keywords, as types. `make keywords` writes this fil
 
 from __future__ import annotations
 
+import datetime
 from collections.abc import Mapping, Sequence
 from os import PathLike
 from typing import TYPE_CHECKING, Any, Literal, TypedDict
@@ -33,9 +34,11 @@ class EngineKeywords(TypedDict, total=False):
 _JOB = """
 
 class JobKeywords(CompareKeywords, total=False):
-    source: str | PathLike[str] | None
+    source: Any
     output: str | PathLike[str] | None
     settle: int | None
+    trust_settled: bool | None
+    compare: Mapping[str, Mapping[str, Any]] | None
 """
 # What each kind of option takes.
 _TYPES: Mapping[Any, str] = {
@@ -53,6 +56,10 @@ _TYPES: Mapping[Any, str] = {
     kinds.forecasts: "Sequence[str] | Mapping[str, Sequence[str]]",
     kinds.sources: "Mapping[str, Any] | Sequence[str]",
     kinds.regions: "Mapping[str, str | Sequence[float]] | Sequence[str]",
+    kinds.expression: "str",
+    kinds.derived: "Mapping[str, str] | Sequence[str]",
+    kinds.moment: "datetime.date | float | str",
+    kinds.duration: "float | str",
     kinds.anything: "Any",
 }
 

@@ -49,6 +49,8 @@ def _add_options(parser: argparse.ArgumentParser, spec: type[Spec], without: tup
             settings["action"] = "store_true"
         elif read is kind.every:
             settings |= {"nargs": "?", "const": True, "metavar": "N"}
+        elif read is kind.derived:
+            settings |= {"action": "append", "metavar": "NAME=SQL"}
         elif isinstance(read, tuple):
             settings["metavar"] = "|".join(read)
         elif read in (
@@ -125,6 +127,9 @@ def parser() -> argparse.ArgumentParser:
     run = command("run", "run a nightly job")
     run.add_argument("job", metavar="JOB.toml")
     run.add_argument("--rebuild", action="store_true", help="start again from the whole source")
+    run.add_argument("--dry-run", action="store_true", help="say what would change, and write nothing")
+    run.add_argument("--verify", action="store_true", help="then fail if a run from scratch differs")
+    run.add_argument("--format", choices=("text", "json"), default="text", help="what to print")
     _add_engine(run)
     report = command("report", "write an HTML report of stored results")
     report.add_argument("results", metavar="DIR")

@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
+import datetime
 import gc
+import json
 import logging
 import os
 import sys
 import time
 import warnings
 from collections.abc import Iterable, Sequence
+from dataclasses import asdict
 from typing import Any
 
 import savi_spark as savi
@@ -78,6 +81,24 @@ def _analyse(command: str, options: dict[str, Any], progress: _Progress) -> None
             print(f"Wrote Delta tables to {Output(result._findings.engine, output).name}", file=sys.stderr)
 
 
+def _run(options: dict[str, Any], progress: _Progress) -> None:
+    from savi_spark.store.job import jobs_of
+    from savi_spark.store.nightly import Orders
+    from savi_spark.store.sections import run_sections
+
+    orders = Orders(**{key: options.pop(key) for key in ("rebuild", "dry_run", "verify")})
+    path, form = options.pop("job"), options.pop("format")
+    record, failure = run_sections(jobs_of(path, options), orders)
+    progress.clear()
+    if form == "json":
+        print(json.dumps(asdict(record), default=datetime.datetime.isoformat))
+    elif failure is None or record.sections or record.verified is False:
+        print(record)
+    if failure is not None:
+        raise failure
+    _print_notes(record.notes, beside_verdict=form == "text")
+
+
 def _dispatch(options: dict[str, Any], progress: _Progress) -> None:
     command = options.pop("command")
     if options.get("storage_options"):
@@ -88,7 +109,7 @@ def _dispatch(options: dict[str, Any], progress: _Progress) -> None:
         logging.getLogger("savi_spark").removeHandler(progress)
         run_demo(options["output"])
     elif command == "run":
-        _print_notes(savi.run(options.pop("job"), **options).notes, beside_verdict=True)
+        _run(options, progress)
     elif command == "report":
         path = options.pop("output")
         savi.load(options.pop("results"), **options).report(path)

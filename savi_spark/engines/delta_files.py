@@ -7,6 +7,7 @@ from urllib.parse import unquote
 
 import narwhals as nw
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from savi_spark.engines.computing import Column, Engine
 from savi_spark.engines.storage import Native
@@ -24,6 +25,16 @@ def physical_name(field: pa.Field) -> str:
     """A column's name in the files and in the log, which differs under column mapping."""
     name: bytes = (field.metadata or {}).get(PHYSICAL_NAME, field.name.encode())
     return name.decode()
+
+
+def partition_values(engine: Engine, texts: pa.Array, kind: pa.DataType) -> pa.Array:
+    """From their text in the log or in a folder's name."""
+    if not (pa.types.is_timestamp(kind) and kind.tz):
+        return texts.cast(kind)
+    is_zoned = pc.ends_with(texts, "Z")
+    zoned, plain = (pc.if_else(own, texts, None) for own in (is_zoned, pc.invert(is_zoned)))
+    placed = pc.assume_timezone(plain.cast(pa.timestamp("us")), engine.storage.partition_zone())
+    return pc.coalesce(zoned.cast(kind), placed.cast(kind))
 
 
 def read_data_files(

@@ -37,6 +37,16 @@ class DeltaDetail(NamedTuple):
     properties: Mapping[str, str]
 
 
+class Commit(NamedTuple):
+    """A row of a table's history."""
+
+    version: int
+    time: int
+    operation: str
+    parameters: Mapping[str, str]
+    metrics: Mapping[str, str]
+
+
 class Write(NamedTuple):
     """How to write. With `number`, the write is skipped if one of that number or a later has been made."""
 
@@ -64,6 +74,19 @@ class DeltaTable(ABC):
     def read(self, since: Since | None = None, order_by: str | None = None) -> Native:
         """`order_by` is a hint: files are read in the order of that column."""
 
+    @property
+    def catalog_name(self) -> str | None:
+        """Set for a table that was opened by its name, and whose files may be out of bounds."""
+        return None
+
+    def history(self, first: int) -> list[Commit]:
+        """The commits from a version to this one that the table still lists, where the engine has SQL."""
+        return []
+
+    def added_since(self, version: int, columns: Sequence[str], likely: Since | None) -> Native:
+        """By time travel, for a table that has only gained rows. They are sought from `likely` on first."""
+        raise NotImplementedError
+
     def change_feed(self, after: int) -> tuple[Native, Native] | None:
         """The rows added and removed since a version, where the engine can ask the table for them."""
         return None
@@ -77,7 +100,9 @@ class DeltaTable(ABC):
 
 
 def sql_literal(value: Any) -> str:
-    """For numbers and instants, which both engines spell alike."""
+    """For numbers, instants and text without a backslash, which both engines spell alike."""
+    if isinstance(value, str):
+        return "'" + value.replace("'", "''") + "'"
     if hasattr(value, "hour"):
         return f"CAST('{value.isoformat()}' AS TIMESTAMP)"
     if hasattr(value, "isoformat"):
@@ -94,6 +119,14 @@ class Storage(ABC):
 
     def is_catalog_name(self, name: str, *, schema: bool) -> bool:
         return False
+
+    def create_schema(self, name: str) -> None:
+        """In the catalog, unless it exists."""
+        raise NotImplementedError
+
+    def partition_zone(self) -> str:
+        """The zone in which this engine reads a partition's time that the Delta log gives without one."""
+        return "UTC"
 
     def is_out_of_reach(self, path: str) -> bool:
         """Whether only the engine can open a file, and this process cannot."""

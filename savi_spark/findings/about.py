@@ -7,14 +7,16 @@ from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, field, fields
 from typing import Any
 
+from savi_spark.engines.computing import Folded
 from savi_spark.findings.names import Names
 from savi_spark.findings.notes import fold_notes
+from savi_spark.findings.rejections import rejection_notes
 from savi_spark.findings.warnings import lag_warnings, value_warnings
 from savi_spark.folding.canonical import Canonical
-from savi_spark.folding.counts import Counts
 from savi_spark.folding.plan import Plan
 from savi_spark.sources.archive import Archive
 from savi_spark.sources.grids.facts import GridFacts
+from savi_spark.sources.periods import Window
 from savi_spark.support.errors import InputError, is_warning
 
 
@@ -77,8 +79,18 @@ class About:
 
     @classmethod
     def of_fold(
-        cls, kind: str, plan: Plan, names: Names, counts: Counts, archive: Archive, unused: Sequence[str]
+        cls,
+        kind: str,
+        plan: Plan,
+        names: Names,
+        folded: Folded,
+        archive: Archive,
+        unused: Sequence[str],
+        period: int | None,
     ) -> About:
+        """`period` is the window's latest."""
+        counts, spec = folded.counts, plan.spec
+        window = [] if period is None else [Window(spec, plan.canonical.times[0].type).note(period)]
         return cls.of(
             kind,
             plan.canonical,
@@ -86,6 +98,8 @@ class About:
             [
                 *lag_warnings(plan.spec, counts, unused),
                 *value_warnings(plan, counts),
+                *window,
+                *rejection_notes(archive.engine, plan, folded),
                 *archive.notes,
                 *fold_notes(plan, counts, unused),
             ],

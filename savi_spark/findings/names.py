@@ -10,7 +10,7 @@ import narwhals as nw
 
 from savi_spark.engines.computing import Column, Engine, Frame
 from savi_spark.folding.columns import time_names
-from savi_spark.folding.schemas import PATHS
+from savi_spark.folding.schemas import PATHS, REJECTED
 from savi_spark.spec.options import Spec
 from savi_spark.stats._classical import ONE_LOOK
 from savi_spark.stats._kernels import PATH_NUMBERS
@@ -20,6 +20,7 @@ COMPARISONS, CALIBRATION, COUNTERFACTUAL = "comparisons", "calibration", "counte
 OVERALL, MODEL_SETS, LEADERBOARD, ABOUT = "overall", "model_sets", "leaderboard", "about"
 RUN_ID = "run_id"
 _USED = "rows rounds skipped first_time last_time"
+_REJECTED = "time bad_column bad_value problem"
 _COLUMNS = {
     COMPARISONS: {
         COMPARISONS: f"model_a model_b {_USED} loss_a loss_b advantage lower upper variance "
@@ -28,6 +29,7 @@ _COLUMNS = {
         "guarantee",
         OVERALL: "model_a model_b groups log_e_a log_e_b e_a e_b discoveries_a discoveries_b",
         MODEL_SETS: "model in_set",
+        REJECTED: _REJECTED,
         PATHS: "model_a model_b time rounds advantage " + " ".join(PATH_NUMBERS),
     },
     CALIBRATION: {
@@ -35,6 +37,7 @@ _COLUMNS = {
         "first_decided discovery lag guarantee",
         OVERALL: "model groups log_e e discoveries",
         PATHS: "model time rounds bias log_e",
+        REJECTED: _REJECTED,
     },
     COUNTERFACTUAL: {
         COUNTERFACTUAL: "model_a model_b rows skipped coverage_a coverage_b "
@@ -93,7 +96,7 @@ class Names:
             "time"
         }
         self.renamed = {}
-        for name in (*spec.by, *(spec.time if spec.paths else ())):
+        for name in (*spec.by, *(spec.time if spec.paths or spec.skips_bad_rows else ())):
             if (new := unclashed(name, taken)) != name:
                 self.renamed[name] = new
 
@@ -115,7 +118,8 @@ class Names:
                 columns.append(Column(public, times) if len(times) > 1 else times[0]._replace(name=public))
             else:
                 columns.append(Column(public, public))
-        return ResultTable(frame, columns, [*keys, "pair", *(["rounds"] if name == PATHS else [])])
+        order = {PATHS: ["pair", "rounds"], REJECTED: time_names(len(spec.time))}.get(name, ["pair"])
+        return ResultTable(frame, columns, [*keys, *order])
 
     def _times(self, stem: str) -> tuple[Column, ...]:
         names = zip(self._spec.time, time_names(len(self._spec.time), stem), strict=True)

@@ -9,14 +9,14 @@ import numpy as np
 import pyarrow as pa
 
 from savi_spark.folding import rounds
-from savi_spark.folding.batch import Batch, RowValues
-from savi_spark.folding.columns import EARLIEST, ISSUED, key_names, numbers
+from savi_spark.folding.batch import Batch, Rejection, RowValues
+from savi_spark.folding.columns import EARLIEST, ISSUED, key_names, numbers, spelled
 from savi_spark.folding.groups import Groups, arrange
 from savi_spark.folding.outcome_changes import count_changes
 from savi_spark.folding.plan import Plan
 from savi_spark.folding.pooled import USED_ROWS, WEIGHT_SUM, PooledBatch, PooledSums
 from savi_spark.folding.problems import DERIVED, STRUCTURE, Check, Problems
-from savi_spark.folding.states import LARGEST, OUTCOME_CHANGES, GroupStates, shapes_for
+from savi_spark.folding.states import LARGEST, OUTCOME_CHANGES, GroupStates, check_memory, shapes_for
 from savi_spark.scores._base import HI, X, missing
 from savi_spark.spec.options import MOST_LAG
 from savi_spark.stats._classical import fold_classical
@@ -51,6 +51,7 @@ class Accumulator:
         self.room = 1
         self.rows_read = 0
         self.traces: list[PathRounds] = []
+        self.rejected: list[pa.Table] = []
         self._buffer = Workspace()
         self._reserve()
 
@@ -137,6 +138,7 @@ class Accumulator:
 
     def _reserve(self) -> None:
         question = self.plan.question
+        check_memory(self.plan, self.groups.count, self.room)
         self.state.reserve(self.groups.count, shapes_for(self.plan, self.room))
         self._open.reserve(self.groups.count, {"sums": (len(question.pairs), question.channels + 1)})
 
@@ -196,6 +198,8 @@ class Accumulator:
         plan, state = self.plan, self.state
         if (given := batch.take(rows)) is None:
             return None
+        for rejection in given.rejections:
+            self._reject(batch, rows, rejection)
         for model, forecast in enumerate(given.forecasts):
             if (absent := missing(forecast)).any():
                 state["absent"][segments.slots, model] += np.add.reduceat(
@@ -223,9 +227,22 @@ class Accumulator:
         for check, wrong, shown in plan.question.faults(values, plan.spec.models):
             wrong &= given.weights > 0
             self.problems.add(check, batch.table, rows[wrong], shown[wrong])
-        if plan.spec.weight or plan.spec.where:
+        if plan.spec.weight or plan.spec.where or given.rejections:
             values[:, X, ~(given.weights > 0)] = np.nan
         return given.weights[None]
+
+    def _reject(self, batch: Batch, rows: Ints, rejection: Rejection) -> None:
+        is_real = rejection.places > 0  # A chunk's first row is a copy.
+        table = batch.table.select(list(self.plan.canonical.labels)).take(rows[rejection.places[is_real]])
+        values = [None if value == np.inf else spelled(value) for value in rejection.values[is_real].tolist()]
+        texts = {
+            "bad_column": [rejection.column] * len(values),
+            "bad_value": values,
+            "problem": [rejection.problem] * len(values),
+        }
+        for name, own in texts.items():
+            table = table.append_column(name, pa.array(own, pa.large_string()))
+        self.rejected.append(table)
 
     def _take_pooled(
         self, batch: PooledBatch, rows: Ints, begins: Bools, segments: Segments, values: Floats

@@ -35,7 +35,17 @@ from savi_spark.support.errors import listed
 
 # The cosine of 90 degrees in single precision is -4e-8.
 _ROUNDED_TO_BELOW_ZERO = 1e-7
+_UNREADABLE = "not a finite number"
 _LARGEST = float(np.finfo(np.float64).max)
+
+
+class Rejection(NamedTuple):
+    """Rows that are skipped for a bad value."""
+
+    places: Ints  # Among the rows that were taken.
+    column: str
+    problem: str
+    values: Floats
 
 
 class RowValues(NamedTuple):
@@ -43,6 +53,7 @@ class RowValues(NamedTuple):
     outcome: Floats
     weights: Floats  # 0 or NaN where a row does not count
     alternative: Floats | None
+    rejections: list[Rejection]
 
 
 def as_numbers(texts: Iterable[str]) -> list[float]:
@@ -157,6 +168,8 @@ class Batch:
             "Correct them, or list every label in --classes.",
         )
         check = Check(STRUCTURE, f"Column {spec.outcome!r} has unknown labels", detail, remedy)
+        if spec.skips_bad_rows:
+            return np.where(np.isin(np.arange(len(positions)), unknown), np.inf, positions)
         self.refuse(check, unknown, np.asarray(column.take(unknown)))
         return positions
 
@@ -179,13 +192,24 @@ class Batch:
             out = self._space(f"taken{next(taken)}", len(rows), *column.shape[1:], kind=column.dtype)
             return column.take(rows, axis=0, mode="clip", out=out).astype(np.float64, copy=False)
 
+        others = {name: gather(column) for name, column in self._others.items()}
+        # Rows whose faults stop nothing: those that fail `where`, and those that are rejected.
+        excused, rejections = np.zeros(len(rows), dtype=np.bool_), list[Rejection]()
+
         def note(label: object, values: Floats, faults: Iterable[Fault]) -> None:
             nonlocal clean
-            for fault in faults:
-                if fault.rows.any():
+            for fault in (own for own in faults if own.rows.any()):
+                if spec.where:
+                    excused[fault.rows & (others[WHERE] == 0)] = True
+                wrong = np.flatnonzero(fault.rows & ~excused)
+                if len(wrong) and spec.skips_bad_rows:
+                    excused[wrong] = True
+                    problem = _UNREADABLE if fault.detail == "infinite" else fault.detail
+                    rejections.append(Rejection(wrong, str(label), problem, values[wrong]))
+                elif len(wrong):
                     clean = False
                     check = Check(VALUES, f"Column {label!r} {fault.complaint}", fault.detail, fault.remedy)
-                    self.problems.add(check, self.table, rows[fault.rows], values[fault.rows])
+                    self.problems.add(check, self.table, rows[wrong], values[wrong])
 
         def finite(label: object, values: Floats) -> Floats:
             if (infinite := outside(self._without_codes(values), -_LARGEST, _LARGEST)) is not None:
@@ -208,9 +232,10 @@ class Batch:
             note(model.name, values, map(self._in_units, score.forecast_faults(scaled)))
             forecasts.append(scaled)
 
-        others = {name: gather(column) for name, column in self._others.items()}
         outcome = others[OUTCOME] if spec.outcome else np.zeros(len(rows))
-        if spec.outcome and not spec.classes:
+        if spec.classes:
+            note(spec.outcome, outcome, [Fault(np.isinf(outcome), "", "not one of the classes", "")])
+        elif spec.outcome:
             outcome = finite(spec.outcome, outcome)
             if spec.threshold is not None:
                 outcome = exceedance(outcome, spec.threshold)
@@ -232,7 +257,10 @@ class Batch:
         if eta is not None:
             eta = finite(spec.alternative, eta) / (100 if spec.percent else 1)
             note(spec.alternative, eta, score.forecast_faults(eta))
-        return RowValues(forecasts, outcome, weights, eta) if clean else None
+        if excused.any():
+            for values in (*forecasts, outcome, weights):
+                values[excused] = np.nan
+        return RowValues(forecasts, outcome, weights, eta, rejections) if clean else None
 
     def _in_units(self, fault: Fault) -> Fault:
         if self.canonical.spec.percent and fault.detail == "outside [0, 1]":

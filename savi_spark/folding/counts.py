@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from savi_spark.folding.problems import Problems
-from savi_spark.support.errors import DamagedStateError
+from savi_spark.support.errors import DamagedStateError, InputError
 
 
 @dataclass
@@ -36,13 +36,20 @@ class Counts:
     above_zero: list[int] = field(default_factory=list)
     above_one: list[int] = field(default_factory=list)
     lags: list[int] = field(default_factory=list)  # The distinct ones, in order.
+    # With a path every so many rounds: times, in ticks, from which a stored path's last row is outdated.
+    moved_ends: list[int] = field(default_factory=list)
 
     @classmethod
     def total(cls, parts: Iterable[dict[str, Any]]) -> Counts:
         parts = list(parts)
-        summed = [name for name in asdict(cls()) if name != "lags"]
-        totals = {name: np.sum([part[name] for part in parts], axis=0).tolist() for name in summed}
-        return cls(**totals, lags=sorted({lag for part in parts for lag in part["lags"]}))
+        sets = {
+            name: sorted({own for part in parts for own in part[name]}) for name in ("lags", "moved_ends")
+        }
+        summed = [name for name in asdict(cls()) if name not in sets]
+        totals: dict[str, Any] = {
+            name: np.sum([part[name] for part in parts], axis=0).tolist() for name in summed
+        }
+        return cls(**{**totals, **sets})
 
 
 def settle_accounts(accounts: Iterable[str]) -> Counts:
@@ -50,6 +57,6 @@ def settle_accounts(accounts: Iterable[str]) -> Counts:
     parts = [json.loads(account) for account in accounts]
     for part in parts:
         if "error" in part:
-            raise DamagedStateError(part["error"])
+            raise (InputError if part["is_input"] else DamagedStateError)(part["error"])
     Problems.merged(part["problems"] for part in parts).raise_first()
     return Counts.total(part["counts"] for part in parts) if parts else Counts()

@@ -36,10 +36,11 @@ class PooledSums(NamedTuple):
     def of(cls, plan: Plan, sums: Floats) -> PooledSums:
         end = _OWN + len(plan.spec.inputs)
         pairs = sums[:, end:].reshape(len(sums), len(plan.question.pairs), plan.question.channels + 2)
-        return cls(sums[:, 0], sums[:, 1], sums[:, 2], sums[:, _OWN:end], pairs)
+        return cls(sums[:, ROWS], sums[:, OUTCOME_TOTAL], sums[:, OUTCOME_COUNT], sums[:, _OWN:end], pairs)
 
 
-_OWN, WEIGHT_SUM, USED_ROWS = 3, -2, -1
+ROWS, OUTCOME_TOTAL, OUTCOME_COUNT, _OWN = range(4)
+WEIGHT_SUM, USED_ROWS = -2, -1
 
 
 def pooled_width(plan: Plan) -> int:

@@ -6,6 +6,8 @@ is a condition on that one column, which a reader can push down.
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+
 import numpy as np
 import pyarrow as pa
 
@@ -18,10 +20,12 @@ from savi_spark.folding.states import GroupStates, as_words, shapes_for
 from savi_spark.stats._state import FoldState
 from savi_spark.support.arrays import Bools, Ints, writable
 from savi_spark.support.compiling import jit
-from savi_spark.support.errors import SaviError
+from savi_spark.support.errors import DamagedStateError
 
 # Beside a stored row: the earliest time at which the group's rows have changed, or null.
 CHANGED = "changed"
+# And whether its new rows follow on from its head, so that it needs no replay.
+FOLLOWS = "follows"
 
 
 def state_schema(plan: Plan) -> pa.Schema:
@@ -39,7 +43,7 @@ def state_schema(plan: Plan) -> pa.Schema:
     )
 
 
-def _checksum(table: pa.Table) -> Ints:
+def checksum(table: pa.Table) -> Ints:
     total = np.zeros(len(table), dtype=np.int64)
     for name in ("checkpoint", "head"):
         words = as_words(whole(table[name]))
@@ -47,6 +51,11 @@ def _checksum(table: pa.Table) -> Ints:
     for name in ("settled", "resume", "latest"):
         total = total * 31 + ticks(table[name])
     return total
+
+
+def check_whole(stored: pa.Table) -> None:
+    if (checksum(stored) != ticks(stored["checksum"])).any():
+        raise DamagedStateError("The stored state fails its checksum.")
 
 
 @jit
@@ -82,36 +91,60 @@ class ResumingAccumulator(Accumulator):
         self._settle = plan.settle
         self._checkpoint, self._candidate = GroupStates(), GroupStates()
         self._floors = np.empty(0, dtype=np.int64)
+        self._old_ends = GroupStates()
         super().__init__(plan)
 
     def _reserve(self) -> None:
         super()._reserve()
         for states in (self._checkpoint, self._candidate):
             states.reserve(self.groups.count, shapes_for(self.plan, self.room))
+        if self.plan.spec.paths > 1:
+            self._old_ends.reserve(self.groups.count, {"marks": (len(self.plan.question.pairs), 2)})
         self._floors = np.append(self._floors, np.full(self.groups.count - len(self._floors), EARLIEST))
 
     def restore(self, stored: pa.Table) -> None:
         """Take stored rows, before any data. A group is carried as it is, replayed, or begun again."""
         for room in np.unique(ticks(stored["room"])):
             table = stored.filter(ticks(stored["room"]) == room).combine_chunks()
-            if (_checksum(table) != ticks(table["checksum"])).any():
-                raise SaviError("The stored state fails its checksum.")
+            check_whole(table)
             changed, settled = ticks(table[CHANGED]), ticks(table["settled"])
             groups, shapes = np.empty(len(table), dtype=np.int64), shapes_for(self.plan, int(room))
             self.room = max(self.room, int(room))
             self.admit(table, groups)
             self._reserve()
-            carried, replayed = changed == EARLIEST, changed > settled
+            carried, kept = changed == EARLIEST, (changed == EARLIEST) | (changed > settled)
+            follows = np.asarray(table[FOLLOWS].fill_null(False))
+            replayed = kept & ~carried & ~follows
+            # The heads of replayed groups serve only to tell where their paths ended.
+            heads = kept if self.plan.spec.paths > 1 else kept & ~replayed
             for states, column, chosen in (
-                (self._checkpoint, "checkpoint", carried | replayed),
-                (self.state, "head", carried),
+                (self._checkpoint, "checkpoint", kept),
+                (self.state, "head", heads),
             ):
                 if chosen.any():
                     blobs = table[column] if chosen.all() else table[column].filter(chosen)
                     states.load(groups[chosen], whole(blobs), shapes)
-            for states in (self.state, self._candidate):
-                states.copy(self._checkpoint, groups[replayed])
-            self._floors[groups] = np.where(carried, LATEST, np.where(replayed, settled, EARLIEST))
+            if self.plan.spec.paths > 1:
+                self._old_ends["marks"][groups] = self._ends(groups)
+            self.state.copy(self._checkpoint, groups[replayed])
+            self._candidate.copy(self._checkpoint, groups[replayed | follows])
+            self._floors[groups] = np.select(
+                [carried, follows, replayed], [LATEST, ticks(table["latest"]), settled], EARLIEST
+            )
+
+    def _ends(self, groups: Ints) -> Ints:
+        """For each pair: the count of its rounds, and the time of the last."""
+        counts = FoldState.of(self.state["main"])["rounds"][groups].astype(np.int64)
+        return np.stack([counts, self.state["marks"][groups, :, rounds.LAST, 0]], axis=-1)
+
+    def earliest_moved_end(self, groups: Ints) -> list[int]:
+        """A path ends with its latest round. That row is replaced when the end moves, however old it is."""
+        if self.plan.spec.paths <= 1:
+            return []
+        old, new = self._old_ends["marks"][groups], self._ends(groups)
+        moved = (old != new).any(axis=-1)
+        counts, times = np.concatenate([old[moved], new[moved]]).T
+        return [int(times[counts > 0].min())] if counts.any() else []
 
     def _wanted(self, table: pa.Table, groups: Ints) -> Ints:
         if (self._floors == EARLIEST).all():
@@ -146,24 +179,26 @@ class ResumingAccumulator(Accumulator):
     def is_carried(self, groups: Ints) -> Bools:
         return np.asarray(self._floors[groups] == LATEST)
 
-    def stored(self, groups: Ints) -> pa.Table:
-        """The rows to store, once every round is closed."""
-        schema, shapes = state_schema(self.plan), shapes_for(self.plan, self.room)
+    def stored(self, groups: Ints) -> Iterator[pa.Table]:
+        """The rows to store, once every round is closed. A group's state has room for its own lag only."""
+        if shapes_for(self.plan, self.room) == shapes_for(self.plan, 1):
+            yield self._stored(groups, 1)
+            return
+        for lag in np.unique(self.lags[groups]).tolist():
+            yield self._stored(groups[self.lags[groups] == lag], lag)
+
+    def _stored(self, groups: Ints, room: int) -> pa.Table:
+        schema, shapes = state_schema(self.plan), shapes_for(self.plan, room)
         time, clock = schema.field("settled").type, self._checkpoint["clock"][groups]
         unsettled = clock[:, rounds.BEGUN] == 0
         # The rows of a group without a checkpoint may start before its first usable round.
         resume = np.where(unsettled, self.state["clock"][groups, rounds.START], clock[:, rounds.TIME])
-        if self.plan.spec.paths > 1:
-            # A path ends with its latest round, and that row must be replaced when another follows.
-            used = FoldState.of(self._checkpoint["main"])["rounds"][groups] > 0
-            ends = self._checkpoint["marks"][groups, :, rounds.LAST, 0]
-            resume = np.minimum(resume, np.where(used, ends, LATEST).min(axis=1))
         columns = self.groups.keys(groups) | {
             "settled": from_ticks(clock[:, rounds.TIME], time, unsettled),
             "resume": from_ticks(resume, time),
             "latest": from_ticks(self.state["clock"][groups, rounds.TIME], time),
-            "room": np.full(len(groups), self.room),
+            "room": np.full(len(groups), room),
             "checkpoint": self._checkpoint.dump(groups, shapes),
             "head": self.state.dump(groups, shapes),
         }
-        return pa.table(columns | {"checksum": _checksum(pa.table(columns))}, schema=schema)
+        return pa.table(columns | {"checksum": checksum(pa.table(columns))}, schema=schema)

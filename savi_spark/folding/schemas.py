@@ -13,7 +13,7 @@ from savi_spark.folding.resuming import state_schema
 from savi_spark.stats._classical import ONE_LOOK
 from savi_spark.stats._kernels import PATH_NUMBERS
 
-PAIRS, MODELS, PATHS, STATE = "pairs", "models", "paths", "state"
+PAIRS, MODELS, PATHS, STATE, REJECTED = "pairs", "models", "paths", "state", "rejected"
 MARKED = {"first": rounds.FIRST, "last": rounds.LAST, "decided": rounds.FIRST_DECIDED}
 
 
@@ -69,6 +69,8 @@ def schemas(plan: Plan) -> dict[str, pa.Schema]:
         tables[MODELS] = [*keys, ("pair", pa.int64()), ("model", pa.large_string()), ("in_set", pa.bool_())]
     if spec.paths:
         tables[PATHS] = [*keys, *counts, *times, *numbers]
+    if spec.skips_bad_rows:
+        tables[REJECTED] = [*keys, *times, *typed(pa.large_string(), "bad_column", "bad_value", "problem")]
     if plan.settle is not None:
         tables[STATE] = list(state_schema(plan))
     return {name: pa.schema(columns) for name, columns in tables.items()}

@@ -15,8 +15,10 @@ from savi_spark.folding.plan import Plan
 from savi_spark.stats import _classical
 from savi_spark.stats._kernels import Shapes
 from savi_spark.support.arrays import Ints
-from savi_spark.support.errors import SaviError
+from savi_spark.support.errors import DamagedStateError, InputError, counted
+from savi_spark.support.memory import memory_limit
 
+_BYTES_A_RESULT = 250
 _INTEGERS = ("clock", "marks", "recent", "absent")
 # Format 1 ends before these arrays. Its states are read with zeros there, and count from then on.
 OUTCOME_CHANGES, LARGEST = _SINCE_FORMAT_2 = "outcome_changes", "largest_forecast"
@@ -44,6 +46,24 @@ def shapes_for(plan: Plan, room: int) -> Shapes:
     return shapes | {OUTCOME_CHANGES: (OutcomeChanges.width,), LARGEST: (len(spec.inputs) * spec.percent,)}
 
 
+def check_memory(plan: Plan, groups: int, room: int) -> None:
+    """Refuse what cannot fit. The estimate is a low one, so that nothing is refused that would."""
+    pairs, copies = len(plan.question.pairs), 1 if plan.settle is None else 3
+
+    def needed(lag: int) -> int:
+        return groups * (8 * copies * words_in(shapes_for(plan, lag)) + pairs * _BYTES_A_RESULT)
+
+    if needed(room) <= memory_limit():
+        return
+    remedy = "Compare fewer models or use --baseline, take some groups at a time with --filter"
+    if needed(room) > 2 * needed(1):
+        remedy = f"Most of it is for the lag of {room:,}. Take such groups apart with --filter"
+    raise InputError(
+        f"{counted(groups, 'group')} by {counted(pairs, 'pair')} need at least {needed(room) / 1e9:,.1f} GB "
+        f"of memory, and there are {memory_limit() / 1e9:,.1f}. {remedy}, or pass --engine spark."
+    )
+
+
 class GroupStates:
     def __init__(self) -> None:
         self.arrays: dict[str, NDArray[Any]] = {}
@@ -69,7 +89,10 @@ class GroupStates:
 
     def dump(self, groups: Ints, shapes: Shapes) -> pa.Array:
         """Each group's arrays, end to end, as little-endian 8-byte values."""
-        parts = [self[name][groups].reshape(len(groups), math.prod(shape)) for name, shape in shapes.items()]
+        parts = [
+            self[name][_corner(groups, shape)].reshape(len(groups), math.prod(shape))
+            for name, shape in shapes.items()
+        ]
         words = np.concatenate([part.view(np.int64) for part in parts], axis=1).astype("<i8", copy=False)
         offsets = np.arange(len(groups) + 1) * (8 * words.shape[1])
         buffers = [None, pa.py_buffer(offsets), pa.py_buffer(words)]
@@ -77,18 +100,21 @@ class GroupStates:
 
     def load(self, groups: Ints, blobs: pa.Array, shapes: Shapes) -> None:
         words, start = as_words(blobs), 0
-        if words.shape[1] < _words_in(shapes):
+        if words.shape[1] < words_in(shapes):
             shapes = {name: shape for name, shape in shapes.items() if name not in _SINCE_FORMAT_2}
-        if words.shape[1] != _words_in(shapes):
-            raise SaviError("The stored state does not fit the job.")
+        if words.shape[1] != words_in(shapes):
+            raise DamagedStateError("The stored state does not fit the job.")
         for name, shape in shapes.items():
             part = words[:, start : start + math.prod(shape)].view(self[name].dtype)
-            corner: Any = (groups, *map(slice, shape))
-            self[name][corner] = part.reshape(len(groups), *shape)
+            self[name][_corner(groups, shape)] = part.reshape(len(groups), *shape)
             start += math.prod(shape)
 
 
-def _words_in(shapes: Shapes) -> int:
+def _corner(groups: Ints, shape: tuple[int, ...]) -> Any:
+    return (groups, *map(slice, shape))
+
+
+def words_in(shapes: Shapes) -> int:
     return sum(map(math.prod, shapes.values()))
 
 
@@ -98,6 +124,6 @@ def as_words(blobs: pa.Array) -> Ints:
     offsets = np.frombuffer(blobs.buffers()[1], np.int64)[blobs.offset : blobs.offset + len(blobs) + 1]
     length = int(offsets[1] - offsets[0])
     if blobs.null_count or not length or length % 8 or (np.diff(offsets) != length).any():
-        raise SaviError("The stored state has values of the wrong length.")
+        raise DamagedStateError("The stored state has values of the wrong length.")
     data = np.frombuffer(blobs.buffers()[2], np.uint8)[offsets[0] : offsets[-1]]
     return data.view("<i8").astype(np.int64, copy=False).reshape(len(blobs), -1)

@@ -25,6 +25,7 @@ from savi_spark.folding.schemas import (
     NO_WORSE,
     PAIRS,
     PATHS,
+    REJECTED,
     STATE,
     ClaimKind,
     schemas,
@@ -54,6 +55,8 @@ class FoldTask:
 
     def feed(self, table: pa.Table) -> Iterator[tuple[str, pa.Table]]:
         self.accumulator.feed(table)
+        while self.accumulator.rejected:
+            yield REJECTED, self.accumulator.rejected.pop().cast(self.schemas[REJECTED])
         yield from self._paths()
 
     def finish(self) -> Iterator[tuple[str, pa.Table]]:
@@ -153,7 +156,8 @@ class FoldTask:
         if MODELS in self.schemas:
             yield self._model_sets(groups, present, columns["log_e_a"], columns["log_e_b"])
         if isinstance(accumulator, ResumingAccumulator):
-            yield STATE, accumulator.stored(groups)
+            yield from ((STATE, table) for table in accumulator.stored(groups))
+            self._counts.moved_ends += accumulator.earliest_moved_end(groups)
         self._count(groups, present)
 
     def _claim(self, claim: ClaimKind, log_e: Floats, stands: Bools, log_p: Numbers) -> dict[str, Any]:

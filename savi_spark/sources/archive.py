@@ -10,7 +10,7 @@ from typing import Any
 import narwhals as nw
 import pyarrow as pa
 
-from savi_spark.engines.computing import Engine, Folded, Frame
+from savi_spark.engines.computing import Engine, Frame
 from savi_spark.folding.batch import as_numbers
 from savi_spark.folding.canonical import Canonical
 from savi_spark.folding.columns import (
@@ -23,21 +23,22 @@ from savi_spark.folding.columns import (
     is_list,
     is_number,
 )
-from savi_spark.folding.plan import Plan
 from savi_spark.scores import Score, by_name
 from savi_spark.scores._quantiles import PinballSum
 from savi_spark.sources import reader, reshaping
 from savi_spark.sources.column_names import LATITUDES, LONGITUDES
+from savi_spark.sources.expressions import Expressions
 from savi_spark.sources.grids.grid import Grid
 from savi_spark.sources.grids.opening import is_grid, refuse_grid
 from savi_spark.sources.layouts.horizons import HORIZON
 from savi_spark.sources.layouts.hubverse import is_hub, open_hub
 from savi_spark.sources.layouts.nixtla import NIXTLA_WANTS, nixtla_defaults, nixtla_horizons
-from savi_spark.sources.reader import Raw, Typed, Want
+from savi_spark.sources.periods import within_limits
+from savi_spark.sources.reader import OPERANDS, Raw, Typed, Want
 from savi_spark.sources.regions import REGION, TableRegions, with_added_keys
 from savi_spark.sources.reshaping import MEMBER, MODEL, VALUE
 from savi_spark.sources.stacking import stack_models
-from savi_spark.sources.tables import GRID, Files, Request, SourceTable, find_files, open_table
+from savi_spark.sources.tables import GRID, PATH_COLUMN, Files, Request, SourceTable, find_files, open_table
 from savi_spark.sources.types import Role
 from savi_spark.spec.kinds import MOST_VALUES, Forecast
 from savi_spark.spec.options import MOST_MODELS, Spec
@@ -117,6 +118,21 @@ class Archive:
         spec.check(needs_time=needs_time)
         self.spec = spec
         self.wants = self._wants(extra or {})
+        self.expressions = [self._expressions(part) for part in range(len(self.wants))]
+        # A nightly job may name a model before its first row.
+        self._awaits_models, self.awaited = is_tracked, set[str]()
+
+    def _expressions(self, part: int) -> Expressions:
+        spec, wanted = self.spec, dict.fromkeys(want.name for want in self.wants[part].values())
+        expressions = Expressions(spec, list(wanted), filters=part == 0)
+        outcomes = (
+            [spec.outcome]
+            if spec.outcome
+            else [own.name for own in self.wants[0].values() if own.role is Role.FORECAST]
+        )
+        for outcome in outcomes if expressions.steps else ():
+            expressions.refuse_uses_of(outcome)
+        return expressions
 
     def _open_tables(self, table: SourceTable, spec: Spec) -> Spec:
         if spec.layout == "nixtla":
@@ -190,16 +206,44 @@ class Archive:
         wants = self.wants[part]
         optional = [want.name for key, want in wants.items() if want.role is Role.FORECAST and key != VALUE]
         order_by = self.spec.time[0] if self.spec.time and part == 0 else None
-        return Request(list(dict.fromkeys(want.name for want in wants.values())), optional, order_by)
+        return Request(self.expressions[part].columns, optional, order_by)
 
     def typed(self, part: int, raw: Raw, memory: Mapping[str, Any] | None = None) -> Typed:
-        typed = reader.read(self.engine, raw, self.wants[part], self.spec, memory)
+        operands = {}
+        if self.expressions[part].steps:
+            known = memory and memory.get(OPERANDS)
+            raw, operands[OPERANDS] = self.expressions[part].evaluate(self.engine, raw, known, [PATH_COLUMN])
+        typed = reader.read(self.engine, raw, self.wants[part], self.spec, memory, self._awaited(part, raw))
+        typed = replace(typed, memory=typed.memory | operands)
+        if part == 0 and self.spec.layout != "nixtla":  # A horizon is counted in its whole window.
+            typed = replace(typed, frame=within_limits(self.engine, typed.frame, self.spec))
         if MODEL in self.wants[part]:
             typed = replace(typed, frame=typed.frame.with_columns(nw.col(MODEL).cast(nw.String)))
         if self._regions and part == 0:
             frame = self._regions.spread(self.engine, typed.frame, self._region_key, is_whole=memory is None)
             typed = replace(typed, frame=frame)
         return typed
+
+    def _awaited(self, part: int, raw: Raw) -> dict[str, str]:
+        """The columns of the models that a wide table lacks, if there is a comparison without them."""
+        if not self._awaits_models or part or self.spec.model is not None:
+            return {}
+        given, inputs = set(self.engine.native_schema(raw.native).names), list(enumerate(self.spec.inputs))
+        absent = {index: model for index, model in inputs if given.isdisjoint(model.columns)}
+        present = [index for index, model in inputs if given.issuperset(model.columns)]
+        if not present or not self._can_await([model.name for model in absent.values()]):
+            return {}
+        return {
+            f"f{index}_{column}": f"f{present[0]}_0"
+            for index, model in absent.items()
+            for column in range(len(model.columns))
+        }
+
+    def _can_await(self, absent: Sequence[str]) -> bool:
+        enough = len(self.spec.models) - len(absent) >= 2
+        can = self._awaits_models and enough and self.spec.baseline not in absent
+        self.awaited.update(absent if can else ())
+        return can
 
     def read(self) -> Assembled:
         parts = [self.typed(part, table.read(self.request(part))) for part, table in enumerate(self.tables)]
@@ -246,17 +290,21 @@ class Archive:
             return [round(level, 6) for level in score._levels.tolist()]
         return None if isinstance(score, PinballSum) or spec.threshold is not None else []
 
-    def completed(self, contents: Contents) -> Spec:
-        """The spec with the models, levels and classes that the data has supplied."""
-        spec = self.spec
+    def completed(self, contents: Contents, forecasts: Sequence[Forecast] | None = None) -> Spec:
+        """The spec with the models, levels and classes that the data has supplied.
+
+        `forecasts` stand in for those that it names.
+        """
+        spec = self.spec if forecasts is None else replace(self.spec, forecasts=tuple(forecasts))
         if contents.models is None:
             return spec
         if not spec.forecasts:
             spec = replace(spec, forecasts=tuple(Forecast(name, (name,)) for name in contents.models))
         if not contents.models:
             raise InputError(f"The source is empty: {self.tables[0].name} has no forecasts.")
+        absent = [model.name for model in spec.inputs if model.columns[0] not in contents.models]
         for model in spec.inputs:
-            if len(model.columns) > 1 or model.columns[0] not in contents.models:
+            if len(model.columns) > 1 or (model.name in absent and not self._can_await(absent)):
                 raise InputError(
                     f"Column {spec.model!r} has no model {model.name!r}. "
                     f"{nearest(model.name, contents.models)}"
@@ -278,6 +326,7 @@ class Archive:
             labels[self._region_key] = REGION
         if spec.layout == "nixtla":
             frame, spec = nixtla_horizons(engine, frame, spec)
+            frame = within_limits(engine, frame, spec)
         if spec.model is not None:
             members = (contents.members or self._stated_members()) if spec.member else None
             if members and not isinstance(members[0], str):
@@ -306,15 +355,6 @@ class Archive:
     def canonical(self, spec: Spec, schema: pa.Schema, contents: Contents) -> Canonical:
         return Canonical.of(spec, schema, contents.list_length, self.grid.lags if self.grid else None)
 
-    def fold(self, plan: Plan, assembled: Assembled, stored: Frame | None = None) -> Folded:
-        pool = assembled.parts[0].raw.pool
-        if pool is None:
-            return self.engine.fold(plan, assembled.frame, stored)
-        plan = replace(plan, takes_pooled_rows=True)
-        return self.engine.fold(
-            plan, pool(plan, {key: want.name for key, want in self.wants[0].items()}), stored
-        )
-
     @property
     def join_labels(self) -> dict[str, str]:
         return {key: want.name for key, want in self.wants[0].items() if key[0] == "j"}
@@ -332,6 +372,6 @@ class Archive:
 def refuse_empty(archive: Archive, rows: int) -> None:
     if not rows:
         raise InputError(
-            f"The source is empty: {archive.tables[0].name} has no rows. Check the path, or any filter "
-            "before it."
+            f"The source is empty: {archive.tables[0].name} has no rows. Check the path, or any filter, "
+            "--since or --until."
         )

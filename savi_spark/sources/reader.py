@@ -23,6 +23,8 @@ from savi_spark.sources.types import Role, canonical_type
 from savi_spark.spec.options import Spec
 from savi_spark.support.errors import InputError, nearest
 
+# The part of a memory that is about the operands of `filter` and `derive`.
+OPERANDS = "operands"
 _PLACES = (Role.KEY, Role.LAG, Role.TIME)
 PROBABILITY_SCORES = (
     "brier",
@@ -84,15 +86,26 @@ class Typed:
         return list(self.memory["unused"])
 
     def reads_like(self, memory: Mapping[str, Any], wants: Mapping[str, Want]) -> bool:
+        ways = all(memory["ways"].get(name, way) == way for name, way in self.memory["ways"].items())
+        return ways and self.has_types_of(memory, wants)
+
+    def has_types_of(self, memory: Mapping[str, Any], wants: Mapping[str, Want]) -> bool:
+        """Whether keys, times and the operands of expressions have the types that they had."""
         now, then = (load_schema(own["schema"]) for own in (self.memory, memory))
         places = [name for name, want in wants.items() if want.role in _PLACES and name in then.names]
-        ways = all(memory["ways"].get(name, way) == way for name, way in self.memory["ways"].items())
-        return ways and all(now.field(name).type == then.field(name).type for name in places)
+        ways_now, ways_then = (own.get(OPERANDS, {}).get("ways") for own in (self.memory, memory))
+        return ways_now == ways_then and all(now.field(name).type == then.field(name).type for name in places)
 
 
 def read(
-    engine: Engine, raw: Raw, wants: Mapping[str, Want], spec: Spec, memory: Mapping[str, Any] | None = None
+    engine: Engine,
+    raw: Raw,
+    wants: Mapping[str, Want],
+    spec: Spec,
+    memory: Mapping[str, Any] | None = None,
+    awaited: Mapping[str, str] | None = None,
 ) -> Typed:
+    """`awaited` maps forecasts that may not have come yet to a column of the type that they will have."""
     given, known = engine.native_schema(raw.native), load_schema(memory["schema"]) if memory else None
     columns: dict[str, tuple[str | None, pa.DataType]] = {}
     for internal, (name, role) in wants.items():
@@ -104,6 +117,10 @@ def read(
             columns[internal] = (name, canonical_type(given.field(name).type, role, name))
         elif known is not None and role in (Role.FORECAST, Role.OUTCOME):
             columns[internal] = (None, known.field(internal).type)
+        elif awaited and internal in awaited:
+            like = wants[awaited[internal]].name
+            kind = canonical_type(given.field(like).type, role, like)
+            columns[internal] = (None, pa.float64() if is_text(kind) else kind)
         else:
             raise no_such_column(name, raw.offered or given.names)
     frame = engine.select(raw.native, columns)
@@ -114,7 +131,8 @@ def read(
         internal: Spelling(name, role, portable_spec, not spec.percent or role is not Role.FORECAST)
         for internal, (name, role) in wants.items()
         if is_text(schema.field(internal).type)
-        and (name in raw.untyped or role not in (Role.KEY, Role.LABEL, Role.FEATURE))
+        and role is not Role.CARRIED
+        and (name in raw.untyped or role not in (Role.KEY, Role.LABEL, Role.FEATURE, Role.OPERAND))
     }
     found, ways = {}, {}
     if texts:
@@ -122,7 +140,8 @@ def read(
         blank = {name: spellings.Evidence().dump() for name in texts}
         found = spellings.weigh([blank, *dumps, memory["evidence"] if memory else {}])
         ways = spellings.decide(texts, found, raw.semicolons)
-        if wrong := {name: own for name, own in texts.items() if found[name].misfits[ways[name]]}:
+        strict = {name: own for name, own in texts.items() if not own.may_misfit}
+        if wrong := {name: own for name, own in strict.items() if found[name].misfits[ways[name]]}:
             labels = {name: want.name for name, want in wants.items() if want.role in _PLACES}
             Problems.merged(
                 engine.digest(frame, partial(spellings.find_misfits, wrong, ways, labels))

@@ -25,7 +25,7 @@ MODEL, VALUE, MEMBER = "model", "value", "member"
 _SHOWN = 5
 
 
-def _comparable(engine: Engine, frame: Frame, names: Sequence[str], missing: Sequence[float]) -> Frame:
+def comparable(engine: Engine, frame: Frame, names: Sequence[str], missing: Sequence[float]) -> Frame:
     """So that NaN, a missing-value code and null are one thing, and every type has a least and a greatest."""
     schema = engine.schema(frame)
     for name in names:
@@ -79,11 +79,11 @@ def widen(
     only those levels or classes are kept, in that order.
     """
     index = [name for name in labels if name not in (*carried, MODEL, VALUE, MEMBER)]
-    frame = _comparable(engine, frame, carried, missing)
+    frame = comparable(engine, frame, carried, missing)
     forecasts = frame.filter(nw.col(MODEL).is_in(models))
     is_vector = is_list(engine.schema(frame).field(VALUE).type)
     if not is_vector:
-        forecasts = _comparable(engine, forecasts, [VALUE], missing)
+        forecasts = comparable(engine, forecasts, [VALUE], missing)
     if members is not None:
         member = (
             nw.col(MEMBER).cast(nw.String)
@@ -173,7 +173,7 @@ def with_outcomes(
 
     A forecast without an outcome is kept, and counts as skipped.
     """
-    frame, outcomes = aligned(engine, frame, _comparable(engine, outcomes, list(carried), missing), labels)
+    frame, outcomes = aligned(engine, frame, comparable(engine, outcomes, list(carried), missing), labels)
     remedy = "Keep one outcome for each, or add the column that tells them apart to --on."
     for name, label in carried.items():
         _refuse_conflicts(engine, outcomes, labels, name, label, remedy)

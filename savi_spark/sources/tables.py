@@ -9,17 +9,21 @@ import tempfile
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
 from functools import partial
+from pathlib import Path
 from typing import Any, NamedTuple
 from urllib.parse import unquote
 
+import narwhals as nw
 import polars as pl
 import pyarrow as pa
 
 from savi_spark.engines import is_spark_frame
 from savi_spark.engines.computing import Engine
+from savi_spark.engines.delta_files import partition_values
 from savi_spark.engines.polars import object_store
 from savi_spark.engines.polars.engine import PolarsEngine
-from savi_spark.engines.storage import DeltaTable, Since
+from savi_spark.engines.storage import DeltaTable, Native, Since
+from savi_spark.folding.columns import cells
 from savi_spark.sources.reader import Raw, no_such_column
 from savi_spark.sources.text.delimited import read_delimited
 from savi_spark.sources.text.headers import Cells
@@ -39,6 +43,7 @@ _KINDS = {
 }
 _COMPRESSED = re.compile(r"\.(gz|bz2|xz|zst|zip)$")
 _NOT_DATA = re.compile(r"(readme|license)(\..*)?|.*\.(md|json|ya?ml|toml)", re.IGNORECASE)
+_UNFINISHED = re.compile(r"(\.(te?mp|part|partial|crdownload|inprogress|_copying_)|~)$", re.IGNORECASE)
 _TEXT_HELD_IN_MEMORY = 256 * 2**20
 
 
@@ -133,14 +138,32 @@ def _from_pandas(data: Any, names: Sequence[str]) -> pa.Table:
 
 
 class Delta(SourceTable):
-    def __init__(self, table: DeltaTable, name: str) -> None:
+    """`partition` has the values of a partition's folder, if the source is one."""
+
+    def __init__(self, table: DeltaTable, name: str, partition: Mapping[str, pa.Array] | None = None) -> None:
         self.table, self.name = table, name
+        self.partition = {column: cells(value)[0] for column, value in (partition or {}).items()}
 
     def read(self, request: Request) -> Raw:
-        return Raw(self.table.read(request.since, request.order_by))
+        return self.rows_of(self.table.read(request.since, request.order_by))
+
+    def rows_of(self, native: Native) -> Raw:
+        """Of the table's rows, those that belong to the source."""
+        for name, value in self.partition.items():
+            matches = nw.col(name).is_null() if value is None else nw.col(name) == value
+            native = nw.from_native(native).filter(matches).to_native()
+        return Raw(native)
 
     def columns(self, request: Request) -> list[str]:
         return list(self.table.schema().names)
+
+
+def _folder_values(folders: Sequence[str]) -> dict[str, str | None]:
+    pairs = (part.partition("=") for part in folders if "=" in part)
+    return {
+        unquote(name): None if value == "__HIVE_DEFAULT_PARTITION__" else unquote(value)
+        for name, _, value in pairs
+    }
 
 
 def kind_of(path: str) -> str | None:
@@ -164,6 +187,8 @@ def find_files(engine: Engine, location: str) -> tuple[str, list[File]]:
         files = [file for file in files if _matches(file.path[len(root) :].strip("/").split("/"), pattern)]
     elif len(files) > 1:
         files = [file for file in files if not _NOT_DATA.fullmatch(os.path.basename(file.path))]
+    if files and files[0].path != location:
+        files = [file for file in files if not _UNFINISHED.search(file.path)]
     return root, sorted(files, key=_in_natural_order)
 
 
@@ -185,6 +210,22 @@ class Files(SourceTable):
                 f"{self.name} mixes {listed(sorted(kinds))} files. Choose with a glob such as '{example}'."
             )
         self.kind = kinds.pop()
+        if self.kind == PARQUET and self.files[0].path != location:
+            self._refuse_delta_files()
+
+    def _refuse_delta_files(self) -> None:
+        """A Delta table's folder holds deleted and replaced rows too, which only its log tells apart."""
+        local = {Path(file.path).parent for file in self.files if not is_remote(file.path)}
+        folders = {str(own) for folder in local for own in (folder, *folder.parents)}
+        tables = [folder for folder in folders if os.path.isdir(os.path.join(folder, "_delta_log"))]
+        root = _above_partitions(self.root)
+        if is_remote(root) and self.root != self.location and self.engine.storage.open_delta(root):
+            tables.append(root)
+        if tables:
+            raise InputError(
+                f"{self.name} takes in files of the Delta table {scrubbed(min(tables))}, which may be dead. "
+                "Give the table as the source, and choose rows with --filter."
+            )
 
     def _kind(self, file: File) -> str:
         if kind := kind_of(file.path):
@@ -202,11 +243,7 @@ class Files(SourceTable):
 
     def folders(self, path: str) -> dict[str, str | None]:
         """The `name=value` folders between the root and a file."""
-        pairs = (part.partition("=") for part in path[len(self.root) :].split("/")[:-1] if "=" in part)
-        return {
-            unquote(name): None if value == "__HIVE_DEFAULT_PARTITION__" else unquote(value)
-            for name, _, value in pairs
-        }
+        return _folder_values(path[len(self.root) :].split("/")[:-1])
 
     def read(self, request: Request) -> Raw:
         return self.read_some([file.path for file in self.files], request)
@@ -222,6 +259,8 @@ class Files(SourceTable):
         """PATH_COLUMN may be among the names asked for."""
         path_column = PATH_COLUMN if PATH_COLUMN in request.names else None
         if self.kind == PARQUET:
+            for path in filter(os.path.isfile, paths):
+                _refuse_half_written(path)
             partitions = pa.schema([(name, pa.large_string()) for name in self.folders(paths[0])])
             wanted = [name for name in request.names if name != PATH_COLUMN]
             native = self.engine.storage.read_parquet(
@@ -277,6 +316,20 @@ class Files(SourceTable):
         return Raw(self.engine.stage(local), frozenset(kept), ";" in separators, list(offered), held)
 
 
+def _refuse_half_written(path: str) -> None:
+    with open(path, "rb") as file:
+        file.seek(max(os.path.getsize(path) - 4, 0))
+        if file.read() not in (b"PAR1", b"PARE"):
+            raise InputError(
+                f"Could not read {path}: it is not a whole Parquet file. If it is being written, run again "
+                "afterwards, and have the writer name it *.tmp until it is done. Otherwise replace it."
+            )
+
+
+def _above_partitions(location: str) -> str:
+    return re.sub(r"(/[^/=]+=[^/]*)+$", "", location)
+
+
 def _matches(parts: Sequence[str], pattern: Sequence[str]) -> bool:
     """A pattern that matches a folder takes in all below it."""
     if not pattern or not parts:
@@ -315,4 +368,14 @@ def open_table(engine: Engine, source: Any, spec: Spec) -> SourceTable:
     may_be_table = named or os.path.isdir(location) or not (kind_of(location) or "*" in location)
     if may_be_table and (table := engine.storage.open_delta(location, catalog=named)):
         return Delta(table, scrubbed(location))
+    root = _above_partitions(location)
+    if may_be_table and root != location and (table := engine.storage.open_delta(root)):
+        partition = _folder_values(location[len(root) :].split("/"))
+        if set(partition) <= set(table.detail().partitions):
+            types = {field.name: field.type for field in table.schema()}
+            values = {
+                name: partition_values(engine, pa.array([text], pa.string()), types[name])
+                for name, text in partition.items()
+            }
+            return Delta(table, scrubbed(location), values)
     return Files(engine, location, spec)

@@ -21,11 +21,15 @@ class Role(StrEnum):
     NUMBER = "number"
     LABEL = "label"
     FEATURE = "feature"
+    OPERAND = "operand"  # Of an SQL expression.
+    CARRIED = "carried"  # Passed on unread.
 
 
 def canonical_type(kind: pa.DataType, role: Role, name: str) -> pa.DataType:
     """The type that a column is cast to. Text is read afterwards, by its spelling."""
     given, kind = kind, portable(kind)
+    if role in (Role.OPERAND, Role.CARRIED) and not pa.types.is_null(given):
+        return INSTANT if pa.types.is_timestamp(kind) else kind
     if pa.types.is_null(given) and role not in (Role.KEY, Role.LABEL):
         return pa.float64()
     if is_text(kind):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import datetime
 from collections.abc import Mapping, Sequence
 from os import PathLike
 from typing import TYPE_CHECKING, Any, Literal, TypedDict
@@ -23,6 +24,10 @@ class _CommonKeywords(EngineKeywords, total=False):
     time: Sequence[str] | None
     by: Sequence[str] | None
     where: str | None
+    filter: str | None
+    derive: Mapping[str, str] | Sequence[str] | None
+    since: datetime.date | float | str | None
+    until: datetime.date | float | str | None
     score: str | Score | None
     classes: float | Sequence[str | float] | None
     threshold: float | None
@@ -54,6 +59,8 @@ class CompareKeywords(_CommonKeywords, total=False):
     lag_offset: int | None
     issued: str | None
     weight: str | None
+    window: float | str | None
+    bad_rows: Literal["stop", "skip"] | None
     baseline: str | None
     reference: Sequence[str] | None
     method: Literal["auto", "adaptive", "long_run", "range", "bernstein", "hoeffding", "asymptotic"] | None
@@ -79,6 +86,8 @@ class CalibrationKeywords(_CommonKeywords, total=False):
     lag_offset: int | None
     issued: str | None
     weight: str | None
+    window: float | str | None
+    bad_rows: Literal["stop", "skip"] | None
     paths: bool | int | None
     correction: Literal["fdr", "fwer", "none"] | None
     family: Sequence[str] | None
@@ -101,6 +110,8 @@ class CounterfactualKeywords(_CommonKeywords, total=False):
 
 
 class JobKeywords(CompareKeywords, total=False):
-    source: str | PathLike[str] | None
+    source: Any
     output: str | PathLike[str] | None
     settle: int | None
+    trust_settled: bool | None
+    compare: Mapping[str, Mapping[str, Any]] | None

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import datetime
 import math
 import re
 from collections.abc import Iterable, Mapping
@@ -11,6 +12,7 @@ from typing import Any, NamedTuple
 from savi_spark.support.errors import InputError
 
 MOST_VALUES = 10_000
+DURATION = re.compile(r"([1-9]\d{0,5})(s|min|h|d|w|mo|y)")
 _NUMBERED = re.compile(r"(.*?)(\d+)\.\.(?:\1)?(\d+)")
 
 
@@ -151,6 +153,49 @@ def sources(value: Any) -> tuple[tuple[str, Any], ...]:
     if any(source is None or (isinstance(source, str) and not source) for _, source in pairs):
         raise ValueError("a source for each model, as in hres=hres.zarr,ai=ai.zarr")
     return tuple(pairs)
+
+
+class Derived(NamedTuple):
+    name: str
+    sql: str
+
+
+def expression(value: Any) -> str:
+    if not isinstance(value, str) or not value.strip():
+        raise ValueError("an SQL expression")
+    return value.strip()
+
+
+def derived(value: Any) -> tuple[Derived, ...]:
+    pairs = _pairs([value] if isinstance(value, str) else value)  # SQL has commas of its own.
+    if not all(isinstance(sql, str) and sql.strip() for _, sql in pairs):
+        raise ValueError("a name and an SQL expression, as in days=hours / 24")
+    return tuple(Derived(own, expression(sql)) for own, sql in pairs)
+
+
+def moment(value: Any) -> float | str:
+    """A number, or a date or a time in ISO 8601."""
+    if not isinstance(value, datetime.date):
+        value = number_or_name(value) if isinstance(value, str | Real) else str(value)
+    if isinstance(value, float):
+        return value
+    text = value if isinstance(value, str) else value.isoformat()
+    try:
+        read = datetime.datetime.fromisoformat(text)
+    except ValueError:
+        raise ValueError("a date such as 2024-01-31, a time, or a number") from None
+    return read.date().isoformat() if len(text) <= len("2024-01-31") else read.isoformat()
+
+
+def duration(value: Any) -> float | str:
+    """A number, or a whole number and a unit."""
+    text = str(value).replace(" ", "").lower()
+    if DURATION.fullmatch(text):
+        return text
+    try:
+        return positive(value)
+    except ValueError:
+        raise ValueError("a length such as 90d (s, min, h, d, w, mo or y), or a number above 0") from None
 
 
 class Box(NamedTuple):

@@ -7,14 +7,15 @@ from dataclasses import dataclass, field, fields, replace
 from typing import Any, Self
 
 from savi_spark.spec import kinds as kind
-from savi_spark.spec.kinds import Forecast, Region
+from savi_spark.spec.kinds import Derived, Forecast, Region
 from savi_spark.support.errors import InputError, flag, nearest
 
 MOST_MODELS = 200
 MOST_LAG = 10_000
 
-COLUMNS, SCORING, INFERENCE, ACROSS, SHAPE, FILES, ABSTAINING = (
+COLUMNS, ROWS, SCORING, INFERENCE, ACROSS, SHAPE, FILES, ABSTAINING = (
     "columns",
+    "which rows",
     "scoring",
     "inference",
     "across groups",
@@ -47,6 +48,17 @@ class Spec:
     issued: str | None = option(COLUMNS, kind.name, "a column of issue times, to check the lag against")
     weight: str | None = option(COLUMNS, kind.name, "a column of weights within a round; on a grid, cos_lat")
     where: str | None = option(COLUMNS, kind.name, "a true/false column, known when the forecast was made")
+
+    filter: str | None = option(ROWS, kind.expression, "an SQL condition; other rows are not in the archive")
+    derive: tuple[Derived, ...] = option(
+        ROWS, kind.derived, "a column made by SQL, as NAME=SQL; repeatable", ()
+    )
+    since: float | str | None = option(ROWS, kind.moment, "the first time to use")
+    until: float | str | None = option(ROWS, kind.moment, "the last time to use")
+    window: float | str | None = option(
+        ROWS, kind.duration, "judge only the latest period of this length, such as 90d, and the one before"
+    )
+    bad_rows: str = option(ROWS, ("stop", "skip"), "skip lists bad values in the table rejected", "stop")
 
     score: Any = option(
         SCORING,
@@ -203,6 +215,10 @@ class Spec:
             return (self.score or "brier").partition(":")[0].strip().lower()
         return type(self.score).__name__.lower()
 
+    @property
+    def skips_bad_rows(self) -> bool:
+        return self.bad_rows == "skip"
+
     def rounds_of(self, lag: Any) -> Any:
         """A stated lag, or an array of them, in rounds before the floor of 1: ceil(lag / step) + offset."""
         # The factor keeps a quotient such as 0.3 / 0.1 from being rounded up past its whole number.
@@ -245,6 +261,8 @@ class Spec:
             )
         if strays := [column for column in self.family if column not in self.by]:
             raise InputError(f"--family takes columns of --by, and {strays[0]!r} is not one.")
+        if not self.time and (self.since is not None or self.until is not None):
+            raise InputError("--since and --until need --time.")
         if (self.model is None) != (self.value is None):
             raise InputError("A long table needs both --model and --value.")
         if self.model is None and (self.ids or self.member):
@@ -321,5 +339,5 @@ NOT_FOR_CALIBRATION = (
 NOT_FOR_COUNTERFACTUAL = (
     *("lag", "lag_step", "lag_offset", "issued", "weight", "reference", "method", "hypothesis", "v_opt"),
     *("bound", "boundary", "alternative", "classical", "paths", "correction", "family", "lasting"),
-    *("tuned_for", "skill", "margin"),
+    *("tuned_for", "skill", "margin", "window", "bad_rows"),
 )

@@ -4,9 +4,7 @@ from __future__ import annotations
 
 import hashlib
 import json
-import re
 from abc import ABC, abstractmethod
-from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -16,20 +14,26 @@ import narwhals as nw
 import numpy as np
 import pyarrow as pa
 
-from savi_spark.engines.delta_files import PHYSICAL_NAME, IndistinctFilesError, physical_name, read_data_files
-from savi_spark.engines.storage import Since
-from savi_spark.folding.columns import EARLIEST, ticks
+from savi_spark.folding.columns import EARLIEST, LATEST, ticks
 from savi_spark.sources import reader
 from savi_spark.sources.archive import Archive
 from savi_spark.sources.reader import Raw, Typed, Want
-from savi_spark.sources.tables import PATH_COLUMN, Delta, Files, find_files
+from savi_spark.sources.tables import PARQUET, PATH_COLUMN, Files, find_files
 from savi_spark.sources.types import Role
 from savi_spark.support.errors import InputError, counted
-from savi_spark.support.locations import File, absolute, child, scrubbed
+from savi_spark.support.locations import File, absolute, scrubbed
+
+# The span of a file of which the filter leaves nothing.
+_NO_ROWS: list[int] | None = [int(LATEST), int(EARLIEST)]
 
 
 class UnplacedError(Exception):
     """The change cannot be traced to groups and times, so everything is rebuilt. The text says why."""
+
+    def __init__(self, reason: str, advice: str | None = None) -> None:
+        """`advice` says how to end a rebuild that would otherwise recur."""
+        super().__init__(reason)
+        self.advice = advice
 
 
 @dataclass
@@ -43,12 +47,8 @@ class Change:
     lost_from: int | None = None
     # Every group's rows may have changed from this time on.
     all_from: Any = None
-
-    def __bool__(self) -> bool:
-        return bool(self.added or self.removed or self.touched) or (self.lost_from, self.all_from) != (
-            None,
-            None,
-        )
+    # Any row after a checkpoint may have changed, and the user vouches for the others.
+    is_unsettled: bool = False
 
 
 class Tracker(ABC):
@@ -59,10 +59,26 @@ class Tracker(ABC):
         # The internal column that holds a row's time. A table of outcomes may have none.
         timed = [key for key, want in archive.wants[0].items() if want.name == archive.spec.time[0]]
         self.time = next((key for key in timed if key in archive.wants[part]), None)
+        # The time from which changes are likely, if the stored state tells.
+        self.recent: pa.Scalar | None = None
 
     @property
     @abstractmethod
     def version(self) -> str: ...
+
+    @property
+    def signature(self) -> str:
+        """It differs whenever the contents may. Empty if that cannot be told."""
+        return self.version
+
+    @property
+    def reads_exactly(self) -> bool:
+        """Whether `read` skips by the time itself, so that the fold sees about all that is read."""
+        return True
+
+    def observe(self, changed: Sequence[Typed]) -> None:
+        """Take note of rows that may be new, before any reading by time."""
+        return
 
     @abstractmethod
     def change_since(self, position: Mapping[str, Any]) -> Change: ...
@@ -84,23 +100,45 @@ def digest_of(files: Sequence[File]) -> str:
 
 
 class WholeTracker(Tracker):
-    """For hubs and views, where it can at most be seen that something has changed."""
+    """For frames, views and hubs, where it can at most be seen that something has changed."""
 
-    def __init__(self, archive: Archive, part: int, version: str) -> None:
+    def __init__(self, archive: Archive, part: int, signature: str, *, trusts_settled: bool = False) -> None:
         super().__init__(archive, part)
-        self._version = version
+        self._signature, self._trusts_settled = signature, trusts_settled
 
     @property
     def version(self) -> str:
-        return self._version
+        return self._signature
 
     def change_since(self, position: Mapping[str, Any]) -> Change:
-        if self._version and position.get("signature") == self._version:
+        if self._signature and position.get("signature") == self._signature:
             return Change()
-        raise UnplacedError("changes cannot be traced in this kind of source")
+        if self._trusts_settled and "signature" in position:
+            return Change(is_unsettled=True)
+        advice = "If rows before the checkpoint never change, say so in the job: trust_settled = true"
+        raise UnplacedError(
+            "changes cannot be traced in this kind of source", None if self._signature else advice
+        )
 
     def position(self, whole: Typed | None, added: Sequence[Typed]) -> dict[str, Any]:
-        return {"signature": self._version}
+        return {"signature": self._signature}
+
+
+class NixtlaTracker(WholeTracker):
+    """A horizon depends on the other rows of its window, so any change is one to the whole."""
+
+    def __init__(self, table: Tracker) -> None:
+        super().__init__(table.archive, table.part, table.signature)
+        self._table = table
+
+    @property
+    def version(self) -> str:
+        return self._table.version
+
+    def change_since(self, position: Mapping[str, Any]) -> Change:
+        if self._signature and position.get("signature") == self._signature:
+            return Change()
+        raise UnplacedError("changes cannot be traced in this kind of source")
 
 
 class FileTracker(Tracker):
@@ -118,7 +156,17 @@ class FileTracker(Tracker):
         return f"{counted(len(self._files), 'file')}, {digest_of(self._table.files)}"
 
     def change_since(self, position: Mapping[str, Any]) -> Change:
-        if position.get("location") != self._location:
+        if (
+            "id" in position
+            and self._table.kind == PARQUET
+            and position.get("location", self._location) == self._location
+        ):
+            raise InputError(
+                f"{self._location} was a Delta table, and now has no _delta_log. Without it, deleted rows "
+                "would be read. Run again once the log is back or, if these are plain files now, pass "
+                "--rebuild."
+            )
+        if position.get("location") != self._location or "files" not in position:
             raise UnplacedError("the source is at another location")
         change, starts = Change(), []
         for name, (size, modified, span) in position["files"].items():
@@ -128,7 +176,7 @@ class FileTracker(Tracker):
                 self._spans[name] = span
             elif span is None:
                 raise UnplacedError(f"{scrubbed(self._table.root + name)} was rewritten or removed")
-            else:
+            elif span != _NO_ROWS:
                 starts.append(span[0])
         change.lost_from = min(starts, default=None)
         if new := [file.path for name, file in self._files.items() if name not in self._spans]:
@@ -145,6 +193,8 @@ class FileTracker(Tracker):
         spans = dict(self._spans) if whole is None else {}
         for typed in [whole] if whole else added:
             spans |= self._spans_in(typed)
+        if self.time is not None and self.archive.spec.filter and set(spans) <= set(self._files):
+            spans = dict.fromkeys(self._files, _NO_ROWS) | spans
         files = {name: [file.size, file.modified, spans.get(name)] for name, file in self._files.items()}
         return {"location": self._location, "files": files}
 
@@ -171,89 +221,3 @@ class FileTracker(Tracker):
                 raise InputError(
                     f"{scrubbed(file.path)} changed while it was being read. Run again once it is written."
                 )
-
-
-class DeltaTracker(Tracker):
-    """Reads the log. Files that a commit only rearranges, as compaction does, are no change."""
-
-    def __init__(self, archive: Archive, part: int, table: Delta) -> None:
-        super().__init__(archive, part)
-        self._table, self._detail = table.table, table.table.detail()
-        self._partition_values: dict[str, dict[str, str | None]] = {}
-
-    @property
-    def version(self) -> str:
-        return str(self._table.version())
-
-    def position(self, whole: Typed | None, added: Sequence[Typed]) -> dict[str, Any]:
-        return {"id": self._detail.id, "version": self._table.version(), "columns": self._columns()}
-
-    def _columns(self) -> list[Any]:
-        """Whatever could give the same files another meaning."""
-        return [self._detail.partitions, self._detail.properties.get("delta.columnMapping.mode", "none")]
-
-    def read(self, since: pa.Scalar | None = None) -> Raw:
-        request, schema = self.request, self._table.schema()
-        if since is not None and self.time is not None:
-            name = self.archive.wants[self.part][self.time].name
-            if not pa.types.is_string(schema.field(name).type) and not pa.types.is_decimal(
-                schema.field(name).type
-            ):
-                request = request._replace(since=Since(name, since.as_py()))
-        return self.archive.tables[self.part].read(request)
-
-    def change_since(self, position: Mapping[str, Any]) -> Change:
-        if position.get("id") != self._detail.id or position["version"] > self._table.version():
-            raise UnplacedError("the source is another table")
-        if position["version"] == self._table.version():
-            return Change()
-        if position["columns"] != self._columns():
-            raise UnplacedError("the source's layout changed")
-        if feed := self._table.change_feed(position["version"]):
-            return Change(added=[Raw(feed[0])], removed=[Raw(feed[1])])
-
-        net, masked = Counter[str](), set[str]()
-        root, versions = self._detail.root, range(position["version"] + 1, self._table.version() + 1)
-        for line in self.archive.engine.storage.read_texts(
-            [child(root, f"_delta_log/{version:020d}.json") for version in versions]
-        ):
-            action = json.loads(line) if line.strip() else {}
-            if "metaData" in action and self._columns()[1] != "none":
-                raise UnplacedError("the source's columns may have been renamed")
-            for kind, sign in (("add", 1), ("remove", -1)):
-                if (file := action.get(kind)) and file.get("dataChange", True):
-                    net[file["path"]] += sign
-                    self._partition_values.setdefault(file["path"], {}).update(
-                        file.get("partitionValues") or {}
-                    )
-                    if file.get("deletionVector"):
-                        masked.add(file["path"])
-        # A deletion vector hides some of a file's rows, so any of them may be the ones that changed.
-        plain = {path: count for path, count in net.items() if path not in masked}
-        return Change(
-            added=self._rows([path for path, count in plain.items() if count > 0]),
-            removed=self._rows([path for path, count in plain.items() if count < 0]),
-            touched=self._rows(sorted(masked)),
-        )
-
-    def _rows(self, paths: list[str]) -> list[Raw]:
-        if not paths:
-            return []
-        used = pa.schema([field for field in self._table.schema() if field.name in self.request.names])
-        if self._columns()[1] != "none" and not all(PHYSICAL_NAME in (own.metadata or {}) for own in used):
-            raise UnplacedError("Spark traces a source with column mapping only through its change data feed")
-        unreadable = UnplacedError("the source's changed files cannot be read on their own")
-        if any(re.match(r"\w+:/|/", path) for path in paths):
-            raise unreadable
-        partitions = {}
-        for own in used:
-            if own.name in self._detail.partitions:
-                name, logged = physical_name(own), [self._partition_values[path] for path in paths]
-                if not all(name in values for values in logged):
-                    raise unreadable
-                # A zoned time whose text has no zone will fail: only its writer knew which was meant.
-                partitions[own.name] = pa.array([values[name] or None for values in logged], pa.string())
-        try:
-            return [Raw(read_data_files(self.archive.engine, self._detail.root, paths, used, partitions))]
-        except IndistinctFilesError:
-            raise unreadable from None

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import json
 import os
+import re
 import tomllib
 from collections.abc import Mapping
 from dataclasses import dataclass, fields
@@ -12,10 +13,13 @@ from typing import Any
 from savi_spark.engines.computing import Engine
 from savi_spark.spec import kinds
 from savi_spark.spec.options import FILES, Spec
+from savi_spark.store.output import TABLES
 from savi_spark.support.errors import InputError, listed, nearest
-from savi_spark.support.locations import is_remote, scrubbed
+from savi_spark.support.locations import absolute, is_remote, scrubbed
 
-_OWN_KEYS = ("source", "output", "engine", "settle", "storage_options", "scratch", "delta_jars")
+MODELS_JOINED = "new models joined"
+_SHARED_KEYS = ("output", "engine", "storage_options", "scratch", "delta_jars")
+_OWN_KEYS = ("source", "settle", "trust_settled", *_SHARED_KEYS)
 _PATH_KEYS = ("source", "output", "outcomes", "scratch", "delta_jars")
 _UNSTATED = {"lag": 1.0, "lag_step": 1.0, "lag_offset": 0, "tuned_for": 1000.0, "score": "brier"}
 # These change only what is said of the state, so the tables are written again from it.
@@ -25,43 +29,37 @@ _FREE = (
     "paths",
     "classical",
     "outcomes",
+    "bad_rows",
     *(item.name for item in fields(Spec) if item.metadata["section"] == FILES),
 )
 
 
 @dataclass(frozen=True)
 class Job:
-    source: str
+    """One question. A job file with sections holds several."""
+
+    source: Any
     output: str
     spec: Spec
     folder: str  # Where relative paths start.
+    section: str | None = None
     settle: int = 14
+    trust_settled: bool = False
     engine: str | None = None
     storage_options: Mapping[str, str] | None = None
     scratch: str | None = None
     delta_jars: str | None = None
 
     @classmethod
-    def of(cls, path: str | os.PathLike[str] | None, overrides: Mapping[str, Any]) -> Job:
-        values, folder = (
-            ({}, os.getcwd()) if path is None else (_read(path), os.path.dirname(os.path.abspath(path)))
-        )
-        for key, value in overrides.items():
-            if value is not None:
-                is_path = key in _PATH_KEYS and isinstance(value, str | os.PathLike)
-                # A path given beside a job file starts from the working folder, like any other argument.
-                from_here = is_path and (
-                    isinstance(value, os.PathLike) or "/" in value or os.path.exists(value)
-                )
-                values[key] = (
-                    os.path.abspath(value) if from_here and not is_remote(os.fspath(value)) else value
-                )
-        known = [*_OWN_KEYS, *(item.name for item in fields(Spec))]
+    def of(cls, keys: Mapping[str, Any], folder: str, section: str | None = None) -> Job:
+        values, known = dict(keys), [*_OWN_KEYS, *(item.name for item in fields(Spec))]
         for key in values:
             if key not in known:
                 raise InputError(f"A job has no key {key!r}. {nearest(key, known)}")
         for key in _PATH_KEYS:
-            if not isinstance(values.get(key, None if key in ("source", "output") else ""), str):
+            value = values.get(key, None if key in ("source", "output") else "")
+            is_frame = key in ("source", "outcomes") and not isinstance(value, int | float | list | None)
+            if not isinstance(value, str) and not is_frame:
                 raise InputError(f"A job needs `{key}`, as a path or the name of a table.")
         own = {key: values.pop(key) for key in _OWN_KEYS if key in values}
         try:
@@ -70,7 +68,9 @@ class Job:
             raise InputError(
                 f"`settle` must be a whole number of rounds, at least 1, not {own['settle']!r}."
             ) from None
-        return cls(spec=Spec.of(values), folder=folder, **own)
+        if not isinstance(own.get("trust_settled", False), bool):
+            raise InputError(f"`trust_settled` must be true or false, not {own['trust_settled']!r}.")
+        return cls(spec=Spec.of(values), folder=folder, section=section, **own)
 
     def path(self, location: str) -> str:
         return (
@@ -79,11 +79,52 @@ class Job:
             else os.path.join(self.folder, os.path.expanduser(location))
         )
 
-    def locate(self, engine: Engine, location: str, *, schema: bool) -> str:
-        """The name of something in a catalog, or else a path."""
+    def locate(self, engine: Engine, location: Any, *, schema: bool) -> Any:
+        """The name of something in a catalog, or else a path. A frame stays as it is."""
+        if not isinstance(location, str):
+            return location
         path = self.path(location)
         is_file = os.path.exists(path) or location.endswith((".csv", ".parquet"))
         return location if not is_file and engine.storage.is_catalog_name(location, schema=schema) else path
+
+
+def jobs_of(path: str | os.PathLike[str] | None, overrides: Mapping[str, Any]) -> list[Job]:
+    """`overrides` stand in for the keys at the top of the file."""
+    values, folder = (
+        ({}, os.getcwd()) if path is None else (_read(path), os.path.dirname(os.path.abspath(path)))
+    )
+    values |= {key: _from_here(key, value) for key, value in overrides.items() if value is not None}
+    if (sections := values.pop("compare", None)) is None:
+        return [Job.of(values, folder)]
+    if not (
+        isinstance(sections, Mapping)
+        and sections
+        and all(isinstance(own, Mapping) for own in sections.values())
+    ):
+        raise InputError("Write each question as a section with a name, such as [compare.by_region].")
+    jobs = []
+    for name, keys in sections.items():
+        is_repeated = [own.lower() for own in sections].count(name.lower()) > 1
+        if not re.fullmatch(r"[a-zA-Z][a-zA-Z0-9_]*", name) or name.lower() in TABLES or is_repeated:
+            raise InputError(
+                f"A section cannot be called {name!r}. Use letters, digits and _, and not the name of a "
+                "table or of another section."
+            )
+        if shared := [key for key in keys if key in _SHARED_KEYS]:
+            raise InputError(f"`{shared[0]}` holds for the whole job. Move it above [compare.{name}].")
+        try:
+            jobs.append(Job.of(values | dict(keys), folder, name))
+        except InputError as error:
+            raise InputError(f"[compare.{name}] {error}") from None
+    return jobs
+
+
+def _from_here(key: str, value: Any) -> Any:
+    """A path given beside a job file starts from the working folder, like any other argument."""
+    if key not in _PATH_KEYS or not isinstance(value, str | os.PathLike) or is_remote(os.fspath(value)):
+        return value
+    is_path = isinstance(value, os.PathLike) or "/" in value or os.path.exists(value)
+    return absolute(value) if is_path else value
 
 
 def _read(path: str | os.PathLike[str]) -> dict[str, Any]:
@@ -144,10 +185,15 @@ def reason_to_rebuild(stored: Mapping[str, Any], now: Mapping[str, Any]) -> str 
             + "looking voids the guarantee.\nChange them back, or start again with --rebuild."
         )
     if joined:
-        return "new models joined"
+        return MODELS_JOINED
     if now["lasting"] and "margin" in _changed(stored, now):  # The state keeps its running maxima.
         changed["margin"] = None
     return f"{listed(changed)} changed" if changed else None
+
+
+def only_names_more_models(stored: Mapping[str, Any], now: Mapping[str, Any]) -> bool:
+    changed = set(_changed(stored, now)) - {"skill", "strict"}
+    return changed == {"forecasts"}
 
 
 def _only_grew(before: list[Any], after: list[Any], key: str) -> bool:

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import copy
 import os
 import random
+import re
 import time
 import warnings
 from collections.abc import Sequence
@@ -26,16 +28,20 @@ from savi_spark.findings.names import (
     ResultTable,
 )
 from savi_spark.folding.columns import key_names, time_names
-from savi_spark.folding.schemas import PATHS, STATE
+from savi_spark.folding.schemas import PATHS, REJECTED, STATE
 from savi_spark.support.errors import InputError, SaviError
 from savi_spark.support.failures import explained
 from savi_spark.support.locations import absolute, child, is_remote, scrubbed
 
 # The versions of the stored tables. Raise one, and migrate, when a column or the state changes its meaning.
 FORMAT, STATE_FORMAT = 1, 2
-RUNS = "runs"
+RUNS, HISTORY = "runs", "history"
 KINDS = (COMPARISONS, CALIBRATION, COUNTERFACTUAL)
-RESULTS = (ABOUT, OVERALL, MODEL_SETS, LEADERBOARD, PATHS, *KINDS)
+# A result may lack these. One that is left from an earlier result is then emptied.
+OPTIONAL = (PATHS, REJECTED)
+RESULTS = (ABOUT, OVERALL, MODEL_SETS, LEADERBOARD, *OPTIONAL, *KINDS)
+TABLES = (*RESULTS, STATE, RUNS, HISTORY)
+_ORDERING = ("model", "model_a", "model_b", "rounds")
 _ATTEMPTS = 6
 
 
@@ -52,6 +58,14 @@ class Output:
         self.location = os.fspath(location) if self.catalog else absolute(location)
         self.name = scrubbed(self.location)
         self._strangers: set[str] = set()
+
+    def section(self, name: str) -> Output:
+        """A folder within this one. Schemas do not nest, so in a catalog it is a schema beside this one."""
+        own = copy.copy(self)
+        suffixed = re.sub("`?$", f"_{name}\\g<0>", self.location, count=1)
+        own.location = suffixed if self.catalog else child(self.location, name)
+        own.name, own._strangers = scrubbed(own.location), set()
+        return own
 
     def path(self, table: str) -> str:
         return f"{self.location}.{table}" if self.catalog else child(self.location, table)
@@ -92,8 +106,7 @@ class Output:
             raise InputError(
                 f"The output {self.name} is a file or a table. Give a folder to hold the tables."
             )
-        names = (*RESULTS, STATE, RUNS)
-        found = {name: table for name in names if (table := self._open_if_ours(name, kind, nightly))}
+        found = {name: table for name in TABLES if (table := self._open_if_ours(name, kind, nightly))}
         if STATE in found and not nightly:
             raise InputError(
                 f"{self.name} belongs to a nightly job. Use `savi run`, or choose another output."
@@ -117,7 +130,7 @@ class Output:
 
     def write(self, name: str, table: ResultTable, write: Write) -> bool | None:
         if name in self._strangers:
-            # Only `leaderboard` gets here. Outputs that were in use before it existed must keep working.
+            # Outputs that were in use before a table of ours had this name must keep working.
             place = scrubbed(self.path(name))
             warnings.warn(f"{place} was not written by savi, so the {name} is not stored.", stacklevel=2)
             return False
@@ -144,8 +157,9 @@ class Output:
         existing, tables = self.claim(findings.about.kind), findings.to_store()
         for name, table in tables.items():
             self.write(name, table, Write(FORMAT))
-        if PATHS in existing and PATHS not in tables:
-            self.clear(PATHS, existing[PATHS])
+        for name in OPTIONAL:
+            if name in existing and name not in tables:
+                self.clear(name, existing[name])
 
     def load(self) -> Findings:
         engine, stored = self.engine, self.open(ABOUT)
@@ -160,9 +174,9 @@ class Output:
         keys = dict(zip(about.by, key_names(len(about.by)), strict=True))
         times = dict(zip(about.time, time_names(len(about.time)), strict=True))
         tables = {}
-        for name in (about.kind, OVERALL, MODEL_SETS, PATHS):
-            if table := self.open(name):
-                tables[name] = self.as_table(table.read(), keys | times if name == PATHS else keys)
+        for name in (about.kind, OVERALL, MODEL_SETS, *OPTIONAL):
+            if table := self._open_if_ours(name, about.kind, nightly=False):
+                tables[name] = self.as_table(table.read(), keys | times if name in OPTIONAL else keys)
             elif name == about.kind or (name == OVERALL and about.kind != COUNTERFACTUAL):
                 raise InputError(f"{self.name} lacks the table {name!r}. Run the comparison again.")
         if about.kind == COMPARISONS and MODEL_SETS in tables:
@@ -184,7 +198,6 @@ class Output:
             else:
                 sources[internal := names.get(field.name, field.name)] = (field.name, field.type)
                 columns.append(Column(field.name, internal))
-        order = [
-            name for name in sources if name[0] == "k" or name in ("model", "model_a", "model_b", "rounds")
-        ]
+        order = [name for name in sources if name[0] == "k" or name in _ORDERING]
+        order += [name for name in names.values() if name[0] == "t" and name in sources]
         return ResultTable(self.engine.select(native, sources), columns, order)

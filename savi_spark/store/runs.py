@@ -3,22 +3,31 @@
 from __future__ import annotations
 
 import datetime
-from dataclasses import dataclass, field
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import narwhals as nw
 import polars as pl
 
-from savi_spark.engines.computing import Frame
 from savi_spark.engines.storage import DeltaTable, Since, Write
-from savi_spark.findings.findings import Findings, small_table
+from savi_spark.findings.findings import small_table
 from savi_spark.findings.names import RUN_ID
-from savi_spark.folding.columns import spelled
+from savi_spark.folding.columns import cells
 from savi_spark.store.output import FORMAT, RUNS, Output
 from savi_spark.store.state import Record
 from savi_spark.support.errors import counted, is_warning
 
 SUCCESS, UNCHANGED, SUPERSEDED, FAILED = "success", "unchanged", "superseded", "failed"
-_LISTED = 10
+_SUMMED = (
+    "seconds",
+    "rows_read",
+    "groups",
+    "groups_updated",
+    "groups_recomputed",
+    "new_discoveries",
+    "withdrawn_discoveries",
+)
 _COLUMNS = {
     RUN_ID: pl.String(),
     "started": pl.Datetime("us", "UTC"),
@@ -27,6 +36,7 @@ _COLUMNS = {
     **dict.fromkeys(("rows_read", "groups", "groups_updated", "groups_recomputed"), pl.Int64()),
     **dict.fromkeys(("new_discoveries", "withdrawn_discoveries"), pl.Int64()),
     "reason": pl.String(),
+    "notes": pl.String(),
 }
 
 
@@ -50,10 +60,22 @@ class Run:
     reason: str | None = None
     changes: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
+    dry_run: bool = False
+    verified: bool | None = None  # Whether the tables equal those of a run from scratch, if that was checked.
+    sections: dict[str, Run] = field(default_factory=dict)
 
     def __str__(self) -> str:
+        if self.sections:
+            return "\n\n".join(f"[{name}] {run}" for name, run in self.sections.items())
+        after = ["This was a dry run: nothing was written."] * self.dry_run
+        after += ["Verified: a run from scratch gives the same tables."] * bool(self.verified)
+        return "\n".join([self._summary(), *after])
+
+    def _summary(self) -> str:
         if self.outcome == UNCHANGED:
             return f"Run {self.run_id}: nothing new in the source, so the results stand."
+        if self.outcome != SUCCESS:
+            return f"Run {self.run_id}: {self.outcome}."
         why = f" ({self.reason})" if self.reason else ""
         head = (
             f"Run {self.run_id}: read {counted(self.rows_read, 'row')} in {self.seconds:.1f} s. Of "
@@ -72,46 +94,45 @@ class Run:
 
 
 def log(output: Output, run: Run) -> None:
-    run.seconds = (datetime.datetime.now(datetime.UTC) - run.started).total_seconds()
-    row = pl.DataFrame({name: [getattr(run, name)] for name in _COLUMNS}, schema=_COLUMNS)
+    values = {name: getattr(run, name) for name in _COLUMNS} | {"notes": "\n".join(run.notes) or None}
+    row = pl.DataFrame([values], schema=_COLUMNS)
     output.write(RUNS, small_table(output.engine, row), Write(FORMAT, "append"))
+
+
+def last_success(output: Output, runs: DeltaTable | None) -> datetime.datetime | None:
+    """When the last run began that logged its success."""
+    if runs is None:
+        return None
+    frame = output.as_table(runs.read(), {}).frame.filter(nw.col("outcome") == SUCCESS)
+    started: datetime.datetime | None = cells(
+        output.engine.collect(frame.select(nw.col("started").max()))[0]
+    )[0]
+    return started
 
 
 def has_finished(output: Output, runs: DeltaTable | None, record: Record) -> bool:
     """A run logs its success last, so that row vouches for all of its tables."""
     if runs is None:
         return False
-    frame = output.as_table(
-        runs.read(Since("started", datetime.datetime.fromisoformat(record.started))), {}
-    ).frame
+    started = Since("started", datetime.datetime.fromisoformat(record.started))
+    frame = output.as_table(runs.read(started), {}).frame
     own = frame.filter(nw.col(RUN_ID) == record.run_id, nw.col("outcome") == SUCCESS)
     return len(output.engine.collect(own.select(RUN_ID).head(1))) > 0
 
 
-def note_changes(run: Run, findings: Findings, before: Frame | None) -> None:
-    """Compare the discoveries with those that were published before."""
-    engine, key = findings.engine, [*findings.keys, "model_a", "model_b", "discovery"]
-    now = findings.main.frame.filter(~nw.col("discovery").is_null()).select(*key)
-    changed = now.with_columns(change=nw.lit(1))
-    if before is not None:
-        then = before.filter(~nw.col("discovery").is_null()).select(*key).with_columns(change=nw.lit(-1))
-        changed = (
-            nw.concat([changed, then])
-            .group_by(*key)
-            .agg(nw.col("change").sum())
-            .filter(nw.col("change") != 0)
-        )
-        changed = engine.keep(changed)
-    totals = {row["change"]: row["len"] for row in findings.rows(changed.group_by("change").agg(nw.len()))}
-    run.new_discoveries, run.withdrawn_discoveries = totals.get(1, 0), totals.get(-1, 0)
-    for sign, word in ((1, "new"), (-1, "withdrawn")):
-        if sign not in totals:
-            continue
-        for row in findings.rows(changed.filter(nw.col("change") == sign).sort(*key).head(_LISTED)):
-            loser = row["model_b"] if row["discovery"] == row["model_a"] else row["model_a"]
-            place = ", ".join(f"{name}={spelled(row[internal])}" for internal, name in findings.keys.items())
-            run.changes.append(
-                f"  {word}: {spelled(row['discovery'])} beats {spelled(loser)}" + (place and f" at {place}")
-            )
-        if totals[sign] > _LISTED:
-            run.changes.append(f"  ... and {totals[sign] - _LISTED:,} more {word}")
+def together(sections: Mapping[str, Run]) -> Run:
+    """The record of a job with sections: their totals, and each one's own under `sections`."""
+    every = list(sections.values())
+    outcome = next(
+        own for own in (FAILED, SUPERSEDED, SUCCESS, UNCHANGED) if any(run.outcome == own for run in every)
+    )
+    counts: dict[str, Any] = {name: sum(getattr(run, name) for run in every) for name in _SUMMED}
+    return replace(
+        every[0],
+        outcome=outcome,
+        reason="; ".join(f"{name}: {run.reason}" for name, run in sections.items() if run.reason) or None,
+        changes=[change for run in every for change in run.changes],
+        notes=[f"{note} [{name}]" for name, run in sections.items() for note in run.notes],
+        sections=dict(sections),
+        **counts,
+    )

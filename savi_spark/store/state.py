@@ -32,6 +32,12 @@ class Record:
     schema: str
     groups: int
     answering: list[bool]  # For each model: whether it has any forecast.
+    # Format 1 has none of these.
+    number: int = 0  # Of the writes to the result tables.
+    rows: int = 0
+    used: int = 0  # The rows of the pair that has most.
+    period: int | None = None  # The window's latest.
+    paths_run: str | None = None  # The last run that wrote to `paths`.
 
 
 @dataclass(frozen=True)

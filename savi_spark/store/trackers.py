@@ -4,23 +4,24 @@ from __future__ import annotations
 
 from savi_spark.sources.archive import Archive
 from savi_spark.sources.tables import Delta, Files
-from savi_spark.store.changes import DeltaTracker, FileTracker, Tracker, WholeTracker, digest_of
+from savi_spark.store.changes import FileTracker, NixtlaTracker, Tracker, WholeTracker, digest_of
+from savi_spark.store.delta_changes import DeltaTracker
 from savi_spark.store.grid_changes import GridTracker
+from savi_spark.store.job import Job
 
 
-def trackers_of(archive: Archive, settle: int) -> list[Tracker]:
-    if archive.grid:
-        return [GridTracker(archive, archive.grid, settle)]
-    found: list[Tracker] = []
-    for part, table in enumerate(archive.tables):
-        tracker: Tracker = WholeTracker(archive, part, digest_of(archive.listing) if archive.listing else "")
-        if isinstance(table, Files):
-            tracker = FileTracker(archive, part, table)
-        elif isinstance(table, Delta):
-            is_delta = table.table.version() >= 0
-            tracker = DeltaTracker(archive, part, table) if is_delta else WholeTracker(archive, part, "")
-        # A Nixtla horizon depends on the other rows of its window.
-        found.append(
-            WholeTracker(archive, part, tracker.version) if archive.spec.layout == "nixtla" else tracker
-        )
-    return found
+def _tracker(archive: Archive, part: int, job: Job) -> Tracker:
+    table = archive.tables[part]
+    if isinstance(table, Files):
+        return FileTracker(archive, part, table)
+    if isinstance(table, Delta) and table.table.version() >= 0:
+        return DeltaTracker(archive, part, table)
+    signature = digest_of(archive.listing) if archive.listing else ""
+    return WholeTracker(archive, part, signature, trusts_settled=job.trust_settled)
+
+
+def trackers_of(archive: Archive, job: Job) -> list[Tracker]:
+    if archive.grid and archive.grid.locations is not None:
+        return [GridTracker(archive, archive.grid, job.settle)]
+    found = [_tracker(archive, part, job) for part in range(len(archive.tables))]
+    return list(map(NixtlaTracker, found)) if archive.spec.layout == "nixtla" else found

@@ -50,6 +50,10 @@ def explained(
     except SaviError as error:
         error.args = (scrubbed(str(error), storage_options),)
         raise
+    except MemoryError as error:
+        raise SaviError(
+            f"Out of memory: {brief(error)}. Take fewer models or groups at a time, or pass --engine spark."
+        ) from None
     except BaseException as error:
         if os.environ.get("SAVI_DEBUG") or not is_outside_failure(error):
             raise

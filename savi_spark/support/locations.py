@@ -24,8 +24,13 @@ def is_remote(location: str) -> bool:
     return bool(_SCHEME.match(location)) and not location.startswith("file:")
 
 
+def is_volume(path: str) -> bool:
+    """A Databricks volume has the same path for Python and for Spark."""
+    return path.startswith("/Volumes/") and "DATABRICKS_RUNTIME_VERSION" in os.environ
+
+
 def absolute(location: str | os.PathLike[str]) -> str:
-    text = os.fspath(location)
+    text = re.sub("^dbfs:(?=/Volumes/)", "", os.fspath(location))  # As Spark reports a file on a volume.
     if is_remote(text):
         return text.rstrip("/")
     return os.path.abspath(

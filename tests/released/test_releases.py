@@ -151,4 +151,7 @@ def test_stored_jobs_go_on_without_a_rebuild(path, folder, tmp_path):
     run = job.check(savi.run(job.folder / "job.toml"))
     assert (run.groups_updated > 0, run.groups_recomputed, run.reason) == (True, 0, None)
     for name, before in columns.items():
-        assert pl.scan_delta(str(job.output / name)).collect_schema() == before
+        added = {"notes": pl.String} if name == "runs" else {}
+        assert list(pl.scan_delta(str(job.output / name)).collect_schema().items()) == [
+            *({**before} | added).items()
+        ]

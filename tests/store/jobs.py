@@ -1,6 +1,7 @@
 """A nightly job with a source that the tests can change."""
 
 import json
+import shutil
 
 import deltalake
 import polars as pl
@@ -36,6 +37,15 @@ class Nightly:
     def table(self):
         return deltalake.DeltaTable(self.source)
 
+    def copy(self, *names):
+        for name in names:
+            shutil.copytree(self.folder / name, self.folder / "copies" / name)
+
+    def put_back(self, *names):
+        for name in names:
+            shutil.rmtree(self.folder / name)
+            shutil.copytree(self.folder / "copies" / name, self.folder / name)
+
     def versions(self, *names):
         return {
             name: deltalake.DeltaTable(self.output / name).version()
@@ -44,6 +54,19 @@ class Nightly:
 
     def runs(self):
         return pl.read_delta(str(self.output / "runs")).sort("started")
+
+    def check_history(self):
+        """`history` leads to the discoveries that stand, step by step, and `runs` has announced them."""
+        history, standing = pl.read_delta(str(self.output / "history")), stored(self.output, "comparisons")
+        key, traced = history.columns[: history.columns.index("model_b") + 1], {}
+        for row in history.sort("started").iter_rows(named=True):
+            own = tuple(row[name] for name in key)
+            assert traced.pop(own, None) == row["before"] != row["after"]
+            traced |= {own: row["after"]} if row["after"] else {}
+        found = standing.drop_nulls("discovery").select(*key, "discovery").rows()
+        assert traced == {row[:-1]: row[-1] for row in found}
+        runs = self.runs()
+        assert runs["new_discoveries"].sum() - runs["withdrawn_discoveries"].sum() == len(traced)
 
     def check(self, run=None, **changes):
         """The tables equal those of a run from scratch, and carry one run's id."""
@@ -55,6 +78,7 @@ class Nightly:
             "model_sets",
             "leaderboard",
             *["paths"] * bool(options.get("paths")),
+            *["rejected"] * (options.get("bad_rows") == "skip"),
         ]
         for name in names:
             assert_same(stored(self.output, name), stored(self.folder / "scratch", name))

@@ -23,7 +23,7 @@ from tests.store.test_nightly import days
 
 # Each Spark run takes many seconds, so only `make kills` kills those, at every moment.
 THOROUGH = bool(os.environ.get("SAVI_THOROUGH"))
-TABLES = ["state", "about", "overall", "model_sets", "paths", "leaderboard", "comparisons", "runs"]
+TABLES = ["state", "history", "about", "overall", "model_sets", "paths", "leaderboard", "comparisons", "runs"]
 # Forking a process that has imported the libraries spares each victim a second of its own imports.
 _PROCESSES = multiprocessing.get_context("forkserver")
 _PROCESSES.set_forkserver_preload(["savi_spark.api", "deltalake", "pandas", "numba.np.arraymath", __name__])
@@ -73,6 +73,7 @@ def test_a_killed_run_is_repaired(table, moment, paths, tmp_path):
     job.check(job.run())
     assert job.run().outcome == "unchanged"
     assert job.runs()["run_id"].is_unique().all()
+    job.check_history()
 
 
 @pytest.mark.spark
@@ -81,6 +82,7 @@ def test_a_killed_run_is_repaired_on_spark(table, moment, spark, tmp_path):
     job = due(tmp_path, paths=table == "paths")
     killed(job, table, moment, "spark" if THOROUGH else "polars")
     job.check(job.run(engine="spark"))
+    job.check_history()
 
 
 def test_a_killed_first_run_is_repaired(tmp_path):
@@ -197,7 +199,7 @@ def test_a_deleted_table_comes_back(table, tmp_path):
 
 
 def test_a_restored_state_goes_on(tmp_path):
-    job = due(tmp_path, paths=True)
+    job = due(tmp_path)
     good = job.versions()["state"]
     for night in (60, 61):
         job.run()

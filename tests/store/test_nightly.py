@@ -72,12 +72,37 @@ def test_the_airports_in_uneven_slices_with_a_change_of_engine(airports, referen
                     "forecasts": ["a"],
                     "reference": ["climatology", "k29"],
                 },
+                {
+                    "paths": 3,
+                    "filter": "copy = 0 OR site = 'north'",
+                    "since": "2024-01-04",
+                    "until": "2024-02-05",
+                },
+                {
+                    "paths": 2,
+                    "window": "8d",
+                    "derive": ["far=lead > 1"],
+                    "by": ["site", "lead", "far"],
+                    "method": "bernstein",
+                },
+                {"time": "valid", "derive": ["valid=CAST(day AS INTEGER) + lead"], "window": 10},
+                {"paths": True, "bad_rows": "skip", "forecasts": ["a", "b", "odd"]},
+                {"paths": 5, "time": "text", "method": "bernstein", "lasting": True},
             ]
         )
     ),
 )
 def test_any_history_ends_as_a_run_from_scratch(seed, options, tmp_path, monkeypatch):
     random, data = np.random.default_rng(seed), archive(seed, days=200, leads=(1, 2, 5), copies=2, gaps=0.05)
+    odd = pl.when(pl.int_range(pl.len()) % 250 == 200).then(1.5).otherwise("c")
+    data = data.with_columns(odd=odd, text=pl.col("day").dt.strftime("%Y/%m/%d"))
+    if seed % 2:  # A sparse group, and a model that retires.
+        data = data.filter(
+            (pl.col("site") != "south").fill_null(True)
+            | (pl.col("lead") > 1)
+            | (pl.col("day").dt.day() % 9 == 1)
+        )
+        data = data.with_columns(c=pl.when(pl.col("day") < day(9)).then("c"))
     held = random.random(len(data)) < 0.05
     late, data = data.filter(held), data.filter(~held)
     job, today, recomputed, updated = Nightly(tmp_path, **options), 12, 0, 0
@@ -86,6 +111,7 @@ def test_any_history_ends_as_a_run_from_scratch(seed, options, tmp_path, monkeyp
     )
     monkeypatch.setattr(polars_engine, "BATCH_VALUES", 2500 if seed % 3 else 10**6)
     job.check(job.run())
+    job.copy("source", "out/state")
     for event in random.permutation(
         [
             "append",
@@ -98,6 +124,7 @@ def test_any_history_ends_as_a_run_from_scratch(seed, options, tmp_path, monkeyp
             "late",
             "compact",
             "vanish",
+            ["restore source", "put back source", "restore state", "put back state"][seed % 4],
         ]
     ):
         when = day(today - random.choice([1, 2, 3, 4, 5, 11]))
@@ -116,12 +143,22 @@ def test_any_history_ends_as_a_run_from_scratch(seed, options, tmp_path, monkeyp
             job.append(late.filter(pl.col("day").is_between(when, day(today))))
         elif event == "compact":
             job.table.optimize.compact()
+        elif event.startswith("restore"):
+            deltalake.DeltaTable(job.source if "source" in event else job.output / "state").restore(
+                int("state" in event)
+            )
+        elif event.startswith("put back"):
+            job.put_back("source" if "source" in event else "out/state")
         if event == "append" or random.random() < 0.4:
             job.append(days(today, today := today + random.integers(1, 9), data))
         run = job.check(job.run())
-        assert run.reason is None or run.reason.startswith("rows changed before the checkpoint")
+        is_ordinary = run.reason is None or run.reason.startswith(
+            ("rows changed before the checkpoint", "the window")
+        )
+        assert is_ordinary or event.startswith(("put back", "restore state"))
         recomputed, updated = recomputed + run.groups_recomputed, updated + run.groups_updated
     assert recomputed and updated
+    job.check_history()
 
 
 def test_an_ordinary_night_reads_only_recent_rows_and_files(job):

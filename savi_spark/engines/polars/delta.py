@@ -155,7 +155,7 @@ def write_table(data: pa.Table, location: str, write: Write, options: Mapping[st
         if write.number is not None and last >= write.number:
             return False
         numbered = [deltalake.Transaction(APPLICATION, write.number or last + 1)]
-        transactions = numbered if write.mode == "overwrite" else None
+        transactions = numbered if write.mode == "overwrite" or write.number else None
         settings: dict[str, Any] = {"mode": write.mode}
         if write.replacing:
             settings["predicate"] = (
@@ -163,6 +163,8 @@ def write_table(data: pa.Table, location: str, write: Write, options: Mapping[st
             )
         elif write.mode == "overwrite":
             settings["schema_mode"] = "overwrite"
+        elif len(data.schema) > len(table.schema().fields):
+            settings["schema_mode"] = "merge"
         deltalake.write_deltalake(
             table,
             data,

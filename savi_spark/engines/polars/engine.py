@@ -22,7 +22,7 @@ from savi_spark.folding.plan import Plan
 from savi_spark.folding.pooled import rows_schema
 from savi_spark.folding.rounds import OutOfOrderError
 from savi_spark.folding.task import FoldTask
-from savi_spark.support.errors import DamagedStateError, InputError, SaviError
+from savi_spark.support.errors import InputError
 from savi_spark.support.threads import made_ahead
 
 _log = logging.getLogger(__name__)
@@ -198,11 +198,8 @@ def _fold(plan: Plan, state: pa.Table | None, batches: Iterator[pl.DataFrame]) -
     task = FoldTask(plan)
     schemas = task.schemas
     parts: dict[str, list[pa.Table]] = {name: [] for name in schemas}
-    try:
-        if state is not None:
-            task.restore(state)
-    except SaviError as error:
-        raise DamagedStateError(str(error)) from None
+    if state is not None:
+        task.restore(state)
     for batch in batches:
         for name, table in task.feed(batch.to_arrow()):
             parts[name].append(table)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 
 import pyarrow as pa
@@ -13,10 +13,12 @@ from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as sql
 from pyspark.sql.types import StructType
 
+from savi_spark.engines.spark.paths import url
 from savi_spark.engines.spark.types import arrow_schema
 from savi_spark.engines.storage import (
     APPLICATION,
     FORMAT_KEY,
+    Commit,
     ConflictError,
     DeltaDetail,
     DeltaTable,
@@ -26,7 +28,7 @@ from savi_spark.engines.storage import (
     sql_literal,
 )
 from savi_spark.support.errors import InputError
-from savi_spark.support.locations import absolute, is_remote
+from savi_spark.support.locations import absolute, is_remote, is_volume
 
 _PART = r"(?:\w+|`(?:[^`]|``)+`)"
 _DOTTED = re.compile(rf"{_PART}(?:\.{_PART}){{0,2}}")
@@ -37,12 +39,15 @@ _ABSENT = (
     "DELTA_MISSING_DELTA_TABLE",
     "DELTA_TABLE_NOT_FOUND",
     "TABLE_OR_VIEW_NOT_FOUND",
+    "SCHEMA_NOT_FOUND",
     "DELTA_SCHEMA_NOT_SET",
     "DELTA_MISSING_TRANSACTION_LOG",
 )
 _CONFLICTS = re.compile(
     r"Concurrent\w+Exception|DELTA_CONCURRENT|(Metadata|Protocol)Changed|_CHANGED\]|ALREADY_EXISTS"
 )
+# Others may commit between the pinning of a version and the listing of its history.
+_COMMITS_MEANWHILE = 20
 _NO_DELTA = (
     "This Spark session cannot use Delta tables. Start it with Delta's jars, spark.sql.extensions and "
     "spark.sql.catalog.spark_catalog, as the documentation on clusters shows."
@@ -72,7 +77,9 @@ def is_catalog_name(spark: SparkSession, name: str, *, schema: bool) -> bool:
 
 def _read(spark: SparkSession, location: str, catalog: bool, options: Mapping[str, str]) -> DataFrame:
     reader = spark.read.options(**options)
-    return reader.table(identifier(location)) if catalog else reader.format("delta").load(location)
+    return (
+        reader.table(identifier(location)) if catalog else reader.format("delta").load(url(spark, location))
+    )
 
 
 def open_table(
@@ -103,14 +110,19 @@ class _Table(DeltaTable):
         self._spark, self._location, self._catalog, self._options = spark, location, catalog, options
         self._schema = schema
 
-    def _describe(self, what: str) -> DataFrame:
+    @property
+    def catalog_name(self) -> str | None:
+        return self._location if self._catalog else None
+
+    def _describe(self, what: str, commits: int = 1) -> DataFrame:
+        location = url(self._spark, self._location)
         if self._options and not self._catalog:  # SQL cannot carry storage options.
             from delta.tables import DeltaTable as Handle
 
-            handle = Handle.forPath(self._spark, self._location, dict(self._options))
-            return handle.detail() if what == "DETAIL" else handle.history(1)
-        name = identifier(self._location) if self._catalog else f"delta.{quoted(self._location)}"
-        return self._spark.sql(f"DESCRIBE {what} {name}" + (" LIMIT 1" if what == "HISTORY" else ""))
+            handle = Handle.forPath(self._spark, location, dict(self._options))
+            return handle.detail() if what == "DETAIL" else handle.history(commits)
+        name = identifier(self._location) if self._catalog else f"delta.{quoted(location)}"
+        return self._spark.sql(f"DESCRIBE {what} {name}" + (f" LIMIT {commits}" if what == "HISTORY" else ""))
 
     @cached_property
     def _version(self) -> int:
@@ -136,8 +148,34 @@ class _Table(DeltaTable):
     def schema(self) -> pa.Schema:
         return arrow_schema(self._schema)
 
+    def history(self, first: int) -> list[Commit]:
+        listed = self._describe("HISTORY", self._version - first + 1 + _COMMITS_MEANWHILE)
+        named = ("operation", "operationParameters", "operationMetrics")
+        rows = listed.select("version", sql.unix_millis("timestamp"), *named).collect()
+        commits = (
+            Commit(version, time, operation or "", parameters or {}, metrics or {})
+            for version, time, operation, parameters, metrics in rows
+        )
+        return sorted(commit for commit in commits if first <= commit.version <= self._version)
+
+    def added_since(self, version: int, columns: Sequence[str], likely: Since | None) -> Native:
+        def frames(since: Since | None) -> list[DataFrame]:
+            both = (self._at(own, since) for own in (self._version, version))
+            return [frame.select(*map(quoted, columns)) for frame in both]
+
+        def gain(now: DataFrame, then: DataFrame) -> int:
+            return now.count() - then.count()
+
+        # A whole table is counted from its log. If recent rows account for the gain, the rest are as before.
+        is_recent = likely is not None and gain(*frames(likely)) == gain(*frames(None))
+        now, then = frames(likely if is_recent else None)
+        return now.exceptAll(then)
+
     def read(self, since: Since | None = None, order_by: str | None = None) -> Native:
-        pinned = {} if self._version < 0 else {"versionAsOf": str(self._version)}
+        return self._at(self._version, since)
+
+    def _at(self, version: int, since: Since | None) -> DataFrame:
+        pinned = {} if version < 0 else {"versionAsOf": str(version)}
         frame = _read(self._spark, self._location, self._catalog, {**self._options, **pinned})
         if since is None:
             return frame
@@ -175,27 +213,30 @@ def write_table(
         settings["replaceWhere"] = f"{quoted(write.replacing.column)} >= {sql_literal(write.replacing.value)}"
     elif write.mode == "overwrite":
         settings |= {"overwriteSchema": "true", "partitionOverwriteMode": "static"}
+    else:
+        settings["mergeSchema"] = "true"
     schema = arrow_schema(frame.schema)
     names = [inner.name for field in schema for inner in field.flatten()]
     if any(map(_NEEDS_MAPPING.search, names)):
-        if catalog or is_remote(location):
+        # deltalake cannot commit on a Databricks volume.
+        if catalog or is_remote(location) or is_volume(location):
             settings["delta.columnMapping.mode"] = "name"
         else:
-            _define_with_deltalake(schema, location)
+            _define_with_deltalake(schema, location, is_append=write.mode == "append")
             settings.pop("overwriteSchema", None)
     writer = frame.write.format("delta").mode(write.mode).options(**settings)
     try:
         if catalog:
             writer.saveAsTable(identifier(location))
         else:
-            writer.save(location)
+            writer.save(url(frame.sparkSession, location))
     except Exception as error:
         if _CONFLICTS.search(f"{type(error).__name__} {error}"):
             raise ConflictError(str(error).splitlines()[0]) from None
         raise
 
 
-def _define_with_deltalake(schema: pa.Schema, location: str) -> None:
+def _define_with_deltalake(schema: pa.Schema, location: str, *, is_append: bool) -> None:
     """Spark fills a table whose column names hold spaces, but will not define one without column mapping.
 
     That would raise the protocol and shut out older readers.
@@ -204,6 +245,6 @@ def _define_with_deltalake(schema: pa.Schema, location: str) -> None:
     from savi_spark.engines.polars.engine import PolarsEngine
 
     table = PolarsEngine({}).storage.open_delta(location)
-    if table is None or not table.schema().equals(schema):
+    if table is None or (not table.schema().equals(schema) and not is_append):
         version = int(schema[-1].metadata[FORMAT_KEY.encode()])
         write_with_deltalake(schema.empty_table(), location, Write(version), {})

@@ -18,7 +18,8 @@ from pyspark.sql import functions as sql
 
 from savi_spark.engines.computing import Column, Engine, Folded, Frame, How
 from savi_spark.engines.spark import workers
-from savi_spark.engines.spark.scratch import Scratch, runs_on_this_machine
+from savi_spark.engines.spark.paths import runs_on_this_machine, url
+from savi_spark.engines.spark.scratch import Scratch
 from savi_spark.engines.spark.storage import SparkStorage
 from savi_spark.engines.spark.types import arrow_schema, cast_column, spark_schema
 from savi_spark.engines.storage import Native
@@ -87,7 +88,7 @@ class SparkEngine(Engine):
         if folder := self._scratch.local_folder():
             plain: pl.LazyFrame = frame.to_native()
             plain.sink_parquet(os.path.join(folder, "data.parquet"))
-            staged = self._spark.read.schema(spark_schema(schema)).parquet(folder)
+            staged = self._spark.read.schema(spark_schema(schema)).parquet(url(self._spark, folder))
         else:
             blobs = [(bytearray(pack(table.cast(schema))),) for table in polars.batches(frame)]
             staged = self._spark.createDataFrame(blobs, "data binary").mapInArrow(

@@ -15,16 +15,11 @@ from contextlib import suppress
 from pyspark.sql import DataFrame, SparkSession
 
 from savi_spark.engines.spark.delta import identifier, is_catalog_name, quoted
+from savi_spark.engines.spark.paths import runs_on_this_machine, url
 from savi_spark.support.locations import absolute, child, is_remote
 
 _NAME = re.compile(r"savi_scratch_(\d+)_[0-9a-f]{32}")
 _ABANDONED_AFTER = 7 * 86_400
-
-
-def runs_on_this_machine(spark: SparkSession) -> bool:
-    if ".connect." in type(spark).__module__:
-        return False
-    return (spark.conf.get("spark.master", "") or "").startswith("local")
 
 
 class Scratch:
@@ -68,7 +63,7 @@ class Scratch:
         if not self._folder:
             frame.write.saveAsTable(name := self._new())
             return self._spark.table(name)
-        path = child(self.local_folder() or self._new(), "data")
+        path = url(self._spark, child(self.local_folder() or self._new(), "data"))
         frame.write.options(**self._options).option("datetimeRebaseMode", "CORRECTED").parquet(path)
         return self._spark.read.options(**self._options).schema(frame.schema).parquet(path)
 
@@ -86,7 +81,9 @@ class Scratch:
             shutil.rmtree(made)
         else:
             # Spark Connect cannot delete files, but an overwrite does.
-            self._spark.range(0).write.options(**self._options).mode("overwrite").parquet(made)
+            self._spark.range(0).write.options(**self._options).mode("overwrite").parquet(
+                url(self._spark, made)
+            )
 
     def _drop_abandoned(self) -> None:
         if self._folder:

@@ -13,7 +13,7 @@ from pyspark.sql import functions as sql
 from pyspark.sql.types import StructType
 
 from savi_spark.engines.spark import delta
-from savi_spark.engines.spark.scratch import runs_on_this_machine
+from savi_spark.engines.spark.paths import file_urls, runs_on_this_machine, url
 from savi_spark.engines.spark.types import spark_schema
 from savi_spark.engines.storage import DeltaTable, Native, Storage, Write
 from savi_spark.support.locations import File, absolute, is_remote, local_files
@@ -29,6 +29,13 @@ class SparkStorage(Storage):
     def is_catalog_name(self, name: str, *, schema: bool) -> bool:
         return delta.is_catalog_name(self._spark, name, schema=schema)
 
+    def create_schema(self, name: str) -> None:
+        if not self._spark.catalog.databaseExists(delta.identifier(name)):
+            self._spark.sql(f"CREATE SCHEMA IF NOT EXISTS {delta.identifier(name)}")
+
+    def partition_zone(self) -> str:
+        return self._spark.conf.get("spark.sql.session.timeZone") or "UTC"
+
     def _is_local(self, location: str) -> bool:
         return not is_remote(location) and (os.path.exists(location) or runs_on_this_machine(self._spark))
 
@@ -40,7 +47,7 @@ class SparkStorage(Storage):
             return list(local_files(location))
         reader = self._spark.read.options(**self.options).option("recursiveFileLookup", "true")
         try:
-            files = reader.format("binaryFile").load(_unglobbed(location))
+            files = reader.format("binaryFile").load(file_urls(self._spark, [location]))
             rows = files.select("path", "length", sql.unix_micros("modificationTime") * 1000).collect()
         except AnalysisException as error:
             if "PATH_NOT_FOUND" in str(error):
@@ -50,7 +57,7 @@ class SparkStorage(Storage):
 
     def read_texts(self, paths: Sequence[str]) -> Iterator[str]:
         if paths and not self._is_local(paths[0]):
-            lines = self._spark.read.options(**self.options).text(list(map(_unglobbed, paths)))
+            lines = self._spark.read.options(**self.options).text(file_urls(self._spark, paths))
             yield from (row[0] for row in lines.collect())
             return
         for path in paths:
@@ -67,7 +74,7 @@ class SparkStorage(Storage):
         wanted: Sequence[str] = (),
         path_column: str | None = None,
     ) -> Native:
-        files = list(map(_unglobbed, paths))
+        files = file_urls(self._spark, paths)
 
         def reader() -> Any:
             options = {"ignoreMissingFiles": "false", "ignoreCorruptFiles": "false", **self.options}
@@ -78,7 +85,7 @@ class SparkStorage(Storage):
         else:
             own = spark_schema(schema)
         from_folders = [field for field in spark_schema(partitions) if field.name not in own.names]
-        folders = {"basePath": root} if from_folders else {"recursiveFileLookup": "true"}
+        folders = {"basePath": url(self._spark, root)} if from_folders else {"recursiveFileLookup": "true"}
         frame = reader().options(**folders).schema(StructType([*own, *from_folders])).parquet(*files)
         return frame.withColumn(path_column, sql.col("_metadata.file_path")) if path_column else frame
 
@@ -87,7 +94,7 @@ class SparkStorage(Storage):
     ) -> Native:
         options = {"header": "true", "enforceSchema": "false", "mode": "FAILFAST", "escape": '"'}
         reader = self._spark.read.options(**options, sep=separator, encoding=encoding, **self.options)
-        frame = reader.option("recursiveFileLookup", "true").csv(list(map(_unglobbed, paths)))
+        frame = reader.option("recursiveFileLookup", "true").csv(file_urls(self._spark, paths))
         return frame.withColumn(path_column, sql.col("_metadata.file_path")) if path_column else frame
 
     def open_delta(self, location: str, *, catalog: bool = False) -> DeltaTable | None:
@@ -97,7 +104,3 @@ class SparkStorage(Storage):
 
     def write_delta(self, native: Native, location: str, write: Write, *, catalog: bool = False) -> None:
         delta.write_table(native, location, catalog, write, self.options)
-
-
-def _unglobbed(path: str) -> str:
-    return "".join("\\" + character if character in "*?[]{}\\" else character for character in path)

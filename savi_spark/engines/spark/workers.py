@@ -26,7 +26,7 @@ from savi_spark.folding.problems import Problems
 from savi_spark.folding.schemas import schemas
 from savi_spark.folding.task import FoldTask
 from savi_spark.support.arrays import Ints
-from savi_spark.support.errors import SaviError
+from savi_spark.support.errors import InputError, SaviError
 from savi_spark.support.threads import use_one_thread
 
 BUCKET, KIND, ACCOUNT = "bucket", "kind", "account"
@@ -246,7 +246,7 @@ def folding(
                 counts.append(own_account["counts"])
                 problems.append(own_account["problems"])
         except SaviError as error:
-            account = {"error": str(error)}
+            account = {"error": str(error), "is_input": isinstance(error, InputError)}
         if counts and not account:
             account = {"counts": asdict(Counts.total(counts)), "problems": Problems.merged(problems).dump()}
         if account:

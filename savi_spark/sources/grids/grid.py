@@ -390,7 +390,7 @@ class Grid(SourceTable):
         has_text = any(
             is_text(own.type) and (own.name not in spec.by or own.name == spec.lag) for own in schema
         )
-        if spec.reference or spec.issued or spec.percent or spec.classes or has_text:
+        if spec.reference or spec.issued or spec.percent or spec.classes or spec.skips_bad_rows or has_text:
             return False
         cells = (
             math.prod(own.shape[axis] for axis in pooled_axes(own, (*spec.by, *spec.time))) for own in layers

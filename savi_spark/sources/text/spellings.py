@@ -7,9 +7,10 @@ read by a guess that a later row would contradict.
 from __future__ import annotations
 
 import json
+import math
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -28,6 +29,7 @@ INTEGER, POINT, COMMA, CLOCK, TEXT = "integer", "point", "comma", "clock", "text
 _MISSING = ("", "na", "n/a", "nan", "null", "none", "#n/a", "<na>", "nat")
 _WORDS = {"yes": 1.0, "y": 1.0, "true": 1.0, "t": 1.0, "no": 0.0, "n": 0.0, "false": 0.0, "f": 0.0}
 _VALUES = (Role.FORECAST, Role.OUTCOME, Role.CONDITION, Role.NUMBER)
+_CODES = (Role.KEY, Role.OPERAND)
 _FIRST_LOOK = 200
 
 
@@ -64,6 +66,7 @@ class Spelling:
             )
         return {
             Role.KEY: (INTEGER, *marks, *orders, TEXT),
+            Role.OPERAND: (INTEGER, *marks, *orders, TEXT),
             Role.LAG: (INTEGER, *marks),
             Role.LABEL: (TEXT,),
             Role.FEATURE: (*marks, TEXT),
@@ -88,8 +91,23 @@ class Spelling:
             return text
         if self.role in (*_VALUES, Role.FEATURE):
             return self._numbers(text, way)
+        if self.role is Role.OPERAND and way in (POINT, COMMA):
+            return self._numbers(_only(pc.invert(_matches(text, r"0\d+")), text), way)
         encoded = pc.dictionary_encode(text)
         return self._distinct(encoded.dictionary, way).take(encoded.indices)
+
+    def converted(self, column: pa.ChunkedArray, way: str) -> pa.Array:
+        if self.role is Role.OPERAND and way == TEXT:  # Among words, NA is a word.
+            return replace(self, role=Role.KEY).tidy(column)
+        text = self.tidy(column)
+        values = self.read(text, way)
+        if self.may_misfit:  # The fold rejects an infinity, where it would pass over a null.
+            return pc.if_else(pc.and_(text.is_valid(), values.is_null()), math.inf, values)
+        return values
+
+    @property
+    def may_misfit(self) -> bool:
+        return self.spec.skips_bad_rows and self.role in _VALUES
 
     def _numbers(self, text: pa.Array, way: str) -> pa.Array:
         if way == POINT:
@@ -119,7 +137,7 @@ class Spelling:
 
     def _distinct(self, text: pa.Array, way: str) -> pa.Array:
         # Leading zeros mark a code. In a time they are padding, unless it could be a day or a month.
-        digits = r"0|[1-9]\d{0,17}" + (r"|0\d{1,4}" if self.role is not Role.KEY else "")
+        digits = r"0|[1-9]\d{0,17}" + (r"|0\d{1,4}" if self.role not in _CODES else "")
         text = pc.replace_substring(text, "\N{MINUS SIGN}", "-")
         if way == INTEGER:
             return _only(_matches(text, rf"-?(?:{digits})"), text).cast(pa.int64())
@@ -130,7 +148,7 @@ class Spelling:
             # Codes such as 1.1 and 1.10 must not become one key.
             merged = self.role is Role.KEY and len(pc.unique(values.drop_null())) < len(values.drop_null())
             return pa.nulls(len(values), pa.float64()) if merged else values
-        if self.role is Role.KEY:
+        if self.role in _CODES:
             text = _only(
                 _matches(text, r"\w+[-/. ]+\w+[-/., ]+\d.*"), _only(_matches(text, r".*\d{4}.*"), text)
             )
@@ -224,12 +242,13 @@ def decide(
     ways = {}
     for name, spelling in spellings.items():
         traits, own = found[name].traits, fits[name]
-        if spelling.role in (Role.KEY, Role.FEATURE) and not (
+        if spelling.role in (*_CODES, Role.FEATURE) and not (
             semicolons or COMMA in marks or spelling.spec.decimal
         ):
             own = [way for way in own if way != COMMA]
         way = own[0] if own else min(spelling.ways(), key=found[name].misfits.__getitem__)
-        if own and "ambiguous" in traits and way != INTEGER and way != TEXT:
+        # Other rows, or an earlier night's, may have ruled out all ways but one.
+        if len(set(own) - {TEXT}) > 1 and "ambiguous" in traits and way != INTEGER and way != TEXT:
             way = _settle(spelling, way, traits, marks, semicolons)
         if own and "zoned" in traits and "unzoned" in traits and way != TEXT:
             raise InputError(
@@ -276,9 +295,7 @@ def convert(
     spellings: Mapping[str, Spelling], ways: Mapping[str, str], schema: pa.Schema, table: pa.Table
 ) -> pa.Table:
     columns = [
-        spellings[name].read(spellings[name].tidy(table[name]), ways[name])
-        if name in spellings
-        else table[name]
+        spellings[name].converted(table[name], ways[name]) if name in spellings else table[name]
         for name in schema.names
     ]
     return pa.table(

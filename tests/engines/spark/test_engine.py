@@ -156,6 +156,17 @@ def test_a_source_with_deletion_vectors_column_mapping_and_partitions(spark, tmp
     assert stored(job.output, "comparisons")["rounds"].to_list() == [29] * 18
 
 
+def test_a_column_that_is_dropped_and_added_again_is_noticed(spark, tmp_path):
+    job, table = Nightly(tmp_path), f"delta.`{tmp_path}/source`"
+    features = {"delta.enableChangeDataFeed": "true", "delta.columnMapping.mode": "name"}
+    on_spark(spark, days(0, 30), tmp_path).write.format("delta").options(**features).save(str(job.source))
+    job.run()
+    spark.sql(f"ALTER TABLE {table} DROP COLUMN b")
+    spark.sql(f"ALTER TABLE {table} ADD COLUMN b DOUBLE")
+    spark.sql(f"UPDATE {table} SET b = 0.5 WHERE day >= '{day(28)}'")
+    assert "dropped" in job.check(job.run(engine="spark")).reason
+
+
 def test_a_folder_of_files_keeps_its_place_between_engines(spark, tmp_path):
     job = Nightly(tmp_path)
     for first, stop, engine in ((0, 10, None), (10, 20, "polars"), (20, 21, "spark"), (21, 22, "polars")):

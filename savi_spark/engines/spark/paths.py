@@ -1,0 +1,28 @@
+"""Paths as Spark must be given them."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Sequence
+
+from pyspark.sql import SparkSession
+
+from savi_spark.support.locations import is_volume
+
+
+def runs_on_this_machine(spark: SparkSession) -> bool:
+    if ".connect." in type(spark).__module__:
+        return False
+    return (spark.conf.get("spark.master", "") or "").startswith("local")
+
+
+def url(spark: SparkSession, path: str) -> str:
+    """On one machine a path means the local disk, whatever Spark's default file system is."""
+    is_local = path.startswith("/") and not is_volume(path) and runs_on_this_machine(spark)
+    return f"file:{path}" if is_local else path
+
+
+def file_urls(spark: SparkSession, paths: Sequence[str]) -> list[str]:
+    """For the readers of plain files, which take a path for a glob."""
+    prefix = url(spark, paths[0]).removesuffix(paths[0])
+    return [prefix + re.sub(r"[*?\[\]{}\\]", r"\\\g<0>", path) for path in paths]
