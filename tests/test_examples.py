@@ -13,7 +13,7 @@ import yaml
 
 import savi_spark as savi
 from savi_spark.spec.options import CounterfactualSpec
-from savi_spark.store.job import Job
+from savi_spark.store.job import jobs_of
 from tests.helpers import stored
 
 ROOT = Path(__file__).parents[1]
@@ -52,6 +52,7 @@ def test_the_example_jobs_run(tmp_path):
     ]
     pl.concat(forecasts).write_delta(tmp_path / "data/forecasts")
     assert savi.run(tmp_path / "conf/rain.toml").groups == 12
+    assert savi.run(tmp_path / "conf/questions.toml").groups == 12 + 3 + 3
     savi.run(tmp_path / "conf/long.toml")
     assert stored(tmp_path / "out/demand", "comparisons")["discovery"].item() == "new"
 
@@ -60,7 +61,7 @@ def test_the_bundle_schedules_the_wheels_entry_point_with_a_valid_job():
     job = yaml.safe_load((ROOT / "jobs/databricks.yml").read_text())["resources"]["jobs"]["nightly"]
     task = job["tasks"][0]["python_wheel_task"]
     assert f'{task["entry_point"]} = "savi_spark.cli:main"' in (ROOT / "pyproject.toml").read_text()
-    described = Job.of(task["parameters"][1].replace("${workspace.file_path}", str(ROOT)), {})
+    described = jobs_of(task["parameters"][1].replace("${workspace.file_path}", str(ROOT)), {})[0]
     described.spec.check()
     assert described.engine == "spark"
 

@@ -56,6 +56,7 @@ _TYPES: Mapping[Any, str] = {
     kinds.forecasts: "Sequence[str] | Mapping[str, Sequence[str]]",
     kinds.sources: "Mapping[str, Any] | Sequence[str]",
     kinds.regions: "Mapping[str, str | Sequence[float]] | Sequence[str]",
+    kinds.each: "str | Mapping[str, Sequence[str]]",
     kinds.expression: "str",
     kinds.derived: "Mapping[str, str] | Sequence[str]",
     kinds.moment: "datetime.date | float | str",

@@ -17,6 +17,7 @@ from savi_spark.findings.names import COUNTERFACTUAL, Names
 from savi_spark.folding.columns import is_text
 from savi_spark.folding.problems import Problems
 from savi_spark.scores import Dominance, Winkler
+from savi_spark.scores._relative import ScaledAbsolute
 from savi_spark.sources.archive import Archive, refuse_empty
 from savi_spark.sources.reader import Want
 from savi_spark.sources.types import Role
@@ -84,6 +85,8 @@ def estimate(engine: Engine, data: Any, stated: CounterfactualSpec) -> Findings:
     assembled = archive.read()
     canonical, frame, spec = assembled.canonical, assembled.frame, assembled.canonical.spec
     assert isinstance(spec, CounterfactualSpec)
+    if isinstance(canonical.score, ScaledAbsolute):
+        raise InputError("The score 'mase' is for `compare`. Divide by the scale with --derive, and use mae.")
     if isinstance(canonical.score, Winkler | Dominance):
         raise InputError(
             f"The score {spec.score_name!r} needs both forecasts of a row. Choose one such as brier."

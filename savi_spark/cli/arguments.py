@@ -9,7 +9,13 @@ from typing import Any
 
 from savi_spark import __version__
 from savi_spark.spec import kinds as kind
-from savi_spark.spec.options import NOT_FOR_CALIBRATION, NOT_FOR_COUNTERFACTUAL, CounterfactualSpec, Spec
+from savi_spark.spec.options import (
+    FILES,
+    NOT_FOR_CALIBRATION,
+    NOT_FOR_COUNTERFACTUAL,
+    CounterfactualSpec,
+    Spec,
+)
 from savi_spark.support.errors import flag
 
 
@@ -97,6 +103,10 @@ def parser() -> argparse.ArgumentParser:
         # An abbreviation would stop working as soon as a later flag shared its start.
         return commands.add_parser(name, help=text, description=text, usage=usage, allow_abbrev=False)
 
+    init = command("init", "look at a source's columns, and print a job file to start from")
+    init.add_argument("source", metavar="SOURCE", help="a file, a glob, a folder, a Delta table or a hub")
+    _add_options(init, Spec, tuple(item.name for item in fields(Spec) if item.metadata["section"] != FILES))
+    _add_engine(init, scratch=False)
     demo = command("demo", "compare two models on a generated weather grid, where the truth is known")
     demo.add_argument("--output", default="savi-demo", metavar="DIR", help="default savi-demo")
     for name, text, needs, spec, without in (

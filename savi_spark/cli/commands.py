@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import codecs
 import datetime
 import gc
+import io
 import json
 import logging
 import os
@@ -108,6 +110,10 @@ def _dispatch(options: dict[str, Any], progress: _Progress) -> None:
 
         logging.getLogger("savi_spark").removeHandler(progress)
         run_demo(options["output"])
+    elif command == "init":
+        from savi_spark.starting.job_file import job_file
+
+        print(job_file(options.pop("source"), options), end="")
     elif command == "run":
         _run(options, progress)
     elif command == "report":
@@ -118,9 +124,20 @@ def _dispatch(options: dict[str, Any], progress: _Progress) -> None:
         _analyse(command, options, progress)
 
 
+def _in_utf8(arguments: Sequence[str]) -> list[str]:
+    """In an ASCII locale, an accent in a name arrives as undecoded bytes. Paths stay as they came."""
+    if sys.getfilesystemencoding() != "ascii":
+        return list(arguments)
+    decoded = (os.fsencode(own).decode(errors="surrogateescape") for own in arguments)
+    return [
+        own if "/" in own or os.path.lexists(own) else text
+        for own, text in zip(arguments, decoded, strict=True)
+    ]
+
+
 def execute(arguments: Sequence[str] | None = None) -> int:
     """Returns the exit status: 2 for bad input, 3 if another run won, 1 for any other failure."""
-    options = vars(parser().parse_args(arguments))
+    options = vars(parser().parse_args(_in_utf8(sys.argv[1:]) if arguments is None else arguments))
     logger, progress = logging.getLogger("savi_spark"), _Progress()
     logger.setLevel(logging.INFO)
     # It is about pandas UDFs, which savi does not use.
@@ -154,6 +171,11 @@ def main() -> None:
     """Exits only on failure: Databricks counts any SystemExit from a wheel task as one."""
     # Importing the libraries makes many objects and no garbage, and so does their teardown.
     gc.set_threshold(100_000)
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            # An ASCII locale is nearly always an unset one, as under cron.
+            is_unset = codecs.lookup(stream.encoding).name == "ascii"
+            stream.reconfigure(encoding="utf-8" if is_unset else None, errors="backslashreplace")
     status = execute()
     gc.freeze()
     if status:

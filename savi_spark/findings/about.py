@@ -8,6 +8,7 @@ from dataclasses import asdict, dataclass, field, fields
 from typing import Any
 
 from savi_spark.engines.computing import Folded
+from savi_spark.findings.lookalikes import lookalike_warnings
 from savi_spark.findings.names import Names
 from savi_spark.findings.notes import fold_notes
 from savi_spark.findings.rejections import rejection_notes
@@ -98,9 +99,12 @@ class About:
             [
                 *lag_warnings(plan.spec, counts, unused),
                 *value_warnings(plan, counts),
+                *lookalike_warnings(archive.engine, plan, folded, archive.survey.models_seen),
                 *window,
                 *rejection_notes(archive.engine, plan, folded),
                 *archive.notes,
+                *(note for table in archive.tables for note in table.notes),
+                *archive.survey.notes,
                 *fold_notes(plan, counts, unused),
             ],
             method=plan.question.method,

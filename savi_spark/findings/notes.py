@@ -5,8 +5,11 @@ from __future__ import annotations
 from collections.abc import Iterable, Sequence
 
 from savi_spark.findings.warnings import is_lag_unexamined
+from savi_spark.folding.batch import as_numbers
 from savi_spark.folding.counts import Counts
 from savi_spark.folding.plan import Plan
+from savi_spark.scores._probabilities import ProbabilityScore
+from savi_spark.scores._relative import LEAST_CHANGES, Percentage
 from savi_spark.sources.column_names import is_named_like_an_issue_time
 from savi_spark.spec.options import Spec
 from savi_spark.support.errors import counted, listed, share_text, span
@@ -31,6 +34,36 @@ def _on_the_lag(spec: Spec, counts: Counts, unused: Sequence[str]) -> Iterable[s
     if not is_lag_unexamined(spec) and spec.issued is None and spec.layout is None:
         for name in filter(is_named_like_an_issue_time, unused):
             yield f"If {name!r} holds the times of issue, --issued {name} checks the lag against them."
+
+
+def _on_the_values(plan: Plan) -> Iterable[str]:
+    spec, score = plan.spec, plan.canonical.score
+    if spec.odds and score.vector:
+        classes = spec.classes or [str(index) for index in range(plan.canonical.values_needed or 0)]
+        pairs = listed(
+            [f"{own} for {label}" for own, label in zip(spec.inputs[0].columns, classes, strict=False)]
+        )
+        order = f" They are read as {pairs}." * (len(spec.inputs[0].columns) > 1)
+        yield f"The bookmaker's margin is taken off the odds in proportion.{order}"
+    elif spec.odds:
+        yield (
+            "With the odds of one outcome only, the bookmaker's margin stays in, and counts against them. "
+            "Give both to take it off, those for outcome 0 first: name=away+home."
+        )
+    if isinstance(score, ProbabilityScore) and not (spec.percent or spec.odds) and spec.threshold is None:
+        for code in (code for code in as_numbers(spec.missing) if 0 <= code <= 1):
+            yield (
+                f"--missing {code:g} drops forecasts of {code:g} too. For the outcome alone, pass --derive "
+                f'"{spec.outcome}=NULLIF({spec.outcome}, {code:g})" in its place.'
+            )
+    if isinstance(score, Percentage):
+        yield "mape divides by the outcome, so it favours low forecasts, and small outcomes can decide it."
+    if scaled := plan.canonical.running_scale:
+        yield (
+            "The scale of mase is the mean size of the outcome's changes over "
+            f"{counted(scaled.season, 'round')}, among those known when each forecast was made. Rows are "
+            f"skipped until there are {LEAST_CHANGES}."
+        )
 
 
 def _on_the_method(plan: Plan, counts: Counts) -> Iterable[str]:
@@ -93,6 +126,7 @@ def fold_notes(plan: Plan, counts: Counts, unused: Sequence[str]) -> Iterable[st
                 "on the others only. If it skips its hard cases it looks better than it is: see `savi "
                 "counterfactual`."
             )
+    yield from _on_the_values(plan)
     yield from _on_the_method(plan, counts)
     if spec.classical:
         yield "The one_look columns are valid for one look only. Rerun every night, they raise false alarms."

@@ -10,7 +10,7 @@ import pyarrow as pa
 
 from savi_spark.folding import rounds
 from savi_spark.folding.batch import Batch, Rejection, RowValues
-from savi_spark.folding.columns import EARLIEST, ISSUED, key_names, numbers, spelled
+from savi_spark.folding.columns import EARLIEST, ISSUED, SCALE, key_names, numbers, spelled
 from savi_spark.folding.groups import Groups, arrange
 from savi_spark.folding.outcome_changes import count_changes
 from savi_spark.folding.plan import Plan
@@ -18,6 +18,7 @@ from savi_spark.folding.pooled import USED_ROWS, WEIGHT_SUM, PooledBatch, Pooled
 from savi_spark.folding.problems import DERIVED, STRUCTURE, Check, Problems
 from savi_spark.folding.states import LARGEST, OUTCOME_CHANGES, GroupStates, check_memory, shapes_for
 from savi_spark.scores._base import HI, X, missing
+from savi_spark.scores._relative import running_scales
 from savi_spark.spec.options import MOST_LAG
 from savi_spark.stats._classical import fold_classical
 from savi_spark.stats._model_sets import drop_for_good
@@ -222,6 +223,8 @@ class Accumulator:
                 np.repeat(own[:, None], plan.canonical.values_needed or 1, axis=1) for own in references
             ]
         plan.question.fill(given.forecasts + references, given.outcome, given.alternative, values)
+        if (scale := self._scale(batch, rows, given, begins, segments)) is not None:
+            values[:, : HI + 1] /= scale
         if batch.issued is not None:
             self._check_issued(batch, rows, given, times, begins, segments)
         for check, wrong, shown in plan.question.faults(values, plan.spec.models):
@@ -230,6 +233,20 @@ class Accumulator:
         if plan.spec.weight or plan.spec.where or given.rejections:
             values[:, X, ~(given.weights > 0)] = np.nan
         return given.weights[None]
+
+    def _scale(
+        self, batch: Batch, rows: Ints, given: RowValues, begins: Bools, segments: Segments
+    ) -> Floats | None:
+        if (score := self.plan.canonical.running_scale) is None:
+            return given.scale
+        remedy = "Group by the series, or give a column of scales as --score mase:COLUMN."
+        check = Check(
+            STRUCTURE, "A running mase needs one series in a group", "at the time of another", remedy
+        )
+        self.problems.add(check, batch.table, rows[1:][~begins[1:]])
+        scale = np.full(len(rows), np.nan)
+        running_scales(self.state[SCALE], score.season, given.outcome, begins, segments, scale)
+        return scale
 
     def _reject(self, batch: Batch, rows: Ints, rejection: Rejection) -> None:
         is_real = rejection.places > 0  # A chunk's first row is a copy.

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from typing import Any, NamedTuple
 
@@ -18,6 +18,7 @@ from savi_spark.folding.columns import (
     EARLIEST,
     ISSUED,
     OUTCOME,
+    SCALE,
     WEIGHT,
     WHERE,
     is_list,
@@ -28,7 +29,9 @@ from savi_spark.folding.columns import (
 )
 from savi_spark.folding.problems import STRUCTURE, VALUES, Check, Problems
 from savi_spark.scores._base import Fault, outside
+from savi_spark.scores._odds import odds_faults, probabilities_of
 from savi_spark.scores._other import exceedance
+from savi_spark.scores._relative import ScaledAbsolute
 from savi_spark.spec.kinds import MOST_VALUES
 from savi_spark.support.arrays import Floats, Ints, Workspace
 from savi_spark.support.errors import listed
@@ -53,6 +56,7 @@ class RowValues(NamedTuple):
     outcome: Floats
     weights: Floats  # 0 or NaN where a row does not count
     alternative: Floats | None
+    scale: Floats | None
     rejections: list[Rejection]
 
 
@@ -62,6 +66,18 @@ def as_numbers(texts: Iterable[str]) -> list[float]:
         with suppress(ValueError):
             found.append(float(text))
     return found
+
+
+def _indicators(labels: Floats, classes: Sequence[str]) -> tuple[Floats, Fault]:
+    """Predicted classes as probabilities of 0 and 1. Words have been read as their positions already."""
+    codes = as_numbers(classes)
+    matches = labels[:, None] == (codes if len(codes) == len(classes) else np.arange(len(classes)))
+    is_absent = np.isnan(labels)
+    remedy = "Correct them, or list every label in --classes."
+    unknown = Fault(
+        ~matches.any(axis=1) & ~is_absent, "has unknown labels", f"not one of {listed(classes)}", remedy
+    )
+    return np.where((is_absent | unknown.rows)[:, None], np.nan, matches), unknown
 
 
 class Batch:
@@ -85,7 +101,7 @@ class Batch:
     def _read_values(self) -> None:
         canonical, table = self.canonical, self.table
         self._forecasts = [self._forecast(model) for model in range(len(canonical.spec.inputs))]
-        names = [name for name in (OUTCOME, WEIGHT, WHERE, ALTERNATIVE) if name in table.column_names]
+        names = [name for name in (OUTCOME, WEIGHT, WHERE, ALTERNATIVE, SCALE) if name in table.column_names]
         self._others = {
             name: self._positions()
             if name == OUTCOME and canonical.spec.classes
@@ -219,7 +235,7 @@ class Batch:
             return values
 
         forecasts = []
-        for model, parts in zip(spec.inputs, self._forecasts, strict=True):
+        for index, (model, parts) in enumerate(zip(spec.inputs, self._forecasts, strict=True)):
             values = finite(
                 model.name, np.column_stack([*map(gather, parts)]) if parts[1:] else gather(parts[0])
             )
@@ -227,9 +243,16 @@ class Batch:
                 values[np.isnan(values).any(axis=1)] = np.nan
             if spec.threshold is not None:
                 values = exceedance(values, spec.threshold)
+            if self.canonical.holds_labels(index):
+                values, unknown = _indicators(values, spec.classes)
+                note(model.name, gather(parts[0]), [unknown])
             values = values.reshape(len(rows), -1) if score.vector else values.reshape(len(rows))
             scaled = values / 100 if spec.percent else values
-            note(model.name, values, map(self._in_units, score.forecast_faults(scaled)))
+            if spec.odds:
+                note(model.name, values, odds_faults(values, spec.odds))
+                scaled = probabilities_of(values, spec.odds)
+            else:
+                note(model.name, values, map(self._in_units, score.forecast_faults(scaled)))
             forecasts.append(scaled)
 
         outcome = others[OUTCOME] if spec.outcome else np.zeros(len(rows))
@@ -257,10 +280,18 @@ class Batch:
         if eta is not None:
             eta = finite(spec.alternative, eta) / (100 if spec.percent else 1)
             note(spec.alternative, eta, score.forecast_faults(eta))
+        if (scale := others.get(SCALE)) is not None:
+            assert isinstance(score, ScaledAbsolute)
+            remedy = "Make it positive, or null to skip the row."
+            note(
+                score.column,
+                scale,
+                [Fault(finite(score.column, scale) <= 0, "is not a scale", "0 or less", remedy)],
+            )
         if excused.any():
             for values in (*forecasts, outcome, weights):
                 values[excused] = np.nan
-        return RowValues(forecasts, outcome, weights, eta, rejections) if clean else None
+        return RowValues(forecasts, outcome, weights, eta, scale, rejections) if clean else None
 
     def _in_units(self, fault: Fault) -> Fault:
         if self.canonical.spec.percent and fault.detail == "outside [0, 1]":

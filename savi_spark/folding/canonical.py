@@ -10,6 +10,7 @@ import pyarrow as pa
 from savi_spark.folding.columns import is_list, key_names, time_names
 from savi_spark.scores import ProbabilityScore, Score, by_name
 from savi_spark.scores._quantiles import PinballSum
+from savi_spark.scores._relative import ScaledAbsolute
 from savi_spark.spec.options import Spec
 from savi_spark.support.errors import InputError
 
@@ -32,7 +33,7 @@ class Canonical:
         first = forecast_columns(schema, 0)
         several = len(first) > 1 or is_list(schema.field(first[0]).type)
         classes = None
-        if several and spec.threshold is None:
+        if (several and spec.threshold is None) or (spec.may_hold_labels and len(spec.classes) > 2):
             classes = len(spec.classes) or list_length or max(len(first), 2)
         score = spec.score if isinstance(spec.score, Score) else by_name(spec.score or "brier", classes)
         canonical = cls(spec.without_sources(), schema, score, lags)
@@ -67,6 +68,17 @@ class Canonical:
             return len(self.score._levels) or None
         return None if self.score.vector else 1
 
+    def holds_labels(self, model: int) -> bool:
+        """Of two classes, the second's label is read as a probability of 1, and needs no more."""
+        columns = forecast_columns(self.schema, model)
+        is_single = len(columns) == 1 and not is_list(self.schema.field(columns[0]).type)
+        return is_single and self.spec.may_hold_labels and len(self.spec.classes) > 2
+
+    @property
+    def running_scale(self) -> ScaledAbsolute | None:
+        score = self.score
+        return score if isinstance(score, ScaledAbsolute) and score.column is None else None
+
     def _check(self) -> None:
         spec, needed = self.spec, self.values_needed
         for index, forecast in enumerate(spec.inputs):
@@ -74,7 +86,7 @@ class Canonical:
             listed = [name for name in columns if is_list(self.schema.field(name).type)]
             if listed and len(columns) > 1:
                 raise InputError(f"Give {forecast.name!r} one list column or several plain ones, not both.")
-            if needed and not listed and len(columns) != needed:
+            if needed and not listed and len(columns) != needed and not self.holds_labels(index):
                 raise InputError(
                     f"The score {spec.score_name!r} takes {needed} value(s) a forecast, and "
                     f"{forecast.name!r} has {len(columns)}. Give several columns as name=q1+q2, or choose a "
@@ -82,8 +94,8 @@ class Canonical:
                 )
         if spec.threshold is not None and not self.is_binary:
             raise InputError("--threshold makes an event. Choose a score for probabilities, such as brier.")
-        if (spec.percent or spec.classes) and not isinstance(self.score, ProbabilityScore):
-            raise InputError("--percent and --classes need a score for probabilities, such as brier.")
+        if (spec.percent or spec.classes or spec.odds) and not isinstance(self.score, ProbabilityScore):
+            raise InputError("--percent, --odds and --classes need a score for probabilities, such as brier.")
         if spec.classes and len(spec.classes) != max(needed or 0, 2):
             raise InputError(
                 f"--classes names {len(spec.classes)} classes, but the forecasts are for "

@@ -38,12 +38,14 @@ class Counts:
     lags: list[int] = field(default_factory=list)  # The distinct ones, in order.
     # With a path every so many rounds: times, in ticks, from which a stored path's last row is outdated.
     moved_ends: list[int] = field(default_factory=list)
+    odd_keys: list[str] = field(default_factory=list)  # As Groups.odd_keys gives them.
 
     @classmethod
     def total(cls, parts: Iterable[dict[str, Any]]) -> Counts:
         parts = list(parts)
         sets = {
-            name: sorted({own for part in parts for own in part[name]}) for name in ("lags", "moved_ends")
+            name: sorted({own for part in parts for own in part[name]})
+            for name in ("lags", "moved_ends", "odd_keys")
         }
         summed = [name for name in asdict(cls()) if name not in sets]
         totals: dict[str, Any] = {

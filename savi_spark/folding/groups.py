@@ -6,10 +6,12 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from savi_spark.folding.columns import is_instant, ticks, whole
+from savi_spark.folding.columns import is_instant, is_text, ticks, whole
 from savi_spark.support.arrays import Ints, Workspace
 from savi_spark.support.compiling import inlined, jit
+from savi_spark.support.lookalikes import SUSPECT, plain
 
+_ODD_KEYS = 200
 _MIX = -7046029254386353131  # 2^64 over the golden ratio
 
 
@@ -118,6 +120,15 @@ class Groups:
         if len(self._parts) != 1:
             self._parts = [pa.concat_tables([self._schema.empty_table(), *self._parts]).combine_chunks()]
         return {name: self._parts[0][name].take(groups) for name in self._schema.names}
+
+    def odd_keys(self) -> list[str]:
+        """Some of the texts that could have a twin in a plainer spelling, each after its key's name."""
+        odd: list[str] = []
+        for name, texts in self._dictionaries.items():
+            if is_text(texts.type):
+                suspects = texts.filter(pc.match_substring_regex(texts, SUSPECT)).to_pylist()
+                odd += sorted(f"{name} {text}" for text in suspects if plain(text) != text)[:_ODD_KEYS]
+        return odd
 
     def in_key_order(self) -> Ints:
         every = np.arange(self.count)

@@ -12,6 +12,7 @@ from savi_spark.folding.canonical import Canonical
 from savi_spark.scores import Dominance, ProbabilityScore, Winkler
 from savi_spark.scores._base import Score
 from savi_spark.scores._quantiles import PinballSum
+from savi_spark.scores._relative import ScaledAbsolute
 from savi_spark.spec.options import Spec
 from savi_spark.stats._average_kernels import AverageKernel, kernel_for
 from savi_spark.stats._forecasters import Reference
@@ -67,9 +68,10 @@ class Plan:
     @classmethod
     def calibrating(cls, canonical: Canonical) -> Plan:
         score = canonical.score
-        if not (
-            isinstance(score, ProbabilityScore) or (isinstance(score, PinballSum) and len(score._levels))
-        ):
+        has_levels = (
+            isinstance(score, PinballSum) and len(score._levels) and not isinstance(score, ScaledAbsolute)
+        )
+        if not (isinstance(score, ProbabilityScore) or (isinstance(score, PinballSum) and has_levels)):
             raise InputError(
                 "Calibration is tested for probabilities and quantiles. Say which quantiles with --score "
                 "pinball:LEVEL, interval:COVERAGE or wis:LEVELS; for an ensemble, pass --threshold."

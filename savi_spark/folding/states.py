@@ -10,6 +10,7 @@ import pyarrow as pa
 from numpy.typing import NDArray
 
 from savi_spark.folding import rounds
+from savi_spark.folding.columns import SCALE
 from savi_spark.folding.outcome_changes import OutcomeChanges
 from savi_spark.folding.plan import Plan
 from savi_spark.stats import _classical
@@ -41,6 +42,8 @@ def shapes_for(plan: Plan, room: int) -> Shapes:
         shapes["memory"] = (pairs, _classical.memory_length(room), _classical.Lagged.width)
     if spec.issued:
         shapes["recent"] = (1 + rounds.recent_length(room),)
+    if scaled := plan.canonical.running_scale:
+        shapes[SCALE] = (scaled.state_width(room),)
     for index, reference in enumerate(plan.references):
         shapes[f"reference{index}"] = (reference.width(room),)
     return shapes | {OUTCOME_CHANGES: (OutcomeChanges.width,), LARGEST: (len(spec.inputs) * spec.percent,)}

@@ -74,7 +74,8 @@ class FoldTask:
 
     def account(self) -> str:
         """The counts and the problems, as JSON."""
-        counts = asdict(self._counts) | {"rows_read": self.accumulator.rows_read}
+        counts = asdict(self._counts)
+        counts |= {"rows_read": self.accumulator.rows_read, "odd_keys": self.accumulator.groups.odd_keys()}
         return json.dumps({"counts": counts, "problems": self.accumulator.problems.dump()})
 
     def _table(self, name: str, groups: Ints, columns: dict[str, Any]) -> tuple[str, pa.Table]:

@@ -14,6 +14,7 @@ from savi_spark.scores._probabilities import (
     ZeroOne,
 )
 from savi_spark.scores._quantiles import CRPS, Absolute, FairCRPS, Interval, Pinball, WeightedInterval
+from savi_spark.scores._relative import Percentage, SymmetricPercentage
 
 __all__ = [
     "CRPS",
@@ -25,12 +26,14 @@ __all__ = [
     "Interval",
     "Log",
     "Loss",
+    "Percentage",
     "Pinball",
     "ProbabilityScore",
     "RankedProbability",
     "Score",
     "Spherical",
     "Squared",
+    "SymmetricPercentage",
     "WeightedInterval",
     "Winkler",
     "ZeroOne",

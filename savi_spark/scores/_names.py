@@ -8,7 +8,9 @@ from savi_spark.scores import _probabilities as probabilities
 from savi_spark.scores._base import Score
 from savi_spark.scores._other import Loss, Squared
 from savi_spark.scores._quantiles import CRPS, Absolute, FairCRPS, Interval, Pinball, WeightedInterval
+from savi_spark.scores._relative import Percentage, ScaledAbsolute, SymmetricPercentage
 from savi_spark.support.errors import InputError, nearest
+from savi_spark.support.score_names import score_name
 
 _FOR_PROBABILITIES: dict[str, Callable[[int | None], probabilities.ProbabilityScore]] = {
     "brier": probabilities.Brier,
@@ -23,14 +25,16 @@ _OTHERS: dict[str, tuple[Callable[..., Score], str]] = {
     "squared": (Squared, "squared, or squared:0,100"),
     "mse": (Squared, "mse, or mse:0,100"),
     "rmse": (Squared, "rmse, or rmse:0,100"),
-    "pinball": (Pinball, "pinball:0.9"),
+    "mape": (Percentage, "mape"),
+    "smape": (SymmetricPercentage, "smape"),
+    "pinball": (Pinball, "pinball:0.9, or quantile:0.9"),
     "interval": (Interval, "interval:0.9"),
     "wis": (WeightedInterval, "wis:0.1,0.5,0.9"),
     "crps": (CRPS, "crps, or crps:fair"),
     "loss": (Loss, "loss"),
     "dominance": (lambda: probabilities.Dominance(), "dominance"),
 }
-_ALIASES = {"ranked_probability": "rps", "weighted_interval": "wis", "logarithmic": "log"}
+_LONGEST_SEASON = 10_000
 
 
 def by_name(text: str, classes: int | None = None) -> Score:
@@ -39,9 +43,12 @@ def by_name(text: str, classes: int | None = None) -> Score:
     >>> by_name("pinball:0.9")
     Pinball(level=0.9)
     """
-    name, _, parameters = text.strip().lower().partition(":")
-    name = name.replace("-", "_")
-    name = _ALIASES.get(name, name)
+    name, stated = score_name(text), text.partition(":")[2].strip()
+    parameters = stated.lower()
+    if name == "mase":
+        if stated.isdecimal() and not 1 <= int(stated) <= _LONGEST_SEASON:
+            raise InputError(f"The season of {text!r} must be from 1 to {_LONGEST_SEASON:,} rounds.")
+        return ScaledAbsolute(season=int(stated)) if stated.isdecimal() else ScaledAbsolute(stated or None)
     if name in _FOR_PROBABILITIES:
         if parameters:
             raise InputError(f"The score {name!r} takes no parameters, but got {text!r}.")
@@ -55,7 +62,7 @@ def by_name(text: str, classes: int | None = None) -> Score:
     if (name, parameters) == ("crps", "fair"):
         return FairCRPS()
     if name not in _OTHERS:
-        known = [*_FOR_PROBABILITIES, *_OTHERS, "winkler"]
+        known = [*_FOR_PROBABILITIES, *_OTHERS, "winkler", "mase"]
         raise InputError(f"There is no score {name!r}. {nearest(name, known)}")
     make, example = _OTHERS[name]
     try:

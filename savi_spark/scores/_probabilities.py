@@ -85,7 +85,7 @@ class ProbabilityScore(CompiledScore):
     def forecast_faults(self, forecast: Floats) -> Iterator[Fault]:
         if (rows := outside(forecast, 0, 1)) is not None:
             remedy = (
-                "If these are percentages, pass --percent. "
+                "If these are percentages, pass --percent; if betting odds, --odds. "
                 "If they are amounts, choose a score such as --score absolute."
             )
             yield Fault(rows, "is not a probability", "outside [0, 1]", remedy)
@@ -105,7 +105,14 @@ class ProbabilityScore(CompiledScore):
                 "Recode it as 0 and 1, turn amounts into an event with --threshold, "
                 "or choose a score such as --score absolute."
             )
-            yield Fault(np.abs(outcome * (outcome - 1)) > 0, "is not a binary outcome", "not 0 or 1", remedy)
+            is_tie = outcome == 0.5
+            is_other = (np.abs(outcome * (outcome - 1)) > 0) & ~is_tie
+            yield Fault(is_other, "is not a binary outcome", "not 0 or 1", remedy)
+            remedy = (
+                "If these are ties, --score squared:0,1 is the Brier score that counts a tie as half a win. "
+                'To leave them out, pass --derive "OUTCOME=NULLIF(OUTCOME, 0.5)".'
+            )
+            yield Fault(is_tie, "is not a binary outcome", "neither 0 nor 1", remedy)
 
     def _table(self, forecast: Floats, out: Floats) -> Floats:
         if not self.vector:

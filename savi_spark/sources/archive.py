@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -17,42 +17,34 @@ from savi_spark.folding.columns import (
     ALTERNATIVE,
     ISSUED,
     OUTCOME,
+    SCALE,
     WEIGHT,
     WHERE,
     is_instant,
-    is_list,
     is_number,
 )
-from savi_spark.scores import Score, by_name
-from savi_spark.scores._quantiles import PinballSum
+from savi_spark.scores import by_name
+from savi_spark.scores._relative import ScaledAbsolute
 from savi_spark.sources import reader, reshaping
 from savi_spark.sources.column_names import LATITUDES, LONGITUDES
+from savi_spark.sources.contents import Contents, Survey
+from savi_spark.sources.each import EachValue
 from savi_spark.sources.expressions import Expressions
 from savi_spark.sources.grids.grid import Grid
 from savi_spark.sources.grids.opening import is_grid, refuse_grid
 from savi_spark.sources.layouts.horizons import HORIZON
-from savi_spark.sources.layouts.hubverse import is_hub, open_hub
-from savi_spark.sources.layouts.nixtla import NIXTLA_WANTS, nixtla_defaults, nixtla_horizons
+from savi_spark.sources.layouts.hubverse import Hub, is_hub
+from savi_spark.sources.layouts.nixtla import CUTOFF, Nixtla
 from savi_spark.sources.periods import within_limits
 from savi_spark.sources.reader import OPERANDS, Raw, Typed, Want
-from savi_spark.sources.regions import REGION, TableRegions, with_added_keys
-from savi_spark.sources.reshaping import MEMBER, MODEL, VALUE
+from savi_spark.sources.regions import TableRegions, with_added_keys
+from savi_spark.sources.reshaping import LEVEL_DIGITS, MEMBER, MODEL, VALUE
 from savi_spark.sources.stacking import stack_models
 from savi_spark.sources.tables import GRID, PATH_COLUMN, Files, Request, SourceTable, find_files, open_table
 from savi_spark.sources.types import Role
-from savi_spark.spec.kinds import MOST_VALUES, Forecast
-from savi_spark.spec.options import MOST_MODELS, Spec
-from savi_spark.support.errors import InputError, nearest
+from savi_spark.spec.options import Spec
+from savi_spark.support.errors import InputError
 from savi_spark.support.locations import File, absolute
-
-
-@dataclass(frozen=True)
-class Contents:
-    """What a long table holds, or how long a list column is, where the options do not say."""
-
-    models: list[str] | None = None
-    members: list[Any] | None = None
-    list_length: int | None = None
 
 
 @dataclass(frozen=True)
@@ -82,7 +74,11 @@ class Archive:
     ) -> None:
         self.engine, self.notes = engine, list[str]()
         self.grid: Grid | None = None
-        self._regions: TableRegions | None = None
+        # Each of these adds a key, and repeats a row for each of its values.
+        self._spreaders: list[TableRegions | EachValue] = []
+        self._nixtla: Nixtla | None = None
+        # The rounds that each value of the lag column stands for, where the source has counted them.
+        self._lags: Mapping[float, int] | None = None
         # Columns beside the outcome that only the table of outcomes has.
         self._with_outcomes: list[str] = []
         spec.check_sources()
@@ -104,23 +100,25 @@ class Archive:
             if not is_path:
                 raise InputError("The layout 'hubverse' takes the hub's folder.")
             self._list(source)
-            forecasts, outcomes, spec = open_hub(engine, absolute(source), spec)
-            self.tables = [forecasts, outcomes]
+            hub = Hub(engine, absolute(source), spec)
+            self.tables, spec, self.notes, self._lags = hub.tables, hub.spec, hub.notes, hub.lags
         else:
             table = None if is_grid(source) else open_table(engine, source, spec)
             if table is None or (isinstance(table, Files) and table.kind == GRID):
+                if spec.each:
+                    raise InputError("--each is for tables. On a grid, use --regions.")
                 self.grid = Grid(engine, source, spec, lists_stores=is_tracked)
-                self.tables, spec, self.notes = [self.grid], self.grid.spec, self.grid.notes
+                self.tables, spec, self.notes = [self.grid], self.grid.spec, self.grid.understood
+                self._lags = self.grid.lags
             else:
                 spec = self._open_tables(table, spec)
         if self.grid is None:
-            spec = self._with_regions(spec)
+            spec = self._with_added_keys(spec)
         spec.check(needs_time=needs_time)
         self.spec = spec
         self.wants = self._wants(extra or {})
         self.expressions = [self._expressions(part) for part in range(len(self.wants))]
-        # A nightly job may name a model before its first row.
-        self._awaits_models, self.awaited = is_tracked, set[str]()
+        self.survey = Survey(engine, spec, self.wants[0], self.tables[0].name, awaits=is_tracked)
 
     def _expressions(self, part: int) -> Expressions:
         spec, wanted = self.spec, dict.fromkeys(want.name for want in self.wants[part].values())
@@ -136,7 +134,8 @@ class Archive:
 
     def _open_tables(self, table: SourceTable, spec: Spec) -> Spec:
         if spec.layout == "nixtla":
-            spec = nixtla_defaults(spec)
+            self._nixtla = Nixtla(spec, table.columns(Request([CUTOFF])))
+            spec, self.notes = self._nixtla.spec, self._nixtla.notes
         if spec.forecasts_from:
             stacked = stack_models(self.engine, table, spec)
             self.tables, self._with_outcomes = [stacked.forecasts, stacked.outcomes], stacked.with_outcomes
@@ -150,10 +149,12 @@ class Archive:
                 self.tables.append(open_table(self.engine, spec.outcomes, spec))
         return spec
 
-    def _with_regions(self, spec: Spec) -> Spec:
+    def _with_added_keys(self, spec: Spec) -> Spec:
         if spec.regions:
             known = [*spec.by, *spec.time, *LATITUDES, *LONGITUDES]
-            self._regions = TableRegions(spec.regions, self.tables[0].columns(Request(known)))
+            self._spreaders.append(TableRegions(spec.regions, self.tables[0].columns(Request(known))))
+        if spec.each:
+            self._spreaders.append(EachValue(spec.each))
         return with_added_keys(spec)
 
     def _list(self, *sources: Any) -> None:
@@ -168,8 +169,8 @@ class Archive:
         }
         main |= {f"t{i}": Want(name, Role.TIME) for i, name in enumerate(spec.time)}
         main |= {f"i{i}": Want(name, Role.KEY) for i, name in enumerate(spec.ids)}
-        if spec.layout == "nixtla":
-            main = {key: want for key, want in main.items() if want.name != HORIZON} | NIXTLA_WANTS
+        if self._nixtla:
+            main = {key: want for key, want in main.items() if want.name != HORIZON} | self._nixtla.wants
         theirs = {}
         for i, pair in enumerate(spec.on):
             ours, _, other = pair.partition("=")
@@ -189,18 +190,18 @@ class Archive:
             WHERE: (spec.where, Role.CONDITION),
             ISSUED: (spec.issued, Role.TIME),
             ALTERNATIVE: (spec.alternative, Role.FORECAST),
+            SCALE: (_scale_column(spec), Role.NUMBER),
         }
         for key, (name, role) in optional.items():
             if isinstance(name, str):
                 (theirs if name in self._with_outcomes else main)[key] = Want(name, role)
-        if self._regions:
-            del main[self._region_key]
-            main |= self._regions.wants
+        for spreader in self._spreaders:
+            del main[self._key_of(spreader.key)]
+            main |= spreader.wants
         return [main | dict(extra), *([theirs] if theirs else [])]
 
-    @property
-    def _region_key(self) -> str:
-        return f"k{self.spec.by.index(REGION)}"
+    def _key_of(self, name: str) -> str:
+        return f"k{self.spec.by.index(name)}"
 
     def request(self, part: int) -> Request:
         wants = self.wants[part]
@@ -219,19 +220,21 @@ class Archive:
             typed = replace(typed, frame=within_limits(self.engine, typed.frame, self.spec))
         if MODEL in self.wants[part]:
             typed = replace(typed, frame=typed.frame.with_columns(nw.col(MODEL).cast(nw.String)))
-        if self._regions and part == 0:
-            frame = self._regions.spread(self.engine, typed.frame, self._region_key, is_whole=memory is None)
+        for spreader in self._spreaders if part == 0 else ():
+            frame = spreader.spread(
+                self.engine, typed.frame, self._key_of(spreader.key), is_whole=memory is None
+            )
             typed = replace(typed, frame=frame)
         return typed
 
     def _awaited(self, part: int, raw: Raw) -> dict[str, str]:
         """The columns of the models that a wide table lacks, if there is a comparison without them."""
-        if not self._awaits_models or part or self.spec.model is not None:
+        if part or self.spec.model is not None:
             return {}
         given, inputs = set(self.engine.native_schema(raw.native).names), list(enumerate(self.spec.inputs))
         absent = {index: model for index, model in inputs if given.isdisjoint(model.columns)}
         present = [index for index, model in inputs if given.issuperset(model.columns)]
-        if not present or not self._can_await([model.name for model in absent.values()]):
+        if not present or not self.survey.can_await([model.name for model in absent.values()]):
             return {}
         return {
             f"f{index}_{column}": f"f{present[0]}_0"
@@ -239,102 +242,29 @@ class Archive:
             for column in range(len(model.columns))
         }
 
-    def _can_await(self, absent: Sequence[str]) -> bool:
-        enough = len(self.spec.models) - len(absent) >= 2
-        can = self._awaits_models and enough and self.spec.baseline not in absent
-        self.awaited.update(absent if can else ())
-        return can
-
     def read(self) -> Assembled:
         parts = [self.typed(part, table.read(self.request(part))) for part, table in enumerate(self.tables)]
-        return self.assemble(parts, self.survey(parts[0].frame))
-
-    def _distinct(self, frame: Frame, name: str, most: int) -> list[Any]:
-        values = self.engine.collect(frame.select(name).unique().head(most + 1))[0].to_pylist()
-        label = self.wants[0][name].name
-        if len(values) > most:
-            raise InputError(
-                f"Column {label!r} has over {most:,} different values, which is the limit. Is it the right "
-                "column?"
-            )
-        if None in values:
-            raise InputError(
-                f"Column {label!r} is null in rows that hold a forecast. Fill it in, or remove them."
-            )
-        return sorted(values)
-
-    def survey(self, frame: Frame) -> Contents:
-        spec = self.spec
-        column = "f0_0" if spec.model is None else VALUE
-        kind, contents = self.engine.schema(frame).field(column).type, Contents()
-        stated = frame.filter(~nw.col(column).is_null())
-        if is_list(kind):
-            lengths = stated.select(nw.col(column).list.len()).filter(nw.col(column) > 0).head(1)
-            contents = Contents(list_length=next(iter(self.engine.collect(lengths)[0].to_pylist()), None))
-        if spec.model is None:
-            return contents
-        models = self._distinct(stated, MODEL, MOST_VALUES if spec.forecasts else MOST_MODELS)
-        names = [model.columns[0] for model in spec.inputs] if spec.forecasts else models
-        members = None
-        if spec.member is not None and self._stated_members() == []:
-            members = self._distinct(stated.filter(nw.col(MODEL).is_in(names)), MEMBER, MOST_VALUES)
-        return replace(contents, models=models, members=members)
-
-    def _stated_members(self) -> Sequence[Any] | None:
-        """The levels or classes that the options name; none if the data must tell; None for an ensemble."""
-        spec = self.spec
-        if spec.classes or (spec.score_name in ("wis", "weighted_interval") and ":" not in str(spec.score)):
-            return list(spec.classes)
-        score = spec.score if isinstance(spec.score, Score) else by_name(spec.score or "brier")
-        if isinstance(score, PinballSum) and len(score._levels):
-            return [round(level, 6) for level in score._levels.tolist()]
-        return None if isinstance(score, PinballSum) or spec.threshold is not None else []
-
-    def completed(self, contents: Contents, forecasts: Sequence[Forecast] | None = None) -> Spec:
-        """The spec with the models, levels and classes that the data has supplied.
-
-        `forecasts` stand in for those that it names.
-        """
-        spec = self.spec if forecasts is None else replace(self.spec, forecasts=tuple(forecasts))
-        if contents.models is None:
-            return spec
-        if not spec.forecasts:
-            spec = replace(spec, forecasts=tuple(Forecast(name, (name,)) for name in contents.models))
-        if not contents.models:
-            raise InputError(f"The source is empty: {self.tables[0].name} has no forecasts.")
-        absent = [model.name for model in spec.inputs if model.columns[0] not in contents.models]
-        for model in spec.inputs:
-            if len(model.columns) > 1 or (model.name in absent and not self._can_await(absent)):
-                raise InputError(
-                    f"Column {spec.model!r} has no model {model.name!r}. "
-                    f"{nearest(model.name, contents.models)}"
-                )
-        if contents.members is not None and spec.score_name in ("wis", "weighted_interval"):
-            return replace(spec, score="wis:" + ",".join(map(str, contents.members)))
-        if contents.members is not None and not isinstance(spec.score, Score):
-            raise InputError(
-                f"Say what {spec.member!r} holds: classes (--classes), quantile levels (--score wis) "
-                "or ensemble members (--score crps)."
-            )
-        return spec
+        return self.assemble(parts, self.survey.of(parts[0].frame))
 
     def assemble(self, parts: list[Typed], contents: Contents) -> Assembled:
-        engine, spec, frame = self.engine, self.completed(contents), parts[0].frame
+        engine, spec, frame = self.engine, self.survey.completed(contents), parts[0].frame
         labels, missing = {key: want.name for key, want in self.wants[0].items()}, as_numbers(spec.missing)
-        if self._regions:
-            labels = {key: name for key, name in labels.items() if key not in self._regions.wants}
-            labels[self._region_key] = REGION
-        if spec.layout == "nixtla":
-            frame, spec = nixtla_horizons(engine, frame, spec)
+        for spreader in self._spreaders:
+            labels = {key: name for key, name in labels.items() if key not in spreader.wants}
+            labels[self._key_of(spreader.key)] = spreader.key
+        if self._nixtla:
+            frame, spec = self._nixtla.with_horizons(engine, frame, spec)
             frame = within_limits(engine, frame, spec)
         if spec.model is not None:
-            members = (contents.members or self._stated_members()) if spec.member else None
+            members = (contents.members or self.survey.stated_members()) if spec.member else None
             if members and not isinstance(members[0], str):
                 if not is_number(engine.schema(frame).field(MEMBER).type):
                     frame = frame.with_columns(nw.col(MEMBER).cast(nw.Float64))
-                members = [round(float(member), 6) for member in members]
+                members = [round(float(member), LEVEL_DIGITS) for member in members]
             carried = [
-                key for key in labels if key in (OUTCOME, WEIGHT, WHERE, ISSUED, ALTERNATIVE) or key[0] == "x"
+                key
+                for key in labels
+                if key in (OUTCOME, WEIGHT, WHERE, ISSUED, ALTERNATIVE, SCALE) or key[0] == "x"
             ]
             models = [model.columns[0] for model in spec.inputs]
             frame = reshaping.widen(engine, frame, labels, carried, models, members, missing)
@@ -353,7 +283,7 @@ class Archive:
         return Assembled(self.canonical(spec, schema, contents), frame, contents, parts)
 
     def canonical(self, spec: Spec, schema: pa.Schema, contents: Contents) -> Canonical:
-        return Canonical.of(spec, schema, contents.list_length, self.grid.lags if self.grid else None)
+        return Canonical.of(spec, schema, contents.list_length, self._lags)
 
     @property
     def join_labels(self) -> dict[str, str]:
@@ -367,6 +297,16 @@ class Archive:
                 f"{self.spec.issued!r} and {self.spec.time[0]!r} cannot be compared: one holds dates and the "
                 "other numbers. Give both as dates, or both as numbers."
             )
+
+
+def _scale_column(spec: Spec) -> str | None:
+    score = by_name(spec.score) if spec.score_name == "mase" else spec.score
+    column = score.column if isinstance(score, ScaledAbsolute) else None
+    if column is not None and column == spec.outcome:
+        raise InputError(
+            "The scale of mase must be known when the forecast is made. For the outcome, use mape."
+        )
+    return column
 
 
 def refuse_empty(archive: Archive, rows: int) -> None:

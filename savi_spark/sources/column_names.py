@@ -19,18 +19,18 @@ _ISSUE_TIME = re.compile(
 _AMBIGUOUS = re.compile(r"origin|issue|made|created( \w+)?|run time")
 
 
-def _words(name: str) -> list[str]:
+def words(name: str) -> list[str]:
     return re.findall(r"[a-z0-9]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).lower())
 
 
 def is_named_like_a_lead(name: str) -> bool:
-    words = _words(name)
-    is_made_of_them = bool(_LEAD_WORDS & set(words)) and set(words) <= _LEAD_WORDS | _BESIDE_LEAD
-    return is_made_of_them or " ".join(words) in _LEAD_NAMES
+    own = words(name)
+    is_made_of_them = bool(_LEAD_WORDS & set(own)) and set(own) <= _LEAD_WORDS | _BESIDE_LEAD
+    return is_made_of_them or " ".join(own) in _LEAD_NAMES
 
 
 def is_named_like_an_issue_time(name: str) -> bool:
-    text = " ".join(_words(name))
+    text = " ".join(words(name))
     return bool(_ISSUE_TIME.fullmatch(text)) and not _AMBIGUOUS.fullmatch(text)
 
 

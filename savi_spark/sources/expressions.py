@@ -139,7 +139,7 @@ class Expressions:
 
     def refuse_uses_of(self, outcome: str) -> None:
         spec, behind = self._spec, set(self.sources_of([outcome]))
-        for name in (_FILTER, *spec.by, spec.where, spec.weight):
+        for name in (_FILTER, *spec.groupers, spec.where, spec.weight):
             if name is None or not behind:
                 continue
             if outcome in self._takes.get(name, ()) or behind <= set(self.sources_of([name])):

@@ -31,7 +31,6 @@ PROBABILITY_SCORES = (
     "log",
     "spherical",
     "zero_one",
-    "zero-one",
     "zeroone",
     "rps",
     "winkler",

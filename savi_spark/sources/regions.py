@@ -30,8 +30,9 @@ def is_in_box(box: Box, latitude: Any, longitude: Any) -> Any:
 
 
 def with_added_keys(spec: Spec) -> Spec:
-    """`variables` and `regions` each add a key, in front unless `by` places it."""
+    """`variables`, `regions` and `each` add a key, in front unless `by` places it."""
     added = [key for key, given in ((VARIABLE, spec.variables), (REGION, spec.regions)) if given]
+    added += [spec.each.key] if spec.each else []
     return replace(spec, by=(*(key for key in added if key not in spec.by), *spec.by))
 
 
@@ -57,6 +58,8 @@ def no_such_mask(region: Region, known: Iterable[str]) -> InputError:
 
 class TableRegions:
     """A table's rows, once for each region that they lie in."""
+
+    key = REGION
 
     def __init__(self, regions: Sequence[Region], offered: Sequence[str]) -> None:
         self._regions, self.wants = regions, dict[str, Want]()

@@ -22,6 +22,8 @@ from savi_spark.folding.columns import (
 from savi_spark.support.errors import InputError, counted
 
 MODEL, VALUE, MEMBER = "model", "value", "member"
+# Quantile levels that agree to this many digits are one.
+LEVEL_DIGITS = 6
 _SHOWN = 5
 
 
@@ -88,7 +90,7 @@ def widen(
         member = (
             nw.col(MEMBER).cast(nw.String)
             if isinstance(members[0], str)
-            else nw.col(MEMBER).cast(nw.Float64).round(6)
+            else nw.col(MEMBER).cast(nw.Float64).round(LEVEL_DIGITS)
         )
         forecasts = forecasts.filter(member.is_in(members))
 

@@ -25,25 +25,30 @@ from savi_spark.engines.polars.engine import PolarsEngine
 from savi_spark.engines.storage import DeltaTable, Native, Since
 from savi_spark.folding.columns import cells
 from savi_spark.sources.reader import Raw, no_such_column
+from savi_spark.sources.text.decoding import whole_text
 from savi_spark.sources.text.delimited import read_delimited
-from savi_spark.sources.text.headers import Cells
+from savi_spark.sources.text.headers import Cells, find_columns
 from savi_spark.sources.text.workbooks import WORKBOOKS, read_workbook
+from savi_spark.sources.typed_files import read_arrow, read_json_lines
 from savi_spark.spec.options import Spec
-from savi_spark.support.errors import InputError, listed
+from savi_spark.support.errors import InputError, is_warning, listed
 from savi_spark.support.locations import File, absolute, is_remote, scrubbed
 
 PATH_COLUMN = "savi_source_file"
-PARQUET, TEXT, WORKBOOK, GRID = "Parquet", "text", "workbook", "grid"
+PARQUET, TEXT, WORKBOOK, GRID, ARROW, JSON = "Parquet", "text", "workbook", "grid", "Arrow", "JSON Lines"
 GRIB_ENDINGS = (".grib", ".grb", ".grib1", ".grib2", ".grb2")
 _KINDS = {
     PARQUET: (".parquet", ".pq", ".parq"),
     TEXT: (".csv", ".tsv", ".tab", ".txt", ".psv"),
     WORKBOOK: WORKBOOKS,
+    ARROW: (".arrow", ".arrows", ".feather", ".ipc"),
+    JSON: (".jsonl", ".ndjson", ".json"),
     GRID: (".nc", ".nc4", ".netcdf", ".cdf", *GRIB_ENDINGS),
 }
 _COMPRESSED = re.compile(r"\.(gz|bz2|xz|zst|zip)$")
-_NOT_DATA = re.compile(r"(readme|license)(\..*)?|.*\.(md|json|ya?ml|toml)", re.IGNORECASE)
+NOT_DATA = re.compile(r"(readme|license)(\..*)?|.*\.(md|json|ya?ml|toml)", re.IGNORECASE)
 _UNFINISHED = re.compile(r"(\.(te?mp|part|partial|crdownload|inprogress|_copying_)|~)$", re.IGNORECASE)
+_NOTES = 3
 _TEXT_HELD_IN_MEMORY = 256 * 2**20
 
 
@@ -58,6 +63,11 @@ class Request(NamedTuple):
 
 class SourceTable(ABC):
     name: str
+
+    @property
+    def notes(self) -> list[str]:
+        """On how it was read."""
+        return []
 
     @abstractmethod
     def read(self, request: Request) -> Raw: ...
@@ -129,6 +139,10 @@ def _from_pandas(data: Any, names: Sequence[str]) -> pa.Table:
             )
             try:
                 is_period = str(values.dtype).startswith("period")
+                if str(getattr(values.dtype, "categories", values).dtype).startswith(
+                    "interval"
+                ):  # From pd.cut.
+                    values = values.astype(str).where(values.notna(), None)
                 columns[name] = pa.array(values.dt.to_timestamp() if is_period else values, from_pandas=True)
             except pa.ArrowException as error:
                 raise InputError(
@@ -186,7 +200,7 @@ def find_files(engine: Engine, location: str) -> tuple[str, list[File]]:
     if pattern:
         files = [file for file in files if _matches(file.path[len(root) :].strip("/").split("/"), pattern)]
     elif len(files) > 1:
-        files = [file for file in files if not _NOT_DATA.fullmatch(os.path.basename(file.path))]
+        files = [file for file in files if not NOT_DATA.fullmatch(os.path.basename(file.path))]
     if files and files[0].path != location:
         files = [file for file in files if not _UNFINISHED.search(file.path)]
     return root, sorted(files, key=_in_natural_order)
@@ -198,6 +212,7 @@ class Files(SourceTable):
     def __init__(self, engine: Engine, location: str, spec: Spec) -> None:
         self.engine, self.location, self._spec, self.name = engine, location, spec, scrubbed(location)
         self.root, self.files = find_files(engine, location)
+        self._notes: list[Sequence[str]] = []
         if not self.files:
             problem = "holds no data files" if os.path.isdir(location) else "does not exist"
             raise InputError(
@@ -227,6 +242,13 @@ class Files(SourceTable):
                 "Give the table as the source, and choose rows with --filter."
             )
 
+    @property
+    def notes(self) -> list[str]:
+        every = list(dict.fromkeys(note for own in self._notes for note in own))
+        every.sort(key=lambda note: not is_warning(note))
+        more = [f"{len(every) - _NOTES:,} more notes on files are like those."] * (len(every) > _NOTES)
+        return [*every[:_NOTES], *more]
+
     def _kind(self, file: File) -> str:
         if kind := kind_of(file.path):
             return kind
@@ -235,6 +257,7 @@ class Files(SourceTable):
         with open(file.path, "rb") as opened:
             return {
                 b"PAR1": PARQUET,
+                b"ARRO": ARROW,
                 b"\x89HDF": GRID,
                 b"CDF\x01": GRID,
                 b"CDF\x02": GRID,
@@ -250,10 +273,12 @@ class Files(SourceTable):
 
     def columns(self, request: Request) -> list[str]:
         path = self.files[-1].path
+        if self.kind in (ARROW, JSON):
+            return [*self._typed_file(path).columns, *self.folders(path)]
         if self.kind == PARQUET or self.engine.storage.is_out_of_reach(path):
             return list(self.engine.native_schema(self.read_some([path], Request(())).native).names)
         cells = self.cells(path, request.names)
-        return [*cells.found, *cells.header, *self.folders(path)]
+        return list(dict.fromkeys([*cells.header, *cells.found, *self.folders(path)]))
 
     def read_some(self, paths: Sequence[str], request: Request) -> Raw:
         """PATH_COLUMN may be among the names asked for."""
@@ -275,12 +300,48 @@ class Files(SourceTable):
                 paths, separator, self._spec.encoding or "utf-8", path_column
             )
             return Raw(native, frozenset(native.columns), separator == ";")
-        return self._read_text(paths, request)
+        return (self._read_typed if self.kind in (ARROW, JSON) else self._read_text)(paths, request)
+
+    def _typed_file(self, path: str) -> pl.DataFrame:
+        opener, name = partial(object_store.open_file, path, self.engine.storage.options), scrubbed(path)
+        if self.kind == ARROW:
+            with opener() as file:
+                return read_arrow(file, name)
+        notes: list[str] = []
+        self._notes.append(notes)
+        return read_json_lines(whole_text(opener, name, self._spec.encoding, notes), name)
+
+    def _read_typed(self, paths: Sequence[str], request: Request) -> Raw:
+        frames, offered, folders = [], dict[str, None](), set[str]()
+        for path in paths:
+            rows, constants = self._typed_file(path), self.folders(path) | {PATH_COLUMN: path}
+            offered |= dict.fromkeys([*rows.columns, *self.folders(path)])
+            found = find_columns(rows.columns, request.names, scrubbed(path))
+            folders |= set(constants) - set(found)
+            own = [rows.to_series(at).alias(name) for name, at in found.items()]
+            own += [
+                pl.repeat(constants[name], len(rows), dtype=pl.String, eager=True).alias(name)
+                for name in request.names
+                if name in constants and name not in found
+            ]
+            # A JSON record leaves out what is null, so only the whole source can lack a field.
+            for name in request.names if self.kind == ARROW else ():
+                if name not in (*found, *constants, *request.optional):
+                    raise no_such_column(name, offered, f" in {scrubbed(path)}")
+            frames.append(pl.DataFrame(own))
+        rows = pl.concat(frames, how="diagonal_relaxed")
+        if rows.is_empty():
+            rows = pl.DataFrame(
+                schema=dict.fromkeys([] if offered else request.names, pl.String) | dict(rows.schema)
+            )
+        return Raw(self.engine.stage(rows.lazy()), frozenset(folders), offered=list(offered))
 
     def cells(self, path: str, names: Sequence[str] | None) -> Cells:
         reader = read_workbook if kind_of(path) == WORKBOOK else read_delimited
         opener = partial(object_store.open_file, path, self.engine.storage.options)
-        return reader(opener, scrubbed(path), names, self._spec)
+        cells = reader(opener, scrubbed(path), names, self._spec)
+        self._notes.append(cells.notes)
+        return cells
 
     def _read_text(self, paths: Sequence[str], request: Request) -> Raw:
         offered: dict[str, None] = {}

@@ -32,6 +32,7 @@ class _CommonKeywords(EngineKeywords, total=False):
     classes: float | Sequence[str | float] | None
     threshold: float | None
     percent: bool | None
+    odds: Literal["decimal", "american"] | None
     alpha: float | None
     strict: bool | None
     layout: Literal["nixtla", "hubverse"] | None
@@ -54,6 +55,7 @@ class _CommonKeywords(EngineKeywords, total=False):
 
 
 class CompareKeywords(_CommonKeywords, total=False):
+    each: str | Mapping[str, Sequence[str]] | None
     lag: float | str | None
     lag_step: float | None
     lag_offset: int | None
@@ -81,6 +83,7 @@ class CompareKeywords(_CommonKeywords, total=False):
 
 
 class CalibrationKeywords(_CommonKeywords, total=False):
+    each: str | Mapping[str, Sequence[str]] | None
     lag: float | str | None
     lag_step: float | None
     lag_offset: int | None

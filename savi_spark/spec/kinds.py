@@ -155,6 +155,20 @@ def sources(value: Any) -> tuple[tuple[str, Any], ...]:
     return tuple(pairs)
 
 
+class Each(NamedTuple):
+    key: str
+    columns: tuple[str, ...]
+
+
+def each(value: Any) -> Each:
+    pairs = _pairs(value)
+    if len(pairs) == 1 and (columns := pairs[0][1]) is not None:
+        columns = names([own.strip() for own in columns.split("+")] if isinstance(columns, str) else columns)
+        if len(columns) > 1:
+            return Each(pairs[0][0], columns)
+    raise ValueError("a key and its columns, as in team=home+away")
+
+
 class Derived(NamedTuple):
     name: str
     sql: str

@@ -7,8 +7,9 @@ from dataclasses import dataclass, field, fields, replace
 from typing import Any, Self
 
 from savi_spark.spec import kinds as kind
-from savi_spark.spec.kinds import Derived, Forecast, Region
+from savi_spark.spec.kinds import Derived, Each, Forecast, Region
 from savi_spark.support.errors import InputError, flag, nearest
+from savi_spark.support.score_names import score_name
 
 MOST_MODELS = 200
 MOST_LAG = 10_000
@@ -40,6 +41,11 @@ class Spec:
     outcome: str | None = option(COLUMNS, kind.name, "the column of what happened")
     time: tuple[str, ...] = option(COLUMNS, kind.names, "the columns that order the rounds", ())
     by: tuple[str, ...] = option(COLUMNS, kind.names, "the columns that make a group", ())
+    each: Each | None = option(
+        COLUMNS,
+        kind.each,
+        "count a row under each of several columns' values, as team=home+away; adds that key",
+    )
     lag: float | str | None = option(
         COLUMNS, kind.number_or_name, "rounds until an outcome is known, or a by column (default 1)"
     )
@@ -63,8 +69,9 @@ class Spec:
     score: Any = option(
         SCORING,
         kind.score,
-        "brier (default), log, spherical, zero_one, rps, absolute, squared[:LOW,HIGH], mse, rmse, "
-        "pinball:LEVEL, interval:COVERAGE, wis:LEVELS, crps[:fair], winkler, dominance or loss",
+        "brier (default), log, spherical, zero_one, rps, absolute or mae, squared[:LOW,HIGH], mse, rmse, "
+        "mape, smape, mase[:SEASON or :COLUMN], pinball:LEVEL, interval:COVERAGE, wis:LEVELS, crps[:fair], "
+        "winkler, dominance or loss",
     )
     baseline: str | None = option(SCORING, kind.name, "compare each forecast with this one only")
     reference: tuple[str, ...] = option(
@@ -75,6 +82,7 @@ class Spec:
     )
     threshold: float | None = option(SCORING, kind.number, "score the event that the outcome is above this")
     percent: bool = option(SCORING, kind.switch, "probabilities run from 0 to 100", False)
+    odds: str | None = option(SCORING, ("decimal", "american"), "the forecasts are betting odds")
 
     method: str = option(
         INFERENCE,
@@ -212,8 +220,18 @@ class Spec:
     def score_name(self) -> str:
         """The name without parameters; a score object's is that of its class."""
         if self.score is None or isinstance(self.score, str):
-            return (self.score or "brier").partition(":")[0].strip().lower()
+            return score_name(self.score or "brier")
         return type(self.score).__name__.lower()
+
+    @property
+    def groupers(self) -> tuple[str, ...]:
+        """The columns that decide a row's groups."""
+        return (*self.by, *(self.each.columns if self.each else ()))
+
+    @property
+    def may_hold_labels(self) -> bool:
+        """Whether a forecast may be a class itself, in place of the classes' probabilities."""
+        return self.score_name == "zero_one" and bool(self.classes) and not (self.percent or self.odds)
 
     @property
     def skips_bad_rows(self) -> bool:
@@ -238,6 +256,8 @@ class Spec:
             raise InputError(
                 f"{repeated[0]!r} is both a forecast and a reference. Rename it: new={repeated[0]}."
             )
+        if self.odds and (self.percent or self.threshold is not None):
+            raise InputError("--odds are turned into probabilities, so leave out --percent and --threshold.")
         if self.percent and self.threshold is not None:
             raise InputError("--percent is for probabilities and --threshold for amounts. Pass only one.")
 
@@ -254,7 +274,7 @@ class Spec:
             raise InputError(
                 f"{shared[0]!r} is in both --time and --by, so it cannot order a group's rounds."
             )
-        if self.outcome is not None and self.outcome in (*self.by, self.where, self.weight):
+        if self.outcome is not None and self.outcome in (*self.groupers, self.where, self.weight):
             raise InputError(
                 f"Grouping, filtering or weighting by the outcome {self.outcome!r} would make a wrong model "
                 "win. Use columns that are known when the forecast is made."
@@ -339,5 +359,5 @@ NOT_FOR_CALIBRATION = (
 NOT_FOR_COUNTERFACTUAL = (
     *("lag", "lag_step", "lag_offset", "issued", "weight", "reference", "method", "hypothesis", "v_opt"),
     *("bound", "boundary", "alternative", "classical", "paths", "correction", "family", "lasting"),
-    *("tuned_for", "skill", "margin", "window", "bad_rows"),
+    *("tuned_for", "skill", "margin", "window", "bad_rows", "each"),
 )

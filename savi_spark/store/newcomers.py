@@ -12,7 +12,8 @@ from savi_spark.folding.columns import cells
 from savi_spark.folding.grafting import CAUGHT_UP, CAUGHT_UP_ROOM, Grafting, can_graft
 from savi_spark.folding.plan import Plan
 from savi_spark.folding.schemas import STATE
-from savi_spark.sources.archive import Archive, Contents
+from savi_spark.sources.archive import Archive
+from savi_spark.sources.contents import Contents
 from savi_spark.sources.periods import Window
 from savi_spark.sources.reader import load_schema
 from savi_spark.sources.reshaping import MEMBER, MODEL, VALUE
@@ -26,7 +27,7 @@ from savi_spark.store.state import Record
 def earlier_plan(archive: Archive, record: Record) -> Plan:
     """That of the stored run."""
     contents, named = Contents(**record.contents), record.settings["forecasts"]
-    spec = archive.completed(contents, [Forecast(name, tuple(columns)) for name, columns in named])
+    spec = archive.survey.completed(contents, [Forecast(name, tuple(columns)) for name, columns in named])
     return Plan.comparing(archive.canonical(spec, load_schema(record.schema), contents))
 
 
@@ -41,8 +42,10 @@ class Newcomers:
         self._start = self._first_time()
         self._is_behind = self._start is not None and replay.is_settled_at(self._start)
         spec = self._archive.spec
-        # The catching up would need the references' states, and would add paths and rejected rows.
-        if self._is_behind and (spec.reference or spec.paths or spec.skips_bad_rows):
+        # Catching up would need the states of references or a scale, and add paths and rejected rows.
+        if self._is_behind and (
+            spec.reference or self._old.canonical.running_scale or spec.paths or spec.skips_bad_rows
+        ):
             raise UnplacedError(MODELS_JOINED)
         self.rows_read = 0
 
@@ -57,8 +60,8 @@ class Newcomers:
             raise UnplacedError(MODELS_JOINED)
         if archive.spec.model is not None:
             rows = typed.frame.filter(nw.col(MODEL).is_in([model.columns[0] for model in new.values()]))
-            found = archive.survey(rows)
-            if set(found.members or ()) - set(replay.contents.members or ()):
+            found = archive.survey.of(rows)
+            if found.members and (found.unshared or found.members != replay.contents.members):
                 raise UnplacedError(MODELS_JOINED)
             models = sorted({*(found.models or ()), *(replay.contents.models or ())})
             replay.contents = replace(replay.contents, models=models)

@@ -216,7 +216,7 @@ class _Night:
         if not self.orders.rebuild:
             alarms.refuse_emptied(self.output, self.existing.get(COMPARISONS), counts)
         self.archive.notes += alarms.warnings_of(
-            work, stored.record if stored and not self.orders.rebuild else None, self.archive.awaited
+            work, stored.record if stored and not self.orders.rebuild else None, self.archive.survey.awaited
         )
         if work.resumed and REJECTED in (tables := work.folded.tables):
             tables[REJECTED] = continued_rejections(

@@ -14,7 +14,8 @@ import pyarrow as pa
 from savi_spark.engines.computing import Frame
 from savi_spark.folding.columns import EARLIEST, cells, key_names, spelled
 from savi_spark.sources import reshaping
-from savi_spark.sources.archive import Archive, Assembled, Contents
+from savi_spark.sources.archive import Archive, Assembled
+from savi_spark.sources.contents import Contents
 from savi_spark.sources.periods import Window, time_at
 from savi_spark.sources.reader import OPERANDS, Raw, Typed, load_schema
 from savi_spark.sources.reshaping import MODEL
@@ -121,8 +122,13 @@ class Replay:
 
     def _of_known_models(self, rows: Frame) -> Frame:
         """Rows of other models are set aside as `arrivals`."""
-        found, known = self.archive.survey(rows), Contents(**self.stored.record.contents)
-        if set(found.members or ()) - set(known.members or ()) or (
+        found, known = self.archive.survey.of(rows), Contents(**self.stored.record.contents)
+        if known.unshared:
+            levels = ",".join(map(str, known.members or ()))
+            raise UnplacedError(
+                "the shared quantile levels may have changed", f'Name them: score = "wis:{levels}"'
+            )
+        if (found.members and (found.unshared or found.members != known.members)) or (
             found.list_length and not known.list_length
         ):
             raise UnplacedError("the forecasts have new levels or classes")

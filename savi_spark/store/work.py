@@ -9,7 +9,8 @@ from typing import Any
 from savi_spark.engines.computing import Folded
 from savi_spark.folding.canonical import Canonical
 from savi_spark.folding.plan import Plan
-from savi_spark.sources.archive import Archive, Contents
+from savi_spark.sources.archive import Archive
+from savi_spark.sources.contents import Contents
 from savi_spark.sources.feeding import Feed
 from savi_spark.sources.reader import load_schema
 from savi_spark.store.changes import Tracker, UnplacedError
@@ -55,7 +56,7 @@ class NightFold:
     def from_scratch(self) -> Work:
         archive, trackers = self._archive, self._trackers
         parts = [archive.typed(part, tracker.read()) for part, tracker in enumerate(trackers)]
-        assembled = archive.assemble(parts, archive.survey(parts[0].frame))
+        assembled = archive.assemble(parts, archive.survey.of(parts[0].frame))
         plan = self._plan(assembled.canonical)
         feed = Feed(archive, plan, assembled)
         folded = feed.fold(feed.latest_period)
@@ -134,7 +135,7 @@ class NightFold:
             canonical = replay.rows_since(replay.horizon).canonical
         else:
             schema = load_schema(replay.stored.record.schema)
-            canonical = archive.canonical(archive.completed(replay.contents), schema, replay.contents)
+            canonical = archive.canonical(archive.survey.completed(replay.contents), schema, replay.contents)
         return self._continued(replay, self._plan(canonical), None, None, newcomers)
 
     def _replayed(self, replay: Replay, scope: Scope, newcomers: Newcomers | None) -> Work:

@@ -40,7 +40,13 @@ def scan_files(
             own = pl.scan_parquet(path, glob=False, hive_partitioning=False, storage_options=options)
             samples.append(pl.DataFrame(schema=own.collect_schema()))
             missing -= set(samples[-1].columns)
-        types = pl.concat(samples, how="diagonal_relaxed").schema
+        # Columns that are not wanted may have any types in different files.
+        used = [
+            own.select(pl.nth(index) for index, name in enumerate(own.columns) if name in wanted)
+            for own in samples
+        ]
+        first = {name: kind for own in samples[::-1] for name, kind in own.schema.items()}
+        types = pl.Schema(first | dict(pl.concat(used, how="diagonal_relaxed").schema))
     else:
         types = polars_schema(schema)
     from_folders = {name: types.get(name, kind) for name, kind in polars_schema(partitions).items()}

@@ -81,7 +81,16 @@ class SparkStorage(Storage):
             return self._spark.read.options(**options)
 
         if schema is None:
-            own = reader().options(mergeSchema="true", recursiveFileLookup="true").parquet(*files).schema
+            try:
+                own = reader().options(mergeSchema="true", recursiveFileLookup="true").parquet(*files).schema
+            except Exception as error:
+                if "CANNOT_MERGE" not in str(error):
+                    raise
+                # The types that clash may be those of unused columns. If not, reading the rows will fail.
+                ends = (
+                    reader().option("recursiveFileLookup", "true").parquet(files[at]).schema for at in (0, -1)
+                )
+                own = StructType(list({field.name: field for end in ends for field in end}.values()))
         else:
             own = spark_schema(schema)
         from_folders = [field for field in spark_schema(partitions) if field.name not in own.names]

@@ -103,7 +103,7 @@ class Grid(SourceTable):
             others = tuple(name for name in self.spec.reference if name != _PERSISTENCE)
             forecasts = (*self.spec.forecasts, Forecast(_PERSISTENCE, (f"{_PERSISTENCE} of the field",)))
             self.spec = replace(self.spec, forecasts=forecasts, reference=others)
-        self.notes = list(dict.fromkeys(self._describe()))
+        self.understood = list(dict.fromkeys(self._describe()))
 
     def _open(self, source: Any) -> Source:
         spec = self._stated
@@ -390,7 +390,15 @@ class Grid(SourceTable):
         has_text = any(
             is_text(own.type) and (own.name not in spec.by or own.name == spec.lag) for own in schema
         )
-        if spec.reference or spec.issued or spec.percent or spec.classes or spec.skips_bad_rows or has_text:
+        if (
+            spec.reference
+            or spec.issued
+            or spec.percent
+            or spec.classes
+            or spec.skips_bad_rows
+            or spec.score_name == "mase"
+            or has_text
+        ):
             return False
         cells = (
             math.prod(own.shape[axis] for axis in pooled_axes(own, (*spec.by, *spec.time))) for own in layers

@@ -2,30 +2,37 @@
 
 from __future__ import annotations
 
+import json
 import os
+import re
+from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 
 import polars as pl
 
 from savi_spark.engines.computing import Engine
+from savi_spark.engines.polars import object_store
 from savi_spark.engines.polars.engine import PolarsEngine
 from savi_spark.sources.layouts.horizons import HORIZON, with_horizon_lag
+from savi_spark.sources.layouts.hub_lags import lags_of
 from savi_spark.sources.reader import no_such_column
-from savi_spark.sources.tables import PARQUET, Files, InMemory, SourceTable, kind_of
+from savi_spark.sources.tables import ARROW, NOT_DATA, PARQUET, TEXT, Files, InMemory, SourceTable, kind_of
+from savi_spark.sources.typed_files import read_arrow
 from savi_spark.spec.options import Spec
-from savi_spark.support.errors import InputError
+from savi_spark.support.errors import WARNING, InputError, counted, listed
 from savi_spark.support.locations import File
 
-_HUB_VALUES = ("model_id", "output_type", "output_type_id", "value", "oracle_value")
+_TYPE, _MEMBER, _OUTCOME = "output_type", "output_type_id", "oracle_value"
+_HUB_VALUES = ("model_id", _TYPE, _MEMBER, "value", _OUTCOME)
+_TARGET_DATES = ("target_end_date", "target_date")
+_REFERENCE_DATES = ("reference_date", "origin_date", "forecast_date")
 _OUTPUT_TYPES = {
-    "wis": "quantile",
-    "pinball": "quantile",
-    "interval": "quantile",
+    **dict.fromkeys(("wis", "pinball", "interval"), "quantile"),
     "crps": "sample",
-    "absolute": "median",
-    "squared": "mean",
-    "mse": "mean",
-    "rmse": "mean",
+    **dict.fromkeys(("absolute", "mape", "smape", "mase"), "median"),
+    **dict.fromkeys(("squared", "mse", "rmse"), "mean"),
+    **dict.fromkeys(("brier", "rps", "log", "spherical", "zero_one"), "pmf"),
 }
 
 
@@ -33,68 +40,228 @@ def is_hub(source: str) -> bool:
     return os.path.isdir(os.path.join(source, "model-output"))
 
 
-def _as_text(files: Files, file: File) -> pl.DataFrame:
-    if kind_of(file.path) == PARQUET:
-        return pl.read_parquet(file.path, glob=False, hive_partitioning=False).cast(pl.String)
-    cells = files.cells(file.path, None)
-    frames = [pl.DataFrame(table) for table in cells.batches]
-    return pl.concat(frames) if frames else pl.DataFrame(schema=dict.fromkeys(cells.found, pl.String))
+def _is_given(name: str) -> pl.Expr:
+    return ~pl.col(name).fill_null("").str.strip_chars().str.to_lowercase().is_in(
+        ["", "na", "nan", "null", "none"]
+    )
 
 
-def open_hub(engine: Engine, location: str, spec: Spec) -> tuple[SourceTable, SourceTable, Spec]:
-    """The forecasts, the outcomes, and the options that join them."""
-    local = PolarsEngine(engine.storage.options)
-    submitted = [file for file in local.storage.list_files(f"{location}/model-output") if kind_of(file.path)]
-    oracle = [
-        file
-        for file in local.storage.list_files(f"{location}/target-data")
-        if "oracle-output" in file.path[len(location) :]
-    ]
-    if not submitted or not oracle:
-        raise InputError(
-            f"A hub needs files in model-output/, and target-data/oracle-output.csv. {location} lacks one."
+def _days(name: str) -> pl.Expr:
+    return pl.col(name).str.head(10).str.to_date("%Y-%m-%d", strict=False).cast(pl.Float64)
+
+
+def _first_of(names: Sequence[str], frame: pl.DataFrame) -> str | None:
+    return next((name for name in names if name in frame.columns), None)
+
+
+class Hub:
+    """The forecasts and the outcomes as `tables`, and the `spec` that joins them."""
+
+    def __init__(self, engine: Engine, location: str, spec: Spec) -> None:
+        self._local, self._location, self.spec = PolarsEngine(engine.storage.options), location, spec
+        self.notes: list[str] = []
+        self.lags: dict[float, int] | None = None
+        forecasts, outcomes = self._submissions(), self._oracle()
+        for name in (_TYPE, HORIZON):
+            if name not in forecasts.columns:
+                raise no_such_column(name, forecasts.columns, " in the hub's forecasts")
+        if (date := _first_of(_TARGET_DATES, forecasts)) is None:
+            raise no_such_column(_TARGET_DATES[0], forecasts.columns, " in the hub's forecasts")
+        outcomes = outcomes.rename({_first_of([date, *_TARGET_DATES], outcomes) or date: date}, strict=False)
+
+        output_type = self._output_type(forecasts)
+        forecasts = self._dated(forecasts.filter(pl.col(_TYPE) == output_type), date)
+        if output_type == "pmf":
+            forecasts, outcomes = self._categories(forecasts, outcomes)
+        elif _TYPE in outcomes.columns:
+            outcomes = outcomes.filter(~pl.col(_TYPE).is_in(["pmf", "cdf"]))
+
+        tasks = [name for name in forecasts.columns if name not in _HUB_VALUES]
+        by = [name for name in ("location", "target", HORIZON) if name in tasks]
+        spec = self.spec.with_defaults(model="model_id", value="value", outcome=_OUTCOME, time=date, by=by)
+        self.spec = spec.with_defaults(
+            member=_MEMBER if output_type in ("quantile", "sample", "pmf") else None,
+            ids=[name for name in tasks if name not in (*spec.by, *spec.time)],
+            on=[name for name in tasks if name in outcomes.columns],
         )
-    spec = spec.with_defaults(score="wis")
-    if (output_type := _OUTPUT_TYPES.get(spec.score_name.replace("weightedinterval", "wis"))) is None:
-        raise InputError(f"A hub is scored by one of: {', '.join(_OUTPUT_TYPES)}. Choose with --score.")
+        self.spec = replace(self._with_lag(forecasts, date), outcomes=location)
+        self.tables: list[SourceTable] = [
+            InMemory(engine, own, frozenset(own.columns)) for own in (forecasts, outcomes)
+        ]
 
-    files, named = (
-        Files(local, submitted[0].path, spec),
-        [model.name for model in spec.inputs if spec.forecasts],
-    )
-    models = {file: os.path.basename(os.path.dirname(file.path)) for file in sorted(submitted)}
-    if absent := [name for name in named if name not in models.values()]:
-        raise no_such_column(absent[0], set(models.values()), " among the hub's models")
-    forecasts = pl.concat(
-        [
-            _as_text(files, file).with_columns(model_id=pl.lit(model))
-            for file, model in models.items()
-            if model in (named or [model])
-        ],
-        how="diagonal",
-    )
-    outcomes = pl.concat([_as_text(files, file) for file in oracle], how="diagonal")
-    for name in ("output_type", HORIZON, "target_end_date"):
-        if name not in forecasts.columns:
-            raise no_such_column(name, forecasts.columns, " in the hub's forecasts")
-    forecasts = forecasts.filter(pl.col("output_type") == output_type)
-    if forecasts.is_empty():
-        raise InputError(f"The hub has no forecasts of the type {output_type!r}. Choose another --score.")
-    if "output_type" in outcomes.columns:
-        outcomes = outcomes.filter(~pl.col("output_type").is_in(["pmf", "cdf"]))
+    def _as_text(self, folder: str, files: Sequence[File]) -> list[pl.DataFrame]:
+        reader = Files(self._local, files[0].path, self.spec)
+        reader.root, frames = f"{self._location}/{folder}", []
+        for file in files:
+            if kind_of(file.path) == TEXT:
+                cells = reader.cells(file.path, None)
+                parts = [pl.DataFrame(table) for table in cells.batches]
+                frame = (
+                    pl.concat(parts) if parts else pl.DataFrame(schema=dict.fromkeys(cells.found, pl.String))
+                )
+            else:
+                with object_store.open_file(file.path, self._local.storage.options) as opened:
+                    frame = (
+                        pl.read_parquet(opened)
+                        if kind_of(file.path) == PARQUET
+                        else read_arrow(opened, file.path)
+                    )
+            folders = {
+                name: value for name, value in reader.folders(file.path).items() if name not in frame.columns
+            }
+            frames.append(
+                frame.cast(pl.String).with_columns(
+                    pl.lit(value, pl.String).alias(name) for name, value in folders.items()
+                )
+            )
+        self.notes += reader.notes
+        return frames
 
-    tasks = [name for name in forecasts.columns if name not in _HUB_VALUES]
-    by = [name for name in ("location", "target", HORIZON) if name in tasks]
-    spec = spec.with_defaults(
-        model="model_id", value="value", outcome="oracle_value", time="target_end_date", by=by
-    )
-    spec = spec.with_defaults(
-        member="output_type_id" if output_type in ("quantile", "sample") else None,
-        ids=[name for name in tasks if name not in (*spec.by, *spec.time)],
-        on=[name for name in tasks if name in outcomes.columns],
-    )
-    # A forecast for horizon 0 is made before its own week's outcome is known.
-    longest = forecasts[HORIZON].cast(pl.Float64, strict=False).clip(0).fill_null(0).to_numpy().max()
-    spec = with_horizon_lag(spec, longest + 1, lag_offset=1)
-    tables = [InMemory(engine, frame, frozenset(frame.columns)) for frame in (forecasts, outcomes)]
-    return tables[0], tables[1], replace(spec, outcomes=location)
+    def _listed(self, folder: str) -> list[File]:
+        return sorted(self._local.storage.list_files(f"{self._location}/{folder}"))
+
+    def _lacking(self) -> InputError:
+        return InputError(
+            f"A hub needs files in model-output/, and target-data/oracle-output.csv. {self._location} lacks "
+            "one."
+        )
+
+    def _submissions(self) -> pl.DataFrame:
+        files = [
+            file
+            for file in self._listed("model-output")
+            if not NOT_DATA.fullmatch(os.path.basename(file.path))
+        ]
+        if others := [file.path for file in files if kind_of(file.path) not in (TEXT, PARQUET, ARROW)]:
+            self.notes.append(
+                f"{WARNING} {counted(len(others), 'file')} in model-output could not be a submission, such "
+                f"as {os.path.basename(others[0])}. Those are CSV, Parquet or Arrow."
+            )
+        models = {
+            file: os.path.basename(os.path.dirname(file.path)) for file in files if file.path not in others
+        }
+        models = {file: re.sub("^model(_id)?=", "", model) for file, model in models.items()}
+        named = [model.name for model in self.spec.inputs if self.spec.forecasts]
+        if not models:
+            raise self._lacking()
+        if absent := [name for name in named if name not in models.values()]:
+            raise no_such_column(absent[0], set(models.values()), " among the hub's models")
+        wanted = [file for file, model in models.items() if model in (named or [model])]
+        frames = zip(wanted, self._as_text("model-output", wanted), strict=True)
+        return pl.concat(
+            [
+                own.drop("model", strict=False).with_columns(model_id=pl.lit(models[file]))
+                for file, own in frames
+            ],
+            how="diagonal",
+        )
+
+    def _oracle(self) -> pl.DataFrame:
+        files = [
+            file
+            for file in self._listed("target-data")
+            if "oracle-output" in file.path[len(self._location) :] and kind_of(file.path)
+        ]
+        if not files:
+            raise self._lacking()
+        return pl.concat(self._as_text("target-data", files), how="diagonal")
+
+    def _output_type(self, forecasts: pl.DataFrame) -> str:
+        offered = set(forecasts[_TYPE])
+        self.spec = self.spec.with_defaults(
+            score=next((own for own, kind in _OUTPUT_TYPES.items() if kind in offered), "wis")
+        )
+        if (wanted := _OUTPUT_TYPES.get(self.spec.score_name.replace("weightedinterval", "wis"))) is None:
+            raise InputError(f"A hub is scored by one of: {', '.join(_OUTPUT_TYPES)}. Choose with --score.")
+        if wanted not in offered:
+            raise InputError(f"The hub has no forecasts of the type {wanted!r}. Choose another --score.")
+        giving = set(forecasts.filter(pl.col(_TYPE) == wanted)["model_id"])
+        if others := sorted(set(forecasts["model_id"]) - giving):
+            self.notes.append(f"Left out, having no forecasts of the type {wanted!r}: {listed(others)}.")
+        return wanted
+
+    def _leave_out(self, forecasts: pl.DataFrame, is_kept: pl.Expr, why: str) -> pl.DataFrame:
+        if len(left := forecasts.filter(~is_kept)):
+            targets = (
+                f" of {listed(sorted(left['target'].drop_nulls().unique()))}"
+                if "target" in left.columns
+                else ""
+            )
+            self.notes.append(f"Left out: {counted(len(left), 'row')}{targets}, {why}.")
+        return forecasts.filter(is_kept)
+
+    def _dated(self, forecasts: pl.DataFrame, date: str) -> pl.DataFrame:
+        why = "without a horizon or a date. A season's peak is one outcome, however often it is forecast"
+        return self._leave_out(forecasts, _is_given(HORIZON) & _is_given(date), why)
+
+    def _categories(
+        self, forecasts: pl.DataFrame, outcomes: pl.DataFrame
+    ) -> tuple[pl.DataFrame, pl.DataFrame]:
+        """The outcome is the category whose oracle value is 1."""
+        if not {_TYPE, _MEMBER} <= set(outcomes.columns):
+            raise InputError(
+                f"To score pmf forecasts, the oracle output needs the columns {_TYPE} and {_MEMBER}."
+            )
+        target = pl.col("target") if "target" in forecasts.columns else pl.lit("")
+        if self.spec.classes:
+            has_them = pl.col(_MEMBER).is_in(self.spec.classes).all().over(target)
+            forecasts = self._leave_out(forecasts, has_them, "with other categories than --classes")
+        else:
+            kinds = {
+                frozenset(own) for own in forecasts.group_by(target).agg(pl.col(_MEMBER).unique())[_MEMBER]
+            }
+            if len(kinds) > 1:
+                raise InputError(
+                    "The hub's targets have different categories. Name those of one with --classes."
+                )
+            self.spec = self.spec.with_defaults(
+                classes=self._in_order(forecasts[_MEMBER].unique(maintain_order=True).to_list())
+            )
+        happened = (pl.col(_TYPE) == "pmf") & (pl.col(_OUTCOME).cast(pl.Float64, strict=False) == 1)
+        return forecasts, outcomes.filter(happened).with_columns(pl.col(_MEMBER).alias(_OUTCOME))
+
+    def _in_order(self, categories: list[str]) -> list[str]:
+        """That of the hub's configuration. Only `rps` depends on it."""
+        with suppress(OSError, ValueError, KeyError, TypeError):
+            with object_store.open_file(
+                f"{self._location}/hub-config/tasks.json", self._local.storage.options
+            ) as file:
+                tasks = [task for own in json.load(file)["rounds"] for task in own["model_tasks"]]
+            for stated in (task[_TYPE]["pmf"][_MEMBER] for task in tasks if "pmf" in task[_TYPE]):
+                order = [str(own) for key in ("required", "optional") for own in stated.get(key) or ()]
+                if set(categories) <= set(order):
+                    return [own for own in order if own in categories]
+        if self.spec.score_name == "rps":
+            raise InputError(
+                "rps needs the categories' order, and hub-config/tasks.json does not give it. Put them in "
+                f"order with --classes: {listed(categories, 20)}."
+            )
+        return categories
+
+    def _with_lag(self, forecasts: pl.DataFrame, date: str) -> Spec:
+        """A forecast for horizon 0 is made before its own round's outcome is known, hence the offset."""
+        spec, horizon = self.spec, pl.col(HORIZON).cast(pl.Float64, strict=False)
+        longest = max(forecasts.select(horizon.max()).item() or 0, 0)
+        is_pooled = spec.lag != HORIZON and HORIZON not in spec.by
+        reference = _first_of(_REFERENCE_DATES, forecasts)
+        if (
+            reference
+            and spec.time[0] in (date, reference)
+            and spec.lag_step is None
+            and spec.lag in (None, HORIZON)
+        ):
+            target = pl.col("target") if "target" in forecasts.columns else pl.lit("")
+            cases = forecasts.select(
+                target.alias("target"), horizon, day=pl.col(spec.time[0]), end=date, start=reference
+            ).unique()
+            rows = cases.select("target", HORIZON, day=_days("day"), lead=_days("end") - _days("start"))
+            if len(rows) and not rows.drop("target").null_count().sum_horizontal().item():
+                lags = lags_of(rows, is_pooled=is_pooled)
+                longest, self.lags = max(*lags.values(), 0), None if is_pooled else lags
+                if any(lag != own for own, lag in lags.items()):
+                    spans = listed([f"{own:g} spans {lag}" for own, lag in sorted(lags.items())])
+                    self.notes.append(
+                        "A horizon is not one round here, so the lag follows from the dates: horizon "
+                        f"{spans}."
+                    )
+        return with_horizon_lag(spec, longest + 1, lag_offset=1)

@@ -2,40 +2,189 @@
 
 from __future__ import annotations
 
+import re
+from collections.abc import Sequence
+from dataclasses import replace
+
 import narwhals as nw
+import numpy as np
+import polars as pl
+import pyarrow as pa
 
 from savi_spark.engines.computing import Engine, Frame
+from savi_spark.folding.columns import is_instant, numbers, ticks
+from savi_spark.scores import by_name
+from savi_spark.scores._quantiles import PinballSum
 from savi_spark.sources.layouts.horizons import HORIZON, with_horizon_lag
-from savi_spark.sources.reader import Want
+from savi_spark.sources.reader import Want, no_such_column
 from savi_spark.sources.types import Role
+from savi_spark.spec.kinds import Forecast
 from savi_spark.spec.options import Spec
+from savi_spark.support.errors import InputError, counted, listed
 
-NIXTLA_WANTS = {
-    "series": Want("unique_id", Role.KEY),
-    "cutoff": Want("cutoff", Role.TIME),
-    "ds": Want("ds", Role.TIME),
-}
+CUTOFF = "cutoff"
+_END = re.compile(r"(.+)-(lo|hi)-(\d+(?:\.\d+)?)")
+_WINDOW = ["series", CUTOFF]
+_DAY = 86_400_000_000
 
 
-def nixtla_defaults(spec: Spec) -> Spec:
-    return spec.with_defaults(
-        outcome="y", time="ds", by=["unique_id", HORIZON], issued="cutoff", score="absolute"
+def models_in(columns: Sequence[str], taken: Sequence[str | None]) -> list[str]:
+    """The columns of point forecasts. An index that was saved along has no name, or one of pandas'."""
+    rest = [
+        name
+        for name in columns
+        if name not in (*taken, CUTOFF, "", "index") and not name.startswith(("Unnamed: ", "__"))
+    ]
+    return list(dict.fromkeys(match[1] if (match := _END.fullmatch(name)) else name for name in rest))
+
+
+def _with_quantile_columns(spec: Spec, columns: Sequence[str]) -> Spec:
+    """For `interval` and `wis`, a model's name stands for its -lo- and -hi- columns."""
+    ends = {
+        (match[1], round((1 + (1 if match[2] == "hi" else -1) * float(match[3]) / 100) / 2, 6)): match[0]
+        for match in map(_END.fullmatch, columns)
+        if match
+    }
+    plain = [model for model in spec.inputs if len(model.columns) == 1]
+    if spec.score_name not in ("interval", "wis") or not any(
+        model.columns[0] == name for model in plain for name, _ in ends
+    ):
+        return spec
+    if ":" not in spec.score:
+        shared = sorted(
+            level
+            for level in {own for _, own in ends}
+            if all((model.columns[0], level) in ends for model in plain)
+        )
+        coverages = [f"{2 * level - 1:g}" for level in shared if level > 0.5]
+        if spec.score_name == "interval" and len(coverages) != 1:
+            raise InputError(
+                "Say which interval to score, as interval:COVERAGE. All models have: "
+                f"{listed(coverages) or 'none'}."
+            )
+        stated = coverages if spec.score_name == "interval" else map(str, shared)
+        spec = replace(spec, score=f"{spec.score_name}:{','.join(stated)}")
+    score = by_name(spec.score)
+    assert isinstance(score, PinballSum)
+
+    def column(model: str, level: float) -> str:
+        if level == 0.5:
+            return model
+        if (model, level) not in ends:
+            raise no_such_column(
+                f"{model}-{'hi' if level > 0.5 else 'lo'}-{abs(200 * level - 100):g}", columns
+            )
+        return ends[model, level]
+
+    levels = score._levels.round(6).tolist()
+    forecasts = (
+        Forecast(own.name, tuple(column(own.columns[0], level) for level in levels)) if own in plain else own
+        for own in spec.inputs
     )
+    return replace(spec, forecasts=tuple(forecasts))
 
 
-def nixtla_horizons(engine: Engine, frame: Frame, spec: Spec) -> tuple[Frame, Spec]:
-    """The horizon is a row's rank after its cutoff. A round is as many steps as lie between two cutoffs."""
-    window = ["series", "cutoff"]
-    frame = frame.with_columns(nw.col("ds").rank("dense").over(*window).cast(nw.Int64).alias(HORIZON))
-    following = nw.col("cutoff").shift(-1).over("series", order_by="cutoff").alias("following")
-    steps = (
-        engine.join(frame, frame.select(*window).unique().with_columns(following), window, "inner")
-        .filter(nw.col("ds") <= nw.col("following"))
-        .group_by(*window)
-        .agg(nw.col(HORIZON).max())
+class Nixtla:
+    def __init__(self, spec: Spec, columns: Sequence[str]) -> None:
+        self.notes: list[str] = []
+        if CUTOFF not in map(str.lower, columns):
+            raise no_such_column(CUTOFF, columns)
+        # Whatever the id and the time are called, Nixtla puts them just before the cutoff.
+        before = ["unique_id", "ds", *columns[: list(map(str.lower, columns)).index(CUTOFF)]][-2:]
+        known = {name.lower() for name in columns}
+        time = "ds" if "ds" in known else spec.time[0] if spec.time else before[1]
+        series = "unique_id" if "unique_id" in known else spec.ids[0] if spec.ids else before[0]
+        if (series, time) != ("unique_id", "ds"):
+            self.notes.append(
+                f"Nixtla's series are taken from {series!r}, and its times from {time!r}. --ids and --time "
+                "name others."
+            )
+        self.wants = {
+            "series": Want(series, Role.KEY),
+            CUTOFF: Want(CUTOFF, Role.TIME),
+            "ds": Want(time, Role.TIME),
+        }
+        spec = spec if spec.model else replace(spec, ids=())
+        spec = spec.with_defaults(
+            outcome="y", time=time, by=[series, HORIZON], issued=CUTOFF, score="absolute"
+        )
+        if not spec.forecasts and spec.model is None:
+            taken = [
+                series,
+                time,
+                spec.outcome,
+                HORIZON,
+                spec.weight,
+                spec.where,
+                *spec.by,
+                str(spec.score).partition(":")[2],
+            ]
+            spec = spec.with_defaults(forecasts=models_in(columns, taken))
+        self.spec = _with_quantile_columns(spec, columns)
+
+    def with_horizons(self, engine: Engine, frame: Frame, spec: Spec) -> tuple[Frame, Spec]:
+        """The horizon is a row's rank after its cutoff. A round is the steps between two cutoffs."""
+        frame = frame.with_columns(nw.col("ds").rank("dense").over(*_WINDOW).cast(nw.Int64).alias(HORIZON))
+        frame = frame.with_columns(size=nw.col(HORIZON).max().over(*_WINDOW))
+        sizes = engine.collect(frame.select(least=nw.col("size").min(), most=nw.col("size").max()))
+        shortest, longest = (column[0].as_py() or 1 for column in sizes.columns)
+        if shortest < longest:
+            frame = self._renumbered(engine, frame, longest)
+
+        following = nw.col(CUTOFF).shift(-1).over("series", order_by=CUTOFF).alias("following")
+        windows = frame.select(*_WINDOW).unique().with_columns(following)
+        reached = engine.join(frame, windows, _WINDOW, "inner").filter(nw.col("ds") <= nw.col("following"))
+        # A window that lacks the row at the next cutoff does not show how far that is.
+        telling = reached.filter((nw.col("size") == longest) | (nw.col("ds") == nw.col("following")))
+        steps = telling.group_by(*_WINDOW).agg(nw.col(HORIZON).max())
+        step = engine.collect(steps.select(nw.col(HORIZON).min()))[0][0].as_py() or 1
+        if HORIZON in spec.by:
+            frame = frame.with_columns(nw.col(HORIZON).alias(f"k{spec.by.index(HORIZON)}"))
+        return frame.drop(HORIZON, "size", *self.wants), with_horizon_lag(spec, longest, lag_step=step)
+
+    def _renumbered(self, engine: Engine, frame: Frame, longest: int) -> Frame:
+        """A row of a short window takes the horizon that whole windows have as long after their cutoffs."""
+        is_whole = nw.col("size") == longest
+        timed = frame.drop_nulls([CUTOFF, "ds"])
+        whole = engine.collect(timed.filter(is_whole).select(CUTOFF, "ds", HORIZON).unique())
+        short = engine.collect(timed.filter(~is_whole).select(CUTOFF, "ds").unique())
+        found = pl.DataFrame(short).with_columns(by_time=_horizons_by_time(whole, short))
+        frame = engine.join(frame, engine.small_frame(found), [CUTOFF, "ds"], "left")
+        is_moved = (~is_whole & (nw.col("by_time") > nw.col(HORIZON))).fill_null(False)
+        if moved := engine.collect(frame.filter(is_moved).select(nw.len()))[0][0].as_py():
+            self.notes.append(
+                f"Some windows lack rows, so the horizon of {counted(moved, 'later row')} follows from the "
+                "time since the cutoff."
+            )
+        horizon = nw.when(is_moved).then(nw.col("by_time")).otherwise(nw.col(HORIZON))
+        return frame.with_columns(horizon.alias(HORIZON)).drop("by_time")
+
+
+def _described(pairs: pa.Table) -> pl.DataFrame:
+    is_dated = is_instant(pairs["ds"].type)
+    start, end = (
+        ticks(pairs[name]) if is_dated else numbers(pairs[name]).astype(np.float64) for name in (CUTOFF, "ds")
     )
-    longest = engine.collect(frame.select(nw.col(HORIZON).max()))[0][0].as_py() or 1
-    step = engine.collect(steps.select(nw.col(HORIZON).min()))[0][0].as_py() or 1
-    if HORIZON in spec.by:
-        frame = frame.with_columns(nw.col(HORIZON).alias(f"k{spec.by.index(HORIZON)}"))
-    return frame.drop(HORIZON, *NIXTLA_WANTS), with_horizon_lag(spec, longest, lag_step=step)
+    weekday = start // _DAY % 7 if is_dated else np.zeros(len(start))
+    return pl.DataFrame({"start": start, "elapsed": end - start, "weekday": weekday})
+
+
+def _horizons_by_time(whole: pa.Table, short: pa.Table) -> pl.Series:
+    """By the same dates; else by the cutoff's weekday, as business days need; else by the nearest span."""
+    known, wanted = _described(whole).with_columns(pl.Series(HORIZON, whole[HORIZON])), _described(short)
+    guesses = []
+    for key in (["start", "elapsed"], ["weekday", "elapsed"]):
+        usual = known.group_by(key).agg(pl.col(HORIZON).mode().max())
+        guesses.append(wanted.join(usual, key, "left", maintain_order="left")[HORIZON])
+    spans = known.group_by(HORIZON).agg(pl.col("elapsed").median()).sort(HORIZON)
+    elapsed, typical = wanted["elapsed"].to_numpy(), spans["elapsed"].to_numpy()
+    nearest = np.searchsorted((typical[1:] + typical[:-1]) / 2, elapsed)
+    # Beyond the longest window, the series has another frequency.
+    guesses.append(
+        pl.Series(
+            np.where(
+                elapsed <= 1.1 * known["elapsed"].to_numpy().max(), spans[HORIZON].to_numpy()[nearest], 0
+            )
+        )
+    )
+    return pl.select(pl.coalesce(guesses).cast(pl.Int64)).to_series()

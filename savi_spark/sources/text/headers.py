@@ -20,6 +20,7 @@ class Cells(NamedTuple):
     found: list[str]
     batches: Iterator[pa.Table]
     separator: str = ""
+    notes: Sequence[str] = ()  # Complete once the batches have been read.
 
 
 def _folded(name: str) -> str:

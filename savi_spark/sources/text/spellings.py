@@ -18,6 +18,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from savi_spark.engines.types import INSTANT
+from savi_spark.folding.batch import as_numbers
 from savi_spark.folding.columns import whole
 from savi_spark.folding.problems import STRUCTURE, Check, Problems
 from savi_spark.sources.text import dates
@@ -25,7 +26,7 @@ from savi_spark.sources.types import Role
 from savi_spark.spec.options import Spec
 from savi_spark.support.errors import InputError
 
-INTEGER, POINT, COMMA, CLOCK, TEXT = "integer", "point", "comma", "clock", "text"
+INTEGER, POINT, COMMA, CLOCK, TEXT, CLASS = "integer", "point", "comma", "clock", "text", "class"
 _MISSING = ("", "na", "n/a", "nan", "null", "none", "#n/a", "<na>", "nat")
 _WORDS = {"yes": 1.0, "y": 1.0, "true": 1.0, "t": 1.0, "no": 0.0, "n": 0.0, "false": 0.0, "f": 0.0}
 _VALUES = (Role.FORECAST, Role.OUTCOME, Role.CONDITION, Role.NUMBER)
@@ -57,6 +58,8 @@ class Spelling:
 
     def ways(self) -> tuple[str, ...]:
         marks = (self.spec.decimal,) if self.spec.decimal else (POINT, COMMA)
+        if self._may_be_classes:
+            return (CLASS, *marks)
         orders = (self.spec.date_format,) if self.spec.date_format else dates.ORDERS
         if self.role is Role.TIME:
             return (
@@ -72,12 +75,24 @@ class Spelling:
             Role.FEATURE: (*marks, TEXT),
         }.get(self.role, marks)
 
+    @property
+    def _may_be_classes(self) -> bool:
+        """Classes that are numbers are read as numbers."""
+        classes = self.spec.classes
+        return (
+            self.role is Role.FORECAST
+            and self.spec.may_hold_labels
+            and len(as_numbers(classes)) < len(classes)
+        )
+
     def tidy(self, column: pa.ChunkedArray) -> pa.Array:
         """Trimmed, with null for a missing value. In a key only an empty cell is missing."""
         text = pc.utf8_trim_whitespace(whole(column))
         absent = [""]
         if self.role is not Role.KEY:
             absent = [*_MISSING, *(code.lower() for code in self.spec.missing)]
+        if self._may_be_classes:
+            absent = [word for word in absent if word not in map(str.lower, self.spec.classes)]
         if self.role is Role.LABEL:
             named = [label.lower() for label in self.spec.classes]
             absent = (
@@ -89,6 +104,8 @@ class Spelling:
         """Null where the text is missing or does not fit."""
         if way == TEXT:
             return text
+        if way == CLASS:
+            return pc.index_in(text, pa.array(self.spec.classes, text.type)).cast(pa.float64())
         if self.role in (*_VALUES, Role.FEATURE):
             return self._numbers(text, way)
         if self.role is Role.OPERAND and way in (POINT, COMMA):
@@ -238,7 +255,9 @@ def decide(
         name: [way for way in spelling.ways() if not found[name].misfits[way]]
         for name, spelling in spellings.items()
     }
-    marks = {ways[0] for name, ways in fits.items() if len(ways) == 1 and spellings[name].role in _VALUES}
+    marks = {ways[0] for name, ways in fits.items() if len(ways) == 1 and spellings[name].role in _VALUES} - {
+        CLASS
+    }
     ways = {}
     for name, spelling in spellings.items():
         traits, own = found[name].traits, fits[name]
@@ -248,7 +267,7 @@ def decide(
             own = [way for way in own if way != COMMA]
         way = own[0] if own else min(spelling.ways(), key=found[name].misfits.__getitem__)
         # Other rows, or an earlier night's, may have ruled out all ways but one.
-        if len(set(own) - {TEXT}) > 1 and "ambiguous" in traits and way != INTEGER and way != TEXT:
+        if len(set(own) - {TEXT}) > 1 and "ambiguous" in traits and way not in (INTEGER, TEXT, CLASS):
             way = _settle(spelling, way, traits, marks, semicolons)
         if own and "zoned" in traits and "unzoned" in traits and way != TEXT:
             raise InputError(
@@ -286,6 +305,7 @@ def type_of(way: str, evidence: Evidence) -> pa.DataType:
         CLOCK: pa.int64(),
         POINT: pa.float64(),
         COMMA: pa.float64(),
+        CLASS: pa.float64(),
         TEXT: pa.large_string(),
     }
     return known.get(way, INSTANT if "timed" in evidence.traits else pa.date32())
@@ -320,8 +340,14 @@ def find_misfits(
             else:
                 what = "a number"
                 remedy = "Correct them, or name the code for a missing value with --missing."
-                if spelling.role is Role.OUTCOME:
+                if ways[name] == CLASS:
+                    what = "one of --classes"
+                elif spelling.role is Role.OUTCOME:
                     remedy += " If they are labels, list them with --classes."
+                elif spelling.role is Role.FORECAST:
+                    remedy += (
+                        " If they are predicted labels, pass --score zero_one and list them with --classes."
+                    )
             check = Check(
                 STRUCTURE, f"Column {spelling.name!r} cannot be read", f"not {what} like the others", remedy
             )

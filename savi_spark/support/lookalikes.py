@@ -1,0 +1,23 @@
+"""Texts that differ only in ways that a reader cannot see."""
+
+from __future__ import annotations
+
+import re
+import unicodedata
+from collections.abc import Iterable
+
+# Every text that `plain` changes matches this, and few others do.
+SUSPECT = r"[^!-~ ]|^ | $|  "
+_INVISIBLE = re.compile("[\u00ad\u200b\u200e\u200f\u2060\ufeff]")
+
+
+def plain(text: str) -> str:
+    """With composed accents, single ordinary spaces, and nothing invisible."""
+    return " ".join(_INVISIBLE.sub("", unicodedata.normalize("NFC", text)).split())
+
+
+def lookalikes(texts: Iterable[str]) -> list[list[str]]:
+    by_look: dict[str, list[str]] = {}
+    for text in sorted(set(texts)):
+        by_look.setdefault(plain(text), []).append(text)
+    return [own for own in by_look.values() if len(own) > 1]
