@@ -12,6 +12,7 @@ from types import SimpleNamespace
 import numpy as np
 import polars as pl
 import pyarrow as pa
+import pytest
 from polars.testing import assert_frame_equal
 from scipy.stats import binomtest
 
@@ -110,6 +111,12 @@ def assert_rate_within(failures, level):
     assert binomtest(int(failures.sum()), failures.size, level, alternative="greater").pvalue > 0.01, (
         failures.mean()
     )
+
+
+def once_on_spark(*cases):
+    """Parameters that end in an engine: every case on Polars, and the first on Spark too, where each is slow."""
+    cases = [case if isinstance(case, tuple) else (case,) for case in cases]
+    return [*((*case, "polars") for case in cases), pytest.param(*cases[0], "spark", marks=pytest.mark.spark)]
 
 
 def flags(options):

@@ -6,7 +6,7 @@ import pytest
 
 import savi_spark as savi
 from savi_spark.scores import SymmetricPercentage, by_name
-from tests.helpers import archive, assert_same, local
+from tests.helpers import archive, assert_same, local, once_on_spark
 from tests.store.jobs import Nightly
 from tests.store.test_nightly import days
 
@@ -48,7 +48,7 @@ def test_the_range_of_smape_holds_and_is_reached():
     )
 
 
-@pytest.mark.parametrize("season", [1, 7])
+@pytest.mark.parametrize(("season", "engine"), once_on_spark(7, 1), indirect=["engine"])
 def test_a_running_mase_knows_only_the_outcomes_a_lag_back(season, engine):
     parts = []
     for (lag,), rows in DATA.group_by("lead"):

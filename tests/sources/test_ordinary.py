@@ -13,7 +13,7 @@ import pytest
 
 import savi_spark as savi
 from savi_spark.sources.text import body
-from tests.helpers import OPTIONS, archive, assert_same, local
+from tests.helpers import OPTIONS, archive, assert_same, local, once_on_spark
 from tests.sources.test_long import LONG, melted
 from tests.store.jobs import Nightly
 from tests.store.test_nightly import days
@@ -85,12 +85,7 @@ def test_refusals_name_their_cause(name, content, message, tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("form", "engine"),
-    [
-        *((form, "polars") for form in ("parquet", "csv", "ndjson", "ipc")),
-        pytest.param("parquet", "spark", marks=pytest.mark.spark),
-    ],
-    indirect=["engine"],
+    ("form", "engine"), once_on_spark("parquet", "csv", "ndjson", "ipc"), indirect=["engine"]
 )
 def test_files_may_differ_in_unused_columns(form, engine, tmp_path):
     parts = (

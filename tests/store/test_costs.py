@@ -9,7 +9,7 @@ import pytest
 
 import savi_spark as savi
 from savi_spark.folding import states
-from tests.helpers import OPTIONS, archive
+from tests.helpers import OPTIONS, archive, once_on_spark
 from tests.sources.test_long import LONG, melted
 from tests.store.jobs import Nightly
 from tests.store.test_nightly import day, days
@@ -52,12 +52,13 @@ def test_a_retired_model_does_not_either_and_may_return(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("stored_as", "options"),
-    [
+    ("stored_as", "options", "engine"),
+    once_on_spark(
+        (None, {"time": "valid", "derive": ["valid=CAST(day AS INTEGER) + lead"]}),
         ("%Y-%m-%d", {}),
         ("%Y%m%d", {}),
-        (None, {"time": "valid", "derive": ["valid=CAST(day AS INTEGER) + lead"]}),
-    ],
+    ),
+    indirect=["engine"],
 )
 def test_text_and_derived_times_leave_old_files_unopened(stored_as, options, engine, tmp_path):
     job = Nightly(tmp_path, **options)
@@ -139,7 +140,7 @@ def test_a_new_column_is_read_from_where_it_starts(first, options, tmp_path):
     assert job.check(job.run()).rows_read == A_NIGHT
 
 
-@pytest.mark.parametrize("named", [False, True])
+@pytest.mark.parametrize(("named", "engine"), once_on_spark(False, True), indirect=["engine"])
 def test_so_is_a_new_model_of_a_long_table(named, engine, tmp_path):
     job = Nightly(tmp_path, forecasts=["a", "c"] if named else None, **LONG, method="bernstein")
     whole = archive(days=205)

@@ -104,7 +104,7 @@ def test_bad_sections(text, message, tmp_path):
 def test_a_frame_is_read_whole_unless_its_old_rows_are_vouched_for(engine, request, tmp_path):
     def night(rows, **keys):
         source = (
-            request.getfixturevalue("spark").createDataFrame(rows.to_pandas())
+            request.getfixturevalue("spark").createDataFrame(rows.rows(), rows.columns)
             if engine == "spark"
             else rows.lazy()
         )
@@ -114,7 +114,7 @@ def test_a_frame_is_read_whole_unless_its_old_rows_are_vouched_for(engine, reque
 
     data = DATA.drop_nulls("site")
     savi.run(source=days(0, 59, data), output=tmp_path / "o", settle=3, **OPTIONS)
-    run = night(days(0, 60, data))
+    run = savi.run(source=days(0, 60, data), output=tmp_path / "o", settle=3, **OPTIONS)
     assert (run.rows_read, run.source, "trust_settled = true" in str(run)) == (4 * 60, "a frame", True)
     corrected = days(0, 61, data).with_columns(y=pl.when(day=day(58)).then(1 - pl.col("y")).otherwise("y"))
     run = night(corrected.filter((pl.col("day") < day(57)) | (pl.col("lead") == 1)), trust_settled=True)

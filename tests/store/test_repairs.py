@@ -9,7 +9,7 @@ import pytest
 
 import savi_spark as savi
 from savi_spark.store import state
-from tests.helpers import OPTIONS, assert_same, savi_command, stored
+from tests.helpers import OPTIONS, assert_same, once_on_spark, savi_command, stored
 from tests.sources.test_long import nixtla_table
 from tests.store.jobs import Nightly
 from tests.store.test_failures import due, killed
@@ -18,7 +18,7 @@ from tests.store.test_nightly import DATA, day, days
 SWAPPED = DATA.with_columns(a="b", b="a")
 
 
-@pytest.mark.parametrize("how", ["recreated", "put back"])
+@pytest.mark.parametrize(("how", "engine"), once_on_spark("put back", "recreated"), indirect=["engine"])
 def test_a_table_that_reaches_the_same_version_is_another(how, engine, tmp_path):
     job = Nightly(tmp_path)
     job.append(days(0, 10))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import glob
 import os
 import re
 from collections.abc import Mapping, Sequence
@@ -126,6 +127,11 @@ class _Table(DeltaTable):
 
     @cached_property
     def _version(self) -> int:
+        # A listing takes far less time than a query.
+        if not self._catalog and (
+            commits := glob.glob("[0-9]" * 20 + ".json", root_dir=f"{self._location}/_delta_log")
+        ):
+            return int(max(commits).removesuffix(".json"))
         try:
             return int(self._describe("HISTORY").select("version").collect()[0][0])
         except AnalysisException:

@@ -158,8 +158,9 @@ def test_a_source_with_deletion_vectors_column_mapping_and_partitions(spark, tmp
 
 def test_a_column_that_is_dropped_and_added_again_is_noticed(spark, tmp_path):
     job, table = Nightly(tmp_path), f"delta.`{tmp_path}/source`"
-    features = {"delta.enableChangeDataFeed": "true", "delta.columnMapping.mode": "name"}
-    on_spark(spark, days(0, 30), tmp_path).write.format("delta").options(**features).save(str(job.source))
+    mapped = on_spark(spark, days(0, 30), tmp_path).write.option("delta.columnMapping.mode", "name")
+    mapped.format("delta").save(str(job.source))
+    spark.sql(f"ALTER TABLE {table} SET TBLPROPERTIES (delta.enableChangeDataFeed = true)")
     job.run()
     spark.sql(f"ALTER TABLE {table} DROP COLUMN b")
     spark.sql(f"ALTER TABLE {table} ADD COLUMN b DOUBLE")

@@ -8,6 +8,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import polars as pl
 import pytest
 
 import savi_spark as savi
@@ -60,13 +61,15 @@ def _check(folder, jars):
     spark = _session(folder, jars)
 
     def append(first, stop):
-        rows = spark.createDataFrame(days(first, stop, ROWS).to_pandas()).coalesce(1)
+        rows = spark.createDataFrame(days(first, stop, ROWS).rows(), ROWS.columns).coalesce(1)
         rows.write.format("delta").mode("append").saveAsTable("weather.archive")
 
     def night():
         keys = {"source": "weather.archive", "output": "weather", "scratch": folder, "compare": {"all": {}}}
         run = savi.run(**keys, engine="spark", settle=3, **OPTIONS).sections["all"]
-        right = savi.compare(spark.table("weather.archive").toPandas().to_dict("list"), **OPTIONS).comparisons
+        right = savi.compare(
+            pl.DataFrame([row.asDict() for row in spark.table("weather.archive").collect()]), **OPTIONS
+        ).comparisons
         assert_same(local(spark.table("weather_all.comparisons").drop("run_id")), right)
         return run
 
