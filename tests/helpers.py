@@ -114,7 +114,7 @@ def assert_rate_within(failures, level):
 
 
 def once_on_spark(*cases):
-    """Parameters that end in an engine: every case on Polars, and the first on Spark too, where each is slow."""
+    """Parameters that end in an engine: every case on Polars, and the first on Spark, which is slow."""
     cases = [case if isinstance(case, tuple) else (case,) for case in cases]
     return [*((*case, "polars") for case in cases), pytest.param(*cases[0], "spark", marks=pytest.mark.spark)]
 

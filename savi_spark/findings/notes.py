@@ -8,8 +8,9 @@ from savi_spark.findings.warnings import is_lag_unexamined
 from savi_spark.folding.batch import as_numbers
 from savi_spark.folding.counts import Counts
 from savi_spark.folding.plan import Plan
+from savi_spark.folding.scales import LEAST_CHANGES
 from savi_spark.scores._probabilities import ProbabilityScore
-from savi_spark.scores._relative import LEAST_CHANGES, Percentage
+from savi_spark.scores._relative import Percentage
 from savi_spark.sources.column_names import is_named_like_an_issue_time
 from savi_spark.spec.options import Spec
 from savi_spark.support.errors import counted, listed, share_text, span

@@ -16,9 +16,9 @@ from savi_spark.folding.outcome_changes import count_changes
 from savi_spark.folding.plan import Plan
 from savi_spark.folding.pooled import USED_ROWS, WEIGHT_SUM, PooledBatch, PooledSums
 from savi_spark.folding.problems import DERIVED, STRUCTURE, Check, Problems
+from savi_spark.folding.scales import running_scales
 from savi_spark.folding.states import LARGEST, OUTCOME_CHANGES, GroupStates, check_memory, shapes_for
 from savi_spark.scores._base import HI, X, missing
-from savi_spark.scores._relative import running_scales
 from savi_spark.spec.options import MOST_LAG
 from savi_spark.stats._classical import fold_classical
 from savi_spark.stats._model_sets import drop_for_good

@@ -13,6 +13,7 @@ from savi_spark.folding import rounds
 from savi_spark.folding.columns import SCALE
 from savi_spark.folding.outcome_changes import OutcomeChanges
 from savi_spark.folding.plan import Plan
+from savi_spark.folding.scales import scale_width
 from savi_spark.stats import _classical
 from savi_spark.stats._kernels import Shapes
 from savi_spark.support.arrays import Ints
@@ -43,7 +44,7 @@ def shapes_for(plan: Plan, room: int) -> Shapes:
     if spec.issued:
         shapes["recent"] = (1 + rounds.recent_length(room),)
     if scaled := plan.canonical.running_scale:
-        shapes[SCALE] = (scaled.state_width(room),)
+        shapes[SCALE] = (scale_width(scaled.season, room),)
     for index, reference in enumerate(plan.references):
         shapes[f"reference{index}"] = (reference.width(room),)
     return shapes | {OUTCOME_CHANGES: (OutcomeChanges.width,), LARGEST: (len(spec.inputs) * spec.percent,)}

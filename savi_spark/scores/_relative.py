@@ -2,21 +2,13 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Iterator
 
 import numpy as np
 
 from savi_spark.scores._base import Fault, Score
 from savi_spark.scores._quantiles import Absolute
-from savi_spark.stats._segments import Segments
-from savi_spark.support.arrays import Bools, Floats
-from savi_spark.support.compiling import jit
-
-# A running scale starts once it rests on this many changes.
-LEAST_CHANGES = 10
-# Its state: the count of rounds, the sum and count of the changes, and then a ring of the latest outcomes.
-_ROUNDS, _TOTAL, _CHANGES, _RING = range(4)
+from savi_spark.support.arrays import Floats
 
 
 class Percentage(Score):
@@ -61,28 +53,3 @@ class ScaledAbsolute(Absolute):
     def __init__(self, column: str | None = None, season: int = 1) -> None:
         super().__init__()
         self.column, self.season = column, season
-
-    def state_width(self, lag: int) -> int:
-        return _RING + lag + self.season
-
-
-@jit
-def running_scales(
-    states: Floats, season: int, outcomes: Floats, begins: Bools, rows: Segments, out: Floats
-) -> None:
-    """For each row that begins a round, from the outcomes at least a lag before it. NaN at first."""
-    for k in range(len(rows.slots)):
-        state, length = states[rows.slots[k]], rows.lags[k] + season
-        for i in range(rows.starts[k], rows.stops[k]):
-            if not begins[i]:
-                continue
-            count = int(state[_ROUNDS])
-            oldest, known = _RING + count % length, _RING + (count + season) % length
-            change = abs(state[known] - state[oldest])
-            if count >= length and not math.isnan(change):
-                state[_TOTAL] += change
-                state[_CHANGES] += 1
-            is_ready = state[_CHANGES] >= LEAST_CHANGES and state[_TOTAL] > 0
-            out[i] = state[_TOTAL] / state[_CHANGES] if is_ready else math.nan
-            state[oldest] = outcomes[i]
-            state[_ROUNDS] += 1

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 import unicodedata
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 
 # Every text that `plain` changes matches this, and few others do.
 SUSPECT = r"[^!-~ ]|^ | $|  "
@@ -16,8 +16,13 @@ def plain(text: str) -> str:
     return " ".join(_INVISIBLE.sub("", unicodedata.normalize("NFC", text)).split())
 
 
-def lookalikes(texts: Iterable[str]) -> list[list[str]]:
+def caseless(text: str) -> str:
+    """For names, in which case and width mean nothing either."""
+    return plain(unicodedata.normalize("NFKC", text)).casefold()
+
+
+def lookalikes(texts: Iterable[str], look: Callable[[str], str]) -> list[list[str]]:
     by_look: dict[str, list[str]] = {}
     for text in sorted(set(texts)):
-        by_look.setdefault(plain(text), []).append(text)
+        by_look.setdefault(look(text), []).append(text)
     return [own for own in by_look.values() if len(own) > 1]

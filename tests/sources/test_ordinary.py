@@ -126,6 +126,11 @@ def test_so_are_keys_and_models_in_two_unicode_forms(engine):
     assert r"column 'site' has 'E\u0301vora' and '\xc9vora', and 1 more" in verdict
 
 
+def test_so_are_models_that_differ_in_case():
+    rows = melted(DATA).with_columns(pl.col("model").replace({"c": "B"}))
+    assert "has 'B' and 'b'" in savi.compare(rows, **OPTIONS | {"forecasts": None}, **LONG).verdict
+
+
 def test_accents_in_an_ascii_locale(tmp_path):
     DATA.rename({"site": "région"}).write_csv(tmp_path / "a.csv")
     flags = ["--forecasts", "a,b", "--outcome", "y", "--time", "day", "--by", "région", "--format", "csv"]

@@ -71,22 +71,14 @@ class Nightly:
     def check(self, run=None, **changes):
         """The tables equal those of a run from scratch, and carry one run's id."""
         options = self.options | changes
-        savi.compare(self.source, **options).write(self.folder / "scratch")
-        names = [
-            "comparisons",
-            "overall",
-            "model_sets",
-            "leaderboard",
-            *["paths"] * bool(options.get("paths")),
-            *["rejected"] * (options.get("bad_rows") == "skip"),
-        ]
-        for name in names:
-            assert_same(stored(self.output, name), stored(self.folder / "scratch", name))
-        ids = {
-            own
-            for name in (*names[:4], "state", "about")
-            for own in pl.read_delta(str(self.output / name))["run_id"]
-        }
+        scratch, ids = savi.compare(self.source, **options)._findings, set()
+        for name in (*scratch.tables, "state", "about"):
+            table = pl.read_delta(str(self.output / name))
+            if right := scratch.tables.get(name):
+                as_stored = scratch.engine.named(right.frame, right.columns, restore_types=False)
+                assert_same(table.drop("run_id"), as_stored.collect())
+            if name != "paths":
+                ids |= set(table["run_id"])
         assert len(ids) == 1
         assert run is None or run.outcome == "unchanged" or ids == {run.run_id}
         return run
