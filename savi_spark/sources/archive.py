@@ -30,17 +30,19 @@ from savi_spark.sources.column_names import LATITUDES, LONGITUDES
 from savi_spark.sources.contents import Contents, Survey
 from savi_spark.sources.each import EachValue
 from savi_spark.sources.expressions import Expressions
+from savi_spark.sources.files import GRID, PATH_COLUMN, Files, find_files
 from savi_spark.sources.grids.grid import Grid
 from savi_spark.sources.grids.opening import is_grid, refuse_grid
 from savi_spark.sources.layouts.horizons import HORIZON
 from savi_spark.sources.layouts.hubverse import Hub, is_hub
 from savi_spark.sources.layouts.nixtla import CUTOFF, Nixtla
+from savi_spark.sources.opening import open_table
 from savi_spark.sources.periods import within_limits
 from savi_spark.sources.reader import OPERANDS, Raw, Typed, Want
 from savi_spark.sources.regions import TableRegions, with_added_keys
 from savi_spark.sources.reshaping import LEVEL_DIGITS, MEMBER, MODEL, VALUE
 from savi_spark.sources.stacking import stack_models
-from savi_spark.sources.tables import GRID, PATH_COLUMN, Files, Request, SourceTable, find_files, open_table
+from savi_spark.sources.tables import Request, SourceTable
 from savi_spark.sources.types import Role
 from savi_spark.spec.options import Spec
 from savi_spark.support.errors import InputError

@@ -13,9 +13,10 @@ from savi_spark.engines.computing import Column, Engine
 from savi_spark.engines.types import INSTANT, portable
 from savi_spark.folding.columns import is_instant, is_list, is_number, is_text
 from savi_spark.sources.grids.opening import refuse_grid
+from savi_spark.sources.opening import open_table
 from savi_spark.sources.reader import Raw, no_such_column
 from savi_spark.sources.regions import VARIABLE, with_added_keys
-from savi_spark.sources.tables import Request, SourceTable, open_table
+from savi_spark.sources.tables import Request, SourceTable
 from savi_spark.spec.options import Spec
 from savi_spark.support.errors import InputError, listed
 

@@ -8,9 +8,11 @@ from typing import Any
 
 from savi_spark import engines
 from savi_spark.engines.computing import Engine
+from savi_spark.sources.files import GRID, Files
 from savi_spark.sources.grids.opening import is_grid, open_parts
 from savi_spark.sources.layouts.hubverse import is_hub
-from savi_spark.sources.tables import GRID, Files, Request, open_table
+from savi_spark.sources.opening import open_table
+from savi_spark.sources.tables import Request
 from savi_spark.spec.keywords import EngineKeywords
 from savi_spark.spec.options import Spec
 from savi_spark.starting.forecasts import ForecastGuesses

@@ -17,8 +17,8 @@ import pyarrow as pa
 from savi_spark.folding.columns import EARLIEST, LATEST, ticks
 from savi_spark.sources import reader
 from savi_spark.sources.archive import Archive
+from savi_spark.sources.files import PARQUET, PATH_COLUMN, Files, find_files
 from savi_spark.sources.reader import Raw, Typed, Want
-from savi_spark.sources.tables import PARQUET, PATH_COLUMN, Files, find_files
 from savi_spark.sources.types import Role
 from savi_spark.support.errors import InputError, counted
 from savi_spark.support.locations import File, absolute, scrubbed

@@ -16,14 +16,11 @@ from contextlib import contextmanager, suppress
 from dataclasses import asdict, dataclass, replace
 from typing import Any
 
-import narwhals as nw
-import pyarrow as pa
-
-from savi_spark.engines.computing import Engine, Frame
+from savi_spark.engines.computing import Engine
 from savi_spark.engines.storage import DeltaTable, Write
 from savi_spark.findings.about import About
 from savi_spark.findings.findings import Findings
-from savi_spark.findings.names import ABOUT, COMPARISONS, LEADERBOARD, MODEL_SETS, OVERALL, RUN_ID, Names
+from savi_spark.findings.names import COMPARISONS, Names
 from savi_spark.findings.result_tables import findings_of
 from savi_spark.folding.schemas import PATHS, REJECTED, STATE
 from savi_spark.sources.archive import Archive, refuse_empty
@@ -40,7 +37,8 @@ from savi_spark.store.job import (
     reason_to_republish,
     settings_of,
 )
-from savi_spark.store.output import FORMAT, OPTIONAL, RUNS, Output
+from savi_spark.store.output import FORMAT, OPTIONAL, Output
+from savi_spark.store.repairs import reason_to_repair
 from savi_spark.store.runs import Run
 from savi_spark.store.trackers import trackers_of
 from savi_spark.store.verifying import differences
@@ -169,39 +167,13 @@ class _Night:
         reason = reason_to_rebuild(record.settings, self.settings)
         if reason and not only_names_more_models(record.settings, self.settings):
             raise UnplacedError(reason)
-        repair = self._reason_to_repair(record)
+        repair = reason_to_repair(self.output, self.existing, spec, record)
         if repair and (spec.paths or spec.skips_bad_rows):  # The state holds neither table.
             raise UnplacedError(repair)
         reasons = list(filter(None, [repair, reason_to_republish(record.settings, self.settings)]))
         self.run.groups = record.groups
         work = self.fold.resumed(stored, names_more_models=bool(reason), is_needed=bool(reasons))
         return work and replace(work, reasons=[*reasons, *work.reasons])
-
-    def _reason_to_repair(self, record: state.Record) -> str | None:
-        """None if the result tables are those of the state's run."""
-        spec, output = self.archive.spec, self.output
-        expected = [ABOUT, COMPARISONS, OVERALL, MODEL_SETS, *[REJECTED] * spec.skips_bad_rows]
-        is_whole = {*expected, *[PATHS] * bool(spec.paths)} <= set(self.existing)
-        if not is_whole or not runs.has_finished(output, self.existing.get(RUNS), record):
-            return f"run {record.run_id} left its tables unfinished"
-
-        def writers(name: str) -> Frame:
-            return output.engine.select(self.existing[name].read(), {RUN_ID: (RUN_ID, pa.large_string())})
-
-        found = [writers(name) for name in (*expected, LEADERBOARD) if name in self.existing]
-        right = {record.run_id}
-        if spec.paths and record.paths_run:
-            found.append(
-                writers(PATHS)
-                .filter(nw.col(RUN_ID) == record.paths_run)
-                .head(1)
-                .with_columns(nw.lit(PATHS).alias(RUN_ID))
-            )
-            right.add(PATHS)
-        with suppress(SaviError), explained("read them", output.engine.storage.options):
-            if set(output.engine.collect(nw.concat(found).unique())[RUN_ID].to_pylist()) == right:
-                return None
-        return "the result tables are not those of the state's run"
 
     def _findings(self, work: Work) -> Findings:
         refuse_empty(self.archive, work.folded.counts.rows)

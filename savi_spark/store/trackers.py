@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from savi_spark.sources.archive import Archive
-from savi_spark.sources.tables import Delta, Files
+from savi_spark.sources.files import Files
+from savi_spark.sources.tables import Delta
 from savi_spark.store.changes import FileTracker, NixtlaTracker, Tracker, WholeTracker, digest_of
 from savi_spark.store.delta_changes import DeltaTracker
 from savi_spark.store.grid_changes import GridTracker

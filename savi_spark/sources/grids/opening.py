@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 from savi_spark.engines.computing import Engine
 from savi_spark.sources.column_names import LATITUDES, LONGITUDES
-from savi_spark.sources.tables import GRIB_ENDINGS, GRID, Files, kind_of
+from savi_spark.sources.files import GRIB_ENDINGS, GRID, Files, kind_of
 from savi_spark.spec.options import Spec
 from savi_spark.support.errors import InputError, missing_extra
 from savi_spark.support.failures import brief

@@ -14,10 +14,11 @@ import polars as pl
 from savi_spark.engines.computing import Engine
 from savi_spark.engines.polars import object_store
 from savi_spark.engines.polars.engine import PolarsEngine
+from savi_spark.sources.files import ARROW, NOT_DATA, PARQUET, TEXT, Files, kind_of
 from savi_spark.sources.layouts.horizons import HORIZON, with_horizon_lag
 from savi_spark.sources.layouts.hub_lags import lags_of
 from savi_spark.sources.reader import no_such_column
-from savi_spark.sources.tables import ARROW, NOT_DATA, PARQUET, TEXT, Files, InMemory, SourceTable, kind_of
+from savi_spark.sources.tables import InMemory, SourceTable
 from savi_spark.sources.typed_files import read_arrow
 from savi_spark.spec.options import Spec
 from savi_spark.support.errors import WARNING, InputError, counted, listed

@@ -13,7 +13,7 @@ import pyarrow as pa
 import pytest
 
 import savi_spark as savi
-from savi_spark.sources import tables
+from savi_spark.sources import files
 from savi_spark.sources.text import dates
 from tests.helpers import OPTIONS, archive, assert_same
 
@@ -222,7 +222,7 @@ def test_a_workbook_with_a_title_and_a_second_sheet(tmp_path, expected):
 
 
 def test_large_text_goes_through_disk_and_a_model_may_join_in_a_later_file(tmp_path, monkeypatch):
-    monkeypatch.setattr(tables, "_TEXT_HELD_IN_MEMORY", 5000)
+    monkeypatch.setattr(files, "_TEXT_HELD_IN_MEMORY", 5000)
     DATA[:120].drop("c").write_csv(tmp_path / "1.csv")
     DATA[120:].write_csv(tmp_path / "2.csv")
     whole = pl.concat([DATA[:120].drop("c"), DATA[120:]], how="diagonal")
