@@ -85,7 +85,7 @@ class ProbabilityScore(CompiledScore):
     def forecast_faults(self, forecast: Floats) -> Iterator[Fault]:
         if (rows := outside(forecast, 0, 1)) is not None:
             remedy = (
-                "If these are percentages, pass --percent; if betting odds, --odds. "
+                "If these are percentages, pass --percent. If they are betting odds, pass --odds. "
                 "If they are amounts, choose a score such as --score absolute."
             )
             yield Fault(rows, "is not a probability", "outside [0, 1]", remedy)
@@ -112,7 +112,7 @@ class ProbabilityScore(CompiledScore):
                 "If these are ties, --score squared:0,1 is the Brier score that counts a tie as half a win. "
                 'To leave them out, pass --derive "OUTCOME=NULLIF(OUTCOME, 0.5)".'
             )
-            yield Fault(is_tie, "is not a binary outcome", "neither 0 nor 1", remedy)
+            yield Fault(is_tie, "is not a binary outcome", "not 0 or 1", remedy)
 
     def _table(self, forecast: Floats, out: Floats) -> Floats:
         if not self.vector:

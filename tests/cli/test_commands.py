@@ -85,7 +85,7 @@ def test_every_kind_of_source(form, tmp_path):
     ("name", "content", "message"),
     [
         ("gone.csv", None, "does not exist"),
-        ("cut.parquet", b"PAR1abc", "Could not read the source"),
+        ("cut.parquet", b"PAR1abc", "cut.parquet: it is not a whole Parquet file"),
         ("empty.csv", b"", "empty"),
     ],
 )

@@ -91,7 +91,7 @@ SAVED = {
     "zip": zipped(CLEAN),
 }
 NEED_AN_OPTION = {
-    "code page": (CLEAN.encode("cp1252"), "--encoding cp1252", {"encoding": "cp1252"}),
+    "code page": (CLEAN.encode("cp437"), "--encoding", {"encoding": "cp437"}),
     "missing code": (text(absent="-9999"), "the first -9999 at site=", {"missing": -9999}),
     "missing word": (text(absent="?"), "--missing", {"missing": "?"}),
     "own date pattern": (dated("%Y day %j"), "--date-format", {"date_format": "%Y day %j"}),
@@ -99,7 +99,7 @@ NEED_AN_OPTION = {
     "bare percentages": (text(number=lambda value: f"{100 * value:.1f}"), "--percent", {"percent": True}),
 }
 REFUSED = {
-    "short row": (CLEAN + "2024-03-01,NA,1\n", "has 3 values, and the header 7: 2024-03-01,NA,1"),
+    "row cut off": (CLEAN + "2024-03-01,NA,1", "has 3 values, and the header 7: 2024-03-01,NA,1"),
     "total row": (CLEAN + "Total,,,12,,,\n", "Column 'day' cannot be read: 1 row is .* the first Total"),
     "repeated header": (CLEAN + CLEAN, "the first (day|lead|a|y) at"),
     "unquoted decimal commas": (text(number=with_commas), "needs quotes"),
