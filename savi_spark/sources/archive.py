@@ -131,7 +131,7 @@ class Archive:
             else [own.name for own in self.wants[0].values() if own.role is Role.FORECAST]
         )
         for outcome in outcomes if expressions.steps else ():
-            expressions.refuse_uses_of(outcome)
+            self.notes += [note for note in expressions.uses_of(outcome) if note not in self.notes]
         return expressions
 
     def _open_tables(self, table: SourceTable, spec: Spec) -> Spec:

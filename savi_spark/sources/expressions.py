@@ -6,7 +6,7 @@ Polars evaluates it for both engines, so that a job means the same whichever of 
 from __future__ import annotations
 
 import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -20,7 +20,7 @@ from savi_spark.sources.reader import Raw, Want
 from savi_spark.sources.types import Role
 from savi_spark.spec.kinds import Derived
 from savi_spark.spec.options import Spec
-from savi_spark.support.errors import InputError
+from savi_spark.support.errors import WARNING, InputError
 from savi_spark.support.failures import brief
 
 # Beside a derived time: the source's column from which it is made, as it is stored.
@@ -137,17 +137,24 @@ class Expressions:
         """What must be read of the source."""
         return self.sources_of([*self._wanted, *(step.name for step in self.steps)])
 
-    def refuse_uses_of(self, outcome: str) -> None:
+    def uses_of(self, outcome: str) -> Iterator[str]:
+        """Warnings where rows are chosen by a part of what makes the outcome. Raises if by all of it."""
         spec, behind = self._spec, set(self.sources_of([outcome]))
-        for name in (_FILTER, *spec.groupers, spec.where, spec.weight):
-            if name is None or not behind:
-                continue
-            if outcome in self._takes.get(name, ()) or behind <= set(self.sources_of([name])):
-                what = "--filter" if name == _FILTER else repr(name)
+        for name in filter(None, (_FILTER, *spec.groupers, spec.where, spec.weight)):
+            what, shared = (
+                "--filter" if name == _FILTER else repr(name),
+                behind & set(self.sources_of([name])),
+            )
+            if outcome in self._takes.get(name, ()) or (shared and shared == behind):
                 raise InputError(
                     f"{what} depends on the outcome {outcome!r}, and choosing rows by that would make a "
                     "wrong model win. Use columns that are known when the forecast is made. Rows without "
                     "an outcome are skipped anyway."
+                )
+            if shared:
+                yield (
+                    f"{WARNING} {what} uses {min(shared)!r}, from which {outcome!r} is derived. Unless that "
+                    "is known when the forecast is made, a wrong model can win."
                 )
 
     def guide_to(self, name: str, schema: pa.Schema) -> str | None:

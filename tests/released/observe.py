@@ -79,7 +79,7 @@ def choices():
 
 def job_keys():
     every = {item.name for kind in (Job, Spec) for item in dataclasses.fields(kind)}
-    return sorted(every - {"spec", "folder"})
+    return sorted(every - {"spec", "folder", "section"})
 
 
 def surface():

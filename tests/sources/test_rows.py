@@ -126,6 +126,11 @@ def test_refusals(options, message):
         savi.compare(DATA, **OPTIONS | options)
 
 
+def test_choosing_rows_by_a_part_of_the_outcome_is_warned_of():
+    result = savi.compare(DATA, **OPTIONS, derive={"y": "amount > u"}, filter="amount > 1")
+    assert "Warning: --filter uses 'amount', from which 'y' is derived" in result.verdict
+
+
 def test_until_a_day_takes_in_all_of_it():
     timed = DATA.with_columns(time.cast(pl.Datetime("us")) + datetime.timedelta(hours=18))
     assert compared(timed, since=on(1, 2), until="2024-01-05")["rounds"].max() == 4
