@@ -102,6 +102,10 @@ def digest_of(files: Sequence[File]) -> str:
 class WholeTracker(Tracker):
     """For frames, views and hubs, where it can at most be seen that something has changed."""
 
+    _advice: str | None = (
+        "If rows before the checkpoint never change, say so in the job: trust_settled = true"
+    )
+
     def __init__(self, archive: Archive, part: int, signature: str, *, trusts_settled: bool = False) -> None:
         super().__init__(archive, part)
         self._signature, self._trusts_settled = signature, trusts_settled
@@ -115,9 +119,8 @@ class WholeTracker(Tracker):
             return Change()
         if self._trusts_settled and "signature" in position:
             return Change(is_unsettled=True)
-        advice = "If rows before the checkpoint never change, say so in the job: trust_settled = true"
         raise UnplacedError(
-            "changes cannot be traced in this kind of source", None if self._signature else advice
+            "changes cannot be traced in this kind of source", None if self._signature else self._advice
         )
 
     def position(self, whole: Typed | None, added: Sequence[Typed]) -> dict[str, Any]:
@@ -127,6 +130,8 @@ class WholeTracker(Tracker):
 class NixtlaTracker(WholeTracker):
     """A horizon depends on the other rows of its window, so any change is one to the whole."""
 
+    _advice = None
+
     def __init__(self, table: Tracker) -> None:
         super().__init__(table.archive, table.part, table.signature)
         self._table = table
@@ -134,11 +139,6 @@ class NixtlaTracker(WholeTracker):
     @property
     def version(self) -> str:
         return self._table.version
-
-    def change_since(self, position: Mapping[str, Any]) -> Change:
-        if self._signature and position.get("signature") == self._signature:
-            return Change()
-        raise UnplacedError("changes cannot be traced in this kind of source")
 
 
 class FileTracker(Tracker):

@@ -126,10 +126,14 @@ def together(sections: Mapping[str, Run]) -> Run:
     outcome = next(
         own for own in (FAILED, SUPERSEDED, SUCCESS, UNCHANGED) if any(run.outcome == own for run in every)
     )
+    checks = [run.verified for run in every]
     counts: dict[str, Any] = {name: sum(getattr(run, name) for run in every) for name in _SUMMED}
     return replace(
         every[0],
         outcome=outcome,
+        source="; ".join(dict.fromkeys(run.source for run in every)),
+        source_version="; ".join(dict.fromkeys(filter(None, (run.source_version for run in every)))) or None,
+        verified=False if False in checks else None if None in checks else True,
         reason="; ".join(f"{name}: {run.reason}" for name, run in sections.items() if run.reason) or None,
         changes=[change for run in every for change in run.changes],
         notes=[f"{note} [{name}]" for name, run in sections.items() for note in run.notes],
