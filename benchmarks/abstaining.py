@@ -1,7 +1,9 @@
-"""python -m benchmarks.abstaining [RUNS]: the simulation of B.6.1 in Choe (2023), beside its Table 4.2."""
+"""python -m benchmarks.abstaining [RUNS [LEARNER ...]]: B.6.1 of Choe (2023), beside its Table 4.2."""
 
 import functools
+import os
 import sys
+import time
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
 from typing import NamedTuple
@@ -12,6 +14,7 @@ import polars as pl
 import savi_spark as savi
 from savi_spark.abstaining import learners
 from savi_spark.spec.options import CounterfactualSpec
+from savi_spark.support.threads import use_one_thread
 
 ESTIMATORS = ("plugin", "ipw", "doubly_robust")
 PUBLISHED = {
@@ -19,6 +22,9 @@ PUBLISHED = {
     "random_forest": ("0.64 (0.02)", "0.14 (0.13)", "0.05 (0.07)"),
     "super_learner": ("0.91 (0.01)", "0.03 (0.12)", "0.05 (0.06)"),
 }
+SMOOTH = {"forecasts": ["a", "b"], "outcome": "y", "features": "x"}
+# The rows of a run. With the last, `auto` is boosting.
+ROWS = {**dict.fromkeys((*PUBLISHED, "tuned"), 2000), "auto": 80_000}
 
 
 class Intervals(NamedTuple):
@@ -36,9 +42,10 @@ def true_advantage():
 def simulate(learner, runs):
     """For each estimator, the intervals of these runs. The learners are fitted once, for all three."""
     settings = CounterfactualSpec(learner=learner, folds=2)
+    use_one_thread()  # The runs are shared among processes.
     frames = []
     for run in runs:
-        data = savi.datasets.abstaining_classifiers(seed=run).with_columns(run=run)
+        data = savi.datasets.abstaining_classifiers(ROWS[learner], seed=run).with_columns(run=run)
         for model in "ab":
             losses = ((data[model] >= 0.5) != (data["y"] == 1)).cast(pl.Float64).to_numpy()
             chances, expected = learners.cross_fit(settings, data.select("x0", "x1").to_numpy(), losses)
@@ -54,21 +61,44 @@ def simulate(learner, runs):
     return found
 
 
-def main(runs=200):
-    print("| learner | " + " | ".join(f"`{name}`: thesis | ours" for name in ESTIMATORS) + " |")
-    print("|---" * 7 + "|")
+def smoothly_abstaining(rows):
+    """One feature x, and a chance of abstaining of 0.1 + 0.7x."""
+    random = np.random.default_rng(0)
+    x = random.random(rows)
+    forecasts = {"a": 0.1 + 0.8 * x, "b": np.full(rows, 0.5)}
+    given = {
+        name: np.where(random.random(rows) < 0.1 + 0.7 * x, np.nan, own) for name, own in forecasts.items()
+    }
+    return pl.DataFrame({"x": x, "y": random.random(rows) < x, **given}).fill_nan(None)
+
+
+def smooth_case():
+    print("| learner | width | capped chances | seconds |\n|---|---|---|---|")
+    data = smoothly_abstaining(20_000)
+    savi.counterfactual(data.head(200), **SMOOTH, learner="linear")  # Imports and compiles.
+    for name in ("linear", "tuned", "auto"):
+        start = time.perf_counter()
+        row = savi.counterfactual(data, **SMOOTH, learner=name).comparisons.row(0, named=True)
+        width, capped = row["upper"] - row["lower"], row["capped_a"] + row["capped_b"]
+        print(f"| `{name}` | {width:.4f} | {capped:,} | {time.perf_counter() - start:.1f} |")
+
+
+def main(runs=200, *names):
+    smooth_case()
+    print("\n| learner | rows | " + " | ".join(f"`{name}`: thesis | ours" for name in ESTIMATORS) + " |")
+    print("|---" * 8 + "|")
+    os.environ["OMP_NUM_THREADS"] = "1"
     with ProcessPoolExecutor(mp_context=get_context("spawn")) as pool:
-        for name, published in PUBLISHED.items():
-            halves = list(pool.map(simulate, [name] * 2, (range(0, runs, 2), range(1, runs, 2))))
-            means = (
-                np.concatenate([half[own] for half in halves], axis=1).mean(axis=1) for own in ESTIMATORS
-            )
+        for name in names or ROWS:
+            tens = [range(start, min(start + 10, int(runs))) for start in range(0, int(runs), 10)]
+            parts = list(pool.map(functools.partial(simulate, name), tens))
+            means = (np.concatenate([part[own] for part in parts], axis=1).mean(axis=1) for own in ESTIMATORS)
             cells = (
-                f"{theirs} | {ours[0]:.2f} ({ours[1]:.2f})"
-                for theirs, ours in zip(published, means, strict=True)
+                f"{theirs} | {missed:.3f} ({width:.3f})"
+                for theirs, (missed, width) in zip(PUBLISHED.get(name, ("",) * 3), means, strict=True)
             )
-            print(f"| `{name}` | {' | '.join(cells)} |", flush=True)
+            print(f"| `{name}` | {ROWS[name]:,} | {' | '.join(cells)} |", flush=True)
 
 
 if __name__ == "__main__":
-    main(*map(int, sys.argv[1:]))
+    main(*sys.argv[1:])

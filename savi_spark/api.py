@@ -13,7 +13,7 @@ from savi_spark import engines
 from savi_spark.engines.computing import Engine
 from savi_spark.findings.about import About
 from savi_spark.findings.findings import Findings
-from savi_spark.findings.names import CALIBRATION, COMPARISONS, COUNTERFACTUAL, Names
+from savi_spark.findings.names import CALIBRATION, COUNTERFACTUAL, Names, kind_of
 from savi_spark.findings.result_tables import findings_of
 from savi_spark.folding.plan import Plan
 from savi_spark.results import CalibrationResult, CounterfactualResult, Result
@@ -27,7 +27,13 @@ from savi_spark.spec.keywords import (
     EngineKeywords,
     JobKeywords,
 )
-from savi_spark.spec.options import NOT_FOR_CALIBRATION, NOT_FOR_COUNTERFACTUAL, CounterfactualSpec, Spec
+from savi_spark.spec.options import (
+    NOT_FOR_CALIBRATION,
+    NOT_FOR_COUNTERFACTUAL,
+    CalibrationSpec,
+    CounterfactualSpec,
+    Spec,
+)
 from savi_spark.store.job import jobs_of
 from savi_spark.store.nightly import Orders
 from savi_spark.store.output import Output
@@ -72,20 +78,18 @@ def _engine_for(data: Any, options: dict[str, Any]) -> Iterator[Engine]:
         raise
 
 
-def _fold(kind: str, data: Any, options: Mapping[str, Any], without: tuple[str, ...] = ()) -> Findings:
+def _fold(kind: type[Spec], data: Any, options: Mapping[str, Any], without: tuple[str, ...] = ()) -> Findings:
     where, rest = _split(options)
-    spec = Spec.of(rest, without)
+    spec = kind.of(rest, without)
     with _engine_for(data, where) as engine:
         archive = Archive(engine, data, spec)
         assembled = archive.read()
-        plan = (Plan.comparing if kind == COMPARISONS else Plan.calibrating)(assembled.canonical)
+        plan = Plan.of(assembled.canonical)
         feed = Feed(archive, plan, assembled)
         folded = feed.fold(feed.latest_period)
         refuse_empty(archive, folded.counts.rows)
-        names = Names(kind, plan.spec, assembled.likes)
-        about = About.of_fold(
-            kind, plan, names, folded, archive, assembled.parts[0].unused, feed.latest_period
-        )
+        names = Names(kind_of(plan.spec), plan.spec, assembled.likes)
+        about = About.of_fold(plan, names, folded, archive, assembled.parts[0].unused, feed.latest_period)
         return replace(
             findings_of(engine, plan, folded, names, about),
             mesh=archive.grid.mesh() if archive.grid else None,
@@ -106,17 +110,18 @@ def compare(data: Any, **options: Unpack[CompareKeywords]) -> Result:
     >>> result.comparisons["winner"].item()
     'sharp'
     """
-    return Result(_fold(COMPARISONS, data, options), as_pandas=is_pandas_frame(data))
+    return Result(_fold(Spec, data, options), as_pandas=is_pandas_frame(data))
 
 
-@_with_options(Spec, CalibrationKeywords)
+@_with_options(CalibrationSpec, CalibrationKeywords)
 def calibration(data: Any, **options: Unpack[CalibrationKeywords]) -> CalibrationResult:
-    """Test by betting, in each group, that each forecaster's probabilities or quantiles are calibrated.
+    """Test by betting, in each group, that each forecaster's forecasts are calibrated.
 
-    `score` only says what the forecasts are, as in "pinball:0.9" or "wis:0.1,0.5,0.9".
+    `score` only says what they are: probabilities by default, quantiles as in "wis:0.1,0.5,0.9", or an
+    ensemble with "crps". With `features` it also says which of them the errors follow.
     """
     return CalibrationResult(
-        _fold(CALIBRATION, data, options, NOT_FOR_CALIBRATION), as_pandas=is_pandas_frame(data)
+        _fold(CalibrationSpec, data, options, NOT_FOR_CALIBRATION), as_pandas=is_pandas_frame(data)
     )
 
 

@@ -15,7 +15,7 @@ from savi_spark.findings.names import (
     MODEL_SETS,
     OVERALL,
 )
-from savi_spark.folding.schemas import PATHS, REJECTED
+from savi_spark.folding.schemas import FEATURES, PATHS, REJECTED, RELIABILITY
 from savi_spark.report import wording
 from savi_spark.store.output import Output
 from savi_spark.support.errors import InputError
@@ -105,6 +105,10 @@ class _SequentialResult(_Result):
         """A row for each row that was skipped for a bad value; None unless `bad_rows` is "skip"."""
         return self._table(REJECTED)
 
+    def _refuse_empty_picture(self) -> None:
+        if self._findings.size == 0:
+            raise InputError("There is nothing to plot: no row is usable.")
+
 
 class Result(_SequentialResult):
     """The result of `compare`."""
@@ -138,8 +142,7 @@ class Result(_SequentialResult):
         """
         from savi_spark.report import plots
 
-        if self._findings.size == 0:
-            raise InputError("There is nothing to plot: no row is usable.")
+        self._refuse_empty_picture()
         return plots.draw(self._findings, kind, pair, group or {})
 
 
@@ -150,6 +153,28 @@ class CalibrationResult(_SequentialResult):
     def calibration(self) -> Any:
         """A row for each group and model."""
         return self._table(CALIBRATION)
+
+    @cached_property
+    def calibration_features(self) -> Any:
+        """A row for each group, model and feature: its evidence and direction. None without `features`."""
+        return self._table(FEATURES)
+
+    @cached_property
+    def reliability(self) -> Any:
+        """A row for each group, model and point of its reliability diagram."""
+        return self._table(RELIABILITY)
+
+    def plot(
+        self, kind: str = "reliability", *, model: str | None = None, group: dict[str, Any] | None = None
+    ) -> Figure:
+        """Draw "reliability" or "features", over all the groups that `group` leaves.
+
+        Without `model`, up to six models are drawn, those with the most discoveries first.
+        """
+        from savi_spark.report import calibration
+
+        self._refuse_empty_picture()
+        return calibration.draw(self._findings, kind, model, group or {})
 
 
 class CounterfactualResult(_Result):

@@ -78,6 +78,8 @@ def local(table):
     key = table.columns[: last + 1] + (
         ["rounds"] if "lower" in table.columns and "rows" not in table.columns else []
     )
+    key += ["rounds"] * ("bias" in table.columns and "rows" not in table.columns)
+    key += [name for name in table.columns[last + 1 : last + 2] if name in ("feature", "bin")]
     return table.sort([pl.nth(table.columns.index(name)) for name in key])
 
 

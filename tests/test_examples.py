@@ -52,7 +52,7 @@ def test_the_example_jobs_run(tmp_path):
     ]
     pl.concat(forecasts).write_delta(tmp_path / "data/forecasts")
     assert savi.run(tmp_path / "conf/rain.toml").groups == 12
-    assert savi.run(tmp_path / "conf/questions.toml").groups == 12 + 3 + 3
+    assert savi.run(tmp_path / "conf/questions.toml").groups == 12 + 3 + 3 + 3
     savi.run(tmp_path / "conf/long.toml")
     assert stored(tmp_path / "out/demand", "comparisons")["discovery"].item() == "new"
 

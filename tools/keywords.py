@@ -8,7 +8,13 @@ from pathlib import Path
 from typing import Any
 
 from savi_spark.spec import kinds
-from savi_spark.spec.options import NOT_FOR_CALIBRATION, NOT_FOR_COUNTERFACTUAL, CounterfactualSpec, Spec
+from savi_spark.spec.options import (
+    NOT_FOR_CALIBRATION,
+    NOT_FOR_COUNTERFACTUAL,
+    CalibrationSpec,
+    CounterfactualSpec,
+    Spec,
+)
 
 TARGET = Path(kinds.__file__).with_name("keywords.py")
 
@@ -38,7 +44,9 @@ class JobKeywords(CompareKeywords, total=False):
     output: str | PathLike[str] | None
     settle: int | None
     trust_settled: bool | None
+    features: Sequence[str] | None
     compare: Mapping[str, Mapping[str, Any]] | None
+    calibration: Mapping[str, Mapping[str, Any]] | None
 """
 # What each kind of option takes.
 _TYPES: Mapping[Any, str] = {
@@ -76,7 +84,7 @@ def _lines(spec: type[Spec], without: tuple[str, ...]) -> Iterator[str]:
 def text() -> str:
     own = {
         "Compare": list(_lines(Spec, ())),
-        "Calibration": list(_lines(Spec, NOT_FOR_CALIBRATION)),
+        "Calibration": list(_lines(CalibrationSpec, NOT_FOR_CALIBRATION)),
         "Counterfactual": list(_lines(CounterfactualSpec, NOT_FOR_COUNTERFACTUAL)),
     }
     common = [line for line in own["Compare"] if all(line in lines for lines in own.values())]

@@ -9,12 +9,12 @@ import narwhals as nw
 
 from savi_spark.abstaining import learners
 from savi_spark.abstaining.estimates import Estimates
-from savi_spark.abstaining.rows import CAPPED, CHANCE, EXPECTED, FEATURE, LOSS, TERM, Rows
+from savi_spark.abstaining.rows import CAPPED, CHANCE, EXPECTED, LOSS, TERM, Rows
 from savi_spark.engines.computing import Engine, Frame
 from savi_spark.findings.about import About
 from savi_spark.findings.findings import Findings
 from savi_spark.findings.names import COUNTERFACTUAL, Names
-from savi_spark.folding.columns import is_text
+from savi_spark.folding.columns import FEATURE, is_text
 from savi_spark.folding.problems import Problems
 from savi_spark.scores import Dominance, Winkler
 from savi_spark.scores._relative import ScaledAbsolute
@@ -61,12 +61,16 @@ def _check_categories(engine: Engine, rows: Rows, frame: Frame) -> None:
 def _notes(spec: CounterfactualSpec, totals: dict[str, Any]) -> Iterator[str]:
     if skipped := totals["all"] - totals["used"]:
         yield f"{counted(int(skipped), 'row')} had no outcome or failed --where, and did not count."
+    advice = ""
+    if spec.features and not learners.is_tuned(learners.for_chances(spec)):
+        option = "--learner" if spec.abstention_learner is None else "--abstention-learner"
+        advice = f" A noisy learner overshoots too, and widens the interval: try {option} tuned."
     for index, model in enumerate(spec.models):
         if capped := totals[f"{CAPPED}{index}"]:
             yield (
                 f"The chance that {model} abstains was capped at {1 - spec.epsilon:g} in "
                 f"{counted(int(capped), 'row')}. Where a model always abstains, nothing shows how it would "
-                "do, and the estimate cannot be trusted."
+                f"do, and the estimate cannot be trusted.{advice}"
             )
 
 

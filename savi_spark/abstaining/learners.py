@@ -1,4 +1,4 @@
-"""Cross-fitted estimates of the chance of abstaining and of the loss. scikit-learn is imported here alone."""
+"""Cross-fitted estimates of the chance of abstaining and of the loss."""
 
 from __future__ import annotations
 
@@ -8,17 +8,22 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from savi_spark.abstaining import tuned
 from savi_spark.folding.columns import EARLIEST, is_instant, is_text, numbers, ticks
 from savi_spark.spec.options import CounterfactualSpec
 from savi_spark.support.arrays import Bools, Floats
 from savi_spark.support.errors import InputError, missing_extra, nearest
 
-NAMES = ("auto", "linear", "random_forest", "super_learner")
+NAMES = ("auto", "tuned", "linear", "random_forest", "super_learner")
 _FOREST_ROWS = 20_000
 
 
-def _for_chances(spec: CounterfactualSpec) -> Any:
+def for_chances(spec: CounterfactualSpec) -> Any:
     return spec.learner if spec.abstention_learner is None else spec.abstention_learner
+
+
+def is_tuned(learner: Any) -> bool:
+    return isinstance(learner, str) and learner == "tuned"
 
 
 def check(spec: CounterfactualSpec) -> None:
@@ -26,7 +31,7 @@ def check(spec: CounterfactualSpec) -> None:
         import sklearn  # noqa: F401
     except ImportError:
         raise missing_extra("Learning who abstains", "counterfactual") from None
-    for learner in (spec.learner, _for_chances(spec)):
+    for learner in (spec.learner, for_chances(spec)):
         if isinstance(learner, str) and learner.replace("-", "_") not in NAMES:
             raise InputError(f"There is no learner {learner!r}. {nearest(learner, NAMES)}")
         if not isinstance(learner, str) and not all(hasattr(learner, name) for name in ("fit", "predict")):
@@ -109,26 +114,33 @@ def design_matrix(features: pa.Table) -> Floats:
     return np.column_stack(columns).astype(np.float64)
 
 
+def _held_out(
+    learner: Any, classify: bool, seed: int, x: Floats, y: Floats, splits: list[tuned.Split]
+) -> Floats:
+    if is_tuned(learner):
+        best = tuned.best_held_out(x, y, splits, seed)
+        return tuned.calibrated(best, y) if classify else best
+    predictions = np.zeros(len(y))
+    for train, held in splits:
+        predictions[held] = _predictions(learner, classify, seed, x[train], y[train], x[held])
+    return predictions
+
+
 def cross_fit(spec: CounterfactualSpec, x: Floats, losses: Floats) -> tuple[Floats, Floats]:
     """Each row's chance of abstaining and its expected loss, from learners that have not seen the row."""
     abstained: Bools = np.isnan(losses)
     chances, expected = np.zeros(len(losses)), np.zeros(len(losses))
     if not abstained.any():
         return chances, losses
-    for_chances, for_losses = _for_chances(spec), spec.learner
-    if hasattr(for_losses, "predict_proba"):
-        for_losses = "auto"
     # Dealt out in turn, one kind after the other, so that every fold has its share of abstentions.
     shuffled = np.random.default_rng(spec.seed).permutation(len(losses))
     folds = np.empty(len(losses), dtype=np.int64)
     folds[shuffled[np.argsort(abstained[shuffled], kind="stable")]] = np.arange(len(losses)) % spec.folds
-    for fold in np.unique(folds):
-        held, train = folds == fold, shuffled[folds[shuffled] != fold]
-        if spec.estimator != "plugin":
-            chances[held] = _predictions(
-                for_chances, True, spec.seed, x[train], abstained[train] * 1.0, x[held]
-            )
-        if spec.estimator != "ipw":
-            train = train[~abstained[train]]
-            expected[held] = _predictions(for_losses, False, spec.seed, x[train], losses[train], x[held])
+    splits = [tuned.Split(shuffled[folds[shuffled] != fold], folds == fold) for fold in np.unique(folds)]
+    if spec.estimator != "plugin":
+        chances = _held_out(for_chances(spec), True, spec.seed, x, abstained.astype(np.float64), splits)
+    if spec.estimator != "ipw":
+        for_losses = "auto" if hasattr(spec.learner, "predict_proba") else spec.learner
+        answered = [tuned.Split(train[~abstained[train]], held) for train, held in splits]
+        expected = _held_out(for_losses, False, spec.seed, x, losses, answered)
     return chances, expected

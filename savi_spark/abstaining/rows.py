@@ -11,14 +11,14 @@ import pyarrow as pa
 from savi_spark.abstaining import learners
 from savi_spark.folding.batch import Batch, RowValues, as_numbers
 from savi_spark.folding.canonical import Canonical
-from savi_spark.folding.columns import nullable, numbers
+from savi_spark.folding.columns import FEATURE, nullable, numbers
 from savi_spark.folding.problems import VALUES, Check, Problems
 from savi_spark.scores._base import missing
 from savi_spark.spec.options import CounterfactualSpec
 from savi_spark.support.arrays import Floats
 
-# Column stems, each followed by a feature's or a model's number.
-FEATURE, CHANCE, EXPECTED, LOSS, TERM, CAPPED = "xf", "xp", "xm", "loss", "term", "capped"
+# Column stems, each followed by a model's number.
+CHANCE, EXPECTED, LOSS, TERM, CAPPED = "xp", "xm", "loss", "term", "capped"
 
 
 @dataclass(frozen=True, eq=False)

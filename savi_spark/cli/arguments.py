@@ -13,6 +13,7 @@ from savi_spark.spec.options import (
     FILES,
     NOT_FOR_CALIBRATION,
     NOT_FOR_COUNTERFACTUAL,
+    CalibrationSpec,
     CounterfactualSpec,
     Spec,
 )
@@ -113,9 +114,9 @@ def parser() -> argparse.ArgumentParser:
         ("compare", "compare forecasters in every group of an archive", "--time T", Spec, ()),
         (
             "calibration",
-            "test that probabilities or quantiles are calibrated",
+            "test that probabilities, quantiles or ensembles are calibrated",
             "--time T",
-            Spec,
+            CalibrationSpec,
             NOT_FOR_CALIBRATION,
         ),
         (

@@ -3,18 +3,21 @@
 from __future__ import annotations
 
 import json
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, field, fields
 from typing import Any
 
 from savi_spark.engines.computing import Folded
 from savi_spark.findings.lookalikes import lookalike_warnings
-from savi_spark.findings.names import Names
+from savi_spark.findings.names import Names, keys_in, kind_of
 from savi_spark.findings.notes import fold_notes
 from savi_spark.findings.rejections import rejection_notes
 from savi_spark.findings.warnings import lag_warnings, value_warnings
 from savi_spark.folding.canonical import Canonical
+from savi_spark.folding.columns import key_names, time_names
 from savi_spark.folding.plan import Plan
+from savi_spark.folding.schemas import PATHS, REJECTED
 from savi_spark.sources.archive import Archive
 from savi_spark.sources.grids.facts import GridFacts
 from savi_spark.sources.periods import Window
@@ -46,10 +49,22 @@ class About:
     baseline: str | None = None
     margin: float | None = None
     grid: GridFacts = field(default_factory=lambda: GridFacts())
+    features: list[str] = field(default_factory=list)  # Those that calibration was tested against.
+
+    @property
+    def exposing_log_e(self) -> float:
+        """From this evidence on a feature is named: Bonferroni's level over the features."""
+        return math.log(len(self.features) / self.alpha)
 
     @property
     def warnings(self) -> list[str]:
         return list(filter(is_warning, self.notes))
+
+    def internal_names(self, table: str) -> dict[str, str]:
+        """Of a table's keys and times."""
+        keys = dict(zip(keys_in(table, self.by), key_names(len(self.by)), strict=True))
+        times = dict(zip(self.time, time_names(len(self.time)), strict=True))
+        return keys | times if table in (PATHS, REJECTED) else keys
 
     @classmethod
     def of(cls, kind: str, canonical: Canonical, names: Names, notes: Sequence[str], **rest: Any) -> About:
@@ -75,13 +90,13 @@ class About:
             notes=[*warnings, *(note for note in notes if not is_warning(note)), *clashes],
             baseline=spec.baseline,
             margin=spec.margin,
+            features=list(spec.tested_features),
             **rest,
         )
 
     @classmethod
     def of_fold(
         cls,
-        kind: str,
         plan: Plan,
         names: Names,
         folded: Folded,
@@ -93,7 +108,7 @@ class About:
         counts, spec = folded.counts, plan.spec
         window = [] if period is None else [Window(spec, plan.canonical.times[0].type).note(period)]
         return cls.of(
-            kind,
+            kind_of(spec),
             plan.canonical,
             names,
             [

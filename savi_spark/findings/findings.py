@@ -22,6 +22,7 @@ from savi_spark.findings.names import (
     ResultTable,
 )
 from savi_spark.folding.columns import cells, key_names
+from savi_spark.folding.schemas import FEATURES
 from savi_spark.sources.grids.facts import Mesh
 
 _SHOWN = {
@@ -130,6 +131,26 @@ class Findings:
         return {
             (row.pop("model_a"), row.pop("model_b")): row for row in self.rows(sums.agg(nw.col(*flags).sum()))
         }
+
+    @cached_property
+    def exposures(self) -> list[dict[str, Any]]:
+        """For each model and exposing feature: its `groups`, of which `like_this` have the `direction`."""
+        if not self.about.features or FEATURES not in self.tables:
+            return []
+        strong = self.tables[FEATURES].frame.filter(nw.col("log_e") >= self.about.exposing_log_e)
+        on = [*self.keys, "model"]
+        named = self.engine.join(strong, self.main.frame.filter(nw.col("discovery")).select(*on), on, "semi")
+        counts = named.group_by("model", "feature", "direction").agg(
+            nw.col("log_e").max(), like_this=nw.len()
+        )
+        commonest: dict[tuple[str, str], dict[str, Any]] = {}
+        for row in sorted(
+            self.rows(counts), key=lambda row: (-row["like_this"], -row["log_e"], row["feature"])
+        ):
+            commonest.setdefault((row["model"], row["feature"]), row | {"groups": 0})["groups"] += row[
+                "like_this"
+            ]
+        return sorted(commonest.values(), key=lambda row: -row["groups"])
 
     def leaders(self, most: int) -> tuple[list[str], list[list[Any]]]:
         """A header and the leaderboard's first rows. Two models need none."""

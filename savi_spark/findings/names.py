@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -10,8 +10,8 @@ import narwhals as nw
 
 from savi_spark.engines.computing import Column, Engine, Frame
 from savi_spark.folding.columns import time_names
-from savi_spark.folding.schemas import PATHS, REJECTED
-from savi_spark.spec.options import Spec
+from savi_spark.folding.schemas import FEATURES, PATHS, REJECTED, RELIABILITY
+from savi_spark.spec.options import CalibrationSpec, Spec
 from savi_spark.stats._classical import ONE_LOOK
 from savi_spark.stats._kernels import PATH_NUMBERS
 
@@ -46,11 +46,18 @@ _COLUMNS = {
         "advantage lower upper p winner capped_a capped_b estimator guarantee looks reason",
     },
 }
+# A key that clashes with a column of these is renamed there alone, so that it keeps its name elsewhere.
+_DETAILS = {FEATURES: "model feature log_e e direction", RELIABILITY: "model bin share stated observed"}
 _TIME_STEMS = {"first_time": "first", "last_time": "last", "first_decided": "decided"}
 
 
+def kind_of(spec: Spec) -> str:
+    """Of a result that is folded."""
+    return CALIBRATION if isinstance(spec, CalibrationSpec) else COMPARISONS
+
+
 def column_names(kind: str, table: str) -> list[str]:
-    return _COLUMNS[kind][table].split()
+    return (_COLUMNS[kind] | _DETAILS)[table].split()
 
 
 @dataclass(frozen=True)
@@ -87,6 +94,13 @@ def unclashed(name: str, taken: set[str]) -> str:
     return name
 
 
+def keys_in(table: str, by: Sequence[str]) -> list[str]:
+    """What a table calls the keys that the main one calls `by`."""
+    own = set(_DETAILS.get(table, "").split())
+    taken = own | {name.lower() for name in by}
+    return [unclashed(name, taken) if name.lower() in own else name for name in by]
+
+
 class Names:
     """The user's keys and times in the results. A name that clashes with one of ours gets a suffix."""
 
@@ -106,9 +120,8 @@ class Names:
     def table(self, name: str, frame: Frame) -> ResultTable:
         spec = self._spec
         keys = {f"k{spec.by.index(key)}": key for key in (spec.family if name == OVERALL else spec.by)}
-        columns = [
-            Column(self.of(key), internal, self._likes.get(internal)) for internal, key in keys.items()
-        ]
+        labels = keys_in(name, [self.of(key) for key in keys.values()])
+        columns = [Column(label, key, self._likes.get(key)) for key, label in zip(keys, labels, strict=True)]
         extra = optional_columns(spec) if name == COMPARISONS else ()
         for public in (*column_names(self._kind, name), *extra):
             if public == "time":
@@ -118,8 +131,13 @@ class Names:
                 columns.append(Column(public, times) if len(times) > 1 else times[0]._replace(name=public))
             else:
                 columns.append(Column(public, public))
-        order = {PATHS: ["pair", "rounds"], REJECTED: time_names(len(spec.time))}.get(name, ["pair"])
-        return ResultTable(frame, columns, [*keys, *order])
+        orders = {
+            PATHS: ["pair", "rounds"],
+            REJECTED: time_names(len(spec.time)),
+            FEATURES: ["pair", "feature"],
+            RELIABILITY: ["pair", "bin"],
+        }
+        return ResultTable(frame, columns, [*keys, *orders.get(name, ["pair"])])
 
     def _times(self, stem: str) -> tuple[Column, ...]:
         names = zip(self._spec.time, time_names(len(self._spec.time), stem), strict=True)

@@ -23,7 +23,7 @@ from savi_spark.findings.names import (
 )
 from savi_spark.findings.outlook import outlook
 from savi_spark.folding.plan import Plan
-from savi_spark.folding.schemas import MODELS, PAIRS, PATHS, REJECTED
+from savi_spark.folding.schemas import MODELS, PAIRS, STATE
 
 _FOR_ONE_MODEL = {
     "model_a": "model",
@@ -95,9 +95,8 @@ def findings_of(engine: Engine, plan: Plan, folded: Folded, names: Names, about:
         CALIBRATION if plan.is_calibration else COMPARISONS: lambda: _main(plan, verdicts()),
         OVERALL: lambda: corrections.average(engine, plan, verdicts()),
     }
-    for name, own in ((MODEL_SETS, MODELS), (PATHS, PATHS), (REJECTED, REJECTED)):
-        if own in folded.tables:
-            frames[name] = partial(folded.tables.__getitem__, own)
+    for name in (name for name in folded.tables if name not in (PAIRS, STATE)):
+        frames[MODEL_SETS if name == MODELS else name] = partial(folded.tables.__getitem__, name)
 
     def table(name: str) -> ResultTable:
         frame = frames[name]()

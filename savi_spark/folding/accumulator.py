@@ -10,14 +10,24 @@ import pyarrow as pa
 
 from savi_spark.folding import rounds
 from savi_spark.folding.batch import Batch, Rejection, RowValues
+from savi_spark.folding.calibration import FIRST_SUMMED, Calibration
 from savi_spark.folding.columns import EARLIEST, ISSUED, SCALE, key_names, numbers, spelled
+from savi_spark.folding.features import terms_of
 from savi_spark.folding.groups import Groups, arrange
 from savi_spark.folding.outcome_changes import count_changes
 from savi_spark.folding.plan import Plan
 from savi_spark.folding.pooled import USED_ROWS, WEIGHT_SUM, PooledBatch, PooledSums
 from savi_spark.folding.problems import DERIVED, STRUCTURE, Check, Problems
 from savi_spark.folding.scales import running_scales
-from savi_spark.folding.states import LARGEST, OUTCOME_CHANGES, GroupStates, check_memory, shapes_for
+from savi_spark.folding.states import (
+    LARGEST,
+    MOMENTS,
+    OUTCOME_CHANGES,
+    SUMMED,
+    GroupStates,
+    check_memory,
+    shapes_for,
+)
 from savi_spark.scores._base import HI, X, missing
 from savi_spark.spec.options import MOST_LAG
 from savi_spark.stats._classical import fold_classical
@@ -222,7 +232,13 @@ class Accumulator:
             references = [
                 np.repeat(own[:, None], plan.canonical.values_needed or 1, axis=1) for own in references
             ]
-        plan.question.fill(given.forecasts + references, given.outcome, given.alternative, values)
+        if isinstance(question := plan.question, Calibration):
+            terms = terms_of(
+                question.features, given.features, given.weights, state[MOMENTS], begins, segments
+            )
+            question.fill_with_terms(given.forecasts, given.outcome, terms, values)
+        else:
+            question.fill(given.forecasts + references, given.outcome, given.alternative, values)
         if (scale := self._scale(batch, rows, given, begins, segments)) is not None:
             values[:, : HI + 1] /= scale
         if batch.issued is not None:
@@ -294,6 +310,8 @@ class Accumulator:
             drop_for_good(
                 state["dropped"], question.pairs, traces, closed, spec.alpha, np.empty(len(spec.models))
             )
+        if self.plan.is_calibration:
+            rounds.sum_channels(values, FIRST_SUMMED, closed, state[SUMMED])
         if spec.classical:
             ranged = np.ascontiguousarray(values[:, : HI + 1])
             fold_classical(question.channels > HI, state["classical"], state["memory"], ranged, closed)

@@ -16,17 +16,20 @@ from savi_spark.folding.canonical import Canonical, forecast_columns
 from savi_spark.folding.columns import (
     ALTERNATIVE,
     EARLIEST,
+    FEATURE,
     ISSUED,
     OUTCOME,
     SCALE,
     WEIGHT,
     WHERE,
+    is_instant,
     is_list,
     is_number,
     numbers,
     ticks,
     whole,
 )
+from savi_spark.folding.features import Feature
 from savi_spark.folding.problems import STRUCTURE, VALUES, Check, Problems
 from savi_spark.scores._base import Fault, outside
 from savi_spark.scores._odds import odds_faults, probabilities_of
@@ -39,6 +42,7 @@ from savi_spark.support.errors import listed
 # The cosine of 90 degrees in single precision is -4e-8.
 _ROUNDED_TO_BELOW_ZERO = 1e-7
 _UNREADABLE = "not a finite number"
+_LARGEST_FEATURE = 1e140  # Its squares are summed.
 _LARGEST = float(np.finfo(np.float64).max)
 
 
@@ -57,6 +61,7 @@ class RowValues(NamedTuple):
     weights: Floats  # 0 or NaN where a row does not count
     alternative: Floats | None
     scale: Floats | None
+    features: list[Floats]
     rejections: list[Rejection]
 
 
@@ -78,6 +83,14 @@ def _indicators(labels: Floats, classes: Sequence[str]) -> tuple[Floats, Fault]:
         ~matches.any(axis=1) & ~is_absent, "has unknown labels", f"not one of {listed(classes)}", remedy
     )
     return np.where((is_absent | unknown.rows)[:, None], np.nan, matches), unknown
+
+
+def _feature_numbers(feature: Feature, column: pa.ChunkedArray) -> NDArray[Any]:
+    if feature.values is not None:
+        return numbers(pc.index_in(column, pa.array(feature.values, column.type)))
+    if is_instant(column.type):
+        return np.where(column.is_null(), np.nan, ticks(column))
+    return numbers(column)
 
 
 class Batch:
@@ -107,6 +120,10 @@ class Batch:
             if name == OUTCOME and canonical.spec.classes
             else numbers(table[name], (self._space, name))
             for name in names
+        }
+        self._others |= {
+            f"{FEATURE}{index}": _feature_numbers(feature, table[f"{FEATURE}{index}"])
+            for index, feature in enumerate(canonical.features)
         }
 
     @property
@@ -288,10 +305,15 @@ class Batch:
                 scale,
                 [Fault(finite(score.column, scale) <= 0, "is not a scale", "0 or less", remedy)],
             )
+        features = [others[f"{FEATURE}{index}"] for index in range(len(self.canonical.features))]
+        for feature, values in zip(self.canonical.features, features, strict=True):
+            if feature.values is None:
+                huge = np.abs(finite(feature.name, values)) > _LARGEST_FEATURE
+                note(feature.name, values, [Fault(huge, "has huge values", "too large", "Rescale it.")])
         if excused.any():
             for values in (*forecasts, outcome, weights):
                 values[excused] = np.nan
-        return RowValues(forecasts, outcome, weights, eta, scale, rejections) if clean else None
+        return RowValues(forecasts, outcome, weights, eta, scale, features, rejections) if clean else None
 
     def _in_units(self, fault: Fault) -> Fault:
         if self.canonical.spec.percent and fault.detail == "outside [0, 1]":

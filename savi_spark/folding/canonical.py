@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import pyarrow as pa
 
 from savi_spark.folding.columns import is_list, key_names, time_names
+from savi_spark.folding.features import Feature
 from savi_spark.scores import ProbabilityScore, Score, by_name
 from savi_spark.scores._quantiles import PinballSum
 from savi_spark.scores._relative import ScaledAbsolute
@@ -24,19 +25,30 @@ class Canonical:
     score: Score
     # The rounds that each value of the lag column stands for, where a grid has counted them.
     lags: Mapping[float, int] | None = None
+    features: tuple[Feature, ...] = ()
 
     @classmethod
     def of(
-        cls, spec: Spec, schema: pa.Schema, list_length: int | None, lags: Mapping[float, int] | None = None
+        cls,
+        spec: Spec,
+        schema: pa.Schema,
+        list_length: int | None,
+        lags: Mapping[float, int] | None = None,
+        feature_values: Mapping[str, Sequence[str]] | None = None,
     ) -> Canonical:
-        """`list_length` is that of the first forecast, if it is a list column."""
+        """`list_length` is that of the first forecast, if it is a list column.
+
+        `feature_values` has those of each feature that is text.
+        """
         first = forecast_columns(schema, 0)
         several = len(first) > 1 or is_list(schema.field(first[0]).type)
         classes = None
         if (several and spec.threshold is None) or (spec.may_hold_labels and len(spec.classes) > 2):
             classes = len(spec.classes) or list_length or max(len(first), 2)
         score = spec.score if isinstance(spec.score, Score) else by_name(spec.score or "brier", classes)
-        canonical = cls(spec.without_sources(), schema, score, lags)
+        texts = {name: tuple(values) for name, values in (feature_values or {}).items()}
+        features = tuple(Feature(name, texts.get(name)) for name in spec.tested_features)
+        canonical = cls(spec.without_sources(), schema, score, lags, features)
         canonical._check()
         return canonical
 

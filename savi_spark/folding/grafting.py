@@ -12,7 +12,7 @@ from savi_spark.folding import rounds
 from savi_spark.folding.columns import ticks, whole
 from savi_spark.folding.plan import Plan
 from savi_spark.folding.resuming import check_whole, checksum
-from savi_spark.folding.states import LARGEST, GroupStates, shapes_for
+from savi_spark.folding.states import LARGEST, SUMMED, GroupStates, shapes_for
 from savi_spark.support.arrays import Ints
 
 # Beside a stored row: the state that the group's rows give from the new models' start to its checkpoint.
@@ -68,7 +68,7 @@ class Grafting:
         new["absent"][...] += (old["clock"][:, rounds.ROWS] - new["clock"][:, rounds.ROWS])[:, None]
         pairs = _places(_pair_names(self.old), _pair_names(self.new))
         inputs = _places(self.old.spec.inputs, self.new.spec.inputs)
-        places = dict.fromkeys((*self.new.question.kernel.shapes(1), "tally", "marks"), pairs)
+        places = dict.fromkeys((*self.new.question.kernel.shapes(1), "tally", "marks", SUMMED), pairs)
         places |= {"absent": inputs, LARGEST: inputs[: old[LARGEST].shape[1]]}
         for name, array in old.arrays.items():
             new[name][:, places.get(name, slice(None))] = array

@@ -8,12 +8,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from savi_spark.folding import questions
+from savi_spark.folding.calibration import Calibration
 from savi_spark.folding.canonical import Canonical
-from savi_spark.scores import Dominance, ProbabilityScore, Winkler
+from savi_spark.scores import Dominance, Winkler
 from savi_spark.scores._base import Score
 from savi_spark.scores._quantiles import PinballSum
-from savi_spark.scores._relative import ScaledAbsolute
-from savi_spark.spec.options import Spec
+from savi_spark.spec.options import CalibrationSpec, Spec
 from savi_spark.stats._average_kernels import AverageKernel, kernel_for
 from savi_spark.stats._forecasters import Reference
 from savi_spark.stats._kernels import BettingKernel
@@ -44,7 +44,13 @@ class Plan:
     takes_pooled_rows: bool = False
 
     @classmethod
-    def comparing(cls, canonical: Canonical) -> Plan:
+    def of(cls, canonical: Canonical) -> Plan:
+        if isinstance(canonical.spec, CalibrationSpec):
+            return cls(canonical, Calibration.of(canonical))
+        return cls._comparing(canonical)
+
+    @classmethod
+    def _comparing(cls, canonical: Canonical) -> Plan:
         spec = canonical.spec
         if len(spec.models) < 2:
             raise InputError(
@@ -65,31 +71,13 @@ class Plan:
             references,
         )
 
-    @classmethod
-    def calibrating(cls, canonical: Canonical) -> Plan:
-        score = canonical.score
-        has_levels = (
-            isinstance(score, PinballSum) and len(score._levels) and not isinstance(score, ScaledAbsolute)
-        )
-        if not (isinstance(score, ProbabilityScore) or (isinstance(score, PinballSum) and has_levels)):
-            raise InputError(
-                "Calibration is tested for probabilities and quantiles. Say which quantiles with --score "
-                "pinball:LEVEL, interval:COVERAGE or wis:LEVELS; for an ensemble, pass --threshold."
-            )
-        bets, models = questions.Calibration.bets(score), np.arange(len(canonical.spec.models))
-        kernel = BettingKernel(canonical.spec.alpha, 1, bets, learn=True)
-        return cls(
-            canonical,
-            questions.Calibration(score, kernel, np.column_stack([models, models]), 3 + bets, "betting"),
-        )
-
     @property
     def spec(self) -> Spec:
         return self.canonical.spec
 
     @property
     def is_calibration(self) -> bool:
-        return isinstance(self.question, questions.Calibration)
+        return isinstance(self.question, Calibration)
 
     @property
     def sides(self) -> tuple[str, ...]:

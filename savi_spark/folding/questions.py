@@ -11,14 +11,12 @@ import numpy as np
 from savi_spark.folding.problems import DERIVED, Check
 from savi_spark.scores import ProbabilityScore, Score
 from savi_spark.scores._base import HI, LO, LOSS_A, LOSS_B, X, missing, outside
-from savi_spark.scores._quantiles import PinballSum
 from savi_spark.stats import grow_payoff
 from savi_spark.stats._kernels import Kernel
 from savi_spark.stats._rule import Rule
 from savi_spark.support.arrays import Bools, Floats, Ints
 
 _SLACK = 1e-9
-_PROBABILITY_BINS = 5
 
 
 @dataclass(frozen=True, eq=False)
@@ -108,40 +106,3 @@ class GrowthBets(Differences):
                 for chance in [weight * own + (1 - weight) * other for weight in self.weights] or [eta]:
                     assert chance is not None
                     next(bets)[:] = grow_payoff(own, other, y, kappa, chance)
-
-
-@dataclass(frozen=True, eq=False)
-class Calibration(Question):
-    """Gains z >= -1 whose mean is at most 0 under calibration.
-
-    The first channels are the bias, the stated probability and the observed frequency.
-    """
-
-    @staticmethod
-    def bets(score: Score) -> int:
-        if isinstance(score, PinballSum):
-            return 2 * len(score._levels)
-        assert isinstance(score, ProbabilityScore)
-        return 2 * (2 + _PROBABILITY_BINS) * (score.classes or 1)
-
-    def fill(self, forecasts: Sequence[Floats], y: Floats, eta: Floats | None, out: Floats) -> None:
-        for forecast, channels in zip(forecasts, out, strict=True):
-            points = forecast.reshape(len(y), -1).T
-            if isinstance(self.score, PinballSum):
-                # A quantile is right if P(y < q) <= level <= P(y <= q), which allows for ties.
-                levels = self.score._levels[:, None]
-                gains = np.concatenate([(y < points) - levels, levels - (y <= points)])
-                stated, observed = levels.mean(), ((y < points) * 0.5 + (y <= points) * 0.5).mean(axis=0)
-            else:
-                hits = y == (np.arange(len(points))[:, None] if self.score.vector else np.ones((1, 1)))
-                bins = np.minimum(np.floor(points * _PROBABILITY_BINS), _PROBABILITY_BINS - 1)
-                slants = [np.ones(1), 2 * points - 1, *(bins == index for index in range(_PROBABILITY_BINS))]
-                gains = np.concatenate(
-                    [sign * slant * (hits - points) for slant in slants for sign in (1, -1)]
-                )
-                likeliest = points.argmax(axis=0), np.arange(len(y))
-                stated, observed = points[likeliest], hits[likeliest]
-            channels[LOSS_A], channels[LOSS_B], channels[LOSS_B + 1 :] = stated, observed, gains
-            channels[X] = np.where(
-                missing(forecast) | np.isnan(y), np.nan, channels[LOSS_A] - channels[LOSS_B]
-            )

@@ -159,6 +159,19 @@ def tally(
 
 
 @jit
+def sum_channels(values: Floats, first: int, rounds: Segments, sums: Floats) -> None:
+    """Add the usable rounds' channels, from `first` on, to each group's and pair's `sums`."""
+    for k in range(len(rounds.slots)):
+        for pair in range(len(values)):
+            for channel in range(sums.shape[2]):
+                total = sums[rounds.slots[k], pair, channel]
+                for i in range(rounds.starts[k], rounds.stops[k]):
+                    if not math.isnan(values[pair, X, i]):
+                        total += values[pair, first + channel, i]
+                sums[rounds.slots[k], pair, channel] = total
+
+
+@jit
 def recent_length(lag: int) -> int:
     return 2 * lag + 64
 

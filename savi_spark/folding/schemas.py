@@ -7,6 +7,7 @@ from typing import NamedTuple
 import pyarrow as pa
 
 from savi_spark.folding import rounds
+from savi_spark.folding.calibration import Diagram
 from savi_spark.folding.columns import time_names
 from savi_spark.folding.plan import Plan
 from savi_spark.folding.resuming import state_schema
@@ -14,6 +15,7 @@ from savi_spark.stats._classical import ONE_LOOK
 from savi_spark.stats._kernels import PATH_NUMBERS
 
 PAIRS, MODELS, PATHS, STATE, REJECTED = "pairs", "models", "paths", "state", "rejected"
+FEATURES, RELIABILITY = "calibration_features", "reliability"
 MARKED = {"first": rounds.FIRST, "last": rounds.LAST, "decided": rounds.FIRST_DECIDED}
 
 
@@ -65,8 +67,17 @@ def schemas(plan: Plan) -> dict[str, pa.Schema]:
             *typed(pa.float64(), *more, *(ONE_LOOK if spec.classical else ())),
         ]
     }
-    if not plan.is_calibration:
-        tables[MODELS] = [*keys, ("pair", pa.int64()), ("model", pa.large_string()), ("in_set", pa.bool_())]
+    by_model = [*keys, ("pair", pa.int64()), ("model", pa.large_string())]
+    if plan.is_calibration:
+        tables[RELIABILITY] = [*by_model, ("bin", pa.int64()), *typed(pa.float64(), *Diagram._fields)]
+    else:
+        tables[MODELS] = [*by_model, ("in_set", pa.bool_())]
+    if spec.tested_features:
+        tables[FEATURES] = [
+            *by_model,
+            *typed(pa.large_string(), "feature", "direction"),
+            *typed(pa.float64(), "log_e", "e"),
+        ]
     if spec.paths:
         tables[PATHS] = [*keys, *counts, *times, *numbers]
     if spec.skips_bad_rows:

@@ -10,7 +10,9 @@ import pyarrow as pa
 from numpy.typing import NDArray
 
 from savi_spark.folding import rounds
+from savi_spark.folding.calibration import Calibration
 from savi_spark.folding.columns import SCALE
+from savi_spark.folding.features import Moments
 from savi_spark.folding.outcome_changes import OutcomeChanges
 from savi_spark.folding.plan import Plan
 from savi_spark.folding.scales import scale_width
@@ -21,6 +23,7 @@ from savi_spark.support.errors import DamagedStateError, InputError, counted
 from savi_spark.support.memory import memory_limit
 
 _BYTES_A_RESULT = 250
+SUMMED, MOMENTS = "summed", "moments"
 _INTEGERS = ("clock", "marks", "recent", "absent")
 # Format 1 ends before these arrays. Its states are read with zeros there, and count from then on.
 OUTCOME_CHANGES, LARGEST = _SINCE_FORMAT_2 = "outcome_changes", "largest_forecast"
@@ -41,6 +44,9 @@ def shapes_for(plan: Plan, room: int) -> Shapes:
     if spec.classical:
         shapes["classical"] = (pairs, _classical.ClassicalState.width)
         shapes["memory"] = (pairs, _classical.memory_length(room), _classical.Lagged.width)
+    if isinstance(plan.question, Calibration):
+        shapes[SUMMED] = (pairs, plan.question.summed)
+        shapes[MOMENTS] = (len(plan.question.features), Moments.width)
     if spec.issued:
         shapes["recent"] = (1 + rounds.recent_length(room),)
     if scaled := plan.canonical.running_scale:

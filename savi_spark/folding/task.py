@@ -13,6 +13,7 @@ import pyarrow as pa
 
 from savi_spark.folding import rounds
 from savi_spark.folding.accumulator import Accumulator, PathRounds
+from savi_spark.folding.calibration import Calibration
 from savi_spark.folding.columns import from_ticks, nullable, time_names
 from savi_spark.folding.counts import Counts
 from savi_spark.folding.outcome_changes import OutcomeChanges
@@ -20,21 +21,24 @@ from savi_spark.folding.plan import Plan
 from savi_spark.folding.resuming import ResumingAccumulator
 from savi_spark.folding.schemas import (
     BETTER,
+    FEATURES,
     MARKED,
     MODELS,
     NO_WORSE,
     PAIRS,
     PATHS,
     REJECTED,
+    RELIABILITY,
     STATE,
     ClaimKind,
     schemas,
 )
-from savi_spark.folding.states import LARGEST, OUTCOME_CHANGES
+from savi_spark.folding.states import LARGEST, OUTCOME_CHANGES, SUMMED
 from savi_spark.stats._average import MarginState
 from savi_spark.stats._classical import classical_report
+from savi_spark.stats._feature_bets import FeatureKernel
 from savi_spark.stats._kernels import Numbers
-from savi_spark.stats._merging import calibrate_log_p
+from savi_spark.stats._merging import calibrate_log_p, capped_exp
 from savi_spark.stats._model_sets import beaten_on_average
 from savi_spark.stats._state import TRACE_ROUNDS, TRACE_TOTAL, FoldState
 from savi_spark.support.arrays import Bools, Floats, Ints
@@ -81,7 +85,7 @@ class FoldTask:
     def _table(self, name: str, groups: Ints, columns: dict[str, Any]) -> tuple[str, pa.Table]:
         schema, columns = self.schemas[name], columns | self.accumulator.groups.keys(groups)
         models, pairs = pa.array(self.plan.spec.models, pa.large_string()), columns["pair"]
-        if name == MODELS:
+        if "model" in schema.names:
             columns["model"] = models.take(pairs)
         else:
             columns["model_a"], columns["model_b"] = (
@@ -156,6 +160,10 @@ class FoldTask:
             yield name, ends.filter(unlisted)
         if MODELS in self.schemas:
             yield self._model_sets(groups, present, columns["log_e_a"], columns["log_e_b"])
+        if isinstance(question := self.plan.question, Calibration):
+            yield self._reliability(question, own, pairs, count)
+            if question.features:
+                yield self._by_feature(question, own, pairs)
         if isinstance(accumulator, ResumingAccumulator):
             yield from ((STATE, table) for table in accumulator.stored(groups))
             self._counts.moved_ends += accumulator.earliest_moved_end(groups)
@@ -185,6 +193,29 @@ class FoldTask:
         compared = [present[:, (pairs == model).any(axis=1)].any(axis=1) for model in range(len(spec.models))]
         row, models = np.nonzero(np.column_stack(compared))
         return self._table(MODELS, groups[row], {"pair": models, "in_set": ~dropped[row, models]})
+
+    def _reliability(
+        self, question: Calibration, groups: Ints, pairs: Ints, count: Floats
+    ) -> tuple[str, pa.Table]:
+        diagram = question.diagrams(self.accumulator.state[SUMMED][groups, pairs], count)
+        row, bins = np.nonzero(~np.isnan(diagram.observed))
+        columns = {name: values[row, bins] for name, values in diagram._asdict().items()}
+        return self._table(RELIABILITY, groups[row], columns | {"pair": pairs[row], "bin": bins + 1})
+
+    def _by_feature(self, question: Calibration, groups: Ints, pairs: Ints) -> tuple[str, pa.Table]:
+        accumulator, features = self.accumulator, question.features
+        assert isinstance(question.kernel, FeatureKernel)
+        evidence = question.kernel.evidence(accumulator.state.arrays, groups, pairs, accumulator.lags[groups])
+        row, feature = np.indices(evidence.log_e.shape).reshape(2, -1)
+        log_e = evidence.log_e.ravel()
+        columns = {
+            "pair": pairs[row],
+            "feature": pa.array([own.name for own in features], pa.large_string()).take(feature),
+            "direction": question.directions(accumulator.state[SUMMED][groups, pairs], evidence),
+            "log_e": log_e,
+            "e": capped_exp(log_e),
+        }
+        return self._table(FEATURES, groups[row], columns)
 
     def _count(self, groups: Ints, present: Bools) -> None:
         state, counts = self.accumulator.state, self._counts

@@ -8,15 +8,18 @@ import uuid
 from collections.abc import Iterator
 from contextlib import suppress
 from functools import cache
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jinja2
 
 from savi_spark.findings.findings import Findings
-from savi_spark.findings.names import CALIBRATION, COMPARISONS
+from savi_spark.findings.names import CALIBRATION, COUNTERFACTUAL
 from savi_spark.report import wording
 from savi_spark.support.errors import InputError, is_warning
 from savi_spark.support.failures import explained
+
+if TYPE_CHECKING:
+    from savi_spark.report.style import Picture
 
 _MARK = b'<meta name="generator" content="savi-spark">'
 _PAIRS_DRAWN, _ROWS_LISTED, _ROWS_IN_NOTEBOOK = 3, 60, 8
@@ -27,6 +30,10 @@ _CAPTIONS = {
     "scorecard": "Above 0 favours the first model. The colour shows the size, and a mark a discovery.",
     "paths": "The band holds the true average advantage at all times at once. Evidence can also fall.",
     "matrix": "Discoveries only, after correcting for every comparison.",
+    "reliability": "A calibrated forecast stays near the dashed line. This describes the record, and is no "
+    "test: errors that cancel do not show.",
+    "features": "A feature exposes a model beyond the dashed line. Over several groups the e-value is their "
+    "mean, and the direction that of the strongest.",
 }
 
 
@@ -41,9 +48,35 @@ def _templates() -> jinja2.Environment:
     )
 
 
-def _pictures(findings: Findings) -> Iterator[dict[str, str]]:
-    if findings.about.kind != COMPARISONS or not findings.size:
-        return
+def _embedded(figure: Picture, kind: str) -> dict[str, str]:
+    return {
+        "data": base64.b64encode(figure._repr_png_()).decode(),
+        "title": figure.get_suptitle().replace(r"\$", "$"),
+        "caption": _CAPTIONS[kind],
+    }
+
+
+def _pictures(findings: Findings) -> list[dict[str, str]]:
+    if findings.about.kind == COUNTERFACTUAL or not findings.size:
+        return []
+    return list((_of_calibration if findings.about.kind == CALIBRATION else _of_comparisons)(findings))
+
+
+def _of_calibration(findings: Findings) -> Iterator[dict[str, str]]:
+    """Groups can err in opposite ways, so the one with the strongest evidence is drawn too."""
+    from savi_spark.report import calibration
+
+    drawn: list[tuple[str, str | None, dict[str, Any]]] = [("reliability", None, {}), ("features", None, {})]
+    (strongest,) = findings.rows(findings.strongest(findings.main.frame, 1))
+    if findings.about.groups > 1 and strongest["discovery"]:
+        group = {name: strongest[key] for key, name in findings.keys.items()}
+        drawn.append(("reliability", strongest["model"], group))
+    for kind, model, group in drawn:
+        with suppress(InputError):  # The result lacks its table.
+            yield _embedded(calibration.draw(findings, kind, model, group), kind)
+
+
+def _of_comparisons(findings: Findings) -> Iterator[dict[str, str]]:
     from savi_spark.report import plots
     from savi_spark.report.views import View
 
@@ -63,13 +96,7 @@ def _pictures(findings: Findings) -> Iterator[dict[str, str]]:
             drawn = [field for view in drawn for field in view.fields(_VARIABLES_DRAWN)][:_MOST_MAPS]
         for view in drawn:
             with suppress(InputError):  # Nothing to draw, as where every latitude is null.
-                figure = plots.KINDS[kind](view)
-                data = base64.b64encode(figure._repr_png_()).decode()
-                yield {
-                    "data": data,
-                    "title": figure.get_suptitle().replace(r"\$", "$"),
-                    "caption": _CAPTIONS[kind],
-                }
+                yield _embedded(plots.KINDS[kind](view), kind)
 
 
 def _verdict_first(header: list[str], rows: list[list[Any]]) -> tuple[list[str], list[list[Any]]]:
@@ -116,7 +143,7 @@ def write(findings: Findings, path: str | os.PathLike[str]) -> None:
             if findings.about.kind == CALIBRATION
             else "Which forecaster is better?"
         )
-        contents = _contents(findings, _ROWS_LISTED) | {"title": title, "pictures": list(_pictures(findings))}
+        contents = _contents(findings, _ROWS_LISTED) | {"title": title, "pictures": _pictures(findings)}
         html = _templates().get_template("report.html").render(contents)
         os.makedirs(os.path.dirname(os.path.abspath(path)), exist_ok=True)
         partial = f"{os.fspath(path)}.{uuid.uuid4().hex}.partial"

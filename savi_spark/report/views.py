@@ -24,6 +24,23 @@ _RAISED = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 _SQUARED, _IN_UNITS = ("squared", "mse", "rmse"), ("absolute", "pinball", "interval", "wis", "crps")
 
 
+def fixed_keys(findings: Findings, group: Mapping[str, Any]) -> dict[str, Any]:
+    """Under their internal names."""
+    internal = {name: key for key, name in findings.keys.items()}
+    for name in group:
+        if name not in internal:
+            raise InputError(f"The result is not grouped by {name!r}. {nearest(name, internal)}")
+    return {internal[name]: value for name, value in group.items()}
+
+
+def where_equal(frame: Frame, wanted: Mapping[str, Any]) -> Frame:
+    types = frame.collect_schema()
+    for name, value in wanted.items():
+        literal = nw.lit(value).cast(nw.Float32) if types[name] == nw.Float32 else nw.lit(value)
+        frame = frame.filter(nw.col(name).is_null() if value is None else nw.col(name) == literal)
+    return frame
+
+
 @dataclass(frozen=True, eq=False)
 class View:
     """The comparisons of one pair, within the groups that `fixed` leaves. Positive favours `pair[0]`."""
@@ -40,22 +57,14 @@ class View:
             raise InputError(
                 f"The result has no pair {pair}. It has: {listed(' vs '.join(own) for own in pairs)}."
             )
-        internal = {name: key for key, name in findings.keys.items()}
-        for name in group:
-            if name not in internal:
-                raise InputError(f"The result is not grouped by {name!r}. {nearest(name, internal)}")
-        return cls(findings, chosen[0], {internal[name]: value for name, value in group.items()})
+        return cls(findings, chosen[0], fixed_keys(findings, group))
 
     def collect(self, frame: Frame) -> pl.DataFrame:
         return pl.DataFrame(self.findings.engine.collect(frame))
 
     def within(self, frame: Frame, *, of_pair: bool = True) -> Frame:
         wanted = self.fixed | (dict(zip(("model_a", "model_b"), self.pair, strict=True)) if of_pair else {})
-        types = frame.collect_schema()
-        for name, value in wanted.items():
-            literal = nw.lit(value).cast(nw.Float32) if types[name] == nw.Float32 else nw.lit(value)
-            frame = frame.filter(nw.col(name).is_null() if value is None else nw.col(name) == literal)
-        return frame
+        return where_equal(frame, wanted)
 
     def signed(self, *, of_pair: bool = True) -> Frame:
         def sign(name: str) -> nw.Expr:

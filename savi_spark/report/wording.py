@@ -13,6 +13,7 @@ from savi_spark.support.errors import counted, listed, span
 
 MOST_LINES = 10
 TABLE_ROWS = 20
+_FEATURES_NAMED = 3
 
 
 def _claim(about: About) -> str:
@@ -48,6 +49,24 @@ def _line(about: About, total: Mapping[str, Any]) -> str:
     rest = groups - most - fewest - unestimated
     split = f"in {most:,} of {among}, {other} in {fewest:,}; {rest:,} undecided"
     return f"{a} vs {b}: {leader} {_claim(about)} {split}.{unknown}"
+
+
+def _feature_lines(findings: Findings, total: Mapping[str, Any]) -> list[str]:
+    about = findings.about
+    if not (about.features and total["discoveries"]):
+        return []
+    model = spelled(total["model"])
+    own = [row for row in findings.exposures if row["model"] == total["model"]]
+    lines = [
+        f"  {spelled(row['feature'])} exposes {model}"
+        + f" in {counted(row['groups'], 'group')}" * bool(about.by)
+        + (": " if row["like_this"] == row["groups"] else f", in {row['like_this']:,} like this: ")
+        + f"{spelled(row['direction'], 200)}."
+        for row in own[:_FEATURES_NAMED]
+    ]
+    if more := [spelled(row["feature"]) for row in own[_FEATURES_NAMED:]]:
+        lines.append(f"  Others that expose {model}: {listed(more)}.")
+    return lines or [f"  No single feature exposes {model}."]
 
 
 def _skill_line(findings: Findings) -> list[str]:
@@ -103,7 +122,11 @@ def verdict(findings: Findings) -> list[str]:
     if about.kind == COMPARISONS and not about.by and len(totals) > len(about.models):
         lines = _league(findings)
     else:
-        lines = [_line(about, total) for total in findings.leading_pairs(MOST_LINES)]
+        lines = [
+            line
+            for total in findings.leading_pairs(MOST_LINES)
+            for line in (_line(about, total), *_feature_lines(findings, total))
+        ]
         if len(totals) > MOST_LINES:
             lines.append(f"... and {len(totals) - MOST_LINES:,} more in the tables.")
     lines += _skill_line(findings)

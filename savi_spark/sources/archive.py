@@ -15,6 +15,7 @@ from savi_spark.folding.batch import as_numbers
 from savi_spark.folding.canonical import Canonical
 from savi_spark.folding.columns import (
     ALTERNATIVE,
+    FEATURE,
     ISSUED,
     OUTCOME,
     SCALE,
@@ -132,6 +133,8 @@ class Archive:
         )
         for outcome in outcomes if expressions.steps else ():
             self.notes += [note for note in expressions.uses_of(outcome) if note not in self.notes]
+        if part == 0 and spec.score_name == "crps":
+            expressions.refuse_features_of_members()
         return expressions
 
     def _open_tables(self, table: SourceTable, spec: Spec) -> Spec:
@@ -197,6 +200,7 @@ class Archive:
         for key, (name, role) in optional.items():
             if isinstance(name, str):
                 (theirs if name in self._with_outcomes else main)[key] = Want(name, role)
+        main |= {f"{FEATURE}{i}": Want(name, Role.FEATURE) for i, name in enumerate(spec.tested_features)}
         for spreader in self._spreaders:
             del main[self._key_of(spreader.key)]
             main |= spreader.wants
@@ -222,6 +226,8 @@ class Archive:
             typed = replace(typed, frame=within_limits(self.engine, typed.frame, self.spec))
         if MODEL in self.wants[part]:
             typed = replace(typed, frame=typed.frame.with_columns(nw.col(MODEL).cast(nw.String)))
+        if part == 0 and self.spec.tested_features:
+            typed = replace(typed, frame=_with_flags_as_text(typed.frame))
         for spreader in self._spreaders if part == 0 else ():
             frame = spreader.spread(
                 self.engine, typed.frame, self._key_of(spreader.key), is_whole=memory is None
@@ -285,7 +291,7 @@ class Archive:
         return Assembled(self.canonical(spec, schema, contents), frame, contents, parts)
 
     def canonical(self, spec: Spec, schema: pa.Schema, contents: Contents) -> Canonical:
-        return Canonical.of(spec, schema, contents.list_length, self._lags)
+        return Canonical.of(spec, schema, contents.list_length, self._lags, contents.feature_values)
 
     @property
     def join_labels(self) -> dict[str, str]:
@@ -299,6 +305,13 @@ class Archive:
                 f"{self.spec.issued!r} and {self.spec.time[0]!r} cannot be compared: one holds dates and the "
                 "other numbers. Give both as dates, or both as numbers."
             )
+
+
+def _with_flags_as_text(frame: Frame) -> Frame:
+    """A feature that is true or false has two values, and no size."""
+    types = frame.collect_schema()
+    flags = [name for name in types if name.startswith(FEATURE) and types[name] == nw.Boolean]
+    return frame.with_columns(nw.col(flags).cast(nw.String)) if flags else frame
 
 
 def _scale_column(spec: Spec) -> str | None:

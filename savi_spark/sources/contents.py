@@ -1,4 +1,4 @@
-"""What a source must tell where the options do not: its models, and its levels or classes."""
+"""What a source must tell where the options do not: its models, levels, classes and features' values."""
 
 from __future__ import annotations
 
@@ -10,25 +10,28 @@ import narwhals as nw
 
 from savi_spark.engines.computing import Engine, Frame
 from savi_spark.folding.batch import as_numbers
-from savi_spark.folding.columns import is_list, key_names
+from savi_spark.folding.columns import FEATURE, is_list, is_text, key_names, spelled
+from savi_spark.folding.features import MOST_FEATURE_VALUES
 from savi_spark.scores import Score, by_name
 from savi_spark.scores._quantiles import PinballSum
 from savi_spark.sources.reader import Want
 from savi_spark.sources.reshaping import LEVEL_DIGITS, MEMBER, MODEL, VALUE
 from savi_spark.spec.kinds import MOST_VALUES, Forecast
-from savi_spark.spec.options import MOST_MODELS, Spec
+from savi_spark.spec.options import MOST_MODELS, CalibrationSpec, Spec
 from savi_spark.support.errors import InputError, listed, nearest
 
 
 @dataclass(frozen=True)
 class Contents:
-    """What a long table holds, or how long a list column is, where the options do not say."""
+    """What the source holds, where the options do not say."""
 
     models: list[str] | None = None
     members: list[Any] | None = None
     list_length: int | None = None
     # Quantile levels that are not scored, because some model or group lacks them.
     unshared: list[float] | None = None
+    # For each feature that is text.
+    feature_values: dict[str, list[str]] | None = None
 
 
 class Survey:
@@ -48,9 +51,10 @@ class Survey:
         self.notes: list[str] = []
 
     def can_await(self, absent: Sequence[str]) -> bool:
-        """Only if there is a comparison without them."""
+        """Only if there is a result without them."""
         spec = self._spec
-        can = self._awaits and len(spec.models) - len(absent) >= 2 and spec.baseline not in absent
+        least = 1 if isinstance(spec, CalibrationSpec) else 2
+        can = self._awaits and len(spec.models) - len(absent) >= least and spec.baseline not in absent
         self.awaited.update(absent if can else ())
         return can
 
@@ -69,7 +73,24 @@ class Survey:
             )
         return sorted(values)
 
+    def feature_values(self, frame: Frame) -> dict[str, list[str]] | None:
+        schema, found = self._engine.schema(frame), {}
+        for index, name in enumerate(self._spec.tested_features):
+            if is_text(schema.field(column := f"{FEATURE}{index}").type):
+                distinct = frame.select(column).drop_nulls().unique().head(MOST_FEATURE_VALUES + 1)
+                found[name] = sorted(self._engine.collect(distinct)[column].to_pylist())
+                if len(found[name]) > MOST_FEATURE_VALUES:
+                    raise InputError(
+                        f"The feature {name!r} is text with over {MOST_FEATURE_VALUES} different values, "
+                        f"such as {listed(map(spelled, found[name]), 3)}. Merge some with --derive, or move "
+                        "it to --by."
+                    )
+        return found or None
+
     def of(self, frame: Frame) -> Contents:
+        return replace(self.of_forecasts(frame), feature_values=self.feature_values(frame))
+
+    def of_forecasts(self, frame: Frame) -> Contents:
         spec = self._spec
         column = "f0_0" if spec.model is None else VALUE
         kind, contents = self._engine.schema(frame).field(column).type, Contents()

@@ -140,21 +140,42 @@ class Expressions:
     def uses_of(self, outcome: str) -> Iterator[str]:
         """Warnings where rows are chosen by a part of what makes the outcome. Raises if by all of it."""
         spec, behind = self._spec, set(self.sources_of([outcome]))
-        for name in filter(None, (_FILTER, *spec.groupers, spec.where, spec.weight)):
+        for name in filter(None, (_FILTER, *spec.groupers, spec.where, spec.weight, *spec.tested_features)):
             what, shared = (
                 "--filter" if name == _FILTER else repr(name),
                 behind & set(self.sources_of([name])),
             )
             if outcome in self._takes.get(name, ()) or (shared and shared == behind):
+                if name in spec.tested_features:
+                    raise InputError(
+                        f"The feature {name!r} depends on the outcome {outcome!r}, so it would expose any "
+                        "forecaster. Use columns that are known when the forecast is made."
+                    )
                 raise InputError(
                     f"{what} depends on the outcome {outcome!r}, and choosing rows by that would make a "
                     "wrong model win. Use columns that are known when the forecast is made. Rows without "
                     "an outcome are skipped anyway."
                 )
             if shared:
+                harm = (
+                    "any forecaster can be exposed"
+                    if name in spec.tested_features
+                    else "a wrong model can win"
+                )
                 yield (
                     f"{WARNING} {what} uses {min(shared)!r}, from which {outcome!r} is derived. Unless that "
-                    "is known when the forecast is made, a wrong model can win."
+                    f"is known when the forecast is made, {harm}."
+                )
+
+    def refuse_features_of_members(self) -> None:
+        """Given its members, the rank of a perfect ensemble is not uniform (Siegert et al. 2012)."""
+        spec = self._spec
+        columns = [spec.value] if spec.value else [own for model in spec.inputs for own in model.columns]
+        for name in spec.tested_features:
+            if shared := set(self.sources_of([name])) & set(self.sources_of(columns)):
+                raise InputError(
+                    f"The feature {name!r} comes from {min(shared)!r}, a member of an ensemble that is being "
+                    "tested, and would expose even a perfect one. Use a forecast from outside the ensemble."
                 )
 
     def guide_to(self, name: str, schema: pa.Schema) -> str | None:

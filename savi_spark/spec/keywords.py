@@ -95,6 +95,7 @@ class CalibrationKeywords(_CommonKeywords, total=False):
     correction: Literal["fdr", "fwer", "none"] | None
     family: Sequence[str] | None
     lasting: bool | None
+    features: Sequence[str] | None
 
 
 class CounterfactualKeywords(_CommonKeywords, total=False):
@@ -117,4 +118,6 @@ class JobKeywords(CompareKeywords, total=False):
     output: str | PathLike[str] | None
     settle: int | None
     trust_settled: bool | None
+    features: Sequence[str] | None
     compare: Mapping[str, Mapping[str, Any]] | None
+    calibration: Mapping[str, Mapping[str, Any]] | None

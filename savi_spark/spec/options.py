@@ -229,6 +229,11 @@ class Spec:
         return (*self.by, *(self.each.columns if self.each else ()))
 
     @property
+    def tested_features(self) -> tuple[str, ...]:
+        """Those that calibration is tested against."""
+        return ()
+
+    @property
     def may_hold_labels(self) -> bool:
         """Whether a forecast may be a class itself, in place of the classes' probabilities."""
         return self.score_name == "zero_one" and bool(self.classes) and not (self.percent or self.odds)
@@ -326,6 +331,25 @@ def _read(key: str, read: Callable[[Any], Any] | tuple[str, ...], value: Any) ->
 
 
 @dataclass(frozen=True)
+class CalibrationSpec(Spec):
+    features: tuple[str, ...] = option(
+        COLUMNS, kind.names, "columns, known when the forecast was made, that its errors may follow", ()
+    )
+
+    @property
+    def tested_features(self) -> tuple[str, ...]:
+        return self.features
+
+    def check(self, *, needs_time: bool = True) -> None:
+        super().check(needs_time=needs_time)
+        if self.outcome in self.features:
+            raise InputError(
+                f"The outcome {self.outcome!r} cannot be a feature: it would expose any forecaster. Use "
+                "columns that are known when the forecast is made."
+            )
+
+
+@dataclass(frozen=True)
 class CounterfactualSpec(Spec):
     features: tuple[str, ...] = option(
         ABSTAINING, kind.names, "columns that explain abstentions and losses", ()
@@ -334,7 +358,10 @@ class CounterfactualSpec(Spec):
         ABSTAINING, ("doubly_robust", "plugin", "ipw"), "how skipped rows are made up for", "doubly_robust"
     )
     learner: Any = option(
-        ABSTAINING, kind.anything, "auto (default), linear, random_forest or super_learner", "auto"
+        ABSTAINING,
+        kind.anything,
+        "tuned (the best choice), auto (default), linear, random_forest or super_learner",
+        "auto",
     )
     abstention_learner: Any = option(
         ABSTAINING, kind.anything, "another learner for the chance of abstaining"

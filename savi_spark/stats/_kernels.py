@@ -77,8 +77,12 @@ class RuleKernel(Kernel):
         return self.rule.alpha / (1 if self.rule.upper_only else 2)
 
 
-class _StreamKernel(Kernel):
+class StreamKernel(Kernel):
     trace_rows = _streams.TRACE_ROWS
+
+    def levels(self, lags: Ints) -> Floats:
+        """The log of the e-value at which p reaches its level."""
+        return self.log_k(lags) - math.log(self.p_level())
 
     def path(self, trace: Floats, lags: Ints) -> Numbers:
         return _without_interval(trace[_streams.TRACE_LOG_E + A], trace[_streams.TRACE_LOG_E + B])
@@ -96,7 +100,7 @@ def _without_interval(log_e_a: Floats, log_e_b: Floats) -> Numbers:
     return absent | {"log_e_a": log_e_a, "log_e_b": log_e_b}
 
 
-class PeriodwiseKernel(RuleKernel, _StreamKernel):
+class PeriodwiseKernel(RuleKernel, StreamKernel):
     def shapes(self, lag: int) -> Shapes:
         return {
             "main": (_streams.MergedState.width,),
@@ -111,7 +115,7 @@ class PeriodwiseKernel(RuleKernel, _StreamKernel):
 
 
 @dataclass(frozen=True)
-class BettingKernel(_StreamKernel):
+class BettingKernel(StreamKernel):
     alpha: float
     sides: int
     bets: int  # for each side
@@ -130,6 +134,6 @@ class BettingKernel(_StreamKernel):
         }
 
     def feed(self, state: State, values: Floats, segments: Segments, traces: Floats, every: int) -> None:
-        levels = self.log_k(segments.lags) - math.log(self.p_level())
+        levels = self.levels(segments.lags)
         arrays = state["main"], state["totals"], state["streams"]
         _streams.fold_bets(self.sides, self.learn, levels, *arrays, values, segments, traces)

@@ -12,7 +12,7 @@ from savi_spark.stats._state import TRACE_ROUNDS, TRACE_TOTAL, A, B, BySide, Fie
 from savi_spark.support.arrays import Floats
 from savi_spark.support.compiling import inlined, jit
 
-_LARGEST_STAKE = 0.5
+LARGEST_STAKE = 0.5
 # One freak gain would otherwise hold the stake near 0 for good.
 _LARGEST_REMEMBERED_GAIN = 4.0
 _SMALLEST_PAY = 1e-300
@@ -63,7 +63,7 @@ def log_mean_exp(logs: Floats) -> float:
 
 
 @inlined
-def _finish_round(
+def finish_round(
     state: MergedState, streams: Floats, sides: int, level: float, x: float, trace: Floats, i: int
 ) -> None:
     """Merge the streams after a round, and note the first time that p reaches its level."""
@@ -135,7 +135,35 @@ def fold_periodwise(
                             w = stream.variance + rho / lag
                             for side in range(B if rule.upper_only else A, B + 1):
                                 stream.log_e[side] = log_mixture(stream.sums[side], w, rule.c, norm)
-                _finish_round(state, streams, 2, level, x, traces[pair], i)
+                finish_round(state, streams, 2, level, x, traces[pair], i)
+
+
+@inlined
+def next_stake(total: float, squares: float) -> float:
+    """lambda, from the sums of the gains and of their squares over the rounds resolved by then."""
+    return min(max(total / (1 + squares), 0.0), LARGEST_STAKE)
+
+
+@inlined
+def settle_bets(
+    learn: bool, x: float, given: Floats, totals: Floats, log_wealth: Floats, stakes: Floats
+) -> None:
+    """One round of a stream. Without `learn` the bets are `given` as payoffs.
+
+    With it they are gains z >= -1, and the round pays 1 + lambda z.
+    """
+    for bet in range(len(given)):
+        pay = given[bet]
+        if learn:
+            gains: Gains = totals[bet].view(_GAINS)[0]
+            if not math.isnan(x):
+                remembered = min(pay, _LARGEST_REMEMBERED_GAIN)
+                gains.total += remembered
+                gains.squares += remembered * remembered
+            pay = 1 + stakes[bet] * pay
+            stakes[bet] = next_stake(gains.total, gains.squares)
+        if not math.isnan(x):
+            log_wealth[bet] += math.log(max(pay, _SMALLEST_PAY))
 
 
 @jit
@@ -152,9 +180,7 @@ def fold_bets(
 ) -> None:
     """Multiply each bet's payoffs within a stream; average over a side's bets, then over streams.
 
-    The last channels of `values` are the bets, side by side. Without `learn` they are payoffs.
-    With it they are gains z >= -1, and a round pays 1 + lambda z, where lambda is
-    sum z / (1 + sum z^2) over the rounds resolved by then, kept within [0, 1/2].
+    The last channels of `values` are the bets, side by side.
     """
     bets = all_gains.shape[2]
     first_bet, bets_a_side = values.shape[1] - bets, bets // sides
@@ -168,20 +194,9 @@ def fold_bets(
                 row = streams[int(state.position) % lag]
                 stream: Stream = row[:_STREAM_WIDTH].view(_STREAM)[0]
                 log_wealth, stakes = row[_STREAM_WIDTH:], row[_STREAM_WIDTH + bets :]
-                for bet in range(bets):
-                    pay = values[pair, first_bet + bet, i]
-                    if learn:
-                        gains: Gains = all_gains[group, pair, bet].view(_GAINS)[0]
-                        if not math.isnan(x):
-                            remembered = min(pay, _LARGEST_REMEMBERED_GAIN)
-                            gains.total += remembered
-                            gains.squares += remembered * remembered
-                        pay = 1 + stakes[bet] * pay
-                        stakes[bet] = min(max(gains.total / (1 + gains.squares), 0.0), _LARGEST_STAKE)
-                    if not math.isnan(x):
-                        log_wealth[bet] += math.log(max(pay, _SMALLEST_PAY))
+                settle_bets(learn, x, values[pair, first_bet:, i], all_gains[group, pair], log_wealth, stakes)
                 for side in range(sides):
                     stream.log_e[side] = log_mean_exp(
                         log_wealth[side * bets_a_side : (side + 1) * bets_a_side]
                     )
-                _finish_round(state, streams, sides, levels[k], x, traces[pair], i)
+                finish_round(state, streams, sides, levels[k], x, traces[pair], i)

@@ -1,12 +1,13 @@
 """The `history` table, and the changes of discoveries that a run announces.
 
-A run adds to `history` before it writes `comparisons`, and has announced its changes once it is in `runs`.
+A run adds to `history` before it writes the main table, and has announced its changes once it is in `runs`.
 So whatever a crash has left between those steps is in `history`, and the next run takes it over.
 """
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
 
 import narwhals as nw
 import polars as pl
@@ -14,15 +15,39 @@ import polars as pl
 from savi_spark.engines.computing import Column, Frame
 from savi_spark.engines.storage import DeltaTable, Write
 from savi_spark.findings.findings import Findings
-from savi_spark.findings.names import COMPARISONS, RUN_ID, ResultTable, unclashed
+from savi_spark.findings.names import CALIBRATION, COMPARISONS, RUN_ID, ResultTable, unclashed
 from savi_spark.folding.columns import spelled
 from savi_spark.store import runs
 from savi_spark.store.output import FORMAT, HISTORY, RUNS, Output
 from savi_spark.store.runs import Run
 
-_PAIR = ("model_a", "model_b")
-_OWN = (RUN_ID, "started", "before", "after", "advantage")
+_OWN = (RUN_ID, "started", "before", "after")
 _LISTED = 10
+
+
+class _Subject(NamedTuple):
+    """What a row of the main table is about."""
+
+    models: tuple[str, ...]
+    measure: str
+    discovery: nw.Expr  # As text, or null.
+    news: Callable[[Mapping[str, Any], str], str]  # From a row and its discovery.
+
+
+def _beats(row: Mapping[str, Any], winner: str) -> str:
+    loser = row["model_b"] if winner == row["model_a"] else row["model_a"]
+    return f"{spelled(winner)} beats {spelled(loser)}"
+
+
+_SUBJECTS = {
+    COMPARISONS: _Subject(("model_a", "model_b"), "advantage", nw.col("discovery"), _beats),
+    CALIBRATION: _Subject(
+        ("model",),
+        "bias",
+        nw.when(nw.col("discovery")).then(nw.lit("miscalibrated")),
+        lambda row, discovery: f"{spelled(row['model'])} is {discovery}",
+    ),
+}
 
 
 def _as_text(frame: Frame, names: list[str]) -> Frame:
@@ -32,14 +57,15 @@ def _as_text(frame: Frame, names: list[str]) -> Frame:
 class History:
     def __init__(self, output: Output, existing: Mapping[str, DeltaTable], findings: Findings) -> None:
         self._output, self._engine, self._findings = output, output.engine, findings
-        taken = set(_OWN)
+        self._subject = subject = _SUBJECTS[findings.about.kind]
+        taken = {*_OWN, subject.measure}
         self._names = {key: unclashed(name, taken) for key, name in findings.keys.items()}
-        self._key = [*findings.keys, *_PAIR]
+        self._key = [*findings.keys, *subject.models]
         self._stored: ResultTable | None = None
         if table := existing.get(HISTORY):
             self._stored = output.as_table(table.read(), {name: key for key, name in self._names.items()})
-        now = findings.main.frame.select(*self._key, "advantage", after="discovery")
-        logged = announced = self._published(existing.get(COMPARISONS), now)
+        now = findings.main.frame.select(*self._key, subject.measure, after=subject.discovery)
+        logged = announced = self._published(existing.get(findings.about.kind), now)
         if (pending := self._pending(existing.get(RUNS), now)) is not None:
             logged, announced = (self._overlaid(logged, pending, side) for side in ("after", "before"))
         self._new = self._changes(logged, now)
@@ -57,7 +83,7 @@ class History:
             )
             first = [column.source for column in stored.columns][: len(self._key)]
             if sorted(map(str, first)) == sorted(self._key) and self._has_keys_of(stored.frame, now):
-                return stored.frame.select(*self._key, before="discovery").drop_nulls("before")
+                return stored.frame.select(*self._key, before=self._subject.discovery).drop_nulls("before")
         return now.select(*self._key, before="after").head(0)
 
     def _pending(self, runs_table: DeltaTable | None, now: Frame) -> Frame | None:
@@ -80,7 +106,7 @@ class History:
         return nw.concat([self._engine.join(published, ends, self._key, "anti"), own.drop_nulls("before")])
 
     def _changes(self, then: Frame, now: Frame) -> Frame:
-        engine, columns = self._engine, [*self._key, "before", "after", "advantage"]
+        engine, columns = self._engine, [*self._key, "before", "after", self._subject.measure]
         is_changed = (nw.col("before") != nw.col("after")).fill_null(
             nw.col("before").is_null() != nw.col("after").is_null()
         )
@@ -96,10 +122,9 @@ class History:
             if not totals[side]:
                 continue
             for row in findings.rows(changes.drop_nulls(side).sort(*self._key).head(_LISTED)):
-                loser = row["model_b"] if row[side] == row["model_a"] else row["model_a"]
                 place = ", ".join(f"{name}={spelled(row[key])}" for key, name in findings.keys.items())
                 run.changes.append(
-                    f"  {word}: {spelled(row[side])} beats {spelled(loser)}" + (place and f" at {place}")
+                    f"  {word}: {self._subject.news(row, row[side])}" + (place and f" at {place}")
                 )
             if totals[side] > _LISTED:
                 run.changes.append(f"  ... and {totals[side] - _LISTED:,} more {word}")
@@ -108,9 +133,9 @@ class History:
         own = pl.DataFrame({RUN_ID: [run.run_id], "started": [run.started]})
         rows = self._engine.join(self._new, self._engine.small_frame(own), [], "left")
         columns = [Column(name, key) for key, name in self._names.items()]
-        columns += [Column(name, name) for name in (*_PAIR, *_OWN)]
+        columns += [Column(name, name) for name in (*self._subject.models, *_OWN, self._subject.measure)]
         write, stored = Write(FORMAT, "append", number), self._stored
-        if stored is not None and not len(self._engine.collect(self._new.select(*_PAIR).head(1))):
+        if stored is not None and not len(self._engine.collect(self._new.select("after").head(1))):
             return
         if stored is not None:
             # A rebuild under other keys adds their columns. A key with two types becomes text.

@@ -11,12 +11,14 @@ from dataclasses import dataclass, fields
 from typing import Any
 
 from savi_spark.engines.computing import Engine
+from savi_spark.findings.names import CALIBRATION
 from savi_spark.spec import kinds
-from savi_spark.spec.options import FILES, Spec
+from savi_spark.spec.options import FILES, NOT_FOR_CALIBRATION, CalibrationSpec, Spec
 from savi_spark.store.output import TABLES
 from savi_spark.support.errors import InputError, listed, nearest
 from savi_spark.support.locations import absolute, is_remote, scrubbed
 
+COMPARE = "compare"
 MODELS_JOINED = "new models joined"
 _SHARED_KEYS = ("output", "engine", "storage_options", "scratch", "delta_jars")
 _OWN_KEYS = ("source", "settle", "trust_settled", *_SHARED_KEYS)
@@ -32,6 +34,22 @@ _FREE = (
     "bad_rows",
     *(item.name for item in fields(Spec) if item.metadata["section"] == FILES),
 )
+
+
+# For each kind of section: its spec, and the options that it does not take.
+_QUESTIONS: dict[str, tuple[type[Spec], tuple[str, ...]]] = {
+    COMPARE: (Spec, ()),
+    CALIBRATION: (CalibrationSpec, NOT_FOR_CALIBRATION),
+}
+
+
+def _options_of(question: str) -> list[str]:
+    spec, without = _QUESTIONS[question]
+    return [item.name for item in fields(spec) if item.name not in without]
+
+
+def _heading(question: str, section: str) -> str:
+    return f"[{question}.{section}]"
 
 
 @dataclass(frozen=True)
@@ -51,9 +69,14 @@ class Job:
     delta_jars: str | None = None
 
     @classmethod
-    def of(cls, keys: Mapping[str, Any], folder: str, section: str | None = None) -> Job:
-        values, known = dict(keys), [*_OWN_KEYS, *(item.name for item in fields(Spec))]
+    def of(
+        cls, keys: Mapping[str, Any], folder: str, section: str | None = None, question: str = COMPARE
+    ) -> Job:
+        spec, without = _QUESTIONS[question]
+        values, known = dict(keys), [*_OWN_KEYS, *_options_of(question)]
         for key in values:
+            if key not in known and (asking := [own for own in _QUESTIONS if key in _options_of(own)]):
+                raise InputError(f"`{key}` is for a [{asking[0]}.NAME] section.")
             if key not in known:
                 raise InputError(f"A job has no key {key!r}. {nearest(key, known)}")
         for key in _PATH_KEYS:
@@ -70,7 +93,11 @@ class Job:
             ) from None
         if not isinstance(own.get("trust_settled", False), bool):
             raise InputError(f"`trust_settled` must be true or false, not {own['trust_settled']!r}.")
-        return cls(spec=Spec.of(values), folder=folder, section=section, **own)
+        return cls(spec=spec.of(values, without), folder=folder, section=section, **own)
+
+    @property
+    def heading(self) -> str:
+        return _heading(CALIBRATION if isinstance(self.spec, CalibrationSpec) else COMPARE, str(self.section))
 
     def path(self, location: str) -> str:
         return (
@@ -94,29 +121,39 @@ def jobs_of(path: str | os.PathLike[str] | None, overrides: Mapping[str, Any]) -
         ({}, os.getcwd()) if path is None else (_read(path), os.path.dirname(os.path.abspath(path)))
     )
     values |= {key: _from_here(key, value) for key, value in overrides.items() if value is not None}
-    if (sections := values.pop("compare", None)) is None:
+    asked = {question: values.pop(question) for question in _QUESTIONS if question in values}
+    if not asked:
         return [Job.of(values, folder)]
-    if not (
-        isinstance(sections, Mapping)
-        and sections
-        and all(isinstance(own, Mapping) for own in sections.values())
-    ):
-        raise InputError("Write each question as a section with a name, such as [compare.by_region].")
+    for question, sections in asked.items():
+        if not (
+            isinstance(sections, Mapping)
+            and sections
+            and all(isinstance(own, Mapping) for own in sections.values())
+        ):
+            raise InputError(f"Write each question as a section with a name, such as [{question}.by_region].")
+    names = [name.lower() for sections in asked.values() for name in sections]
     jobs = []
-    for name, keys in sections.items():
-        is_repeated = [own.lower() for own in sections].count(name.lower()) > 1
-        if not re.fullmatch(r"[a-zA-Z][a-zA-Z0-9_]*", name) or name.lower() in TABLES or is_repeated:
-            raise InputError(
-                f"A section cannot be called {name!r}. Use letters, digits and _, and not the name of a "
-                "table or of another section."
-            )
-        if shared := [key for key in keys if key in _SHARED_KEYS]:
-            raise InputError(f"`{shared[0]}` holds for the whole job. Move it above [compare.{name}].")
-        try:
-            jobs.append(Job.of(values | dict(keys), folder, name))
-        except InputError as error:
-            raise InputError(f"[compare.{name}] {error}") from None
+    for question, sections in asked.items():
+        # An option at the top that only the other kind of section takes is meant for those.
+        others = {key for other in asked for key in _options_of(other)} - set(_options_of(question))
+        inherited = {key: value for key, value in values.items() if key not in others}
+        for name, keys in sections.items():
+            _check_section(question, name, keys, is_repeated=names.count(name.lower()) > 1)
+            try:
+                jobs.append(Job.of(inherited | dict(keys), folder, name, question))
+            except InputError as error:
+                raise InputError(f"{_heading(question, name)} {error}") from None
     return jobs
+
+
+def _check_section(question: str, name: str, keys: Mapping[str, Any], *, is_repeated: bool) -> None:
+    if not re.fullmatch(r"[a-zA-Z][a-zA-Z0-9_]*", name) or name.lower() in TABLES or is_repeated:
+        raise InputError(
+            f"A section cannot be called {name!r}. Use letters, digits and _, and not the name of a "
+            "table or of another section."
+        )
+    if shared := [key for key in keys if key in _SHARED_KEYS]:
+        raise InputError(f"`{shared[0]}` holds for the whole job. Move it above {_heading(question, name)}.")
 
 
 def _from_here(key: str, value: Any) -> Any:
@@ -142,7 +179,7 @@ def _read(path: str | os.PathLike[str]) -> dict[str, Any]:
 
 def settings_of(spec: Spec) -> dict[str, Any]:
     """As JSON holds them, with defaults spelled out so that stating one is no change."""
-    values = {item.name: getattr(spec, item.name) for item in fields(Spec)}
+    values = {item.name: getattr(spec, item.name) for item in fields(spec)}
     values |= {key: default for key, default in _UNSTATED.items() if values[key] is None}
     values["outcomes"] = values["outcomes"] is not None
     values["forecasts_from"] = [model for model, _ in spec.forecasts_from]
@@ -152,6 +189,8 @@ def settings_of(spec: Spec) -> dict[str, Any]:
 
 def _changed(stored: Mapping[str, Any], now: Mapping[str, Any]) -> dict[str, Any]:
     """The earlier value of each setting that differs."""
+    if ("features" in stored) != ("features" in now):
+        raise InputError("The output's state is that of another kind of question. Choose another output.")
     defaults = settings_of(Spec())  # For settings that the stored run's release did not have.
     before = defaults | dict(stored)
     return {key: before[key] for key in now if before[key] != now[key]}

@@ -28,7 +28,7 @@ def earlier_plan(archive: Archive, record: Record) -> Plan:
     """That of the stored run."""
     contents, named = Contents(**record.contents), record.settings["forecasts"]
     spec = archive.survey.completed(contents, [Forecast(name, tuple(columns)) for name, columns in named])
-    return Plan.comparing(archive.canonical(spec, load_schema(record.schema), contents))
+    return Plan.of(archive.canonical(spec, load_schema(record.schema), contents))
 
 
 class Newcomers:
@@ -42,9 +42,13 @@ class Newcomers:
         self._start = self._first_time()
         self._is_behind = self._start is not None and replay.is_settled_at(self._start)
         spec = self._archive.spec
-        # Catching up would need the states of references or a scale, and add paths and rejected rows.
+        # Catching up would need the states of references, features or a scale, and add paths and rejections.
         if self._is_behind and (
-            spec.reference or self._old.canonical.running_scale or spec.paths or spec.skips_bad_rows
+            spec.reference
+            or spec.tested_features
+            or self._old.canonical.running_scale
+            or spec.paths
+            or spec.skips_bad_rows
         ):
             raise UnplacedError(MODELS_JOINED)
         self.rows_read = 0
@@ -60,7 +64,7 @@ class Newcomers:
             raise UnplacedError(MODELS_JOINED)
         if archive.spec.model is not None:
             rows = typed.frame.filter(nw.col(MODEL).is_in([model.columns[0] for model in new.values()]))
-            found = archive.survey.of(rows)
+            found = archive.survey.of_forecasts(rows)
             if found.members and (found.unshared or found.members != replay.contents.members):
                 raise UnplacedError(MODELS_JOINED)
             models = sorted({*(found.models or ()), *(replay.contents.models or ())})

@@ -20,7 +20,7 @@ from savi_spark.engines.computing import Engine
 from savi_spark.engines.storage import DeltaTable, Write
 from savi_spark.findings.about import About
 from savi_spark.findings.findings import Findings
-from savi_spark.findings.names import COMPARISONS, Names
+from savi_spark.findings.names import kind_of
 from savi_spark.findings.result_tables import findings_of
 from savi_spark.folding.schemas import PATHS, REJECTED, STATE
 from savi_spark.sources.archive import Archive, refuse_empty
@@ -78,7 +78,7 @@ def _run_and_log(engine: Engine, job: Job, orders: Orders, run: Run) -> None:
     source = job.locate(engine, job.source, schema=False)
     if isinstance(source, str):
         run.source = scrubbed(source, engine.storage.options)
-    existing = output.claim(COMPARISONS, nightly=True)
+    existing = output.claim(kind_of(job.spec), nightly=True)
 
     def log() -> None:
         run.seconds = (datetime.datetime.now(datetime.UTC) - run.started).total_seconds()
@@ -121,6 +121,7 @@ class _Night:
     ) -> None:
         self.output, self.existing, self.run, self.orders = output, existing, run, orders
         self.engine = engine = output.engine
+        self.kind = kind_of(job.spec)
         spec = replace(
             job.spec,
             outcomes=job.locate(engine, job.spec.outcomes, schema=False),
@@ -176,23 +177,21 @@ class _Night:
         return work and replace(work, reasons=[*reasons, *work.reasons])
 
     def _findings(self, work: Work) -> Findings:
-        refuse_empty(self.archive, work.folded.counts.rows)
-        plan, unused = work.plan, work.readings[0].get("unused", [])
-        names = Names(COMPARISONS, plan.spec, {})
-        about = About.of_fold(COMPARISONS, plan, names, work.folded, self.archive, unused, work.period)
+        plan, names, unused = work.plan, work.names, work.readings[0].get("unused", [])
+        about = About.of_fold(plan, names, work.folded, self.archive, unused, work.period)
         return findings_of(self.engine, plan, work.folded, names, about)
 
     def _conclude(self, work: Work, stored: state.Stored | None) -> None:
-        run, counts, names = self.run, work.folded.counts, Names(COMPARISONS, work.plan.spec, {})
+        run, counts = self.run, work.folded.counts
         refuse_empty(self.archive, counts.rows)
         if not self.orders.rebuild:
-            alarms.refuse_emptied(self.output, self.existing.get(COMPARISONS), counts)
+            alarms.refuse_emptied(self.output, self.existing.get(self.kind), counts)
         self.archive.notes += alarms.warnings_of(
             work, stored.record if stored and not self.orders.rebuild else None, self.archive.survey.awaited
         )
         if work.resumed and REJECTED in (tables := work.folded.tables):
             tables[REJECTED] = continued_rejections(
-                self.output, self.existing[REJECTED], work, names, tables[REJECTED]
+                self.output, self.existing[REJECTED], work, tables[REJECTED]
             )
         self.findings = findings = self._findings(work)
 
@@ -224,9 +223,8 @@ class _Night:
             del tables[PATHS]
             paths_run = stored.record.paths_run
         elif PATHS in tables and work.resumed:
-            names = Names(COMPARISONS, work.plan.spec, {})
-            tables[PATHS] = continued_paths(output, self.existing[PATHS], work, names, tables[PATHS])
-            writes[PATHS] = Write(FORMAT, number=number, replacing=paths_since(work, names))
+            tables[PATHS] = continued_paths(output, self.existing[PATHS], work, tables[PATHS])
+            writes[PATHS] = Write(FORMAT, number=number, replacing=paths_since(work))
             if not len(self.engine.collect(tables[PATHS].frame.select("rounds").head(1))):
                 paths_run = None
         origin, state_number = self._state_numbering(stored)
@@ -254,8 +252,8 @@ class _Night:
         for name in OPTIONAL:
             if name in self.existing and name not in findings.tables and work.reasons:
                 output.clear(name, self.existing[name], number)
-        # `comparisons` goes last, so that a reader who sees a run there finds the other tables ready.
-        for name in sorted(tables, key=lambda name: name == COMPARISONS):
+        # The main table goes last, so that a reader who sees a run there finds the other tables ready.
+        for name in sorted(tables, key=lambda name: name == self.kind):
             output.write(name, tables[name].with_run_id(run.run_id), writes[name])
 
     def _state_numbering(self, stored: state.Stored | None) -> tuple[int, int]:
@@ -272,7 +270,9 @@ class _Night:
 
     def verify(self) -> None:
         """Against the version of the source that this run has read."""
-        scratch = self._findings(self.fold.from_scratch())
+        work = self.fold.from_scratch()
+        refuse_empty(self.archive, work.folded.counts.rows)
+        scratch = self._findings(work)
         if self.orders.dry_run and self.findings is not None:
             made = {name: table for name, table in self.findings.tables.items() if name != PATHS}
             tables = {
@@ -280,7 +280,7 @@ class _Night:
                 for name, own in made.items()
             }
         else:
-            now = self.output.claim(COMPARISONS, nightly=True)
+            now = self.output.claim(self.kind, nightly=True)
             tables = {name: now[name].read() for name in scratch.tables if name in now}
         found = list(differences(self.output, tables, scratch))
         self.run.verified = not found

@@ -27,8 +27,7 @@ from savi_spark.findings.names import (
     OVERALL,
     ResultTable,
 )
-from savi_spark.folding.columns import key_names, time_names
-from savi_spark.folding.schemas import PATHS, REJECTED, STATE
+from savi_spark.folding.schemas import FEATURES, PATHS, REJECTED, RELIABILITY, STATE
 from savi_spark.support.errors import InputError, SaviError
 from savi_spark.support.failures import explained
 from savi_spark.support.locations import absolute, child, is_remote, scrubbed
@@ -38,10 +37,10 @@ FORMAT, STATE_FORMAT = 1, 2
 RUNS, HISTORY = "runs", "history"
 KINDS = (COMPARISONS, CALIBRATION, COUNTERFACTUAL)
 # A result may lack these. One that is left from an earlier result is then emptied.
-OPTIONAL = (PATHS, REJECTED)
-RESULTS = (ABOUT, OVERALL, MODEL_SETS, LEADERBOARD, *OPTIONAL, *KINDS)
+OPTIONAL = (PATHS, REJECTED, FEATURES)
+RESULTS = (ABOUT, OVERALL, MODEL_SETS, LEADERBOARD, RELIABILITY, *OPTIONAL, *KINDS)
 TABLES = (*RESULTS, STATE, RUNS, HISTORY)
-_ORDERING = ("model", "model_a", "model_b", "rounds")
+_ORDERING = ("model", "model_a", "model_b", "rounds", "feature", "bin")
 _ATTEMPTS = 6
 
 
@@ -171,12 +170,10 @@ class Output:
         about = About.from_items(
             dict(zip(items["item"].to_pylist(), items["value"].to_pylist(), strict=True))
         )
-        keys = dict(zip(about.by, key_names(len(about.by)), strict=True))
-        times = dict(zip(about.time, time_names(len(about.time)), strict=True))
         tables = {}
-        for name in (about.kind, OVERALL, MODEL_SETS, *OPTIONAL):
+        for name in (about.kind, OVERALL, MODEL_SETS, RELIABILITY, *OPTIONAL):
             if table := self._open_if_ours(name, about.kind, nightly=False):
-                tables[name] = self.as_table(table.read(), keys | times if name in OPTIONAL else keys)
+                tables[name] = self.as_table(table.read(), about.internal_names(name))
             elif name == about.kind or (name == OVERALL and about.kind != COUNTERFACTUAL):
                 raise InputError(f"{self.name} lacks the table {name!r}. Run the comparison again.")
         if about.kind == COMPARISONS and MODEL_SETS in tables:

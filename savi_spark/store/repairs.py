@@ -10,8 +10,8 @@ import pyarrow as pa
 
 from savi_spark.engines.computing import Frame
 from savi_spark.engines.storage import DeltaTable
-from savi_spark.findings.names import ABOUT, COMPARISONS, LEADERBOARD, MODEL_SETS, OVERALL, RUN_ID
-from savi_spark.folding.schemas import PATHS, REJECTED
+from savi_spark.findings.names import ABOUT, COMPARISONS, LEADERBOARD, MODEL_SETS, OVERALL, RUN_ID, kind_of
+from savi_spark.folding.schemas import FEATURES, PATHS, REJECTED, RELIABILITY
 from savi_spark.spec.options import Spec
 from savi_spark.store.output import RUNS, Output
 from savi_spark.store.runs import has_finished
@@ -25,7 +25,9 @@ def reason_to_repair(
 ) -> str | None:
     """None if they do."""
     engine = output.engine
-    expected = [ABOUT, COMPARISONS, OVERALL, MODEL_SETS, *[REJECTED] * spec.skips_bad_rows]
+    kind = kind_of(spec)
+    expected = [ABOUT, kind, OVERALL, MODEL_SETS if kind == COMPARISONS else RELIABILITY]
+    expected += [REJECTED] * spec.skips_bad_rows + [FEATURES] * bool(spec.tested_features)
     is_whole = {*expected, *[PATHS] * bool(spec.paths)} <= set(existing)
     if not is_whole or not has_finished(output, existing.get(RUNS), record):
         return f"run {record.run_id} left its tables unfinished"

@@ -122,7 +122,7 @@ class Replay:
 
     def _of_known_models(self, rows: Frame) -> Frame:
         """Rows of other models are set aside as `arrivals`."""
-        found, known = self.archive.survey.of(rows), Contents(**self.stored.record.contents)
+        found, known = self.archive.survey.of_forecasts(rows), Contents(**self.stored.record.contents)
         if known.unshared:
             levels = ",".join(map(str, known.members or ()))
             raise UnplacedError(
@@ -215,12 +215,19 @@ class Replay:
                     raise UnplacedError(_RETYPED)
         return parts
 
+    def _assembled(self, parts: list[Typed]) -> Assembled:
+        known = self.contents.feature_values or {}
+        for name, values in (self.archive.survey.feature_values(parts[0].frame) or {}).items():
+            if name not in known or not set(values) <= set(known[name]):
+                raise UnplacedError(f"the feature {name!r} has a new value")
+        return self.archive.assemble(parts, self.contents)
+
     def rows_since(self, start: Any) -> Assembled:
         """Of every group."""
         parts = self._parts(start)
         if start is not None:
             parts[0] = replace(parts[0], frame=parts[0].frame.filter(nw.col("t0") >= start))
-        return self.archive.assemble(parts, self.contents)
+        return self._assembled(parts)
 
     def rows(self, scope: Scope) -> Assembled:
         """Recent rows of every group, and older ones of those read apart. The fold skips what it has."""
@@ -234,7 +241,7 @@ class Replay:
             older = older if scope.earliest is None else older.filter(time >= scope.earliest)
             pieces.insert(0, self._read_apart(older, scope))
         parts[0] = replace(parts[0], frame=nw.concat(pieces))
-        return self.archive.assemble(parts, self.contents)
+        return self._assembled(parts)
 
     def _read_apart(self, rows: Frame, scope: Scope) -> Frame:
         if not self.keys:

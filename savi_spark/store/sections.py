@@ -33,6 +33,6 @@ def run_sections(jobs: Sequence[Job], orders: Orders) -> tuple[Run, SaviError | 
     for job in jobs:
         records[str(job.section)], failure = _run(job, orders)
         if failure is not None:
-            failures[job.section] = failure
-    message = "\n".join(f"[compare.{name}] {failure}" for name, failure in failures.items())
+            failures[job.heading] = failure
+    message = "\n".join(f"{heading} {failure}" for heading, failure in failures.items())
     return together(records), type(next(iter(failures.values())))(message) if failures else None

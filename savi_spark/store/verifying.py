@@ -10,9 +10,9 @@ from savi_spark.engines.computing import Frame
 from savi_spark.engines.storage import Native
 from savi_spark.findings.findings import Findings
 from savi_spark.findings.names import RUN_ID
-from savi_spark.folding.columns import spelled, time_names
+from savi_spark.folding.columns import spelled
 from savi_spark.folding.schemas import REJECTED
-from savi_spark.store.output import OPTIONAL, Output
+from savi_spark.store.output import Output
 from savi_spark.support.errors import counted
 
 # Sums are taken in another order when rows come in other batches.
@@ -30,17 +30,15 @@ def _differs(name: str, is_float: bool) -> nw.Expr:
 def differences(output: Output, tables: Mapping[str, Native], scratch: Findings) -> Iterator[str]:
     """A line for each table that is not as it should be."""
     engine, about = output.engine, scratch.about
-    keys = {name: key for key, name in scratch.keys.items()}
-    times = dict(zip(about.time, time_names(len(about.time)), strict=True))
     for name, native in tables.items():
-        own, names = scratch.tables[name], keys | times if name in OPTIONAL else keys
+        own, names = scratch.tables[name], about.internal_names(name)
         right = output.as_table(engine.named(own.frame, own.columns, restore_types=False), names).frame
         found = output.as_table(native, names).frame.drop(RUN_ID, strict=False)
         if dict(found.collect_schema()) != dict(right.collect_schema()):
             yield f"{name}: the columns or their types differ."
             continue
         labels = {key: label for label, key in names.items()} | {
-            key: key for key in ("model", "model_a", "model_b")
+            key: key for key in ("model", "model_a", "model_b", "feature", "bin")
         }
         labels = {key: label for key, label in labels.items() if key in right.columns}
         if wrong := _wrong_rows(scratch, found, right, right.columns if name == REJECTED else list(labels)):

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 from savi_spark.engines.computing import Folded
+from savi_spark.findings.names import Names, kind_of
 from savi_spark.folding.canonical import Canonical
 from savi_spark.folding.plan import Plan
 from savi_spark.sources.archive import Archive
@@ -40,6 +41,10 @@ class Work:
     resumed: bool = False
     scope: Scope | None = None
 
+    @property
+    def names(self) -> Names:
+        return Names(kind_of(self.plan.spec), self.plan.spec, {})
+
 
 def answering(folded: Folded) -> list[bool]:
     return [absent < folded.counts.rows for absent in folded.counts.absent]
@@ -51,7 +56,7 @@ class NightFold:
 
     def _plan(self, canonical: Canonical) -> Plan:
         is_grid = self._archive.grid is not None
-        return replace(Plan.comparing(canonical), settle=self._settle, settles_after_lag=is_grid)
+        return replace(Plan.of(canonical), settle=self._settle, settles_after_lag=is_grid)
 
     def from_scratch(self) -> Work:
         archive, trackers = self._archive, self._trackers

@@ -7,7 +7,8 @@ from sklearn.linear_model import LogisticRegression
 from sklearn.tree import DecisionTreeRegressor
 
 import savi_spark as savi
-from benchmarks.abstaining import simulate
+from benchmarks.abstaining import SMOOTH, simulate, smoothly_abstaining
+from savi_spark.abstaining.tuned import calibrated
 from tests import naive
 from tests.helpers import assert_rate_within, assert_same, local, savi_command, stored
 
@@ -135,7 +136,7 @@ def test_both_engines_any_row_order_and_awkward_features(engine, tmp_path):
 
 @pytest.mark.parametrize(
     "learners",
-    [{"learner": name} for name in ("linear", "random_forest", "super_learner")]
+    [{"learner": name} for name in ("tuned", "linear", "random_forest", "super_learner")]
     + [
         {"learner": DecisionTreeRegressor(), "abstention_learner": RandomForestClassifier(20)},
         {"learner": LogisticRegression()},
@@ -144,6 +145,46 @@ def test_both_engines_any_row_order_and_awkward_features(engine, tmp_path):
 def test_each_learner_recovers_the_loss(learners):
     row = savi.counterfactual(shy_and_bold(800), **LOSSES, folds=2, **learners).comparisons.row(0, named=True)
     assert row["counterfactual_loss_a"] == pytest.approx(0.3, abs=0.03)
+
+
+def test_tuned_is_as_sharp_as_linear_where_auto_caps_chances_and_is_pointed_to():
+    data = smoothly_abstaining(3000)
+    results = {
+        name: savi.counterfactual(data, **SMOOTH, learner=name, folds=2)
+        for name in ("auto", "linear", "tuned")
+    }
+    rows = {name: result.comparisons.row(0, named=True) for name, result in results.items()}
+    widths = {name: row["upper"] - row["lower"] for name, row in rows.items()}
+    assert widths["tuned"] < 1.2 * widths["linear"] < widths["auto"] / 1.5
+    assert rows["tuned"]["capped_a"] == 0 < rows["auto"]["capped_a"]
+    assert "try --learner tuned" in " ".join(results["auto"].notes)
+
+
+def test_tuned_covers_where_linear_fails():
+    found = simulate("tuned", range(6))["doubly_robust"]
+    assert found.missed.sum() <= 1
+    assert found.widths.mean() < 0.08
+
+
+@pytest.mark.parametrize("rows", [45, 12_000])
+def test_tuned_with_few_rows_or_many_and_with_dull_features_in_any_order(rows):
+    data = shy_and_bold(rows, chance=0.4).with_columns(same=1.0, kind=pl.col("hard").cast(pl.String))
+    options = LOSSES | {"features": ["same", "kind"], "learner": "tuned", "min_answered": 10}
+    found = savi.counterfactual(data, **options).comparisons
+    assert found["counterfactual_loss_a"].item() == pytest.approx(
+        data["expected"].mean(), abs=0.2 / rows**0.5
+    )
+    assert_same(savi.counterfactual(data.reverse(), **options).comparisons, found)
+
+
+def test_calibrated_chances_rise_and_match_their_rows():
+    random = np.random.default_rng(0)
+    truth = random.uniform(0.1, 0.8, 20_000)
+    abstained = (random.random(len(truth)) < truth) * 1.0
+    chances = calibrated(truth**3, abstained)
+    assert np.abs(chances - truth).mean() < 0.02
+    assert (np.diff(chances[truth.argsort()]) >= 0).all()
+    assert ((1 - abstained) / (1 - chances)).mean() == pytest.approx(1)
 
 
 def test_one_model_alone():

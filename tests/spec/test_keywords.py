@@ -23,7 +23,9 @@ savi.run("job.toml", setle=3)
 
 def test_the_types_follow_the_options():
     assert keywords.TARGET.read_text() == keywords.text(), "Run `make keywords`."
-    assert sorted(JobKeywords.__annotations__) == sorted([*observe.job_keys(), "compare"])
+    assert sorted(JobKeywords.__annotations__) == sorted(
+        [*observe.job_keys(), "compare", "calibration", "features"]
+    )
 
 
 def test_a_notebook_is_offered_every_option():

@@ -393,6 +393,7 @@ class Grid(SourceTable):
         if (
             spec.reference
             or spec.issued
+            or spec.tested_features
             or spec.percent
             or spec.classes
             or spec.skips_bad_rows

@@ -117,6 +117,7 @@ class Nixtla:
                 spec.weight,
                 spec.where,
                 *spec.by,
+                *spec.tested_features,
                 str(spec.score).partition(":")[2],
             ]
             spec = spec.with_defaults(forecasts=models_in(columns, taken))
