@@ -3,7 +3,7 @@
 import subprocess
 import sys
 
-from benchmarks import grids, nightly, on_spark, one_machine
+from benchmarks import grids, hubs, nightly, on_spark, one_machine
 
 CASES = {
     case.__name__: case
@@ -12,6 +12,8 @@ CASES = {
         one_machine.shuffled,
         one_machine.paths,
         one_machine.ten_times_the_rows,
+        one_machine.long_table,
+        hubs.hub,
         one_machine.million_groups,
         one_machine.many_models,
         one_machine.crps,
@@ -20,6 +22,7 @@ CASES = {
         grids.grid_night,
         grids.grid_on_spark,
         on_spark.spark,
+        on_spark.spark_nights,
         on_spark.spark_million_groups,
         one_machine.first_waits,
     )
@@ -30,6 +33,6 @@ if unknown := set(sys.argv[1:]) - set(CASES):
 if len(sys.argv) == 2:
     CASES[sys.argv[1]]()
 else:
-    print("| case | measured | target | | detail |\n|---|---|---|---|---|", flush=True)
+    print("| case | measured | detail |\n|---|---|---|", flush=True)
     for name in sys.argv[1:] or CASES:
         subprocess.run([sys.executable, "-m", "benchmarks", name], check=True)

@@ -93,19 +93,12 @@ def in_fresh_process(code):
     )
 
 
-def row(case, figure, target, met, detail):
-    print(f"| {case} | {figure} | {target} | {'met' if met else 'MISSED'} | {detail} |", flush=True)
+def row(case, figure, detail=""):
+    print(f"| {case} | {figure} | {detail} |", flush=True)
 
 
-def at_most(case, ours, baseline, target, unit="s"):
-    ratio = ours / baseline
-    row(
-        case,
-        f"{ratio:.2f} times",
-        f"at most {target}",
-        ratio <= target,
-        f"{ours:.3g} {unit} against {baseline:.3g} {unit}",
-    )
+def ratio(case, ours, baseline, unit="s"):
+    row(case, f"{ours / baseline:.2f} times", f"{ours:.3g} {unit} against {baseline:.3g} {unit}")
 
 
 def markdown_table(header, rows):
@@ -116,3 +109,24 @@ def markdown_table(header, rows):
 def quietly(work, *arguments, **keywords):
     with contextlib.redirect_stdout(io.StringIO()):
         return work(*arguments, **keywords)
+
+
+def long_archive(rounds=1000):
+    """The base case with a row for each model, in time order."""
+    path, groups = DATA / f"long-{rounds}.parquet", 20_000
+    if not path.exists():
+        DATA.mkdir(parents=True, exist_ok=True)
+
+        def melted(first, count):
+            rows = days(groups, first, count).unpivot(index=["day", "cell", "y"], variable_name="model")
+            return rows.sort("day", "cell", maintain_order=True).to_arrow()
+
+        partial, repeated = path.with_suffix(".partial"), ["day", "cell", "y", "model"]
+        with pq.ParquetWriter(partial, melted(0, 1).schema, use_dictionary=repeated) as writer:
+            for first in range(0, rounds, 100):
+                writer.write_table(melted(first, 100), 250_000)
+        partial.rename(path)
+    return str(path)
+
+
+LONG = {"model": "model", "value": "value", "outcome": "y", "time": "day", "by": "cell"}

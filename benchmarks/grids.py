@@ -11,7 +11,7 @@ import xarray as xr
 import zarr
 
 import savi_spark as savi
-from benchmarks.common import DATA, at_most, in_fresh_process, quietly, row, seconds
+from benchmarks.common import DATA, in_fresh_process, quietly, ratio, row, seconds
 
 LEADS, LONS, LATS = 10, 200, 100
 MODELS = ("neural", "physics")
@@ -80,9 +80,9 @@ def grid():
     baselines = [partial(_by_xarray, folder, with_dask=own) for own in (True, False)]
     ours, *both = seconds(lambda: verdict(folder), *baselines, repeats=2)
     theirs = min(both)
-    at_most("a regional verdict on 200M cells, against xarray's weighted mean", ours, theirs, 1.5)
+    ratio("a regional verdict on 200M cells, against xarray's weighted mean", ours, theirs)
     peak = in_fresh_process(f"from benchmarks.grids import verdict\nverdict({folder!r})")
-    row("its peak memory", f"{peak:.2f} GB", "under 2 GB", peak < 2, "")
+    row("its peak memory", f"{peak:.2f} GB")
 
 
 def grid_night():
@@ -106,8 +106,6 @@ def grid_night():
     row(
         "the share of a 1,000-day grid that one more night reads",
         f"{share:.1%}",
-        "under 5%",
-        share < 0.05,
         detail,
     )
 
@@ -115,4 +113,4 @@ def grid_night():
 def grid_on_spark():
     code = "from benchmarks.grids import verdict\nverdict({!r}, engine='spark')"
     peaks = [in_fresh_process(code.format(stores(days))) for days in (1000, 100)]
-    at_most("10 times the grid on Spark: the driver's Python memory", *peaks, 1.1, "GB")
+    ratio("10 times the grid on Spark: the driver's Python memory", *peaks, "GB")

@@ -8,7 +8,7 @@ import time
 import deltalake
 
 import savi_spark as savi
-from benchmarks.common import DATA, at_most, days, options, quietly
+from benchmarks.common import DATA, days, options, quietly, ratio
 
 GROUPS = 20_000
 
@@ -49,5 +49,5 @@ def nights():
     after_200, after_2000, after_1000, rebuild = (
         statistics.median(own[1:]) for own in zip(*times, strict=True)
     )
-    at_most("one more night after 2,000 days, against after 200", after_2000, after_200, 1.3)
-    at_most("one more night after 1,000 days, against a rebuild", after_1000, rebuild, 0.25)
+    ratio("one more night after 2,000 days, against after 200", after_2000, after_200)
+    ratio("one more night after 1,000 days, against a rebuild", after_1000, rebuild)

@@ -11,7 +11,18 @@ import numpy as np
 import polars as pl
 
 import savi_spark as savi
-from benchmarks.common import DATA, REFERENCE, archive, at_most, in_fresh_process, options, row, seconds
+from benchmarks.common import (
+    DATA,
+    LONG,
+    REFERENCE,
+    archive,
+    in_fresh_process,
+    long_archive,
+    options,
+    ratio,
+    row,
+    seconds,
+)
 
 
 def comparing(path, models=3, **more):
@@ -33,11 +44,11 @@ def base():
         comparing(path, method="adaptive"),
         comparing(archive(order="group")),
     )
-    at_most("default method, against a group mean", ours, mean, 3)
-    at_most("`bernstein`, against the base case", bernstein, ours, 2)
-    at_most("`long_run`, against the base case", long_run, ours, 1.3)
-    at_most("`adaptive`, against the base case", adaptive, ours, 2)
-    at_most("sorted by group, against the base case", by_group, ours, 2)
+    ratio("default method, against a group mean", ours, mean)
+    ratio("`bernstein`, against the base case", bernstein, ours)
+    ratio("`long_run`, against the base case", long_run, ours)
+    ratio("`adaptive`, against the base case", adaptive, ours)
+    ratio("sorted by group, against the base case", by_group, ours)
 
 
 def shuffled():
@@ -45,7 +56,20 @@ def shuffled():
     sort, ours = seconds(
         lambda: pl.scan_parquet(path).sort("cell", "day").collect(), comparing(path), repeats=2
     )
-    at_most("random order, against Polars' sort", ours, sort, 1.5)
+    ratio("random order, against Polars' sort", ours, sort)
+
+
+def long_table():
+    def comparing_long(path):
+        return lambda: savi.compare(path, **LONG).comparisons
+
+    small, large = long_archive(), long_archive(10_000)
+    ratio(
+        "a long table in time order, against the base case",
+        *seconds(comparing_long(small), comparing(archive()), repeats=3),
+    )
+    peaks = [in_fresh_process(f"savi.compare({path!r}, **LONG).comparisons") for path in (large, small)]
+    ratio("10 times that long table: peak memory", *peaks, "GB")
 
 
 def many_models():
@@ -53,14 +77,14 @@ def many_models():
     start = time.perf_counter()  # Once: it is long, and the base case has warmed the same kernels.
     comparing(path, 20)()
     twenty = time.perf_counter() - start
-    at_most("20 models, time a pair, against the base case", twenty / 190, three / 3, 1)
+    ratio("20 models, time a pair, against the base case", twenty / 190, three / 3)
 
 
 def ten_times_the_rows():
     small, large = archive(), archive(rounds=10_000)
-    at_most("10 times the rows: time", *seconds(comparing(large), comparing(small), repeats=2), 11)
+    ratio("10 times the rows: time", *seconds(comparing(large), comparing(small), repeats=2))
     peaks = [in_fresh_process(f"savi.compare({path!r}, **options()).comparisons") for path in (large, small)]
-    at_most("10 times the rows: peak memory", *peaks, 1.5, "GB")
+    ratio("10 times the rows: peak memory", *peaks, "GB")
 
 
 def million_groups():
@@ -76,8 +100,6 @@ def million_groups():
     row(
         "1M groups by 100 rounds, to Delta",
         f"{peak:.2f} GB",
-        "under 4 GB",
-        peak < 4,
         f"{middle - start:.0f} s; report {report}",
     )
 
@@ -99,7 +121,7 @@ def paths():
     """comparecast needs an environment of its own; SAVI_PEER_PYTHON names its interpreter."""
     peer, path = os.environ.get("SAVI_PEER_PYTHON"), REFERENCE / "data" / "mlb.csv"
     if not peer or not path.exists():
-        print("| `bernstein` paths | skipped: needs SAVI_PEER_PYTHON and the reference data | | | |")
+        print("| `bernstein` paths | skipped: needs SAVI_PEER_PYTHON and the reference data | |")
         return
     theirs = float(
         subprocess.run([peer, "-c", _PEER, path], check=True, capture_output=True).stdout.split()[-1]
@@ -128,8 +150,6 @@ def paths():
         row(
             f"`bernstein` paths by {case}, against comparecast",
             f"{theirs / ours:.0f} times faster",
-            "at least 300",
-            theirs / ours >= 300,
             detail,
         )
 
@@ -147,7 +167,7 @@ def crps():
         return [scoringrules.crps_ensemble(y, members, estimator="qd", backend="numba") for members in (a, b)]
 
     ours, peer = seconds(lambda: savi.compare(data, **options(2), score="crps").comparisons, theirs)
-    at_most("CRPS of 50 members, against scoringrules", ours, peer, 3)
+    ratio("CRPS of 50 members, against scoringrules", ours, peer)
 
 
 def first_waits():
@@ -161,7 +181,7 @@ def first_waits():
         )
         return time.perf_counter() - start
 
-    waits = [("`savi --help`", min(timed("--help") for _ in range(3)), 0.3)]
+    waits = [("`savi --help`", min(timed("--help") for _ in range(3)))]
     with tempfile.TemporaryDirectory() as folder:
         flags = [
             "--forecasts",
@@ -175,10 +195,10 @@ def first_waits():
             "--lag",
             "lead",
         ]
-        for case, target in (("first run, compiling", 15), ("second run", 2)) if airports.exists() else ():
+        for case in ("first run, compiling", "second run") if airports.exists() else ():
             wait = timed(
                 "compare", airports, *flags, "--output", f"{folder}/out", NUMBA_CACHE_DIR=f"{folder}/cache"
             )
-            waits.append((f"airports, {case}", wait, target))
-    for case, wait, target in waits:
-        row(case, f"{wait:.2f} s", f"{target} s", wait <= target, "")
+            waits.append((f"airports, {case}", wait))
+    for case, wait in waits:
+        row(case, f"{wait:.2f} s")

@@ -36,9 +36,9 @@ def choose(
         from savi_spark.engines.spark.session import session
 
         spark = data.sparkSession if is_spark_frame(data) else session(delta_jars)
-        from savi_spark.engines.spark.engine import SparkEngine
+        from savi_spark.engines.spark.driver import SparkAndDriver
 
-        return SparkEngine(spark, options, os.fspath(scratch) if scratch else None)
+        return SparkAndDriver(spark, options, os.fspath(scratch) if scratch else None)
     from savi_spark.engines.polars.engine import PolarsEngine
 
     return PolarsEngine(options)

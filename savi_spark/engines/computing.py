@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, ClassVar, Literal, NamedTuple, TypeAlias
 
@@ -22,6 +22,9 @@ Frame: TypeAlias = nw.LazyFrame[Any]
 How: TypeAlias = Literal["inner", "left", "semi", "anti"]
 
 
+MOST_BYTES_NEAR = 64_000_000
+
+
 class Column(NamedTuple):
     """A column of a result: one internal column, or a struct of several under their own names."""
 
@@ -36,8 +39,23 @@ class Folded:
     counts: Counts
 
 
+class Portions(NamedTuple):
+    """A frame's rows, in parts. `read` gives one as a Polars frame, wherever `locations` can be opened."""
+
+    length: int
+    read: Callable[[int], Frame]
+    locations: Sequence[str]
+
+
+def is_small(size: int) -> bool:
+    """Whether so many bytes are better handled on the driver."""
+    return size < MOST_BYTES_NEAR
+
+
 class Engine(ABC):
     name: ClassVar[str]
+    # Whether `fold` gains from being given portions.
+    takes_portions: ClassVar[bool] = False
     # It reads and writes this engine's native frames.
     storage: Storage
 
@@ -93,6 +111,18 @@ class Engine(ABC):
     def in_order(self, frame: Frame, by: Sequence[str]) -> Frame:
         return frame.sort(by, nulls_last=True)
 
+    def is_near(self, frame: Frame) -> bool:
+        """Whether it is on this machine, where a query has no fixed cost."""
+        return True
+
+    def near(self, frame: Frame) -> Frame:
+        """The same rows, brought to this machine unless they are very many."""
+        return frame
+
+    def concat(self, frames: Iterable[Frame]) -> Frame:
+        """For frames of different origins. A column that one lacks is null there."""
+        return nw.concat(frames, how="diagonal")
+
     # What narwhals cannot say.
 
     @abstractmethod
@@ -121,7 +151,9 @@ class Engine(ABC):
         """Compute now, once."""
 
     @abstractmethod
-    def fold(self, plan: Plan, rows: Frame | None, stored: Frame | None = None) -> Folded: ...
+    def fold(
+        self, plan: Plan, rows: Frame | None, stored: Frame | None = None, portions: Portions | None = None
+    ) -> Folded: ...
 
     def use_scratch(self, place: str) -> None:
         """Where to keep frames from now on, if the engine keeps them in storage."""

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from urllib.parse import unquote
 
 import narwhals as nw
@@ -10,7 +11,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from savi_spark.engines.computing import Column, Engine
-from savi_spark.engines.storage import Native
+from savi_spark.engines.storage import FileSet, Native
 from savi_spark.support.locations import child
 
 PHYSICAL_NAME = b"delta.columnMapping.physicalName"
@@ -37,6 +38,33 @@ def partition_values(engine: Engine, texts: pa.Array, kind: pa.DataType) -> pa.A
     return pc.coalesce(zoned.cast(kind), placed.cast(kind))
 
 
+@dataclass(frozen=True)
+class DataFiles(FileSet):
+    """The arguments of `read_data_files`."""
+
+    root: str
+    logged: Sequence[str]
+    sizes: Sequence[int]
+    schema: pa.Schema
+    partitions: Mapping[str, pa.Array]
+
+    @property
+    def paths(self) -> list[str]:
+        return _located(self.root, self.logged)
+
+    def some(self, chosen: slice) -> DataFiles:
+        # A slice of an array would take all of it along to a worker.
+        partitions = {name: pa.concat_arrays([own[chosen]]) for name, own in self.partitions.items()}
+        return replace(self, logged=self.logged[chosen], sizes=self.sizes[chosen], partitions=partitions)
+
+    def read(self, engine: Engine, names: Sequence[str]) -> Native:
+        return read_data_files(engine, self.root, self.logged, self.schema, self.partitions)
+
+
+def _located(root: str, logged: Sequence[str]) -> list[str]:
+    return [child(root, unquote(path)) for path in logged]
+
+
 def read_data_files(
     engine: Engine, root: str, paths: Sequence[str], schema: pa.Schema, partitions: Mapping[str, pa.Array]
 ) -> Native:
@@ -48,7 +76,7 @@ def read_data_files(
 
     internal = {field.name: f"c{index}" for index, field in enumerate(schema)}
     in_files = [field for field in schema if field.name not in partitions]
-    located = [child(root, unquote(path)) for path in paths]
+    located = _located(root, paths)
     native = engine.storage.read_parquet(
         located,
         root,

@@ -4,12 +4,15 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any, ClassVar, Literal, NamedTuple, TypeAlias
+from typing import TYPE_CHECKING, Any, ClassVar, Literal, NamedTuple, TypeAlias
 
 import pyarrow as pa
 
 from savi_spark.support.errors import SaviError
 from savi_spark.support.locations import File
+
+if TYPE_CHECKING:
+    from savi_spark.engines.computing import Engine
 
 # An engine's own frame, with the user's column names.
 Native: TypeAlias = Any
@@ -56,6 +59,22 @@ class Write(NamedTuple):
     replacing: Since | None = None  # Overwrite only the rows from this time on.
 
 
+class FileSet(ABC):
+    """Parquet files that hold exactly a table's rows. It can be sent to a worker."""
+
+    sizes: Sequence[int]
+
+    @property
+    @abstractmethod
+    def paths(self) -> Sequence[str]: ...
+
+    @abstractmethod
+    def some(self, chosen: slice) -> FileSet: ...
+
+    @abstractmethod
+    def read(self, engine: Engine, names: Sequence[str]) -> Native: ...
+
+
 class DeltaTable(ABC):
     """An existing table, read at the version that it had when it was first looked at."""
 
@@ -73,6 +92,10 @@ class DeltaTable(ABC):
     @abstractmethod
     def read(self, since: Since | None = None, order_by: str | None = None) -> Native:
         """`order_by` is a hint: files are read in the order of that column."""
+
+    def data_files(self) -> FileSet | None:
+        """None if this process cannot open them, or a plain scan would misread them."""
+        return None
 
     @property
     def catalog_name(self) -> str | None:
@@ -161,6 +184,10 @@ class Storage(ABC):
 
     @abstractmethod
     def open_delta(self, location: str, *, catalog: bool = False) -> DeltaTable | None: ...
+
+    def open_own(self, location: str, *, catalog: bool) -> DeltaTable | None:
+        """As `open_delta`, for a table that savi reads for its own use."""
+        return self.open_delta(location, catalog=catalog)
 
     @abstractmethod
     def write_delta(

@@ -16,7 +16,7 @@ from savi_spark.folding.features import terms_of
 from savi_spark.folding.groups import Groups, arrange
 from savi_spark.folding.outcome_changes import count_changes
 from savi_spark.folding.plan import Plan
-from savi_spark.folding.pooled import USED_ROWS, WEIGHT_SUM, PooledBatch, PooledSums
+from savi_spark.folding.pooled import SUMS, USED_ROWS, WEIGHT_SUM, PooledBatch, PooledSums
 from savi_spark.folding.problems import DERIVED, STRUCTURE, Check, Problems
 from savi_spark.folding.scales import running_scales
 from savi_spark.folding.states import (
@@ -79,7 +79,7 @@ class Accumulator:
         steps: list[Callable[[], Any]] = [
             lambda: (
                 PooledBatch(self.plan, table, self.problems, self._buffer)
-                if self.plan.takes_pooled_rows
+                if SUMS in table.column_names
                 else Batch(self.plan.canonical, table, self.problems, self._buffer)
             ),
             gather,

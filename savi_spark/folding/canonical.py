@@ -61,9 +61,14 @@ class Canonical:
         return pa.schema([self.schema.field(name) for name in time_names(len(self.spec.time))])
 
     @property
+    def places(self) -> pa.Schema:
+        """The columns that tell one round from another."""
+        return pa.schema([*self.keys, *self.times])
+
+    @property
     def labels(self) -> dict[str, str]:
         """The user's names for the columns that say where a row is."""
-        return dict(zip(self.keys.names + self.times.names, self.spec.by + self.spec.time, strict=True))
+        return dict(zip(self.places.names, self.spec.by + self.spec.time, strict=True))
 
     @property
     def is_binary(self) -> bool:

@@ -13,6 +13,7 @@ from numpy.typing import DTypeLike, NDArray
 from savi_spark.support.arrays import Bools, Floats, Ints, Workspace
 
 OUTCOME, WEIGHT, WHERE, ISSUED, ALTERNATIVE, SCALE = "y", "w", "cond", "issued", "eta", "scale"
+MODEL, VALUE, MEMBER = "model", "value", "member"  # Of a long table.
 FEATURE = "xf"  # Followed by its number.
 EARLIEST, LATEST = np.iinfo(np.int64).min, np.iinfo(np.int64).max
 _MICROSECONDS_A_DAY = 86_400_000_000

@@ -22,6 +22,7 @@ class Counts:
     rounds: int = 0
     groups: int = 0
     empty: int = 0
+    bytes_made: int = 0  # Of all the fold's tables.
     periods: int = 0  # Values of the first time column, counted in each group.
     # The rounds with an outcome; those where it is 0, is 1, or has changed; and how often it could have
     # changed, if one outcome may last for as many rounds as the lag.

@@ -12,7 +12,7 @@ from savi_spark.support.compiling import inlined, jit
 from savi_spark.support.lookalikes import SUSPECT, plain
 
 _ODD_KEYS = 200
-_MIX = -7046029254386353131  # 2^64 over the golden ratio
+MIX = -7046029254386353131  # 2^64 over the golden ratio
 
 
 @inlined
@@ -20,9 +20,9 @@ def _place(table: Ints, known: Ints, code: Ints) -> int:
     """Where a key is in the open-addressing table, or the empty place where it belongs."""
     mixed = 0
     for j in range(len(code)):
-        mixed = (mixed ^ code[j]) * _MIX
+        mixed = (mixed ^ code[j]) * MIX
         mixed ^= mixed >> 32
-    place = ((mixed * _MIX) >> 24) & (len(table) - 1)
+    place = ((mixed * MIX) >> 24) & (len(table) - 1)
     while table[place] >= 0:
         same = True
         for j in range(len(code)):

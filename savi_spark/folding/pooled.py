@@ -6,7 +6,8 @@ Such a row has the keys, the time, its `sums`, and the `problems` of any bad row
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -14,12 +15,15 @@ import pyarrow as pa
 from savi_spark.folding.batch import Batch
 from savi_spark.folding.columns import whole
 from savi_spark.folding.plan import Plan
-from savi_spark.folding.problems import Problems
+from savi_spark.folding.problems import Check, Problems
 from savi_spark.scores._base import X
+from savi_spark.spec.options import Spec
 from savi_spark.support.arrays import Floats, Ints, Workspace
 from savi_spark.support.compiling import summing
 
 SUMS, PROBLEMS = "sums", "problems"
+# With fewer than this in a round, plain rows are as quick as pooled ones.
+LEAST_ROWS_WORTH_POOLING = 8
 
 
 class PooledSums(NamedTuple):
@@ -47,12 +51,27 @@ def pooled_width(plan: Plan) -> int:
     return _OWN + len(plan.spec.inputs) + len(plan.question.pairs) * (plan.question.channels + 2)
 
 
+def can_pool(spec: Spec) -> bool:
+    """These options need each row in its turn."""
+    needs_rows = spec.reference or spec.issued or spec.percent or spec.tested_features or spec.skips_bad_rows
+    return not needs_rows and spec.score_name not in ("mase", "scaledabsolute")
+
+
+def pooled_schema(plan: Plan) -> pa.Schema:
+    return pa.schema(
+        [*plan.canonical.places, (SUMS, pa.large_list(pa.float64())), (PROBLEMS, pa.large_string())]
+    )
+
+
+def pooled_table(plan: Plan, places: Sequence[pa.Array], sums: Floats, problems: str | None) -> pa.Table:
+    lists = pa.LargeListArray.from_arrays(np.arange(len(sums) + 1) * sums.shape[1], sums.ravel())
+    noted = pa.array([problems, *[None] * len(sums)][: len(sums)], pa.large_string())
+    return pa.table([*places, lists, noted], schema=pooled_schema(plan))
+
+
 def rows_schema(plan: Plan) -> pa.Schema:
     """Of the rows that the fold is given."""
-    if not plan.takes_pooled_rows:
-        return plan.canonical.schema
-    own = [(SUMS, pa.large_list(pa.float64())), (PROBLEMS, pa.large_string())]
-    return pa.schema([*plan.canonical.keys, *plan.canonical.times, *own])
+    return pooled_schema(plan) if plan.takes_pooled_rows else plan.canonical.schema
 
 
 class PooledBatch(Batch):
@@ -65,6 +84,11 @@ class PooledBatch(Batch):
 
     def _read_values(self) -> None:
         self._forecasts = []
+
+    def refuse(self, check: Check, rows: Ints, values: Any = None, **more: Any) -> None:
+        """A row that carries problems stands for rows whose faults have been counted."""
+        is_new = np.asarray(self.table[PROBLEMS].is_null())[rows]
+        super().refuse(check, rows[is_new], None if values is None else values[is_new], **more)
 
 
 @summing

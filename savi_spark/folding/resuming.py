@@ -103,7 +103,7 @@ class ResumingAccumulator(Accumulator):
         self._floors = np.append(self._floors, np.full(self.groups.count - len(self._floors), EARLIEST))
 
     def restore(self, stored: pa.Table) -> None:
-        """Take stored rows, before any data. A group is carried as it is, replayed, or begun again."""
+        """Take stored rows, before their groups' data. A group is carried, replayed, or begun again."""
         for room in np.unique(ticks(stored["room"])):
             table = stored.filter(ticks(stored["room"]) == room).combine_chunks()
             check_whole(table)

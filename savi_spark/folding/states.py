@@ -81,6 +81,10 @@ class GroupStates:
     def __getitem__(self, name: str) -> NDArray[Any]:
         return self.arrays[name]
 
+    @property
+    def nbytes(self) -> int:
+        return sum(array.nbytes for array in self.arrays.values())
+
     def reserve(self, groups: int, shapes: Shapes) -> None:
         """Make room. Zeros are a new state, and every axis that depends on the lag can be padded."""
         for name, shape in shapes.items():

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import json
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import asdict
 from typing import Any
 
@@ -59,9 +59,9 @@ class FoldTask:
 
     def feed(self, table: pa.Table) -> Iterator[tuple[str, pa.Table]]:
         self.accumulator.feed(table)
-        while self.accumulator.rejected:
-            yield REJECTED, self.accumulator.rejected.pop().cast(self.schemas[REJECTED])
-        yield from self._paths()
+        rejected, self.accumulator.rejected = self.accumulator.rejected, []
+        yield from self._measured((REJECTED, own.cast(self.schemas[REJECTED])) for own in rejected)
+        yield from self._measured(self._paths())
 
     def finish(self) -> Iterator[tuple[str, pa.Table]]:
         """The tables, in the order of their keys; nothing if there were problems."""
@@ -69,12 +69,17 @@ class FoldTask:
         if accumulator.problems.found:
             return
         accumulator.close()
-        yield from self._paths()
+        yield from self._measured(self._paths())
         groups = accumulator.groups.in_key_order()
         groups = groups[accumulator.state["clock"][groups, rounds.BEGUN] > 0]
         size = max(1, _ROWS_A_TABLE // len(self.plan.question.pairs))
         for start in range(0, len(groups), size):
-            yield from self._summarise(groups[start : start + size])
+            yield from self._measured(self._summarise(groups[start : start + size]))
+
+    def _measured(self, tables: Iterable[tuple[str, pa.Table]]) -> Iterator[tuple[str, pa.Table]]:
+        for name, table in tables:
+            self._counts.bytes_made += table.get_total_buffer_size()
+            yield name, table
 
     def account(self) -> str:
         """The counts and the problems, as JSON."""

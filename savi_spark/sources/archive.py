@@ -3,22 +3,25 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import narwhals as nw
 import pyarrow as pa
 
-from savi_spark.engines.computing import Engine, Frame
+from savi_spark.engines.computing import Engine, Frame, Portions
 from savi_spark.folding.batch import as_numbers
 from savi_spark.folding.canonical import Canonical
 from savi_spark.folding.columns import (
     ALTERNATIVE,
     FEATURE,
     ISSUED,
+    MEMBER,
+    MODEL,
     OUTCOME,
     SCALE,
+    VALUE,
     WEIGHT,
     WHERE,
     is_instant,
@@ -26,22 +29,25 @@ from savi_spark.folding.columns import (
 )
 from savi_spark.scores import by_name
 from savi_spark.scores._relative import ScaledAbsolute
-from savi_spark.sources import reader, reshaping
+from savi_spark.sources import reshaping
 from savi_spark.sources.column_names import LATITUDES, LONGITUDES
 from savi_spark.sources.contents import Contents, Survey
 from savi_spark.sources.each import EachValue
 from savi_spark.sources.expressions import Expressions
-from savi_spark.sources.files import GRID, PATH_COLUMN, Files, find_files
+from savi_spark.sources.files import GRID, Files, find_files
 from savi_spark.sources.grids.grid import Grid
 from savi_spark.sources.grids.opening import is_grid, refuse_grid
 from savi_spark.sources.layouts.horizons import HORIZON
 from savi_spark.sources.layouts.hubverse import Hub, is_hub
 from savi_spark.sources.layouts.nixtla import CUTOFF, Nixtla
+from savi_spark.sources.long import LongTable
 from savi_spark.sources.opening import open_table
 from savi_spark.sources.periods import within_limits
-from savi_spark.sources.reader import OPERANDS, Raw, Typed, Want
+from savi_spark.sources.portions import PortionReader, portions_of
+from savi_spark.sources.preparing import Preparation
+from savi_spark.sources.reader import Raw, Typed, Want
 from savi_spark.sources.regions import TableRegions, with_added_keys
-from savi_spark.sources.reshaping import LEVEL_DIGITS, MEMBER, MODEL, VALUE
+from savi_spark.sources.reshaping import LEVEL_DIGITS
 from savi_spark.sources.stacking import stack_models
 from savi_spark.sources.tables import Request, SourceTable
 from savi_spark.sources.types import Role
@@ -56,6 +62,7 @@ class Assembled:
     frame: Frame
     contents: Contents
     parts: list[Typed]
+    portions: Portions | None = None  # Of `frame`.
 
     @property
     def likes(self) -> dict[str, Any]:
@@ -125,7 +132,7 @@ class Archive:
 
     def _expressions(self, part: int) -> Expressions:
         spec, wanted = self.spec, dict.fromkeys(want.name for want in self.wants[part].values())
-        expressions = Expressions(spec, list(wanted), filters=part == 0)
+        expressions = Expressions(spec.without_sources(), list(wanted), filters=part == 0)
         outcomes = (
             [spec.outcome]
             if spec.outcome
@@ -215,25 +222,17 @@ class Archive:
         order_by = self.spec.time[0] if self.spec.time and part == 0 else None
         return Request(self.expressions[part].columns, optional, order_by)
 
+    def _preparation(self, part: int) -> Preparation:
+        spreaders = {self._key_of(own.key): own for own in self._spreaders}
+        return Preparation(
+            self.spec.without_sources(), self.wants[part], self.expressions[part], spreaders, part == 0
+        )
+
     def typed(self, part: int, raw: Raw, memory: Mapping[str, Any] | None = None) -> Typed:
-        operands = {}
-        if self.expressions[part].steps:
-            known = memory and memory.get(OPERANDS)
-            raw, operands[OPERANDS] = self.expressions[part].evaluate(self.engine, raw, known, [PATH_COLUMN])
-        typed = reader.read(self.engine, raw, self.wants[part], self.spec, memory, self._awaited(part, raw))
-        typed = replace(typed, memory=typed.memory | operands)
-        if part == 0 and self.spec.layout != "nixtla":  # A horizon is counted in its whole window.
-            typed = replace(typed, frame=within_limits(self.engine, typed.frame, self.spec))
-        if MODEL in self.wants[part]:
-            typed = replace(typed, frame=typed.frame.with_columns(nw.col(MODEL).cast(nw.String)))
-        if part == 0 and self.spec.tested_features:
-            typed = replace(typed, frame=_with_flags_as_text(typed.frame))
-        for spreader in self._spreaders if part == 0 else ():
-            frame = spreader.spread(
-                self.engine, typed.frame, self._key_of(spreader.key), is_whole=memory is None
-            )
-            typed = replace(typed, frame=frame)
-        return typed
+        preparation = self._preparation(part)
+        raw, operands = preparation.evaluated(self.engine, raw, memory)
+        typed = preparation.typed(self.engine, raw, memory, self._awaited(part, raw))
+        return replace(typed, memory=typed.memory | operands)
 
     def _awaited(self, part: int, raw: Raw) -> dict[str, str]:
         """The columns of the models that a wide table lacks, if there is a comparison without them."""
@@ -250,9 +249,25 @@ class Archive:
             for column in range(len(model.columns))
         }
 
-    def read(self) -> Assembled:
-        parts = [self.typed(part, table.read(self.request(part))) for part, table in enumerate(self.tables)]
-        return self.assemble(parts, self.survey.of(parts[0].frame))
+    def read(self, raws: Sequence[Raw] | None = None) -> Assembled:
+        """The whole archive. `raws` has each table's rows, if they have been pinned already."""
+        raws = raws or [table.read(self.request(part)) for part, table in enumerate(self.tables)]
+        parts = [self.typed(part, raw) for part, raw in enumerate(raws)]
+        assembled = self.assemble(parts, self.survey.of(parts[0].frame))
+        is_row_by_row = len(parts) == 1 and self.spec.model is None and self._nixtla is None
+        if is_row_by_row and self.engine.takes_portions:
+            return replace(assembled, portions=self._portions(raws[0], parts[0]))
+        return assembled
+
+    def _portions(self, raw: Raw, typed: Typed) -> Portions | None:
+        files = raw.files and raw.files()
+        if not files or not files.paths or not os.path.exists(files.paths[0]):
+            return None
+        used = [own for own in self.engine.native_schema(raw.native) if own.name in self.request(0).names]
+        read = PortionReader(
+            list(portions_of(files)), pa.schema(used), raw.untyped, self._preparation(0), typed.memory
+        )
+        return Portions(len(read.portions), read, files.paths[:1])
 
     def assemble(self, parts: list[Typed], contents: Contents) -> Assembled:
         engine, spec, frame = self.engine, self.survey.completed(contents), parts[0].frame
@@ -275,7 +290,7 @@ class Archive:
                 if key in (OUTCOME, WEIGHT, WHERE, ISSUED, ALTERNATIVE, SCALE) or key[0] == "x"
             ]
             models = [model.columns[0] for model in spec.inputs]
-            frame = reshaping.widen(engine, frame, labels, carried, models, members, missing)
+            frame = LongTable(engine, frame, labels, carried, models, members, missing).widened()
             if members:
                 contents = replace(contents, list_length=len(members))
         if len(parts) > 1:
@@ -305,13 +320,6 @@ class Archive:
                 f"{self.spec.issued!r} and {self.spec.time[0]!r} cannot be compared: one holds dates and the "
                 "other numbers. Give both as dates, or both as numbers."
             )
-
-
-def _with_flags_as_text(frame: Frame) -> Frame:
-    """A feature that is true or false has two values, and no size."""
-    types = frame.collect_schema()
-    flags = [name for name in types if name.startswith(FEATURE) and types[name] == nw.Boolean]
-    return frame.with_columns(nw.col(flags).cast(nw.String)) if flags else frame
 
 
 def _scale_column(spec: Spec) -> str | None:

@@ -10,12 +10,12 @@ import narwhals as nw
 
 from savi_spark.engines.computing import Engine, Frame
 from savi_spark.folding.batch import as_numbers
-from savi_spark.folding.columns import FEATURE, is_list, is_text, key_names, spelled
+from savi_spark.folding.columns import FEATURE, MEMBER, MODEL, VALUE, is_list, is_text, key_names, spelled
 from savi_spark.folding.features import MOST_FEATURE_VALUES
 from savi_spark.scores import Score, by_name
 from savi_spark.scores._quantiles import PinballSum
 from savi_spark.sources.reader import Want
-from savi_spark.sources.reshaping import LEVEL_DIGITS, MEMBER, MODEL, VALUE
+from savi_spark.sources.reshaping import LEVEL_DIGITS
 from savi_spark.spec.kinds import MOST_VALUES, Forecast
 from savi_spark.spec.options import MOST_MODELS, CalibrationSpec, Spec
 from savi_spark.support.errors import InputError, listed, nearest

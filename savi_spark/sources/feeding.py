@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import narwhals as nw
 import pyarrow as pa
@@ -22,6 +23,7 @@ class Feed:
     def __init__(self, archive: Archive, plan: Plan, assembled: Assembled) -> None:
         engine, spec, pool = archive.engine, plan.spec, assembled.parts[0].raw.pool
         self._engine, self._plan, self._rows = engine, plan, assembled.frame
+        self._portions = assembled.portions
         if pool is not None:
             self._plan = replace(plan, takes_pooled_rows=True)
             names = {key: want.name for key, want in archive.wants[0].items()}
@@ -45,7 +47,14 @@ class Feed:
 
     def fold(self, period: int | None, stored: Frame | None = None) -> Folded:
         """`period` is the window's latest."""
-        rows = (
-            self._rows if self.window is None or period is None else self.window.covered(self._rows, period)
-        )
-        return self._engine.fold(self._plan, rows, stored)
+        rows, portions = self._rows, self._portions
+        if self.window is not None and period is not None:
+            rows = self.window.covered(rows, period)
+            portions = portions and portions._replace(
+                read=partial(_covered, self.window, period, portions.read)
+            )
+        return self._engine.fold(self._plan, rows, stored, portions)
+
+
+def _covered(window: Window, period: int, read: Callable[[int], Frame], index: int) -> Frame:
+    return window.covered(read(index), period)

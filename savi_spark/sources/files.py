@@ -7,6 +7,7 @@ import os
 import re
 import tempfile
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -17,6 +18,7 @@ import pyarrow as pa
 
 from savi_spark.engines.computing import Engine
 from savi_spark.engines.polars import object_store
+from savi_spark.engines.storage import FileSet, Native
 from savi_spark.sources.reader import Raw, no_such_column
 from savi_spark.sources.tables import Request, SourceTable
 from savi_spark.sources.text.decoding import whole_text
@@ -78,6 +80,24 @@ def find_files(engine: Engine, location: str) -> tuple[str, list[File]]:
     if files and files[0].path != location:
         files = [file for file in files if not _UNFINISHED.search(file.path)]
     return root, sorted(files, key=_in_natural_order)
+
+
+@dataclass(frozen=True)
+class _ParquetFiles(FileSet):
+    root: str
+    _paths: Sequence[str]
+    sizes: Sequence[int]
+    partitions: pa.Schema
+
+    @property
+    def paths(self) -> Sequence[str]:
+        return self._paths
+
+    def some(self, chosen: slice) -> _ParquetFiles:
+        return replace(self, _paths=self._paths[chosen], sizes=self.sizes[chosen])
+
+    def read(self, engine: Engine, names: Sequence[str]) -> Native:
+        return engine.storage.read_parquet(self._paths, self.root, self.partitions, wanted=names)
 
 
 class Files(SourceTable):
@@ -165,7 +185,9 @@ class Files(SourceTable):
             native = self.engine.storage.read_parquet(
                 paths, self.root, partitions, wanted=wanted, path_column=path_column
             )
-            return Raw(native, frozenset(partitions.names))
+            sizes = {file.path: file.size for file in self.files}
+            files = _ParquetFiles(self.root, paths, [sizes[path] for path in paths], partitions)
+            return Raw(native, frozenset(partitions.names), files=lambda: files)
         if self.engine.storage.is_out_of_reach(paths[0]):
             if self.kind != TEXT:
                 raise InputError(f"A {self.kind} file is read on the driver. Give a path that it can open.")

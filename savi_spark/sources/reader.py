@@ -13,7 +13,7 @@ import narwhals as nw
 import pyarrow as pa
 
 from savi_spark.engines.computing import Engine, Frame
-from savi_spark.engines.storage import Native
+from savi_spark.engines.storage import FileSet, Native
 from savi_spark.folding.columns import is_text
 from savi_spark.folding.plan import Plan
 from savi_spark.folding.problems import Problems
@@ -57,6 +57,8 @@ class Raw:
     # Gives the rows of a plan that takes pooled ones, where the source can sum them itself. It takes the
     # source's name for each canonical column too.
     pool: Callable[[Plan, Mapping[str, str]], Frame] | None = None
+    # Lists the Parquet files that hold just these rows, where there are such.
+    files: Callable[[], FileSet | None] | None = None
 
 
 def no_such_column(name: str, offered: Iterable[str], where: str = "") -> InputError:

@@ -1,9 +1,8 @@
-"""Long tables into wide ones, and outcomes from a second table."""
+"""Outcomes from a second table, and the refusal of rows that clash."""
 
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import narwhals as nw
 import pyarrow as pa
@@ -11,17 +10,14 @@ import pyarrow as pa
 from savi_spark.engines.computing import Engine, Frame
 from savi_spark.engines.types import INSTANT
 from savi_spark.folding.columns import (
-    ISSUED,
     cells,
     is_instant,
-    is_list,
     is_number,
     is_text,
     spelled,
 )
 from savi_spark.support.errors import InputError, counted
 
-MODEL, VALUE, MEMBER = "model", "value", "member"
 # Quantile levels that agree to this many digits are one.
 LEVEL_DIGITS = 6
 _SHOWN = 5
@@ -40,7 +36,9 @@ def comparable(engine: Engine, frame: Frame, names: Sequence[str], missing: Sequ
     return frame
 
 
-def _refuse(engine: Engine, wrong: Frame, labels: Mapping[str, str], headline: str, remedy: str) -> None:
+def refuse_places(
+    engine: Engine, wrong: Frame, labels: Mapping[str, str], headline: str, remedy: str
+) -> None:
     """`wrong` has the labelled columns, `rows`, and perhaps the `least` and `most` of the clashing values."""
     shown = engine.collect(wrong.sort(*labels).head(_SHOWN))
     if not len(shown):
@@ -55,81 +53,15 @@ def _refuse(engine: Engine, wrong: Frame, labels: Mapping[str, str], headline: s
     raise InputError("\n".join([f"{headline} in {counted(total, 'place')}:", *lines, remedy]))
 
 
-def _extent(name: str) -> list[nw.Expr]:
+def extent_of(name: str) -> list[nw.Expr]:
     return [nw.len().alias("rows"), nw.col(name).min().alias("least"), nw.col(name).max().alias("most")]
 
 
-def _refuse_conflicts(
+def refuse_conflicts(
     engine: Engine, frame: Frame, labels: Mapping[str, str], name: str, label: str, remedy: str
 ) -> None:
-    clashes = frame.group_by(*labels).agg(*_extent(name)).filter(nw.col("least") != nw.col("most"))
-    _refuse(engine, clashes, labels, f"Column {label!r} has conflicting values", remedy)
-
-
-def widen(
-    engine: Engine,
-    frame: Frame,
-    labels: Mapping[str, str],
-    carried: Sequence[str],
-    models: Sequence[str],
-    members: Sequence[Any] | None,
-    missing: Sequence[float],
-) -> Frame:
-    """A row for each case, with model i's forecast in f{i}_0.
-
-    `labels` names every column. The `carried` ones belong to the case and not to a model. With `members`
-    only those levels or classes are kept, in that order.
-    """
-    index = [name for name in labels if name not in (*carried, MODEL, VALUE, MEMBER)]
-    frame = comparable(engine, frame, carried, missing)
-    forecasts = frame.filter(nw.col(MODEL).is_in(models))
-    is_vector = is_list(engine.schema(frame).field(VALUE).type)
-    if not is_vector:
-        forecasts = comparable(engine, forecasts, [VALUE], missing)
-    if members is not None:
-        member = (
-            nw.col(MEMBER).cast(nw.String)
-            if isinstance(members[0], str)
-            else nw.col(MEMBER).cast(nw.Float64).round(LEVEL_DIGITS)
-        )
-        forecasts = forecasts.filter(member.is_in(members))
-
-    cell = {name: label for name, label in labels.items() if name in (*index, MODEL, MEMBER)}
-    repeats = (
-        forecasts.group_by(*cell).agg(*_extent(VALUE)[: 1 if is_vector else None]).filter(nw.col("rows") > 1)
-    )
-    remedy = "Remove the copies. If a column tells them apart, add it to --by, --time, --ids or --member."
-    _refuse(engine, repeats, cell, "A model has more than one forecast", remedy)
-    for name in carried:
-        if name != ISSUED:
-            own = {key: labels[key] for key in index}
-            _refuse_conflicts(
-                engine, forecasts, own, name, labels[name], "It must be the same for every model."
-            )
-
-    # Of several issue times the earliest counts, as it needs the longest lag.
-    shared = [nw.col(name).min() for name in carried]
-    if not is_vector and MEMBER not in labels:
-        own_values = {
-            f"f{i}_0": nw.when(nw.col(MODEL) == model).then(nw.col(VALUE)) for i, model in enumerate(models)
-        }
-        return (
-            forecasts.with_columns(**own_values)
-            .group_by(*index)
-            .agg(*shared, *(nw.col(name).max() for name in own_values))
-        )
-    wide = forecasts.group_by(*index).agg(*shared, nw.len().alias("rows")).drop("rows")
-    if MEMBER in labels:
-        if members is not None:
-            position = member.replace_strict(
-                list(members), list(range(len(members))), default=-1, return_dtype=nw.Int64
-            )
-            forecasts = forecasts.with_columns(position.alias(MEMBER))
-        forecasts = engine.gather(forecasts, [*index, MODEL], MEMBER, VALUE)
-    for i, model in enumerate(models):
-        own_rows = forecasts.filter(nw.col(MODEL) == model).select(*index, nw.col(VALUE).alias(f"f{i}_0"))
-        wide = engine.join(wide, own_rows, index, "left")
-    return wide
+    clashes = frame.group_by(*labels).agg(*extent_of(name)).filter(nw.col("least") != nw.col("most"))
+    refuse_places(engine, clashes, labels, f"Column {label!r} has conflicting values", remedy)
 
 
 def aligned(engine: Engine, frame: Frame, outcomes: Frame, labels: Mapping[str, str]) -> tuple[Frame, Frame]:
@@ -178,5 +110,5 @@ def with_outcomes(
     frame, outcomes = aligned(engine, frame, comparable(engine, outcomes, list(carried), missing), labels)
     remedy = "Keep one outcome for each, or add the column that tells them apart to --on."
     for name, label in carried.items():
-        _refuse_conflicts(engine, outcomes, labels, name, label, remedy)
+        refuse_conflicts(engine, outcomes, labels, name, label, remedy)
     return engine.join(frame, outcomes.group_by(*labels).agg(nw.col(*carried).min()), list(labels), "left")

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import narwhals as nw
@@ -126,7 +127,8 @@ class Delta(SourceTable):
         self.partition = {column: cells(value)[0] for column, value in (partition or {}).items()}
 
     def read(self, request: Request) -> Raw:
-        return self.rows_of(self.table.read(request.since, request.order_by))
+        raw = self.rows_of(self.table.read(request.since, request.order_by))
+        return raw if self.partition or request.since else replace(raw, files=self.table.data_files)
 
     def rows_of(self, native: Native) -> Raw:
         """Of the table's rows, those that belong to the source."""

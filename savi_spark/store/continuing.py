@@ -34,7 +34,7 @@ def _standing(output: Output, old: Frame, work: Work, also: nw.Expr | None = Non
 
 def continued_rejections(output: Output, table: DeltaTable, work: Work, new: Frame) -> Frame:
     old = _standing(output, _stored(output, table, work, None), work)
-    return output.engine.keep(nw.concat([old.select(*new.columns), new]))
+    return output.engine.keep(output.engine.concat([old.select(*new.columns), new]))
 
 
 def paths_since(work: Work) -> Since | None:
@@ -51,6 +51,6 @@ def continued_paths(output: Output, table: DeltaTable, work: Work, new: ResultTa
     since, columns = paths_since(work), [str(column.source) for column in new.columns]
     is_regular = nw.col("rounds") % work.plan.spec.paths == 0  # The fold gives each path's last row again.
     old = _standing(output, _stored(output, table, work, since), work, is_regular)
-    rows = nw.concat([old.select(*columns), new.frame.select(*columns)])
+    rows = output.engine.concat([old.select(*columns), new.frame.select(*columns)])
     rows = rows if since is None else rows.filter(nw.col("t0") >= since.value)
     return replace(new, frame=output.engine.keep(rows))

@@ -83,7 +83,10 @@ class History:
             )
             first = [column.source for column in stored.columns][: len(self._key)]
             if sorted(map(str, first)) == sorted(self._key) and self._has_keys_of(stored.frame, now):
-                return stored.frame.select(*self._key, before=self._subject.discovery).drop_nulls("before")
+                standing = stored.frame.select(*self._key, before=self._subject.discovery).drop_nulls(
+                    "before"
+                )
+                return self._engine.near(standing) if self._engine.is_near(now) else standing
         return now.select(*self._key, before="after").head(0)
 
     def _pending(self, runs_table: DeltaTable | None, now: Frame) -> Frame | None:
@@ -103,7 +106,9 @@ class History:
         own = self._engine.join(pending, ends, [*self._key, "started"], "semi").select(
             *self._key, before=side
         )
-        return nw.concat([self._engine.join(published, ends, self._key, "anti"), own.drop_nulls("before")])
+        return self._engine.concat(
+            [self._engine.join(published, ends, self._key, "anti"), own.drop_nulls("before")]
+        )
 
     def _changes(self, then: Frame, now: Frame) -> Frame:
         engine, columns = self._engine, [*self._key, "before", "after", self._subject.measure]
@@ -112,7 +117,7 @@ class History:
         )
         present = engine.join(now, then, self._key, "left").filter(is_changed).select(*columns)
         gone = engine.join(then, now, self._key, "anti")
-        return engine.keep(nw.concat([present, gone], how="diagonal"))
+        return engine.keep(engine.concat([present, gone]))
 
     def announce(self, run: Run) -> None:
         findings, changes = self._findings, self._unannounced
@@ -143,7 +148,7 @@ class History:
             retyped = [key for key in self._names if then.get(key, now[key]) != now[key]]
             rows = _as_text(rows, retyped)
             if set(then) != set(now) or any(then[key] != nw.String for key in retyped):
-                rows = self._engine.keep(nw.concat([_as_text(stored.frame, retyped), rows], how="diagonal"))
+                rows = self._engine.keep(self._engine.concat([_as_text(stored.frame, retyped), rows]))
                 columns = [*(column for column in stored.columns if column not in columns), *columns]
                 write = write._replace(mode="overwrite")
         self._output.write(HISTORY, ResultTable(rows, columns, []), write)

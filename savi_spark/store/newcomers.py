@@ -8,7 +8,7 @@ from typing import Any
 import narwhals as nw
 
 from savi_spark.engines.computing import Frame
-from savi_spark.folding.columns import cells
+from savi_spark.folding.columns import MEMBER, MODEL, VALUE, cells
 from savi_spark.folding.grafting import CAUGHT_UP, CAUGHT_UP_ROOM, Grafting, can_graft
 from savi_spark.folding.plan import Plan
 from savi_spark.folding.schemas import STATE
@@ -16,7 +16,6 @@ from savi_spark.sources.archive import Archive
 from savi_spark.sources.contents import Contents
 from savi_spark.sources.periods import Window
 from savi_spark.sources.reader import load_schema
-from savi_spark.sources.reshaping import MEMBER, MODEL, VALUE
 from savi_spark.spec.kinds import Forecast
 from savi_spark.store.changes import UnplacedError
 from savi_spark.store.job import MODELS_JOINED

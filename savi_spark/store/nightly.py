@@ -244,6 +244,7 @@ class _Night:
             used=max(counts.used),
             period=work.period,
             paths_run=paths_run,
+            bytes_made=counts.bytes_made,
         )
         if output.catalog and not self.existing:
             self.engine.storage.create_schema(output.location)

@@ -8,7 +8,7 @@ import random
 import re
 import time
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import pyarrow as pa
 
@@ -57,6 +57,7 @@ class Output:
         self.location = os.fspath(location) if self.catalog else absolute(location)
         self.name = scrubbed(self.location)
         self._strangers: set[str] = set()
+        self._open_delta: Callable[..., DeltaTable | None] = engine.storage.open_own
 
     def section(self, name: str) -> Output:
         """A folder within this one. Schemas do not nest, so in a catalog it is a schema beside this one."""
@@ -75,7 +76,7 @@ class Output:
         with explained(
             f"open {path}. If it is damaged, restore or remove it", self.engine.storage.options, SaviError
         ):
-            found = self.engine.storage.open_delta(path, catalog=self.catalog)
+            found = self._open_delta(path, catalog=self.catalog)
             version = found.format() if found else None
             occupied = found is not None or (not self.catalog and self._is_occupied(path))
         if version is None and occupied:
@@ -161,6 +162,7 @@ class Output:
                 self.clear(name, existing[name])
 
     def load(self) -> Findings:
+        self._open_delta = self.engine.storage.open_delta  # These tables go to the user, as they are stored.
         engine, stored = self.engine, self.open(ABOUT)
         items = engine.collect(self.as_table(stored.read(), {}).frame) if stored else pa.table({})
         if not len(items):

@@ -44,6 +44,6 @@ def reason_to_repair(
             last = writers(PATHS).filter(nw.col(RUN_ID) == record.paths_run).head(1)
             found.append(last.with_columns(nw.lit(PATHS).alias(RUN_ID)))
             right.add(PATHS)
-        if set(engine.collect(nw.concat(found).unique())[RUN_ID].to_pylist()) == right:
+        if set(engine.collect(engine.concat(found).unique())[RUN_ID].to_pylist()) == right:
             return None
     return "the result tables are not those of the state's run"

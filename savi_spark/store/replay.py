@@ -12,13 +12,12 @@ import narwhals as nw
 import pyarrow as pa
 
 from savi_spark.engines.computing import Frame
-from savi_spark.folding.columns import EARLIEST, cells, key_names, spelled
+from savi_spark.folding.columns import EARLIEST, MODEL, cells, key_names, spelled
 from savi_spark.sources import reshaping
 from savi_spark.sources.archive import Archive, Assembled
 from savi_spark.sources.contents import Contents
 from savi_spark.sources.periods import Window, time_at
 from savi_spark.sources.reader import OPERANDS, Raw, Typed, load_schema
-from savi_spark.sources.reshaping import MODEL
 from savi_spark.store.changes import Change, Tracker, UnplacedError
 from savi_spark.store.scope import Scope, horizon_of, scope_of
 from savi_spark.store.state import Stored
@@ -95,7 +94,7 @@ class Replay:
         """None if nothing that matters has changed."""
         if not places:
             return None
-        every, period = nw.concat(places), self.stored.record.period
+        every, period = self._engine.concat(places), self.stored.record.period
         if period is not None:
             every = Window(self.archive.spec, self.time_type).covered(every, period)
         return scope_of(self._engine, every, self.stored.groups, self.keys, self.horizon)

@@ -51,6 +51,7 @@ def scope_of(engine: Engine, places: Frame, stored: Frame, keys: Sequence[str], 
     changed = nw.col(CHANGED)
     first = [nw.col("t0").min().alias(CHANGED), nw.col("t0").null_count().alias("timeless"), nw.len()]
     touched = places.group_by(*keys).agg(*first) if keys else places.select(*first).filter(nw.col("len") > 0)
+    touched = engine.near(touched) if engine.is_near(stored) else touched
     groups = engine.join(touched, stored.select(*keys, "settled", "resume", "latest"), keys, "left")
 
     stale = (changed <= nw.col("settled")).fill_null(False)

@@ -9,6 +9,7 @@ from typing import Any
 import narwhals as nw
 import polars as pl
 
+from savi_spark.engines import computing
 from savi_spark.engines.computing import Column, Frame
 from savi_spark.engines.storage import DeltaTable, Write
 from savi_spark.findings.names import RUN_ID, ResultTable
@@ -38,6 +39,7 @@ class Record:
     used: int = 0  # The rows of the pair that has most.
     period: int | None = None  # The window's latest.
     paths_run: str | None = None  # The last run that wrote to `paths`.
+    bytes_made: int | None = None  # By the fold, the state among them.
 
 
 @dataclass(frozen=True)
@@ -65,12 +67,16 @@ def load(output: Output, table: DeltaTable | None) -> Stored | None:
         raise DamagedStateError("It has no readable record of its run.") from None
     if records != 1 or rows - 1 != record.groups:
         raise DamagedStateError(f"It has {rows - records:,} groups, and its run wrote {record.groups:,}.")
-    return Stored(record, frame.filter(nw.col(_RECORD).is_null()).drop(_RECORD, RUN_ID))
+    groups = frame.filter(nw.col(_RECORD).is_null()).drop(_RECORD, RUN_ID)
+    if record.bytes_made is not None and computing.is_small(record.bytes_made):
+        with explained("read it", engine.storage.options, DamagedStateError):
+            groups = engine.near(groups)
+    return Stored(record, groups)
 
 
 def commit(output: Output, groups: Frame, record: Record, number: int) -> None:
     own = output.engine.small_frame(pl.DataFrame({_RECORD: [json.dumps(asdict(record))]}))
-    frame = nw.concat([groups, own], how="diagonal")
+    frame = output.engine.concat([groups, own])
     table = ResultTable(frame, [Column(name, name) for name in frame.columns], []).with_run_id(record.run_id)
     won = output.write(STATE, table, Write(STATE_FORMAT, number=number))
     if won is None:

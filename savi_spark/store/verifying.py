@@ -58,6 +58,6 @@ def _wrong_rows(
     wrong += [both.filter(nw.any_horizontal(*checks, ignore_nulls=True))] if checks else []
     if values:
         wrong.append(found.group_by(*on).agg(nw.len()).filter(nw.col("len") > 1))
-    rows = engine.keep(nw.concat([own.select(*on) for own in wrong]))
+    rows = engine.keep(engine.concat(own.select(*on) for own in wrong))
     count = scratch.rows(rows.select(nw.len()))[0]["len"]
     return (count, scratch.rows(rows.sort(*on).head(1))[0]) if count else None

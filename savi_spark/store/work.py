@@ -60,9 +60,8 @@ class NightFold:
 
     def from_scratch(self) -> Work:
         archive, trackers = self._archive, self._trackers
-        parts = [archive.typed(part, tracker.read()) for part, tracker in enumerate(trackers)]
-        assembled = archive.assemble(parts, archive.survey.of(parts[0].frame))
-        plan = self._plan(assembled.canonical)
+        assembled = archive.read([tracker.read() for tracker in trackers])
+        plan, parts = self._plan(assembled.canonical), assembled.parts
         feed = Feed(archive, plan, assembled)
         folded = feed.fold(feed.latest_period)
         positions = [tracker.position(part, []) for tracker, part in zip(trackers, parts, strict=True)]

@@ -5,14 +5,14 @@ from __future__ import annotations
 import datetime
 import os
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import TYPE_CHECKING, Any
 
 import polars as pl
 import pyarrow as pa
 
 from savi_spark.engines.computing import Engine
-from savi_spark.engines.delta_files import read_data_files
+from savi_spark.engines.delta_files import DataFiles
 from savi_spark.engines.polars.parquet import polars_schema
 from savi_spark.engines.storage import (
     APPLICATION,
@@ -54,6 +54,24 @@ def open_table(engine: Engine, location: str) -> DeltaTable | None:
     return None if table is None else _Table(engine, table, location)
 
 
+def open_plain(engine: Engine, location: str, version: int | None = None) -> DeltaTable | None:
+    """A table on a local disk; None also where deltalake fails, and another engine may not."""
+    with suppress(Exception):
+        if table := _open(location, {}):
+            if version not in (None, table.version()):
+                table.load_as_version(version)
+            return _Table(engine, table, location)
+    return None
+
+
+def can_write(location: str) -> bool:
+    """Whether there is no table yet, or one at the protocol that we write."""
+    with suppress(Exception):
+        table = _open(location, {})
+        return table is None or table.protocol().min_writer_version <= 2
+    return False
+
+
 class _Table(DeltaTable):
     def __init__(self, engine: Engine, table: deltalake.DeltaTable, location: str) -> None:
         self._engine, self._table, self._location = engine, table, location
@@ -71,13 +89,20 @@ class _Table(DeltaTable):
         return pa.schema(self._table.schema().to_arrow())
 
     def read(self, since: Since | None = None, order_by: str | None = None) -> Native:
-        protocol, schema = self._table.protocol(), self.schema()
-        features = set(protocol.reader_features or ()) - {"timestampNtz"}
-        if protocol.min_reader_version == 2 or features:
+        files = self.data_files(since, order_by)
+        if files is None:
             return self._query(since)
+        if not files.sizes:
+            return pl.LazyFrame(schema=polars_schema(files.schema))
+        return files.read(self._engine, files.schema.names)
+
+    def data_files(self, since: Since | None = None, order_by: str | None = None) -> DataFiles | None:
+        protocol = self._table.protocol()
+        if protocol.min_reader_version == 2 or set(protocol.reader_features or ()) - {"timestampNtz"}:
+            return None
         files = pl.DataFrame(self._table.get_add_actions(flatten=True))
         if files["path"].str.contains("^/|:/").any():  # A shallow clone, whose files are elsewhere.
-            return self._query(since)
+            return None
 
         def statistic(kind: str, column: str | None) -> pl.Series | None:
             return next((files[n] for n in (f"partition.{column}", f"{kind}.{column}") if n in files), None)
@@ -90,10 +115,12 @@ class _Table(DeltaTable):
             files = files.filter((latest >= value).fill_null(True))
         if (earliest := statistic("min", order_by)) is not None:
             files = files.sort(earliest, "modification_time")
-        if files.is_empty():
-            return pl.LazyFrame(schema=polars_schema(schema))
-        partitions = {name: files[f"partition.{name}"].to_arrow() for name in self.detail().partitions}
-        return read_data_files(self._engine, self._location, files["path"].to_list(), schema, partitions)
+        partitions = {
+            name: files[f"partition.{name}"].to_arrow() for name in self.detail().partitions if len(files)
+        }
+        return DataFiles(
+            self._location, files["path"].to_list(), files["size_bytes"].to_list(), self.schema(), partitions
+        )
 
     def _query(self, since: Since | None) -> pl.LazyFrame:
         """For column mapping, deletion vectors and whatever else a plain scan of the files would misread."""

@@ -11,8 +11,9 @@ import narwhals as nw
 import polars as pl
 import pyarrow as pa
 
-from savi_spark.engines.computing import Column, Engine, Folded, Frame, How
+from savi_spark.engines.computing import Column, Engine, Folded, Frame, How, Portions
 from savi_spark.engines.polars.parquet import polars_schema
+from savi_spark.engines.polars.plugins import lazily
 from savi_spark.engines.polars.sorting import in_time_order
 from savi_spark.engines.polars.storage import PolarsStorage
 from savi_spark.engines.storage import Native
@@ -84,18 +85,10 @@ class PolarsEngine(Engine):
     def generate(
         self, count: int, make: Callable[[int], pa.Table], schema: pa.Schema, locations: Sequence[str] | None
     ) -> Native:
-        from polars.io.plugins import register_io_source
+        def frames() -> Iterator[pl.DataFrame]:
+            return (pl.DataFrame(table) for table in made_ahead(make, range(count)))
 
-        def frames(
-            columns: list[str] | None, predicate: pl.Expr | None, limit: int | None, _: int | None
-        ) -> Iterator[pl.DataFrame]:
-            for table in made_ahead(make, range(count)):
-                frame = pl.DataFrame(table.select(columns or schema.names))[:limit]
-                yield frame if predicate is None else frame.filter(predicate)
-                if limit is not None and not (limit := limit - len(frame)):
-                    return
-
-        return register_io_source(frames, schema=polars_schema(schema))
+        return lazily(frames, schema)
 
     def select(
         self, native: Native, columns: Mapping[str, tuple[str | Sequence[str] | None, pa.DataType]]
@@ -180,7 +173,9 @@ class PolarsEngine(Engine):
             (rows if rows.is_sorted(by, nulls_last=True) else rows.sort(by, nulls_last=True)).lazy()
         )
 
-    def fold(self, plan: Plan, rows: Frame | None, stored: Frame | None = None) -> Folded:
+    def fold(
+        self, plan: Plan, rows: Frame | None, stored: Frame | None = None, portions: Portions | None = None
+    ) -> Folded:
         state = None if stored is None else self.collect(stored)
         if rows is None:
             return _fold(plan, state, iter(()))

@@ -14,6 +14,9 @@ from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as sql
 from pyspark.sql.types import StructType
 
+from savi_spark.engines.polars.delta import open_plain
+from savi_spark.engines.polars.delta import write_table as write_with_deltalake
+from savi_spark.engines.polars.engine import PolarsEngine
 from savi_spark.engines.spark.paths import url
 from savi_spark.engines.spark.types import arrow_schema
 from savi_spark.engines.storage import (
@@ -23,6 +26,7 @@ from savi_spark.engines.storage import (
     ConflictError,
     DeltaDetail,
     DeltaTable,
+    FileSet,
     Native,
     Since,
     Write,
@@ -143,7 +147,27 @@ class _Table(DeltaTable):
         return self._version
 
     @cached_property
+    def _without_spark(self) -> DeltaTable | None:
+        """The same version, where deltalake can open it. That takes no Spark job."""
+        return (
+            None
+            if self._catalog or is_remote(self._location)
+            else open_plain(PolarsEngine({}), self._location, self._version)
+        )
+
+    def data_files(self) -> FileSet | None:
+        table = self._without_spark
+        # Spark reads a partition's time in the session's zone.
+        if table is None or any(
+            pa.types.is_timestamp(table.schema().field(name).type) for name in table.detail().partitions
+        ):
+            return None
+        return table.data_files()
+
+    @cached_property
     def _detail(self) -> DeltaDetail:
+        if self._without_spark:
+            return self._without_spark.detail()
         row = self._describe("DETAIL").collect()[0]
         root = absolute(row.location) if self._catalog else self._location
         return DeltaDetail(row.id, root, list(row.partitionColumns), dict(row.properties))
@@ -247,9 +271,6 @@ def _define_with_deltalake(schema: pa.Schema, location: str, *, is_append: bool)
 
     That would raise the protocol and shut out older readers.
     """
-    from savi_spark.engines.polars.delta import write_table as write_with_deltalake
-    from savi_spark.engines.polars.engine import PolarsEngine
-
     table = PolarsEngine({}).storage.open_delta(location)
     if table is None or (not table.schema().equals(schema) and not is_append):
         version = int(schema[-1].metadata[FORMAT_KEY.encode()])

@@ -12,14 +12,23 @@ from typing import TYPE_CHECKING, Any
 
 import narwhals as nw
 import pyarrow as pa
+import pyarrow.compute as pc
 from pyspark.sql import Column as Expression
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as sql
 
-from savi_spark.engines.computing import Column, Engine, Folded, Frame, How
-from savi_spark.engines.spark import workers
+from savi_spark.engines.computing import Column, Engine, Folded, Frame, How, Portions
+from savi_spark.engines.polars.engine import PolarsEngine
+from savi_spark.engines.spark import routes, workers
+from savi_spark.engines.spark.folding import (
+    ACCOUNT,
+    KIND,
+    NEEDS_SHUFFLE,
+    NeedsShuffleError,
+)
 from savi_spark.engines.spark.paths import runs_on_this_machine, url
 from savi_spark.engines.spark.scratch import Scratch
+from savi_spark.engines.spark.shuffling import ROWS, STORED, Shuffle, Sizes
 from savi_spark.engines.spark.storage import SparkStorage
 from savi_spark.engines.spark.types import arrow_schema, cast_column, spark_schema
 from savi_spark.engines.storage import Native
@@ -27,7 +36,6 @@ from savi_spark.engines.types import portable
 from savi_spark.folding.columns import pack, unpack
 from savi_spark.folding.counts import settle_accounts
 from savi_spark.folding.plan import Plan
-from savi_spark.folding.pooled import rows_schema
 from savi_spark.folding.schemas import schemas
 from savi_spark.support.locations import is_remote
 from savi_spark.support.threads import use_one_thread
@@ -37,7 +45,7 @@ if TYPE_CHECKING:
 
 _log = logging.getLogger(__name__)
 
-SIZES = workers.Sizes()
+SIZES = Sizes()
 _LEAST_BUCKETS, _MOST_BUCKETS = 256, 65_535
 
 
@@ -62,8 +70,36 @@ def _pack_each(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
         yield pa.record_batch([pa.array([pack(table)], pa.binary())], ["data"])
 
 
+class FoldOutput:
+    """What the fold has made, once it is kept. Raises what the fold has found."""
+
+    def __init__(self, plan: Plan, kept: DataFrame) -> None:
+        self._schemas, self._kept = schemas(plan), kept
+        accounts = [row[0] for row in self._of_kind(ACCOUNT, [ACCOUNT]).collect()]
+        if NEEDS_SHUFFLE in accounts:
+            raise NeedsShuffleError
+        self.counts = settle_accounts(accounts)
+
+    def _of_kind(self, kind: str, names: list[str]) -> DataFrame:
+        return self._kept.where(sql.col(KIND) == kind).select(*names)
+
+    def folded(self) -> Folded:
+        return Folded(
+            {name: _frame(self._of_kind(name, own.names)) for name, own in self._schemas.items()}, self.counts
+        )
+
+    def fetched(self, collect: Callable[[Frame], pa.Table]) -> dict[str, pa.Table]:
+        """Every table, by one action."""
+        rows = collect(_frame(self._kept))
+        return {
+            name: rows.select(own.names).filter(pc.equal(rows[KIND], name)).cast(own)
+            for name, own in self._schemas.items()
+        }
+
+
 class SparkEngine(Engine):
     name = "spark"
+    takes_portions = True
 
     def __init__(self, spark: SparkSession, storage_options: dict[str, str], scratch: str | None) -> None:
         self.storage = SparkStorage(spark, storage_options)
@@ -78,8 +114,9 @@ class SparkEngine(Engine):
         return {field.name: field.dataType for field in native.schema}
 
     def stage(self, local: pl.LazyFrame) -> Native:
-        from savi_spark.engines.polars.engine import PolarsEngine
+        return self.lifted(local, is_small=False)
 
+    def lifted(self, local: pl.LazyFrame, *, is_small: bool = True) -> DataFrame:
         polars = PolarsEngine({})
         given = polars.native_schema(local)
         columns = {f"c{index}": (field.name, portable(field.type)) for index, field in enumerate(given)}
@@ -94,22 +131,21 @@ class SparkEngine(Engine):
             staged = self._spark.createDataFrame(blobs, "data binary").mapInArrow(
                 _unpack_each, spark_schema(schema)
             )
-            staged = self._scratch.keep(staged)
+            staged = staged if is_small else self._scratch.keep(staged)
         return staged.toDF(*given.names)
 
     def generate(
         self, count: int, make: Callable[[int], pa.Table], schema: pa.Schema, locations: Sequence[str] | None
     ) -> Native:
         if locations is None or not self._executors_reach(locations):
-            from savi_spark.engines.polars.engine import PolarsEngine
-
             return self.stage(PolarsEngine({}).generate(count, make, schema, None))
         internal = workers.narrow(
             pa.schema([(f"c{index}", portable(own.type)) for index, own in enumerate(schema)])
         )
-        numbers = self._spark.range(0, count, numPartitions=max(min(count, self._partitions()), 1))
-        return numbers.mapInArrow(workers.generating(make, internal), spark_schema(internal)).toDF(
-            *schema.names
+        return (
+            self._numbers(count)
+            .mapInArrow(workers.generating(make, internal), spark_schema(internal))
+            .toDF(*schema.names)
         )
 
     def _executors_reach(self, locations: Sequence[str]) -> bool:
@@ -121,7 +157,7 @@ class SparkEngine(Engine):
             probe = self._spark.range(1).mapInArrow(workers.finding(local), "found boolean")
             self._reached[local] = probe.collect()[0][0]
             if not self._reached[local]:
-                _log.info("the executors cannot open the grid, so the driver reads it")
+                _log.info("the executors cannot open the files by themselves")
         return self._reached[local]
 
     def select(
@@ -218,42 +254,31 @@ class SparkEngine(Engine):
             return int(self._spark.conf.get("spark.sql.shuffle.partitions") or "")
         return 200
 
-    def fold(self, plan: Plan, rows: Frame | None, stored: Frame | None = None) -> Folded:
+    def _numbers(self, count: int) -> DataFrame:
+        return self._spark.range(0, count, numPartitions=max(min(count, self._partitions()), 1))
+
+    def fold_output(
+        self, plan: Plan, rows: Frame | None, stored: Frame | None, portions: Portions | None
+    ) -> FoldOutput:
         _log.info("folding on Spark")
-        keys, times = plan.canonical.keys, len(plan.canonical.times)
         buckets = min(max(_LEAST_BUCKETS, 16 * len(plan.question.pairs), self._partitions()), _MOST_BUCKETS)
-        # Adding 0 makes -0.0 hash as 0.0 does.
-        hashed = [sql.col(key.name) + 0.0 if pa.types.is_floating(key.type) else key.name for key in keys]
-        bucket = sql.pmod(sql.xxhash64(*hashed or [sql.lit(0)]), sql.lit(buckets)).cast("int")
-        pieces, stored_schema = (
-            workers.piece_schema(times),
-            self.schema(stored) if stored is not None else pa.schema([]),
-        )
-        packed = [
-            _native(frame)
-            .withColumn(workers.BUCKET, bucket)
-            .mapInArrow(workers.packing(kind, schema, times, SIZES), spark_schema(pieces))
-            for kind, frame, schema in (
-                (workers.STORED, stored, stored_schema),
-                (workers.ROWS, rows, rows_schema(plan)),
-            )
-            if frame is not None
-        ]
-        ordered = (
-            functools.reduce(lambda first, second: first.union(second), packed)
-            .repartition(workers.BUCKET)
-            .sortWithinPartitions(*pieces.names[:-1])
-        )
-        fold = workers.folding(plan, stored_schema, SIZES)
-        kept = self._scratch.keep(ordered.mapInArrow(fold, spark_schema(workers.output_schema(plan))))
+        shuffle = Shuffle(plan, pa.schema([]) if stored is None else self.schema(stored), buckets, SIZES)
+        packed = [] if stored is None else [routes.packed_frame(shuffle, STORED, _native(stored))]
+        if portions is not None and self._executors_reach(portions.locations):
+            if not packed and (shares := routes.shares_for(self._spark, plan, portions)):
+                with suppress(NeedsShuffleError):
+                    return FoldOutput(
+                        plan, self._scratch.keep(routes.unshuffled(self._spark, shuffle, portions, shares))
+                    )
+            packed.append(routes.packed_portions(shuffle, portions, self._numbers(portions.length)))
+        elif rows is not None:
+            packed.append(routes.packed_frame(shuffle, ROWS, _native(rows)))
+        return FoldOutput(plan, self._scratch.keep(routes.shuffled(shuffle, packed)))
 
-        def of_kind(kind: str, names: list[str]) -> DataFrame:
-            return kept.where(sql.col(workers.KIND) == kind).select(*names)
-
-        counts = settle_accounts(row[0] for row in of_kind(workers.ACCOUNT, [workers.ACCOUNT]).collect())
-        return Folded(
-            {name: _frame(of_kind(name, schema.names)) for name, schema in schemas(plan).items()}, counts
-        )
+    def fold(
+        self, plan: Plan, rows: Frame | None, stored: Frame | None = None, portions: Portions | None = None
+    ) -> Folded:
+        return self.fold_output(plan, rows, stored, portions).folded()
 
     def use_scratch(self, place: str) -> None:
         self._scratch = Scratch(self._spark, place, self.storage.options)

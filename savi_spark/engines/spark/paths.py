@@ -16,10 +16,13 @@ def runs_on_this_machine(spark: SparkSession) -> bool:
     return (spark.conf.get("spark.master", "") or "").startswith("local")
 
 
-def url(spark: SparkSession, path: str) -> str:
+def is_on_local_disk(spark: SparkSession, path: str) -> bool:
     """On one machine a path means the local disk, whatever Spark's default file system is."""
-    is_local = path.startswith("/") and not is_volume(path) and runs_on_this_machine(spark)
-    return f"file:{path}" if is_local else path
+    return path.startswith("/") and not is_volume(path) and runs_on_this_machine(spark)
+
+
+def url(spark: SparkSession, path: str) -> str:
+    return f"file:{path}" if is_on_local_disk(spark, path) else path
 
 
 def file_urls(spark: SparkSession, paths: Sequence[str]) -> list[str]:

@@ -25,6 +25,8 @@ GET_JAVA = (
     "Spark needs Java 17 or later, and none was found. Install a JDK (apt install default-jdk-headless, or "
     "brew install openjdk@17), and put it on PATH or in JAVA_HOME."
 )
+# Below this, Spark 4 measures the batch again after every row, which takes most of a transfer's time.
+BATCH_LIMIT, NO_LIMIT = "spark.sql.execution.arrow.maxBytesPerBatch", str(2**31 - 1)
 DELTA_SETTINGS = {
     "spark.sql.extensions": "io.delta.sql.DeltaSparkSessionExtension",
     "spark.sql.catalog.spark_catalog": "org.apache.spark.sql.delta.catalog.DeltaCatalog",
@@ -37,8 +39,7 @@ _LOCAL_SETTINGS = {
     "spark.ui.showConsoleProgress": "false",
     "spark.sql.shuffle.partitions": str(4 * (os.cpu_count() or 1)),
     "spark.databricks.delta.snapshotPartitions": "1",
-    # Below this, Spark 4 measures the batch again after every row, which takes most of a transfer's time.
-    "spark.sql.execution.arrow.maxBytesPerBatch": str(2**31 - 1),
+    BATCH_LIMIT: NO_LIMIT,
     "spark.python.sql.dataFrameDebugging.enabled": "false",
 }
 

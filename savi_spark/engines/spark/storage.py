@@ -111,5 +111,8 @@ class SparkStorage(Storage):
             return None
         return delta.open_table(self._spark, location, catalog, self.options)
 
-    def write_delta(self, native: Native, location: str, write: Write, *, catalog: bool = False) -> None:
+    def write_delta(
+        self, native: Native, location: str, write: Write, *, catalog: bool = False
+    ) -> bool | None:
         delta.write_table(native, location, catalog, write, self.options)
+        return None

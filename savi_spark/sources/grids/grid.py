@@ -18,7 +18,7 @@ from savi_spark.engines.computing import Engine, Frame
 from savi_spark.engines.storage import Since
 from savi_spark.folding.columns import is_text
 from savi_spark.folding.plan import Plan
-from savi_spark.folding.pooled import rows_schema
+from savi_spark.folding.pooled import LEAST_ROWS_WORTH_POOLING, can_pool, rows_schema
 from savi_spark.sources.grids.axes import Stated
 from savi_spark.sources.grids.blocks import Blocks, Masked, Regions, Scaled, block_shape, flat_rows
 from savi_spark.sources.grids.calendars import plain
@@ -51,8 +51,6 @@ from savi_spark.support.arrays import Ints
 from savi_spark.support.errors import WARNING, InputError, listed, nearest, span
 
 _PERSISTENCE, _OUTCOME = "persistence", "outcome"
-# With fewer cells than this in a round, plain rows are as quick as pooled ones.
-_WORTH_POOLING = 8
 
 
 class _Input(NamedTuple):
@@ -390,21 +388,12 @@ class Grid(SourceTable):
         has_text = any(
             is_text(own.type) and (own.name not in spec.by or own.name == spec.lag) for own in schema
         )
-        if (
-            spec.reference
-            or spec.issued
-            or spec.tested_features
-            or spec.percent
-            or spec.classes
-            or spec.skips_bad_rows
-            or spec.score_name == "mase"
-            or has_text
-        ):
+        if not can_pool(spec) or spec.classes or has_text:
             return False
         cells = (
             math.prod(own.shape[axis] for axis in pooled_axes(own, (*spec.by, *spec.time))) for own in layers
         )
-        return min(cells) >= _WORTH_POOLING
+        return min(cells) >= LEAST_ROWS_WORTH_POOLING
 
     def _pooled(self, layers: Sequence[Blocks], plan: Plan, names: Mapping[str, str]) -> Frame:
         make = Pooling(layers, names, plan)

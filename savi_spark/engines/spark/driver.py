@@ -1,0 +1,129 @@
+"""Spark, with small frames kept on the driver.
+
+Every Spark action has a fixed cost, and a night's corrections, history and checks would take dozens. So a
+frame here is either Spark's or, where it is known to be small, Polars'. Sources and folds are always Spark's.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from typing import cast
+
+import narwhals as nw
+import polars as pl
+import pyarrow as pa
+from pyspark.sql import SparkSession
+
+from savi_spark.engines import computing
+from savi_spark.engines.computing import Column, Engine, Folded, Frame, How, Portions
+from savi_spark.engines.polars import delta as driver_delta
+from savi_spark.engines.polars.engine import PolarsEngine
+from savi_spark.engines.spark.engine import SparkEngine
+from savi_spark.engines.spark.paths import is_on_local_disk
+from savi_spark.engines.spark.storage import SparkStorage
+from savi_spark.engines.storage import DeltaTable, Native, Write
+from savi_spark.folding.plan import Plan
+
+_MOST_ROWS_FETCHED = 500_000
+
+
+def _is_local(native: Native) -> bool:
+    return isinstance(native, pl.LazyFrame)
+
+
+class _Storage(SparkStorage):
+    """Our own small tables on this machine's disk go through deltalake."""
+
+    def __init__(self, spark: SparkSession, options: dict[str, str], engine: SparkAndDriver) -> None:
+        super().__init__(spark, options)
+        self._engine = engine
+
+    def open_own(self, location: str, *, catalog: bool) -> DeltaTable | None:
+        if not catalog and is_on_local_disk(self._spark, location):
+            table = driver_delta.open_plain(self._engine.driver, location)
+            if table and (files := table.data_files()) and computing.is_small(sum(files.sizes)):
+                return table
+        return self.open_delta(location, catalog=catalog)
+
+    def write_delta(
+        self, native: Native, location: str, write: Write, *, catalog: bool = False
+    ) -> bool | None:
+        if not _is_local(native):
+            return super().write_delta(native, location, write, catalog=catalog)
+        if not catalog and is_on_local_disk(self._spark, location) and driver_delta.can_write(location):
+            return self._engine.driver.storage.write_delta(native, location, write)
+        return super().write_delta(self._engine.lifted(native), location, write, catalog=catalog)
+
+
+class SparkAndDriver(SparkEngine):
+    def __init__(self, spark: SparkSession, storage_options: dict[str, str], scratch: str | None) -> None:
+        super().__init__(spark, storage_options, scratch)
+        self.driver = PolarsEngine({})
+        self.storage = _Storage(spark, storage_options, self)
+
+    def _owner(self, native: Native) -> Engine:
+        return self.driver if _is_local(native) else cast(Engine, super())
+
+    def is_near(self, frame: Frame) -> bool:
+        return _is_local(frame.to_native())
+
+    def near(self, frame: Frame) -> Frame:
+        if self.is_near(frame):
+            return frame
+        rows = self.collect(frame.head(_MOST_ROWS_FETCHED + 1))
+        return self.small_frame(pl.DataFrame(rows)) if len(rows) <= _MOST_ROWS_FETCHED else frame
+
+    def small_frame(self, rows: pl.DataFrame) -> Frame:
+        return self.driver.small_frame(rows)
+
+    def _on_spark(self, frame: Frame) -> Frame:
+        return nw.from_native(self.lifted(frame.to_native())) if self.is_near(frame) else frame
+
+    def native_schema(self, native: Native) -> pa.Schema:
+        return self._owner(native).native_schema(native)
+
+    def select(
+        self, native: Native, columns: Mapping[str, tuple[str | Sequence[str] | None, pa.DataType]]
+    ) -> Frame:
+        return self._owner(native).select(native, columns)
+
+    def named(self, frame: Frame, columns: Sequence[Column], *, restore_types: bool) -> Native:
+        if self.is_near(frame) and not restore_types:
+            return self.driver.named(frame, columns, restore_types=False)
+        return super().named(self._on_spark(frame), columns, restore_types=restore_types)
+
+    def batches(self, frame: Frame) -> Iterator[pa.Table]:
+        return self._owner(frame.to_native()).batches(frame)
+
+    def collect(self, frame: Frame) -> pa.Table:
+        return self._owner(frame.to_native()).collect(frame)
+
+    def concat(self, frames: Iterable[Frame]) -> Frame:
+        frames = list(frames)
+        return super().concat(frames if all(map(self.is_near, frames)) else map(self._on_spark, frames))
+
+    def join(self, left: Frame, right: Frame, on: Sequence[str], how: How) -> Frame:
+        if self.is_near(left) and self.is_near(right):
+            return self.driver.join(left, right, on, how)
+        return super().join(self._on_spark(left), self._on_spark(right), on, how)
+
+    def map(self, frame: Frame, function: Callable[[pa.Table], pa.Table], schema: pa.Schema) -> Frame:
+        return self._owner(frame.to_native()).map(frame, function, schema)
+
+    def digest(self, frame: Frame, function: Callable[[Iterator[pa.Table]], str]) -> list[str]:
+        return self._owner(frame.to_native()).digest(frame, function)
+
+    def keep(self, frame: Frame) -> Frame:
+        return self._owner(frame.to_native()).keep(frame)
+
+    def fold(
+        self, plan: Plan, rows: Frame | None, stored: Frame | None = None, portions: Portions | None = None
+    ) -> Folded:
+        output = self.fold_output(plan, rows, None if stored is None else self._on_spark(stored), portions)
+        if not computing.is_small(output.counts.bytes_made):
+            return output.folded()
+        tables = {
+            name: self.small_frame(pl.DataFrame(table))
+            for name, table in output.fetched(self.collect).items()
+        }
+        return Folded(tables, output.counts)

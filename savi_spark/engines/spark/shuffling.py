@@ -1,0 +1,184 @@
+"""The shuffle, on the executors. Everything here is plain Arrow, and is pickled by reference.
+
+Shuffling and sorting single rows would cost more than all the rest. So each task sorts its rows in runs,
+by bucket of groups and by time, and ships them as packs. Spark orders a bucket's packs by their first
+time, which lets the receiver merge them as they stream in, like the last pass of an external sort.
+"""
+
+from __future__ import annotations
+
+import itertools
+import uuid
+import zlib
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from savi_spark.folding.columns import is_instant, ticks, whole
+from savi_spark.folding.groups import MIX
+from savi_spark.folding.plan import Plan
+from savi_spark.folding.pooled import SUMS, pooled_schema, rows_schema
+from savi_spark.folding.summing import is_worth_pooling, pooled_rows
+from savi_spark.support.arrays import Ints
+
+BUCKET = "bucket"
+# What a pack holds. A bucket's stored states come before its rows, which may be pooled or not.
+STORED, ROWS, POOLED = range(3)
+
+
+class Sizes(NamedTuple):
+    """In bytes. Spark 3.5 limits an Arrow batch by rows alone, so packs travel in small pieces."""
+
+    run: int = 48_000_000
+    pack: int = 200_000
+    piece: int = 8_000
+
+
+class Pack(NamedTuple):
+    bucket: int
+    kind: int
+    first_time: tuple[int, ...]
+    rows: pa.RecordBatch
+
+
+def stretches(values: Ints) -> Iterator[tuple[int, int]]:
+    return itertools.pairwise([0, *(np.flatnonzero(np.diff(values)) + 1).tolist(), len(values)])
+
+
+def _time_order(times: list[Ints]) -> Ints | None:
+    """None if they are in order."""
+    if len(times) == 1 and (times[0][1:] >= times[0][:-1]).all():
+        return None
+    return np.asarray(np.lexsort(times[::-1]), dtype=np.int64)
+
+
+def _codes(column: pa.ChunkedArray) -> Ints:
+    """Equal for equal keys, in every process."""
+    if pa.types.is_integer(column.type) or pa.types.is_floating(column.type) or is_instant(column.type):
+        return ticks(column)
+    encoded = pc.dictionary_encode(whole(column), null_encoding="encode")
+    hashes = np.array([zlib.crc32(str(value).encode()) for value in encoded.dictionary.to_pylist()], np.int64)
+    return np.asarray(hashes[encoded.indices.to_numpy()])
+
+
+@dataclass(frozen=True, eq=False)
+class Shuffle:
+    plan: Plan
+    stored: pa.Schema
+    buckets: int
+    sizes: Sizes
+
+    @property
+    def _times(self) -> list[str]:
+        return list(self.plan.canonical.times.names)
+
+    @property
+    def piece_schema(self) -> pa.Schema:
+        """The columns before `kind` are the sort key."""
+        names = [BUCKET, "has_rows", *self._times, "writer", "pack", "piece", "kind"]
+        return pa.schema([*((name, pa.int64()) for name in names), ("data", pa.binary())])
+
+    @property
+    def _schemas(self) -> Mapping[int, pa.Schema]:
+        return {STORED: self.stored, ROWS: rows_schema(self.plan), POOLED: pooled_schema(self.plan)}
+
+    def buckets_of(self, run: pa.Table) -> Ints:
+        mixed = np.zeros(len(run), dtype=np.int64)
+        for name in self.plan.canonical.keys.names:
+            mixed ^= _codes(run[name])
+            mixed ^= mixed >> 32
+            mixed *= MIX
+        return np.asarray(((mixed.view(np.uint64) >> 32) * self.buckets >> 32).astype(np.uint16))
+
+    def packed(self, runs: Iterable[pa.Table], kind: int) -> Iterator[pa.RecordBatch]:
+        """Where many rows share a round, they are scored and summed here, and hardly anything travels."""
+        writer, serials = uuid.uuid4().int >> 65, itertools.count()
+        for run in filter(len, runs):
+            run = run.select(self._schemas[kind].names).cast(self._schemas[kind])
+            if kind == ROWS and is_worth_pooling(self.plan, run):
+                yield self._pieces(pooled_rows(self.plan, run), POOLED, writer, serials)
+            else:
+                yield self._pieces(run, kind, writer, serials)
+
+    def _pieces(self, run: pa.Table, kind: int, writer: int, serials: Iterator[int]) -> pa.RecordBatch:
+        clock = [np.zeros(len(run), np.int64) if kind == STORED else ticks(run[name]) for name in self._times]
+        buckets, by_time = self.buckets_of(run), _time_order(clock)
+        order = np.argsort(buckets if by_time is None else buckets[by_time], kind="stable")
+        order = order if by_time is None else by_time[order]
+        rows = run.combine_chunks().to_batches()[0].take(order)
+        step = max(len(rows) * self.sizes.pack // rows.nbytes, 1)
+        sink, heads, counts, offsets = pa.BufferOutputStream(), [], [], list[int]()
+        for start, stop in itertools.pairwise([0, *np.cumsum(np.bincount(buckets)).tolist()]):
+            for first in range(start, stop, step):
+                begun, row = sink.tell(), order[first]
+                sink.write(rows[first : min(first + step, stop)].serialize())
+                own = range(begun, sink.tell(), self.sizes.piece)
+                heads.append(
+                    [buckets[row], kind != STORED, *(time[row] for time in clock), writer, next(serials)]
+                )
+                counts.append(len(own))
+                offsets += own
+        buffers = [None, pa.py_buffer(np.array([*offsets, sink.tell()], np.int32)), sink.getvalue()]
+        keys = np.repeat(np.array(heads, dtype=np.int64).T, counts, axis=1)
+        data = pa.Array.from_buffers(pa.binary(), len(offsets), buffers)
+        return pa.record_batch(
+            [*keys, np.arange(len(data)), np.full(len(data), kind), data], schema=self.piece_schema
+        )
+
+    def unpacked(self, batches: Iterable[pa.RecordBatch]) -> Iterator[Pack]:
+        schemas = self._schemas
+
+        def parts() -> Iterator[tuple[tuple[int, ...], pa.Buffer]]:
+            """The pieces of one pack that came in one batch."""
+            for batch in filter(len, batches):
+                named = [batch[name].to_numpy() for name in ("writer", "pack", BUCKET, "kind", *self._times)]
+                data = batch["data"]
+                offsets = np.frombuffer(data.buffers()[1], np.int32)[data.offset :].tolist()
+                turns = np.cumsum(np.append(0, (np.diff(named[0]) != 0) | (np.diff(named[1]) != 0)))
+                for start, stop in stretches(turns):
+                    yield (
+                        tuple(int(own[start]) for own in named),
+                        data.buffers()[2][offsets[start] : offsets[stop]],
+                    )
+
+        for (_, _, bucket, kind, *time), own in itertools.groupby(parts(), key=lambda part: part[0]):
+            joined = pa.py_buffer(b"".join(data for _, data in own))
+            yield Pack(bucket, kind, tuple(time), pa.ipc.read_record_batch(joined, schemas[kind]))
+
+    def _joined(self, held: Sequence[pa.RecordBatch]) -> pa.Table:
+        """One task may have pooled its rows where another has not."""
+        pooled = [own for own in held if SUMS in own.schema.names]
+        if 0 < len(pooled) < len(held):
+            plain = pa.Table.from_batches([own for own in held if SUMS not in own.schema.names])
+            held = pooled + pooled_rows(self.plan, plain).to_batches()
+        return pa.Table.from_batches(held).combine_chunks()
+
+    def merged(self, packs: Iterable[Pack]) -> Iterator[pa.Table]:
+        """Rows in time order. No row still to come is earlier than the first time of the next pack."""
+
+        def split(held: list[pa.RecordBatch], limit: tuple[int, ...]) -> tuple[pa.Table, pa.Table]:
+            table = self._joined(held)
+            clock = [ticks(table[name]) for name in self._times]
+            ready = np.ones(len(table), dtype=np.bool_)
+            for time, value in zip(clock[::-1], limit[::-1], strict=False):
+                ready = (time < value) | ((time == value) & ready)
+            count, order = int(ready.sum()), _time_order(clock)
+            if order is None:
+                return table[:count], table[count:]
+            return table.take(order[:count]), table.take(order[count:])
+
+        held: list[pa.RecordBatch] = []
+        fresh = waiting = 0
+        for pack in packs:
+            if fresh >= max(self.sizes.run // 2, waiting):
+                ready, rest = split(held, pack.first_time)
+                held, fresh, waiting = list(filter(len, rest.to_batches())), 0, rest.nbytes
+                yield ready
+            held.append(pack.rows)
+            fresh += pack.rows.nbytes
+        if held:
+            yield split(held, ())[0]

@@ -1,0 +1,128 @@
+"""Long tables into wide ones."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import narwhals as nw
+import polars as pl
+
+from savi_spark.engines.computing import Engine, Frame
+from savi_spark.engines.polars.plugins import lazily
+from savi_spark.engines.polars.stretches import map_stretches
+from savi_spark.folding.columns import (
+    ISSUED,
+    MEMBER,
+    MODEL,
+    VALUE,
+    is_list,
+)
+from savi_spark.folding.widening import ClashError, Widening
+from savi_spark.sources.reshaping import LEVEL_DIGITS, comparable, extent_of, refuse_conflicts, refuse_places
+from savi_spark.support.errors import InputError
+
+
+class LongTable:
+    """`labels` names every column. The `carried` ones belong to the case and not to a model.
+
+    With `members` only those levels or classes are kept, in that order.
+    """
+
+    def __init__(
+        self,
+        engine: Engine,
+        frame: Frame,
+        labels: Mapping[str, str],
+        carried: Sequence[str],
+        models: Sequence[str],
+        members: Sequence[Any] | None,
+        missing: Sequence[float],
+    ) -> None:
+        self._engine, self._labels, self._carried = engine, labels, carried
+        self._models, self._members = list(models), members
+        self._index = [name for name in labels if name not in (*carried, MODEL, VALUE, MEMBER)]
+        self._is_vector = is_list(engine.schema(frame).field(VALUE).type)
+        frame = comparable(engine, frame, [*carried, *[VALUE] * (not self._is_vector)], missing)
+        self._all_rows = frame
+        self._rows = frame.filter(nw.col(MODEL).is_in(models))
+        if members is not None:
+            self._rows = self._rows.filter(self._member.is_in(members))
+
+    @property
+    def _member(self) -> nw.Expr:
+        if self._members and isinstance(self._members[0], str):
+            return nw.col(MEMBER).cast(nw.String)
+        return nw.col(MEMBER).cast(nw.Float64).round(LEVEL_DIGITS)
+
+    def _with_positions(self, rows: Frame) -> Frame:
+        """Of the members, or -1 for one that is not kept."""
+        if self._members is None:
+            return rows
+        places = list(range(len(self._members)))
+        position = self._member.replace_strict(list(self._members), places, default=-1, return_dtype=nw.Int64)
+        return rows.with_columns(position.alias(MEMBER))
+
+    def widened(self) -> Frame:
+        """A row for each case, with model i's forecast in f{i}_0."""
+        if self._engine.is_near(self._rows):
+            return self._by_stretches()
+        self._refuse_clashes()
+        return self._by_queries()
+
+    def _refuse_clashes(self) -> None:
+        engine, labels, rows = self._engine, self._labels, self._rows
+        cell = {name: label for name, label in labels.items() if name in (*self._index, MODEL, MEMBER)}
+        extent = extent_of(VALUE)[: 1 if self._is_vector else None]
+        repeats = rows.group_by(*cell).agg(*extent).filter(nw.col("rows") > 1)
+        remedy = "Remove the copies. If a column tells them apart, add it to --by, --time, --ids or --member."
+        refuse_places(engine, repeats, cell, "A model has more than one forecast", remedy)
+        case = {key: labels[key] for key in self._index}
+        for name in (name for name in self._carried if name != ISSUED):
+            refuse_conflicts(engine, rows, case, name, labels[name], "It must be the same for every model.")
+
+    def _by_stretches(self) -> Frame:
+        """On one machine. Clashes are found as the rows stream past, and only then sought in the whole."""
+        distinct = list(dict.fromkeys(self._models))
+        position = pl.col(MODEL).cast(pl.Enum(distinct), strict=False).to_physical()
+        long: pl.LazyFrame = self._with_positions(self._all_rows).to_native().with_columns(position)
+        long = long.drop_nulls(MODEL)
+        long = long if self._members is None else long.filter(pl.col(MEMBER) >= 0)
+        # Of several issue times the earliest counts, as it needs the longest lag.
+        widening = Widening(self._index, self._carried, [ISSUED], len(distinct), self._members is not None)
+        times = [name for name in self._index if name[0] == "t"]
+
+        def frames() -> Iterator[pl.DataFrame]:
+            try:
+                yield from map_stretches(long, times, widening)
+            except ClashError:
+                self._refuse_clashes()
+                raise InputError(
+                    f"Column {self._labels[MEMBER]!r} has levels that agree to {LEVEL_DIGITS} digits in one "
+                    "forecast. Remove the copies."
+                ) from None
+
+        wide: Frame = nw.from_native(lazily(frames, widening.schema(self._engine.native_schema(long))))
+        own = {f"f{i}_0": nw.col(f"f{distinct.index(model)}_0") for i, model in enumerate(self._models)}
+        return wide.select(*self._index, *self._carried, **own)
+
+    def _by_queries(self) -> Frame:
+        engine, index, rows = self._engine, self._index, self._rows
+        shared = [nw.col(name).min() for name in self._carried]
+        if not self._is_vector and MEMBER not in self._labels:
+            values = {
+                f"f{i}_0": nw.when(nw.col(MODEL) == model).then(nw.col(VALUE))
+                for i, model in enumerate(self._models)
+            }
+            return (
+                rows.with_columns(**values)
+                .group_by(*index)
+                .agg(*shared, *(nw.col(name).max() for name in values))
+            )
+        wide = rows.group_by(*index).agg(*shared, nw.len().alias("rows")).drop("rows")
+        if MEMBER in self._labels:
+            rows = engine.gather(self._with_positions(rows), [*index, MODEL], MEMBER, VALUE)
+        for i, model in enumerate(self._models):
+            own_rows = rows.filter(nw.col(MODEL) == model).select(*index, nw.col(VALUE).alias(f"f{i}_0"))
+            wide = engine.join(wide, own_rows, index, "left")
+        return wide
