@@ -167,7 +167,7 @@ class Accumulator:
     def _advance(self, batch: Batch, order: Ints, slots: Ints, offsets: Ints) -> None:
         """Fold `order[offsets[i]:offsets[i + 1]]` into group `slots[i]`. Threads share out the groups."""
         total, size = int(offsets[-1]), self._chunk_rows(batch.values_a_row)
-        cuts = [int(offsets[np.searchsorted(offsets, part.start)]) for part in shares(total, 4000)]
+        cuts = [int(offsets[np.searchsorted(offsets, part.start)]) for part in shares(total, size // 16)]
 
         def work(span: tuple[int, int]) -> None:
             for start, stop in _even_chunks(*span, size):

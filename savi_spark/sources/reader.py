@@ -10,6 +10,7 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import narwhals as nw
+import polars as pl
 import pyarrow as pa
 
 from savi_spark.engines.computing import Engine, Frame
@@ -57,6 +58,7 @@ class Raw:
     # Gives the rows of a plan that takes pooled ones, where the source can sum them itself. It takes the
     # source's name for each canonical column too.
     pool: Callable[[Plan, Mapping[str, str]], Frame] | None = None
+    is_in_memory: bool = False
     # Lists the Parquet files that hold just these rows, where there are such.
     files: Callable[[], FileSet | None] | None = None
 
@@ -137,7 +139,14 @@ def read(
     }
     found, ways = {}, {}
     if texts:
-        dumps = map(json.loads, engine.digest(frame.select(*texts), partial(spellings.examine, texts)))
+        distinct = _distinct_texts(frame, texts) if raw.is_in_memory and engine.is_near(frame) else {}
+        others = {name: own for name, own in texts.items() if name not in distinct}
+        examined = [
+            spellings.examine({name: texts[name]}, iter([pa.table({name: own})]))
+            for name, own in distinct.items()
+        ]
+        examined += engine.digest(frame.select(*others), partial(spellings.examine, others)) if others else []
+        dumps = map(json.loads, examined)
         blank = {name: spellings.Evidence().dump() for name in texts}
         found = spellings.weigh([blank, *dumps, memory["evidence"] if memory else {}])
         ways = spellings.decide(texts, found, raw.semicolons)
@@ -152,7 +161,14 @@ def read(
             (own.name, spellings.type_of(ways[own.name], found[own.name]) if own.name in ways else own.type)
             for own in schema
         )
-        frame = engine.map(frame, partial(spellings.convert, texts, ways, schema), schema)
+        for name, own in distinct.items():
+            frame = _replaced(
+                frame, name, own, texts[name].converted(own, ways[name]).cast(schema.field(name).type)
+            )
+        if others:
+            frame = engine.map(frame, partial(spellings.convert, others, ways, schema), schema)
+        if distinct:
+            frame = engine.keep(frame)
 
     floats = [
         name
@@ -174,6 +190,23 @@ def read(
         likes,
         {"schema": dump_schema(schema), "ways": ways, "evidence": evidence, "unused": unused},
     )
+
+
+def _distinct_texts(frame: Frame, texts: Mapping[str, Spelling]) -> dict[str, pa.Array]:
+    """Of the columns that repeat themselves, so that each text is read once."""
+    names = [name for name, own in texts.items() if own.repeats]
+    found = pl.collect_all([frame.to_native().select(pl.col(name).unique().drop_nulls()) for name in names])
+    return {name: own.to_series().to_arrow() for name, own in zip(names, found, strict=True)}
+
+
+def _replaced(frame: Frame, name: str, texts: pa.Array, values: pa.Array) -> Frame:
+    if values.equals(texts):
+        return frame
+    positions = pl.col(name).cast(pl.Enum(pl.Series(texts))).to_physical()
+    replaced: Frame = nw.from_native(
+        frame.to_native().with_columns(pl.lit(pl.Series(values)).gather(positions).alias(name))
+    )
+    return replaced
 
 
 def _check_percent_signs(

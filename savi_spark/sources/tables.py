@@ -84,7 +84,9 @@ class InMemory(SourceTable):
         for name in request.names:
             if name not in offered:
                 raise no_such_column(name, offered)
-        return Raw(self._engine.stage(local), self._untyped, offered=offered)
+        return Raw(
+            self._engine.stage(local), self._untyped, offered=offered, is_in_memory=bool(self._untyped)
+        )
 
 
 def is_pandas_frame(data: Any) -> bool:

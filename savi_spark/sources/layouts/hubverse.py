@@ -16,10 +16,10 @@ from savi_spark.engines.polars import object_store
 from savi_spark.engines.polars.engine import PolarsEngine
 from savi_spark.sources.files import ARROW, NOT_DATA, PARQUET, TEXT, Files, kind_of
 from savi_spark.sources.layouts.horizons import HORIZON, with_horizon_lag
+from savi_spark.sources.layouts.hub_files import read_file, read_submissions
 from savi_spark.sources.layouts.hub_lags import lags_of
 from savi_spark.sources.reader import no_such_column
 from savi_spark.sources.tables import InMemory, SourceTable
-from savi_spark.sources.typed_files import read_arrow
 from savi_spark.spec.options import Spec
 from savi_spark.support.errors import WARNING, InputError, counted, listed
 from savi_spark.support.locations import File
@@ -41,10 +41,17 @@ def is_hub(source: str) -> bool:
     return os.path.isdir(os.path.join(source, "model-output"))
 
 
-def _is_given(name: str) -> pl.Expr:
-    return ~pl.col(name).fill_null("").str.strip_chars().str.to_lowercase().is_in(
-        ["", "na", "nan", "null", "none"]
-    )
+def _is_given(column: pl.Series) -> pl.Expr:
+    texts = column.unique().drop_nulls()
+    absent = texts.filter(texts.str.strip_chars().str.to_lowercase().is_in(["", "na", "nan", "null", "none"]))
+    is_text = pl.col(column.name).is_not_null()
+    return is_text & ~pl.col(column.name).is_in(absent.to_list()) if len(absent) else is_text
+
+
+def _distinct(rows: pl.DataFrame) -> pl.DataFrame:
+    """Most rows are like the one before, and those are dropped without any hashing."""
+    differs = pl.any_horizontal(pl.all().ne_missing(pl.all().shift())) | (pl.int_range(pl.len()) == 0)
+    return rows.filter(differs).unique()
 
 
 def _days(name: str) -> pl.Expr:
@@ -87,36 +94,14 @@ class Hub:
         )
         self.spec = replace(self._with_lag(forecasts, date), outcomes=location)
         self.tables: list[SourceTable] = [
-            InMemory(engine, own, frozenset(own.columns)) for own in (forecasts, outcomes)
+            InMemory(engine, own, frozenset(own.select(pl.col(pl.String)).columns))
+            for own in (forecasts, outcomes)
         ]
 
-    def _as_text(self, folder: str, files: Sequence[File]) -> list[pl.DataFrame]:
+    def _reader(self, folder: str, files: Sequence[File]) -> Files:
         reader = Files(self._local, files[0].path, self.spec)
-        reader.root, frames = f"{self._location}/{folder}", []
-        for file in files:
-            if kind_of(file.path) == TEXT:
-                cells = reader.cells(file.path, None)
-                parts = [pl.DataFrame(table) for table in cells.batches]
-                frame = (
-                    pl.concat(parts) if parts else pl.DataFrame(schema=dict.fromkeys(cells.found, pl.String))
-                )
-            else:
-                with object_store.open_file(file.path, self._local.storage.options) as opened:
-                    frame = (
-                        pl.read_parquet(opened)
-                        if kind_of(file.path) == PARQUET
-                        else read_arrow(opened, file.path)
-                    )
-            folders = {
-                name: value for name, value in reader.folders(file.path).items() if name not in frame.columns
-            }
-            frames.append(
-                frame.cast(pl.String).with_columns(
-                    pl.lit(value, pl.String).alias(name) for name, value in folders.items()
-                )
-            )
-        self.notes += reader.notes
-        return frames
+        reader.root = f"{self._location}/{folder}"
+        return reader
 
     def _listed(self, folder: str) -> list[File]:
         return sorted(self._local.storage.list_files(f"{self._location}/{folder}"))
@@ -147,15 +132,12 @@ class Hub:
             raise self._lacking()
         if absent := [name for name in named if name not in models.values()]:
             raise no_such_column(absent[0], set(models.values()), " among the hub's models")
-        wanted = [file for file, model in models.items() if model in (named or [model])]
-        frames = zip(wanted, self._as_text("model-output", wanted), strict=True)
-        return pl.concat(
-            [
-                own.drop("model", strict=False).with_columns(model_id=pl.lit(models[file]))
-                for file, own in frames
-            ],
-            how="diagonal",
-        )
+        wanted = {file.path: model for file, model in models.items() if model in (named or [model])}
+        reader, spec = self._reader("model-output", list(models)), self.spec
+        has_spelling = spec.encoding or spec.separator or spec.decimal or spec.missing
+        forecasts = read_submissions(reader, wanted, may_be_plain=not has_spelling)
+        self.notes += reader.notes
+        return forecasts
 
     def _oracle(self) -> pl.DataFrame:
         files = [
@@ -165,10 +147,14 @@ class Hub:
         ]
         if not files:
             raise self._lacking()
-        return pl.concat(self._as_text("target-data", files), how="diagonal")
+        reader = self._reader("target-data", files)
+        outcomes = pl.concat([read_file(reader, file.path) for file in files], how="diagonal")
+        self.notes += reader.notes
+        return outcomes
 
     def _output_type(self, forecasts: pl.DataFrame) -> str:
-        offered = set(forecasts[_TYPE])
+        given = _distinct(forecasts.select("model_id", _TYPE))
+        offered = set(given[_TYPE])
         self.spec = self.spec.with_defaults(
             score=next((own for own, kind in _OUTPUT_TYPES.items() if kind in offered), "wis")
         )
@@ -176,8 +162,8 @@ class Hub:
             raise InputError(f"A hub is scored by one of: {', '.join(_OUTPUT_TYPES)}. Choose with --score.")
         if wanted not in offered:
             raise InputError(f"The hub has no forecasts of the type {wanted!r}. Choose another --score.")
-        giving = set(forecasts.filter(pl.col(_TYPE) == wanted)["model_id"])
-        if others := sorted(set(forecasts["model_id"]) - giving):
+        giving = set(given.filter(pl.col(_TYPE) == wanted)["model_id"])
+        if others := sorted(set(given["model_id"]) - giving):
             self.notes.append(f"Left out, having no forecasts of the type {wanted!r}: {listed(others)}.")
         return wanted
 
@@ -189,11 +175,12 @@ class Hub:
                 else ""
             )
             self.notes.append(f"Left out: {counted(len(left), 'row')}{targets}, {why}.")
-        return forecasts.filter(is_kept)
+            return forecasts.filter(is_kept)
+        return forecasts
 
     def _dated(self, forecasts: pl.DataFrame, date: str) -> pl.DataFrame:
         why = "without a horizon or a date. A season's peak is one outcome, however often it is forecast"
-        return self._leave_out(forecasts, _is_given(HORIZON) & _is_given(date), why)
+        return self._leave_out(forecasts, _is_given(forecasts[HORIZON]) & _is_given(forecasts[date]), why)
 
     def _categories(
         self, forecasts: pl.DataFrame, outcomes: pl.DataFrame
@@ -252,9 +239,10 @@ class Hub:
             and spec.lag in (None, HORIZON)
         ):
             target = pl.col("target") if "target" in forecasts.columns else pl.lit("")
-            cases = forecasts.select(
-                target.alias("target"), horizon, day=pl.col(spec.time[0]), end=date, start=reference
-            ).unique()
+            texts = forecasts.select(
+                target.alias("target"), HORIZON, day=pl.col(spec.time[0]), end=date, start=reference
+            )
+            cases = _distinct(texts).with_columns(horizon)
             rows = cases.select("target", HORIZON, day=_days("day"), lead=_days("end") - _days("start"))
             if len(rows) and not rows.drop("target").null_count().sum_horizontal().item():
                 lags = lags_of(rows, is_pooled=is_pooled)

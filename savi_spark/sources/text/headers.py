@@ -38,5 +38,5 @@ def find_columns(header: Sequence[str], wanted: Sequence[str] | None, path: str)
 
 def header_likeness(row: Sequence[str], wanted: Sequence[str] | None) -> tuple[int, int]:
     """How much a row looks like the header: by the wanted names in it, or else by its width."""
-    hits = len(set(map(caseless, row)) & set(map(caseless, wanted or ())))
+    hits = len(set(map(caseless, row)) & set(map(caseless, wanted))) if wanted else 0
     return hits, sum(bool(cell.strip()) for cell in row)

@@ -114,6 +114,12 @@ class Spelling:
         return self._distinct(encoded.dictionary, way).take(encoded.indices)
 
     def converted(self, column: pa.ChunkedArray, way: str) -> pa.Array:
+        if not self.repeats:
+            return self._converted(column, way)
+        encoded = pc.dictionary_encode(whole(column))
+        return self._converted(encoded.dictionary, way).take(encoded.indices)
+
+    def _converted(self, column: pa.ChunkedArray, way: str) -> pa.Array:
         if self.role is Role.OPERAND and way == TEXT:  # Among words, NA is a word.
             return replace(self, role=Role.KEY).tidy(column)
         text = self.tidy(column)
@@ -121,6 +127,11 @@ class Spelling:
         if self.may_misfit:  # The fold rejects an infinity, where it would pass over a null.
             return pc.if_else(pc.and_(text.is_valid(), values.is_null()), math.inf, values)
         return values
+
+    @property
+    def repeats(self) -> bool:
+        """Whether the column has few distinct values, as a rule."""
+        return self.role not in (*_VALUES, Role.FEATURE)
 
     @property
     def may_misfit(self) -> bool:
@@ -200,8 +211,8 @@ class Evidence:
 
 
 def _examine(spelling: Spelling, column: pa.ChunkedArray) -> Evidence:
-    evidence, text = Evidence(), spelling.tidy(column).drop_null()
-    text = text if spelling.role in (*_VALUES, Role.FEATURE) else pc.unique(text)
+    evidence, text = Evidence(), spelling.tidy(pc.unique(column) if spelling.repeats else column).drop_null()
+    text = pc.unique(text) if spelling.repeats else text
 
     def note(trait: str, mask: pa.Array) -> None:
         if _any(mask):

@@ -1,0 +1,77 @@
+"""A hub's many small files, as one table. Cells are text, but for the values of plain CSV files."""
+
+from __future__ import annotations
+
+import itertools
+import re
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+import polars as pl
+
+from savi_spark.engines.polars import object_store
+from savi_spark.sources.files import PARQUET, TEXT, Files, kind_of
+from savi_spark.sources.typed_files import read_arrow
+from savi_spark.support.threads import made_ahead
+
+# A line of names, in which no reader could see a title, a mark or another separator.
+_PLAIN_HEADER = re.compile(rb'(?:\w+|"\w+")(?:,(?:\w+|"\w+"))+\r?\n')
+_FILES_AT_ONCE = 32
+
+
+def read_file(reader: Files, path: str) -> pl.DataFrame:
+    """With the columns that its folders name."""
+    if kind_of(path) == TEXT:
+        cells = reader.cells(path, None)
+        parts = [pl.DataFrame(table) for table in cells.batches]
+        frame = pl.concat(parts) if parts else pl.DataFrame(schema=dict.fromkeys(cells.found, pl.String))
+    else:
+        with object_store.open_file(path, reader.engine.storage.options) as opened:
+            frame = pl.read_parquet(opened) if kind_of(path) == PARQUET else read_arrow(opened, path)
+    folders = {name: value for name, value in reader.folders(path).items() if name not in frame.columns}
+    return frame.cast(pl.String).with_columns(
+        pl.lit(value, pl.String).alias(name) for name, value in folders.items()
+    )
+
+
+def _read_plain(reader: Files, paths: Sequence[str]) -> pl.DataFrame | None:
+    """The files, by one call. None at any sign that they need the forgiving reader."""
+    headers, bodies, lines = set(), [], 0
+    for path in paths:
+        if not path.endswith(".csv") or reader.folders(path):
+            return None
+        with object_store.open_file(path, reader.engine.storage.options) as opened:
+            data = opened.read()
+        if not (header := _PLAIN_HEADER.match(data)) or not data.endswith(b"\n"):
+            return None
+        headers.add(header[0])
+        bodies.append(memoryview(data)[header.end() :])
+        lines += int(np.count_nonzero(np.frombuffer(bodies[-1], np.uint8) == ord("\n")))
+    names = next(iter(headers)).decode().replace('"', "").strip().split(",")
+    if len(headers) > 1 or len(set(names)) < len(names) or "value" not in names:
+        return None
+    schema = dict.fromkeys(names, pl.String) | {"value": pl.Float64}
+    try:
+        rows = pl.read_csv(b"".join([*headers, *bodies]), schema=schema)
+    except pl.exceptions.PolarsError:
+        return None
+    # A row that is blank or ends early has a null at its end, and an open quote swallows rows.
+    return rows if len(rows) == lines and not rows[names[-1]].has_nulls() else None
+
+
+def read_submissions(reader: Files, models: dict[str, str], *, may_be_plain: bool) -> pl.DataFrame:
+    """`models` has each file's model, which becomes the column `model_id`."""
+
+    def some() -> Iterator[list[str]]:
+        for _, own in itertools.groupby(models, models.get):
+            paths = list(own)
+            yield from (paths[at : at + _FILES_AT_ONCE] for at in range(0, len(paths), _FILES_AT_ONCE))
+
+    def read(paths: list[str]) -> pl.DataFrame | None:
+        return _read_plain(reader, paths) if may_be_plain else None
+
+    frames = []
+    for paths, plain in zip(some(), made_ahead(read, some()), strict=True):
+        for frame in [read_file(reader, path) for path in paths] if plain is None else [plain]:
+            frames.append(frame.drop("model", strict=False).with_columns(model_id=pl.lit(models[paths[0]])))
+    return pl.concat(frames, how="diagonal_relaxed")
