@@ -130,6 +130,10 @@ class Engine(ABC):
         """Null keys match each other. Without keys, `right` has one row at most, and it matches every row."""
 
     @abstractmethod
+    def with_texts(self, frame: Frame, name: str, texts: Sequence[str], position: str) -> Frame:
+        """Add a column that picks from `texts` by another."""
+
+    @abstractmethod
     def gather(self, frame: Frame, by: Sequence[str], order: str, value: str) -> Frame:
         """A row for each group, whose `value` is the list of its values in `order`."""
 

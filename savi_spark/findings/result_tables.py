@@ -23,7 +23,7 @@ from savi_spark.findings.names import (
 )
 from savi_spark.findings.outlook import outlook
 from savi_spark.folding.plan import Plan
-from savi_spark.folding.schemas import MODELS, PAIRS, STATE
+from savi_spark.folding.schemas import MODELS, PAIRS, PATHS, STATE
 
 _FOR_ONE_MODEL = {
     "model_a": "model",
@@ -88,6 +88,13 @@ def _main(plan: Plan, verdicts: Frame) -> Frame:
     )
 
 
+def _with_models(engine: Engine, plan: Plan, paths: Frame) -> Frame:
+    """The fold leaves the names out of so long a table."""
+    for name, side in zip(("model_a", "model_b"), plan.question.pairs.T, strict=True):
+        paths = engine.with_texts(paths, name, [plan.spec.models[model] for model in side], "pair")
+    return paths
+
+
 def findings_of(engine: Engine, plan: Plan, folded: Folded, names: Names, about: About) -> Findings:
     pairs = cache(lambda: corrections.with_cuts(engine, plan, folded.tables[PAIRS]))
     verdicts = cache(lambda: corrections.correct(engine, plan, pairs()))
@@ -97,6 +104,9 @@ def findings_of(engine: Engine, plan: Plan, folded: Folded, names: Names, about:
     }
     for name in (name for name in folded.tables if name not in (PAIRS, STATE)):
         frames[MODEL_SETS if name == MODELS else name] = partial(folded.tables.__getitem__, name)
+
+    if PATHS in frames:
+        frames[PATHS] = lambda: _with_models(engine, plan, folded.tables[PATHS])
 
     def table(name: str) -> ResultTable:
         frame = frames[name]()

@@ -212,7 +212,7 @@ class Accumulator:
         for rejection in given.rejections:
             self._reject(batch, rows, rejection)
         for model, forecast in enumerate(given.forecasts):
-            if (absent := missing(forecast)).any():
+            if not given.has_every_forecast and (absent := missing(forecast)).any():
                 state["absent"][segments.slots, model] += np.add.reduceat(
                     absent, segments.starts, dtype=np.int64
                 )
@@ -320,8 +320,8 @@ class Accumulator:
             wanted = ~np.isnan(values[:, X, places])
             if spec.paths > 1:
                 wanted &= traces[:, TRACE_ROUNDS, places] % spec.paths == 0
-            pairs, chosen = np.nonzero(wanted)
-            groups, at = closed.slots[own[chosen]], places[chosen]
+            pairs = np.repeat(np.arange(len(wanted)), np.count_nonzero(wanted, axis=1))
+            groups, at = (np.broadcast_to(line, wanted.shape)[wanted] for line in (closed.slots[own], places))
             columns = np.empty((traces.shape[1], len(at)))
             flat = pairs * traces[0].size + at
             for row, line in enumerate(columns):

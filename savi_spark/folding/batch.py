@@ -5,6 +5,7 @@ from __future__ import annotations
 import itertools
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -29,8 +30,10 @@ from savi_spark.folding.columns import (
     ticks,
     whole,
 )
+from savi_spark.folding.events import FAULTY, gather_checked
 from savi_spark.folding.features import Feature
 from savi_spark.folding.problems import STRUCTURE, VALUES, Check, Problems
+from savi_spark.folding.questions import is_built_in
 from savi_spark.scores._base import Fault, outside
 from savi_spark.scores._odds import odds_faults, probabilities_of
 from savi_spark.scores._other import exceedance
@@ -63,6 +66,7 @@ class RowValues(NamedTuple):
     scale: Floats | None
     features: list[Floats]
     rejections: list[Rejection]
+    has_every_forecast: bool = False  # As far as is known.
 
 
 def as_numbers(texts: Iterable[str]) -> list[float]:
@@ -125,6 +129,14 @@ class Batch:
             f"{FEATURE}{index}": _feature_numbers(feature, table[f"{FEATURE}{index}"])
             for index, feature in enumerate(canonical.features)
         }
+
+    @cached_property
+    def _holds_plain_events(self) -> bool:
+        canonical, spec = self.canonical, self.canonical.spec
+        is_recoded = spec.percent or spec.odds or spec.classes or spec.missing or spec.threshold is not None
+        are_columns = all(len(parts) == 1 and parts[0].ndim == 1 for parts in self._forecasts)
+        is_event = canonical.is_binary and is_built_in(canonical.score)
+        return is_event and are_columns and not is_recoded and list(self._others) == [OUTCOME]
 
     @property
     def values_a_row(self) -> int:
@@ -211,8 +223,24 @@ class Batch:
             values[values == code] = np.nan
         return values
 
+    def _take_events(self, rows: Ints) -> RowValues | None:
+        """`take` in a pass a column, for plain probabilities. None if a value is faulty."""
+        columns = [*(own for (own,) in self._forecasts), self._others[OUTCOME]]
+        lines = self._space("events", len(columns), len(rows))
+        absent = [
+            gather_checked(column, rows, line, is_outcome=index == len(self._forecasts))
+            for index, (column, line) in enumerate(zip(columns, lines, strict=True))
+        ]
+        if FAULTY in absent:
+            return None
+        return RowValues(
+            list(lines[:-1]), lines[-1], np.ones(len(rows)), None, None, [], [], not any(absent[:-1])
+        )
+
     def take(self, rows: Ints, *, is_range: bool = False) -> RowValues | None:
         """The values at `rows`, ready to score; None if any is bad. With `is_range` they are consecutive."""
+        if self._holds_plain_events and (plain := self._take_events(rows)):
+            return plain
         spec, score, clean = self.canonical.spec, self.canonical.score, True
 
         taken = itertools.count()

@@ -10,7 +10,7 @@ import math
 from savi_spark.stats._segments import Segments
 from savi_spark.stats._state import Fields
 from savi_spark.support.arrays import Bools, Floats
-from savi_spark.support.compiling import jit
+from savi_spark.support.compiling import inlined, jit
 
 # Rounds whose mean outcomes differ by less than this share are the same but for the order of summing.
 _ROUNDING = 1e-9
@@ -31,30 +31,63 @@ class OutcomeChanges(Fields):
 _DTYPE = OutcomeChanges.dtype
 
 
+@inlined
+def _differ(mean: float, previous: float) -> bool:
+    return abs(mean - previous) > _ROUNDING * abs(mean)
+
+
+@inlined
+def _are_whole_rounds(outcome: Floats, begins: Bools) -> bool:
+    whole = 0
+    for i in range(len(outcome)):
+        whole += begins[i] & (not math.isnan(outcome[i]))
+    return whole == len(outcome)
+
+
+@inlined
+def _count_rows(state: OutcomeChanges, outcome: Floats, counts: Floats, begins: Bools) -> None:
+    for i in range(len(outcome)):
+        if begins[i] and state.open_count > 0:
+            mean = state.open_total / state.open_count
+            state.changes += (state.rounds > 0) & _differ(mean, state.previous)
+            state.rounds += 1
+            state.zeros += mean == 0
+            state.ones += mean == 1
+            state.previous = mean
+            state.open_total = state.open_count = 0.0
+        if not math.isnan(outcome[i]):
+            state.open_total += outcome[i]
+            state.open_count += counts[i] if len(counts) else 1
+
+
+@inlined
+def _count_whole_rounds(state: OutcomeChanges, outcome: Floats) -> None:
+    """The same, in a loop that vectorises. The first round has been counted, and the last stays open."""
+    changes = zeros = ones = 0
+    before, closed = outcome[:-2], outcome[1:-1]
+    for i in range(len(closed)):
+        changes += _differ(closed[i], before[i])
+        zeros += closed[i] == 0
+        ones += closed[i] == 1
+    state.rounds += len(closed)
+    state.changes += changes
+    state.zeros += zeros
+    state.ones += ones
+    state.previous, state.open_total = outcome[-2], outcome[-1]
+
+
 @jit
 def count_changes(states: Floats, outcome: Floats, counts: Floats, begins: Bools, rows: Segments) -> None:
     """Unless `counts` is empty, each outcome is the sum of that many."""
     for k in range(len(rows.slots)):
         state: OutcomeChanges = states[rows.slots[k]].view(_DTYPE)[0]
-        # The loop works on copies, which the compiler can keep in registers.
-        total, count = state.open_total, state.open_count
-        previous, has_previous = state.previous, state.rounds > 0
-        rounds = changes = zeros = ones = 0
-        for i in range(rows.starts[k], rows.stops[k]):
-            if begins[i] and count > 0:
-                mean = total / count
-                rounds += 1
-                changes += has_previous & (abs(mean - previous) > _ROUNDING * abs(mean))
-                zeros += mean == 0
-                ones += mean == 1
-                previous, has_previous = mean, True
-                total = count = 0.0
-            if not math.isnan(outcome[i]):
-                total += outcome[i]
-                count += counts[i] if len(counts) else 1
-        state.open_total, state.open_count = total, count
-        state.previous = previous
-        state.rounds += rounds
-        state.changes += changes
-        state.zeros += zeros
-        state.ones += ones
+        start, stop = rows.starts[k], rows.stops[k]
+        is_plain = (
+            not len(counts)
+            and stop - start > 2
+            and _are_whole_rounds(outcome[start:stop], begins[start:stop])
+        )
+        singly = slice(start, start + 2 if is_plain else stop)
+        _count_rows(state, outcome[singly], counts[singly], begins[singly])
+        if is_plain:
+            _count_whole_rounds(state, outcome[start:stop])

@@ -12,7 +12,7 @@ from savi_spark.scores._base import LOSS_A, LOSS_B, X
 from savi_spark.stats._segments import Segments
 from savi_spark.stats._state import fold_state
 from savi_spark.support.arrays import Bools, Floats, Ints
-from savi_spark.support.compiling import inlined, jit
+from savi_spark.support.compiling import inlined, jit, summing
 
 # A group's clock: counts of rows, of rounds and of periods (values of the first time column); whether
 # a round is open; its first period; and its latest time.
@@ -122,7 +122,7 @@ def pool(
                     sums[weight] += weights[i]
 
 
-@jit
+@summing
 def tally(
     values: Floats, times: Ints, rounds: Segments, folded: Floats, tallies: Floats, marks: Ints
 ) -> None:
@@ -137,10 +137,10 @@ def tally(
             total_a, total_b = tallies[group, pair, TOTAL_A], tallies[group, pair, TOTAL_B]
             used = 0
             for i in range(len(x)):
-                if not math.isnan(x[i]):
-                    total_a += loss_a[i]
-                    total_b += loss_b[i]
-                    used += 1
+                is_usable, from_a, from_b = not math.isnan(x[i]), loss_a[i], loss_b[i]
+                total_a += from_a if is_usable else 0.0
+                total_b += from_b if is_usable else 0.0
+                used += is_usable
             if not used:
                 continue
             tallies[group, pair, TOTAL_A], tallies[group, pair, TOTAL_B] = total_a, total_b

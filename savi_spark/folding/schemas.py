@@ -52,13 +52,14 @@ def schemas(plan: Plan) -> dict[str, pa.Schema]:
         for stem in MARKED
         for name, time in zip(time_names(len(times), stem), times, strict=True)
     ]
-    counts = [*typed(pa.int64(), "pair", "rounds"), *typed(pa.large_string(), "model_a", "model_b")]
+    counts = typed(pa.int64(), "pair", "rounds")
     numbers = typed(pa.float64(), "advantage", *PATH_NUMBERS)
     more = ("loss_a", "loss_b", "log_p_a", "log_p_b", *plan.question.kernel.kept)
     tables = {
         PAIRS: [
             *keys,
             *counts,
+            *typed(pa.large_string(), "model_a", "model_b"),
             *typed(pa.int64(), "rows", "skipped", "lag", "side"),
             *marks,
             *((claim.merit(side), pa.float64()) for claim in claims_of(plan) for side in "ab"),

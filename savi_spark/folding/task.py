@@ -41,9 +41,9 @@ from savi_spark.stats._kernels import Numbers
 from savi_spark.stats._merging import calibrate_log_p, capped_exp
 from savi_spark.stats._model_sets import beaten_on_average
 from savi_spark.stats._state import TRACE_ROUNDS, TRACE_TOTAL, FoldState
-from savi_spark.support.arrays import Bools, Floats, Ints
+from savi_spark.support.arrays import Bools, Floats, Ints, stretches
 
-_ROWS_A_TABLE = 100_000
+_ROWS_A_TABLE, _PATH_ROWS_HELD, _MOST_SLICES = 100_000, 500_000, 500
 
 
 class FoldTask:
@@ -61,7 +61,8 @@ class FoldTask:
         self.accumulator.feed(table)
         rejected, self.accumulator.rejected = self.accumulator.rejected, []
         yield from self._measured((REJECTED, own.cast(self.schemas[REJECTED])) for own in rejected)
-        yield from self._measured(self._paths())
+        if sum(len(trace.pairs) for trace in self.accumulator.traces) > _PATH_ROWS_HELD:
+            yield from self._measured(self._paths())
 
     def finish(self) -> Iterator[tuple[str, pa.Table]]:
         """The tables, in the order of their keys; nothing if there were problems."""
@@ -69,8 +70,8 @@ class FoldTask:
         if accumulator.problems.found:
             return
         accumulator.close()
-        yield from self._measured(self._paths())
         groups = accumulator.groups.in_key_order()
+        yield from self._measured(self._paths(np.argsort(groups)))
         groups = groups[accumulator.state["clock"][groups, rounds.BEGUN] > 0]
         size = max(1, _ROWS_A_TABLE // len(self.plan.question.pairs))
         for start in range(0, len(groups), size):
@@ -92,7 +93,7 @@ class FoldTask:
         models, pairs = pa.array(self.plan.spec.models, pa.large_string()), columns["pair"]
         if "model" in schema.names:
             columns["model"] = models.take(pairs)
-        else:
+        elif "model_a" in schema.names:
             columns["model_a"], columns["model_b"] = (
                 models.take(own[pairs]) for own in self.plan.question.pairs.T
             )
@@ -113,15 +114,23 @@ class FoldTask:
             for name, line, kind in zip(time_names(len(kinds), stem), values, kinds, strict=True)
         }
 
-    def _paths(self) -> Iterator[tuple[str, pa.Table]]:
+    def _path(self, trace: PathRounds) -> pa.Table:
+        count = trace.columns[TRACE_ROUNDS]
+        columns = {"pair": trace.pairs, "rounds": count, "advantage": trace.columns[TRACE_TOTAL] / count}
+        numbers = self.plan.question.kernel.path(trace.columns, self.accumulator.lags[trace.groups])
+        return self._table(PATHS, trace.groups, columns | numbers | self._times(trace.times, "t"))[1]
+
+    def _paths(self, ranks: Ints | None = None) -> Iterator[tuple[str, pa.Table]]:
+        """With the groups' `ranks`, a few long paths are put in order by slicing, which saves a sort."""
         traces, self.accumulator.traces = self.accumulator.traces, []
-        if traces and not self.accumulator.problems.found:
-            joined = (np.concatenate(parts, axis=-1) for parts in zip(*traces, strict=True))
-            trace = PathRounds(*joined) if traces[1:] else traces[0]
-            count = trace.columns[TRACE_ROUNDS]
-            columns = {"pair": trace.pairs, "rounds": count, "advantage": trace.columns[TRACE_TOTAL] / count}
-            numbers = self.plan.question.kernel.path(trace.columns, self.accumulator.lags[trace.groups])
-            yield self._table(PATHS, trace.groups, columns | numbers | self._times(trace.times, "t"))
+        if not traces or self.accumulator.problems.found:
+            return
+        rows, pairs = pa.concat_tables(map(self._path, traces)), len(self.plan.question.pairs)
+        if ranks is not None and len(ranks) * pairs * len(traces) <= _MOST_SLICES and len(rows):
+            paths = np.concatenate([ranks[trace.groups] * pairs + trace.pairs for trace in traces])
+            in_order = sorted(stretches(paths), key=lambda span: paths[span[0]])
+            rows = pa.concat_tables(rows[start:stop] for start, stop in in_order)
+        yield PATHS, rows
 
     def _summarise(self, groups: Ints) -> Iterator[tuple[str, pa.Table]]:
         spec, accumulator, state = self.plan.spec, self.accumulator, self.accumulator.state

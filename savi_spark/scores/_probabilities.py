@@ -5,18 +5,20 @@ from __future__ import annotations
 import math
 from abc import abstractmethod
 from collections.abc import Iterator, Sequence
+from typing import TypeVar
 
 import numpy as np
 
 from savi_spark.scores._base import HI, LO, LOSS_A, LOSS_B, CompiledScore, Fault, X, missing, outside
 from savi_spark.support.arrays import Floats, Ints, Workspace, writable
-from savi_spark.support.compiling import jit
+from savi_spark.support.compiling import inlined, jit
 from savi_spark.support.errors import InputError
 
 _LEAST_PROBABILITY = 1e-8
 _ROUNDING_PER_CLASS = 0.005
 _MOST_ROUNDING = 0.03
 _SPACE = Workspace()
+_Chance = TypeVar("_Chance", float, Floats)
 
 
 @jit
@@ -136,6 +138,40 @@ class ProbabilityScore(CompiledScore):
             return np.asarray(np.clip(if_not / (if_not - if_so), np.minimum(a, b), np.maximum(a, b)))
 
 
+def _brier_losses(p: _Chance) -> tuple[_Chance, _Chance]:
+    """If the event does not occur, and if it does. This form is exact for small p."""
+    return p * p, (1 - p) * (1 - p)
+
+
+_compiled_brier_losses = inlined(_brier_losses)
+
+
+@jit
+def _fill_brier(forecasts: Floats, outcome: Floats, pairs: Ints, out: Floats) -> None:
+    """What `_fill_from_tables` gives, without the tables."""
+    for pair in range(len(pairs)):
+        a, b, channels = forecasts[pairs[pair, 0]], forecasts[pairs[pair, 1]], out[pair]
+        x, loss_a, loss_b = channels[X], channels[LOSS_A], channels[LOSS_B]
+        for i in range(len(x)):
+            (a_if_not, a_if_so), (b_if_not, b_if_so) = (
+                _compiled_brier_losses(a[i]),
+                _compiled_brier_losses(b[i]),
+            )
+            y = outcome[i]
+            own_a = a_if_so if y == 1 else a_if_not if y == 0 else math.nan
+            own_b = b_if_so if y == 1 else b_if_not if y == 0 else math.nan
+            loss_a[i], loss_b[i], x[i] = own_a, own_b, own_b - own_a
+        if len(channels) > LO:
+            lo, hi = channels[LO], channels[HI]
+            for i in range(len(x)):
+                (a_if_not, a_if_so), (b_if_not, b_if_so) = (
+                    _compiled_brier_losses(a[i]),
+                    _compiled_brier_losses(b[i]),
+                )
+                if_not, if_so = b_if_not - a_if_not, b_if_so - a_if_so
+                lo[i], hi[i] = min(if_not, if_so), max(if_not, if_so)
+
+
 class Brier(ProbabilityScore):
     """Half the squared distance from the outcome's indicator; for one event, (p - y)^2.
 
@@ -151,10 +187,16 @@ class Brier(ProbabilityScore):
     def _table(self, forecast: Floats, out: Floats) -> Floats:
         if self.vector:
             return super()._table(forecast, out)
-        # The same for one event, in the fewest passes and exact for small p.
-        np.square(forecast, out=out[0])
-        np.square(np.subtract(1, forecast, out=out[1]), out=out[1])
+        out[0], out[1] = _brier_losses(forecast)
         return out
+
+    def _fill(self, forecasts: Sequence[Floats], outcome: Floats, pairs: Ints, out: Floats) -> None:
+        if self.vector:
+            super()._fill(forecasts, outcome, pairs, out)
+            return
+        lines = _SPACE("lines", len(forecasts), len(outcome))
+        np.stack(forecasts, out=lines)
+        _fill_brier(lines, outcome, pairs, out)
 
 
 class Spherical(ProbabilityScore):

@@ -55,14 +55,6 @@ class LongTable:
             return nw.col(MEMBER).cast(nw.String)
         return nw.col(MEMBER).cast(nw.Float64).round(LEVEL_DIGITS)
 
-    def _with_positions(self, rows: Frame) -> Frame:
-        """Of the members, or -1 for one that is not kept."""
-        if self._members is None:
-            return rows
-        places = list(range(len(self._members)))
-        position = self._member.replace_strict(list(self._members), places, default=-1, return_dtype=nw.Int64)
-        return rows.with_columns(position.alias(MEMBER))
-
     def widened(self) -> Frame:
         """A row for each case, with model i's forecast in f{i}_0."""
         if self._engine.is_near(self._rows):
@@ -85,9 +77,12 @@ class LongTable:
         """On one machine. Clashes are found as the rows stream past, and only then sought in the whole."""
         distinct = list(dict.fromkeys(self._models))
         position = pl.col(MODEL).cast(pl.Enum(distinct), strict=False).to_physical()
-        long: pl.LazyFrame = self._with_positions(self._all_rows).to_native().with_columns(position)
-        long = long.drop_nulls(MODEL)
-        long = long if self._members is None else long.filter(pl.col(MEMBER) >= 0)
+        rows = self._all_rows
+        if self._members is not None:
+            places = list(range(len(self._members)))
+            member = self._member.replace_strict(self._members, places, default=-1, return_dtype=nw.Int64)
+            rows = rows.with_columns(member.alias(MEMBER)).filter(nw.col(MEMBER) >= 0)
+        long: pl.LazyFrame = rows.to_native().with_columns(position).drop_nulls(MODEL)
         # Of several issue times the earliest counts, as it needs the longest lag.
         widening = Widening(self._index, self._carried, [ISSUED], len(distinct), self._members is not None)
         times = [name for name in self._index if name[0] == "t"]
@@ -120,8 +115,13 @@ class LongTable:
                 .agg(*shared, *(nw.col(name).max() for name in values))
             )
         wide = rows.group_by(*index).agg(*shared, nw.len().alias("rows")).drop("rows")
+        if self._members is not None:  # Spark Connect has no `replace_strict`.
+            places = engine.small_frame(
+                pl.DataFrame({MEMBER: self._members, "place": range(len(self._members))})
+            )
+            rows = engine.join(rows.with_columns(self._member), places, [MEMBER], "inner")
         if MEMBER in self._labels:
-            rows = engine.gather(self._with_positions(rows), [*index, MODEL], MEMBER, VALUE)
+            rows = engine.gather(rows, [*index, MODEL], MEMBER if self._members is None else "place", VALUE)
         for i, model in enumerate(self._models):
             own_rows = rows.filter(nw.col(MODEL) == model).select(*index, nw.col(VALUE).alias(f"f{i}_0"))
             wide = engine.join(wide, own_rows, index, "left")

@@ -55,9 +55,14 @@ class Gain(NamedTuple):
 
 
 @inlined
+def _range_variance(lo: float, hi: float) -> float:
+    return 0.25 * (hi - lo) * (hi - lo)
+
+
+@inlined
 def range_gain(rule: Rule, state: AverageState, x: float, lo: float, hi: float) -> Gain:
     """V gains (hi - lo)^2 / 4. Rounds that were seen before the scale was fixed count at their worst."""
-    variance = 0.25 * (hi - lo) * (hi - lo)
+    variance = _range_variance(lo, hi)
     if rule.warms_up and state.ranges_seen < WARM_UP and variance > 0:
         state.ranges_seen += 1
         state.ranges_variance += variance
@@ -128,6 +133,28 @@ def _accumulate(
 
 
 @inlined
+def _accumulate_ranges(state: AverageState, given: Rounds, trace: Sums) -> tuple[float, float]:
+    """The same for the method `range` once its rho is fixed, which leaves nothing to decide in a round."""
+    rounds, total, variance, rho = state.rounds, state.total, state.variance, state.rho
+    sum_a, sum_b = state.sums[A], state.sums[B]
+    highest_a = highest_b = 0.0
+    for i in range(len(given.x)):
+        x = given.x[i]
+        if not math.isnan(x):
+            rounds += 1
+            total += x
+            sum_a += x
+            sum_b -= x
+            variance += _range_variance(given.lo[i], given.hi[i])
+            highest_a = sum_a if sum_a > highest_a else highest_a
+            highest_b = sum_b if sum_b > highest_b else highest_b
+        note_sums(trace, i, rounds, total, sum_a, sum_b, variance, rho)
+    state.rounds, state.total, state.variance = rounds, total, variance
+    state.sums[A], state.sums[B] = sum_a, sum_b
+    return highest_a, highest_b
+
+
+@inlined
 def finish_segment(
     rule: Rule,
     state: AverageState,
@@ -180,5 +207,9 @@ def fold_average(
             state = average_state(states[group, pair])
             means = states[group, pair, AVERAGE_WIDTH : AVERAGE_WIDTH + lag]
             trace = sums_between(traces, pair, start, stop, len(traces) == len(values))
-            highest = _accumulate(rule, state, means, rounds_between(values[pair], start, stop), trace)
+            given = rounds_between(values[pair], start, stop)
+            if rule.method == RANGE and state.rho > 0:
+                highest = _accumulate_ranges(state, given, trace)
+            else:
+                highest = _accumulate(rule, state, means, given, trace)
             finish_segment(rule, state, margins[group, pair], trace, highest, search)

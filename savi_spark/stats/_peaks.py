@@ -75,6 +75,7 @@ def raise_peak(
     streams, norm, level, candidates = search
     sums = trace.sum_a if side == A else trace.sum_b
     rho_moves = rule.v_opt == 0 and not rule.warms_up
+    is_fixed_normal = rule.c == 0 and rule.boundary == MIXTURE and not rho_moves
     share = 1 / streams
     highest, count = before.highest_sum, 0
     if rho_moves:
@@ -101,16 +102,24 @@ def raise_peak(
     # The prefactor only falls, so the earliest one bounds them all.
     prefactor = log_prefactor(trace.variance[earliest] * share + trace.rho[earliest], rule.c, norm) + 1e-9
     peak, first_decision = before.peak, math.inf
+    # Of a later round that is known not to matter: its w, and s^2 / w.
+    later_w, later_ratio = 0.0, -math.inf
     for candidate in range(count - 1, -1, -1):
         i = candidates[candidate]
         s = (sums[i] + margin * trace.rounds[i]) * share
         v = trace.variance[i] * share
         rho = trace.rho[i]
+        w = v + rho
+        # The normal mixture is then no higher here than there, since log x <= x - 1 and Phi rises.
+        if s * s + (later_w - w) <= later_ratio * w:
+            continue
         matters_above = min(peak, level) if is_undecided and rule.boundary == MIXTURE else peak
         log_e = -math.inf
-        if prefactor + exponent_bound(s, v + rho, rule.c) > matters_above:
-            log_e = log_mixture(s, v + rho, rule.c, log_norm(rho, 0.0) if rho_moves else norm)
+        if prefactor + exponent_bound(s, w, rule.c) > matters_above:
+            log_e = log_mixture(s, w, rule.c, log_norm(rho, 0.0) if rho_moves else norm)
             peak = max(peak, log_e)
+            if is_fixed_normal and (log_e <= level or not is_undecided):
+                later_w, later_ratio = w, s * s / w
         if is_undecided and (
             log_e > level if rule.boundary == MIXTURE else s > closed_form_boundary(rule, v, rho, level)
         ):

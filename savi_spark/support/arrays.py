@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 import threading
+from collections.abc import Iterator
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -17,6 +19,11 @@ Bools: TypeAlias = NDArray[np.bool_]
 def writable(array: ArrayLike, kind: DTypeLike) -> NDArray[Any]:
     """Contiguous and writable, since numba would compile a kernel again for any other kind of array."""
     return np.require(array, kind, ["C", "W"])
+
+
+def stretches(values: Ints) -> Iterator[tuple[int, int]]:
+    """The start and stop of each run of equal values."""
+    return itertools.pairwise([0, *(np.flatnonzero(np.diff(values)) + 1).tolist(), len(values)])
 
 
 class Workspace(threading.local):

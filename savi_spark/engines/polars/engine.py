@@ -5,7 +5,7 @@ from __future__ import annotations
 import logging
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import lru_cache
-from typing import Any
+from typing import Any, cast
 
 import narwhals as nw
 import polars as pl
@@ -39,7 +39,8 @@ def _lazy(frame: Frame) -> pl.LazyFrame:
 
 
 def _frame(*tables: pa.Table) -> Frame:
-    return nw.from_native(pl.concat(map(pl.DataFrame, tables), rechunk=False).lazy())
+    frames = (cast(pl.DataFrame, pl.from_arrow(table, rechunk=False)) for table in tables)
+    return nw.from_native(pl.concat(frames, rechunk=False).lazy())
 
 
 @lru_cache(maxsize=64)
@@ -141,6 +142,10 @@ class PolarsEngine(Engine):
         return nw.from_native(
             _lazy(left).join(_lazy(right), on, how, nulls_equal=True, maintain_order="left")
         )
+
+    def with_texts(self, frame: Frame, name: str, texts: Sequence[str], position: str) -> Frame:
+        picked = pl.lit(pl.Series(texts, dtype=pl.String)).gather(pl.col(position))
+        return nw.from_native(_lazy(frame).with_columns(picked.alias(name)))
 
     def gather(self, frame: Frame, by: Sequence[str], order: str, value: str) -> Frame:
         return nw.from_native(_lazy(frame).sort(order).group_by(by).agg(value))

@@ -107,6 +107,9 @@ class SparkAndDriver(SparkEngine):
             return self.driver.join(left, right, on, how)
         return super().join(self._on_spark(left), self._on_spark(right), on, how)
 
+    def with_texts(self, frame: Frame, name: str, texts: Sequence[str], position: str) -> Frame:
+        return self._owner(frame.to_native()).with_texts(frame, name, texts, position)
+
     def map(self, frame: Frame, function: Callable[[pa.Table], pa.Table], schema: pa.Schema) -> Frame:
         return self._owner(frame.to_native()).map(frame, function, schema)
 

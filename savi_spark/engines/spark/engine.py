@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import json
 import logging
 import operator
 import os
@@ -209,6 +210,11 @@ class SparkEngine(Engine):
         matches = [sql.col(name).eqNullSafe(sql.col(f"other_{name}")) for name in on]
         joined = _native(left).join(other, functools.reduce(operator.and_, matches, sql.lit(True)), how)
         return _frame(joined.drop(*(f"other_{name}" for name in on)))
+
+    def with_texts(self, frame: Frame, name: str, texts: Sequence[str], position: str) -> Frame:
+        # As one literal, since an expression for each of thousands of pairs would be slow to build.
+        every = sql.from_json(sql.lit(json.dumps(list(texts))), "array<string>")
+        return _frame(_native(frame).withColumn(name, every[sql.col(position).cast("int")]))
 
     def gather(self, frame: Frame, by: Sequence[str], order: str, value: str) -> Frame:
         lists = sql.array_sort(sql.collect_list(sql.struct(order, value))).getField(value)

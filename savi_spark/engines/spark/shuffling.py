@@ -23,7 +23,7 @@ from savi_spark.folding.groups import MIX
 from savi_spark.folding.plan import Plan
 from savi_spark.folding.pooled import SUMS, pooled_schema, rows_schema
 from savi_spark.folding.summing import is_worth_pooling, pooled_rows
-from savi_spark.support.arrays import Ints
+from savi_spark.support.arrays import Ints, stretches
 
 BUCKET = "bucket"
 # What a pack holds. A bucket's stored states come before its rows, which may be pooled or not.
@@ -43,10 +43,6 @@ class Pack(NamedTuple):
     kind: int
     first_time: tuple[int, ...]
     rows: pa.RecordBatch
-
-
-def stretches(values: Ints) -> Iterator[tuple[int, int]]:
-    return itertools.pairwise([0, *(np.flatnonzero(np.diff(values)) + 1).tolist(), len(values)])
 
 
 def _time_order(times: list[Ints]) -> Ints | None:

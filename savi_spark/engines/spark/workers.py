@@ -10,7 +10,7 @@ import pyarrow as pa
 
 from savi_spark.engines.computing import Portions
 from savi_spark.engines.polars.engine import PolarsEngine
-from savi_spark.engines.spark.shuffling import stretches
+from savi_spark.support.arrays import stretches
 from savi_spark.support.threads import use_one_thread
 
 _ROWS_A_BATCH = 100_000
