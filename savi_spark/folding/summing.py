@@ -74,9 +74,7 @@ def summed(
 def problems_in(plan: Plan, rows: pa.Table) -> str:
     """The bad rows, as the ordinary fold would name them."""
     accumulator = Accumulator(replace(plan, takes_pooled_rows=False, settle=None))
-    accumulator.feed(
-        rows.sort_by([(name, "ascending") for name in plan.canonical.times.names], null_placement="at_start")
-    )
+    accumulator.feed(rows.sort_by([(name, "ascending") for name in plan.canonical.times.names]))
     return accumulator.problems.dump()
 
 

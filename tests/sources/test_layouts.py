@@ -66,6 +66,44 @@ def test_arrow_submissions_and_the_other_name_of_the_date(options, tmp_path):
     assert_plain(savi.compare(hub(tmp_path, **options)))
 
 
+@pytest.mark.parametrize(
+    "respell",
+    [
+        lambda text: text.replace("\n", "\r\n"),
+        lambda text: (
+            "\n".join(",".join(f'"{cell}"' for cell in line.split(",")) for line in text.split()) + "\n"
+        ),
+        lambda text: "\ufeff" + text,
+        lambda text: text.replace("\n", "\n\n,,,,,,,\n", 3),
+        lambda text: text.replace(",", ";"),
+        lambda text: text.replace(",quantile,0.5,", ", quantile , 0.5 , ").replace(" quantile ", "quantile"),
+        str.strip,
+    ],
+)
+def test_a_submission_that_is_not_plain_gives_the_same(respell, tmp_path):
+    hub(tmp_path)
+    right = savi.compare(tmp_path).comparisons
+    (path,) = tmp_path.glob("model-output/t-a/*")
+    path.write_bytes(respell(path.read_text()).encode())
+    assert_same(savi.compare(tmp_path).comparisons, right)
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        (",inc,", ',"inc,', "quote|values"),
+        (",10.0\n", ",ten\n", "'value' cannot be read"),
+        (",10.0\n", ",10.0,1\n", "9 values"),
+    ],
+)
+def test_a_broken_submission_is_named(old, new, message, tmp_path):
+    hub(tmp_path)
+    (path,) = tmp_path.glob("model-output/t-a/*")
+    path.write_text(path.read_text().replace(old, new, 1))
+    with pytest.raises(savi.InputError, match=message):
+        savi.compare(tmp_path)
+
+
 def test_a_file_that_is_no_submission_is_warned_of(tmp_path):
     (hub(tmp_path) / "model-output/t-a/late.xlsx").write_text("")
     assert "late.xlsx" in savi.compare(tmp_path).verdict

@@ -3,6 +3,7 @@ import polars as pl
 import pytest
 
 import savi_spark as savi
+from savi_spark.engines.polars import stretches
 from tests import naive
 from tests.helpers import AIRPORTS, OPTIONS, archive, assert_matches, assert_same, local, savi_command
 from tests.scores.test_scores import LEVELS, WIS, vector_table
@@ -29,6 +30,49 @@ def test_the_wide_and_long_airports_give_equal_tables(airports, engine):
     for name in ("comparisons", "overall", "model_sets"):
         assert_same(getattr(found, name), getattr(wide, name))
     assert_same(savi.compare(long, **AIRPORTS, **LONG).comparisons, wide.comparisons)
+
+
+@pytest.fixture
+def in_short_stretches(monkeypatch):
+    monkeypatch.setattr(stretches, "ROWS_TAKEN_WHOLE", 0)
+    monkeypatch.setattr(stretches, "STRETCH_ROWS", 17)
+
+
+@pytest.mark.parametrize("order", [["day"], ["day", "model"], ["model", "day"], ["site", "p"]])
+@pytest.mark.parametrize("rows_a_stretch", [1, 17, 36, 500])
+def test_a_stretch_at_a_time_in_any_order(order, rows_a_stretch, in_short_stretches, monkeypatch):
+    monkeypatch.setattr(stretches, "STRETCH_ROWS", rows_a_stretch)
+    data = archive(days=25, copies=2, gaps=0.1).filter(pl.any_horizontal(pl.col("a", "b", "c").is_not_null()))
+    options = OPTIONS | {"time": ["day", "copy"], "weight": "w"}
+    found = savi.compare(melted(data).sort(order), **options, **LONG)
+    assert_same(found.comparisons, savi.compare(data, **options).comparisons)
+
+
+def test_a_table_in_time_order_is_never_held_whole(in_short_stretches):
+    rows, seen = melted(archive(days=40)).sort("day"), []
+    made = list(stretches.map_stretches(rows.lazy(), ["day"], lambda own: seen.append(len(own)) or own))
+    assert pl.concat(made).equals(rows)
+    assert max(seen) <= 2 * 18
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        (lambda row: row, r"(?s)more than one forecast in 1 place:.*day=2024-01-30, model=a: 2 rows"),
+        (
+            lambda row: row.with_columns(model=pl.lit("d"), y=1 - pl.col("y")),
+            r"(?s)'y' has conflicting.*day=2024-01-30",
+        ),
+        (lambda row: row.with_columns(day=pl.lit(None, pl.Date)), "'day' has missing times"),
+    ],
+)
+def test_a_clash_late_in_the_table_is_named(change, message, in_short_stretches):
+    rows = melted(archive(days=30))
+    extra = change(rows.filter(model="a").tail(1))
+    with pytest.raises(savi.InputError, match=message):
+        savi.compare(
+            pl.concat([rows, extra]).sort("day", nulls_last=True), **OPTIONS | LONG | {"forecasts": None}
+        )
 
 
 def test_models_are_found_pooled_rows_need_ids_and_the_overlap_is_reported():

@@ -15,6 +15,7 @@ import pyarrow as pa
 import pytest
 
 import savi_spark as savi
+from savi_spark.engines import computing
 from savi_spark.store import state
 from savi_spark.store.output import Output
 from tests.helpers import savi_command, stored
@@ -40,7 +41,7 @@ def due(folder, **options):
 
 def _run_until_killed(job_file, table, moment):
     os.setsid()  # So that the kill takes a JVM along, and nothing else.
-    write = Output.write
+    write, computing.MOST_BYTES_NEAR = Output.write, 0
 
     def fatal(self, name, *rest):
         if (name, moment) == (table, "before"):
@@ -94,6 +95,7 @@ def test_a_killed_first_run_is_repaired(tmp_path):
 
 @pytest.mark.parametrize("first_night", [False, True][: 2 if THOROUGH else 1])
 def test_of_two_racing_runs_one_wins(engine, first_night, tmp_path, monkeypatch):
+    monkeypatch.setattr(computing, "MOST_BYTES_NEAR", 0)  # Spark itself then commits.
     job = due(tmp_path, paths=True)
     if first_night:
         shutil.rmtree(job.output)

@@ -9,7 +9,6 @@ import numpy as np
 import pyarrow as pa
 
 from savi_spark.engines.computing import Portions
-from savi_spark.engines.polars.engine import PolarsEngine
 from savi_spark.support.arrays import stretches
 from savi_spark.support.threads import use_one_thread
 
@@ -91,6 +90,8 @@ def numbers_in(batches: Iterable[pa.RecordBatch]) -> Iterator[int]:
 
 
 def reading(portions: Portions, chosen: Iterable[int]) -> Iterator[pa.RecordBatch]:
+    from savi_spark.engines.polars.engine import PolarsEngine
+
     for index in chosen:
         for table in PolarsEngine({}).batches(portions.read(index)):
             yield from table.to_batches()

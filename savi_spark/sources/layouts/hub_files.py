@@ -19,10 +19,11 @@ _PLAIN_HEADER = re.compile(rb'(?:\w+|"\w+")(?:,(?:\w+|"\w+"))+\r?\n')
 _FILES_AT_ONCE = 32
 
 
-def read_file(reader: Files, path: str) -> pl.DataFrame:
-    """With the columns that its folders name."""
+def read_file(reader: Files, path: str, value: str) -> pl.DataFrame:
+    """With the columns that its folders name. A header is known by the column `value`."""
     if kind_of(path) == TEXT:
-        cells = reader.cells(path, None)
+        header = reader.cells(path, [value]).header
+        cells = reader.cells(path, list(filter(None, header)))
         parts = [pl.DataFrame(table) for table in cells.batches]
         frame = pl.concat(parts) if parts else pl.DataFrame(schema=dict.fromkeys(cells.found, pl.String))
     else:
@@ -72,6 +73,6 @@ def read_submissions(reader: Files, models: dict[str, str], *, may_be_plain: boo
 
     frames = []
     for paths, plain in zip(some(), made_ahead(read, some()), strict=True):
-        for frame in [read_file(reader, path) for path in paths] if plain is None else [plain]:
+        for frame in [read_file(reader, path, "value") for path in paths] if plain is None else [plain]:
             frames.append(frame.drop("model", strict=False).with_columns(model_id=pl.lit(models[paths[0]])))
     return pl.concat(frames, how="diagonal_relaxed")

@@ -148,7 +148,7 @@ class Hub:
         if not files:
             raise self._lacking()
         reader = self._reader("target-data", files)
-        outcomes = pl.concat([read_file(reader, file.path) for file in files], how="diagonal")
+        outcomes = pl.concat([read_file(reader, file.path, _OUTCOME) for file in files], how="diagonal")
         self.notes += reader.notes
         return outcomes
 

@@ -5,12 +5,16 @@ import decimal
 import os
 import subprocess
 import sys
+import uuid
 
 import deltalake
 import polars as pl
 import pytest
 
 import savi_spark as savi
+from savi_spark.engines import computing
+from savi_spark.engines.spark.session import BATCH_LIMIT
+from savi_spark.sources import portions
 from tests.helpers import OPTIONS, archive, assert_same, local, stored
 from tests.store.jobs import Nightly
 from tests.store.test_nightly import day, days
@@ -38,7 +42,90 @@ def settings(spark):
         spark.conf.set(key, value)
 
 
-def test_awkward_names_and_types_in_another_zone_with_tiny_batches(spark, settings, tmp_path, monkeypatch):
+def with_a_limit_on_batches(spark, settings):
+    """As Spark 4 has by default. The numbers then travel in one column."""
+    if not spark.version.startswith("3."):
+        settings(**{BATCH_LIMIT: "64MB"})
+
+
+@pytest.fixture
+def nothing_is_small(monkeypatch):
+    monkeypatch.setattr(computing, "MOST_BYTES_NEAR", 0)
+
+
+def test_bundled_numbers_come_back_exactly(spark, settings, tmp_path):
+    from savi_spark.engines.spark.bundling import Bundling
+    from savi_spark.engines.spark.types import arrow_schema
+
+    with_a_limit_on_batches(spark, settings)
+    data = pl.DataFrame(
+        {
+            "long": [-(2**63), 2**63 - 1, -1, 2**53 + 1, None],
+            "small": pl.Series([-128, 127, 0, None, 1], dtype=pl.Int8),
+            "flag": [True, False, None, True, False],
+            "single": pl.Series([0.1, -0.0, float("inf"), float("nan"), None], dtype=pl.Float32),
+            "day": pl.Series([-100_000, 0, None, 19_999, 2_000_000]).cast(pl.Date),
+            "at": pl.Series([-1, 2**57 + 1, None, 0, 1]).cast(pl.Datetime("us", "UTC")),
+            "text": ["a", None, "", "b", "c"],
+        }
+    )
+    frame = on_spark(spark, data, tmp_path)
+    bundling = Bundling.of(frame, arrow_schema(frame.schema))
+    back = bundling.bundle(frame).mapInArrow(lambda batches: map(bundling.unbundle, batches), frame.schema)
+    back.write.parquet(str(tmp_path / "back"))
+    assert spark.read.parquet(str(tmp_path / "back")).exceptAll(frame).count() == 0 < back.count() == 5
+    assert len(bundling.bundled) == 6 or spark.version.startswith("3.")
+
+
+@pytest.mark.parametrize("case", ["in time order", "in no order", "pooled"])
+def test_executors_read_a_path_by_themselves(case, spark, tmp_path, monkeypatch):
+    from savi_spark.engines.spark import routes
+
+    monkeypatch.setattr(portions, "LEAST_PORTION", 1)
+    monkeypatch.setattr(routes, "packed_frame", None)  # No row may pass through the JVM.
+    data = archive(days=60, copies=30 if case == "pooled" else 1, gaps=0.05)
+    data = data.sample(fraction=1, shuffle=True, seed=0) if case == "in no order" else data
+    data = data.with_columns(pl.col("day").cast(pl.Datetime("us", "UTC")))
+    on_spark(spark, data, tmp_path).write.format("delta").save(source := str(tmp_path / "source"))
+    options = OPTIONS | {"window": "25d", "filter": "chosen", "paths": 5}
+    with savi.compare(source, **options, engine="spark") as found:
+        expected = savi.compare(data, **options)
+        assert found.verdict == expected.verdict
+        for name in ("comparisons", "paths"):
+            table = local(getattr(found, name)).with_columns(
+                pl.col(pl.Datetime("us", "*")).dt.convert_time_zone("UTC")
+            )
+            assert_same(table, getattr(expected, name))
+
+
+def test_a_night_takes_few_jobs_and_an_unchanged_one_hardly_any(spark, tmp_path):
+    def jobs_of_a_night():
+        spark.sparkContext.setJobGroup(group := uuid.uuid4().hex, "a night")
+        job.check(job.run(engine="spark"))
+        return len(spark.sparkContext.statusTracker().getJobIdsForGroup(group))
+
+    job = Nightly(tmp_path)
+    job.append(days(0, 60))
+    job.run()
+    job.append(days(60, 61))
+    assert 0 < jobs_of_a_night() <= 30
+    assert jobs_of_a_night() <= 5
+
+
+def test_a_night_whose_tables_are_too_large_for_the_driver(spark, nothing_is_small, tmp_path):
+    job = Nightly(tmp_path, paths=3, margin=0.1, bad_rows="skip")
+    job.append(days(0, 20))
+    job.run()
+    job.append(days(20, 90))
+    assert job.check(job.run(engine="spark")).new_discoveries
+    job.check_history()
+    assert "Spark" in deltalake.DeltaTable(job.output / "comparisons").history(1)[0]["engineInfo"]
+
+
+@pytest.mark.parametrize("most_bytes_near", [0, computing.MOST_BYTES_NEAR])
+def test_awkward_names_and_types_in_another_zone_with_tiny_batches(
+    most_bytes_near, spark, settings, tmp_path, monkeypatch
+):
     from savi_spark.engines.spark import engine
 
     # The times cross both changes of the clock in New York.
@@ -64,7 +151,9 @@ def test_awkward_names_and_types_in_another_zone_with_tiny_batches(spark, settin
             "spark.sql.execution.arrow.maxRecordsPerBatch": "7",
         }
     )
-    monkeypatch.setattr(engine, "SIZES", engine.workers.Sizes(run=4000, pack=600, piece=300))
+    with_a_limit_on_batches(spark, settings)
+    monkeypatch.setattr(computing, "MOST_BYTES_NEAR", most_bytes_near)
+    monkeypatch.setattr(engine, "SIZES", engine.Sizes(run=4000, pack=600, piece=300))
 
     def session_settings():
         # Delta itself notes each commit there.
@@ -83,7 +172,7 @@ def test_awkward_names_and_types_in_another_zone_with_tiny_batches(spark, settin
         assert deltalake.DeltaTable(tmp_path / "spark" / name).protocol().min_writer_version == 2
 
 
-def test_each_engine_reads_and_replaces_the_others_tables(spark, tmp_path):
+def test_each_engine_reads_and_replaces_the_others_tables(spark, nothing_is_small, tmp_path):
     expected = savi.compare(DATA, **OPTIONS)
     expected.write(tmp_path / "polars")
     calls = tmp_path / "calls"

@@ -128,7 +128,7 @@ def test_summing_cells_before_the_fold_changes_nothing(archive, options, monkeyp
     )
     monkeypatch.setattr(blocks, "CHUNK_VALUES", 20_000)
     pooled = compare_archive(gappy, **options)
-    monkeypatch.setattr(grid, "_WORTH_POOLING", 10**9)
+    monkeypatch.setattr(grid, "LEAST_ROWS_WORTH_POOLING", 10**9)
     flat = compare_archive(gappy, **options)
     assert_same(pooled.comparisons, flat.comparisons)
     assert pooled.notes == flat.notes
