@@ -93,6 +93,10 @@ class DeltaTable(ABC):
     def read(self, since: Since | None = None, order_by: str | None = None) -> Native:
         """`order_by` is a hint: files are read in the order of that column."""
 
+    def read_latest(self, since: Since | None = None) -> Native:
+        """At this version or a later one, for rows that are used at once. It can save a query."""
+        return self.read(since)
+
     def data_files(self) -> FileSet | None:
         """None if this process cannot open them, or a plain scan would misread them."""
         return None

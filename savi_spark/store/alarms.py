@@ -17,7 +17,9 @@ _SHRUNK_TO = 0.9
 def refuse_emptied(output: Output, published: DeltaTable | None, counts: Counts) -> None:
     if published is None or any(counts.used):
         return
-    if len(output.engine.collect(output.as_table(published.read(), {}).frame.select("rounds").head(1))):
+    if len(
+        output.engine.collect(output.as_table(published.read_latest(), {}).frame.select("rounds").head(1))
+    ):
         raise InputError(
             "No row has both forecasts and an outcome any more, so last night's results are left alone. Is "
             "the table of outcomes empty, or have its keys changed? If this is meant, pass --rebuild."

@@ -38,7 +38,7 @@ from savi_spark.store.job import (
     settings_of,
 )
 from savi_spark.store.output import FORMAT, OPTIONAL, Output
-from savi_spark.store.repairs import reason_to_repair
+from savi_spark.store.repairs import Repairs
 from savi_spark.store.runs import Run
 from savi_spark.store.trackers import trackers_of
 from savi_spark.store.verifying import differences
@@ -168,12 +168,19 @@ class _Night:
         reason = reason_to_rebuild(record.settings, self.settings)
         if reason and not only_names_more_models(record.settings, self.settings):
             raise UnplacedError(reason)
-        repair = reason_to_repair(self.output, self.existing, spec, record)
+        repairs = Repairs(self.output, self.existing, spec, record)
+        repair = repairs.before_any_night()
         if repair and (spec.paths or spec.skips_bad_rows):  # The state holds neither table.
             raise UnplacedError(repair)
         reasons = list(filter(None, [repair, reason_to_republish(record.settings, self.settings)]))
         self.run.groups = record.groups
-        work = self.fold.resumed(stored, names_more_models=bool(reason), is_needed=bool(reasons))
+
+        def is_needed_anyway() -> bool:
+            if not reasons and (late := repairs.before_an_idle_night()):
+                reasons.append(late)
+            return bool(reasons)
+
+        work = self.fold.resumed(stored, is_needed_anyway, names_more_models=bool(reason))
         return work and replace(work, reasons=[*reasons, *work.reasons])
 
     def _findings(self, work: Work) -> Findings:

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
+from dataclasses import dataclass
 
 import narwhals as nw
 import pyarrow as pa
@@ -20,30 +21,54 @@ from savi_spark.support.errors import SaviError
 from savi_spark.support.failures import explained
 
 
-def reason_to_repair(
-    output: Output, existing: Mapping[str, DeltaTable], spec: Spec, record: Record
-) -> str | None:
-    """None if they do."""
-    engine = output.engine
-    kind = kind_of(spec)
-    expected = [ABOUT, kind, OVERALL, MODEL_SETS if kind == COMPARISONS else RELIABILITY]
-    expected += [REJECTED] * spec.skips_bad_rows + [FEATURES] * bool(spec.tested_features)
-    is_whole = {*expected, *[PATHS] * bool(spec.paths)} <= set(existing)
-    if not is_whole or not has_finished(output, existing.get(RUNS), record):
-        return f"run {record.run_id} left its tables unfinished"
+@dataclass(frozen=True)
+class Repairs:
+    """Each check gives the reason why the tables must be written again, or None."""
 
-    def writers(name: str) -> Frame:
-        return engine.select(existing[name].read(), {RUN_ID: (RUN_ID, pa.large_string())})
+    output: Output
+    existing: Mapping[str, DeltaTable]
+    spec: Spec
+    record: Record
 
-    # A table that cannot be read is written again too.
-    with suppress(SaviError), explained("read them", engine.storage.options):
-        found = [writers(name) for name in (*expected, LEADERBOARD) if name in existing]
-        right = {record.run_id}
-        if spec.paths and record.paths_run:
-            # Many runs have a hand in the paths, so one row of the last is looked for.
-            last = writers(PATHS).filter(nw.col(RUN_ID) == record.paths_run).head(1)
-            found.append(last.with_columns(nw.lit(PATHS).alias(RUN_ID)))
-            right.add(PATHS)
-        if set(engine.collect(engine.concat(found).unique())[RUN_ID].to_pylist()) == right:
-            return None
-    return "the result tables are not those of the state's run"
+    @property
+    def _built_on(self) -> list[str]:
+        """The tables that a night reads as well as writes, but for `paths`."""
+        return [kind_of(self.spec), *[REJECTED] * self.spec.skips_bad_rows]
+
+    @property
+    def _replaced(self) -> list[str]:
+        detail = MODEL_SETS if kind_of(self.spec) == COMPARISONS else RELIABILITY
+        return [ABOUT, OVERALL, detail, *[FEATURES] * bool(self.spec.tested_features)]
+
+    def before_any_night(self) -> str | None:
+        expected = {*self._built_on, *self._replaced, *[PATHS] * bool(self.spec.paths)}
+        if not expected <= set(self.existing) or not has_finished(
+            self.output, self.existing.get(RUNS), self.record
+        ):
+            return f"run {self.record.run_id} left its tables unfinished"
+        return self._check_writers(self._built_on, self.record.paths_run if self.spec.paths else None)
+
+    def before_an_idle_night(self) -> str | None:
+        """Of the tables that any other night replaces unread."""
+        return self._check_writers([*self._replaced, LEADERBOARD], None)
+
+    def _check_writers(self, names: Sequence[str], paths_run: str | None) -> str | None:
+        engine = self.output.engine
+
+        def writers(name: str) -> Frame:
+            return engine.select(self.existing[name].read_latest(), {RUN_ID: (RUN_ID, pa.large_string())})
+
+        # A table that cannot be read is written again too.
+        with suppress(SaviError), explained("read them", engine.storage.options):
+            found, right = [writers(name) for name in names if name in self.existing], {self.record.run_id}
+            if paths_run:
+                # Many runs have a hand in the paths, so one row of the last is looked for.
+                last = writers(PATHS).filter(nw.col(RUN_ID) == paths_run).head(1)
+                found.append(last.with_columns(nw.lit(PATHS).alias(RUN_ID)))
+                right.add(PATHS)
+            written = set(engine.collect(engine.concat(found).unique())[RUN_ID].to_pylist())
+            if not self.record.used:  # The main table may then be empty.
+                written.add(self.record.run_id)
+            if written == right:
+                return None
+        return "the result tables are not those of the state's run"

@@ -103,7 +103,7 @@ def last_success(output: Output, runs: DeltaTable | None) -> datetime.datetime |
     """When the last run began that logged its success."""
     if runs is None:
         return None
-    frame = output.as_table(runs.read(), {}).frame.filter(nw.col("outcome") == SUCCESS)
+    frame = output.as_table(runs.read_latest(), {}).frame.filter(nw.col("outcome") == SUCCESS)
     started: datetime.datetime | None = cells(
         output.engine.collect(frame.select(nw.col("started").max()))[0]
     )[0]
@@ -115,7 +115,7 @@ def has_finished(output: Output, runs: DeltaTable | None, record: Record) -> boo
     if runs is None:
         return False
     started = Since("started", datetime.datetime.fromisoformat(record.started))
-    frame = output.as_table(runs.read(started), {}).frame
+    frame = output.as_table(runs.read_latest(started), {}).frame
     own = frame.filter(nw.col(RUN_ID) == record.run_id, nw.col("outcome") == SUCCESS)
     return len(output.engine.collect(own.select(RUN_ID).head(1))) > 0
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -70,7 +70,9 @@ class NightFold:
             plan, folded, assembled.contents, positions, readings, feed.latest_period, folded.counts.rows_read
         )
 
-    def resumed(self, stored: Stored, *, names_more_models: bool, is_needed: bool) -> Work | None:
+    def resumed(
+        self, stored: Stored, is_needed: Callable[[], bool], *, names_more_models: bool
+    ) -> Work | None:
         """None if nothing has changed, unless the fold `is_needed` anyway. May raise UnplacedError."""
         replay = Replay(self._archive, self._trackers, stored)
         try:
@@ -87,7 +89,7 @@ class NightFold:
             raise UnplacedError(
                 f"the source's history since the last run is gone or unreadable: {cause}"
             ) from None
-        if scope is None and not newcomers and not is_needed:
+        if scope is None and not newcomers and not is_needed():
             return None
         with explained("read the source or the state", self._engine.storage.options):
             return (

@@ -204,6 +204,9 @@ class _Table(DeltaTable):
     def read(self, since: Since | None = None, order_by: str | None = None) -> Native:
         return self._at(self._version, since)
 
+    def read_latest(self, since: Since | None = None) -> Native:
+        return self._at(-1, since)
+
     def _at(self, version: int, since: Since | None) -> DataFrame:
         pinned = {} if version < 0 else {"versionAsOf": str(version)}
         frame = _read(self._spark, self._location, self._catalog, {**self._options, **pinned})

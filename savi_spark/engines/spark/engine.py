@@ -133,7 +133,10 @@ class SparkEngine(Engine):
                 _unpack_each, spark_schema(schema)
             )
             staged = staged if is_small else self._scratch.keep(staged)
-        return staged.toDF(*given.names)
+        plain_text = (
+            cast_column(own.name, own.dataType, own.dataType).alias(own.name) for own in staged.schema
+        )
+        return staged.select(*plain_text).toDF(*given.names)
 
     def generate(
         self, count: int, make: Callable[[int], pa.Table], schema: pa.Schema, locations: Sequence[str] | None

@@ -119,7 +119,7 @@ def test_a_night_whose_tables_are_too_large_for_the_driver(spark, nothing_is_sma
     job.append(days(20, 90))
     assert job.check(job.run(engine="spark")).new_discoveries
     job.check_history()
-    assert "Spark" in deltalake.DeltaTable(job.output / "comparisons").history(1)[0]["engineInfo"]
+    assert "Spark" in next(iter(deltalake.DeltaTable(job.output / "comparisons").history(1)))["engineInfo"]
 
 
 @pytest.mark.parametrize("most_bytes_near", [0, computing.MOST_BYTES_NEAR])
@@ -205,13 +205,17 @@ def test_each_engine_reads_and_replaces_the_others_tables(spark, nothing_is_smal
 
 def test_a_nightly_job_between_catalog_tables(spark, tmp_path):
     spark.sql(f"CREATE SCHEMA weather LOCATION '{tmp_path}/schema'")
-    options = {
-        "source": "weather.archive",
-        "output": "weather",
-        "engine": "spark",
-        "settle": 3,
-        "paths": True,
-    } | OPTIONS
+    options = (
+        {
+            "source": "weather.archive",
+            "output": "weather",
+            "engine": "spark",
+            "settle": 3,
+            "paths": True,
+        }
+        | OPTIONS
+        | (times := {"time": ["day", "copy"]})
+    )
     try:
         on_spark(spark, days(0, 30), tmp_path).write.format("delta").option(
             "delta.enableChangeDataFeed", "true"
@@ -220,7 +224,7 @@ def test_a_nightly_job_between_catalog_tables(spark, tmp_path):
         spark.sql(f"UPDATE weather.archive SET y = 1 - y WHERE day = '{day(28)}' AND site = 'north'")
         run = savi.run(**options)
         assert (run.groups_updated, run.groups_recomputed) == (2, 0)
-        expected = savi.compare(tmp_path / "schema/archive", **OPTIONS, paths=True)
+        expected = savi.compare(tmp_path / "schema/archive", **OPTIONS | times, paths=True)
         for name in ("comparisons", "paths"):
             assert_same(spark.table(f"weather.{name}").drop("run_id"), getattr(expected, name))
         assert not [table for table in spark.catalog.listTables("weather") if "scratch" in table.name]
