@@ -58,6 +58,7 @@ class Raw:
     # Gives the rows of a plan that takes pooled ones, where the source can sum them itself. It takes the
     # source's name for each canonical column too.
     pool: Callable[[Plan, Mapping[str, str]], Frame] | None = None
+    # Set for text that is held whole on this machine, whose distinct values can be found at little cost.
     is_in_memory: bool = False
     # Lists the Parquet files that hold just these rows, where there are such.
     files: Callable[[], FileSet | None] | None = None

@@ -104,6 +104,11 @@ def test_a_broken_submission_is_named(old, new, message, tmp_path):
         savi.compare(tmp_path)
 
 
+def test_a_task_column_that_is_always_empty(tmp_path):
+    hub(tmp_path, change=lambda model, rows: rows.select(pl.lit(None, pl.String).alias("age"), pl.all()))
+    assert_plain(savi.compare(tmp_path))
+
+
 def test_a_file_that_is_no_submission_is_warned_of(tmp_path):
     (hub(tmp_path) / "model-output/t-a/late.xlsx").write_text("")
     assert "late.xlsx" in savi.compare(tmp_path).verdict

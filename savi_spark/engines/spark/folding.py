@@ -8,16 +8,19 @@ from collections.abc import Callable, Iterable, Iterator
 from dataclasses import asdict
 from typing import Any, TypeAlias
 
+import numpy as np
 import pyarrow as pa
 
 from savi_spark.engines.computing import Portions
 from savi_spark.engines.spark.shuffling import STORED, Shuffle
 from savi_spark.engines.spark.workers import in_runs, narrow, numbers_in, reading
 from savi_spark.folding.counts import Counts
+from savi_spark.folding.groups import Groups
 from savi_spark.folding.plan import Plan
 from savi_spark.folding.problems import Problems
 from savi_spark.folding.rounds import OutOfOrderError
 from savi_spark.folding.schemas import schemas
+from savi_spark.folding.states import shapes_for, words_in
 from savi_spark.folding.task import FoldTask
 from savi_spark.support.errors import InputError, SaviError
 from savi_spark.support.threads import use_one_thread
@@ -88,17 +91,20 @@ def from_every_portion(
     accounts: list[dict[str, Any]],
 ) -> Tables:
     """For each number in the batches: read all the rows, and fold that share of the groups."""
-    schema = shuffle.plan.canonical.schema
+    plan, schema = shuffle.plan, shuffle.plan.canonical.schema
     for share in numbers_in(batches):
-        task = FoldTask(shuffle.plan)
+        task, groups = FoldTask(plan), Groups(plan.canonical.keys)
         for run in in_runs(reading(portions, range(portions.length)), shuffle.sizes.run):
             run = run.select(schema.names).cast(schema)
+            rows = run.filter(shuffle.buckets_of(run) % shares == share)
+            if len(rows):  # The groups are counted before any room is made for them.
+                groups.number(rows, np.empty(len(rows), dtype=np.int64))
+            if 8 * groups.count * words_in(shapes_for(plan, task.accumulator.room)) > MOST_STATE_A_SHARE:
+                raise NeedsShuffleError
             try:
-                yield from _fed(task, run.filter(shuffle.buckets_of(run) % shares == share))
+                yield from _fed(task, rows)
             except OutOfOrderError:
                 raise NeedsShuffleError from None
-            if task.accumulator.state.nbytes > MOST_STATE_A_SHARE:
-                raise NeedsShuffleError
         yield from _finished(task, accounts)
 
 
