@@ -22,7 +22,7 @@ PUBLISHED = {
     "random_forest": ("0.64 (0.02)", "0.14 (0.13)", "0.05 (0.07)"),
     "super_learner": ("0.91 (0.01)", "0.03 (0.12)", "0.05 (0.06)"),
 }
-SMOOTH = {"forecasts": ["a", "b"], "outcome": "y", "features": "x"}
+SMOOTH = {"forecasts": ["a", "b"], "score": "loss", "features": "x"}
 # The rows of a run. With the last, `auto` is boosting.
 ROWS = {**dict.fromkeys((*PUBLISHED, "tuned"), 2000), "auto": 80_000}
 
@@ -62,14 +62,12 @@ def simulate(learner, runs):
 
 
 def smoothly_abstaining(rows):
-    """One feature x, and a chance of abstaining of 0.1 + 0.7x."""
+    """Losses of 0 and 1, with one feature x. a abstains with a chance of 0.1 + 0.7x."""
     random = np.random.default_rng(0)
     x = random.random(rows)
-    forecasts = {"a": 0.1 + 0.8 * x, "b": np.full(rows, 0.5)}
-    given = {
-        name: np.where(random.random(rows) < 0.1 + 0.7 * x, np.nan, own) for name, own in forecasts.items()
-    }
-    return pl.DataFrame({"x": x, "y": random.random(rows) < x, **given}).fill_nan(None)
+    errs, abstains = random.random(rows) < 0.2 + 0.4 * x, random.random(rows) < 0.1 + 0.7 * x
+    losses = {"a": np.where(abstains, np.nan, errs), "b": (random.random(rows) < 0.4) * 1.0}
+    return pl.DataFrame({"x": x, **losses}).fill_nan(None)
 
 
 def smooth_case():
@@ -79,7 +77,7 @@ def smooth_case():
     for name in ("linear", "tuned", "auto"):
         start = time.perf_counter()
         row = savi.counterfactual(data, **SMOOTH, learner=name).comparisons.row(0, named=True)
-        width, capped = row["upper"] - row["lower"], row["capped_a"] + row["capped_b"]
+        width, capped = row["upper"] - row["lower"], row["capped_a"]
         print(f"| `{name}` | {width:.4f} | {capped:,} | {time.perf_counter() - start:.1f} |")
 
 

@@ -104,6 +104,14 @@ def test_a_broken_submission_is_named(old, new, message, tmp_path):
         savi.compare(tmp_path)
 
 
+@pytest.mark.parametrize(("old", "new"), [("output_type,", "Output Type,"), (",quantile,", ",Quantile,")])
+def test_rows_of_no_known_type_are_warned_of(old, new, tmp_path):
+    hub(tmp_path)
+    (path,) = tmp_path.glob("model-output/t-a/*")
+    path.with_name("more.csv").write_text(path.read_text().replace(old, new))
+    assert "rows of t-a are left out, whose output_type is" in savi.compare(tmp_path).verdict
+
+
 def test_a_task_column_that_is_always_empty(tmp_path):
     hub(tmp_path, change=lambda model, rows: rows.select(pl.lit(None, pl.String).alias("age"), pl.all()))
     assert_plain(savi.compare(tmp_path))

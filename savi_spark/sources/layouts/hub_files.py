@@ -17,6 +17,7 @@ from savi_spark.support.threads import made_ahead
 # A line of names, in which no reader could see a title, a mark or another separator.
 _PLAIN_HEADER = re.compile(rb'(?:\w+|"\w+")(?:,(?:\w+|"\w+"))+\r?\n')
 _FILES_AT_ONCE = 32
+_VALUE = "value"
 
 
 def read_file(reader: Files, path: str, value: str) -> pl.DataFrame:
@@ -35,29 +36,37 @@ def read_file(reader: Files, path: str, value: str) -> pl.DataFrame:
     )
 
 
+def _parsed(header: bytes, bodies: Sequence[memoryview]) -> pl.DataFrame | None:
+    names = header.decode().replace('"', "").strip().split(",")
+    if len(set(names)) < len(names) or _VALUE not in names:
+        return None
+    data = b"".join([header, *bodies])
+    try:
+        rows = pl.read_csv(data, schema=dict.fromkeys(names, pl.String) | {_VALUE: pl.Float64})
+    except pl.exceptions.PolarsError:
+        return None
+    # A row that is blank or ends early has a null at its end, and an open quote swallows rows.
+    lines = np.count_nonzero(np.frombuffer(data, np.uint8) == ord("\n"))
+    return rows if len(rows) == lines - 1 and not rows[names[-1]].has_nulls() else None
+
+
 def _read_plain(reader: Files, paths: Sequence[str]) -> pl.DataFrame | None:
-    """The files, by one call. None at any sign that they need the forgiving reader."""
-    headers, bodies, lines = set(), [], 0
+    """The files, by one call for each header. None at any sign that they need the forgiving reader."""
+    files = []
     for path in paths:
         if not path.endswith(".csv") or reader.folders(path):
             return None
         with object_store.open_file(path, reader.engine.storage.options) as opened:
             data = opened.read()
-        if not (header := _PLAIN_HEADER.match(data)) or not data.endswith(b"\n"):
+        if not (header := _PLAIN_HEADER.match(data)) or not data.endswith(b"\n") or b"\0" in data:
             return None
-        headers.add(header[0])
-        bodies.append(memoryview(data)[header.end() :])
-        lines += int(np.count_nonzero(np.frombuffer(bodies[-1], np.uint8) == ord("\n")))
-    names = next(iter(headers)).decode().replace('"', "").strip().split(",")
-    if len(headers) > 1 or len(set(names)) < len(names) or "value" not in names:
-        return None
-    schema = dict.fromkeys(names, pl.String) | {"value": pl.Float64}
-    try:
-        rows = pl.read_csv(b"".join([*headers, *bodies]), schema=schema)
-    except pl.exceptions.PolarsError:
-        return None
-    # A row that is blank or ends early has a null at its end, and an open quote swallows rows.
-    return rows if len(rows) == lines and not rows[names[-1]].has_nulls() else None
+        files.append((header[0], memoryview(data)[header.end() :]))
+    frames = []
+    for names, own in itertools.groupby(files, lambda file: file[0]):
+        if (rows := _parsed(names, [body for _, body in own])) is None:
+            return None
+        frames.append(rows)
+    return pl.concat(frames, how="diagonal")
 
 
 def read_submissions(reader: Files, models: dict[str, str], *, may_be_plain: bool) -> pl.DataFrame:
@@ -73,6 +82,6 @@ def read_submissions(reader: Files, models: dict[str, str], *, may_be_plain: boo
 
     frames = []
     for paths, plain in zip(some(), made_ahead(read, some()), strict=True):
-        for frame in [read_file(reader, path, "value") for path in paths] if plain is None else [plain]:
+        for frame in [read_file(reader, path, _VALUE) for path in paths] if plain is None else [plain]:
             frames.append(frame.drop("model", strict=False).with_columns(model_id=pl.lit(models[paths[0]])))
     return pl.concat(frames, how="diagonal_relaxed")

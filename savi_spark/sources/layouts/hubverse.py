@@ -162,6 +162,13 @@ class Hub:
             raise InputError(f"A hub is scored by one of: {', '.join(_OUTPUT_TYPES)}. Choose with --score.")
         if wanted not in offered:
             raise InputError(f"The hub has no forecasts of the type {wanted!r}. Choose another --score.")
+        if len(odd := given.filter(~pl.col(_TYPE).is_in([*_OUTPUT_TYPES.values(), "cdf"]).fill_null(False))):
+            model, kind = odd.sort(pl.all()).row(0)
+            self.notes.append(
+                f"{WARNING} rows of {model} are left out, whose {_TYPE} is "
+                f"{'missing' if not kind else repr(kind)}. Check the spelling in its files, and their "
+                "headers."
+            )
         giving = set(given.filter(pl.col(_TYPE) == wanted)["model_id"])
         if others := sorted(set(given["model_id"]) - giving):
             self.notes.append(f"Left out, having no forecasts of the type {wanted!r}: {listed(others)}.")
