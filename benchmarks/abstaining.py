@@ -93,7 +93,7 @@ def main(runs=200, *names):
             means = (np.concatenate([part[own] for part in parts], axis=1).mean(axis=1) for own in ESTIMATORS)
             cells = (
                 f"{theirs} | {missed:.3f} ({width:.3f})"
-                for theirs, (missed, width) in zip(PUBLISHED.get(name, ("",) * 3), means, strict=True)
+                for theirs, (missed, width) in zip(PUBLISHED.get(name, ("-",) * 3), means, strict=True)
             )
             print(f"| `{name}` | {ROWS[name]:,} | {' | '.join(cells)} |", flush=True)
 

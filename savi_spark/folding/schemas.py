@@ -7,8 +7,8 @@ from typing import NamedTuple
 import pyarrow as pa
 
 from savi_spark.folding import rounds
-from savi_spark.folding.calibration import Diagram
 from savi_spark.folding.columns import time_names
+from savi_spark.folding.forecast_kinds import Diagram
 from savi_spark.folding.plan import Plan
 from savi_spark.folding.resuming import state_schema
 from savi_spark.stats._classical import ONE_LOOK

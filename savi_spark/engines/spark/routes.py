@@ -20,7 +20,7 @@ from savi_spark.folding.plan import Plan
 from savi_spark.folding.summing import ROWS_SAMPLED, is_worth_pooling
 from savi_spark.support.threads import use_one_thread
 
-# Reading a row once more costs about a twentieth of shuffling it.
+# Reading a row once more costs about a tenth of shuffling it.
 MOST_SHARES = 8
 _MOST_PORTIONS_A_TASK = 100
 
