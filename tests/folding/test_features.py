@@ -6,12 +6,14 @@ from pathlib import Path
 import numpy as np
 import polars as pl
 import pytest
+import xarray as xr
 from scipy.special import ndtr
 from scipy.stats import poisson
 
 import savi_spark as savi
 from savi_spark.engines.polars import engine as polars_engine
 from tests.helpers import AIRPORTS, archive, assert_rate_within, assert_same, local, stored
+from tests.sources.test_long import nixtla_table
 from tests.stats.test_error_rates import overlapping, table
 
 RUNS, ROUNDS, ALPHA = 200, 400, 0.1
@@ -321,3 +323,38 @@ def test_the_report_and_the_pictures(tmp_path):
     assert bars[0].get_width() == pytest.approx(math.log10(e))
     with pytest.raises(savi.InputError, match="with --features"):
         calibration(data).plot("features")
+
+
+def test_a_grid_of_ensembles_whose_errors_follow_a_field():
+    random = np.random.default_rng(0)
+    places = {
+        "time": np.arange(400).astype("M8[D]").astype("M8[ns]"),
+        "lat": [0.0, 10],
+        "lon": [0.0, 5, 10, 15],
+    }
+    wind = random.normal(size=(400, 2, 4))
+    members = random.normal(size=(*wind.shape, 6)) + 0.4 * wind[..., None]
+    fields = {
+        "y": (list(places), random.normal(size=wind.shape)),
+        "wind": (list(places), wind),
+        "m": ([*places, "member"], members),
+    }
+    grid, options = (
+        xr.Dataset(fields, places),
+        {"forecasts": "m", "outcome": "y", "member": "member", "score": "crps"},
+    )
+    assert "no miscalibration" in savi.calibration(grid, **options).verdict
+    assert (
+        "wind exposes m: too high where wind is high"
+        in savi.calibration(grid, **options, features="wind").verdict
+    )
+
+
+def test_a_feature_of_a_backtest_is_not_taken_for_a_model():
+    data = nixtla_table(1)
+    options = {"layout": "nixtla", "features": "promotion"}
+    found = savi.calibration(data.with_columns(promotion=pl.int_range(pl.len()) % 3), **options)
+    assert set(found.calibration["model"]) == set(
+        savi.calibration(data, layout="nixtla").calibration["model"]
+    )
+    assert set(found.calibration_features["feature"]) == {"promotion"}
