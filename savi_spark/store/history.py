@@ -63,7 +63,9 @@ class History:
         self._key = [*findings.keys, *subject.models]
         self._stored: ResultTable | None = None
         if table := existing.get(HISTORY):
-            self._stored = output.as_table(table.read(), {name: key for key, name in self._names.items()})
+            self._stored = output.as_table(
+                table.read_latest(), {name: key for key, name in self._names.items()}
+            )
         now = findings.main.frame.select(*self._key, subject.measure, after=subject.discovery)
         logged = announced = self._published(existing.get(findings.about.kind), now)
         if (pending := self._pending(existing.get(RUNS), now)) is not None:
@@ -79,7 +81,7 @@ class History:
         """The discoveries that stand, as `before`. Those under other keys count as none."""
         if table is not None:
             stored = self._output.as_table(
-                table.read(), {name: key for key, name in self._findings.keys.items()}
+                table.read_latest(), {name: key for key, name in self._findings.keys.items()}
             )
             first = [column.source for column in stored.columns][: len(self._key)]
             if sorted(map(str, first)) == sorted(self._key) and self._has_keys_of(stored.frame, now):

@@ -13,6 +13,7 @@ from savi_spark.engines import computing
 from savi_spark.engines.computing import Column, Frame
 from savi_spark.engines.storage import DeltaTable, Write
 from savi_spark.findings.names import RUN_ID, ResultTable
+from savi_spark.folding.columns import cells
 from savi_spark.folding.schemas import STATE
 from savi_spark.store.output import STATE_FORMAT, Output
 from savi_spark.support.errors import ConcurrentRunError, DamagedStateError
@@ -74,14 +75,22 @@ def load(output: Output, table: DeltaTable | None) -> Stored | None:
     return Stored(record, groups)
 
 
+def _writers(output: Output) -> list[str]:
+    """The run of each record that the table holds now. A sound table has one."""
+    if (table := output.open(STATE)) is None:
+        return []
+    with explained("read it", output.engine.storage.options, DamagedStateError):
+        records = output.as_table(table.read_latest(), {}).frame.drop_nulls(_RECORD)
+        return cells(output.engine.collect(records.select(RUN_ID))[RUN_ID])
+
+
 def commit(output: Output, groups: Frame, record: Record, number: int) -> None:
     own = output.engine.small_frame(pl.DataFrame({_RECORD: [json.dumps(asdict(record))]}))
     frame = output.engine.concat([groups, own])
     table = ResultTable(frame, [Column(name, name) for name in frame.columns], []).with_run_id(record.run_id)
     won = output.write(STATE, table, Write(STATE_FORMAT, number=number))
     if won is None:
-        latest = load(output, output.open(STATE))
-        won = latest is not None and latest.record.run_id == record.run_id
+        won = _writers(output) == [record.run_id]
     if not won:
         raise ConcurrentRunError(
             f"Another run of this job committed first, so this one stops. The tables in {output.name} are "
