@@ -64,5 +64,5 @@ $(VENV)/.all: pyproject.toml constraints.txt | $(BIN)/pip
 # The spark extra asks for Delta 4, so Spark 3.5 is installed by name, as a platform would bring it.
 .venv-oldest/.all: pyproject.toml constraints-oldest.txt
 	$(PYTHON) -m venv .venv-oldest
-	.venv-oldest/bin/pip install -q -c constraints-oldest.txt -e ".[grids,grib,counterfactual,test]" "pyspark[connect]" delta-spark setuptools
+	.venv-oldest/bin/pip install -q -c constraints-oldest.txt -e ".[grids,grib,counterfactual,test]" mypy "pyspark[connect]" delta-spark setuptools
 	touch $@

@@ -18,7 +18,10 @@ def read_arrow(file: IO[bytes], path: str) -> pl.DataFrame:
     data = pa.py_buffer(file.read())
     try:
         reader = pa.ipc.open_file if data[:6].to_pybytes() == b"ARROW1" else pa.ipc.open_stream
-        return pl.DataFrame(reader(data).read_all())
+        table = reader(data).read_all()
+        names = [name or f"column_{index}" for index, name in enumerate(table.column_names)]
+        # As a stream, since pyarrow 15 cannot hand over a column of string views by itself.
+        return pl.DataFrame(table.rename_columns(names).to_reader())
     except (pa.ArrowException, OSError) as error:
         raise InputError(f"Could not read {path}: it is not a whole Arrow file. {error}") from None
 

@@ -162,7 +162,7 @@ def test_tasks_that_read_everything_share_the_groups_or_ask_for_a_shuffle(
         shuffle.plan, functools.partial(folding.from_every_portion, shuffle, assembled.portions, 3)
     )
     made = [
-        pl.DataFrame(pa.Table.from_batches(fold([pa.record_batch({"id": [share]})]))) for share in range(3)
+        pl.DataFrame(pa.Table.from_batches(fold([pa.record_batch([[share]], ["id"])]))) for share in range(3)
     ]
     accounts = pl.concat(made)[folding.ACCOUNT].drop_nulls().to_list()
     if case == "in order":

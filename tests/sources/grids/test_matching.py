@@ -240,8 +240,9 @@ def test_a_file_for_each_run_lead_or_place(split, tmp_path):
         grid.isel(dict(zip(split, places, strict=True))).to_netcdf(tmp_path / f"{index}.nc")
     outcomes = Y if "lat" not in split else None
     options = {"by": ["lead", "lat"]} | ({} if outcomes is not None else {"outcome": None, "score": "loss"})
+    whole = xr.decode_cf(grid)  # Older releases of xarray read a number of days as a duration.
     found, expected = (
-        savi.compare(own, outcomes=outcomes, **OPTIONS | options) for own in (tmp_path / "*.nc", grid)
+        savi.compare(own, outcomes=outcomes, **OPTIONS | options) for own in (tmp_path / "*.nc", whole)
     )
     assert_same(found.comparisons, expected.comparisons)
 
