@@ -84,4 +84,5 @@ def read_submissions(reader: Files, models: dict[str, str], *, may_be_plain: boo
     for paths, plain in zip(some(), made_ahead(read, some()), strict=True):
         for frame in [read_file(reader, path, _VALUE) for path in paths] if plain is None else [plain]:
             frames.append(frame.drop("model", strict=False).with_columns(model_id=pl.lit(models[paths[0]])))
-    return pl.concat(frames, how="diagonal_relaxed")
+    # In one piece, or Polars would align the columns' pieces again for every query.
+    return pl.concat(frames, how="diagonal_relaxed").rechunk()
