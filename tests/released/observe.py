@@ -4,7 +4,8 @@ import argparse
 import dataclasses
 import inspect
 import json
-import pkgutil
+import os
+import shutil
 
 import numpy as np
 import polars as pl
@@ -14,12 +15,16 @@ from savi_spark import cli, stats
 from savi_spark.spec import Spec
 from savi_spark.store.job import Job
 
-TABLES = ("comparisons", "calibration", "overall", "model_sets", "leaderboard", "paths")
+TABLES = (
+    *("comparisons", "calibration", "overall", "model_sets", "leaderboard", "paths", "rejected"),
+    *("calibration_features", "reliability"),
+)
 
 
 def modules():
-    paths = (module.name for module in pkgutil.walk_packages(savi.__path__, "savi_spark."))
-    return sorted(path for path in paths if "._" not in path)
+    """The public ones, and those that the command, the bundle and the job script start from."""
+    public = [name for name in savi.__all__ if inspect.ismodule(getattr(savi, name))]
+    return sorted(f"savi_spark.{name}" for name in (*public, "cli"))
 
 
 def parameters(function):
@@ -115,7 +120,64 @@ def on_arrays(data, settings):
     return {"summary": _plain(pl.DataFrame(vars(fold.summary()))), "state": _plain(pl.DataFrame(state))}
 
 
+def _long(data):
+    index = ["day", "site", "lead", "copy"]
+    forecasts = data.unpivot(["a", "b", "c"], index=index, variable_name="model")
+    return forecasts, {"outcomes": data.select(*index, "y")}
+
+
+def _by_model(data):
+    index = ["day", "site", "lead", "copy"]
+    models = {model: data.select(*index, y=model) for model in "ab"}
+    return data.select(*index, "y"), {"forecasts_from": models}
+
+
+def _backtest(data):
+    rows = data.filter(copy=0).drop_nulls("site")
+    return rows.select(unique_id="site", ds="day", cutoff="issued", y="amount", u="u", v="v"), {}
+
+
+def weather(days):
+    return savi.datasets.weather_archive(days=days, leads=2, lats=4, lons=4)
+
+
+def _grids(data):
+    stores = weather(40)
+    return stores.pop("analysis"), {"forecasts_from": stores}
+
+
+# Each gives the generated archive in another shape: the source, and the options that hold other sources.
+SHAPES = {"long": _long, "by model": _by_model, "backtest": _backtest, "grids": _grids}
+
+
 def numbers(data, case):
     if case["call"] == "Fold":
         return on_arrays(data, case["options"])
-    return tables(getattr(savi, case["call"])(data, **case["options"]))
+    source, others = SHAPES[case["shape"]](data) if "shape" in case else (data, {})
+    return tables(getattr(savi, case["call"])(source, **case["options"], **others))
+
+
+def outputs(folder):
+    """The tables of a job, or of each of its sections, as `load` gives them."""
+    found = {about.parent: savi.load(about.parent) for about in sorted(folder.glob("**/about"))}
+    return {
+        str(place.relative_to(folder)): {
+            name: {column: values for column, values in table.items() if column != "run_id"}
+            for name, table in tables(result).items()
+        }
+        for place, result in found.items()
+    }
+
+
+def date_grids(folder):
+    """A job knows a grid's files by their time of writing, which a zip file does not keep exactly."""
+    for path in folder.rglob("*.nc"):
+        os.utime(path, (1_700_000_000, 1_700_000_000))
+
+
+def add_tonight(folder):
+    """Give a stored job's source the rows, or the files, that were held back from it."""
+    if (folder / "tonight").is_dir():
+        shutil.copytree(folder / "tonight", folder, dirs_exist_ok=True)
+    else:
+        pl.read_parquet(folder / "tonight.parquet").write_delta(folder / "source", mode="append")

@@ -4,6 +4,7 @@ import contextlib
 import datetime
 import json
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -16,6 +17,7 @@ import polars as pl
 
 import savi_spark as savi
 from savi_spark.store.job import Job
+from savi_spark.support import locations
 from tests.helpers import OPTIONS, START, archive
 from tests.released import observe
 from tests.store.jobs import Nightly
@@ -24,6 +26,7 @@ HERE = Path(__file__).resolve().parent
 AMOUNTS = {"forecasts": ["u", "v"], "outcome": "amount"}
 VECTORS = {"forecasts": {"near": ["u", "u_high"], "far": ["v", "v_high"]}, "outcome": "amount"}
 TONIGHT = START + datetime.timedelta(days=110)
+ODD = "odd=CASE WHEN day = '2024-02-02' AND copy = 0 AND lead = 1 THEN 1.5 ELSE b END"
 # Every method and hypothesis of the release is added to these.
 COMPARISONS = {
     "weights and a condition": {"weight": "w", "where": "chosen", "family": ["lead"], "paths": 60},
@@ -39,20 +42,64 @@ COMPARISONS = {
     "a bound": AMOUNTS | {"score": "squared", "bound": 500},
     **{score: {"score": score} for score in ("log", "spherical", "zero_one", "rps", "winkler", "loss")},
     **{score: AMOUNTS | {"score": score} for score in ("squared", "squared:0,60", "pinball:0.9")},
-    **{score: VECTORS | {"score": score} for score in ("interval:0.8", "wis:0.3,0.8", "crps")},
+    **{score: VECTORS | {"score": score} for score in ("interval:0.8", "wis:0.3,0.8", "crps", "crps:fair")},
+    **{score: AMOUNTS | {"score": score} for score in ("mae", "mse", "rmse", "mape", "smape")},
+    "a running mase": AMOUNTS | {"score": "mase:7", "by": ["site", "lead", "copy"]},
+    "mase by a column": AMOUNTS | {"score": "mase:scale", "derive": ["scale=lead + 1"]},
+    "skill and a margin": {"skill": True, "margin": 0.05, "method": "adaptive", "strict": True},
+    "a lasting margin": {"margin": 0.05, "lasting": True},
+    "tuned_for": {"method": "long_run", "tuned_for": 120, "min_rounds": 20},
+    "a filter": {"filter": "copy = 0 OR site = 'north'"},
+    "derived columns": {"derive": ["far=lead > 1", "mean=(a + b) / 2"], "by": ["far"], "lag": 3}
+    | {"forecasts": ["a", "mean"]},
+    "since and until": {"since": "2024-01-10", "until": "2024-03-31"},
+    "a window": {"window": "30d"},
+    "bad rows": {"forecasts": ["a", "odd"], "derive": [ODD], "bad_rows": "skip"},
+    "odds": {"forecasts": ["p", "q"], "derive": ["p=1 / (0.1 + a / 2)", "q=1 / (0.1 + b / 2)"]}
+    | {"odds": "decimal"},
+    "each": {"each": "number=lead+copy", "by": ["site"], "lag": 3},
+    "regions": {"regions": ["global", "chosen"]},
 }
+# These take the archive in one of the shapes that `observe` makes of it.
+BY_KEYS = {"outcome": "y", "time": "day", "by": ["site", "lead"], "lag": "lead", "ids": ["copy"]}
+GRIDS = {"variables": ["2m_temperature"], "by": ["prediction_timedelta"], "score": "absolute"}
+SHAPED = {
+    "long": BY_KEYS | {"model": "model", "value": "value", "on": ["day", "site", "lead", "copy"]},
+    "by model": BY_KEYS,
+    "backtest": {"layout": "nixtla", "lag": 3},
+    "grids": GRIDS | {"regions": ["global", "northern"], "weight": "cos_lat", "reference": ["persistence"]},
+}
+ABSTAINING = {"forecasts": ["a", "b"], "outcome": "y", "by": ["site"], "features": ["w"]}
 OTHERS = {
     "calibration": ("calibration", OPTIONS | {"paths": 60}),
     "calibration of quantiles": ("calibration", OPTIONS | VECTORS | {"score": "wis:0.3,0.8"}),
-    "counterfactual": (
-        "counterfactual",
-        {"forecasts": ["a", "b"], "outcome": "y", "by": ["site"], "features": ["w"], "learner": "linear"},
-    ),
+    "calibration by features": ("calibration", OPTIONS | {"features": ["w", "chosen"]}),
+    "calibration of ensembles": ("calibration", OPTIONS | VECTORS | {"score": "crps"}),
+    "counterfactual": ("counterfactual", ABSTAINING | {"learner": "linear"}),
+    "counterfactual, tuned": ("counterfactual", ABSTAINING | {"learner": "tuned"}),
 }
 JOBS = {
     "classical": {"classical": True, "reference": ["climatology", "k29"], "issued": "issued", "paths": 40},
     "units": AMOUNTS | {"score": "absolute", "lasting": True},
+    "chosen rows": {"filter": "w > 0", "forecasts": ["a", "odd"], "derive": [ODD], "bad_rows": "skip"},
+    "a lasting margin": {"method": "adaptive", "margin": 0.05, "lasting": True, "skill": True},
 }
+# For jobs of other kinds: what follows the shared keys in the job file.
+KINDS = {
+    "sections": '[compare.by_site]\nby = ["site"]\nlag = 3\n[compare.lately]\nwindow = "7d"\n',
+    "window": 'window = "60d"\n',
+    "calibration": '[calibration.honest]\nfeatures = ["w", "chosen"]\n',
+}
+GRID_JOB = """\
+source = "analysis"
+output = "out"
+settle = 3
+forecasts_from = { neural = "neural", physics = "physics" }
+variables = ["2m_temperature"]
+by = ["prediction_timedelta"]
+regions = ["global", "northern"]
+score = "absolute"
+"""
 
 
 def generated():
@@ -85,8 +132,9 @@ def cases():
 def numbers(data):
     """A combination that the release refuses is no promise."""
     found = {}
-    for name, call, options in cases():
-        case = {"call": call, "options": options}
+    every = {name: {"call": call, "options": options} for name, call, options in cases()}
+    every |= {shape: {"call": "compare", "options": own, "shape": shape} for shape, own in SHAPED.items()}
+    for name, case in every.items():
         try:
             found[name] = case | {"tables": observe.numbers(data, case)}
         except savi.InputError as error:
@@ -101,26 +149,83 @@ def store(data, recorded, folder):
         getattr(savi, case["call"])(data, **case["options"]).write(folder / name)
         case["loaded"] = observe.tables(savi.load(folder / name))
     accepted = {name: own for name, own in methods_and_hypotheses().items() if name in recorded}
-    rows = data.filter(copy=0).drop("u_high", "v_high").with_columns(pl.selectors.float().round(2))
     for name, options in (accepted | JOBS).items():
-        (own := folder / f"job {name}").mkdir()
-        job = Nightly(own, **options)
-        job.append(rows.filter(pl.col("day") < TONIGHT))
-        rows.filter(pl.col("day") >= TONIGHT).write_parquet(own / "tonight.parquet")
-        # `runs` logs the source's path, and a relative one says nothing about this machine.
-        with contextlib.chdir(own), mock.patch.object(Job, "path", lambda job, location: location):
-            job.run()
-    for commit in folder.rglob("_delta_log/*.json"):  # A table's first commit notes its path too.
-        commit.write_text(commit.read_text().replace(str(folder), ""))
+        first_night(job_on_a_table(data, folder / f"job {name}", options).parent)
+
+
+def job_on_a_table(data, folder, options):
+    """Write the source and tonight's rows. Returns the job file."""
+    folder.mkdir()
+    rows = data.filter(copy=0).drop("u_high", "v_high").with_columns(pl.selectors.float().round(2))
+    job = Nightly(folder, **options)
+    job.append(rows.filter(pl.col("day") < TONIGHT))
+    rows.filter(pl.col("day") >= TONIGHT).write_parquet(folder / "tonight.parquet")
+    return job.file()
+
+
+def job_on_grids(folder):
+    for name, dataset in observe.weather(32).items():
+        for place, first, last in ((folder, 0, 20), (folder, 20, 30), (folder / "tonight", 30, 32)):
+            (place / name).mkdir(parents=True, exist_ok=True)
+            some = dataset[["2m_temperature"]].isel(time=slice(first, last))
+            some.to_netcdf(place / name / f"{first}.nc")
+    observe.date_grids(folder)
+    (folder / "job.toml").write_text(GRID_JOB)
+
+
+def first_night(folder):
+    """A job stores its source's path, so paths are kept relative, and say nothing about this machine."""
+    remove_paths(folder)  # Before the job takes a digest of the source's commit.
+    relative = mock.Mock(wraps=os, environ=os.environ)
+    relative.path.abspath = lambda path: path
+    with (
+        contextlib.chdir(folder),
+        mock.patch.object(Job, "path", lambda job, location: location),
+        mock.patch.object(locations, "os", relative),
+    ):
+        savi.run("job.toml")
+
+
+def store_kinds(data, folder):
+    """A job of each other kind, with its tables before and after the night that is still to come."""
+    for name, text in KINDS.items():
+        file = job_on_a_table(data, folder / name, {})
+        file.write_text(file.read_text() + text)
+    job_on_grids(folder / "grid")
+    for own in sorted(folder.iterdir()):
+        first_night(own)
+        tables = {"before": observe.outputs(own / "out")}
+        with tempfile.TemporaryDirectory() as place:
+            copy = shutil.copytree(own, Path(place) / "job")
+            observe.add_tonight(copy)
+            savi.run(copy / "job.toml")
+            tables["after"] = observe.outputs(copy / "out")
+        (own / "tables.json").write_text(json.dumps(tables))
+
+
+def remove_paths(folder):
+    """A table's first commit notes its path."""
+    for commit in folder.rglob("_delta_log/*.json"):
+        commit.write_text(re.sub(r'file:/[^"\\]*', "", commit.read_text()))
+
+
+@contextlib.contextmanager
+def zipped(path):
+    """A temporary folder, whose contents become a zip file."""
+    with tempfile.TemporaryDirectory() as folder:
+        yield Path(folder)
+        remove_paths(Path(folder))
+        shutil.make_archive(path, "zip", folder)
 
 
 def record(target):
     data = generated()
     recorded = numbers(data)
-    with tempfile.TemporaryDirectory() as folder:
-        store(data, recorded, Path(folder))
-        target.mkdir(exist_ok=True)
-        shutil.make_archive(target / "stored", "zip", folder)
+    target.mkdir(exist_ok=True)
+    with zipped(target / "stored") as folder:
+        store(data, recorded, folder)
+    with zipped(target / "kinds") as folder:
+        store_kinds(data, folder)
     with zipfile.ZipFile(target / "numbers.zip", "w", zipfile.ZIP_DEFLATED) as out:
         out.writestr("numbers.json", json.dumps(recorded))
         with out.open("archive.parquet", "w") as file:

@@ -61,8 +61,8 @@ def assert_same_tables(found, expected):
                 assert own["values"] == column["values"], place
 
 
-def test_there_is_a_release_to_hold():
-    assert "3170a36" in [release.name for release in RELEASES]
+def test_every_release_is_recorded():
+    assert {"3170a36", "0de180e"} <= {release.name for release in RELEASES}
 
 
 @each_release
@@ -155,3 +155,28 @@ def test_stored_jobs_go_on_without_a_rebuild(path, folder, tmp_path):
         assert list(pl.scan_delta(str(job.output / name)).collect_schema().items()) == [
             *({**before} | added).items()
         ]
+
+
+@pytest.mark.parametrize("kind", ["sections", "window", "grid", "calibration"])
+@pytest.mark.parametrize(
+    "path", sorted(Path(__file__).parent.glob("*/kinds.zip")), ids=lambda path: path.parent.name
+)
+def test_jobs_of_each_kind_open_whole_and_go_on_to_the_releases_numbers(path, kind, tmp_path):
+    folder = unpacked(path, kind, tmp_path)
+    observe.date_grids(folder)
+    expected = json.loads((folder / "tables.json").read_text())
+
+    def assert_outputs(night):
+        found = observe.outputs(folder / "out")
+        assert list(found) == list(expected[night]) != []
+        for section, tables in expected[night].items():
+            assert_same_tables(found[section], tables)
+
+    assert_outputs("before")
+    assert savi.run(folder / "job.toml").outcome == "unchanged"
+    observe.add_tonight(folder)
+    run = savi.run(folder / "job.toml", verify=True)
+    assert_outputs("after")
+    reasons = {name: own.reason for name, own in (run.sections or {"": run}).items() if own.reason}
+    assert (run.verified, run.groups_updated > 0) == (True, True)
+    assert reasons == ({"lately": "the window moved"} if kind == "sections" else {})
