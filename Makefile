@@ -45,7 +45,7 @@ install-check: $(VENV)/.all
 	$(BIN)/python -m pytest tests/deployment/check_install.py
 
 kills: $(VENV)/.all
-	SAVI_THOROUGH=1 $(BIN)/python -m pytest tests/store/test_failures.py -k "repaired_on_spark or racing"
+	SAVI_THOROUGH=1 $(BIN)/python -m pytest tests/nightly/test_failures.py -k "repaired_on_spark or racing"
 
 oldest: .venv-oldest/.all
 	.venv-oldest/bin/python $(PYTEST)

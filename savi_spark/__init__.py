@@ -15,8 +15,8 @@ from savi_spark.support.moved import MovedModules
 if TYPE_CHECKING:
     from savi_spark import datasets, references, scores, stats
     from savi_spark.api import calibration, compare, counterfactual, load, run
+    from savi_spark.nightly.runs import Run
     from savi_spark.results import CalibrationResult, CounterfactualResult, Result
-    from savi_spark.store.runs import Run
 
 __version__ = "0.1.0"
 __all__ = [

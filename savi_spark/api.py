@@ -16,10 +16,16 @@ from savi_spark.findings.findings import Findings
 from savi_spark.findings.names import CALIBRATION, COUNTERFACTUAL, Names, kind_of
 from savi_spark.findings.result_tables import findings_of
 from savi_spark.folding.plan import Plan
+from savi_spark.nightly.job import jobs_of
+from savi_spark.nightly.protocol import RunOptions
+from savi_spark.nightly.runs import Run
+from savi_spark.nightly.sections import run_sections
 from savi_spark.results import CalibrationResult, CounterfactualResult, Result
 from savi_spark.sources.archive import Archive, refuse_empty
-from savi_spark.sources.feeding import Feed
-from savi_spark.sources.tables import is_pandas_frame
+from savi_spark.sources.fold_input import FoldInput
+from savi_spark.sources.formats.frames import is_pandas_frame
+from savi_spark.sources.layouts.layout import Source
+from savi_spark.sources.pipeline import canonical_table
 from savi_spark.spec.keywords import (
     CalibrationKeywords,
     CompareKeywords,
@@ -34,11 +40,7 @@ from savi_spark.spec.options import (
     CounterfactualSpec,
     Spec,
 )
-from savi_spark.store.job import jobs_of
-from savi_spark.store.nightly import Orders
 from savi_spark.store.output import Output
-from savi_spark.store.runs import Run
-from savi_spark.store.sections import run_sections
 from savi_spark.support.failures import explained
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
@@ -82,17 +84,17 @@ def _fold(kind: type[Spec], data: Any, options: Mapping[str, Any], without: tupl
     where, rest = _split(options)
     spec = kind.of(rest, without)
     with _engine_for(data, where) as engine:
-        archive = Archive(engine, data, spec)
-        assembled = archive.read()
-        plan = Plan.of(assembled.canonical)
-        feed = Feed(archive, plan, assembled)
-        folded = feed.fold(feed.latest_period)
+        archive = Archive(Source(engine, data, spec))
+        table = canonical_table(archive)
+        plan = Plan.of(table.canonical)
+        rows = FoldInput(archive, plan, table)
+        folded = rows.fold(rows.latest_period)
         refuse_empty(archive, folded.counts.rows)
-        names = Names(kind_of(plan.spec), plan.spec, assembled.likes)
-        about = About.of_fold(plan, names, folded, archive, assembled.parts[0].unused, feed.latest_period)
+        names = Names(kind_of(plan.spec), plan.spec, table.forecasts.native_types)
+        about = About.of_fold(plan, names, folded, archive, table.forecasts.unused, rows.latest_period)
         return replace(
             findings_of(engine, plan, folded, names, about),
-            mesh=archive.grid.mesh() if archive.grid else None,
+            mesh=archive.layout.mesh(),
         )
 
 
@@ -156,7 +158,7 @@ def run(
     nothing. Raises InputError for bad data or changed settings, ConcurrentRunError if another run won, and
     SaviError for the rest. It never exits the process.
     """
-    record, failure = run_sections(jobs_of(job, keys), Orders(rebuild, dry_run, verify))
+    record, failure = run_sections(jobs_of(job, keys), RunOptions(rebuild, dry_run, verify))
     if failure is None or record.sections:
         print(record)
     if failure is not None:

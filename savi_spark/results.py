@@ -15,7 +15,7 @@ from savi_spark.findings.names import (
     MODEL_SETS,
     OVERALL,
 )
-from savi_spark.folding.schemas import FEATURES, PATHS, REJECTED, RELIABILITY
+from savi_spark.folding.task.schemas import FEATURES, PATHS, REJECTED, RELIABILITY
 from savi_spark.report import wording
 from savi_spark.store.output import Output
 from savi_spark.support.errors import InputError

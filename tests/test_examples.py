@@ -12,8 +12,8 @@ import pytest
 import yaml
 
 import savi_spark as savi
+from savi_spark.nightly.job import jobs_of
 from savi_spark.spec.options import CounterfactualSpec
-from savi_spark.store.job import jobs_of
 from tests.helpers import stored
 
 ROOT = Path(__file__).parents[1]

@@ -19,8 +19,9 @@ from savi_spark.folding.problems import Problems
 from savi_spark.scores import Dominance, Winkler
 from savi_spark.scores._relative import ScaledAbsolute
 from savi_spark.sources.archive import Archive, refuse_empty
-from savi_spark.sources.reader import Want
-from savi_spark.sources.types import Role
+from savi_spark.sources.formats.column_types import InputColumn, ReadAs, Role
+from savi_spark.sources.layouts.layout import Source
+from savi_spark.sources.pipeline import canonical_table
 from savi_spark.spec.options import CounterfactualSpec
 from savi_spark.support.errors import InputError, counted
 
@@ -77,7 +78,9 @@ def _notes(spec: CounterfactualSpec, totals: dict[str, Any]) -> Iterator[str]:
 def estimate(engine: Engine, data: Any, stated: CounterfactualSpec) -> Findings:
     _check(stated)
     extra = {
-        f"{stem}{index}": Want(name, Role.FEATURE if stem == FEATURE else Role.NUMBER)
+        f"{stem}{index}": InputColumn(
+            name, ReadAs.FEATURE if stem == FEATURE else ReadAs.NUMBER, Role.CASE_VALUE
+        )
         for stem, names in (
             (FEATURE, stated.features),
             (CHANCE, stated.abstention_columns),
@@ -85,8 +88,8 @@ def estimate(engine: Engine, data: Any, stated: CounterfactualSpec) -> Findings:
         )
         for index, name in enumerate(names)
     }
-    archive = Archive(engine, data, stated, extra=extra, needs_time=False)
-    assembled = archive.read()
+    archive = Archive(Source(engine, data, stated), extra=extra, needs_time=False)
+    assembled = canonical_table(archive)
     canonical, frame, spec = assembled.canonical, assembled.frame, assembled.canonical.spec
     assert isinstance(spec, CounterfactualSpec)
     if isinstance(canonical.score, ScaledAbsolute):
@@ -117,7 +120,7 @@ def estimate(engine: Engine, data: Any, stated: CounterfactualSpec) -> Findings:
     ).to_pylist()[0]
     refuse_empty(archive, whole["len"])
 
-    names = Names(COUNTERFACTUAL, spec, assembled.likes)
+    names = Names(COUNTERFACTUAL, spec, assembled.forecasts.native_types)
     table = names.table(COUNTERFACTUAL, engine.keep(engine.map(totals, estimates.finish, estimates.schema)))
     about = About.of(
         COUNTERFACTUAL,

@@ -9,10 +9,10 @@ import numpy as np
 import pyarrow as pa
 
 from savi_spark.abstaining import learners
-from savi_spark.folding.batch import Batch, RowValues, as_numbers
 from savi_spark.folding.canonical import Canonical
-from savi_spark.folding.columns import FEATURE, nullable, numbers
+from savi_spark.folding.columns import FEATURE, as_numbers, nullable, numbers
 from savi_spark.folding.problems import VALUES, Check, Problems
+from savi_spark.folding.rows.batch import Batch, RowValues
 from savi_spark.scores._base import missing
 from savi_spark.spec.options import CounterfactualSpec
 from savi_spark.support.arrays import Floats
@@ -59,7 +59,7 @@ class Rows:
             ]
 
     def problems(self, tables: Iterator[pa.Table]) -> str:
-        spec, problems = self.spec, Problems(self.canonical.labels)
+        spec, problems = self.spec, Problems(self.canonical.labels, self.canonical.times.names)
         for table in filter(len, tables):
             if (given := self._take(table, problems)) is None:
                 continue

@@ -84,11 +84,11 @@ def _analyse(command: str, options: dict[str, Any], progress: _Progress) -> None
 
 
 def _run(options: dict[str, Any], progress: _Progress) -> None:
-    from savi_spark.store.job import jobs_of
-    from savi_spark.store.nightly import Orders
-    from savi_spark.store.sections import run_sections
+    from savi_spark.nightly.job import jobs_of
+    from savi_spark.nightly.protocol import RunOptions
+    from savi_spark.nightly.sections import run_sections
 
-    orders = Orders(**{key: options.pop(key) for key in ("rebuild", "dry_run", "verify")})
+    orders = RunOptions(**{key: options.pop(key) for key in ("rebuild", "dry_run", "verify")})
     path, form = options.pop("job"), options.pop("format")
     record, failure = run_sections(jobs_of(path, options), orders)
     progress.clear()
@@ -111,7 +111,7 @@ def _dispatch(options: dict[str, Any], progress: _Progress) -> None:
         logging.getLogger("savi_spark").removeHandler(progress)
         run_demo(options["output"])
     elif command == "init":
-        from savi_spark.starting.job_file import job_file
+        from savi_spark.init.job_file import job_file
 
         print(job_file(options.pop("source"), options), end="")
     elif command == "run":

@@ -11,8 +11,8 @@ import narwhals as nw
 import pyarrow as pa
 
 from savi_spark.engines.storage import Native, Storage
-from savi_spark.folding.counts import Counts
 from savi_spark.folding.plan import Plan
+from savi_spark.folding.task.counts import Counts
 
 if TYPE_CHECKING:
     import polars as pl
@@ -22,7 +22,7 @@ Frame: TypeAlias = nw.LazyFrame[Any]
 How: TypeAlias = Literal["inner", "left", "semi", "anti"]
 
 
-MOST_BYTES_NEAR = 64_000_000
+MOST_LOCAL_BYTES = 64_000_000
 
 
 class Column(NamedTuple):
@@ -30,7 +30,7 @@ class Column(NamedTuple):
 
     name: str
     source: str | tuple[Column, ...]
-    like: Any = None  # The native type that the user gave it.
+    native_type: Any = None  # The type that it has in the source.
 
 
 @dataclass(frozen=True)
@@ -39,7 +39,7 @@ class Folded:
     counts: Counts
 
 
-class Portions(NamedTuple):
+class Splits(NamedTuple):
     """A frame's rows, in parts. `read` gives one as a Polars frame, wherever `locations` can be opened."""
 
     length: int
@@ -49,13 +49,13 @@ class Portions(NamedTuple):
 
 def is_small(size: int) -> bool:
     """Whether so many bytes are better handled on the driver."""
-    return size < MOST_BYTES_NEAR
+    return size < MOST_LOCAL_BYTES
 
 
 class Engine(ABC):
     name: ClassVar[str]
-    # Whether `fold` gains from being given portions.
-    takes_portions: ClassVar[bool] = False
+    # Whether `fold` gains from being given splits.
+    takes_splits: ClassVar[bool] = False
     # It reads and writes this engine's native frames.
     storage: Storage
 
@@ -111,11 +111,11 @@ class Engine(ABC):
     def in_order(self, frame: Frame, by: Sequence[str]) -> Frame:
         return frame.sort(by, nulls_last=True)
 
-    def is_near(self, frame: Frame) -> bool:
+    def is_local(self, frame: Frame) -> bool:
         """Whether it is on this machine, where a query has no fixed cost."""
         return True
 
-    def near(self, frame: Frame) -> Frame:
+    def to_local(self, frame: Frame) -> Frame:
         """The same rows, brought to this machine unless they are very many."""
         return frame
 
@@ -156,7 +156,7 @@ class Engine(ABC):
 
     @abstractmethod
     def fold(
-        self, plan: Plan, rows: Frame | None, stored: Frame | None = None, portions: Portions | None = None
+        self, plan: Plan, rows: Frame | None, stored: Frame | None = None, splits: Splits | None = None
     ) -> Folded: ...
 
     def use_scratch(self, place: str) -> None:

@@ -3,16 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
-from urllib.parse import unquote
 
 import narwhals as nw
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from savi_spark.engines.computing import Column, Engine
-from savi_spark.engines.storage import FileSet, Native
-from savi_spark.support.locations import child
+from savi_spark.engines.file_sets import DeltaFiles, FileSet, located
+from savi_spark.engines.storage import Native
 
 PHYSICAL_NAME = b"delta.columnMapping.physicalName"
 _FILE = "savi_delta_file"
@@ -38,31 +36,11 @@ def partition_values(engine: Engine, texts: pa.Array, kind: pa.DataType) -> pa.A
     return pc.coalesce(zoned.cast(kind), placed.cast(kind))
 
 
-@dataclass(frozen=True)
-class DataFiles(FileSet):
-    """The arguments of `read_data_files`."""
-
-    root: str
-    logged: Sequence[str]
-    sizes: Sequence[int]
-    schema: pa.Schema
-    partitions: Mapping[str, pa.Array]
-
-    @property
-    def paths(self) -> list[str]:
-        return _located(self.root, self.logged)
-
-    def some(self, chosen: slice) -> DataFiles:
-        # A slice of an array would take all of it along to a worker.
-        partitions = {name: pa.concat_arrays([own[chosen]]) for name, own in self.partitions.items()}
-        return replace(self, logged=self.logged[chosen], sizes=self.sizes[chosen], partitions=partitions)
-
-    def read(self, engine: Engine, names: Sequence[str]) -> Native:
-        return read_data_files(engine, self.root, self.logged, self.schema, self.partitions)
-
-
-def _located(root: str, logged: Sequence[str]) -> list[str]:
-    return [child(root, unquote(path)) for path in logged]
+def read_file_set(engine: Engine, files: FileSet, names: Sequence[str]) -> Native:
+    """Read at least the named columns of a file set."""
+    if isinstance(files, DeltaFiles):
+        return read_data_files(engine, files.root, files.logged, files.schema, files.partitions)
+    return engine.storage.read_parquet(files.paths, files.root, files.partitions, wanted=names)
 
 
 def read_data_files(
@@ -76,9 +54,9 @@ def read_data_files(
 
     internal = {field.name: f"c{index}" for index, field in enumerate(schema)}
     in_files = [field for field in schema if field.name not in partitions]
-    located = _located(root, paths)
+    full_paths = located(root, paths)
     native = engine.storage.read_parquet(
-        located,
+        full_paths,
         root,
         pa.schema([]),
         schema=pa.schema([(physical_name(field), field.type) for field in in_files]),
@@ -88,11 +66,11 @@ def read_data_files(
     frame = engine.select(native, columns | ({_FILE: (_FILE, pa.large_string())} if partitions else {}))
     if partitions:
         if engine.storage.respells_paths:
-            located = [path.rpartition("/")[2] for path in paths]
-            if len(set(located)) < len(located):
+            full_paths = [path.rpartition("/")[2] for path in paths]
+            if len(set(full_paths)) < len(full_paths):
                 raise IndistinctFilesError
             frame = frame.with_columns(nw.col(_FILE).str.replace_all("^.*/", ""))
         values = {internal[name]: own.cast(schema.field(name).type) for name, own in partitions.items()}
-        logged = engine.small_frame(pl.DataFrame(pa.table({_FILE: located, **values})))
+        logged = engine.small_frame(pl.DataFrame(pa.table({_FILE: full_paths, **values})))
         frame = engine.join(frame, logged, [_FILE], "left")
     return engine.named(frame, [Column(name, own) for name, own in internal.items()], restore_types=False)

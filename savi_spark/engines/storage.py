@@ -4,15 +4,13 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
-from typing import TYPE_CHECKING, Any, ClassVar, Literal, NamedTuple, TypeAlias
+from typing import Any, ClassVar, Literal, NamedTuple, TypeAlias
 
 import pyarrow as pa
 
+from savi_spark.engines.file_sets import FileSet
 from savi_spark.support.errors import SaviError
 from savi_spark.support.locations import File
-
-if TYPE_CHECKING:
-    from savi_spark.engines.computing import Engine
 
 # An engine's own frame, with the user's column names.
 Native: TypeAlias = Any
@@ -57,22 +55,6 @@ class Write(NamedTuple):
     mode: Literal["overwrite", "append"] = "overwrite"
     number: int | None = None
     replacing: Since | None = None  # Overwrite only the rows from this time on.
-
-
-class FileSet(ABC):
-    """Parquet files that hold exactly a table's rows. It can be sent to a worker."""
-
-    sizes: Sequence[int]
-
-    @property
-    @abstractmethod
-    def paths(self) -> Sequence[str]: ...
-
-    @abstractmethod
-    def some(self, chosen: slice) -> FileSet: ...
-
-    @abstractmethod
-    def read(self, engine: Engine, names: Sequence[str]) -> Native: ...
 
 
 class DeltaTable(ABC):

@@ -17,10 +17,10 @@ from savi_spark.findings.warnings import lag_warnings, value_warnings
 from savi_spark.folding.canonical import Canonical
 from savi_spark.folding.columns import key_names, time_names
 from savi_spark.folding.plan import Plan
-from savi_spark.folding.schemas import PATHS, REJECTED
+from savi_spark.folding.task.schemas import PATHS, REJECTED
 from savi_spark.sources.archive import Archive
 from savi_spark.sources.grids.facts import GridFacts
-from savi_spark.sources.periods import Window
+from savi_spark.sources.steps.periods import Window
 from savi_spark.support.errors import InputError, is_warning
 
 
@@ -127,7 +127,7 @@ class About:
             correction=plan.spec.correction,
             rows=counts.rows,
             groups=counts.groups,
-            grid=archive.grid.facts() if archive.grid else {},
+            grid=archive.layout.grid_facts(),
             lags=[counts.lags[0], counts.lags[-1]],
         )
 

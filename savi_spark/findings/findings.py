@@ -22,7 +22,7 @@ from savi_spark.findings.names import (
     ResultTable,
 )
 from savi_spark.folding.columns import cells, key_names
-from savi_spark.folding.schemas import FEATURES
+from savi_spark.folding.task.schemas import FEATURES
 from savi_spark.sources.grids.facts import Mesh
 
 _SHOWN = {

@@ -8,7 +8,7 @@ import narwhals as nw
 
 from savi_spark.engines.computing import Engine, Folded
 from savi_spark.folding.plan import Plan
-from savi_spark.folding.schemas import PAIRS
+from savi_spark.folding.task.schemas import PAIRS
 from savi_spark.support.errors import WARNING
 from savi_spark.support.lookalikes import caseless, lookalikes, plain
 

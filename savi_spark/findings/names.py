@@ -10,7 +10,7 @@ import narwhals as nw
 
 from savi_spark.engines.computing import Column, Engine, Frame
 from savi_spark.folding.columns import time_names
-from savi_spark.folding.schemas import FEATURES, PATHS, REJECTED, RELIABILITY
+from savi_spark.folding.task.schemas import FEATURES, PATHS, REJECTED, RELIABILITY
 from savi_spark.spec.options import CalibrationSpec, Spec
 from savi_spark.stats._classical import ONE_LOOK
 from savi_spark.stats._kernels import PATH_NUMBERS
@@ -104,8 +104,8 @@ def keys_in(table: str, by: Sequence[str]) -> list[str]:
 class Names:
     """The user's keys and times in the results. A name that clashes with one of ours gets a suffix."""
 
-    def __init__(self, kind: str, spec: Spec, likes: Mapping[str, Any]) -> None:
-        self._kind, self._spec, self._likes = kind, spec, likes
+    def __init__(self, kind: str, spec: Spec, native_types: Mapping[str, Any]) -> None:
+        self._kind, self._spec, self._likes = kind, spec, native_types
         taken = {RUN_ID, *ONE_LOOK, *optional_columns(spec), *" ".join(_COLUMNS[kind].values()).split()} - {
             "time"
         }

@@ -5,10 +5,10 @@ from __future__ import annotations
 from collections.abc import Iterable, Sequence
 
 from savi_spark.findings.warnings import is_lag_unexamined
-from savi_spark.folding.batch import as_numbers
-from savi_spark.folding.counts import Counts
+from savi_spark.folding.columns import as_numbers
 from savi_spark.folding.plan import Plan
-from savi_spark.folding.scales import LEAST_CHANGES
+from savi_spark.folding.rows.mase_scale import LEAST_CHANGES
+from savi_spark.folding.task.counts import Counts
 from savi_spark.scores._probabilities import ProbabilityScore
 from savi_spark.scores._relative import Percentage
 from savi_spark.sources.column_names import is_named_like_an_issue_time

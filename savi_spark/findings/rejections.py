@@ -7,7 +7,7 @@ import narwhals as nw
 from savi_spark.engines.computing import Engine, Folded
 from savi_spark.folding.columns import cells, spelled
 from savi_spark.folding.plan import Plan
-from savi_spark.folding.schemas import REJECTED
+from savi_spark.folding.task.schemas import REJECTED
 from savi_spark.support.errors import InputError, counted
 
 _MOST = 0.01

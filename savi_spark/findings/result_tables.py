@@ -23,7 +23,7 @@ from savi_spark.findings.names import (
 )
 from savi_spark.findings.outlook import outlook
 from savi_spark.folding.plan import Plan
-from savi_spark.folding.schemas import MODELS, PAIRS, PATHS, STATE
+from savi_spark.folding.task.schemas import MODELS, PAIRS, PATHS, STATE
 
 _FOR_ONE_MODEL = {
     "model_a": "model",

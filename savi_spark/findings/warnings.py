@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 
-from savi_spark.folding.counts import Counts
 from savi_spark.folding.plan import Plan
+from savi_spark.folding.task.counts import Counts
 from savi_spark.sources.column_names import is_named_like_a_lead, is_named_like_an_issue_time
 from savi_spark.spec.options import Spec
 from savi_spark.support.errors import WARNING, counted

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import pyarrow as pa
 
-from savi_spark.folding.columns import is_list, key_names, time_names
+from savi_spark.folding.columns import ISSUED, forecast_name, is_instant, is_list, key_names, time_names
 from savi_spark.folding.features import Feature
 from savi_spark.scores import ProbabilityScore, Score, by_name
 from savi_spark.scores._quantiles import PinballSum
@@ -40,6 +41,7 @@ class Canonical:
 
         `feature_values` has those of each feature that is text.
         """
+        _check_issue_times(spec, schema)
         first = forecast_columns(schema, 0)
         several = len(first) > 1 or is_list(schema.field(first[0]).type)
         classes = None
@@ -121,5 +123,17 @@ class Canonical:
             )
 
 
+def _check_issue_times(spec: Spec, schema: pa.Schema) -> None:
+    if ISSUED in schema.names and is_instant(schema.field(ISSUED).type) != is_instant(
+        schema.field("t0").type
+    ):
+        raise InputError(
+            f"{spec.issued!r} and {spec.time[0]!r} cannot be compared: one holds dates and the other "
+            "numbers. Give both as dates, or both as numbers."
+        )
+
+
 def forecast_columns(schema: pa.Schema, model: int) -> list[str]:
-    return [name for name in schema.names if name.startswith(f"f{model}_")]
+    """List the columns that hold one model's forecast."""
+    names = (forecast_name(model, value) for value in itertools.count())
+    return list(itertools.takewhile(lambda name: schema.get_field_index(name) >= 0, names))

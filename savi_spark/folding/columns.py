@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import datetime
 import math
+from collections.abc import Iterable
+from contextlib import suppress
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -21,12 +23,20 @@ _MICROSECONDS_A_DAY = 86_400_000_000
 Reuse: TypeAlias = tuple[Workspace, str] | None
 
 
+def key_name(index: int) -> str:
+    return f"k{index}"
+
+
 def key_names(count: int) -> list[str]:
-    return [f"k{index}" for index in range(count)]
+    return [key_name(index) for index in range(count)]
 
 
 def time_names(count: int, stem: str = "t") -> list[str]:
     return [f"{stem}{index}" for index in range(count)]
+
+
+def forecast_name(model: int, value: int = 0) -> str:
+    return f"f{model}_{value}"
 
 
 def whole(column: pa.ChunkedArray | pa.Array) -> pa.Array:
@@ -128,3 +138,11 @@ def pack(table: pa.Table) -> bytes:
 
 def unpack(data: bytes | bytearray | pa.Buffer) -> pa.Table:
     return pa.ipc.open_stream(pa.py_buffer(data)).read_all()
+
+
+def as_numbers(texts: Iterable[str]) -> list[float]:
+    found = []
+    for text in texts:
+        with suppress(ValueError):
+            found.append(float(text))
+    return found

@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import json
 import threading
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -39,9 +39,12 @@ class Occurrences(NamedTuple):
 
 
 class Problems:
-    def __init__(self, labels: Mapping[str, str]) -> None:
-        """`labels` maps the columns that say where a row is to the user's names for them."""
-        self._labels = dict(labels)
+    def __init__(self, labels: Mapping[str, str], times: Collection[str] = ()) -> None:
+        """`labels` gives the user's names for the columns that say where a row is.
+
+        The `times` among them decide first which bad row is the example.
+        """
+        self._labels, self._times = dict(labels), times
         self._lock = threading.Lock()
         self.found: dict[Check, Occurrences] = {}
 
@@ -64,7 +67,9 @@ class Problems:
         rows, distinct = np.unique(rows, return_index=True)
         values = None if values is None else values[distinct]
         labels = self._labels | dict(also or {})
-        columns = {name: table[name].take(rows) for name in sorted(labels, key=lambda name: name[0] != "t")}
+        columns = {
+            name: table[name].take(rows) for name in sorted(labels, key=lambda name: name not in self._times)
+        }
         sortable = {name: column for name, column in columns.items() if not is_list(column.type)}
         if isinstance(values, np.ndarray) and values.ndim == 1:
             sortable["value"] = pa.array(values)

@@ -15,7 +15,7 @@ import polars as pl
 from savi_spark.engines.computing import Frame
 from savi_spark.findings.findings import Findings
 from savi_spark.folding.columns import spelled
-from savi_spark.folding.schemas import FEATURES, RELIABILITY
+from savi_spark.folding.task.schemas import FEATURES, RELIABILITY
 from savi_spark.report.style import BLUE, GREY, INK, ORANGE, Picture, new_figure, no_math
 from savi_spark.report.views import fixed_keys, where_equal
 from savi_spark.support.errors import InputError, counted, listed, nearest

@@ -13,7 +13,7 @@ import polars as pl
 from savi_spark.engines.computing import Frame
 from savi_spark.folding.columns import spelled
 from savi_spark.report.views import View
-from savi_spark.sources.regions import REGION
+from savi_spark.sources.steps.added_keys import REGION
 from savi_spark.support.errors import InputError
 
 MAP_BINS, MAP_PANELS, CARD_ROWS, CARD_COLUMNS, CARD_PANELS = 240, 3, 24, 16, 6

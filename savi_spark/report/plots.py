@@ -6,7 +6,7 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 from savi_spark.findings.findings import Findings
-from savi_spark.folding.schemas import PATHS
+from savi_spark.folding.task.schemas import PATHS
 from savi_spark.report.boards import draw_matrix, draw_scorecard
 from savi_spark.report.maps import draw_map
 from savi_spark.report.paths import draw_paths

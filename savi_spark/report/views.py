@@ -14,9 +14,9 @@ import polars as pl
 from savi_spark.engines.computing import Frame
 from savi_spark.findings.findings import Findings
 from savi_spark.folding.columns import is_number, spelled
-from savi_spark.folding.schemas import PATHS
+from savi_spark.folding.task.schemas import PATHS
 from savi_spark.sources.column_names import LATITUDES, LONGITUDES, is_named_like_a_lead
-from savi_spark.sources.regions import VARIABLE
+from savi_spark.sources.steps.added_keys import VARIABLE
 from savi_spark.support.errors import InputError, listed, nearest
 
 PATH_POINTS, MATRIX_MODELS = 1500, 24

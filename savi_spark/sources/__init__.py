@@ -1,1 +1,1 @@
-"""Files and layouts in, one canonical table out."""
+"""A source of any layout is turned into one canonical table. `pipeline.py` names the steps."""

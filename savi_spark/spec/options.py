@@ -13,6 +13,8 @@ from savi_spark.support.score_names import score_name
 
 MOST_MODELS = 200
 MOST_LAG = 10_000
+# The layouts that can be named. Each is the module of that name in sources/layouts.
+LAYOUTS = ("nixtla", "hubverse")
 
 COLUMNS, ROWS, SCORING, INFERENCE, ACROSS, SHAPE, FILES, ABSTAINING = (
     "columns",
@@ -122,7 +124,7 @@ class Spec:
     family: tuple[str, ...] = option(ACROSS, kind.names, "by columns within which to correct and average", ())
     lasting: bool = option(ACROSS, kind.switch, "discoveries that are never withdrawn", False)
 
-    layout: str | None = option(SHAPE, ("nixtla", "hubverse"), "a ready layout, which fills in the columns")
+    layout: str | None = option(SHAPE, LAYOUTS, "a ready layout, which fills in the columns")
     model: str | None = option(SHAPE, kind.name, "a long table's column of model names")
     value: str | None = option(SHAPE, kind.name, "the forecast's name in a long table, or in forecasts_from")
     member: str | None = option(SHAPE, kind.name, "the column or dimension of levels, members or classes")

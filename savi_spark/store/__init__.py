@@ -1,1 +1,1 @@
-"""Delta tables and the nightly protocol, written once over both engines."""
+"""Result tables are stored as Delta tables, in a folder or in a catalog schema."""

@@ -27,7 +27,8 @@ from savi_spark.findings.names import (
     OVERALL,
     ResultTable,
 )
-from savi_spark.folding.schemas import FEATURES, PATHS, REJECTED, RELIABILITY, STATE
+from savi_spark.folding.columns import key_names, time_names
+from savi_spark.folding.task.schemas import FEATURES, PATHS, REJECTED, RELIABILITY, STATE
 from savi_spark.support.errors import InputError, SaviError
 from savi_spark.support.failures import explained
 from savi_spark.support.locations import absolute, child, is_remote, scrubbed
@@ -197,6 +198,7 @@ class Output:
             else:
                 sources[internal := names.get(field.name, field.name)] = (field.name, field.type)
                 columns.append(Column(field.name, internal))
-        order = [name for name in sources if name[0] == "k" or name in _ORDERING]
-        order += [name for name in names.values() if name[0] == "t" and name in sources]
+        keys, times = key_names(len(names)), time_names(len(names))
+        order = [name for name in sources if name in keys or name in _ORDERING]
+        order += [name for name in times if name in sources]
         return ResultTable(self.engine.select(native, sources), columns, order)

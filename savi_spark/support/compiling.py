@@ -22,7 +22,7 @@ def _fingerprint(package: str) -> str:
     """Of all the source that can be compiled into a package's kernels."""
     root, digest = Path(__file__).parents[1], hashlib.sha256()
     for name in _PACKAGES[: _PACKAGES.index(package) + 1]:
-        for path in sorted((root / name).glob("*.py")):
+        for path in sorted((root / name).rglob("*.py")):
             digest.update(path.read_bytes())
     return digest.hexdigest()[:8]
 

@@ -1,4 +1,7 @@
-"""Released module paths whose code has moved. They keep importing, and lead to its present place."""
+"""The first release's record lists private modules too. Those that have moved still import from there.
+
+No other private module gets an alias when it moves.
+"""
 
 from __future__ import annotations
 
@@ -22,12 +25,22 @@ _MOVED = {
     "engines.spark_scratch": ("engines.spark.scratch",),
     "engines.spark_session": ("engines.spark.session",),
     "engines.spark_workers": ("engines.spark.workers",),
-    "sources.dates": ("sources.text.dates",),
+    "sources.dates": ("sources.formats.text.dates",),
     "sources.grids": ("sources.grids.grid", "sources.grids.opening"),
     "sources.layouts": ("sources.layouts.hubverse", "sources.layouts.nixtla"),
-    "sources.spellings": ("sources.text.spellings",),
-    "sources.text_files": ("sources.text.delimited", "sources.text.workbooks"),
+    "sources.reader": ("sources.formats.typed_table",),
+    "sources.reshaping": ("sources.steps.outcomes", "sources.steps.widening"),
+    "sources.tables": ("sources.formats.tables",),
+    "sources.spellings": ("sources.formats.text.spellings",),
+    "sources.text_files": ("sources.formats.text.delimited", "sources.formats.text.workbooks"),
+    "sources.types": ("sources.formats.column_types",),
     "spec": ("spec.options",),
+    "store.changes": ("nightly.changes.tracker",),
+    "store.job": ("nightly.job",),
+    "store.nightly": ("nightly.protocol",),
+    "store.replay": ("nightly.incremental.replay",),
+    "store.runs": ("nightly.runs",),
+    "store.state": ("nightly.state",),
 }
 
 

@@ -12,8 +12,8 @@ import polars as pl
 
 import savi_spark as savi
 from savi_spark import cli, stats
+from savi_spark.nightly.job import Job
 from savi_spark.spec import Spec
-from savi_spark.store.job import Job
 
 TABLES = (
     *("comparisons", "calibration", "overall", "model_sets", "leaderboard", "paths", "rejected"),

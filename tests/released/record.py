@@ -16,11 +16,11 @@ from unittest import mock
 import polars as pl
 
 import savi_spark as savi
-from savi_spark.store.job import Job
+from savi_spark.nightly.job import Job
 from savi_spark.support import locations
 from tests.helpers import OPTIONS, START, archive
+from tests.nightly.jobs import Nightly
 from tests.released import observe
-from tests.store.jobs import Nightly
 
 HERE = Path(__file__).resolve().parent
 AMOUNTS = {"forecasts": ["u", "v"], "outcome": "amount"}

@@ -13,8 +13,8 @@ import polars as pl
 import pytest
 
 import savi_spark as savi
+from tests.nightly.jobs import Nightly
 from tests.released import observe
-from tests.store.jobs import Nightly
 
 RELEASES = sorted(path.parent for path in Path(__file__).parent.glob("*/surface.json"))
 each_release = pytest.mark.parametrize("release", RELEASES, ids=lambda release: release.name)

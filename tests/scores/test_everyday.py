@@ -7,8 +7,8 @@ import pytest
 import savi_spark as savi
 from savi_spark.scores import SymmetricPercentage, by_name
 from tests.helpers import archive, assert_same, local, once_on_spark
-from tests.store.jobs import Nightly
-from tests.store.test_nightly import days
+from tests.nightly.jobs import Nightly
+from tests.nightly.test_nightly import days
 
 DATA = archive(days=150, sites=("north",), gaps=0.05)
 AMOUNTS = {"forecasts": ["u", "v"], "outcome": "amount", "time": "day", "by": "lead", "lag": "lead"}

@@ -5,7 +5,7 @@ import polars as pl
 import pytest
 
 import savi_spark as savi
-from tests.folding.test_bad_input import fingerprint
+from tests.folding.rows.test_bad_input import fingerprint
 from tests.helpers import OPTIONS, archive, assert_same, stored
 
 DATA = archive(days=20)

@@ -12,7 +12,8 @@ import polars as pl
 import pyarrow as pa
 
 from savi_spark.engines.computing import Engine
-from savi_spark.engines.delta_files import DataFiles
+from savi_spark.engines.delta_files import read_file_set
+from savi_spark.engines.file_sets import DeltaFiles
 from savi_spark.engines.polars.parquet import polars_schema
 from savi_spark.engines.storage import (
     APPLICATION,
@@ -94,9 +95,9 @@ class _Table(DeltaTable):
             return self._query(since)
         if not files.sizes:
             return pl.LazyFrame(schema=polars_schema(files.schema))
-        return files.read(self._engine, files.schema.names)
+        return read_file_set(self._engine, files, files.schema.names)
 
-    def data_files(self, since: Since | None = None, order_by: str | None = None) -> DataFiles | None:
+    def data_files(self, since: Since | None = None, order_by: str | None = None) -> DeltaFiles | None:
         protocol = self._table.protocol()
         if protocol.min_reader_version == 2 or set(protocol.reader_features or ()) - {"timestampNtz"}:
             return None
@@ -118,7 +119,7 @@ class _Table(DeltaTable):
         partitions = {
             name: files[f"partition.{name}"].to_arrow() for name in self.detail().partitions if len(files)
         }
-        return DataFiles(
+        return DeltaFiles(
             self._location, files["path"].to_list(), files["size_bytes"].to_list(), self.schema(), partitions
         )
 

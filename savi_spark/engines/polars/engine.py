@@ -11,18 +11,18 @@ import narwhals as nw
 import polars as pl
 import pyarrow as pa
 
-from savi_spark.engines.computing import Column, Engine, Folded, Frame, How, Portions
+from savi_spark.engines.computing import Column, Engine, Folded, Frame, How, Splits
 from savi_spark.engines.polars.parquet import polars_schema
 from savi_spark.engines.polars.plugins import lazily
 from savi_spark.engines.polars.sorting import in_time_order
 from savi_spark.engines.polars.storage import PolarsStorage
 from savi_spark.engines.storage import Native
 from savi_spark.folding.columns import is_list
-from savi_spark.folding.counts import settle_accounts
 from savi_spark.folding.plan import Plan
-from savi_spark.folding.pooled import rows_schema
-from savi_spark.folding.rounds import OutOfOrderError
-from savi_spark.folding.task import FoldTask
+from savi_spark.folding.rows.pooled import rows_schema
+from savi_spark.folding.rows.rounds import OutOfOrderError
+from savi_spark.folding.task.counts import total_counts
+from savi_spark.folding.task.fold_task import FoldTask
 from savi_spark.support.errors import InputError
 from savi_spark.support.threads import made_ahead
 
@@ -120,7 +120,11 @@ class PolarsEngine(Engine):
                 fields = [expression(field) for field in column.source]
                 present = pl.col(str(column.source[0].source)).is_not_null()
                 return pl.when(present).then(pl.struct(fields)).alias(column.name)
-            wanted = column.like if restore_types and column.like is not None else types[column.source]
+            wanted = (
+                column.native_type
+                if restore_types and column.native_type is not None
+                else types[column.source]
+            )
             return _cast(pl.col(column.source), types[column.source], wanted).alias(column.name)
 
         return _lazy(frame).select(map(expression, columns))
@@ -179,7 +183,7 @@ class PolarsEngine(Engine):
         )
 
     def fold(
-        self, plan: Plan, rows: Frame | None, stored: Frame | None = None, portions: Portions | None = None
+        self, plan: Plan, rows: Frame | None, stored: Frame | None = None, splits: Splits | None = None
     ) -> Folded:
         state = None if stored is None else self.collect(stored)
         if rows is None:
@@ -208,7 +212,7 @@ def _fold(plan: Plan, state: pa.Table | None, batches: Iterator[pl.DataFrame]) -
         )
     for name, table in task.finish():
         parts[name].append(table)
-    counts = settle_accounts([task.account()])
+    counts = total_counts([task.account()])
     del task
     tables = {name: _frame(*parts.pop(name) or [schema.empty_table()]) for name, schema in schemas.items()}
     return Folded(tables, counts)

@@ -14,6 +14,7 @@ from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as sql
 from pyspark.sql.types import StructType
 
+from savi_spark.engines.file_sets import FileSet
 from savi_spark.engines.polars.delta import open_plain
 from savi_spark.engines.polars.delta import write_table as write_with_deltalake
 from savi_spark.engines.polars.engine import PolarsEngine
@@ -26,7 +27,6 @@ from savi_spark.engines.storage import (
     ConflictError,
     DeltaDetail,
     DeltaTable,
-    FileSet,
     Native,
     Since,
     Write,

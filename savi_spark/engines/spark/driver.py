@@ -15,7 +15,7 @@ import pyarrow as pa
 from pyspark.sql import SparkSession
 
 from savi_spark.engines import computing
-from savi_spark.engines.computing import Column, Engine, Folded, Frame, How, Portions
+from savi_spark.engines.computing import Column, Engine, Folded, Frame, How, Splits
 from savi_spark.engines.polars import delta as driver_delta
 from savi_spark.engines.polars.engine import PolarsEngine
 from savi_spark.engines.spark.engine import SparkEngine
@@ -64,11 +64,11 @@ class SparkAndDriver(SparkEngine):
     def _owner(self, native: Native) -> Engine:
         return self.driver if _is_local(native) else cast(Engine, super())
 
-    def is_near(self, frame: Frame) -> bool:
+    def is_local(self, frame: Frame) -> bool:
         return _is_local(frame.to_native())
 
-    def near(self, frame: Frame) -> Frame:
-        if self.is_near(frame):
+    def to_local(self, frame: Frame) -> Frame:
+        if self.is_local(frame):
             return frame
         rows = self.collect(frame.head(_MOST_ROWS_FETCHED + 1))
         return self.small_frame(pl.DataFrame(rows)) if len(rows) <= _MOST_ROWS_FETCHED else frame
@@ -77,7 +77,7 @@ class SparkAndDriver(SparkEngine):
         return self.driver.small_frame(rows)
 
     def _on_spark(self, frame: Frame) -> Frame:
-        return nw.from_native(self.lifted(frame.to_native())) if self.is_near(frame) else frame
+        return nw.from_native(self.lifted(frame.to_native())) if self.is_local(frame) else frame
 
     def native_schema(self, native: Native) -> pa.Schema:
         return self._owner(native).native_schema(native)
@@ -88,7 +88,7 @@ class SparkAndDriver(SparkEngine):
         return self._owner(native).select(native, columns)
 
     def named(self, frame: Frame, columns: Sequence[Column], *, restore_types: bool) -> Native:
-        if self.is_near(frame) and not restore_types:
+        if self.is_local(frame) and not restore_types:
             return self.driver.named(frame, columns, restore_types=False)
         return super().named(self._on_spark(frame), columns, restore_types=restore_types)
 
@@ -100,10 +100,10 @@ class SparkAndDriver(SparkEngine):
 
     def concat(self, frames: Iterable[Frame]) -> Frame:
         frames = list(frames)
-        return super().concat(frames if all(map(self.is_near, frames)) else map(self._on_spark, frames))
+        return super().concat(frames if all(map(self.is_local, frames)) else map(self._on_spark, frames))
 
     def join(self, left: Frame, right: Frame, on: Sequence[str], how: How) -> Frame:
-        if self.is_near(left) and self.is_near(right):
+        if self.is_local(left) and self.is_local(right):
             return self.driver.join(left, right, on, how)
         return super().join(self._on_spark(left), self._on_spark(right), on, how)
 
@@ -120,9 +120,9 @@ class SparkAndDriver(SparkEngine):
         return self._owner(frame.to_native()).keep(frame)
 
     def fold(
-        self, plan: Plan, rows: Frame | None, stored: Frame | None = None, portions: Portions | None = None
+        self, plan: Plan, rows: Frame | None, stored: Frame | None = None, splits: Splits | None = None
     ) -> Folded:
-        output = self.fold_output(plan, rows, None if stored is None else self._on_spark(stored), portions)
+        output = self.fold_output(plan, rows, None if stored is None else self._on_spark(stored), splits)
         if not computing.is_small(output.counts.bytes_made):
             return output.folded()
         tables = {

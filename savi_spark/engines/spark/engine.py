@@ -18,7 +18,7 @@ from pyspark.sql import Column as Expression
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as sql
 
-from savi_spark.engines.computing import Column, Engine, Folded, Frame, How, Portions
+from savi_spark.engines.computing import Column, Engine, Folded, Frame, How, Splits
 from savi_spark.engines.polars.engine import PolarsEngine
 from savi_spark.engines.spark import routes, workers
 from savi_spark.engines.spark.folding import (
@@ -35,9 +35,9 @@ from savi_spark.engines.spark.types import arrow_schema, cast_column, spark_sche
 from savi_spark.engines.storage import Native
 from savi_spark.engines.types import portable
 from savi_spark.folding.columns import pack, unpack
-from savi_spark.folding.counts import settle_accounts
 from savi_spark.folding.plan import Plan
-from savi_spark.folding.schemas import schemas
+from savi_spark.folding.task.counts import total_counts
+from savi_spark.folding.task.schemas import schemas
 from savi_spark.support.locations import is_remote
 from savi_spark.support.threads import use_one_thread
 
@@ -79,7 +79,7 @@ class FoldOutput:
         accounts = [row[0] for row in self._of_kind(ACCOUNT, [ACCOUNT]).collect()]
         if NEEDS_SHUFFLE in accounts:
             raise NeedsShuffleError
-        self.counts = settle_accounts(accounts)
+        self.counts = total_counts(accounts)
 
     def _of_kind(self, kind: str, names: list[str]) -> DataFrame:
         return self._kept.where(sql.col(KIND) == kind).select(*names)
@@ -100,7 +100,7 @@ class FoldOutput:
 
 class SparkEngine(Engine):
     name = "spark"
-    takes_portions = True
+    takes_splits = True
 
     def __init__(self, spark: SparkSession, storage_options: dict[str, str], scratch: str | None) -> None:
         self.storage = SparkStorage(spark, storage_options)
@@ -187,7 +187,11 @@ class SparkEngine(Engine):
             if not isinstance(column.source, str):
                 present = sql.col(str(column.source[0].source)).isNotNull()
                 return sql.when(present, sql.struct(*map(expression, column.source))).alias(column.name)
-            wanted = column.like if restore_types and column.like is not None else types[column.source]
+            wanted = (
+                column.native_type
+                if restore_types and column.native_type is not None
+                else types[column.source]
+            )
             return cast_column(column.source, types[column.source], wanted).alias(column.name, metadata={})
 
         return _native(frame).select(*map(expression, columns))
@@ -267,27 +271,27 @@ class SparkEngine(Engine):
         return self._spark.range(0, count, numPartitions=max(min(count, self._partitions()), 1))
 
     def fold_output(
-        self, plan: Plan, rows: Frame | None, stored: Frame | None, portions: Portions | None
+        self, plan: Plan, rows: Frame | None, stored: Frame | None, splits: Splits | None
     ) -> FoldOutput:
         _log.info("folding on Spark")
         buckets = min(max(_LEAST_BUCKETS, 16 * len(plan.question.pairs), self._partitions()), _MOST_BUCKETS)
         shuffle = Shuffle(plan, pa.schema([]) if stored is None else self.schema(stored), buckets, SIZES)
         packed = [] if stored is None else [routes.packed_frame(shuffle, STORED, _native(stored))]
-        if portions is not None and self._executors_reach(portions.locations):
-            if not packed and (shares := routes.shares_for(self._spark, plan, portions)):
+        if splits is not None and self._executors_reach(splits.locations):
+            if not packed and (shares := routes.shares_for(self._spark, plan, splits)):
                 with suppress(NeedsShuffleError):
                     return FoldOutput(
-                        plan, self._scratch.keep(routes.unshuffled(self._spark, shuffle, portions, shares))
+                        plan, self._scratch.keep(routes.unshuffled(self._spark, shuffle, splits, shares))
                     )
-            packed.append(routes.packed_portions(shuffle, portions, self._numbers(portions.length)))
+            packed.append(routes.packed_splits(shuffle, splits, self._numbers(splits.length)))
         elif rows is not None:
             packed.append(routes.packed_frame(shuffle, ROWS, _native(rows)))
         return FoldOutput(plan, self._scratch.keep(routes.shuffled(shuffle, packed)))
 
     def fold(
-        self, plan: Plan, rows: Frame | None, stored: Frame | None = None, portions: Portions | None = None
+        self, plan: Plan, rows: Frame | None, stored: Frame | None = None, splits: Splits | None = None
     ) -> Folded:
-        return self.fold_output(plan, rows, stored, portions).folded()
+        return self.fold_output(plan, rows, stored, splits).folded()
 
     def use_scratch(self, place: str) -> None:
         self._scratch = Scratch(self._spark, place, self.storage.options)

@@ -11,17 +11,17 @@ from typing import Any, TypeAlias
 import numpy as np
 import pyarrow as pa
 
-from savi_spark.engines.computing import Portions
+from savi_spark.engines.computing import Splits
 from savi_spark.engines.spark.shuffling import STORED, Shuffle
 from savi_spark.engines.spark.workers import in_runs, narrow, numbers_in, reading
-from savi_spark.folding.counts import Counts
-from savi_spark.folding.groups import Groups
 from savi_spark.folding.plan import Plan
 from savi_spark.folding.problems import Problems
-from savi_spark.folding.rounds import OutOfOrderError
-from savi_spark.folding.schemas import schemas
-from savi_spark.folding.states import shapes_for, words_in
-from savi_spark.folding.task import FoldTask
+from savi_spark.folding.rows.groups import Groups
+from savi_spark.folding.rows.rounds import OutOfOrderError
+from savi_spark.folding.state.arrays import shapes_for, words_in
+from savi_spark.folding.task.counts import Counts
+from savi_spark.folding.task.fold_task import FoldTask
+from savi_spark.folding.task.schemas import schemas
 from savi_spark.support.errors import InputError, SaviError
 from savi_spark.support.threads import use_one_thread
 
@@ -83,9 +83,9 @@ def from_pieces(
         yield from _finished(task, accounts)
 
 
-def from_every_portion(
+def from_every_split(
     shuffle: Shuffle,
-    portions: Portions,
+    splits: Splits,
     shares: int,
     batches: Iterable[pa.RecordBatch],
     accounts: list[dict[str, Any]],
@@ -94,7 +94,7 @@ def from_every_portion(
     plan, schema = shuffle.plan, shuffle.plan.canonical.schema
     for share in numbers_in(batches):
         task, groups = FoldTask(plan), Groups(plan.canonical.keys)
-        for run in in_runs(reading(portions, range(portions.length)), shuffle.sizes.run):
+        for run in in_runs(reading(splits, range(splits.length)), shuffle.sizes.run):
             run = run.select(schema.names).cast(schema)
             rows = run.filter(shuffle.buckets_of(run) % shares == share)
             if len(rows):  # The groups are counted before any room is made for them.

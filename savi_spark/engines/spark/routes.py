@@ -9,20 +9,20 @@ from contextlib import suppress
 import pyarrow as pa
 from pyspark.sql import DataFrame, SparkSession
 
-from savi_spark.engines.computing import Portions
+from savi_spark.engines.computing import Splits
 from savi_spark.engines.polars.engine import PolarsEngine
 from savi_spark.engines.spark.bundling import Bundling
-from savi_spark.engines.spark.folding import folding, from_every_portion, from_pieces, output_schema
+from savi_spark.engines.spark.folding import folding, from_every_split, from_pieces, output_schema
 from savi_spark.engines.spark.shuffling import BUCKET, ROWS, Shuffle
 from savi_spark.engines.spark.types import arrow_schema, spark_schema
 from savi_spark.engines.spark.workers import in_runs, numbers_in, reading
 from savi_spark.folding.plan import Plan
-from savi_spark.folding.summing import ROWS_SAMPLED, is_worth_pooling
+from savi_spark.folding.task.pooling import ROWS_SAMPLED, is_worth_pooling
 from savi_spark.support.threads import use_one_thread
 
 # Reading a row once more costs about a tenth of shuffling it.
 MOST_SHARES = 8
-_MOST_PORTIONS_A_TASK = 100
+_MOST_SPLITS_A_TASK = 100
 
 
 def _packed(
@@ -45,8 +45,8 @@ def packed_frame(shuffle: Shuffle, kind: int, frame: DataFrame) -> DataFrame:
     )
 
 
-def packed_portions(shuffle: Shuffle, portions: Portions, numbers: DataFrame) -> DataFrame:
-    return _packed(shuffle, ROWS, numbers, lambda batches: reading(portions, numbers_in(batches)))
+def packed_splits(shuffle: Shuffle, splits: Splits, numbers: DataFrame) -> DataFrame:
+    return _packed(shuffle, ROWS, numbers, lambda batches: reading(splits, numbers_in(batches)))
 
 
 def shuffled(shuffle: Shuffle, packed: Sequence[DataFrame]) -> DataFrame:
@@ -56,21 +56,21 @@ def shuffled(shuffle: Shuffle, packed: Sequence[DataFrame]) -> DataFrame:
     return ordered.mapInArrow(fold, spark_schema(output_schema(shuffle.plan)))
 
 
-def shares_for(spark: SparkSession, plan: Plan, portions: Portions) -> int | None:
+def shares_for(spark: SparkSession, plan: Plan, splits: Splits) -> int | None:
     """Among how many tasks to share the groups without a shuffle; None where a shuffle is cheaper."""
     cores = None
     with suppress(Exception):  # Spark Connect does not tell.
         cores = spark.sparkContext.defaultParallelism
     # A cluster that is still growing shows few cores, so size sets a limit too.
-    if cores is None or cores > MOST_SHARES or portions.length > _MOST_PORTIONS_A_TASK:
+    if cores is None or cores > MOST_SHARES or splits.length > _MOST_SPLITS_A_TASK:
         return None
-    sample = PolarsEngine({}).collect(portions.read(0).head(ROWS_SAMPLED))
+    sample = PolarsEngine({}).collect(splits.read(0).head(ROWS_SAMPLED))
     schema = plan.canonical.schema
     return None if len(sample) and is_worth_pooling(plan, sample.select(schema.names).cast(schema)) else cores
 
 
-def unshuffled(spark: SparkSession, shuffle: Shuffle, portions: Portions, shares: int) -> DataFrame:
-    fold = folding(shuffle.plan, functools.partial(from_every_portion, shuffle, portions, shares))
+def unshuffled(spark: SparkSession, shuffle: Shuffle, splits: Splits, shares: int) -> DataFrame:
+    fold = folding(shuffle.plan, functools.partial(from_every_split, shuffle, splits, shares))
     return spark.range(0, shares, numPartitions=shares).mapInArrow(
         fold, spark_schema(output_schema(shuffle.plan))
     )

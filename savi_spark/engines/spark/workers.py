@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterable, Iterator
 import numpy as np
 import pyarrow as pa
 
-from savi_spark.engines.computing import Portions
+from savi_spark.engines.computing import Splits
 from savi_spark.support.arrays import stretches
 from savi_spark.support.threads import use_one_thread
 
@@ -68,7 +68,7 @@ def finding(paths: Iterable[str]) -> Callable[[Iterable[pa.RecordBatch]], Iterat
 
 def whole_groups(batches: Iterable[pa.RecordBatch], by: list[str], given: pa.Schema) -> Iterator[pa.Table]:
     """The groups of batches that are sorted by group."""
-    from savi_spark.folding.groups import Groups
+    from savi_spark.folding.rows.groups import Groups
 
     groups, current = Groups(pa.schema([given.field(name) for name in by])), 0
     held: list[pa.Table] = []
@@ -89,9 +89,9 @@ def numbers_in(batches: Iterable[pa.RecordBatch]) -> Iterator[int]:
         yield from batch.column(0).to_pylist()
 
 
-def reading(portions: Portions, chosen: Iterable[int]) -> Iterator[pa.RecordBatch]:
+def reading(splits: Splits, chosen: Iterable[int]) -> Iterator[pa.RecordBatch]:
     from savi_spark.engines.polars.engine import PolarsEngine
 
     for index in chosen:
-        for table in PolarsEngine({}).batches(portions.read(index)):
+        for table in PolarsEngine({}).batches(splits.read(index)):
             yield from table.to_batches()

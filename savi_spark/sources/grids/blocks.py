@@ -12,7 +12,7 @@ import pyarrow as pa
 from numpy.typing import NDArray
 
 from savi_spark.sources.grids.fields import Block, GridColumn, Known, Values, as_floats, within
-from savi_spark.sources.regions import REGION
+from savi_spark.sources.steps.added_keys import REGION
 from savi_spark.support.arrays import Bools, Ints
 
 # A block has about this many values, and at most the second where the file's own chunks are larger.

@@ -9,9 +9,9 @@ from collections.abc import Iterator, Mapping, Sequence
 import numpy as np
 
 from savi_spark.sources.grids.calendars import calendar_of, has_dates
-from savi_spark.sources.grids.layers import Layer, Placed
+from savi_spark.sources.grids.layers import AlignedVariable, Layer
 from savi_spark.sources.grids.matching import NO_REGRIDDING, shown
-from savi_spark.sources.grids.variables import Held
+from savi_spark.sources.grids.variables import StoredVariable
 from savi_spark.support.errors import WARNING, counted, listed, share_text
 
 _PERIODS = {"D": "day", "M": "month", "Y": "year"}
@@ -59,7 +59,7 @@ def _time_and_lead(layer: Layer) -> str:
     )
 
 
-def _matched(layer: Layer, placed: Placed) -> tuple[float, float]:
+def _matched(layer: Layer, placed: AlignedVariable) -> tuple[float, float]:
     """The shares of the cells, and of the times and leads, that a variable has."""
     cells = math.prod(float(own.mean()) for own in layer.domain.coverage(placed.field))
     return cells, float(layer.times_held(placed).mean())
@@ -89,14 +89,14 @@ def understanding(layer: Layer, pooled: Sequence[str], lag: str, models: Mapping
     return "; ".join(parts) + "."
 
 
-def _level_of(held: Held) -> float | None:
+def _level_of(held: StoredVariable) -> float | None:
     name = held.axes.level
     if name is None or held.array[name].size != 1 or held.array[name].dtype.kind not in "iuf":
         return None
     return float(held.raw(name)[0]) / (100 if held.array[name].attrs.get("units") == "Pa" else 1)
 
 
-def _other_grid(layer: Layer, placed: Placed) -> Iterator[str]:
+def _other_grid(layer: Layer, placed: AlignedVariable) -> Iterator[str]:
     """Cells that are missed between matched ones mean another resolution, and not a smaller area."""
     for axis, dimension in enumerate(layer.domain.dimensions, 2):
         lookups = [own for piece in placed.field.pieces for own in piece.lookups if own.axes == (axis,)]

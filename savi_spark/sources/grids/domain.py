@@ -15,7 +15,7 @@ from savi_spark.sources.grids.calendars import Times, Unit, plain, unit_of
 from savi_spark.sources.grids.fields import LEAD_AXIS, Field, Known, Lookup, Piece
 from savi_spark.sources.grids.matching import NO_REGRIDDING, nearest_cells, positions, same_places, shown
 from savi_spark.sources.grids.schedule import Schedule
-from savi_spark.sources.grids.variables import Held
+from savi_spark.sources.grids.variables import StoredVariable
 from savi_spark.support.arrays import Bools, Ints
 from savi_spark.support.errors import InputError, listed
 
@@ -32,7 +32,7 @@ class Dimension(NamedTuple):
         return positions(self.values, held, degrees=is_angle, wraps=self.role == "longitude")
 
 
-def dimension_of(every: Sequence[Held], dim: str) -> Dimension:
+def dimension_of(every: Sequence[StoredVariable], dim: str) -> Dimension:
     """With the values of all the files."""
     first = every[0]
     values = first.values_along(dim)
@@ -47,7 +47,7 @@ def dimension_of(every: Sequence[Held], dim: str) -> Dimension:
     return dimension
 
 
-def leads_of(held: Held, unit: Unit | None) -> NDArray[Any]:
+def leads_of(held: StoredVariable, unit: Unit | None) -> NDArray[Any]:
     """Its leads in `unit`, which is that of the first model."""
     lead = held.array[str(held.axes.lead)]
     values, own = plain(held.raw(str(held.axes.lead))), unit_of(lead)
@@ -67,7 +67,7 @@ class Domain:
 
     schedule: Schedule
     dimensions: tuple[Dimension, ...]
-    first: Held
+    first: StoredVariable
     renamed: Mapping[str, str]
 
     @property
@@ -83,13 +83,13 @@ class Domain:
             shape[axis] = size
         return Known(values.reshape(shape), frozenset(axis for axis in axes if shape[axis] > 1))
 
-    def _counterpart(self, dimension: Dimension, held: Held) -> str | None:
+    def _counterpart(self, dimension: Dimension, held: StoredVariable) -> str | None:
         """Its dimension, or a scalar coordinate, that stands for one of ours."""
         by_role = getattr(held.axes, dimension.role) if dimension.role else None
         names = self.renamed.get(dimension.name), dimension.name, by_role
         return next((name for name in names if name in held.other_dims), None)
 
-    def _places(self, held: Held) -> tuple[tuple[str, ...], list[NDArray[Any]]] | None:
+    def _places(self, held: StoredVariable) -> tuple[tuple[str, ...], list[NDArray[Any]]] | None:
         """The dimensions, latitudes and longitudes of cells that are not a product of the two."""
         names = [name for name in (held.axes.latitude, held.axes.longitude) if name]
         dims = tuple(
@@ -108,7 +108,7 @@ class Domain:
     def places(self) -> tuple[tuple[str, ...], list[NDArray[Any]]] | None:
         return self._places(self.first)
 
-    def _by_place(self, held: Held) -> Lookup | None:
+    def _by_place(self, held: StoredVariable) -> Lookup | None:
         """For cells that only their latitude and longitude identify."""
         if held.part is self.first.part or self.places is None or (other := self._places(held)) is None:
             return None
@@ -134,7 +134,7 @@ class Domain:
             )
         return Lookup(axes, their_dims, found.reshape(ours[0].shape))
 
-    def lookup(self, held: Held, dimension: Dimension, dim: str, axis: int) -> Lookup:
+    def lookup(self, held: StoredVariable, dimension: Dimension, dim: str, axis: int) -> Lookup:
         theirs, dims = held.values_along(dim), (dim,) if dim in held.array.dims else ()
         if theirs is not None and dimension.values is not None:
             return Lookup((axis,), dims, dimension.find_in(theirs))
@@ -145,7 +145,7 @@ class Domain:
             )
         return Lookup((axis,), dims, np.arange(dimension.size))
 
-    def _only_value(self, held: Held, dim: str) -> int:
+    def _only_value(self, held: StoredVariable, dim: str) -> int:
         """Where we have no such dimension: its only value, or the one that our scalar coordinate names."""
         ours = self.first.axes.level if held.role_of(dim) == "level" else dim
         theirs = held.values_along(dim)
@@ -167,7 +167,7 @@ class Domain:
             f"--member {dim}. Otherwise select one value of it."
         )
 
-    def _lead(self, held: Held, is_forecast: bool) -> Lookup | None:
+    def _lead(self, held: StoredVariable, is_forecast: bool) -> Lookup | None:
         leads = self.schedule.leads
         is_scalar = held.axes.lead is not None and held.array[held.axes.lead].ndim == 0
         if leads is None or len(leads) > 1 or not (held.lead_dim or (is_scalar and is_forecast)):
@@ -175,7 +175,9 @@ class Domain:
         found = positions(leads[0], leads_of(held, self.schedule.unit))
         return Lookup((LEAD_AXIS,), (held.lead_dim,) if held.lead_dim else (), found)
 
-    def piece(self, held: Held, times: Times | None, members: Dimension | None, is_forecast: bool) -> Piece:
+    def piece(
+        self, held: StoredVariable, times: Times | None, members: Dimension | None, is_forecast: bool
+    ) -> Piece:
         lookups = [by_place] if (by_place := self._by_place(held)) else []
         placed = by_place.axes if by_place else ()
         for axis, dimension in enumerate(self.dimensions, 2):

@@ -18,7 +18,9 @@ from savi_spark.engines.computing import Engine, Frame
 from savi_spark.engines.storage import Since
 from savi_spark.folding.columns import is_text
 from savi_spark.folding.plan import Plan
-from savi_spark.folding.pooled import LEAST_ROWS_WORTH_POOLING, can_pool, rows_schema
+from savi_spark.folding.rows.pooled import LEAST_ROWS_WORTH_POOLING, can_pool, rows_schema
+from savi_spark.sources.formats.tables import RawTable, Request, SourceTable
+from savi_spark.sources.formats.typed_table import PROBABILITY_SCORES
 from savi_spark.sources.grids.axes import Stated
 from savi_spark.sources.grids.blocks import Blocks, Masked, Regions, Scaled, block_shape, flat_rows
 from savi_spark.sources.grids.calendars import plain
@@ -34,17 +36,9 @@ from savi_spark.sources.grids.fields import LEAD_AXIS, TIME_AXIS, GridColumn
 from savi_spark.sources.grids.layers import Layer, is_ensemble_score
 from savi_spark.sources.grids.opening import Part, open_parts
 from savi_spark.sources.grids.pooling import Pooling, pooled_axes
-from savi_spark.sources.grids.variables import Source
-from savi_spark.sources.reader import PROBABILITY_SCORES, Raw
-from savi_spark.sources.regions import (
-    VARIABLE,
-    empty_region,
-    is_in_box,
-    no_such_mask,
-    not_a_mask,
-    with_added_keys,
-)
-from savi_spark.sources.tables import Request, SourceTable
+from savi_spark.sources.grids.variables import GridSource
+from savi_spark.sources.steps.added_keys import VARIABLE, with_added_keys
+from savi_spark.sources.steps.regions import empty_region, is_in_box, no_such_mask, not_a_mask
 from savi_spark.spec.kinds import Forecast
 from savi_spark.spec.options import Spec
 from savi_spark.support.arrays import Ints
@@ -57,7 +51,7 @@ class _Input(NamedTuple):
     """Where a forecast column comes from. Without a name it is that of the variable being compared."""
 
     model: str
-    source: Source
+    source: GridSource
     name: str | None
     choice: tuple[str, str] | None = None
 
@@ -103,20 +97,20 @@ class Grid(SourceTable):
             self.spec = replace(self.spec, forecasts=forecasts, reference=others)
         self.understood = list(dict.fromkeys(self._describe()))
 
-    def _open(self, source: Any) -> Source:
+    def _open(self, source: Any) -> GridSource:
         spec = self._stated
         unnamed = spec.value or spec.outcome or next(iter(spec.variables), "value")
         parts = open_parts(self._engine, source, spec, unnamed=unnamed, lists_stores=self._lists_stores)
         return self._source(parts)
 
-    def _source(self, parts: list[Part]) -> Source:
+    def _source(self, parts: list[Part]) -> GridSource:
         spec = self._stated
         named = Stated(
             next(iter(spec.time), None), spec.lag if isinstance(spec.lag, str) else None, spec.member
         )
-        return Source(parts, named, spec.by)
+        return GridSource(parts, named, spec.by)
 
-    def _models_of(self, main: Source) -> dict[str, _Input] | None:
+    def _models_of(self, main: GridSource) -> dict[str, _Input] | None:
         """The models, where each is a source of its own or a value of a coordinate."""
         spec = self._stated
         if spec.forecasts_from:
@@ -134,7 +128,7 @@ class Grid(SourceTable):
             files.setdefault(os.path.splitext(os.path.basename(part.name))[0], []).append(part)
         return {name: _Input(name, self._source(parts), spec.value) for name, parts in files.items()}
 
-    def _inputs(self, main: Source) -> dict[str, _Input]:
+    def _inputs(self, main: GridSource) -> dict[str, _Input]:
         """By their columns in the flat table, which no other column's name may shadow."""
         spec, models = self._stated, self._models_of(main)
         if models is not None:
@@ -364,7 +358,7 @@ class Grid(SourceTable):
     def columns(self, request: Request) -> list[str]:
         return list(self._names)
 
-    def read(self, request: Request) -> Raw:
+    def read(self, request: Request) -> RawTable:
         names = list(request.names)
         layers = [
             self._from(layer, self.blocks(name, layer, names), request.since)
@@ -380,7 +374,9 @@ class Grid(SourceTable):
                 )
         count = sum(map(len, layers))
         native = self._engine.generate(count, partial(flat_rows, layers, schema), schema, self.locations)
-        return Raw(native, pool=partial(self._pooled, layers) if self._can_pool(layers, schema) else None)
+        return RawTable(
+            native, pool=partial(self._pooled, layers) if self._can_pool(layers, schema) else None
+        )
 
     def _can_pool(self, layers: Sequence[Blocks], schema: pa.Schema) -> bool:
         """What needs each row, or text to be read, takes the ordinary way."""

@@ -24,7 +24,7 @@ from savi_spark.sources.grids.domain import Dimension, Domain, dimension_of, fir
 from savi_spark.sources.grids.fields import LEAD_AXIS, TIME_AXIS, Field, GridColumn, Known, Piece, as_floats
 from savi_spark.sources.grids.matching import NO_REGRIDDING, exact_positions, positions, shown
 from savi_spark.sources.grids.schedule import Schedule
-from savi_spark.sources.grids.variables import Held, Source
+from savi_spark.sources.grids.variables import GridSource, StoredVariable
 from savi_spark.spec.options import Spec
 from savi_spark.support.arrays import Bools
 from savi_spark.support.errors import WARNING, InputError, listed
@@ -34,12 +34,12 @@ COS_LAT = "cos_lat"
 _AFTER_THE_START = "prediction_timedelta"
 
 
-class Placed(NamedTuple):
+class AlignedVariable(NamedTuple):
     field: Field
-    held: list[Held]
+    held: list[StoredVariable]
 
 
-def _times_in(held: Held, *, as_outcome: bool = False) -> Times:
+def _times_in(held: StoredVariable, *, as_outcome: bool = False) -> Times:
     """An analysis from GRIB has a start and a lead too, and it is its valid time that counts."""
     name, valid = str(held.axes.time), held.axes.valid_time
     if as_outcome and valid and held.array[valid].dims == held.array[name].dims:
@@ -52,7 +52,9 @@ def is_ensemble_score(spec: Spec) -> bool:
     return spec.threshold is not None or spec.score_name in ("crps", "faircrps")
 
 
-def _with_members(every: list[Held], outcome: Held | None, spec: Spec) -> list[Held]:
+def _with_members(
+    every: list[StoredVariable], outcome: StoredVariable | None, spec: Spec
+) -> list[StoredVariable]:
     """If members are needed and none are marked, the one dimension that the outcome lacks holds them."""
     held = every[0]
     if held.axes.member in spec.by and spec.member is None:
@@ -72,9 +74,9 @@ class Layer:
     def __init__(
         self,
         spec: Spec,
-        forecasts: Mapping[str, list[Held]],
-        outcome: list[Held] | None,
-        sources: Sequence[Source],
+        forecasts: Mapping[str, list[StoredVariable]],
+        outcome: list[StoredVariable] | None,
+        sources: Sequence[GridSource],
     ) -> None:
         self.spec, self._sources, self.notes = spec, sources, list[str]()
         self._outcome = outcome
@@ -97,7 +99,7 @@ class Layer:
         )
         self.forecasts = {name: self._forecast(own) for name, own in forecasts.items()}
         self.outcome = None if outcome is None else self._place_outcome(outcome)
-        self.others: dict[str, Placed] = {}
+        self.others: dict[str, AlignedVariable] = {}
 
     @property
     def schedule(self) -> Schedule:
@@ -110,7 +112,7 @@ class Layer:
             and self._outcome[0].time_dim == self.first.time_dim
         )
 
-    def _is_from_start(self, held: Held) -> bool:
+    def _is_from_start(self, held: StoredVariable) -> bool:
         axes, outcome = held.axes, self._outcome and self._outcome[0]
         if axes.lead is None:
             return False
@@ -133,7 +135,7 @@ class Layer:
         self.notes += [note] * (note not in self.notes)
         return False
 
-    def _schedule(self, forecasts: Iterable[list[Held]]) -> Schedule:
+    def _schedule(self, forecasts: Iterable[list[StoredVariable]]) -> Schedule:
         every = [held for own in forecasts for held in own]
         timed = self.lead or self.first
         from_start = self._is_from_start(timed)
@@ -168,7 +170,7 @@ class Layer:
             leads = values[None, :]
         return self._by_period(Schedule(times, from_start, leads, unit))
 
-    def _check_lead(self, held: Held, times: Times, from_start: bool) -> None:
+    def _check_lead(self, held: StoredVariable, times: Times, from_start: bool) -> None:
         name = str(held.axes.lead)
         lead = held.array[name]
         if lead.ndim > 1 or lead.dtype.kind not in "iufm" or (from_start and name not in held.array.coords):
@@ -189,7 +191,7 @@ class Layer:
                     f"{WARNING} {name!r} has {what}, so it is taken to count rounds. Pass --lag-step."
                 )
 
-    def _refuse_other_times(self, times: Times, every: Sequence[Held]) -> None:
+    def _refuse_other_times(self, times: Times, every: Sequence[StoredVariable]) -> None:
         for held in every:
             theirs = _times_in(held)
             calendars = {calendar_of(times), calendar_of(theirs)}
@@ -226,7 +228,7 @@ class Layer:
             else schedule
         )
 
-    def _dimensions(self, forecasts: Iterable[list[Held]]) -> tuple[Dimension, ...]:
+    def _dimensions(self, forecasts: Iterable[list[StoredVariable]]) -> tuple[Dimension, ...]:
         """The first model's, and then any that only a later one of the same source has."""
         dimensions: dict[str, Dimension] = {}
         for every in forecasts:
@@ -244,8 +246,13 @@ class Layer:
         ]
 
     def _place(
-        self, every: list[Held], wanted: Times, *, is_forecast: bool = False, period: str | None = None
-    ) -> Placed:
+        self,
+        every: list[StoredVariable],
+        wanted: Times,
+        *,
+        is_forecast: bool = False,
+        period: str | None = None,
+    ) -> AlignedVariable:
         members = (
             dimension_of(every, str(every[0].member_dim)) if is_forecast and every[0].member_dim else None
         )
@@ -265,11 +272,11 @@ class Layer:
                 and (wanted[:, 0].astype(str) == times.astype(str)).all()
             )
             pieces.append(replace(piece, is_in_step=bool(in_step)))
-        placed = Placed(Field(tuple(pieces), wanted, members.size if members else 0), every)
+        placed = AlignedVariable(Field(tuple(pieces), wanted, members.size if members else 0), every)
         self._refuse_unmatched(placed)
         return placed
 
-    def _refuse_unmatched(self, placed: Placed) -> None:
+    def _refuse_unmatched(self, placed: AlignedVariable) -> None:
         held = placed.held[0]
         for lookup in placed.field.pieces[0].lookups:
             alike = (own for piece in placed.field.pieces for own in piece.lookups if own.axes == lookup.axes)
@@ -286,7 +293,7 @@ class Layer:
                     f"{shown(theirs)}, and they have {shown(ours.values)}.\n{remedy}"
                 )
 
-    def _refuse_repeats(self, placed: Placed, remedy: str) -> None:
+    def _refuse_repeats(self, placed: AlignedVariable, remedy: str) -> None:
         pieces = placed.field.pieces
         if overlap := first_overlap(pieces):
             one, other, time = overlap
@@ -302,7 +309,7 @@ class Layer:
                         f"{held.name} has the time {times[counts > 1][0]} more than once. Keep one of each."
                     )
 
-    def _own_times(self, held: Held) -> Times:
+    def _own_times(self, held: StoredVariable) -> Times:
         """A variable beside the forecasts is at their time; from elsewhere, at its kind of time."""
         if held.axes.lead is None:
             is_beside = held.part in self._sources[0].parts
@@ -313,13 +320,13 @@ class Layer:
             return plain(self.schedule.times)[:, None]
         return self.schedule.starts if from_start else replace(self.schedule, period=None).rounds
 
-    def _forecast(self, every: list[Held]) -> Placed:
+    def _forecast(self, every: list[StoredVariable]) -> AlignedVariable:
         placed = self._place(every, self._own_times(every[0]), is_forecast=True)
         remedy = "If each file is a model, name them with --forecasts-from. Otherwise keep one of each."
         self._refuse_repeats(placed, remedy)
         return placed
 
-    def _place_outcome(self, every: list[Held]) -> Placed:
+    def _place_outcome(self, every: list[StoredVariable]) -> AlignedVariable:
         held, schedule = every[0], self.schedule
         is_by_start = held.lead_dim and (self._shares_time() or held.axes.time in held.axes.starts)
         wanted = self._own_times(held) if is_by_start else schedule.rounds
@@ -334,7 +341,7 @@ class Layer:
             )
         return placed
 
-    def times_held(self, placed: Placed) -> Bools:
+    def times_held(self, placed: AlignedVariable) -> Bools:
         """For each time and lead, whether some file has it."""
         field, held = placed.field, np.zeros(self.schedule.shape, dtype=np.bool_)
         if field.pieces[0].times is None:
@@ -373,7 +380,7 @@ class Layer:
         self.others[name] = placed
         return replace(placed.field, is_measured=name not in self.spec.by)
 
-    def _stands_for_one_of_ours(self, held: Held) -> bool:
+    def _stands_for_one_of_ours(self, held: StoredVariable) -> bool:
         role = held.role_of(str(held.array.name))
         return role is not None and any(dimension.role == role for dimension in self.domain.dimensions)
 

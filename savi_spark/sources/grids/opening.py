@@ -10,7 +10,8 @@ from typing import TYPE_CHECKING, Any
 
 from savi_spark.engines.computing import Engine
 from savi_spark.sources.column_names import LATITUDES, LONGITUDES
-from savi_spark.sources.files import GRIB_ENDINGS, GRID, Files, kind_of
+from savi_spark.sources.formats.files import Files
+from savi_spark.sources.formats.listing import GRIB_ENDINGS, GRID, format_of
 from savi_spark.spec.options import Spec
 from savi_spark.support.errors import InputError, missing_extra
 from savi_spark.support.failures import brief
@@ -41,7 +42,9 @@ def is_zarr(location: str) -> bool:
 def is_grid(source: Any) -> bool:
     if isinstance(source, str | os.PathLike):
         return (
-            is_zarr(absolute(source)) or holds_stores(absolute(source)) or kind_of(os.fspath(source)) == GRID
+            is_zarr(absolute(source))
+            or holds_stores(absolute(source))
+            or format_of(os.fspath(source)) == GRID
         )
     return type(source).__module__.startswith("xarray")
 
@@ -120,7 +123,7 @@ def open_parts(engine: Engine, source: Any, spec: Spec, *, unnamed: str, lists_s
             parts.append(Part(_with_positions(_open_store(engine, location)), location, files))
         for file in [] if stores else Files(engine, location, spec).files:
             location = file.path
-            if kind_of(location) not in (GRID, None):
+            if format_of(location) not in (GRID, None):
                 raise InputError(
                     f"A grid cannot be matched with the table {location}. Give grids, or tables, alone."
                 )

@@ -9,15 +9,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pyarrow as pa
 
-from savi_spark.folding.batch import Batch
 from savi_spark.folding.columns import nullable
 from savi_spark.folding.plan import Plan
-from savi_spark.folding.pooled import pooled_table, pooled_width
 from savi_spark.folding.problems import Problems
-from savi_spark.folding.summing import SPACE, problems_in, summed
+from savi_spark.folding.rows.batch import Batch
+from savi_spark.folding.rows.pooled import pooled_table, pooled_width
+from savi_spark.folding.task.pooling import SPACE, problems_in, summed
 from savi_spark.sources.grids.blocks import Blocks, Regions, nth_block
 from savi_spark.sources.grids.fields import LEAD_AXIS, TIME_AXIS, Block, within
-from savi_spark.sources.regions import REGION
+from savi_spark.sources.steps.added_keys import REGION
 from savi_spark.support.arrays import Bools, Floats, Ints
 
 

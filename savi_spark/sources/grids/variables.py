@@ -22,7 +22,7 @@ FILES = "file"
 
 
 @dataclass(frozen=True, eq=False)
-class Held:
+class StoredVariable:
     """`labels` has its value along each dimension that only the other files show, as with a file a level."""
 
     array: xr.DataArray
@@ -74,7 +74,7 @@ class Held:
         return next((role for role, name in roles.items() if name == dim), None)
 
 
-def _scalars(held: Held) -> dict[str, Any]:
+def _scalars(held: StoredVariable) -> dict[str, Any]:
     special = held.axes.time, held.axes.lead, held.axes.valid_time, *held.axes.starts
     return {
         str(name): plain(np.atleast_1d(own.values))[0]
@@ -83,7 +83,7 @@ def _scalars(held: Held) -> dict[str, Any]:
     }
 
 
-def _label_files(every: list[Held], keys: Sequence[str]) -> None:
+def _label_files(every: list[StoredVariable], keys: Sequence[str]) -> None:
     """A scalar coordinate that differs between files tells them apart, if it is known what it stands for."""
     scalars = [_scalars(held) for held in every]
     shared = [name for name in scalars[0] if all(name in own for own in scalars)]
@@ -102,7 +102,7 @@ def _label_files(every: list[Held], keys: Sequence[str]) -> None:
             held.labels[FILES] = np.array([" ".join(str(own[name]) for name in places)])
 
 
-class Source:
+class GridSource:
     """The parts of one grid."""
 
     def __init__(self, parts: list[Part], stated: Stated, keys: Sequence[str]) -> None:
@@ -128,7 +128,7 @@ class Source:
             self._axes[key] = find_axes(array, self._stated)
         return self._axes[key]
 
-    def variable(self, name: str, choice: tuple[str, str] | None = None) -> list[Held]:
+    def variable(self, name: str, choice: tuple[str, str] | None = None) -> list[StoredVariable]:
         """From each part that has it. `choice` is a coordinate, and the one value of it to keep."""
         every = []
         for part in self.parts:
@@ -142,7 +142,7 @@ class Source:
                     continue
                 array = array.isel({dim: values.index(value)}) if dim in array.dims else array
                 array = array.drop_vars(dim, errors="ignore")
-            every.append(Held(array, self._axes_of(array), part))
+            every.append(StoredVariable(array, self._axes_of(array), part))
         if not every:
             raise InputError(
                 f"The grid has no variable or coordinate {name!r}. {nearest(name, self.names)} That grid is "

@@ -1,4 +1,4 @@
-"""Ready layouts, which fill in the options for a known kind of archive."""
+"""Each kind of source has a layout: one file behind the interface in `layout.py`."""
 
 from savi_spark.support.moved import forwarding
 

@@ -10,8 +10,9 @@ import numpy as np
 import polars as pl
 
 from savi_spark.engines.polars import object_store
-from savi_spark.sources.files import PARQUET, TEXT, Files, kind_of
-from savi_spark.sources.typed_files import read_arrow
+from savi_spark.sources.formats.arrow_files import read_arrow
+from savi_spark.sources.formats.files import Files
+from savi_spark.sources.formats.listing import PARQUET, TEXT, format_of
 from savi_spark.support.threads import made_ahead
 
 # A line of names, in which no reader could see a title, a mark or another separator.
@@ -22,14 +23,14 @@ _VALUE = "value"
 
 def read_file(reader: Files, path: str, value: str) -> pl.DataFrame:
     """With the columns that its folders name. A header is known by the column `value`."""
-    if kind_of(path) == TEXT:
+    if format_of(path) == TEXT:
         header = reader.cells(path, [value]).header
         cells = reader.cells(path, list(filter(None, header)))
         parts = [pl.DataFrame(table) for table in cells.batches]
         frame = pl.concat(parts) if parts else pl.DataFrame(schema=dict.fromkeys(cells.found, pl.String))
     else:
         with object_store.open_file(path, reader.engine.storage.options) as opened:
-            frame = pl.read_parquet(opened) if kind_of(path) == PARQUET else read_arrow(opened, path)
+            frame = pl.read_parquet(opened) if format_of(path) == PARQUET else read_arrow(opened, path)
     folders = {name: value for name, value in reader.folders(path).items() if name not in frame.columns}
     return frame.cast(pl.String).with_columns(
         pl.lit(value, pl.String).alias(name) for name, value in folders.items()

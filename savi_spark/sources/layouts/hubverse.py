@@ -5,21 +5,31 @@ from __future__ import annotations
 import json
 import os
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
 
 import polars as pl
 
-from savi_spark.engines.computing import Engine
 from savi_spark.engines.polars import object_store
 from savi_spark.engines.polars.engine import PolarsEngine
-from savi_spark.sources.files import ARROW, NOT_DATA, PARQUET, TEXT, Files, kind_of
+from savi_spark.sources.formats.files import Files
+from savi_spark.sources.formats.frames import InMemory
+from savi_spark.sources.formats.listing import (
+    ARROW,
+    NOT_DATA,
+    PARQUET,
+    TEXT,
+    digest_of,
+    find_files,
+    format_of,
+)
+from savi_spark.sources.formats.tables import no_such_column
+from savi_spark.sources.layouts.guesses import Guess, left_open
 from savi_spark.sources.layouts.horizons import HORIZON, with_horizon_lag
 from savi_spark.sources.layouts.hub_files import read_file, read_submissions
 from savi_spark.sources.layouts.hub_lags import lags_of
-from savi_spark.sources.reader import no_such_column
-from savi_spark.sources.tables import InMemory, SourceTable
+from savi_spark.sources.layouts.layout import Layout, Source, Tracking
 from savi_spark.spec.options import Spec
 from savi_spark.support.errors import WARNING, InputError, counted, listed
 from savi_spark.support.locations import File
@@ -35,10 +45,6 @@ _OUTPUT_TYPES = {
     **dict.fromkeys(("squared", "mse", "rmse"), "mean"),
     **dict.fromkeys(("brier", "rps", "log", "spherical", "zero_one"), "pmf"),
 }
-
-
-def is_hub(source: str) -> bool:
-    return os.path.isdir(os.path.join(source, "model-output"))
 
 
 def _is_given(column: pl.Series) -> pl.Expr:
@@ -62,13 +68,19 @@ def _first_of(names: Sequence[str], frame: pl.DataFrame) -> str | None:
     return next((name for name in names if name in frame.columns), None)
 
 
-class Hub:
-    """The forecasts and the outcomes as `tables`, and the `spec` that joins them."""
+class HubLayout(Layout):
+    """A hub's files are read into two tables in memory: the forecasts, and the outcomes."""
 
-    def __init__(self, engine: Engine, location: str, spec: Spec) -> None:
-        self._local, self._location, self.spec = PolarsEngine(engine.storage.options), location, spec
-        self.notes: list[str] = []
-        self.lags: dict[float, int] | None = None
+    name = "hubverse"
+
+    def __init__(self, source: Source) -> None:
+        super().__init__(source)
+        if source.location is None:
+            raise InputError("The layout 'hubverse' takes the hub's folder.")
+        self._local, self._location = PolarsEngine(source.engine.storage.options), source.location
+        self.spec = replace(source.spec, layout=self.name)
+        # The files are listed before they are read, so that one which arrives meanwhile is news tomorrow.
+        self._files = find_files(source.engine, source.location).files
         forecasts, outcomes = self._submissions(), self._oracle()
         for name in (_TYPE, HORIZON):
             if name not in forecasts.columns:
@@ -92,11 +104,38 @@ class Hub:
             ids=[name for name in tasks if name not in (*spec.by, *spec.time)],
             on=[name for name in tasks if name in outcomes.columns],
         )
-        self.spec = replace(self._with_lag(forecasts, date), outcomes=location)
-        self.tables: list[SourceTable] = [
-            InMemory(engine, own, frozenset(own.select(pl.col(pl.String)).columns))
+        self.spec = replace(self._with_lag(forecasts, date), outcomes=self._location)
+        self.tables = [
+            InMemory(self.engine, own, frozenset(own.select(pl.col(pl.String)).columns))
             for own in (forecasts, outcomes)
         ]
+
+    @classmethod
+    def recognises(cls, source: Source) -> bool:
+        if source.spec.layout is not None or source.location is None:
+            return super().recognises(source)
+        return os.path.isdir(os.path.join(source.location, "model-output"))
+
+    def tracking(self) -> Tracking:
+        return Tracking(signature=digest_of(self._files) if self._files else "")
+
+    @classmethod
+    def guesses(cls, source: Source) -> Iterator[Guess]:
+        found = cls(source).spec
+        yield Guess("layout", "hubverse", "it has model-output/; the columns and the lag follow from that")
+        yield Guess("score", found.score, "it suits the type of the hub's forecasts")
+        pooled = [name for name in found.by if name != "location"]
+        yield Guess(
+            "by", pooled, 'a season is short, so locations are pooled; add "location" to tell them apart'
+        )
+        yield left_open(
+            "lag_offset",
+            2,
+            "Is a round's outcome published only after the next forecast is due? 1 is assumed.",
+        )
+        yield Guess(
+            "method", "adaptive", "the strongest on pooled rounds, and it needs no least number of them"
+        )
 
     def _reader(self, folder: str, files: Sequence[File]) -> Files:
         reader = Files(self._local, files[0].path, self.spec)
@@ -118,7 +157,7 @@ class Hub:
             for file in self._listed("model-output")
             if not NOT_DATA.fullmatch(os.path.basename(file.path))
         ]
-        if others := [file.path for file in files if kind_of(file.path) not in (TEXT, PARQUET, ARROW)]:
+        if others := [file.path for file in files if format_of(file.path) not in (TEXT, PARQUET, ARROW)]:
             self.notes.append(
                 f"{WARNING} {counted(len(others), 'file')} in model-output could not be a submission, such "
                 f"as {os.path.basename(others[0])}. Those are CSV, Parquet or Arrow."
@@ -143,7 +182,7 @@ class Hub:
         files = [
             file
             for file in self._listed("target-data")
-            if "oracle-output" in file.path[len(self._location) :] and kind_of(file.path)
+            if "oracle-output" in file.path[len(self._location) :] and format_of(file.path)
         ]
         if not files:
             raise self._lacking()
@@ -261,3 +300,6 @@ class Hub:
                         f"{spans}."
                     )
         return with_horizon_lag(spec, longest + 1, lag_offset=1)
+
+
+LAYOUT = HubLayout

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import narwhals as nw
@@ -12,12 +12,17 @@ import polars as pl
 import pyarrow as pa
 
 from savi_spark.engines.computing import Engine, Frame
-from savi_spark.folding.columns import is_instant, numbers, ticks
+from savi_spark.folding.columns import is_instant, key_name, numbers, ticks
 from savi_spark.scores import by_name
 from savi_spark.scores._quantiles import PinballSum
+from savi_spark.sources.formats.column_types import InputColumn, ReadAs, Role
+from savi_spark.sources.formats.tables import Request, SourceTable, no_such_column
+from savi_spark.sources.layouts.guesses import Guess
 from savi_spark.sources.layouts.horizons import HORIZON, with_horizon_lag
-from savi_spark.sources.reader import Want, no_such_column
-from savi_spark.sources.types import Role
+from savi_spark.sources.layouts.layout import Source
+from savi_spark.sources.layouts.table import TableLayout
+from savi_spark.sources.steps.periods import within_limits
+from savi_spark.sources.steps.rows import Rows
 from savi_spark.spec.kinds import Forecast
 from savi_spark.spec.options import Spec
 from savi_spark.support.errors import InputError, counted, listed
@@ -84,9 +89,14 @@ def _with_quantile_columns(spec: Spec, columns: Sequence[str]) -> Spec:
     return replace(spec, forecasts=tuple(forecasts))
 
 
-class Nixtla:
-    def __init__(self, spec: Spec, columns: Sequence[str]) -> None:
-        self.notes: list[str] = []
+class NixtlaLayout(TableLayout):
+    """A row's horizon is its rank among the rows of its series and cutoff."""
+
+    name = "nixtla"
+    rows_stand_alone = False
+
+    def _filled_in(self, table: SourceTable) -> Spec:
+        spec, columns = self.spec, table.columns(Request([CUTOFF]))
         if CUTOFF not in map(str.lower, columns):
             raise no_such_column(CUTOFF, columns)
         # Whatever the id and the time are called, Nixtla puts them just before the cutoff.
@@ -99,10 +109,10 @@ class Nixtla:
                 f"Nixtla's series are taken from {series!r}, and its times from {time!r}. --ids and --time "
                 "name others."
             )
-        self.wants = {
-            "series": Want(series, Role.KEY),
-            CUTOFF: Want(CUTOFF, Role.TIME),
-            "ds": Want(time, Role.TIME),
+        self._helpers = {
+            "series": InputColumn(series, ReadAs.KEY),
+            CUTOFF: InputColumn(CUTOFF, ReadAs.TIME),
+            "ds": InputColumn(time, ReadAs.TIME),
         }
         spec = spec if spec.model else replace(spec, ids=())
         spec = spec.with_defaults(
@@ -121,10 +131,45 @@ class Nixtla:
                 str(spec.score).partition(":")[2],
             ]
             spec = spec.with_defaults(forecasts=models_in(columns, taken))
-        self.spec = _with_quantile_columns(spec, columns)
+        return _with_quantile_columns(spec, columns)
 
-    def with_horizons(self, engine: Engine, frame: Frame, spec: Spec) -> tuple[Frame, Spec]:
-        """The horizon is a row's rank after its cutoff. A round is the steps between two cutoffs."""
+    @classmethod
+    def resembles(cls, source: Source) -> bool:
+        columns = source.table.columns(Request(()))
+        return CUTOFF in columns and (columns.index(CUTOFF) == 2 or {"unique_id", "ds"} <= set(columns))
+
+    @classmethod
+    def guesses(cls, source: Source) -> Iterator[Guess]:
+        columns = source.table.columns(Request(()))
+        yield Guess(
+            "layout",
+            "nixtla",
+            "it has a series, a time and a cutoff; the horizon and the lag follow from those",
+        )
+        outcome = "y" if "y" in columns else columns[(columns.index(CUTOFF) + 1) % len(columns)]
+        found = cls(replace(source, spec=source.spec.with_defaults(outcome=outcome)))
+        series, time = (found._helpers[key].name for key in ("series", "ds"))
+        yield Guess("time", time, "by its name" if time == "ds" else "it stands just before the cutoff")
+        yield Guess(
+            "outcome", outcome, "by its name" if outcome == "y" else "it stands just after the cutoff"
+        )
+        yield Guess("forecasts", models_in(columns, [series, time, outcome, HORIZON]), "the other columns")
+        intervals = '; "interval:0.8" scores -lo-80 and -hi-80' * any("-lo-" in name for name in columns)
+        yield Guess("score", "absolute", f"for amounts{intervals}")
+        yield Guess(
+            "by", [HORIZON], f'backtests are short, so series are pooled; add "{series}" to tell them apart'
+        )
+        yield Guess(
+            "method", "adaptive", 'it needs no least number of windows; with hundreds, "long_run" is stronger'
+        )
+
+    def columns(self, asked: dict[str, InputColumn]) -> dict[str, InputColumn]:
+        """The horizon is not read, but made from the series, the cutoff and the time."""
+        return {internal: own for internal, own in asked.items() if own.name != HORIZON} | self._helpers
+
+    def reshape(self, rows: Rows) -> Rows:
+        """Number the horizons and set the lag. A round is the steps between two cutoffs."""
+        engine, frame, spec, columns = self.engine, rows.frame, rows.spec, dict(rows.columns)
         frame = frame.with_columns(nw.col("ds").rank("dense").over(*_WINDOW).cast(nw.Int64).alias(HORIZON))
         frame = frame.with_columns(size=nw.col(HORIZON).max().over(*_WINDOW))
         sizes = engine.collect(frame.select(least=nw.col("size").min(), most=nw.col("size").max()))
@@ -140,8 +185,12 @@ class Nixtla:
         steps = telling.group_by(*_WINDOW).agg(nw.col(HORIZON).max())
         step = engine.collect(steps.select(nw.col(HORIZON).min()))[0][0].as_py() or 1
         if HORIZON in spec.by:
-            frame = frame.with_columns(nw.col(HORIZON).alias(f"k{spec.by.index(HORIZON)}"))
-        return frame.drop(HORIZON, "size", *self.wants), with_horizon_lag(spec, longest, lag_step=step)
+            key = key_name(spec.by.index(HORIZON))
+            frame = frame.with_columns(nw.col(HORIZON).alias(key))
+            columns[key] = InputColumn(HORIZON, ReadAs.KEY, Role.KEY)
+        # A horizon is counted in its whole window, so `since` and `until` come only now.
+        frame = within_limits(engine, frame.drop(HORIZON, "size"), spec)
+        return Rows(frame, columns, with_horizon_lag(spec, longest, lag_step=step)).without(Role.HELPER)
 
     def _renumbered(self, engine: Engine, frame: Frame, longest: int) -> Frame:
         """A row of a short window takes the horizon that whole windows have as long after their cutoffs."""
@@ -189,3 +238,6 @@ def _horizons_by_time(whole: pa.Table, short: pa.Table) -> pl.Series:
         )
     )
     return pl.select(pl.coalesce(guesses).cast(pl.Int64)).to_series()
+
+
+LAYOUT = NixtlaLayout

@@ -14,10 +14,10 @@ import pytest
 import savi_spark as savi
 from savi_spark.engines import computing
 from savi_spark.engines.spark.session import BATCH_LIMIT
-from savi_spark.sources import portions
+from savi_spark.sources import splits as splits
 from tests.helpers import OPTIONS, archive, assert_same, local, stored
-from tests.store.jobs import Nightly
-from tests.store.test_nightly import day, days
+from tests.nightly.jobs import Nightly
+from tests.nightly.test_nightly import day, days
 
 pytestmark = pytest.mark.spark
 DATA = archive(days=60, copies=2, gaps=0.05)
@@ -81,7 +81,7 @@ def test_bundled_numbers_come_back_exactly(spark, settings, tmp_path):
 def test_executors_read_a_path_by_themselves(case, spark, tmp_path, monkeypatch):
     from savi_spark.engines.spark import routes
 
-    monkeypatch.setattr(portions, "LEAST_PORTION", 1)
+    monkeypatch.setattr(splits, "LEAST_PORTION", 1)
     monkeypatch.setattr(routes, "packed_frame", None)  # No row may pass through the JVM.
     data = archive(days=60, copies=30 if case == "pooled" else 1, gaps=0.05)
     data = data.sample(fraction=1, shuffle=True, seed=0) if case == "in no order" else data
@@ -122,7 +122,7 @@ def test_a_night_whose_tables_are_too_large_for_the_driver(spark, nothing_is_sma
     assert "Spark" in next(iter(deltalake.DeltaTable(job.output / "comparisons").history(1)))["engineInfo"]
 
 
-@pytest.mark.parametrize("most_bytes_near", [0, computing.MOST_BYTES_NEAR])
+@pytest.mark.parametrize("most_bytes_near", [0, computing.MOST_LOCAL_BYTES])
 def test_awkward_names_and_types_in_another_zone_with_tiny_batches(
     most_bytes_near, spark, settings, tmp_path, monkeypatch
 ):

@@ -13,7 +13,7 @@ import pytest
 
 import savi_spark as savi
 from tests.helpers import OPTIONS, assert_same, local
-from tests.store.test_nightly import DATA, day, days
+from tests.nightly.test_nightly import DATA, day, days
 
 ROWS = DATA.drop_nulls("site").select("day", "site", "lead", "y", "a", "b", "c")
 

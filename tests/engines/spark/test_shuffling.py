@@ -13,11 +13,13 @@ import savi_spark as savi
 from savi_spark.engines.polars.engine import PolarsEngine
 from savi_spark.engines.spark import folding, workers
 from savi_spark.engines.spark.shuffling import POOLED, ROWS, Shuffle, Sizes
-from savi_spark.folding.counts import settle_accounts
 from savi_spark.folding.plan import Plan
-from savi_spark.folding.schemas import PAIRS, schemas
-from savi_spark.sources import portions
+from savi_spark.folding.task.counts import total_counts
+from savi_spark.folding.task.schemas import PAIRS, schemas
+from savi_spark.sources import splits as splits
 from savi_spark.sources.archive import Archive
+from savi_spark.sources.layouts.layout import Source
+from savi_spark.sources.pipeline import canonical_table
 from savi_spark.spec.options import CalibrationSpec, Spec
 from tests.helpers import OPTIONS, archive, assert_same
 
@@ -26,7 +28,7 @@ ENGINE = PolarsEngine({})
 
 
 def planned(data, spec=Spec, **options):
-    assembled = Archive(ENGINE, data, spec.of(options)).read()
+    assembled = canonical_table(Archive(Source(ENGINE, data, spec.of(options))))
     return Shuffle(Plan.of(assembled.canonical), pa.schema([]), 16, SIZES), ENGINE.collect(assembled.frame)
 
 
@@ -45,7 +47,7 @@ def shuffled(shuffle, *tasks):
 def folded(shuffle, pieces):
     fold = folding.folding(shuffle.plan, functools.partial(folding.from_pieces, shuffle))
     made = pl.DataFrame(pa.Table.from_batches(fold(pieces.to_batches(50))))
-    counts = settle_accounts(made[folding.ACCOUNT].drop_nulls())
+    counts = total_counts(made[folding.ACCOUNT].drop_nulls())
     return made.filter(kind=PAIRS).select(schemas(shuffle.plan)[PAIRS].names), counts
 
 
@@ -113,14 +115,20 @@ def test_a_bad_row_is_named_as_if_nothing_were_pooled(change):
     assert str(found.value) == str(right.value)
 
 
+def read_in_splits(path, options):
+    opened = Archive(Source(ENGINE, path, Spec.of(options)))
+    table = canonical_table(opened)
+    return table, splits.splits_of(opened, table)
+
+
 @pytest.fixture
-def in_portions(monkeypatch):
-    monkeypatch.setattr(portions, "LEAST_PORTION", 1)
-    monkeypatch.setattr(PolarsEngine, "takes_portions", True)
+def in_splits(monkeypatch):
+    monkeypatch.setattr(splits, "LEAST_PORTION", 1)
+    monkeypatch.setattr(PolarsEngine, "takes_splits", True)
 
 
 @pytest.mark.parametrize("stored_as", ["one file", "folders", "delta"])
-def test_portions_hold_each_row_once_as_the_whole_is_read(stored_as, in_portions, tmp_path):
+def test_splits_hold_each_row_once_as_the_whole_is_read(stored_as, in_splits, tmp_path):
     data = archive(days=200, gaps=0.05).with_columns(pl.col("day").dt.strftime("%d.%m.%Y"))
     if stored_as == "one file":
         data.write_parquet(tmp_path / "rows.parquet", row_group_size=70)
@@ -136,11 +144,9 @@ def test_portions_hold_each_row_once_as_the_whole_is_read(stored_as, in_portions
         "forecasts": ["half", "c"],
         "since": "2024-02-01",
     }
-    assembled = Archive(ENGINE, tmp_path, Spec.of(options)).read()
-    assert assembled.portions.length > 5
-    found = pl.DataFrame(
-        pa.Table.from_batches(workers.reading(assembled.portions, range(assembled.portions.length)))
-    )
+    assembled, in_parts = read_in_splits(tmp_path, options)
+    assert in_parts.length > 5
+    found = pl.DataFrame(pa.Table.from_batches(workers.reading(in_parts, range(in_parts.length))))
     right = pl.DataFrame(ENGINE.collect(assembled.frame))
     assert len(right) > 500
     assert found.sort(pl.all()).equals(right.sort(pl.all()))
@@ -148,7 +154,7 @@ def test_portions_hold_each_row_once_as_the_whole_is_read(stored_as, in_portions
 
 @pytest.mark.parametrize("case", ["in order", "out of order", "too many groups"])
 def test_tasks_that_read_everything_share_the_groups_or_ask_for_a_shuffle(
-    case, in_portions, tmp_path, monkeypatch
+    case, in_splits, tmp_path, monkeypatch
 ):
     data = archive(days=50, sites=list("abcdefgh"))
     (data.reverse() if case == "out of order" else data).write_parquet(
@@ -156,17 +162,15 @@ def test_tasks_that_read_everything_share_the_groups_or_ask_for_a_shuffle(
     )
     if case == "too many groups":
         monkeypatch.setattr(folding, "MOST_STATE_A_SHARE", 100)
-    assembled = Archive(ENGINE, tmp_path, Spec.of(OPTIONS)).read()
+    assembled, in_parts = read_in_splits(tmp_path, OPTIONS)
     shuffle = Shuffle(Plan.of(assembled.canonical), pa.schema([]), 256, SIZES)
-    fold = folding.folding(
-        shuffle.plan, functools.partial(folding.from_every_portion, shuffle, assembled.portions, 3)
-    )
+    fold = folding.folding(shuffle.plan, functools.partial(folding.from_every_split, shuffle, in_parts, 3))
     made = [
         pl.DataFrame(pa.Table.from_batches(fold([pa.record_batch([[share]], ["id"])]))) for share in range(3)
     ]
     accounts = pl.concat(made)[folding.ACCOUNT].drop_nulls().to_list()
     if case == "in order":
         assert all(json.loads(own)["counts"]["groups"] for own in accounts)
-        assert (settle_accounts(accounts).groups, settle_accounts(accounts).rows) == (16, len(data))
+        assert (total_counts(accounts).groups, total_counts(accounts).rows) == (16, len(data))
     else:
         assert accounts == [folding.NEEDS_SHUFFLE] * 3

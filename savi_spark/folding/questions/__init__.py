@@ -1,0 +1,1 @@
+"""A question says which numbers each row gives, and which kernel folds them."""

@@ -1,0 +1,1 @@
+"""A batch of rows is checked, sorted into groups, and averaged into rounds."""

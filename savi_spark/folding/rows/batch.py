@@ -1,0 +1,343 @@
+"""From an Arrow batch to checked float arrays."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Iterable, Sequence
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+from numpy.typing import NDArray
+
+from savi_spark.folding.canonical import Canonical, forecast_columns
+from savi_spark.folding.columns import (
+    ALTERNATIVE,
+    EARLIEST,
+    FEATURE,
+    ISSUED,
+    OUTCOME,
+    SCALE,
+    WEIGHT,
+    WHERE,
+    as_numbers,
+    is_instant,
+    is_list,
+    is_number,
+    numbers,
+    ticks,
+    whole,
+)
+from savi_spark.folding.features import Feature
+from savi_spark.folding.problems import STRUCTURE, VALUES, Check, Problems
+from savi_spark.folding.questions.comparing import is_built_in
+from savi_spark.folding.rows.probabilities import FAULTY, gather_checked
+from savi_spark.scores._base import Fault, outside
+from savi_spark.scores._odds import odds_faults, probabilities_of
+from savi_spark.scores._other import exceedance
+from savi_spark.scores._relative import ScaledAbsolute
+from savi_spark.spec.kinds import MOST_VALUES
+from savi_spark.support.arrays import Floats, Ints, Workspace
+from savi_spark.support.errors import listed
+
+# The cosine of 90 degrees in single precision is -4e-8.
+_ROUNDED_TO_BELOW_ZERO = 1e-7
+_UNREADABLE = "not a finite number"
+_LARGEST_FEATURE = 1e140  # Its squares are summed.
+_LARGEST = float(np.finfo(np.float64).max)
+
+
+class Rejection(NamedTuple):
+    """Rows that are skipped for a bad value."""
+
+    places: Ints  # Among the rows that were taken.
+    column: str
+    problem: str
+    values: Floats
+
+
+class RowValues(NamedTuple):
+    forecasts: list[Floats]
+    outcome: Floats
+    weights: Floats  # 0 or NaN where a row does not count
+    alternative: Floats | None
+    scale: Floats | None
+    features: list[Floats]
+    rejections: list[Rejection]
+    has_every_forecast: bool = False  # As far as is known.
+
+
+def _indicators(labels: Floats, classes: Sequence[str]) -> tuple[Floats, Fault]:
+    """Predicted classes as probabilities of 0 and 1. Words have been read as their positions already."""
+    codes = as_numbers(classes)
+    matches = labels[:, None] == (codes if len(codes) == len(classes) else np.arange(len(classes)))
+    is_absent = np.isnan(labels)
+    remedy = "Correct them, or list every label in --classes."
+    unknown = Fault(
+        ~matches.any(axis=1) & ~is_absent, "has unknown labels", f"not one of {listed(classes)}", remedy
+    )
+    return np.where((is_absent | unknown.rows)[:, None], np.nan, matches), unknown
+
+
+def _feature_numbers(feature: Feature, column: pa.ChunkedArray) -> NDArray[Any]:
+    if feature.values is not None:
+        return numbers(pc.index_in(column, pa.array(feature.values, column.type)))
+    if is_instant(column.type):
+        return np.where(column.is_null(), np.nan, ticks(column))
+    return numbers(column)
+
+
+class Batch:
+    """A batch's columns as arrays. If `sound` is false its problems are noted, and it must not be used."""
+
+    def __init__(
+        self, canonical: Canonical, table: pa.Table, problems: Problems, space: Workspace | None = None
+    ) -> None:
+        self.canonical, self.table, self.problems, self._space = (
+            canonical,
+            table,
+            problems,
+            space or Workspace(),
+        )
+        self.sound = True
+        self._codes = as_numbers(canonical.spec.missing)
+        self.times = [self._ticks(name, canonical.labels[name]) for name in canonical.times.names]
+        self.issued = self._issue_times() if canonical.spec.issued else None
+        self._read_values()
+
+    def _read_values(self) -> None:
+        canonical, table = self.canonical, self.table
+        self._forecasts = [self._forecast(model) for model in range(len(canonical.spec.inputs))]
+        names = [name for name in (OUTCOME, WEIGHT, WHERE, ALTERNATIVE, SCALE) if name in table.column_names]
+        self._others = {
+            name: self._positions()
+            if name == OUTCOME and canonical.spec.classes
+            else numbers(table[name], (self._space, name))
+            for name in names
+        }
+        self._others |= {
+            f"{FEATURE}{index}": _feature_numbers(feature, table[f"{FEATURE}{index}"])
+            for index, feature in enumerate(canonical.features)
+        }
+
+    @cached_property
+    def _holds_plain_events(self) -> bool:
+        canonical, spec = self.canonical, self.canonical.spec
+        is_recoded = spec.percent or spec.odds or spec.classes or spec.missing or spec.threshold is not None
+        are_columns = all(len(parts) == 1 and parts[0].ndim == 1 for parts in self._forecasts)
+        is_event = canonical.is_binary and is_built_in(canonical.score)
+        return is_event and are_columns and not is_recoded and list(self._others) == [OUTCOME]
+
+    @property
+    def values_a_row(self) -> int:
+        return sum(part.size // len(self.table) for parts in self._forecasts for part in parts)
+
+    def refuse(self, check: Check, rows: Ints, values: Any = None, **more: Any) -> None:
+        if len(rows):
+            self.sound = False
+            self.problems.add(check, self.table, rows, values, **more)
+
+    def _ticks(self, name: str, label: str) -> Ints:
+        values = ticks(self.table[name], (self._space, name))
+        if values.min() == EARLIEST:
+            spec = self.canonical.spec
+            # With no time to point to, the row's own values must identify it.
+            also = {f"f{index}_0": forecast.columns[0] for index, forecast in enumerate(spec.inputs[:3])}
+            also = {name: label for name, label in also.items() if name in self.table.column_names}
+            check = Check(
+                STRUCTURE, f"Column {label!r} has missing times", "null", "Fill them in, or remove the rows."
+            )
+            self.refuse(check, np.flatnonzero(values == EARLIEST), also=also)
+        if pa.types.is_floating(self.table[name].type):
+            check = Check(
+                STRUCTURE, f"Column {label!r} is not a time", "infinite", "Correct or remove the rows."
+            )
+            self.refuse(check, np.flatnonzero(np.isinf(numbers(self.table[name]))))
+        return values
+
+    def _issue_times(self) -> Ints:
+        column, kind = self.table[ISSUED], self.canonical.times[0].type
+        if pa.types.is_floating(kind) != pa.types.is_floating(column.type):
+            column = (column if pa.types.is_floating(kind) else pc.floor(column)).cast(kind, safe=False)
+        return ticks(column)
+
+    def _forecast(self, model: int) -> list[NDArray[Any]]:
+        names = forecast_columns(self.canonical.schema, model)
+        if not is_list(self.table[names[0]].type):
+            return [numbers(self.table[name], (self._space, name)) for name in names]
+        lists, needed = whole(self.table[names[0]]), self.canonical.values_needed
+        lengths = pc.list_value_length(lists).fill_null(0).to_numpy().astype(np.int64)
+        wrong = np.flatnonzero((lengths > MOST_VALUES) | ((lengths != (needed or lengths)) & (lengths > 0)))
+        if len(wrong):
+            headline = f"Column {self.canonical.spec.inputs[model].name!r} has lists of the wrong length"
+            detail = f"not {needed} long" if needed else f"over the limit of {MOST_VALUES:,} values"
+            remedy = "Give every forecast a value for each level or class of the score, or make it null."
+            self.refuse(
+                Check(STRUCTURE, headline, detail, remedy if needed else "Thin them."), wrong, lengths[wrong]
+            )
+            return []
+        flat, width = numbers(lists.flatten()), needed or max(int(lengths.max()), 1)
+        flat = self._without_codes(flat.astype(np.float64, copy=bool(self._codes)))
+        if len(flat) == width * len(lengths) and not np.isnan(flat).any():
+            return [flat.reshape(-1, width)]
+        padded = np.full((len(lengths), width), np.nan)
+        padded[np.arange(width) < lengths[:, None]] = flat
+        padded[(~np.isnan(padded)).sum(axis=1) < lengths] = np.nan
+        return [padded]
+
+    def _positions(self) -> Floats:
+        """Labels as their positions among the classes."""
+        spec, column = self.canonical.spec, self.table[OUTCOME]
+        if is_number(column.type):
+            values = self._without_codes(numbers(column).astype(np.float64))
+            column = pa.array(values, from_pandas=True)
+            known = pa.array([(as_numbers([label]) or [np.nan])[0] for label in spec.classes])
+        elif pa.types.is_boolean(column.type):
+            column, known = column.cast(pa.string()), pa.array([label.lower() for label in spec.classes])
+        else:
+            known = pa.array(spec.classes, column.type)
+        positions = numbers(pc.index_in(column, known))
+        unknown = np.flatnonzero(np.isnan(positions) & np.asarray(column.is_valid()))
+        detail, remedy = (
+            f"not one of {listed(spec.classes)}",
+            "Correct them, or list every label in --classes.",
+        )
+        check = Check(STRUCTURE, f"Column {spec.outcome!r} has unknown labels", detail, remedy)
+        if spec.skips_bad_rows:
+            return np.where(np.isin(np.arange(len(positions)), unknown), np.inf, positions)
+        self.refuse(check, unknown, np.asarray(column.take(unknown)))
+        return positions
+
+    def _without_codes(self, values: Floats) -> Floats:
+        for code in self._codes:
+            values[values == code] = np.nan
+        return values
+
+    def _take_events(self, rows: Ints) -> RowValues | None:
+        """`take` in a pass a column, for plain probabilities. None if a value is faulty."""
+        columns = [*(own for (own,) in self._forecasts), self._others[OUTCOME]]
+        lines = self._space("events", len(columns), len(rows))
+        absent = [
+            gather_checked(column, rows, line, is_outcome=index == len(self._forecasts))
+            for index, (column, line) in enumerate(zip(columns, lines, strict=True))
+        ]
+        if FAULTY in absent:
+            return None
+        return RowValues(
+            list(lines[:-1]), lines[-1], np.ones(len(rows)), None, None, [], [], not any(absent[:-1])
+        )
+
+    def take(self, rows: Ints, *, is_range: bool = False) -> RowValues | None:
+        """The values at `rows`, ready to score; None if any is bad. With `is_range` they are consecutive."""
+        if self._holds_plain_events and (plain := self._take_events(rows)):
+            return plain
+        spec, score, clean = self.canonical.spec, self.canonical.score, True
+
+        taken = itertools.count()
+
+        def gather(column: NDArray[Any]) -> Floats:
+            if is_range:
+                out = self._space(f"taken{next(taken)}", len(rows), *column.shape[1:])
+                out[...] = column[rows[0] : rows[0] + len(rows)]
+                return out
+            out = self._space(f"taken{next(taken)}", len(rows), *column.shape[1:], kind=column.dtype)
+            return column.take(rows, axis=0, mode="clip", out=out).astype(np.float64, copy=False)
+
+        others = {name: gather(column) for name, column in self._others.items()}
+        # Rows whose faults stop nothing: those that fail `where`, and those that are rejected.
+        excused, rejections = np.zeros(len(rows), dtype=np.bool_), list[Rejection]()
+
+        def note(label: object, values: Floats, faults: Iterable[Fault]) -> None:
+            nonlocal clean
+            for fault in (own for own in faults if own.rows.any()):
+                if spec.where:
+                    excused[fault.rows & (others[WHERE] == 0)] = True
+                wrong = np.flatnonzero(fault.rows & ~excused)
+                if len(wrong) and spec.skips_bad_rows:
+                    excused[wrong] = True
+                    problem = _UNREADABLE if fault.detail == "infinite" else fault.detail
+                    rejections.append(Rejection(wrong, str(label), problem, values[wrong]))
+                elif len(wrong):
+                    clean = False
+                    check = Check(VALUES, f"Column {label!r} {fault.complaint}", fault.detail, fault.remedy)
+                    self.problems.add(check, self.table, rows[wrong], values[wrong])
+
+        def finite(label: object, values: Floats) -> Floats:
+            if (infinite := outside(self._without_codes(values), -_LARGEST, _LARGEST)) is not None:
+                remedy = "Replace them with a number, or with null if the value is missing."
+                note(label, values, [Fault(infinite, "has infinities", "infinite", remedy)])
+                values[infinite] = np.nan
+            return values
+
+        forecasts = []
+        for index, (model, parts) in enumerate(zip(spec.inputs, self._forecasts, strict=True)):
+            values = finite(
+                model.name, np.column_stack([*map(gather, parts)]) if parts[1:] else gather(parts[0])
+            )
+            if parts[1:]:
+                values[np.isnan(values).any(axis=1)] = np.nan
+            if spec.threshold is not None:
+                values = exceedance(values, spec.threshold)
+            if self.canonical.holds_labels(index):
+                values, unknown = _indicators(values, spec.classes)
+                note(model.name, gather(parts[0]), [unknown])
+            values = values.reshape(len(rows), -1) if score.vector else values.reshape(len(rows))
+            scaled = values / 100 if spec.percent else values
+            if spec.odds:
+                note(model.name, values, odds_faults(values, spec.odds))
+                scaled = probabilities_of(values, spec.odds)
+            else:
+                note(model.name, values, map(self._in_units, score.forecast_faults(scaled)))
+            forecasts.append(scaled)
+
+        outcome = others[OUTCOME] if spec.outcome else np.zeros(len(rows))
+        if spec.classes:
+            note(spec.outcome, outcome, [Fault(np.isinf(outcome), "", "not one of the classes", "")])
+        elif spec.outcome:
+            outcome = finite(spec.outcome, outcome)
+            if spec.threshold is not None:
+                outcome = exceedance(outcome, spec.threshold)
+            note(spec.outcome, outcome, score.outcome_faults(outcome))
+
+        weights = finite(spec.weight, others[WEIGHT]) if spec.weight else np.ones(len(rows))
+        if spec.weight:
+            remedy = "Weights must be 0 or more; a weight of 0 skips the row."
+            weights[(weights < 0) & (weights > -_ROUNDED_TO_BELOW_ZERO)] = 0
+            note(spec.weight, weights, [Fault(weights < 0, "has negative weights", "below 0", remedy)])
+        if spec.where:
+            held = finite(spec.where, others[WHERE])
+            wrong = np.abs(held * (held - 1)) > 0
+            note(
+                spec.where, held, [Fault(wrong, "is not a condition", "not 0 or 1", "Make it true or false.")]
+            )
+            weights = weights * held
+        eta = others.get(ALTERNATIVE)
+        if eta is not None:
+            eta = finite(spec.alternative, eta) / (100 if spec.percent else 1)
+            note(spec.alternative, eta, score.forecast_faults(eta))
+        if (scale := others.get(SCALE)) is not None:
+            assert isinstance(score, ScaledAbsolute)
+            remedy = "Make it positive, or null to skip the row."
+            note(
+                score.column,
+                scale,
+                [Fault(finite(score.column, scale) <= 0, "is not a scale", "0 or less", remedy)],
+            )
+        features = [others[f"{FEATURE}{index}"] for index in range(len(self.canonical.features))]
+        for feature, values in zip(self.canonical.features, features, strict=True):
+            if feature.values is None:
+                huge = np.abs(finite(feature.name, values)) > _LARGEST_FEATURE
+                note(feature.name, values, [Fault(huge, "has huge values", "too large", "Rescale it.")])
+        if excused.any():
+            for values in (*forecasts, outcome, weights):
+                values[excused] = np.nan
+        return RowValues(forecasts, outcome, weights, eta, scale, features, rejections) if clean else None
+
+    def _in_units(self, fault: Fault) -> Fault:
+        if self.canonical.spec.percent and fault.detail == "outside [0, 1]":
+            return fault._replace(
+                detail="outside [0, 100]", remedy="Correct them, or name a code with --missing."
+            )
+        return fault

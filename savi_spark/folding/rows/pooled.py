@@ -1,0 +1,112 @@
+"""Rows that were scored and summed before the fold, so that a round of a million cells travels as one row.
+
+Such a row has the keys, the time, its `sums`, and the `problems` of any bad rows among those summed.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pyarrow as pa
+
+from savi_spark.folding.columns import whole
+from savi_spark.folding.plan import Plan
+from savi_spark.folding.problems import Check, Problems
+from savi_spark.folding.rows.batch import Batch
+from savi_spark.scores._base import X
+from savi_spark.spec.options import Spec
+from savi_spark.support.arrays import Floats, Ints, Workspace
+from savi_spark.support.compiling import summing
+
+SUMS, PROBLEMS = "sums", "problems"
+# With fewer than this in a round, plain rows are as quick as pooled ones.
+LEAST_ROWS_WORTH_POOLING = 8
+
+
+class PooledSums(NamedTuple):
+    """Views of `sums`, whose first axis is the row."""
+
+    rows: Floats
+    outcome_total: Floats
+    outcome_count: Floats
+    absent: Floats  # For each model.
+    # For each pair: the weighted sum of each channel, the sum of the weights, and the count of usable rows.
+    pairs: Floats
+
+    @classmethod
+    def of(cls, plan: Plan, sums: Floats) -> PooledSums:
+        end = _OWN + len(plan.spec.inputs)
+        pairs = sums[:, end:].reshape(len(sums), len(plan.question.pairs), plan.question.channels + 2)
+        return cls(sums[:, ROWS], sums[:, OUTCOME_TOTAL], sums[:, OUTCOME_COUNT], sums[:, _OWN:end], pairs)
+
+
+ROWS, OUTCOME_TOTAL, OUTCOME_COUNT, _OWN = range(4)
+WEIGHT_SUM, USED_ROWS = -2, -1
+
+
+def pooled_width(plan: Plan) -> int:
+    return _OWN + len(plan.spec.inputs) + len(plan.question.pairs) * (plan.question.channels + 2)
+
+
+def can_pool(spec: Spec) -> bool:
+    """These options need each row in its turn."""
+    needs_rows = spec.reference or spec.issued or spec.percent or spec.tested_features or spec.skips_bad_rows
+    return not needs_rows and spec.score_name not in ("mase", "scaledabsolute")
+
+
+def pooled_schema(plan: Plan) -> pa.Schema:
+    return pa.schema(
+        [*plan.canonical.places, (SUMS, pa.large_list(pa.float64())), (PROBLEMS, pa.large_string())]
+    )
+
+
+def pooled_table(plan: Plan, places: Sequence[pa.Array], sums: Floats, problems: str | None) -> pa.Table:
+    lists = pa.LargeListArray.from_arrays(np.arange(len(sums) + 1) * sums.shape[1], sums.ravel())
+    noted = pa.array([problems, *[None] * len(sums)][: len(sums)], pa.large_string())
+    return pa.table([*places, lists, noted], schema=pooled_schema(plan))
+
+
+def rows_schema(plan: Plan) -> pa.Schema:
+    """Of the rows that the fold is given."""
+    return pooled_schema(plan) if plan.takes_pooled_rows else plan.canonical.schema
+
+
+class PooledBatch(Batch):
+    def __init__(self, plan: Plan, table: pa.Table, problems: Problems, space: Workspace) -> None:
+        self.sums = np.array(whole(table[SUMS]).flatten()).reshape(len(table), pooled_width(plan))
+        super().__init__(plan.canonical, table, problems, space)
+        for dump in table[PROBLEMS].drop_null().to_pylist():
+            self.sound = False
+            problems.absorb(dump)
+
+    def _read_values(self) -> None:
+        self._forecasts = []
+
+    def refuse(self, check: Check, rows: Ints, values: Any = None, **more: Any) -> None:
+        """A row that carries problems stands for rows whose faults have been counted."""
+        is_new = np.asarray(self.table[PROBLEMS].is_null())[rows]
+        super().refuse(check, rows[is_new], None if values is None else values[is_new], **more)
+
+
+@summing
+def sum_runs(values: Floats, weights: Floats, starts: Ints, targets: Ints, out: Floats) -> None:
+    """Add rows `starts[i]:starts[i + 1]` of `values` to `out[targets[i]]`, laid out as PooledSums.pairs."""
+    for run in range(len(targets)):
+        start, stop = starts[run], starts[run + 1]
+        for pair in range(len(values)):
+            x, own, sums = values[pair, X, start:stop], weights[start:stop], out[targets[run], pair]
+            weight, used = 0.0, 0
+            for i in range(len(x)):
+                counts = (own[i] > 0) & (not math.isnan(x[i]))
+                weight += own[i] if counts else 0.0
+                used += counts
+            sums[WEIGHT_SUM] += weight
+            sums[USED_ROWS] += used
+            for channel in range(values.shape[1]):
+                line, total = values[pair, channel, start:stop], 0.0
+                for i in range(len(x)):
+                    total += own[i] * line[i] if (own[i] > 0) & (not math.isnan(x[i])) else 0.0
+                sums[channel] += total

@@ -1,0 +1,132 @@
+"""A stretch of a long table, with all the rows of its cases, into a row for each case."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from savi_spark.folding.columns import (
+    EARLIEST,
+    MEMBER,
+    MODEL,
+    VALUE,
+    is_instant,
+    is_text,
+    numbers,
+    ticks,
+    whole,
+)
+from savi_spark.folding.rows.groups import Groups
+from savi_spark.support.arrays import Floats, Ints, writable
+from savi_spark.support.compiling import jit
+
+
+class ClashError(Exception):
+    """A forecast comes twice, or the rows of a case disagree on what they should share."""
+
+
+@jit
+def _place_rows(cases: Ints, models: Ints, rows: Ints) -> bool:
+    """Note each model's row for each case, where `rows` is -1. False if one has two."""
+    for i in range(len(cases)):
+        if rows[models[i], cases[i]] >= 0:
+            return False
+        rows[models[i], cases[i]] = i
+    return True
+
+
+@jit
+def _find_least(cases: Ints, values: Floats, rows: Ints) -> bool:
+    """Note the row of each case's least value, where `rows` is -1. False if some case has two values."""
+    agree = True
+    for i in range(len(cases)):
+        if not math.isnan(values[i]):
+            held = rows[cases[i]]
+            if held < 0:
+                rows[cases[i]] = i
+            elif values[i] != values[held]:
+                agree = False
+                if values[i] < values[held]:
+                    rows[cases[i]] = i
+    return agree
+
+
+def _codes(column: pa.ChunkedArray) -> pa.Array:
+    return pc.dictionary_encode(whole(column), null_encoding="encode").indices
+
+
+def _comparable(column: pa.ChunkedArray) -> Floats:
+    if is_instant(column.type):
+        counts = ticks(column)
+        return np.where(counts == EARLIEST, np.nan, counts)
+    values = pc.dictionary_encode(whole(column)).indices if is_text(column.type) else column
+    return writable(numbers(values), np.float64)
+
+
+def _taken(column: pa.ChunkedArray, rows: Ints) -> pa.Array:
+    """Null at -1."""
+    absent = rows < 0
+    return whole(column).take(pa.array(rows, mask=absent if absent.any() else None))
+
+
+@dataclass(frozen=True)
+class Widening:
+    """The rows hold their model's position. So does their member, with `orders_members`.
+
+    Of the `case_values`, only those in `may_differ` may do so within a case. Their least value is kept.
+    """
+
+    index: Sequence[str]
+    case_values: Sequence[str]
+    may_differ: Sequence[str]
+    models: int
+    orders_members: bool
+
+    def schema(self, long: pa.Schema) -> pa.Schema:
+        value = long.field(VALUE).type
+        kind = pa.large_list(value) if MEMBER in long.names else value
+        shared = [long.field(name) for name in (*self.index, *self.case_values)]
+        return pa.schema([*shared, *((f"f{model}_0", kind) for model in range(self.models))])
+
+    def __call__(self, long: pa.Table) -> pa.Table:
+        """Raises ClashError."""
+        schema = self.schema(long.schema)
+        groups, cases = (
+            Groups(pa.schema(schema.field(name) for name in self.index)),
+            np.empty(len(long), np.int64),
+        )
+        groups.number(long, cases)
+        columns = list(groups.keys(np.arange(groups.count)).values())
+        for name in self.case_values:
+            rows = np.full(groups.count, -1)
+            if not _find_least(cases, _comparable(long[name]), rows) and name not in self.may_differ:
+                raise ClashError
+            columns.append(_taken(long[name], rows))
+        models = writable(numbers(long[MODEL]), np.int64)
+        if MEMBER in long.column_names:
+            return pa.table(
+                [*columns, *self._lists(long, models * groups.count + cases, groups.count)], schema=schema
+            )
+        rows = np.full((self.models, groups.count), -1)
+        if not _place_rows(cases, models, rows):
+            raise ClashError
+        values = pa.chunked_array([whole(long[VALUE])])
+        return pa.table([*columns, *(_taken(values, own) for own in rows)], schema=schema)
+
+    def _lists(self, long: pa.Table, forecasts: Ints, cases: int) -> list[pa.Array]:
+        """`forecasts` numbers each row's model and case."""
+        column = long[MEMBER]
+        members = numbers(column if self.orders_members else _codes(column)).astype(np.int64)
+        cells = forecasts * (members.max() + 1) + members
+        order = np.argsort(cells, kind="stable")
+        if (np.diff(cells[order]) == 0).any():
+            raise ClashError
+        lengths = np.bincount(forecasts, minlength=self.models * cases)
+        offsets, values = np.append(0, np.cumsum(lengths)), whole(long[VALUE]).take(order)
+        lists = pa.LargeListArray.from_arrays(offsets, values, mask=pa.array(lengths == 0))
+        return [lists[model * cases : (model + 1) * cases] for model in range(self.models)]

@@ -1,0 +1,143 @@
+"""The state of many groups: named arrays whose first axis is the group."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+from numpy.typing import NDArray
+
+from savi_spark.folding.columns import SCALE
+from savi_spark.folding.features import Moments
+from savi_spark.folding.plan import Plan
+from savi_spark.folding.questions.calibration import Calibration
+from savi_spark.folding.rows import rounds
+from savi_spark.folding.rows.mase_scale import scale_width
+from savi_spark.folding.rows.outcome_changes import OutcomeChanges
+from savi_spark.stats import _classical
+from savi_spark.stats._kernels import Shapes
+from savi_spark.support.arrays import Ints
+from savi_spark.support.errors import DamagedStateError, InputError, counted
+from savi_spark.support.memory import memory_limit
+
+_BYTES_A_RESULT = 250
+SUMMED, MOMENTS = "summed", "moments"
+_INTEGERS = ("clock", "marks", "recent", "absent")
+# Format 1 ends before these arrays. Its states are read with zeros there, and count from then on.
+OUTCOME_CHANGES, LARGEST = _SINCE_FORMAT_2 = "outcome_changes", "largest_forecast"
+
+
+def shapes_for(plan: Plan, room: int) -> Shapes:
+    """One group's arrays, with room for lags up to `room`. Their order and shapes are the stored format."""
+    spec, pairs, times = plan.spec, len(plan.question.pairs), len(plan.spec.time)
+    shapes = {name: (pairs, *shape) for name, shape in plan.question.kernel.shapes(room).items()}
+    shapes |= {
+        "clock": (rounds.TIME + times,),
+        "tally": (pairs, rounds.TALLY_WIDTH),
+        "marks": (pairs, rounds.MARKS, times),
+        "absent": (len(spec.inputs),),
+    }
+    if spec.hypothesis != "average":
+        shapes["dropped"] = (len(spec.models),)
+    if spec.classical:
+        shapes["classical"] = (pairs, _classical.ClassicalState.width)
+        shapes["memory"] = (pairs, _classical.memory_length(room), _classical.Lagged.width)
+    if isinstance(plan.question, Calibration):
+        shapes[SUMMED] = (pairs, plan.question.summed)
+        shapes[MOMENTS] = (len(plan.question.features), Moments.width)
+    if spec.issued:
+        shapes["recent"] = (1 + rounds.recent_length(room),)
+    if scaled := plan.canonical.running_scale:
+        shapes[SCALE] = (scale_width(scaled.season, room),)
+    for index, reference in enumerate(plan.references):
+        shapes[f"reference{index}"] = (reference.width(room),)
+    return shapes | {OUTCOME_CHANGES: (OutcomeChanges.width,), LARGEST: (len(spec.inputs) * spec.percent,)}
+
+
+def check_memory(plan: Plan, groups: int, room: int) -> None:
+    """Refuse what cannot fit. The estimate is a low one, so that nothing is refused that would."""
+    pairs, copies = len(plan.question.pairs), 1 if plan.settle is None else 3
+
+    def needed(lag: int) -> int:
+        return groups * (8 * copies * words_in(shapes_for(plan, lag)) + pairs * _BYTES_A_RESULT)
+
+    if needed(room) <= memory_limit():
+        return
+    remedy = "Compare fewer models or use --baseline, take some groups at a time with --filter"
+    if needed(room) > 2 * needed(1):
+        remedy = f"Most of it is for the lag of {room:,}. Take such groups apart with --filter"
+    raise InputError(
+        f"{counted(groups, 'group')} by {counted(pairs, 'pair')} need at least {needed(room) / 1e9:,.1f} GB "
+        f"of memory, and there are {memory_limit() / 1e9:,.1f}. {remedy}, or pass --engine spark."
+    )
+
+
+class GroupStates:
+    def __init__(self) -> None:
+        self.arrays: dict[str, NDArray[Any]] = {}
+
+    def __getitem__(self, name: str) -> NDArray[Any]:
+        return self.arrays[name]
+
+    @property
+    def nbytes(self) -> int:
+        return sum(array.nbytes for array in self.arrays.values())
+
+    def reserve(self, groups: int, shapes: Shapes) -> None:
+        """Make room. Zeros are a new state, and every axis that depends on the lag can be padded."""
+        for name, shape in shapes.items():
+            old = self.arrays.get(name)
+            if old is None or len(old) < groups or old.shape[1:] != shape:
+                size = (
+                    groups if old is None else len(old) if len(old) >= groups else max(groups, 2 * len(old))
+                )
+                self.arrays[name] = np.zeros((size, *shape), np.int64 if name in _INTEGERS else np.float64)
+                if old is not None:
+                    self.arrays[name][tuple(map(slice, old.shape))] = old
+
+    def copy(self, source: GroupStates, groups: Ints) -> None:
+        for name, array in self.arrays.items():
+            array[groups] = source[name][groups]
+
+    def dump(self, groups: Ints, shapes: Shapes) -> pa.Array:
+        """Each group's arrays, end to end, as little-endian 8-byte values."""
+        parts = [
+            self[name][_corner(groups, shape)].reshape(len(groups), math.prod(shape))
+            for name, shape in shapes.items()
+        ]
+        words = np.concatenate([part.view(np.int64) for part in parts], axis=1).astype("<i8", copy=False)
+        offsets = np.arange(len(groups) + 1) * (8 * words.shape[1])
+        buffers = [None, pa.py_buffer(offsets), pa.py_buffer(words)]
+        return pa.Array.from_buffers(pa.large_binary(), len(groups), buffers)
+
+    def load(self, groups: Ints, blobs: pa.Array, shapes: Shapes) -> None:
+        words, start = as_words(blobs), 0
+        if words.shape[1] < words_in(shapes):
+            shapes = {name: shape for name, shape in shapes.items() if name not in _SINCE_FORMAT_2}
+        if words.shape[1] != words_in(shapes):
+            raise DamagedStateError("The stored state does not fit the job.")
+        for name, shape in shapes.items():
+            part = words[:, start : start + math.prod(shape)].view(self[name].dtype)
+            self[name][_corner(groups, shape)] = part.reshape(len(groups), *shape)
+            start += math.prod(shape)
+
+
+def _corner(groups: Ints, shape: tuple[int, ...]) -> Any:
+    return (groups, *map(slice, shape))
+
+
+def words_in(shapes: Shapes) -> int:
+    return sum(map(math.prod, shapes.values()))
+
+
+def as_words(blobs: pa.Array) -> Ints:
+    """Binary values of one length as the rows of a matrix."""
+    blobs = blobs.cast(pa.large_binary())
+    offsets = np.frombuffer(blobs.buffers()[1], np.int64)[blobs.offset : blobs.offset + len(blobs) + 1]
+    length = int(offsets[1] - offsets[0])
+    if blobs.null_count or not length or length % 8 or (np.diff(offsets) != length).any():
+        raise DamagedStateError("The stored state has values of the wrong length.")
+    data = np.frombuffer(blobs.buffers()[2], np.uint8)[offsets[0] : offsets[-1]]
+    return data.view("<i8").astype(np.int64, copy=False).reshape(len(blobs), -1)

@@ -1,0 +1,74 @@
+"""Widening stored states for models that have joined. The old pairs keep their states as they are."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pyarrow as pa
+
+from savi_spark.folding.columns import ticks, whole
+from savi_spark.folding.plan import Plan
+from savi_spark.folding.rows import rounds
+from savi_spark.folding.state.arrays import LARGEST, SUMMED, GroupStates, shapes_for
+from savi_spark.folding.state.stored import check_whole, checksum
+from savi_spark.support.arrays import Ints
+
+# Beside a stored row: the state that the group's rows give from the new models' start to its checkpoint.
+CAUGHT_UP, CAUGHT_UP_ROOM = "caught_up", "caught_up_room"
+
+
+def can_add_models(plan: Plan) -> bool:
+    """Other states count the rounds that a pair has missed, or depend on the number of models."""
+    return plan.spec.hypothesis == "average" and not plan.spec.classical
+
+
+def _pair_names(plan: Plan) -> list[tuple[str, ...]]:
+    return [tuple(plan.spec.models[model] for model in pair) for pair in plan.question.pairs]
+
+
+def _places(old: Sequence[object], new: Sequence[object]) -> Ints:
+    position = {item: index for index, item in enumerate(new)}
+    return np.array([position[item] for item in old], dtype=np.int64)
+
+
+def _loaded(plan: Plan, blobs: pa.ChunkedArray, rooms: Ints, room: int) -> GroupStates:
+    """`rooms` are those of the blobs, and `room` that of the result. A null is a new state."""
+    states = GroupStates()
+    states.reserve(len(blobs), shapes_for(plan, room))
+    for own in np.unique(rooms[rooms > 0]).tolist():
+        states.load(np.flatnonzero(rooms == own), whole(blobs.filter(rooms == own)), shapes_for(plan, own))
+    return states
+
+
+@dataclass(frozen=True)
+class AddModels:
+    old: Plan
+    new: Plan
+
+    def __call__(self, stored: pa.Table) -> pa.Table:
+        rooms = ticks(stored["room"])
+        return pa.concat_tables(
+            self._with_new_models(stored.filter(rooms == room).combine_chunks(), int(room))
+            for room in np.unique(rooms)
+        )
+
+    def _with_new_models(self, table: pa.Table, room: int) -> pa.Table:
+        check_whole(table)
+        shapes, every = shapes_for(self.new, room), np.arange(len(table))
+        for name in ("checkpoint", "head"):
+            states = _loaded(self.new, table[CAUGHT_UP], ticks(table[CAUGHT_UP_ROOM]), room)
+            self._copy_old_pairs(_loaded(self.old, table[name], ticks(table["room"]), room), states)
+            table = table.set_column(table.column_names.index(name), name, states.dump(every, shapes))
+        table = table.set_column(table.column_names.index("checksum"), "checksum", pa.array(checksum(table)))
+        return table.drop_columns([CAUGHT_UP, CAUGHT_UP_ROOM])
+
+    def _copy_old_pairs(self, old: GroupStates, new: GroupStates) -> None:
+        new["absent"][...] += (old["clock"][:, rounds.ROWS] - new["clock"][:, rounds.ROWS])[:, None]
+        pairs = _places(_pair_names(self.old), _pair_names(self.new))
+        inputs = _places(self.old.spec.inputs, self.new.spec.inputs)
+        places = dict.fromkeys((*self.new.question.kernel.shapes(1), "tally", "marks", SUMMED), pairs)
+        places |= {"absent": inputs, LARGEST: inputs[: old[LARGEST].shape[1]]}
+        for name, array in old.arrays.items():
+            new[name][:, places.get(name, slice(None))] = array

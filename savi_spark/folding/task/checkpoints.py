@@ -1,0 +1,169 @@
+"""An accumulator that starts from stored states, and keeps a checkpoint some periods behind its head.
+
+A period is a value of the first time column. Checkpoints lie between periods, so "after the checkpoint"
+is a condition on that one column, which a reader can push down.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+import pyarrow as pa
+
+from savi_spark.folding.columns import EARLIEST, LATEST, from_ticks, ticks, whole
+from savi_spark.folding.plan import Plan
+from savi_spark.folding.rows import rounds
+from savi_spark.folding.rows.batch import Batch
+from savi_spark.folding.state.arrays import GroupStates, shapes_for
+from savi_spark.folding.state.stored import CHANGED, FOLLOWS, check_whole, checksum, state_schema
+from savi_spark.folding.task.accumulator import Accumulator
+from savi_spark.stats._state import FoldState
+from savi_spark.support.arrays import Bools, Ints, writable
+from savi_spark.support.compiling import jit
+
+
+@jit
+def _find_cuts(times: Ints, order: Ints, offsets: Ints, settle: Ints, cuts: Ints, ahead: Ints) -> None:
+    """Where each group's last `settle` periods begin, or all that it has here; and how many those are."""
+    for k in range(len(cuts)):
+        i, count = offsets[k + 1], 0
+        while count < settle[k] and i > offsets[k]:
+            period, count = times[order[i - 1]], count + 1
+            while i > offsets[k] and times[order[i - 1]] == period:
+                i -= 1
+        cuts[k], ahead[k] = i, count
+
+
+@jit
+def _copy_ranges(order: Ints, starts: Ints, stops: Ints, out: Ints) -> None:
+    filled = 0
+    for k in range(len(starts)):
+        for i in range(starts[k], stops[k]):
+            out[filled] = order[i]
+            filled += 1
+
+
+class CheckpointingAccumulator(Accumulator):
+    """The checkpoint is `settle` periods back when those arrive in one batch, and otherwise further.
+
+    Rows stream past before it is known which are the last, so a candidate waits to become the checkpoint
+    until enough periods have followed it.
+    """
+
+    def __init__(self, plan: Plan) -> None:
+        assert plan.settle is not None
+        self._settle = plan.settle
+        self._checkpoint, self._candidate = GroupStates(), GroupStates()
+        self._floors = np.empty(0, dtype=np.int64)
+        self._old_ends = GroupStates()
+        super().__init__(plan)
+
+    def _reserve(self) -> None:
+        super()._reserve()
+        for states in (self._checkpoint, self._candidate):
+            states.reserve(self.groups.count, shapes_for(self.plan, self.room))
+        if self.plan.spec.paths > 1:
+            self._old_ends.reserve(self.groups.count, {"marks": (len(self.plan.question.pairs), 2)})
+        self._floors = np.append(self._floors, np.full(self.groups.count - len(self._floors), EARLIEST))
+
+    def restore(self, stored: pa.Table) -> None:
+        """Take stored rows, before their groups' data. A group is carried, replayed, or begun again."""
+        for room in np.unique(ticks(stored["room"])):
+            table = stored.filter(ticks(stored["room"]) == room).combine_chunks()
+            check_whole(table)
+            changed, settled = ticks(table[CHANGED]), ticks(table["settled"])
+            groups, shapes = np.empty(len(table), dtype=np.int64), shapes_for(self.plan, int(room))
+            self.room = max(self.room, int(room))
+            self.admit(table, groups)
+            self._reserve()
+            carried, kept = changed == EARLIEST, (changed == EARLIEST) | (changed > settled)
+            follows = np.asarray(table[FOLLOWS].fill_null(False))
+            replayed = kept & ~carried & ~follows
+            # The heads of replayed groups serve only to tell where their paths ended.
+            heads = kept if self.plan.spec.paths > 1 else kept & ~replayed
+            for states, column, chosen in (
+                (self._checkpoint, "checkpoint", kept),
+                (self.state, "head", heads),
+            ):
+                if chosen.any():
+                    blobs = table[column] if chosen.all() else table[column].filter(chosen)
+                    states.load(groups[chosen], whole(blobs), shapes)
+            if self.plan.spec.paths > 1:
+                self._old_ends["marks"][groups] = self._ends(groups)
+            self.state.copy(self._checkpoint, groups[replayed])
+            self._candidate.copy(self._checkpoint, groups[replayed | follows])
+            self._floors[groups] = np.select(
+                [carried, follows, replayed], [LATEST, ticks(table["latest"]), settled], EARLIEST
+            )
+
+    def _ends(self, groups: Ints) -> Ints:
+        """For each pair: the count of its rounds, and the time of the last."""
+        counts = FoldState.of(self.state["main"])["rounds"][groups].astype(np.int64)
+        return np.stack([counts, self.state["marks"][groups, :, rounds.LAST, 0]], axis=-1)
+
+    def earliest_moved_end(self, groups: Ints) -> list[int]:
+        """A path ends with its latest round. That row is replaced when the end moves, however old it is."""
+        if self.plan.spec.paths <= 1:
+            return []
+        old, new = self._old_ends["marks"][groups], self._ends(groups)
+        moved = (old != new).any(axis=-1)
+        counts, times = np.concatenate([old[moved], new[moved]]).T
+        return [int(times[counts > 0].min())] if counts.any() else []
+
+    def _wanted(self, table: pa.Table, groups: Ints) -> Ints:
+        if (self._floors == EARLIEST).all():
+            return groups
+        return np.where(ticks(table["t0"]) > self._floors[groups], groups, -1)
+
+    def _take(self, batch: Batch, order: Ints, slots: Ints, offsets: Ints) -> None:
+        times = batch.times[0]
+        cuts, ahead = np.empty((2, len(slots)), dtype=np.int64)
+        settle = self._settle + self.lags[slots] * self.plan.settles_after_lag
+        _find_cuts(writable(times, np.int64), order, offsets, settle, cuts, ahead)
+        self._advance_ranges(batch, order, slots, offsets[:-1], cuts)
+
+        clock = self.state["clock"]
+        between = (clock[slots, rounds.BEGUN] == 0) | (times[order[cuts]] > clock[slots, rounds.TIME])
+        cut, ahead, settle = slots[between], ahead[between], settle[between]
+        self.close(cut)
+        exact = ahead >= settle
+        waited = clock[cut, rounds.PERIODS] + ahead - self._candidate["clock"][cut, rounds.PERIODS]
+        self._checkpoint.copy(self.state, cut[exact])
+        self._checkpoint.copy(self._candidate, cut[~exact & (waited >= settle)])
+        self._candidate.copy(self.state, cut[waited >= settle])
+        self._advance_ranges(batch, order, slots, cuts, offsets[1:])
+
+    def _advance_ranges(self, batch: Batch, order: Ints, slots: Ints, starts: Ints, stops: Ints) -> None:
+        some = stops > starts
+        offsets = np.append(0, np.cumsum((stops - starts)[some]))
+        rows = self._buffer("ranges", int(offsets[-1]), kind=np.int64)
+        _copy_ranges(order, starts, stops, rows)
+        self._advance(batch, rows, slots[some], offsets)
+
+    def is_carried(self, groups: Ints) -> Bools:
+        return np.asarray(self._floors[groups] == LATEST)
+
+    def stored(self, groups: Ints) -> Iterator[pa.Table]:
+        """The rows to store, once every round is closed. A group's state has room for its own lag only."""
+        if shapes_for(self.plan, self.room) == shapes_for(self.plan, 1):
+            yield self._stored(groups, 1)
+            return
+        for lag in np.unique(self.lags[groups]).tolist():
+            yield self._stored(groups[self.lags[groups] == lag], lag)
+
+    def _stored(self, groups: Ints, room: int) -> pa.Table:
+        schema, shapes = state_schema(self.plan), shapes_for(self.plan, room)
+        time, clock = schema.field("settled").type, self._checkpoint["clock"][groups]
+        unsettled = clock[:, rounds.BEGUN] == 0
+        # The rows of a group without a checkpoint may start before its first usable round.
+        resume = np.where(unsettled, self.state["clock"][groups, rounds.START], clock[:, rounds.TIME])
+        columns = self.groups.keys(groups) | {
+            "settled": from_ticks(clock[:, rounds.TIME], time, unsettled),
+            "resume": from_ticks(resume, time),
+            "latest": from_ticks(self.state["clock"][groups, rounds.TIME], time),
+            "room": np.full(len(groups), room),
+            "checkpoint": self._checkpoint.dump(groups, shapes),
+            "head": self.state.dump(groups, shapes),
+        }
+        return pa.table(columns | {"checksum": checksum(pa.table(columns))}, schema=schema)

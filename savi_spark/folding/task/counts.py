@@ -1,0 +1,65 @@
+"""What a fold has to say about its data, added up over its tasks."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Iterable
+from dataclasses import asdict, dataclass, field
+from typing import Any
+
+import numpy as np
+
+from savi_spark.folding.problems import Problems
+from savi_spark.support.errors import DamagedStateError, InputError
+
+
+@dataclass
+class Counts:
+    """What a run has to say about its data. Lists have an entry for each pair, or for each input model."""
+
+    rows_read: int = 0
+    rows: int = 0
+    rounds: int = 0
+    groups: int = 0
+    empty: int = 0
+    bytes_made: int = 0  # Of all the fold's tables.
+    periods: int = 0  # Values of the first time column, counted in each group.
+    # The rounds with an outcome; those where it is 0, is 1, or has changed; and how often it could have
+    # changed, if one outcome may last for as many rounds as the lag.
+    outcomes: int = 0
+    outcome_zeros: int = 0
+    outcome_ones: int = 0
+    outcome_changes: int = 0
+    outcome_steps: int = 0
+    used: list[int] = field(default_factory=list)
+    absent: list[int] = field(default_factory=list)
+    # With `percent`, for each input model: the groups where it has a forecast above 0, and above 1%.
+    above_zero: list[int] = field(default_factory=list)
+    above_one: list[int] = field(default_factory=list)
+    lags: list[int] = field(default_factory=list)  # The distinct ones, in order.
+    # With a path every so many rounds: times, in ticks, from which a stored path's last row is outdated.
+    moved_ends: list[int] = field(default_factory=list)
+    odd_keys: list[str] = field(default_factory=list)  # As Groups.odd_keys gives them.
+
+    @classmethod
+    def total(cls, parts: Iterable[dict[str, Any]]) -> Counts:
+        parts = list(parts)
+        sets = {
+            name: sorted({own for part in parts for own in part[name]})
+            for name in ("lags", "moved_ends", "odd_keys")
+        }
+        summed = [name for name in asdict(cls()) if name not in sets]
+        totals: dict[str, Any] = {
+            name: np.sum([part[name] for part in parts], axis=0).tolist() for name in summed
+        }
+        return cls(**{**totals, **sets})
+
+
+def total_counts(accounts: Iterable[str]) -> Counts:
+    """Raise what the tasks found, or add up their counts."""
+    parts = [json.loads(account) for account in accounts]
+    for part in parts:
+        if "error" in part:
+            raise (InputError if part["is_input"] else DamagedStateError)(part["error"])
+    Problems.merged(part["problems"] for part in parts).raise_first()
+    return Counts.total(part["counts"] for part in parts) if parts else Counts()

@@ -1,0 +1,251 @@
+"""One task of a fold: batches of rows in, Arrow tables out."""
+
+from __future__ import annotations
+
+import json
+import math
+from collections.abc import Iterable, Iterator
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from savi_spark.folding.columns import from_ticks, nullable, time_names
+from savi_spark.folding.plan import Plan
+from savi_spark.folding.questions.calibration import Calibration
+from savi_spark.folding.rows import rounds
+from savi_spark.folding.rows.outcome_changes import OutcomeChanges
+from savi_spark.folding.state.arrays import LARGEST, OUTCOME_CHANGES, SUMMED
+from savi_spark.folding.task.accumulator import Accumulator, PathRounds
+from savi_spark.folding.task.checkpoints import CheckpointingAccumulator
+from savi_spark.folding.task.counts import Counts
+from savi_spark.folding.task.schemas import (
+    BETTER,
+    FEATURES,
+    MARKED,
+    MODELS,
+    NO_WORSE,
+    PAIRS,
+    PATHS,
+    REJECTED,
+    RELIABILITY,
+    STATE,
+    ClaimKind,
+    schemas,
+)
+from savi_spark.stats._average import MarginState
+from savi_spark.stats._classical import classical_report
+from savi_spark.stats._feature_bets import FeatureKernel
+from savi_spark.stats._kernels import Numbers
+from savi_spark.stats._merging import calibrate_log_p, capped_exp
+from savi_spark.stats._model_sets import beaten_on_average
+from savi_spark.stats._state import TRACE_ROUNDS, TRACE_TOTAL, FoldState
+from savi_spark.support.arrays import Bools, Floats, Ints, stretches
+
+_ROWS_A_TABLE, _PATH_ROWS_HELD, _MOST_SLICES = 100_000, 500_000, 500
+
+
+class FoldTask:
+    def __init__(self, plan: Plan) -> None:
+        self.plan, self.schemas = plan, schemas(plan)
+        self.accumulator = Accumulator(plan) if plan.settle is None else CheckpointingAccumulator(plan)
+        self._counts = Counts(used=[0] * len(plan.question.pairs), absent=[0] * len(plan.spec.inputs))
+        self._counts.above_zero = self._counts.above_one = [0] * len(plan.spec.inputs) * plan.spec.percent
+
+    def restore(self, stored: pa.Table) -> None:
+        assert isinstance(self.accumulator, CheckpointingAccumulator)
+        self.accumulator.restore(stored)
+
+    def feed(self, table: pa.Table) -> Iterator[tuple[str, pa.Table]]:
+        self.accumulator.feed(table)
+        rejected, self.accumulator.rejected = self.accumulator.rejected, []
+        yield from self._measured((REJECTED, own.cast(self.schemas[REJECTED])) for own in rejected)
+        if sum(len(trace.pairs) for trace in self.accumulator.traces) > _PATH_ROWS_HELD:
+            yield from self._measured(self._paths())
+
+    def finish(self) -> Iterator[tuple[str, pa.Table]]:
+        """The tables, in the order of their keys; nothing if there were problems."""
+        accumulator = self.accumulator
+        if accumulator.problems.found:
+            return
+        accumulator.close()
+        groups = accumulator.groups.in_key_order()
+        yield from self._measured(self._paths(np.argsort(groups)))
+        groups = groups[accumulator.state["clock"][groups, rounds.BEGUN] > 0]
+        size = max(1, _ROWS_A_TABLE // len(self.plan.question.pairs))
+        for start in range(0, len(groups), size):
+            yield from self._measured(self._summarise(groups[start : start + size]))
+
+    def _measured(self, tables: Iterable[tuple[str, pa.Table]]) -> Iterator[tuple[str, pa.Table]]:
+        for name, table in tables:
+            self._counts.bytes_made += table.get_total_buffer_size()
+            yield name, table
+
+    def account(self) -> str:
+        """The counts and the problems, as JSON."""
+        counts = asdict(self._counts)
+        counts |= {"rows_read": self.accumulator.rows_read, "odd_keys": self.accumulator.groups.odd_keys()}
+        return json.dumps({"counts": counts, "problems": self.accumulator.problems.dump()})
+
+    def _table(self, name: str, groups: Ints, columns: dict[str, Any]) -> tuple[str, pa.Table]:
+        schema, columns = self.schemas[name], columns | self.accumulator.groups.keys(groups)
+        models, pairs = pa.array(self.plan.spec.models, pa.large_string()), columns["pair"]
+        if "model" in schema.names:
+            columns["model"] = models.take(pairs)
+        elif "model_a" in schema.names:
+            columns["model_a"], columns["model_b"] = (
+                models.take(own[pairs]) for own in self.plan.question.pairs.T
+            )
+        for column in schema:
+            if isinstance(values := columns[column.name], np.ndarray):
+                is_float = column.type == pa.float64()
+                columns[column.name] = (
+                    nullable(values)
+                    if is_float
+                    else values.astype(bool if column.type == pa.bool_() else int, copy=False)
+                )
+        return name, pa.table([columns[column] for column in schema.names], schema=schema)
+
+    def _times(self, values: Ints, stem: str, absent: Bools | None = None) -> dict[str, pa.Array]:
+        kinds = self.plan.canonical.times.types
+        return {
+            name: from_ticks(np.ascontiguousarray(line), kind, absent)
+            for name, line, kind in zip(time_names(len(kinds), stem), values, kinds, strict=True)
+        }
+
+    def _path(self, trace: PathRounds) -> pa.Table:
+        count = trace.columns[TRACE_ROUNDS]
+        columns = {"pair": trace.pairs, "rounds": count, "advantage": trace.columns[TRACE_TOTAL] / count}
+        numbers = self.plan.question.kernel.path(trace.columns, self.accumulator.lags[trace.groups])
+        return self._table(PATHS, trace.groups, columns | numbers | self._times(trace.times, "t"))[1]
+
+    def _paths(self, ranks: Ints | None = None) -> Iterator[tuple[str, pa.Table]]:
+        """With the groups' `ranks`, a few long paths are put in order by slicing, which saves a sort."""
+        traces, self.accumulator.traces = self.accumulator.traces, []
+        if not traces or self.accumulator.problems.found:
+            return
+        rows, pairs = pa.concat_tables(map(self._path, traces)), len(self.plan.question.pairs)
+        if ranks is not None and len(ranks) * pairs * len(traces) <= _MOST_SLICES and len(rows):
+            paths = np.concatenate([ranks[trace.groups] * pairs + trace.pairs for trace in traces])
+            in_order = sorted(stretches(paths), key=lambda span: paths[span[0]])
+            rows = pa.concat_tables(rows[start:stop] for start, stop in in_order)
+        yield PATHS, rows
+
+    def _summarise(self, groups: Ints) -> Iterator[tuple[str, pa.Table]]:
+        spec, accumulator, state = self.plan.spec, self.accumulator, self.accumulator.state
+        present = FoldState.of(state["main"])["rounds"][groups] > 0
+        row, pairs = np.nonzero(present)
+        own = groups[row]
+        main, tally, marks = (state[name][own, pairs] for name in ("main", "tally", "marks"))
+        folded = FoldState.of(main)
+        count, lags = folded["rounds"], accumulator.lags[own]
+        columns: dict[str, Any] = self.plan.question.kernel.report(main, lags) | {
+            "pair": pairs,
+            "rounds": count,
+            "rows": tally[:, rounds.USED],
+            "skipped": state["clock"][own, rounds.ROWS] - tally[:, rounds.USED],
+            "lag": lags,
+            "loss_a": tally[:, rounds.TOTAL_A] / count,
+            "loss_b": tally[:, rounds.TOTAL_B] / count,
+            "advantage": folded["total"] / count,
+        }
+        log_e, side = np.stack([columns["log_e_a"], columns["log_e_b"]]), columns["side"]
+        columns |= self._claim(BETTER, log_e, np.stack([side > 0, side < 0]), columns)
+        if spec.margin and (kernel := self.plan.interval_kernel):
+            log_e = kernel.log_e(columns, lags, spec.margin)
+            peaks = MarginState.of(state["margin"][own, pairs])["peaks"] if spec.lasting else None
+            log_p = {} if peaks is None else kernel.log_p(peaks, lags)
+            columns |= self._claim(NO_WORSE, log_e, kernel.rejections(columns, log_e, spec.margin), log_p)
+        for stem, mark in MARKED.items():
+            columns |= self._times(
+                marks[:, mark].T, stem, folded["decided"] == 0 if stem == "decided" else None
+            )
+        if spec.classical:
+            arrays = state["classical"][own, pairs], state["memory"][own, pairs]
+            columns |= classical_report(*arrays, lags, spec.alpha, self.plan.canonical.score.has_range)
+        yield self._table(PAIRS, own, columns)
+
+        if spec.paths > 1:
+            unlisted = count % spec.paths > 0
+            if isinstance(accumulator, CheckpointingAccumulator):
+                unlisted &= ~accumulator.is_carried(own)
+            name, ends = self._table(PATHS, own, columns | self._times(marks[:, rounds.LAST].T, "t"))
+            yield name, ends.filter(unlisted)
+        if MODELS in self.schemas:
+            yield self._model_sets(groups, present, columns["log_e_a"], columns["log_e_b"])
+        if isinstance(question := self.plan.question, Calibration):
+            yield self._reliability(question, own, pairs, count)
+            if question.features:
+                yield self._by_feature(question, own, pairs)
+        if isinstance(accumulator, CheckpointingAccumulator):
+            yield from ((STATE, table) for table in accumulator.stored(groups))
+            self._counts.moved_ends += accumulator.earliest_moved_end(groups)
+        self._count(groups, present)
+
+    def _claim(self, claim: ClaimKind, log_e: Floats, stands: Bools, log_p: Numbers) -> dict[str, Any]:
+        """`log_e` and `stands` have a row for each side. A lasting claim rests on its p-value instead."""
+        columns: dict[str, Any] = {}
+        for side, merit, alone in zip("ab", log_e, stands, strict=True):
+            if self.plan.spec.lasting:
+                merit = calibrate_log_p(log_p[f"log_p_{side}"])
+                alone = log_p[f"log_p_{side}"] <= math.log(self.plan.question.kernel.p_level())
+            columns |= {claim.merit(side): merit, claim.alone(side): alone}
+        return columns
+
+    def _model_sets(
+        self, groups: Ints, present: Bools, log_e_a: Floats, log_e_b: Floats
+    ) -> tuple[str, pa.Table]:
+        spec, pairs = self.plan.spec, self.plan.question.pairs
+        if spec.hypothesis == "average":
+            log_e = np.full((2, *present.shape), -np.inf)
+            log_e[:, present] = log_e_a, log_e_b
+            log_k = self.plan.question.kernel.log_k(self.accumulator.lags[groups])
+            dropped = beaten_on_average(log_e[0], log_e[1], log_k, pairs, len(spec.models), spec.alpha)
+        else:
+            dropped = self.accumulator.state["dropped"][groups] > 0
+        compared = [present[:, (pairs == model).any(axis=1)].any(axis=1) for model in range(len(spec.models))]
+        row, models = np.nonzero(np.column_stack(compared))
+        return self._table(MODELS, groups[row], {"pair": models, "in_set": ~dropped[row, models]})
+
+    def _reliability(
+        self, question: Calibration, groups: Ints, pairs: Ints, count: Floats
+    ) -> tuple[str, pa.Table]:
+        diagram = question.diagrams(self.accumulator.state[SUMMED][groups, pairs], count)
+        row, bins = np.nonzero(~np.isnan(diagram.observed))
+        columns = {name: values[row, bins] for name, values in diagram._asdict().items()}
+        return self._table(RELIABILITY, groups[row], columns | {"pair": pairs[row], "bin": bins + 1})
+
+    def _by_feature(self, question: Calibration, groups: Ints, pairs: Ints) -> tuple[str, pa.Table]:
+        accumulator, features = self.accumulator, question.features
+        assert isinstance(question.kernel, FeatureKernel)
+        evidence = question.kernel.evidence(accumulator.state.arrays, groups, pairs, accumulator.lags[groups])
+        row, feature = np.indices(evidence.log_e.shape).reshape(2, -1)
+        log_e = evidence.log_e.ravel()
+        columns = {
+            "pair": pairs[row],
+            "feature": pa.array([own.name for own in features], pa.large_string()).take(feature),
+            "direction": question.directions(accumulator.state[SUMMED][groups, pairs], evidence),
+            "log_e": log_e,
+            "e": capped_exp(log_e),
+        }
+        return self._table(FEATURES, groups[row], columns)
+
+    def _count(self, groups: Ints, present: Bools) -> None:
+        state, counts = self.accumulator.state, self._counts
+        counts.rows += int(state["clock"][groups, rounds.ROWS].sum())
+        counts.rounds += int(state["clock"][groups, rounds.BEGUN].sum())
+        counts.groups += len(groups)
+        counts.empty += int((~present).sum())
+        counts.used = (counts.used + state["tally"][groups, :, rounds.USED].sum(axis=0).astype(int)).tolist()
+        counts.absent = (counts.absent + state["absent"][groups].sum(axis=0)).tolist()
+        counts.above_zero = (counts.above_zero + (state[LARGEST][groups] > 0).sum(axis=0)).tolist()
+        counts.above_one = (counts.above_one + (state[LARGEST][groups] > 0.01).sum(axis=0)).tolist()
+        counts.periods += int(state["clock"][groups, rounds.PERIODS].sum())
+        lags, outcomes = self.accumulator.lags[groups], OutcomeChanges.of(state[OUTCOME_CHANGES])[groups]
+        counts.lags = np.union1d(counts.lags, lags).astype(int).tolist()
+        counts.outcomes += int(outcomes["rounds"].sum())
+        counts.outcome_zeros += int(outcomes["zeros"].sum())
+        counts.outcome_ones += int(outcomes["ones"].sum())
+        counts.outcome_changes += int(outcomes["changes"].sum())
+        counts.outcome_steps += int((np.maximum(outcomes["rounds"] - 1, 0) // lags).sum())

@@ -1,0 +1,108 @@
+"""Scoring rows and summing them into pooled ones, before they reach the fold."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+import pyarrow as pa
+
+from savi_spark.folding.plan import Plan
+from savi_spark.folding.problems import Problems
+from savi_spark.folding.rows.batch import Batch
+from savi_spark.folding.rows.groups import Groups, arrange
+from savi_spark.folding.rows.pooled import (
+    LEAST_ROWS_WORTH_POOLING,
+    PooledSums,
+    can_pool,
+    pooled_table,
+    pooled_width,
+    sum_runs,
+)
+from savi_spark.folding.task.accumulator import Accumulator
+from savi_spark.scores._base import missing
+from savi_spark.support.arrays import Floats, Ints, Workspace
+
+# Rows are scored this many values at a time, so that they stay in the processor's cache.
+_VALUES_AT_ONCE = 200_000
+ROWS_SAMPLED = 100_000
+SPACE = Workspace()
+
+
+def summed(
+    plan: Plan, batch: Batch, starts: Ints, targets: Ints, count: int, order: Ints | None = None
+) -> Floats | None:
+    """`count` lines of PooledSums, or None if a row is bad.
+
+    The rows from `starts[i]` to the next start, taken in `order`, are added to line `targets[i]`.
+    """
+    question, length = plan.question, len(batch.table)
+    totals = np.zeros((count, pooled_width(plan)))
+    sums = PooledSums.of(plan, totals)
+    by_pair = np.zeros(sums.pairs.shape)
+    step = max(_VALUES_AT_ONCE // (len(question.pairs) * question.channels + batch.values_a_row), 256)
+    for start in range(0, length, step):
+        stop = min(start + step, length)
+        rows = np.arange(start, stop) if order is None else order[start:stop]
+        if (given := batch.take(rows, is_range=order is None)) is None:
+            return None
+        values = SPACE("values", len(question.pairs), question.channels, stop - start)
+        question.fill(given.forecasts, given.outcome, given.alternative, values)
+        if any(
+            (wrong & (given.weights > 0)).any() for _, wrong, _ in question.faults(values, plan.spec.models)
+        ):
+            return None
+        first, last = np.searchsorted(starts, (start + 1, stop))
+        edges = np.append(np.maximum(starts[first - 1 : last], start), stop) - start
+        own = targets[first - 1 : last]
+        sum_runs(values, given.weights, edges, own, by_pair)
+
+        lacking = np.isnan(given.outcome)
+        np.add.at(sums.rows, own, np.diff(edges))
+        np.add.at(sums.outcome_count, own, np.diff(edges))
+        if lacking.any():
+            np.subtract.at(sums.outcome_count, own, np.add.reduceat(lacking, edges[:-1], dtype=np.int64))
+            given.outcome[lacking] = 0
+        np.add.at(sums.outcome_total, own, np.add.reduceat(given.outcome, edges[:-1]))
+        for model, forecast in enumerate(given.forecasts):
+            if (absent := missing(forecast)).any():
+                np.add.at(sums.absent[:, model], own, np.add.reduceat(absent, edges[:-1], dtype=np.int64))
+    totals[:, totals.shape[1] - by_pair[0].size :] = by_pair.reshape(len(totals), -1)
+    return totals
+
+
+def problems_in(plan: Plan, rows: pa.Table) -> str:
+    """The bad rows, as the ordinary fold would name them."""
+    accumulator = Accumulator(replace(plan, takes_pooled_rows=False, settle=None))
+    accumulator.feed(rows.sort_by([(name, "ascending") for name in plan.canonical.times.names]))
+    return accumulator.problems.dump()
+
+
+def _rounds(plan: Plan, rows: pa.Table) -> tuple[Groups, Ints]:
+    """The distinct rounds, and the number of each row's."""
+    rounds, numbers = Groups(plan.canonical.places), np.empty(len(rows), dtype=np.int64)
+    rounds.number(rows, numbers)
+    return rounds, numbers
+
+
+def is_worth_pooling(plan: Plan, rows: pa.Table) -> bool:
+    """Whether the first rows suggest that pooling makes them far fewer, and smaller."""
+    if plan.takes_pooled_rows or not can_pool(plan.spec):
+        return False
+    sample = rows[:ROWS_SAMPLED]
+    count = _rounds(plan, sample)[0].count
+    return len(sample) >= LEAST_ROWS_WORTH_POOLING * count and 8 * pooled_width(plan) * count < sample.nbytes
+
+
+def pooled_rows(plan: Plan, rows: pa.Table) -> pa.Table:
+    """A row for each round among rows of the canonical table, in any order."""
+    (rounds, numbers), order = _rounds(plan, rows), np.empty(len(rows), dtype=np.int64)
+    every, offsets = arrange(numbers, rounds.count, order)
+    batch = Batch(plan.canonical, rows, Problems({}), SPACE)
+    sums = summed(plan, batch, offsets[:-1], every, rounds.count, order) if batch.sound else None
+    places = list(rounds.keys(every).values())
+    if sums is not None:
+        return pooled_table(plan, places, sums, None)
+    return pooled_table(
+        plan, [own[:1] for own in places], np.zeros((1, pooled_width(plan))), problems_in(plan, rows)
+    )

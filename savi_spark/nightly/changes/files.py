@@ -1,0 +1,110 @@
+"""Changes in a folder of files are found by listing it."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+from urllib.parse import unquote
+
+import narwhals as nw
+import numpy as np
+import pyarrow as pa
+
+from savi_spark.folding.columns import EARLIEST, LATEST, ticks
+from savi_spark.nightly.changes.tracker import Change, RebuildNeededError, Tracker
+from savi_spark.sources.archive import Archive
+from savi_spark.sources.formats.column_types import InputColumn, ReadAs
+from savi_spark.sources.formats.files import Files
+from savi_spark.sources.formats.listing import PARQUET, digest_of, find_files
+from savi_spark.sources.formats.tables import PATH_COLUMN, RawTable
+from savi_spark.sources.formats.typed_table import TypedTable, type_columns
+from savi_spark.support.errors import InputError, counted
+from savi_spark.support.locations import absolute, scrubbed
+
+# The span of a file of which the filter leaves nothing.
+_NO_ROWS: list[int] | None = [int(LATEST), int(EARLIEST)]
+
+
+class FileTracker(Tracker):
+    """Keeps each file's size, time of writing, and span of times."""
+
+    def __init__(self, archive: Archive, index: int, table: Files) -> None:
+        super().__init__(archive, index)
+        self._table, self._location = table, scrubbed(table.name, archive.engine.storage.options)
+        self._files = {file.path[len(table.root) :]: file for file in table.files}
+        self._spans: dict[str, list[int] | None] = {}
+        self.request = self.request._replace(names=[*self.request.names, PATH_COLUMN])
+
+    @property
+    def version(self) -> str:
+        return f"{counted(len(self._files), 'file')}, {digest_of(self._table.files)}"
+
+    def change_since(self, position: Mapping[str, Any]) -> Change:
+        if (
+            "id" in position
+            and self._table.kind == PARQUET
+            and position.get("location", self._location) == self._location
+        ):
+            raise InputError(
+                f"{self._location} was a Delta table, and now has no _delta_log. Without it, deleted rows "
+                "would be read. Run again once the log is back or, if these are plain files now, pass "
+                "--rebuild."
+            )
+        if position.get("location") != self._location or "files" not in position:
+            raise RebuildNeededError("the source is at another location")
+        change, starts = Change(), []
+        for name, (size, modified, span) in position["files"].items():
+            file = self._files.get(name)
+            # Spark lists milliseconds where Python lists nanoseconds.
+            if file and file.size == size and modified in (file.modified, file.modified // 10**6 * 10**6):
+                self._spans[name] = span
+            elif span is None:
+                raise RebuildNeededError(f"{scrubbed(self._table.root + name)} was rewritten or removed")
+            elif span != _NO_ROWS:
+                starts.append(span[0])
+        change.lost_from = min(starts, default=None)
+        if new := [file.path for name, file in self._files.items() if name not in self._spans]:
+            change.added.append(self._table.read_some(new, self.request))
+        return change
+
+    def read(self, since: pa.Scalar | None = None) -> RawTable:
+        start = EARLIEST if since is None else ticks(pa.array([since]))[0]
+        spans = {file.path: self._spans.get(name) for name, file in self._files.items()}
+        paths = [path for path, span in spans.items() if span is None or span[1] >= start]
+        return self._table.read_some(paths or list(spans)[-1:], self.request)
+
+    def position(self, whole: TypedTable | None, added: Sequence[TypedTable]) -> dict[str, Any]:
+        spans = dict(self._spans) if whole is None else {}
+        for typed in [whole] if whole else added:
+            spans |= self._spans_in(typed)
+        if self.time is not None and self.archive.spec.filter and set(spans) <= set(self._files):
+            spans = dict.fromkeys(self._files, _NO_ROWS) | spans
+        files = {name: [file.size, file.modified, spans.get(name)] for name, file in self._files.items()}
+        return {"location": self._location, "files": files}
+
+    def _spans_in(self, typed: TypedTable) -> dict[str, list[int] | None]:
+        if self.time is None:
+            return {}
+        archive = self.archive
+        columns = {
+            self.time: archive.columns[self.index][self.time],
+            "path": InputColumn(PATH_COLUMN, ReadAs.LABEL),
+        }
+        raw = RawTable(typed.raw.native, typed.raw.untyped - {PATH_COLUMN}, typed.raw.semicolons)
+        frame = type_columns(archive.engine, raw, columns, archive.spec, typed.reading).frame
+        ends = nw.col(self.time).min().alias("first"), nw.col(self.time).max().alias("last")
+        found = archive.engine.collect(frame.group_by("path").agg(*ends))
+        spans = np.column_stack([ticks(found["first"]), ticks(found["last"])]).tolist()
+        names = (absolute(path)[len(self._table.root) :] for path in found["path"].to_pylist())
+        return {
+            name if name in self._files else unquote(name): span
+            for name, span in zip(names, spans, strict=True)
+        }
+
+    def confirm(self) -> None:
+        now = {file.path: file for file in find_files(self.archive.engine, self._table.location).files}
+        for file in self._files.values():
+            if now.get(file.path) != file:
+                raise InputError(
+                    f"{scrubbed(file.path)} changed while it was being read. Run again once it is written."
+                )

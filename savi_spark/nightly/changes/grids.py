@@ -1,0 +1,266 @@
+"""Which times of a grid have changed since a run read it.
+
+Each time of each variable is known by the size and date of the files that hold it: a NetCDF or GRIB file,
+or Zarr's chunks. A file that holds several recent times is likely to be written again with more, so for those
+the values have a digest too.
+"""
+
+from __future__ import annotations
+
+import base64
+import hashlib
+import itertools
+import json
+import os
+import re
+import zlib
+from collections import Counter
+from collections.abc import Iterable, Mapping, Sequence
+from functools import partial
+from typing import Any, NamedTuple, cast
+
+import narwhals as nw
+import numpy as np
+import pyarrow as pa
+
+from savi_spark.engines.storage import Since
+from savi_spark.folding.columns import cells
+from savi_spark.nightly.changes.tracker import Change, RebuildNeededError, Tracker
+from savi_spark.nightly.changes.whole import WholeTracker
+from savi_spark.nightly.job import Job
+from savi_spark.sources.archive import FORECASTS, Archive
+from savi_spark.sources.formats.tables import RawTable
+from savi_spark.sources.formats.typed_table import TypedTable
+from savi_spark.sources.grids.calendars import Times
+from savi_spark.sources.grids.fields import Piece
+from savi_spark.sources.grids.grid import Grid
+from savi_spark.sources.grids.layers import AlignedVariable
+from savi_spark.sources.grids.opening import is_zarr
+from savi_spark.sources.grids.schedule import Schedule
+from savi_spark.sources.grids.variables import StoredVariable
+from savi_spark.support.errors import InputError, counted
+from savi_spark.support.locations import File
+
+_DIGESTS = pa.schema([("place", pa.int64()), ("digest", pa.large_string())])
+_VALUES_AT_ONCE = 8_000_000
+
+
+def _hash(*parts: Any) -> str:
+    digest = hashlib.sha256()
+    for part in parts:
+        is_array = isinstance(part, np.ndarray) and part.dtype != object
+        digest.update(np.ascontiguousarray(part).tobytes() if is_array else repr(_listed(part)).encode())
+    return digest.hexdigest()[:12]
+
+
+def _listed(part: Any) -> Any:
+    return part.tolist() if isinstance(part, np.ndarray) else part
+
+
+def _stamp(file: File) -> tuple[int, int]:
+    """Spark lists milliseconds where Python lists nanoseconds."""
+    return file.size, file.modified // 10**6
+
+
+def _file_stamps(held: StoredVariable, count: int) -> list[str]:
+    """For each of a variable's times; empty where no chunk has been written."""
+    part, encoding = held.part, held.array.encoding
+    if not is_zarr(str(part.location)):
+        return [_hash(os.path.basename(part.name), *map(_stamp, part.files))] * count
+    dims = list(part.dataset[held.array.name].dims)
+    axis = dims.index(held.time_dim) if held.time_dim else None
+    chunks: dict[int, list[Any]] = {}
+    for file in part.files:
+        name, _, key = file.path[len(str(part.location)) :].strip("/").partition("/")
+        if name == held.array.name and (place := re.findall(r"\d+", key)):
+            chunks.setdefault(0 if axis is None else int(place[axis]), []).append((key, _stamp(file)))
+    stamps = {index: _hash(sorted(files)) for index, files in chunks.items()}
+    length = count if axis is None else (encoding.get("shards") or encoding["chunks"])[axis]
+    return [stamps.get(position // length, "") for position in range(count)]
+
+
+class _Slot(NamedTuple):
+    """One time of one file's variable."""
+
+    name: str  # Of the variable and its file, then the time.
+    piece: Piece
+    position: int
+    stamp: str
+    earliest_round: Any  # That it bears on, or None.
+
+
+def _digests(batches: Sequence[Sequence[tuple[int, Piece, int]]], index: int) -> pa.Table:
+    places, (piece, *_), positions = zip(*batches[index], strict=True)
+    if piece.time_dim is None:
+        values = piece.variable.values[None]
+    else:
+        values = (
+            piece.variable.isel({piece.time_dim: list(positions)})
+            .load()
+            .transpose(piece.time_dim, ...)
+            .values
+        )
+    # NaNs come in many bit patterns.
+    digests = [_hash(np.where(own == own, own, np.nan) if own.dtype.kind == "f" else own) for own in values]
+    return pa.table([list(places), digests], schema=_DIGESTS)
+
+
+def grid_tracker(archive: Archive, grid: Grid, job: Job) -> Tracker:
+    if grid.locations is None:
+        return _DatasetTracker(archive, FORECASTS, "", trusts_settled=job.trust_settled)
+    return GridTracker(archive, grid, job.settle)
+
+
+class _OfGrid(Tracker):
+    def check_comparable(self, position: Mapping[str, Any]) -> None:
+        """A grid's job in format 1 stored the options that the grid had filled in, and no position."""
+        if not {"frame", "signature"} & set(position):
+            raise RebuildNeededError("the grid's files were not followed before")
+
+
+class _DatasetTracker(_OfGrid, WholeTracker):
+    """A Dataset in memory has no history."""
+
+
+class GridTracker(_OfGrid):
+    def __init__(self, archive: Archive, grid: Grid, settle: int) -> None:
+        super().__init__(archive, FORECASTS)
+        self._grid = grid
+        self._slots: list[_Slot] = []
+        self._growing: list[int] = []
+        self._known: dict[str, str] = {}  # Digests by slot.
+        frame: list[Any] = [archive.spec.lag, grid.lags]
+        for variable, layer in grid.layers.items():
+            blocks = grid.blocks(variable, layer, self.request.names)
+            schedule = layer.schedule
+            frame += [schedule.from_start, schedule.period, schedule.unit, *(blocks.regions or ())]
+            frame += [np.unique(schedule.lead_values), *itertools.chain(*layer.domain.dimensions)]
+            outcome = {"": layer.outcome} if layer.outcome else {}
+            for column, placed in {**layer.others, **layer.forecasts, **outcome}.items():
+                frame += self._follow(f"{variable}/{column}", placed, schedule, settle)
+        self._frame = _hash(*frame)
+
+    def _follow(self, column: str, placed: AlignedVariable, schedule: Schedule, settle: int) -> list[Any]:
+        """Note a variable's slots. Returns all else about it, a change to which needs a rebuild."""
+        first, fixed = len(self._slots), set()
+        earliest = _earliest_rounds(placed.field.wanted, schedule.rounds)
+        for piece, held in zip(placed.field.pieces, placed.held, strict=True):
+            decoding = [
+                held.array.encoding.get(key)
+                for key in ("scale_factor", "add_offset", "_FillValue", "missing_value")
+            ]
+            lookups = [own.indices for own in piece.lookups]
+            fixed.add(
+                _hash(held.units, decoding, *lookups, piece.variable.values if piece.times is None else None)
+            )
+            if piece.times is None:
+                continue
+            share = _hash(piece.lead and piece.lead.indices, *lookups)
+            stamps = _file_stamps(held, len(piece.times))
+            for position, (time, stamp) in enumerate(zip(piece.times, stamps, strict=True)):
+                name = f"{column}/{share} {time}" + f" {position}" * (
+                    piece.is_in_step and _repeats(piece, position)
+                )
+                self._slots.append(_Slot(name, piece, position, stamp, earliest.get(str(time))))
+        self._growing += _likely_to_grow(self._slots, range(first, len(self._slots)), settle)
+        return [column, sorted(fixed), placed.field.members]
+
+    @property
+    def version(self) -> str:
+        files = sorted(file for part in self._grid.parts for file in part.files)
+        return f"{counted(len(files), 'file')}, {_hash(files)}"
+
+    def _read_digests(self, places: Iterable[int]) -> None:
+        """On Spark the executors read the values."""
+        batches = []
+        wanted = [place for place in places if self._slots[place].name not in self._known]
+        for piece, own in itertools.groupby(wanted, key=lambda place: self._slots[place].piece):
+            members = [(place, piece, self._slots[place].position) for place in own]
+            step = max(
+                _VALUES_AT_ONCE
+                * len(piece.times if piece.times is not None else [0])
+                // max(piece.variable.size, 1),
+                1,
+            )
+            batches += [members[start : start + step] for start in range(0, len(members), step)]
+        if batches:
+            engine = self.archive.engine
+            made = engine.generate(len(batches), partial(_digests, batches), _DIGESTS, self._grid.locations)
+            for row in engine.collect(nw.from_native(made)).to_pylist():
+                self._known[self._slots[row["place"]].name] = row["digest"]
+
+    def change_since(self, position: Mapping[str, Any]) -> Change:
+        if position.get("frame") != self._frame:
+            raise RebuildNeededError("the grid's cells, leads, lags, masks or variables changed")
+        before: dict[str, list[str | None]] = _unpacked(position["slots"])
+        if set(before) - {slot.name for slot in self._slots}:
+            raise RebuildNeededError("times were removed from the grid")
+        rewritten = []
+        for place, slot in enumerate(self._slots):
+            stamp, digest = before.get(slot.name, (None, None))
+            if stamp != slot.stamp:
+                rewritten.append(place)
+            elif digest:
+                self._known[slot.name] = digest
+        digested = {
+            place: own[1] for place in rewritten if (own := before.get(self._slots[place].name)) and own[1]
+        }
+        self._read_digests(digested)
+        changed = [
+            self._slots[place]
+            for place in rewritten
+            if digested.get(place, "") != self._known.get(self._slots[place].name)
+        ]
+        rounds = [slot.earliest_round for slot in changed if slot.earliest_round is not None]
+        if rounds and np.asarray(rounds).dtype.kind == "U":
+            raise RebuildNeededError("the grid's times are text")
+        return Change(all_from=min(rounds).item() if rounds else None)
+
+    def read(self, since: pa.Scalar | None = None) -> RawTable:
+        start = None if since is None else Since(self.archive.spec.time[0], cells(pa.array([since]))[0])
+        return self._grid.read(self.request._replace(since=start))
+
+    def position(self, whole: TypedTable | None, added: Sequence[TypedTable]) -> dict[str, Any]:
+        self._read_digests(self._growing)
+        slots = {slot.name: [slot.stamp, self._known.get(slot.name)] for slot in self._slots}
+        return {"frame": self._frame, "slots": _packed(slots)}
+
+    def confirm(self) -> None:
+        storage = self.archive.engine.storage
+        for part in self._grid.parts:
+            if part.location and set(part.files) - set(storage.list_files(part.location)):
+                raise InputError(
+                    f"{part.name} changed while it was being read. Run again once it is written."
+                )
+
+
+def _repeats(piece: Piece, position: int) -> bool:
+    assert piece.times is not None
+    return bool((piece.times[:position] == piece.times[position]).any())
+
+
+def _earliest_rounds(wanted: Times, rounds: Times) -> dict[str, Any]:
+    """For each time that is looked up, as text: the earliest round that does so."""
+    wanted, rounds = np.broadcast_to(wanted, rounds.shape).ravel(), rounds.ravel()
+    order = np.argsort(rounds, kind="stable")
+    times, firsts = np.unique(wanted[order], return_index=True)
+    return {str(time): own for time, own in zip(times, rounds[order][firsts], strict=True)}
+
+
+def _likely_to_grow(slots: Sequence[_Slot], places: range, settle: int) -> list[int]:
+    """The slots that share their files with another, and with one of the `settle` latest written."""
+    written = [place for place in places if slots[place].stamp]
+    written.sort(key=lambda place: cast(Any, slots[place].piece.times)[slots[place].position])
+    recent = {slots[place].stamp for place in written[-settle:]}
+    sharing = Counter(slots[place].stamp for place in written)
+    return sorted(
+        place for place in written if slots[place].stamp in recent and sharing[slots[place].stamp] > 1
+    )
+
+
+def _packed(slots: Mapping[str, Any]) -> str:
+    return base64.b64encode(zlib.compress(json.dumps(slots).encode())).decode()
+
+
+def _unpacked(text: str) -> Any:
+    return json.loads(zlib.decompress(base64.b64decode(text)))

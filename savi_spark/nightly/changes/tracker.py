@@ -1,0 +1,88 @@
+"""What has changed in a source since a run read it, found without reading the archive."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import pyarrow as pa
+
+from savi_spark.sources.archive import FORECASTS, Archive
+from savi_spark.sources.formats.tables import RawTable
+from savi_spark.sources.formats.typed_table import TypedTable
+
+
+class RebuildNeededError(Exception):
+    """The change cannot be traced to groups and times, so everything is rebuilt. The text says why."""
+
+    def __init__(self, reason: str, advice: str | None = None) -> None:
+        """`advice` says how to end a rebuild that would otherwise recur."""
+        super().__init__(reason)
+        self.advice = advice
+
+
+@dataclass
+class Change:
+    """Rows that are in both `added` and `removed` have not changed. All of `touched` may have."""
+
+    added: list[RawTable] = field(default_factory=list)
+    removed: list[RawTable] = field(default_factory=list)
+    touched: list[RawTable] = field(default_factory=list)
+    # Rows from this time on, in ticks, are gone without a trace.
+    lost_from: int | None = None
+    # Every group's rows may have changed from this time on.
+    all_from: Any = None
+    # Any row after a checkpoint may have changed, and the user vouches for the others.
+    is_unsettled: bool = False
+
+
+class Tracker(ABC):
+    """One source table, pinned for the run."""
+
+    def __init__(self, archive: Archive, index: int) -> None:
+        self.archive, self.index, self.request = archive, index, archive.request(index)
+        # The internal column that holds a row's time. A table of outcomes may have none.
+        timed = [
+            key for key, column in archive.columns[FORECASTS].items() if column.name == archive.spec.time[0]
+        ]
+        self.time = next((key for key in timed if key in archive.columns[index]), None)
+        # The time from which changes are likely, if the stored state tells.
+        self.recent: pa.Scalar | None = None
+
+    @property
+    @abstractmethod
+    def version(self) -> str: ...
+
+    @property
+    def signature(self) -> str:
+        """It differs whenever the contents may. Empty if that cannot be told."""
+        return self.version
+
+    @property
+    def reads_exactly(self) -> bool:
+        """Whether `read` skips by the time itself, so that the fold sees about all that is read."""
+        return True
+
+    def check_comparable(self, position: Mapping[str, Any]) -> None:
+        """Raise RebuildNeededError if the run that stored a position kept its settings in another form."""
+        return
+
+    def observe(self, changed: Sequence[TypedTable]) -> None:
+        """Take note of rows that may be new, before any reading by time."""
+        return
+
+    @abstractmethod
+    def change_since(self, position: Mapping[str, Any]) -> Change: ...
+
+    @abstractmethod
+    def position(self, whole: TypedTable | None, added: Sequence[TypedTable]) -> dict[str, Any]:
+        """What to store, given the rows of a full read or else the added ones."""
+
+    def read(self, since: pa.Scalar | None = None) -> RawTable:
+        return self.archive.tables[self.index].read(self.request)
+
+    def confirm(self) -> None:
+        """Raise if the source moved while it was being read."""
+        return

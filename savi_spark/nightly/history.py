@@ -1,0 +1,156 @@
+"""The `history` table, and the changes of discoveries that a run announces.
+
+A run adds to `history` before it writes the main table, and has announced its changes once it is in `runs`.
+So whatever a crash has left between those steps is in `history`, and the next run takes it over.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import narwhals as nw
+import polars as pl
+
+from savi_spark.engines.computing import Column, Frame
+from savi_spark.engines.storage import DeltaTable, Write
+from savi_spark.findings.findings import Findings
+from savi_spark.findings.names import CALIBRATION, COMPARISONS, RUN_ID, ResultTable, unclashed
+from savi_spark.folding.columns import spelled
+from savi_spark.nightly import runs
+from savi_spark.nightly.runs import Run
+from savi_spark.store.output import FORMAT, HISTORY, RUNS, Output
+
+_OWN = (RUN_ID, "started", "before", "after")
+_LISTED = 10
+
+
+class _Subject(NamedTuple):
+    """What a row of the main table is about."""
+
+    models: tuple[str, ...]
+    measure: str
+    discovery: nw.Expr  # As text, or null.
+    news: Callable[[Mapping[str, Any], str], str]  # From a row and its discovery.
+
+
+def _beats(row: Mapping[str, Any], winner: str) -> str:
+    loser = row["model_b"] if winner == row["model_a"] else row["model_a"]
+    return f"{spelled(winner)} beats {spelled(loser)}"
+
+
+_SUBJECTS = {
+    COMPARISONS: _Subject(("model_a", "model_b"), "advantage", nw.col("discovery"), _beats),
+    CALIBRATION: _Subject(
+        ("model",),
+        "bias",
+        nw.when(nw.col("discovery")).then(nw.lit("miscalibrated")),
+        lambda row, discovery: f"{spelled(row['model'])} is {discovery}",
+    ),
+}
+
+
+def _as_text(frame: Frame, names: list[str]) -> Frame:
+    return frame.with_columns(nw.col(names).cast(nw.String)) if names else frame
+
+
+class History:
+    def __init__(self, output: Output, existing: Mapping[str, DeltaTable], findings: Findings) -> None:
+        self._output, self._engine, self._findings = output, output.engine, findings
+        self._subject = subject = _SUBJECTS[findings.about.kind]
+        taken = {*_OWN, subject.measure}
+        self._names = {key: unclashed(name, taken) for key, name in findings.keys.items()}
+        self._key = [*findings.keys, *subject.models]
+        self._stored: ResultTable | None = None
+        if table := existing.get(HISTORY):
+            self._stored = output.as_table(
+                table.read_latest(), {name: key for key, name in self._names.items()}
+            )
+        now = findings.main.frame.select(*self._key, subject.measure, after=subject.discovery)
+        logged = announced = self._published(existing.get(findings.about.kind), now)
+        if (pending := self._pending(existing.get(RUNS), now)) is not None:
+            logged, announced = (self._overlaid(logged, pending, side) for side in ("after", "before"))
+        self._new = self._changes(logged, now)
+        self._unannounced = self._new if pending is None else self._changes(announced, now)
+
+    def _has_keys_of(self, frame: Frame, now: Frame) -> bool:
+        then, wanted = frame.collect_schema(), now.collect_schema()
+        return all(then.get(key) == wanted[key] for key in self._key)
+
+    def _published(self, table: DeltaTable | None, now: Frame) -> Frame:
+        """The discoveries that stand, as `before`. Those under other keys count as none."""
+        if table is not None:
+            stored = self._output.as_table(
+                table.read_latest(), {name: key for key, name in self._findings.keys.items()}
+            )
+            first = [column.source for column in stored.columns][: len(self._key)]
+            if sorted(map(str, first)) == sorted(self._key) and self._has_keys_of(stored.frame, now):
+                standing = stored.frame.select(*self._key, before=self._subject.discovery).drop_nulls(
+                    "before"
+                )
+                return self._engine.to_local(standing) if self._engine.is_local(now) else standing
+        return now.select(*self._key, before="after").head(0)
+
+    def _pending(self, runs_table: DeltaTable | None, now: Frame) -> Frame | None:
+        """The rows of runs that did not finish, since the last that did."""
+        if self._stored is None or not set(self._key) <= set(self._stored.frame.columns):
+            return None
+        rows, success = self._stored.frame, runs.last_success(self._output, runs_table)
+        rows = rows if success is None else rows.filter(nw.col("started") > success)
+        if not self._has_keys_of(rows, now) or not len(self._engine.collect(rows.select(RUN_ID).head(1))):
+            return None
+        return self._engine.keep(rows)
+
+    def _overlaid(self, published: Frame, pending: Frame, side: str) -> Frame:
+        """The discoveries as they were `before` the first of those runs, or `after` the last."""
+        started = nw.col("started").min() if side == "before" else nw.col("started").max()
+        ends = pending.group_by(*self._key).agg(started)
+        own = self._engine.join(pending, ends, [*self._key, "started"], "semi").select(
+            *self._key, before=side
+        )
+        return self._engine.concat(
+            [self._engine.join(published, ends, self._key, "anti"), own.drop_nulls("before")]
+        )
+
+    def _changes(self, then: Frame, now: Frame) -> Frame:
+        engine, columns = self._engine, [*self._key, "before", "after", self._subject.measure]
+        is_changed = (nw.col("before") != nw.col("after")).fill_null(
+            nw.col("before").is_null() != nw.col("after").is_null()
+        )
+        present = engine.join(now, then, self._key, "left").filter(is_changed).select(*columns)
+        gone = engine.join(then, now, self._key, "anti")
+        return engine.keep(engine.concat([present, gone]))
+
+    def announce(self, run: Run) -> None:
+        findings, changes = self._findings, self._unannounced
+        totals = findings.rows(changes.select(nw.col("after", "before").count()))[0]
+        run.new_discoveries, run.withdrawn_discoveries = totals["after"], totals["before"]
+        for side, word in (("after", "new"), ("before", "withdrawn")):
+            if not totals[side]:
+                continue
+            for row in findings.rows(changes.drop_nulls(side).sort(*self._key).head(_LISTED)):
+                place = ", ".join(f"{name}={spelled(row[key])}" for key, name in findings.keys.items())
+                run.changes.append(
+                    f"  {word}: {self._subject.news(row, row[side])}" + (place and f" at {place}")
+                )
+            if totals[side] > _LISTED:
+                run.changes.append(f"  ... and {totals[side] - _LISTED:,} more {word}")
+
+    def write(self, run: Run, number: int) -> None:
+        own = pl.DataFrame({RUN_ID: [run.run_id], "started": [run.started]})
+        rows = self._engine.join(self._new, self._engine.small_frame(own), [], "left")
+        columns = [Column(name, key) for key, name in self._names.items()]
+        columns += [Column(name, name) for name in (*self._subject.models, *_OWN, self._subject.measure)]
+        write, stored = Write(FORMAT, "append", number), self._stored
+        if stored is not None and not len(self._engine.collect(self._new.select("after").head(1))):
+            return
+        if stored is not None:
+            # A rebuild under other keys adds their columns. A key with two types becomes text.
+            then, now = stored.frame.collect_schema(), rows.collect_schema()
+            retyped = [key for key in self._names if then.get(key, now[key]) != now[key]]
+            rows = _as_text(rows, retyped)
+            if set(then) != set(now) or any(then[key] != nw.String for key in retyped):
+                rows = self._engine.keep(self._engine.concat([_as_text(stored.frame, retyped), rows]))
+                columns = [*(column for column in stored.columns if column not in columns), *columns]
+                write = write._replace(mode="overwrite")
+        self._output.write(HISTORY, ResultTable(rows, columns, []), write)

@@ -1,0 +1,1 @@
+"""A night's changes are folded onto the stored states, so that the archive is not read again."""

@@ -1,0 +1,185 @@
+"""A night's fold: from the stored state if it can be, and else from the start. Nothing is written."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+from savi_spark.engines.computing import Folded
+from savi_spark.findings.names import Names, kind_of
+from savi_spark.folding.canonical import Canonical
+from savi_spark.folding.plan import Plan
+from savi_spark.nightly.changes.tracker import RebuildNeededError, Tracker
+from savi_spark.nightly.incremental.new_models import NewModels
+from savi_spark.nightly.incremental.replay import Replay
+from savi_spark.nightly.incremental.scope import Scope, with_changes
+from savi_spark.nightly.settings import MODELS_JOINED
+from savi_spark.nightly.state import Stored
+from savi_spark.sources.archive import Archive
+from savi_spark.sources.fold_input import FoldInput
+from savi_spark.sources.formats.typed_table import load_schema
+from savi_spark.sources.inventory import Inventory
+from savi_spark.sources.pipeline import canonical_table, typed_table
+from savi_spark.support.errors import counted
+from savi_spark.support.failures import brief, explained, is_outside_failure
+from savi_spark.support.locations import scrubbed
+
+
+@dataclass(frozen=True)
+class FoldedNight:
+    """A fold that is ready to be committed."""
+
+    plan: Plan
+    folded: Folded
+    inventory: Inventory
+    positions: list[dict[str, Any]]
+    readings: list[dict[str, Any]]
+    period: int | None  # The window's latest.
+    rows_read: int
+    reasons: list[str] = field(default_factory=list)
+    # Whether it went on from the stored states; and for which groups, if any has changed.
+    resumed: bool = False
+    scope: Scope | None = None
+
+    @property
+    def names(self) -> Names:
+        return Names(kind_of(self.plan.spec), self.plan.spec, {})
+
+    @property
+    def groups_recomputed(self) -> int:
+        """Count the groups that were folded from their first round."""
+        if not self.resumed:
+            return self.folded.counts.groups
+        return self.scope.stale if self.scope else 0
+
+    @property
+    def groups_updated(self) -> int:
+        """Count the groups that went on from their stored states with changed rows."""
+        return self.scope.touched - self.scope.stale if self.scope else 0
+
+
+def answering(folded: Folded) -> list[bool]:
+    return [absent < folded.counts.rows for absent in folded.counts.absent]
+
+
+class IncrementalFold:
+    def __init__(self, archive: Archive, trackers: Sequence[Tracker], settle: int) -> None:
+        self._archive, self._engine, self._trackers, self._settle = archive, archive.engine, trackers, settle
+
+    def _plan(self, canonical: Canonical) -> Plan:
+        after_lag = self._archive.layout.tracking().settles_after_lag
+        return replace(Plan.of(canonical), settle=self._settle, settles_after_lag=after_lag)
+
+    def from_scratch(self) -> FoldedNight:
+        archive, trackers = self._archive, self._trackers
+        tables = [typed_table(archive, tracker.index, tracker.read()) for tracker in trackers]
+        table = canonical_table(archive, tables)
+        plan = self._plan(table.canonical)
+        rows = FoldInput(archive, plan, table)
+        folded = rows.fold(rows.latest_period)
+        positions = [tracker.position(table, []) for tracker, table in zip(trackers, tables, strict=True)]
+        readings = [table.reading for table in tables]
+        return FoldedNight(
+            plan, folded, table.inventory, positions, readings, rows.latest_period, folded.counts.rows_read
+        )
+
+    def resumed(
+        self, stored: Stored, is_needed: Callable[[], bool], *, names_more_models: bool
+    ) -> FoldedNight | None:
+        """None if nothing has changed, unless the fold `is_needed` anyway. May raise UnplacedError."""
+        replay = Replay(self._archive, self._trackers, stored)
+        try:
+            new_models = NewModels(replay, are_named=True) if names_more_models else None
+            places = replay.places()
+            if replay.arrivals:
+                new_models = NewModels(replay, are_named=False)
+            scope = replay.scope([*places, *(new_models.places() if new_models else ())])
+        except Exception as error:
+            if not is_outside_failure(error):
+                raise
+            # If the source itself is unreadable, the rebuild says so.
+            cause = scrubbed(brief(error), self._engine.storage.options)[:200]
+            raise RebuildNeededError(
+                f"the source's history since the last run is gone or unreadable: {cause}"
+            ) from None
+        if scope is None and not new_models and not is_needed():
+            return None
+        with explained("read the source or the state", self._engine.storage.options):
+            return (
+                self._carried(replay, new_models)
+                if scope is None
+                else self._replayed(replay, scope, new_models)
+            )
+
+    def _folded_night(self, replay: Replay, plan: Plan, folded: Folded, **more: Any) -> FoldedNight:
+        added = zip(self._trackers, replay.added, strict=True)
+        positions = [tracker.position(None, own) for tracker, own in added]
+        rows_read = max(folded.counts.rows_read, replay.scanned)
+        night = FoldedNight(
+            plan, folded, replay.inventory, positions, replay.readings, replay.stored.record.period, rows_read
+        )
+        return replace(night, **more)
+
+    def _continued(
+        self,
+        replay: Replay,
+        plan: Plan,
+        rows: FoldInput | None,
+        scope: Scope | None,
+        new_models: NewModels | None,
+    ) -> FoldedNight:
+        stored = new_models.states(plan) if new_models else replay.stored.groups
+        states = with_changes(self._engine, stored, replay.keys, scope)
+        folded = (
+            rows.fold(replay.stored.record.period, states) if rows else self._engine.fold(plan, None, states)
+        )
+        night = self._folded_night(replay, plan, folded, resumed=True, scope=scope)
+        if scope and scope.stale:
+            night.reasons.append(f"rows changed before the checkpoint in {counted(scope.stale, 'group')}")
+        if new_models:
+            night.reasons.append(MODELS_JOINED)
+            night = replace(night, rows_read=night.rows_read + new_models.rows_read)
+        if not self._archive.spec.forecasts:  # The source says which models there are.
+            before = dict(
+                zip(replay.stored.record.contents["models"], replay.stored.record.answering, strict=False)
+            )
+            if any(
+                before.get(name, True) != now
+                for name, now in zip(plan.spec.models, answering(folded), strict=False)
+            ):
+                raise RebuildNeededError("a model has come or gone")
+        return night
+
+    def _carried(self, replay: Replay, new_models: NewModels | None) -> FoldedNight:
+        """No row has changed."""
+        archive = self._archive
+        if not archive.layout.rows_stand_alone:
+            raise RebuildNeededError("the tables must be written again")
+        if new_models:  # The stored schema lacks their columns.
+            canonical = replay.rows_since(replay.horizon).canonical
+        else:
+            schema = load_schema(replay.stored.record.schema)
+            canonical = archive.canonical(
+                archive.survey.completed(replay.inventory), schema, replay.inventory
+            )
+        return self._continued(replay, self._plan(canonical), None, None, new_models)
+
+    def _replayed(self, replay: Replay, scope: Scope, new_models: NewModels | None) -> FoldedNight:
+        table = replay.rows(scope)
+        plan = self._plan(table.canonical)
+        rows, period = FoldInput(self._archive, plan, table), replay.stored.record.period
+        if rows.window is None or (period is not None and rows.latest_period == period):
+            return self._continued(replay, plan, rows, scope, new_models)
+        if period is None:
+            raise RebuildNeededError("the window has its first outcomes")
+        # The latest outcome is not among these rows, or lies in a later period.
+        whole = FoldInput(self._archive, plan, replay.rows_since(rows.window.start_of(period - 1)))
+        if whole.latest_period == period:
+            return self._continued(replay, plan, rows, scope, new_models)
+        if whole.latest_period is None or whole.latest_period < period:
+            raise RebuildNeededError("the window moved back")
+        folded = whole.fold(whole.latest_period)
+        return self._folded_night(
+            replay, plan, folded, period=whole.latest_period, reasons=["the window moved"]
+        )

@@ -1,0 +1,269 @@
+"""From a source's changes to the rows that must be folded again."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import narwhals as nw
+import pyarrow as pa
+
+from savi_spark.engines.computing import Frame
+from savi_spark.folding.columns import EARLIEST, MODEL, cells, key_names, spelled
+from savi_spark.nightly.changes.tracker import Change, RebuildNeededError, Tracker
+from savi_spark.nightly.incremental.scope import Scope, horizon_of, scope_of
+from savi_spark.nightly.state import Stored
+from savi_spark.sources.archive import FORECASTS, OUTCOMES, Archive
+from savi_spark.sources.formats.column_types import Role, labels_of
+from savi_spark.sources.formats.tables import RawTable
+from savi_spark.sources.formats.typed_table import OPERANDS, TypedTable, load_schema
+from savi_spark.sources.inventory import Inventory
+from savi_spark.sources.pipeline import CanonicalTable, canonical_table, typed_table
+from savi_spark.sources.steps.outcomes import aligned
+from savi_spark.sources.steps.periods import Window, time_at
+from savi_spark.support.errors import InputError
+
+_KEYS_PUSHED_DOWN = 1000
+_RETYPED = "the source's columns changed their type or spelling"
+
+
+class Replay:
+    def __init__(self, archive: Archive, trackers: Sequence[Tracker], stored: Stored) -> None:
+        self.archive, self.trackers, self.stored = archive, trackers, stored
+        self._engine, self.keys = archive.engine, key_names(len(archive.spec.by))
+        self.readings = list(stored.record.readings)
+        self.inventory = Inventory(**stored.record.contents)
+        self.added: list[list[TypedTable]] = [[] for _ in trackers]
+        # The changed rows of a long table whose models were not known.
+        self.arrivals: list[Frame] = []
+        # How many rows were read, where that may be far more than the fold is given.
+        self.scanned = 0
+        self._lost_files: set[int] = set()
+
+    def typed(self, index: int, raw: RawTable) -> TypedTable:
+        typed = typed_table(self.archive, index, raw, self.readings[index])
+        if not typed.reads_like(self.readings[index], self.archive.columns[index]):
+            raise RebuildNeededError(_RETYPED)
+        grown = (key for key in ("evidence", "unused", OPERANDS) if key in typed.reading)
+        self.readings[index] = self.readings[index] | {key: typed.reading[key] for key in grown}
+        return typed
+
+    @cached_property
+    def time_type(self) -> pa.DataType:
+        return self._engine.schema(self.stored.groups).field("settled").type
+
+    @cached_property
+    def horizon(self) -> Any:
+        return horizon_of(self._engine, self.stored.groups)
+
+    def _shares_time(self, index: int) -> bool:
+        """Whether a table has the rounds' time, and in the same type."""
+        time = self.trackers[index].time
+        return (
+            time is not None
+            and load_schema(self.readings[index]["schema"]).field(time).type == self.time_type
+        )
+
+    def _scalar(self, time: Any) -> pa.Scalar | None:
+        return None if time is None else pa.scalar(time, self.time_type)
+
+    def read(self, index: int, since: Any) -> TypedTable:
+        """The rows from a time on, and perhaps older ones."""
+        return self.typed(
+            index, self.trackers[index].read(self._scalar(since) if self._shares_time(index) else None)
+        )
+
+    # Where the source has changed.
+
+    def places(self) -> list[Frame]:
+        """The keys and times of the changes."""
+        places, is_unsettled = [], False
+        for index, (tracker, position) in enumerate(
+            zip(self.trackers, self.stored.record.positions, strict=True)
+        ):
+            tracker.recent = self._scalar(self.horizon) if self._shares_time(index) else None
+            change = tracker.change_since(position)
+            places += [
+                self._affected_by(rows) if index else rows for rows in self._changed_rows(index, change)
+            ]
+            if change.lost_from is not None:
+                places.append(self._lost(index, change.lost_from))
+            if change.all_from is not None:
+                places.append(self._every_group(change.all_from))
+            is_unsettled |= change.is_unsettled
+        return [own.select(*self.keys, "t0") for own in places + (self._unsettled() if is_unsettled else [])]
+
+    def scope(self, places: Sequence[Frame]) -> Scope | None:
+        """None if nothing that matters has changed."""
+        if not places:
+            return None
+        every, period = self._engine.concat(places), self.stored.record.period
+        if period is not None:
+            every = Window(self.archive.spec, self.time_type).covered(every, period)
+        return scope_of(self._engine, every, self.stored.groups, self.keys, self.horizon)
+
+    def _changed_rows(self, index: int, change: Change) -> list[Frame]:
+        self.added[index] = [self.typed(index, raw) for raw in change.added]
+        touched = [self.typed(index, raw) for raw in change.touched]
+        self.trackers[index].observe([*self.added[index], *touched])
+        added, maybe = ([typed.frame for typed in own] for own in (self.added[index], touched))
+        removed = [self.typed(index, raw).frame for raw in change.removed]
+        if index == FORECASTS:
+            added, maybe = (list(map(self._of_known_models, frames)) for frames in (added, maybe))
+            added, removed, maybe = (list(map(self._of_named_models, own)) for own in (added, removed, maybe))
+        if not (added and removed):
+            return added + removed + maybe
+        # An update rewrites whole files. The rows that it merely copied cancel out.
+        signed = [
+            frame.with_columns(sign=nw.lit(sign))
+            for frames, sign in ((added, 1), (removed, -1))
+            for frame in frames
+        ]
+        net = nw.concat(signed).group_by(*added[0].columns).agg(nw.col("sign").sum())
+        return [net.filter(nw.col("sign") != 0), *maybe]
+
+    def _of_known_models(self, rows: Frame) -> Frame:
+        """Rows of other models are set aside as `arrivals`."""
+        found, known = self.archive.survey.of_forecasts(rows), Inventory(**self.stored.record.contents)
+        if known.unshared:
+            levels = ",".join(map(str, known.members or ()))
+            raise RebuildNeededError(
+                "the shared quantile levels may have changed", f'Name them: score = "wis:{levels}"'
+            )
+        if (found.members and (found.unshared or found.members != known.members)) or (
+            found.list_length and not known.list_length
+        ):
+            raise RebuildNeededError("the forecasts have new levels or classes")
+        new = sorted(set(found.models or ()) - set(known.models or ()))
+        if new:
+            self.inventory = replace(self.inventory, models=sorted({*new, *(self.inventory.models or ())}))
+        if not new or self.archive.spec.forecasts:
+            return rows
+        self.arrivals.append(rows.filter(nw.col(MODEL).is_in(new)))
+        return rows.filter(~nw.col(MODEL).is_in(new) | nw.col(MODEL).is_null())
+
+    def _of_named_models(self, rows: Frame) -> Frame:
+        """Where the stored run named its models, a long table's other rows are no change to them."""
+        spec, named = self.archive.spec, self.stored.record.settings["forecasts"]
+        if spec.model is None or not named:
+            return rows
+        names = [columns[0] for _, columns in named] + ([spec.baseline] if spec.baseline else [])
+        return rows.filter(nw.col(MODEL).is_in(names))
+
+    def _affected_by(self, outcomes: Frame) -> Frame:
+        """The forecasts that these outcomes belong to."""
+        engine, labels, time = (
+            self._engine,
+            labels_of(self.archive.columns[FORECASTS], Role.JOIN_KEY),
+            self.trackers[OUTCOMES].time,
+        )
+        outcomes, since = engine.keep(outcomes.select(*labels).unique()), None
+        if self._shares_time(OUTCOMES):
+            since = cells(engine.collect(outcomes.select(nw.col(str(time)).min()))[0])[0]
+        forecasts = self.read(FORECASTS, since).frame
+        return engine.join(*aligned(engine, forecasts, outcomes, labels), list(labels), "semi")
+
+    def is_settled_at(self, time: Any) -> bool:
+        """Whether some group's checkpoint covers a time."""
+        covering = self.stored.groups.filter(nw.col("settled") >= time)
+        return len(self._engine.collect(covering.select("room").head(1))) > 0
+
+    def _changed_at(self, groups: Frame, time: Any) -> Frame:
+        return groups.with_columns(t0=nw.lit(time).cast(groups.collect_schema()["latest"]))
+
+    def _lost(self, index: int, start: int) -> Frame:
+        """Groups that reach `start` may have lost rows. A replay mends that if none is settled there."""
+        is_placed = self._shares_time(index) and start != EARLIEST
+        if not is_placed or self.is_settled_at(time := time_at(start, self.time_type)):
+            raise RebuildNeededError("a file with rows from before the checkpoint was rewritten or removed")
+        self._lost_files.add(index)
+        return self._changed_at(self.stored.groups.filter(nw.col("latest") >= time), time)
+
+    def _every_group(self, start: Any) -> Frame:
+        if self.is_settled_at(time := cells(pa.array([start]).cast(self.time_type))[0]):
+            raise RebuildNeededError(f"the grid changed at {spelled(start)}, before a checkpoint")
+        return self._changed_at(self.stored.groups, time)
+
+    def after_checkpoints(self, since: Any) -> Frame:
+        """Places that make the groups which reach a time replay from their checkpoints."""
+        groups = self.stored.groups if since is None else self.stored.groups.filter(nw.col("latest") >= since)
+        return groups.select(*self.keys, t0="latest")
+
+    def _unsettled(self) -> list[Frame]:
+        rows = self.read(FORECASTS, self.horizon).frame
+        if self.horizon is not None:
+            rows = rows.filter((nw.col("t0") >= self.horizon) | nw.col("t0").is_null())
+        rows = self._of_known_models(rows).select(*self.keys, "t0")
+        if self.arrivals:
+            raise RebuildNeededError("new models joined")
+        known = self.stored.groups.select(*self.keys, "settled", "latest")
+        rows = self._engine.join(rows, known, self.keys, "left")
+        places = [
+            rows.filter(~(nw.col("t0") <= nw.col("settled")).fill_null(False)),
+            self.after_checkpoints(self.horizon),
+        ]
+        # A new group may bring a history.
+        new = self._engine.keep(rows.filter(nw.col("latest").is_null()).select(*self.keys, "t0"))
+        if self.keys and len(self._engine.collect(new.head(1))):
+            places.append(
+                self._engine.join(self.read(FORECASTS, None).frame, new.drop("t0"), self.keys, "semi")
+            )
+        return places
+
+    # The rows.
+
+    def _tables(self, since: Any) -> list[TypedTable]:
+        tables = [self.read(index, since) for index in range(len(self.trackers))]
+        for index in self._lost_files:
+            # A file that has been mended or removed may have been all that made a key text.
+            with suppress(InputError):
+                raw = self.trackers[index].read(self._scalar(since))
+                fresh = typed_table(self.archive, index, raw)
+                if not fresh.has_types_of(self.readings[index], self.archive.columns[index]):
+                    raise RebuildNeededError(_RETYPED)
+        return tables
+
+    def _canonical(self, tables: list[TypedTable]) -> CanonicalTable:
+        known = self.inventory.feature_values or {}
+        for name, values in (self.archive.survey.feature_values(tables[FORECASTS].frame) or {}).items():
+            if name not in known or not set(values) <= set(known[name]):
+                raise RebuildNeededError(f"the feature {name!r} has a new value")
+        return canonical_table(self.archive, tables, self.inventory)
+
+    def rows_since(self, start: Any) -> CanonicalTable:
+        """Of every group."""
+        tables = self._tables(start)
+        if start is not None:
+            tables[FORECASTS] = replace(
+                tables[FORECASTS], frame=tables[FORECASTS].frame.filter(nw.col("t0") >= start)
+            )
+        return self._canonical(tables)
+
+    def rows(self, scope: Scope) -> CanonicalTable:
+        """Recent rows of every group, and older ones of those read apart. The fold skips what it has."""
+        tables = self._tables(scope.earliest)
+        frame, time = tables[FORECASTS].frame, nw.col("t0")
+        if not self.trackers[FORECASTS].reads_exactly and scope.earliest is not None:
+            self.scanned = self._engine.collect(frame.select(nw.len()))[0][0].as_py()
+        pieces = [] if scope.start is None else [frame.filter(time >= scope.start)]
+        if scope.apart:
+            older = frame if scope.start is None else frame.filter(time < scope.start)
+            older = older if scope.earliest is None else older.filter(time >= scope.earliest)
+            pieces.insert(0, self._read_apart(older, scope))
+        tables[FORECASTS] = replace(tables[FORECASTS], frame=nw.concat(pieces))
+        return self._canonical(tables)
+
+    def _read_apart(self, rows: Frame, scope: Scope) -> Frame:
+        if not self.keys:
+            return rows
+        apart = scope.groups.filter(nw.col("apart")).select(*self.keys)
+        if scope.apart <= _KEYS_PUSHED_DOWN:
+            # Plain conditions let a reader skip files, which a join does not.
+            keys: Mapping[str, Any] = self._engine.collect(apart).to_pydict()
+            for name, values in keys.items():
+                if all(type(value) in (int, str) for value in values):
+                    rows = rows.filter(nw.col(name).is_in(list(set(values))))
+        return self._engine.join(rows, apart, self.keys, "semi")

@@ -1,0 +1,97 @@
+"""Which groups a night must fold again, and from when."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Any
+
+import narwhals as nw
+
+from savi_spark.engines.computing import Engine, Frame
+from savi_spark.folding.columns import cells
+from savi_spark.folding.state.stored import CHANGED, FOLLOWS
+from savi_spark.nightly.changes.tracker import RebuildNeededError
+
+# A group whose replay would reach back further than this many of the usual ones is not left to set the pace.
+_USUAL_REPLAYS = 4
+
+
+@dataclass(frozen=True)
+class Scope:
+    """`groups` has a row for each touched group.
+
+    It holds the key; when the group `changed`; the `floor`, up to which its rows stand; whether it is `stale`
+    and begins again; whether it `follows` on from its head; and whether its rows are read `apart`, by key.
+    """
+
+    groups: Frame
+    touched: int
+    stale: int
+    apart: int
+    # From when the rows of all groups are read; None if those that are read apart are enough.
+    start: Any
+    # From when any rows are needed; None for all of them.
+    earliest: Any
+
+
+def horizon_of(engine: Engine, stored: Frame) -> Any:
+    """The time before which an ordinary night has no need to read. None until some group has a checkpoint."""
+    settled, latest = (
+        cells(own)[0] for own in engine.collect(stored.select(nw.col("settled", "latest").max()))
+    )
+    with suppress(OverflowError):
+        return None if settled is None else latest - _USUAL_REPLAYS * (latest - settled)
+    return None
+
+
+def scope_of(engine: Engine, places: Frame, stored: Frame, keys: Sequence[str], horizon: Any) -> Scope | None:
+    """`places` has the key and time of every change. None if there is none."""
+    changed = nw.col(CHANGED)
+    first = [nw.col("t0").min().alias(CHANGED), nw.col("t0").null_count().alias("timeless"), nw.len()]
+    touched = places.group_by(*keys).agg(*first) if keys else places.select(*first).filter(nw.col("len") > 0)
+    touched = engine.to_local(touched) if engine.is_local(stored) else touched
+    groups = engine.join(touched, stored.select(*keys, "settled", "resume", "latest"), keys, "left")
+
+    stale = (changed <= nw.col("settled")).fill_null(False)
+    replay = nw.when(nw.col("resume") < changed).then(nw.col("resume")).otherwise(changed)
+    is_slow = changed < changed if horizon is None else replay < horizon
+    follows = (is_slow & (changed > nw.col("latest"))).fill_null(False)
+    groups = groups.with_columns(
+        follows.alias(FOLLOWS),
+        stale=stale,
+        start=nw.when(follows).then(changed).otherwise(replay),
+        floor=nw.when(follows).then(nw.col("latest")).otherwise(nw.col("settled")),
+    )
+    apart = nw.col("stale") if horizon is None else nw.col("stale") | (nw.col("start") < horizon)
+    groups = engine.keep(groups.with_columns(apart=apart))
+    totals = engine.collect(
+        groups.with_columns(shared=nw.when(~nw.col("apart")).then(nw.col("start"))).select(
+            nw.col("stale", "apart").cast(nw.Int64).sum(),
+            nw.col("timeless").sum(),
+            nw.col("start", "shared").min(),
+            touched=nw.len(),
+        )
+    )
+    total = {name: cells(totals[name])[0] for name in totals.column_names}
+    if total["timeless"]:
+        raise RebuildNeededError("some changed rows have no time")
+    if not total["touched"]:
+        return None
+    return Scope(
+        groups.select(*keys, CHANGED, FOLLOWS, "floor", "stale", "apart"),
+        total["touched"],
+        total["stale"],
+        total["apart"],
+        total["shared"],
+        None if total["stale"] else total["start"],
+    )
+
+
+def with_changes(engine: Engine, stored: Frame, keys: Sequence[str], scope: Scope | None) -> Frame:
+    """The stored states, as the fold restores them."""
+    if scope is not None:
+        return engine.join(stored, scope.groups.select(*keys, CHANGED, FOLLOWS), keys, "left")
+    never = nw.col("room") < 0
+    return stored.with_columns(nw.when(never).then(nw.col("latest")).alias(CHANGED), never.alias(FOLLOWS))

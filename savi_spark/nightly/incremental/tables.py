@@ -1,0 +1,56 @@
+"""The tables that the state does not hold, and that a night therefore continues: `paths` and `rejected`."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import narwhals as nw
+
+from savi_spark.engines.computing import Frame
+from savi_spark.engines.storage import DeltaTable, Since
+from savi_spark.findings.names import ResultTable
+from savi_spark.folding.columns import key_names, time_names
+from savi_spark.nightly.incremental.fold import FoldedNight
+from savi_spark.sources.steps.periods import time_at
+from savi_spark.store.output import Output
+
+
+def _stored(output: Output, table: DeltaTable, night: FoldedNight, since: Since | None) -> Frame:
+    spec = night.plan.spec
+    internal = [*key_names(len(spec.by)), *time_names(len(spec.time))]
+    renamed = dict(zip(map(night.names.of, (*spec.by, *spec.time)), internal, strict=True))
+    return output.as_table(table.read(since), renamed).frame
+
+
+def _standing(output: Output, old: Frame, night: FoldedNight, also: nw.Expr | None = None) -> Frame:
+    """The rows of untouched groups, and those of touched ones up to their floor that meet `also`."""
+    if night.scope is None:
+        return old
+    keys = night.plan.canonical.keys.names
+    rows = output.engine.join(old, night.scope.groups.select(*keys, "stale", "floor"), keys, "left")
+    stands = ~nw.col("stale") & (nw.col("t0") <= nw.col("floor"))
+    return rows.filter(nw.col("stale").is_null() | (stands if also is None else stands & also))
+
+
+def continued_rejections(output: Output, table: DeltaTable, night: FoldedNight, new: Frame) -> Frame:
+    old = _standing(output, _stored(output, table, night, None), night)
+    return output.engine.keep(output.engine.concat([old.select(*new.columns), new]))
+
+
+def paths_since(night: FoldedNight) -> Since | None:
+    """From when the stored paths are replaced; None for all of them."""
+    if night.scope is None or night.scope.earliest is None:
+        return None
+    kind = night.plan.canonical.times[0].type
+    moved = (time_at(tick, kind) for tick in night.folded.counts.moved_ends)
+    return Since(night.names.of(night.plan.spec.time[0]), min([night.scope.earliest, *moved]))
+
+
+def continued_paths(output: Output, table: DeltaTable, night: FoldedNight, new: ResultTable) -> ResultTable:
+    """The rows that replace those: the new ones, and the old ones that still hold."""
+    since, columns = paths_since(night), [str(column.source) for column in new.columns]
+    is_regular = nw.col("rounds") % night.plan.spec.paths == 0  # The fold gives each path's last row again.
+    old = _standing(output, _stored(output, table, night, since), night, is_regular)
+    rows = output.engine.concat([old.select(*columns), new.frame.select(*columns)])
+    rows = rows if since is None else rows.filter(nw.col("t0") >= since.value)
+    return replace(new, frame=output.engine.keep(rows))

@@ -1,0 +1,94 @@
+"""A job's settings are stored with its state. Some may change freely, and the others only with a rebuild."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Mapping
+from dataclasses import fields
+from typing import Any
+
+from savi_spark.spec.options import FILES, Spec
+from savi_spark.support.errors import InputError, listed
+from savi_spark.support.locations import scrubbed
+
+MODELS_JOINED = "new models joined"
+_UNSTATED = {"lag": 1.0, "lag_step": 1.0, "lag_offset": 0, "tuned_for": 1000.0, "score": "brier"}
+# These change only what is said of the state, so the tables are written again from it.
+_PRESENTATION = ("skill", "margin", "strict")
+# These change what is read or kept, and not how it is judged, so a rebuild follows by itself.
+_FREE = (
+    "paths",
+    "classical",
+    "outcomes",
+    "bad_rows",
+    *(item.name for item in fields(Spec) if item.metadata["section"] == FILES),
+)
+
+
+def settings_of(spec: Spec) -> dict[str, Any]:
+    """As JSON holds them, with defaults spelled out so that stating one is no change."""
+    values = {item.name: getattr(spec, item.name) for item in fields(spec)}
+    values |= {key: default for key, default in _UNSTATED.items() if values[key] is None}
+    values["outcomes"] = values["outcomes"] is not None
+    values["forecasts_from"] = [model for model, _ in spec.forecasts_from]
+    settings: dict[str, Any] = json.loads(json.dumps(values, default=repr))
+    return settings
+
+
+def _changed(stored: Mapping[str, Any], now: Mapping[str, Any]) -> dict[str, Any]:
+    """The earlier value of each setting that differs."""
+    if ("features" in stored) != ("features" in now):
+        raise InputError("The output's state is that of another kind of question. Choose another output.")
+    defaults = settings_of(Spec())  # For settings that the stored run's release did not have.
+    before = defaults | dict(stored)
+    return {key: before[key] for key in now if before[key] != now[key]}
+
+
+def reason_to_republish(stored: Mapping[str, Any], now: Mapping[str, Any]) -> str | None:
+    changed = [key for key in _changed(stored, now) if key in _PRESENTATION]
+    return f"{listed(changed)} changed" if changed else None
+
+
+def reason_to_rebuild(stored: Mapping[str, Any], now: Mapping[str, Any]) -> str | None:
+    """Raises for a change that would alter the numbers."""
+    changed = _changed(stored, now)
+    # A margin may come and go. One that is moved after looking would be tuned to the result.
+    is_moved = changed.get("margin") is not None and now["margin"] is not None
+    changed = {
+        key: old for key, old in changed.items() if key not in _PRESENTATION or (key == "margin" and is_moved)
+    }
+    joined = [
+        key
+        for key in ("forecasts", "forecasts_from", "reference")
+        if key in changed and _only_grew(changed[key], now[key], key)
+    ]
+    if refused := [key for key in changed if key not in (*joined, *_FREE)]:
+        shown = [f"{key} was {_shown(changed[key])} and is now {_shown(now[key])}" for key in refused]
+        raise InputError(
+            scrubbed(
+                f"The job's settings changed: {'; '.join(shown)}. That would alter the numbers, and tuning "
+                "after "
+            )
+            + "looking voids the guarantee.\nChange them back, or start again with --rebuild."
+        )
+    if joined:
+        return MODELS_JOINED
+    if now["lasting"] and "margin" in _changed(stored, now):  # The state keeps its running maxima.
+        changed["margin"] = None
+    return f"{listed(changed)} changed" if changed else None
+
+
+def only_names_more_models(stored: Mapping[str, Any], now: Mapping[str, Any]) -> bool:
+    changed = set(_changed(stored, now)) - {"skill", "strict"}
+    return changed == {"forecasts"}
+
+
+def _only_grew(before: list[Any], after: list[Any], key: str) -> bool:
+    """An empty list of forecasts stands for all the models of a long table."""
+    return [item for item in after if item in before] == before and bool(before or key == "reference")
+
+
+def _shown(value: Any) -> str:
+    if isinstance(value, list):
+        return "[" + ", ".join(str(item[0] if isinstance(item, list) else item) for item in value) + "]"
+    return "unset" if value is None else f"{value:g}" if isinstance(value, float) else str(value)

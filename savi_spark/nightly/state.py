@@ -1,0 +1,98 @@
+"""The `state` table: a row for each group, and one that describes the run. Its commit decides a run."""
+
+from __future__ import annotations
+
+import json
+from dataclasses import asdict, dataclass
+from typing import Any
+
+import narwhals as nw
+import polars as pl
+
+from savi_spark.engines import computing
+from savi_spark.engines.computing import Column, Frame
+from savi_spark.engines.storage import DeltaTable, Write
+from savi_spark.findings.names import RUN_ID, ResultTable
+from savi_spark.folding.columns import cells
+from savi_spark.folding.task.schemas import STATE
+from savi_spark.store.output import STATE_FORMAT, Output
+from savi_spark.support.errors import ConcurrentRunError, DamagedStateError
+from savi_spark.support.failures import explained
+
+_RECORD = "record"
+
+
+@dataclass(frozen=True)
+class Record:
+    run_id: str
+    origin: int  # What run numbers count from.
+    started: str
+    settings: dict[str, Any]
+    positions: list[dict[str, Any]]  # For each source table: what had been read of it.
+    readings: list[dict[str, Any]]  # For each source table: how its columns were read.
+    contents: dict[str, Any]
+    schema: str
+    groups: int
+    answering: list[bool]  # For each model: whether it has any forecast.
+    # Format 1 has none of these.
+    number: int = 0  # Of the writes to the result tables.
+    rows: int = 0
+    used: int = 0  # The rows of the pair that has most.
+    period: int | None = None  # The window's latest.
+    paths_run: str | None = None  # The last run that wrote to `paths`.
+    bytes_made: int | None = None  # By the fold, the state among them.
+
+
+@dataclass(frozen=True)
+class Stored:
+    record: Record
+    groups: Frame
+
+
+def load(output: Output, table: DeltaTable | None) -> Stored | None:
+    """None if no run has ever committed."""
+    if table is None:
+        return None
+    engine = output.engine
+    with explained("read it", engine.storage.options, DamagedStateError):
+        frame = output.as_table(table.read(), {}).frame
+        totals = engine.collect(
+            frame.select(nw.len(), nw.col(_RECORD).count().alias("records"), nw.col(_RECORD).max())
+        )
+        rows, records, text = (column[0].as_py() for column in totals.columns)
+        if not rows and table.version() == 0:
+            return None
+    try:
+        record = Record(**json.loads(text))
+    except (TypeError, ValueError):
+        raise DamagedStateError("It has no readable record of its run.") from None
+    if records != 1 or rows - 1 != record.groups:
+        raise DamagedStateError(f"It has {rows - records:,} groups, and its run wrote {record.groups:,}.")
+    groups = frame.filter(nw.col(_RECORD).is_null()).drop(_RECORD, RUN_ID)
+    if record.bytes_made is not None and computing.is_small(record.bytes_made):
+        with explained("read it", engine.storage.options, DamagedStateError):
+            groups = engine.to_local(groups)
+    return Stored(record, groups)
+
+
+def _writers(output: Output) -> list[str]:
+    """The run of each record that the table holds now. A sound table has one."""
+    if (table := output.open(STATE)) is None:
+        return []
+    with explained("read it", output.engine.storage.options, DamagedStateError):
+        records = output.as_table(table.read_latest(), {}).frame.drop_nulls(_RECORD)
+        return cells(output.engine.collect(records.select(RUN_ID))[RUN_ID])
+
+
+def commit(output: Output, groups: Frame, record: Record, number: int) -> None:
+    own = output.engine.small_frame(pl.DataFrame({_RECORD: [json.dumps(asdict(record))]}))
+    frame = output.engine.concat([groups, own])
+    table = ResultTable(frame, [Column(name, name) for name in frame.columns], []).with_run_id(record.run_id)
+    won = output.write(STATE, table, Write(STATE_FORMAT, number=number))
+    if won is None:
+        won = _writers(output) == [record.run_id]
+    if not won:
+        raise ConcurrentRunError(
+            f"Another run of this job committed first, so this one stops. The tables in {output.name} are "
+            "its."
+        )

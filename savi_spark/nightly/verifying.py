@@ -1,0 +1,63 @@
+"""Checking a job's tables against those of a run from scratch."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+
+import narwhals as nw
+
+from savi_spark.engines.computing import Frame
+from savi_spark.engines.storage import Native
+from savi_spark.findings.findings import Findings
+from savi_spark.findings.names import RUN_ID
+from savi_spark.folding.columns import spelled
+from savi_spark.folding.task.schemas import REJECTED
+from savi_spark.store.output import Output
+from savi_spark.support.errors import counted
+
+# Sums are taken in another order when rows come in other batches.
+_RELATIVE, _ABSOLUTE = 1e-7, 1e-10
+
+
+def _differs(name: str, is_float: bool) -> nw.Expr:
+    found, right = nw.col(name), nw.col(f"right_{name}")
+    unequal = found != right
+    if is_float:
+        unequal = unequal & ~((found - right).abs() < _ABSOLUTE + _RELATIVE * right.abs())
+    return unequal.fill_null(found.is_null() != right.is_null())
+
+
+def differences(output: Output, tables: Mapping[str, Native], scratch: Findings) -> Iterator[str]:
+    """A line for each table that is not as it should be."""
+    engine, about = output.engine, scratch.about
+    for name, native in tables.items():
+        own, names = scratch.tables[name], about.internal_names(name)
+        right = output.as_table(engine.named(own.frame, own.columns, restore_types=False), names).frame
+        found = output.as_table(native, names).frame.drop(RUN_ID, strict=False)
+        if dict(found.collect_schema()) != dict(right.collect_schema()):
+            yield f"{name}: the columns or their types differ."
+            continue
+        labels = {key: label for label, key in names.items()} | {
+            key: key for key in ("model", "model_a", "model_b", "feature", "bin")
+        }
+        labels = {key: label for key, label in labels.items() if key in right.columns}
+        if wrong := _wrong_rows(scratch, found, right, right.columns if name == REJECTED else list(labels)):
+            count, first = wrong
+            place = ", ".join(f"{label}={spelled(first[key])}" for key, label in labels.items())
+            yield f"{name}: {counted(count, 'row')} wrong, missing or extra, the first at {place}."
+
+
+def _wrong_rows(
+    scratch: Findings, found: Frame, right: Frame, on: list[str]
+) -> tuple[int, dict[str, object]] | None:
+    engine, schema = scratch.engine, right.collect_schema()
+    values = [name for name in schema if name not in on]
+    both = engine.join(found, right.rename({name: f"right_{name}" for name in values}), on, "inner")
+    checks = [_differs(name, schema[name].is_float()) for name in values]
+    wrong = [engine.join(found, right, on, "anti"), engine.join(right, found, on, "anti")]
+    wrong += [both.filter(nw.any_horizontal(*checks, ignore_nulls=True))] if checks else []
+    if values:
+        wrong.append(found.group_by(*on).agg(nw.len()).filter(nw.col("len") > 1))
+    rows = engine.keep(engine.concat(own.select(*on) for own in wrong))
+    count = scratch.rows(rows.select(nw.len()))[0]["len"]
+    return (count, scratch.rows(rows.sort(*on).head(1))[0]) if count else None

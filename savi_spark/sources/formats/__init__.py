@@ -1,0 +1,1 @@
+"""Files, Delta tables and frames are read here, and their columns are typed."""

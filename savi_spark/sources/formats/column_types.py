@@ -1,0 +1,88 @@
+"""What a column is for, and the type that it gets in the canonical table."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from enum import Enum, StrEnum, auto
+from typing import NamedTuple, TypeAlias
+
+import pyarrow as pa
+
+from savi_spark.engines.types import INSTANT, portable
+from savi_spark.folding.columns import is_instant, is_list, is_number, is_text
+from savi_spark.support.errors import InputError
+
+
+class Role(Enum):
+    """A column's role says what the steps do with it."""
+
+    KEY = auto()  # It makes the groups.
+    TIME = auto()  # It orders the rounds.
+    ID = auto()  # It tells apart the cases of one round in a long table.
+    JOIN_KEY = auto()  # It matches forecasts with outcomes that stand in another table.
+    MODEL = auto()
+    MEMBER = auto()
+    FORECAST = auto()
+    CASE_VALUE = auto()  # It is the same for every model of a case, as the outcome and the weight are.
+    HELPER = auto()  # One step reads it, and then drops it.
+
+
+class ReadAs(StrEnum):
+    """This says which types a column may have, and how it is parsed if it is text."""
+
+    KEY = "key"
+    LAG = "lag"
+    TIME = "time"
+    FORECAST = "forecast"
+    OUTCOME = "outcome"
+    CONDITION = "condition"
+    NUMBER = "number"
+    LABEL = "label"
+    FEATURE = "feature"
+    OPERAND = "operand"  # Of an SQL expression.
+    UNREAD = "carried"  # Passed on unread.
+
+
+class InputColumn(NamedTuple):
+    """This is a column that is read from the source, under the user's name for it."""
+
+    name: str
+    read_as: ReadAs
+    role: Role = Role.HELPER
+
+
+# The columns of a table, by their internal names.
+Columns: TypeAlias = Mapping[str, InputColumn]
+
+
+def labels_of(columns: Columns, *roles: Role) -> dict[str, str]:
+    """Map the internal names of the columns with these roles, or of all, to the user's names."""
+    return {internal: own.name for internal, own in columns.items() if not roles or own.role in roles}
+
+
+def canonical_type(kind: pa.DataType, read_as: ReadAs, name: str) -> pa.DataType:
+    """The type that a column is cast to. Text is read afterwards, by its spelling."""
+    given, kind = kind, portable(kind)
+    if read_as in (ReadAs.OPERAND, ReadAs.UNREAD) and not pa.types.is_null(given):
+        return INSTANT if pa.types.is_timestamp(kind) else kind
+    if pa.types.is_null(given) and read_as not in (ReadAs.KEY, ReadAs.LABEL):
+        return pa.float64()
+    if is_text(kind):
+        return kind
+    if read_as in (ReadAs.KEY, ReadAs.TIME, ReadAs.FEATURE) and is_instant(kind):
+        return INSTANT if pa.types.is_timestamp(kind) else kind
+    if read_as is ReadAs.KEY and (is_number(kind) or pa.types.is_boolean(kind)):
+        return pa.int64() if pa.types.is_integer(kind) else kind
+    if read_as in (ReadAs.TIME, ReadAs.LAG) and is_number(kind):
+        whole = pa.types.is_integer(kind) or (pa.types.is_decimal(kind) and kind.scale == 0)
+        return pa.int64() if whole else pa.float64()
+    if read_as not in (ReadAs.KEY, ReadAs.TIME, ReadAs.LAG):
+        if is_number(kind) or pa.types.is_boolean(kind):
+            return pa.float64() if pa.types.is_decimal(kind) else kind
+        if read_as is ReadAs.FORECAST and is_list(kind) and is_number(given.value_type):
+            return kind
+    wanted = {ReadAs.KEY: "text, a number or a date", ReadAs.TIME: "a date, a timestamp or a number"}.get(
+        read_as, "a number"
+    )
+    remedy = "Convert it to a number of hours or days." if pa.types.is_duration(kind) else "Convert it."
+    raise InputError(f"Column {name!r} has the type {given}, but must be {wanted}. {remedy}")

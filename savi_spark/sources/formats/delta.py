@@ -1,0 +1,35 @@
+"""A Delta table, one of its partitions, or a table in a catalog is a source."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+import narwhals as nw
+import pyarrow as pa
+
+from savi_spark.engines.storage import DeltaTable, Native
+from savi_spark.folding.columns import cells
+from savi_spark.sources.formats.tables import RawTable, Request, SourceTable
+
+
+class DeltaSource(SourceTable):
+    """`partition` has the values of a partition's folder, if the source is one."""
+
+    def __init__(self, table: DeltaTable, name: str, partition: Mapping[str, pa.Array] | None = None) -> None:
+        self.table, self.name = table, name
+        self.partition = {column: cells(value)[0] for column, value in (partition or {}).items()}
+
+    def read(self, request: Request) -> RawTable:
+        raw = self.rows_of(self.table.read(request.since, request.order_by))
+        return raw if self.partition or request.since else replace(raw, files=self.table.data_files)
+
+    def rows_of(self, native: Native) -> RawTable:
+        """Of the table's rows, those that belong to the source."""
+        for name, value in self.partition.items():
+            matches = nw.col(name).is_null() if value is None else nw.col(name) == value
+            native = nw.from_native(native).filter(matches).to_native()
+        return RawTable(native)
+
+    def columns(self, request: Request) -> list[str]:
+        return list(self.table.schema().names)

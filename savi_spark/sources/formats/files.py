@@ -1,0 +1,241 @@
+"""A source that is a file, a glob or a folder."""
+
+from __future__ import annotations
+
+import os
+import tempfile
+from collections.abc import Iterator, Sequence
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import polars as pl
+import pyarrow as pa
+
+from savi_spark.engines.computing import Engine
+from savi_spark.engines.file_sets import ParquetFiles
+from savi_spark.engines.polars import object_store
+from savi_spark.sources.formats.arrow_files import read_arrow
+from savi_spark.sources.formats.json_lines import read_json_lines
+from savi_spark.sources.formats.listing import (
+    ARROW,
+    COMPRESSED,
+    GRID,
+    JSON,
+    PARQUET,
+    TEXT,
+    WORKBOOK,
+    above_partitions,
+    find_files,
+    folder_values,
+    format_of,
+)
+from savi_spark.sources.formats.tables import PATH_COLUMN, RawTable, Request, SourceTable, no_such_column
+from savi_spark.sources.formats.text.decoding import whole_text
+from savi_spark.sources.formats.text.delimited import read_delimited
+from savi_spark.sources.formats.text.headers import Cells, find_columns
+from savi_spark.sources.formats.text.workbooks import read_workbook
+from savi_spark.spec.options import Spec
+from savi_spark.support.errors import InputError, is_warning, listed
+from savi_spark.support.locations import File, is_remote, scrubbed
+
+_NOTES = 3
+_TEXT_HELD_IN_MEMORY = 256 * 2**20
+
+
+class Files(SourceTable):
+    """A file, a glob or a folder, as listed when this was made."""
+
+    def __init__(self, engine: Engine, location: str, spec: Spec) -> None:
+        self.engine, self.location, self._spec, self.name = engine, location, spec, scrubbed(location)
+        self.root, self.files = find_files(engine, location)
+        self._notes: list[Sequence[str]] = []
+        if not self.files:
+            problem = "holds no data files" if os.path.isdir(location) else "does not exist"
+            raise InputError(
+                f"The source {self.name} {problem}. Give a file, a glob, a folder or a Delta table."
+            )
+        kinds = {self._kind(file) for file in self.files}
+        if len(kinds) > 1:
+            example = "*" + os.path.splitext(self.files[0].path)[1]
+            raise InputError(
+                f"{self.name} mixes {listed(sorted(kinds))} files. Choose with a glob such as '{example}'."
+            )
+        self.kind = kinds.pop()
+        if self.kind == PARQUET and self.files[0].path != location:
+            self._refuse_delta_files()
+
+    def _refuse_delta_files(self) -> None:
+        """A Delta table's folder holds deleted and replaced rows too, which only its log tells apart."""
+        local = {Path(file.path).parent for file in self.files if not is_remote(file.path)}
+        folders = {str(own) for folder in local for own in (folder, *folder.parents)}
+        tables = [folder for folder in folders if os.path.isdir(os.path.join(folder, "_delta_log"))]
+        root = above_partitions(self.root)
+        if is_remote(root) and self.root != self.location and self.engine.storage.open_delta(root):
+            tables.append(root)
+        if tables:
+            raise InputError(
+                f"{self.name} takes in files of the Delta table {scrubbed(min(tables))}, which may be dead. "
+                "Give the table as the source, and choose rows with --filter."
+            )
+
+    @property
+    def notes(self) -> list[str]:
+        every = list(dict.fromkeys(note for own in self._notes for note in own))
+        every.sort(key=lambda note: not is_warning(note))
+        more = [f"{len(every) - _NOTES:,} more notes on files are like those."] * (len(every) > _NOTES)
+        return [*every[:_NOTES], *more]
+
+    def _kind(self, file: File) -> str:
+        if kind := format_of(file.path):
+            return kind
+        if is_remote(file.path):
+            return TEXT if COMPRESSED.search(file.path) else PARQUET
+        with open(file.path, "rb") as opened:
+            return {
+                b"PAR1": PARQUET,
+                b"ARRO": ARROW,
+                b"\x89HDF": GRID,
+                b"CDF\x01": GRID,
+                b"CDF\x02": GRID,
+                b"GRIB": GRID,
+            }.get(opened.read(4), TEXT)
+
+    def folders(self, path: str) -> dict[str, str | None]:
+        """The `name=value` folders between the root and a file."""
+        return folder_values(path[len(self.root) :].split("/")[:-1])
+
+    def read(self, request: Request) -> RawTable:
+        return self.read_some([file.path for file in self.files], request)
+
+    def columns(self, request: Request) -> list[str]:
+        path = self.files[-1].path
+        if self.kind in (ARROW, JSON):
+            return [*self._typed_file(path).columns, *self.folders(path)]
+        if self.kind == PARQUET or self.engine.storage.is_out_of_reach(path):
+            return list(self.engine.native_schema(self.read_some([path], Request(())).native).names)
+        cells = self.cells(path, request.names)
+        return list(dict.fromkeys([*cells.header, *cells.found, *self.folders(path)]))
+
+    def read_some(self, paths: Sequence[str], request: Request) -> RawTable:
+        """PATH_COLUMN may be among the names asked for."""
+        path_column = PATH_COLUMN if PATH_COLUMN in request.names else None
+        if self.kind == PARQUET:
+            for path in filter(os.path.isfile, paths):
+                _refuse_half_written(path)
+            partitions = pa.schema([(name, pa.large_string()) for name in self.folders(paths[0])])
+            wanted = [name for name in request.names if name != PATH_COLUMN]
+            native = self.engine.storage.read_parquet(
+                paths, self.root, partitions, wanted=wanted, path_column=path_column
+            )
+            sizes = {file.path: file.size for file in self.files}
+            files = ParquetFiles(self.root, paths, [sizes[path] for path in paths], partitions)
+            return RawTable(native, frozenset(partitions.names), files=lambda: files)
+        if self.engine.storage.is_out_of_reach(paths[0]):
+            if self.kind != TEXT:
+                raise InputError(f"A {self.kind} file is read on the driver. Give a path that it can open.")
+            separator = self._spec.separator or ("\t" if ".tsv" in paths[0] else ",")
+            native = self.engine.storage.read_remote_text(
+                paths, separator, self._spec.encoding or "utf-8", path_column
+            )
+            return RawTable(native, frozenset(native.columns), separator == ";")
+        return (self._read_typed if self.kind in (ARROW, JSON) else self._read_text)(paths, request)
+
+    def _typed_file(self, path: str) -> pl.DataFrame:
+        opener, name = partial(object_store.open_file, path, self.engine.storage.options), scrubbed(path)
+        if self.kind == ARROW:
+            with opener() as file:
+                return read_arrow(file, name)
+        notes: list[str] = []
+        self._notes.append(notes)
+        return read_json_lines(whole_text(opener, name, self._spec.encoding, notes), name)
+
+    def _read_typed(self, paths: Sequence[str], request: Request) -> RawTable:
+        frames, offered, folders = [], dict[str, None](), set[str]()
+        for path in paths:
+            rows, constants = self._typed_file(path), self.folders(path) | {PATH_COLUMN: path}
+            offered |= dict.fromkeys([*rows.columns, *self.folders(path)])
+            found = find_columns(rows.columns, request.names, scrubbed(path))
+            folders |= set(constants) - set(found)
+            own = [rows.to_series(at).alias(name) for name, at in found.items()]
+            own += [
+                pl.repeat(constants[name], len(rows), dtype=pl.String, eager=True).alias(name)
+                for name in request.names
+                if name in constants and name not in found
+            ]
+            # A JSON record leaves out what is null, so only the whole source can lack a field.
+            for name in request.names if self.kind == ARROW else ():
+                if name not in (*found, *constants, *request.optional):
+                    raise no_such_column(name, offered, f" in {scrubbed(path)}")
+            frames.append(pl.DataFrame(own))
+        rows = pl.concat(frames, how="diagonal_relaxed")
+        if rows.is_empty():
+            rows = pl.DataFrame(
+                schema=dict.fromkeys([] if offered else request.names, pl.String) | dict(rows.schema)
+            )
+        return RawTable(self.engine.stage(rows.lazy()), frozenset(folders), offered=list(offered))
+
+    def cells(self, path: str, names: Sequence[str] | None) -> Cells:
+        reader = read_workbook if format_of(path) == WORKBOOK else read_delimited
+        opener = partial(object_store.open_file, path, self.engine.storage.options)
+        cells = reader(opener, scrubbed(path), names, self._spec)
+        self._notes.append(cells.notes)
+        return cells
+
+    def _read_text(self, paths: Sequence[str], request: Request) -> RawTable:
+        offered: dict[str, None] = {}
+        present: dict[str, None] = {}
+        separators = set()
+
+        def tables() -> Iterator[pa.Table]:
+            for path in paths:
+                constants = self.folders(path) | {PATH_COLUMN: path}
+                cells = self.cells(path, [name for name in request.names if name not in constants])
+                if not any(cells.header):
+                    continue
+                offered.update(dict.fromkeys([*cells.header, *self.folders(path)]))
+                separators.add(cells.separator)
+                for name in request.names:
+                    if name in cells.found or name in constants:
+                        present[name] = None
+                    elif name not in request.optional:
+                        raise no_such_column(name, offered, f" in {scrubbed(path)}")
+                for table in cells.batches:
+                    yield pa.table(
+                        {
+                            name: table[name]
+                            if name in cells.found
+                            else pa.repeat(pa.scalar(constants.get(name), pa.large_string()), len(table))
+                            for name in request.names
+                        }
+                    )
+
+        local, held = _spooled(tables(), pa.schema([(name, pa.large_string()) for name in request.names]))
+        kept = list(present if offered else request.names)
+        local = local.select(pl.nth(list(request.names).index(name)) for name in kept)
+        return RawTable(self.engine.stage(local), frozenset(kept), ";" in separators, list(offered), held)
+
+
+def _refuse_half_written(path: str) -> None:
+    with open(path, "rb") as file:
+        file.seek(max(os.path.getsize(path) - 4, 0))
+        if file.read() not in (b"PAR1", b"PARE"):
+            raise InputError(
+                f"Could not read {path}: it is not a whole Parquet file. If it is being written, run again "
+                "afterwards, and have the writer name it *.tmp until it is done. Otherwise replace it."
+            )
+
+
+def _spooled(tables: Iterator[pa.Table], schema: pa.Schema) -> tuple[pl.LazyFrame, Any]:
+    """Text is parsed once but read several times, so a large file goes to temporary Parquet."""
+    held, size, folder, files = [schema.empty_table()], 0, None, list[str]()
+    for table in tables:
+        held.append(table)
+        size += table.nbytes
+        if size > _TEXT_HELD_IN_MEMORY:
+            folder = folder or tempfile.TemporaryDirectory(prefix="savi-")
+            files.append(os.path.join(folder.name, f"{len(files)}.parquet"))
+            pl.DataFrame(pa.concat_tables(held)).write_parquet(files[-1], compression="lz4", statistics=False)
+            held, size = [schema.empty_table()], 0
+    rest = pl.DataFrame(pa.concat_tables(held)).lazy()
+    return (pl.concat([pl.scan_parquet(files, glob=False), rest]) if files else rest), folder

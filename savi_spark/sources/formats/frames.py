@@ -1,0 +1,91 @@
+"""A frame in memory is a source: Polars, pandas, Spark, Arrow, or a mapping of columns."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import polars as pl
+import pyarrow as pa
+
+from savi_spark.engines import is_spark_frame
+from savi_spark.engines.computing import Engine
+from savi_spark.engines.polars.engine import PolarsEngine
+from savi_spark.sources.formats.tables import RawTable, Request, SourceTable, no_such_column, repeated_column
+from savi_spark.support.errors import InputError
+
+
+class InMemory(SourceTable):
+    name = "the data"
+
+    def __init__(self, engine: Engine, data: Any, untyped: frozenset[str] = frozenset()) -> None:
+        self._engine, self._data, self._untyped = engine, data, untyped
+
+    def columns(self, request: Request) -> list[str]:
+        if is_spark_frame(self._data):
+            return list(self._data.columns)
+        local = InMemory(PolarsEngine({}), self._data)
+        offered = local.read(Request(())).offered
+        self._data = local._data  # A stream can be read only once.
+        return offered
+
+    def read(self, request: Request) -> RawTable:
+        data = self._data
+        if is_spark_frame(data):
+            if self._engine.name != "spark":
+                raise InputError("The outcomes are a Spark DataFrame, so the forecasts must be one too.")
+            return RawTable(data)
+        if is_pandas_frame(data):
+            offered = [str(name) for name in (*data.columns, *filter(None, data.index.names))]
+            local = (
+                pl.DataFrame(_from_pandas(data, request.names)).lazy() if request.names else pl.LazyFrame()
+            )
+        else:
+            if not isinstance(data, pl.DataFrame | pl.LazyFrame | Mapping) and not hasattr(
+                data, "__arrow_c_stream__"
+            ):
+                raise InputError(
+                    f"Cannot read a {type(data).__name__}. Give a Polars, pandas or Spark frame, an Arrow "
+                    "table, an xarray Dataset or a path."
+                )
+            self._data = local = data.lazy() if isinstance(data, pl.LazyFrame) else pl.DataFrame(data).lazy()
+            offered = local.collect_schema().names()
+            local = local.select(pl.nth(index) for index, name in enumerate(offered) if name in request.names)
+        for name in request.names:
+            if name not in offered:
+                raise no_such_column(name, offered)
+        return RawTable(
+            self._engine.stage(local), self._untyped, offered=offered, is_in_memory=bool(self._untyped)
+        )
+
+
+def is_pandas_frame(data: Any) -> bool:
+    return any(
+        kind.__module__.split(".")[0] == "pandas" and kind.__name__ == "DataFrame"
+        for kind in type(data).__mro__
+    )
+
+
+def _from_pandas(data: Any, names: Sequence[str]) -> pa.Table:
+    labels, columns = [str(label) for label in data.columns], {}
+    for name in names:
+        if labels.count(name) > 1:
+            raise repeated_column(name, labels.count(name))
+        if name in labels or name in data.index.names:
+            values = (
+                data.iloc[:, labels.index(name)]
+                if name in labels
+                else data.index.get_level_values(name).to_series()
+            )
+            try:
+                is_period = str(values.dtype).startswith("period")
+                if str(getattr(values.dtype, "categories", values).dtype).startswith(
+                    "interval"
+                ):  # From pd.cut.
+                    values = values.astype(str).where(values.notna(), None)
+                columns[name] = pa.array(values.dt.to_timestamp() if is_period else values, from_pandas=True)
+            except pa.ArrowException as error:
+                raise InputError(
+                    f"Column {name!r} mixes types: {error}.\nGive it one, as with astype."
+                ) from None
+    return pa.table(columns)

@@ -1,0 +1,72 @@
+"""JSON Lines and Arrow files, which are read whole on this machine."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Iterator
+from typing import Any
+
+import polars as pl
+import pyarrow as pa
+
+from savi_spark.folding.columns import spelled
+from savi_spark.support.errors import InputError
+
+
+def _records(text: str, path: str) -> Iterator[dict[str, Any]]:
+    """A record a line, or one list of them."""
+    is_list = text.lstrip().startswith("[")
+    for number, line in enumerate(
+        [text] if is_list else text.replace("\r", "\n" * ("\n" not in text)).split("\n"), 1
+    ):
+        if not line.strip(" \t\x1a\ufeff"):
+            continue
+        try:
+            found = json.loads(line.lstrip("\ufeff"))
+        except json.JSONDecodeError as error:
+            shown = spelled(line.split("\n")[error.lineno - 1])
+            raise InputError(
+                f"Line {number + error.lineno - 1:,} of {path} is not JSON ({error.msg}): {shown}\n"
+                "Mend or remove it. Each line must hold one whole record."
+            ) from None
+        for record in found if is_list else [found]:
+            if not isinstance(record, dict):
+                raise InputError(
+                    f"Line {number:,} of {path} is not a record with named fields: {spelled(record)}"
+                )
+            yield record
+
+
+def _column(name: str, values: list[Any]) -> pl.Series:
+    """Values of several types become text, to be read as those of a CSV file are."""
+    try:
+        column = pa.array(values)
+        if not pa.types.is_struct(column.type):
+            return pl.Series(name, column)
+    except (pa.ArrowException, OverflowError):
+        pass
+    return pl.Series(
+        name, [own if isinstance(own, str | None) else json.dumps(own) for own in values], pl.String
+    )
+
+
+def read_json_lines(text: str, path: str) -> pl.DataFrame:
+    """A field that a record lacks is null there. Fields of nested records are named as in `forecast.mean`."""
+    columns: dict[str, list[Any]] = {}
+
+    def add(record: dict[str, Any], row: int, prefix: str) -> None:
+        for key, value in record.items():
+            if isinstance(value, dict):
+                add(value, row, f"{prefix}{key}.")
+                continue
+            own = columns.setdefault(prefix + key.strip(), [])
+            if len(own) > row:
+                raise InputError(
+                    f"Record {row + 1:,} of {path} has the field {prefix + key!r} twice. Rename one."
+                )
+            own += [None] * (row - len(own)) + [value]
+
+    count = 0
+    for count, record in enumerate(_records(text, path), 1):
+        add(record, count - 1, "")
+    return pl.DataFrame([_column(name, own + [None] * (count - len(own))) for name, own in columns.items()])

@@ -1,0 +1,86 @@
+"""A file, a glob or a folder is listed, and the format of each file is told by its name."""
+
+from __future__ import annotations
+
+import fnmatch
+import hashlib
+import json
+import os
+import re
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+from urllib.parse import unquote
+
+from savi_spark.engines.computing import Engine
+from savi_spark.sources.formats.text.workbooks import WORKBOOKS
+from savi_spark.support.locations import File
+
+PARQUET, TEXT, WORKBOOK, GRID, ARROW, JSON = "Parquet", "text", "workbook", "grid", "Arrow", "JSON Lines"
+GRIB_ENDINGS = (".grib", ".grb", ".grib1", ".grib2", ".grb2")
+_ENDINGS = {
+    PARQUET: (".parquet", ".pq", ".parq"),
+    TEXT: (".csv", ".tsv", ".tab", ".txt", ".psv"),
+    WORKBOOK: WORKBOOKS,
+    ARROW: (".arrow", ".arrows", ".feather", ".ipc"),
+    JSON: (".jsonl", ".ndjson", ".json"),
+    GRID: (".nc", ".nc4", ".netcdf", ".cdf", *GRIB_ENDINGS),
+}
+COMPRESSED = re.compile(r"\.(gz|bz2|xz|zst|zip)$")
+NOT_DATA = re.compile(r"(readme|license)(\..*)?|.*\.(md|json|ya?ml|toml)", re.IGNORECASE)
+_UNFINISHED = re.compile(r"(\.(te?mp|part|partial|crdownload|inprogress|_copying_)|~)$", re.IGNORECASE)
+
+
+def folder_values(folders: Sequence[str]) -> dict[str, str | None]:
+    pairs = (part.partition("=") for part in folders if "=" in part)
+    return {
+        unquote(name): None if value == "__HIVE_DEFAULT_PARTITION__" else unquote(value)
+        for name, _, value in pairs
+    }
+
+
+def format_of(path: str) -> str | None:
+    name = COMPRESSED.sub("", path.lower())
+    return next((kind for kind, endings in _ENDINGS.items() if name.endswith(endings)), None)
+
+
+def _in_natural_order(file: File) -> list[Any]:
+    """part-2 before part-10, so that an archive is likely to be read in time order."""
+    return [int(part) if index % 2 else part for index, part in enumerate(re.split(r"([0-9]+)", file.path))]
+
+
+class Listing(NamedTuple):
+    root: str  # The part of the location that all the files' paths share.
+    files: list[File]
+
+
+def find_files(engine: Engine, location: str) -> Listing:
+    """List the data files of a file, a glob or a folder."""
+    parts = location.split("/")
+    plain = next((index for index, part in enumerate(parts) if re.search(r"[*?\[]", part)), len(parts))
+    pattern = [] if os.path.exists(location) else parts[plain:]
+    root = "/".join(parts[:plain]) or "/" if pattern else location
+    files = engine.storage.list_files(root)
+    if pattern:
+        files = [file for file in files if _matches(file.path[len(root) :].strip("/").split("/"), pattern)]
+    elif len(files) > 1:
+        files = [file for file in files if not NOT_DATA.fullmatch(os.path.basename(file.path))]
+    if files and files[0].path != location:
+        files = [file for file in files if not _UNFINISHED.search(file.path)]
+    return Listing(root, sorted(files, key=_in_natural_order))
+
+
+def above_partitions(location: str) -> str:
+    return re.sub(r"(/[^/=]+=[^/]*)+$", "", location)
+
+
+def _matches(parts: Sequence[str], pattern: Sequence[str]) -> bool:
+    """A pattern that matches a folder takes in all below it."""
+    if not pattern or not parts:
+        return not pattern
+    if pattern[0] == "**":
+        return _matches(parts, pattern[1:]) or _matches(parts[1:], pattern)
+    return fnmatch.fnmatchcase(parts[0], pattern[0]) and _matches(parts[1:], pattern[1:])
+
+
+def digest_of(files: Sequence[File]) -> str:
+    return hashlib.sha256(json.dumps(files).encode()).hexdigest()[:12]

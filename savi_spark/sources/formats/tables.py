@@ -1,0 +1,70 @@
+"""Where rows come from: what every source table does, a frame in memory, and a Delta or catalog table."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+from savi_spark.engines.computing import Frame
+from savi_spark.engines.file_sets import FileSet
+from savi_spark.engines.storage import Native, Since
+from savi_spark.folding.plan import Plan
+from savi_spark.support.errors import InputError, nearest
+
+
+@dataclass
+class RawTable:
+    """A table as it was read. `untyped` columns came as text from a format that has no types."""
+
+    native: Native
+    untyped: frozenset[str] = frozenset()
+    semicolons: bool = False
+    # Every column of the source, if `native` holds only those that were asked for.
+    offered: list[str] = field(default_factory=list)
+    # Temporary files last as long as this is held.
+    held: Any = None
+    # Gives the rows of a plan that takes pooled ones, where the source can sum them itself. It takes the
+    # source's name for each canonical column too.
+    pool: Callable[[Plan, Mapping[str, str]], Frame] | None = None
+    # Set for text that is held whole on this machine, whose distinct values can be found at little cost.
+    is_in_memory: bool = False
+    # Lists the Parquet files that hold just these rows, where there are such.
+    files: Callable[[], FileSet | None] | None = None
+
+
+PATH_COLUMN = "savi_source_file"
+
+
+class Request(NamedTuple):
+    """What to read. An `optional` column may be absent from some of the files."""
+
+    names: Sequence[str]
+    optional: Sequence[str] = ()
+    order_by: str | None = None
+    since: Since | None = None
+
+
+class SourceTable(ABC):
+    name: str
+
+    @property
+    def notes(self) -> list[str]:
+        """On how it was read."""
+        return []
+
+    @abstractmethod
+    def read(self, request: Request) -> RawTable: ...
+
+    @abstractmethod
+    def columns(self, request: Request) -> list[str]:
+        """All that it has. The request's names only help to find a text file's header."""
+
+
+def no_such_column(name: str, offered: Iterable[str], where: str = "") -> InputError:
+    return InputError(f"There is no column {name!r}{where}. {nearest(name, offered)}")
+
+
+def repeated_column(name: str, count: int) -> InputError:
+    return InputError(f"There are {count} columns named {name!r}. Rename all but one.")

@@ -1,0 +1,185 @@
+"""The rows below a delimited file's header, as cells of bytes."""
+
+from __future__ import annotations
+
+import codecs
+import csv
+import io
+import itertools
+import os
+import shutil
+import tempfile
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack
+from dataclasses import dataclass
+from typing import IO
+
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from savi_spark.folding.columns import spelled
+from savi_spark.sources.formats.text.aligned import ALIGNED, SingleSpaced
+from savi_spark.sources.formats.text.decoding import NAME_THE_ENCODING, READING_ERRORS, decompressed
+from savi_spark.support.errors import WARNING, InputError, counted
+
+LONGEST_LINE = 4 * 2**20
+_ROWS_AT_ONCE = 50_000
+_BLANK, _FILLED = " \t\r\n\f\x1a", r"[^\s\x1a]"
+
+
+class _RaggedError(Exception):
+    pass
+
+
+def too_long(path: str) -> InputError:
+    return InputError(
+        f"{path} has a line over the limit of {LONGEST_LINE // 2**20} MiB. Check its quotes and line ends."
+    )
+
+
+@dataclass(frozen=True)
+class Body:
+    opener: Callable[[], IO[bytes]]
+    path: str
+    start: int  # In bytes, after any decompression.
+    encoding: str
+    separator: str
+    width: int
+
+    @property
+    def _delimiter(self) -> str:
+        return " " if self.separator == ALIGNED else self.separator
+
+    def tables(self, last_used: int, notes: list[str]) -> Iterator[pa.Table]:
+        """Without blank rows. `last_used` is the position of the last column that is wanted."""
+        try:
+            with ExitStack() as stack:
+                name, start, done = *self._on_disk(stack), 0
+                try:
+                    for table in self._regular(name, start):
+                        done += len(table)
+                        yield table
+                except _RaggedError:
+                    for table in self._ragged(name, start, last_used, notes):
+                        yield table[min(done, len(table)) :]
+                        done = max(done - len(table), 0)
+        except UnicodeError:
+            raise InputError(f"{self.path} is not {self.encoding} text. {NAME_THE_ENCODING}") from None
+        except (pa.ArrowInvalid, csv.Error, *READING_ERRORS) as error:
+            is_long = "straddl" in str(error) or "field limit" in str(error)
+            raise (
+                too_long(self.path) if is_long else InputError(f"Cannot read {self.path}: {error}")
+            ) from None
+
+    def _on_disk(self, stack: ExitStack) -> tuple[str, int]:
+        """A plain file in UTF-8, and where the rows start in it.
+
+        Arrow reads ahead on threads of its own. One that calls into Python while it exits aborts the process,
+        so Arrow gets neither a Python file nor a Python callback.
+        """
+        opened = stack.enter_context(self.opener())
+        file = decompressed(opened, stack, self.path)
+        if (
+            file is opened
+            and self.encoding == "utf-8"
+            and self.separator != ALIGNED
+            and os.path.isfile(getattr(file, "name", ""))
+        ):
+            return file.name, self.start
+        file.read(self.start)
+        name = os.path.join(
+            stack.enter_context(tempfile.TemporaryDirectory(prefix="savi-", ignore_cleanup_errors=True)),
+            "rows",
+        )
+        with open(name, "wb") as copy:
+            if self.separator == ALIGNED:
+                shutil.copyfileobj(SingleSpaced.of(file, self.encoding), copy)
+            elif self.encoding == "utf-8":
+                shutil.copyfileobj(file, copy)
+            else:
+                blocks = iter(lambda: file.read(LONGEST_LINE), b"")
+                copy.writelines(text.encode() for text in codecs.iterdecode(blocks, self.encoding))
+        return name, 0
+
+    def _tidied(self, batch: pa.RecordBatch) -> pa.Table:
+        _refuse_swallowed_rows(batch, self.path, self._delimiter)
+        filled = pc.match_substring_regex(batch[0], _FILLED)
+        for column in batch.columns[1:]:
+            if not pc.all(filled).as_py():
+                filled = pc.or_(filled, pc.match_substring_regex(column, _FILLED))
+        return pa.Table.from_batches([batch if pc.all(filled).as_py() else batch.filter(filled)])
+
+    def _regular(self, name: str, start: int) -> Iterator[pa.Table]:
+        from pyarrow import csv as arrow_csv
+
+        names = [str(index) for index in range(self.width)]
+        reading = arrow_csv.ReadOptions(column_names=names, block_size=LONGEST_LINE, use_threads=False)
+        parsing = arrow_csv.ParseOptions(delimiter=self._delimiter, newlines_in_values=True)
+        converting = arrow_csv.ConvertOptions(column_types=dict.fromkeys(names, pa.binary()))
+        file = pa.OSFile(os.fsencode(name))
+        file.seek(start)
+        try:
+            yield from map(self._tidied, arrow_csv.open_csv(file, reading, parsing, converting))
+        except pa.ArrowInvalid as error:
+            if "Expected" in str(error) and "columns" in str(error):
+                raise _RaggedError from None
+            raise
+
+    def _ragged(self, name: str, start: int, last_used: int, notes: list[str]) -> Iterator[pa.Table]:
+        """Slower, for rows that have more or fewer empty cells at their end than the header."""
+        short: list[tuple[int, list[str]]] = []
+        with open(name, "rb") as file:
+            file.seek(-1, os.SEEK_END)
+            ends_a_line = file.read() in b"\r\n\x1a"
+            file.seek(start)
+            # Latin-1 keeps every byte as it is.
+            lines = csv.reader(io.TextIOWrapper(file, "latin-1", newline=""), delimiter=self._delimiter)
+            rows = ((number, row) for number, row in enumerate(lines, 1) if "".join(row).strip(_BLANK))
+            last = 0
+            while some := list(itertools.islice(rows, _ROWS_AT_ONCE)):
+                for last, row in some:
+                    # Between aligned columns, any of the cells may be the missing one.
+                    if "".join(row[self.width :]).strip(_BLANK) or (
+                        len(row) < self.width and self.separator == ALIGNED
+                    ):
+                        raise self._misfit(last, row)
+                    if len(row) < self.width:
+                        short.append((last, row))
+                columns = (
+                    [row[at].encode("latin-1") if at < len(row) else b"" for _, row in some]
+                    for at in range(self.width)
+                )
+                arrays = [pa.array(own, pa.binary()) for own in columns]
+                yield self._tidied(pa.record_batch(arrays, list(map(str, range(self.width)))))
+        if short and short[-1][0] == last and not ends_a_line and len(short[-1][1]) <= last_used + 1:
+            raise self._misfit(*short[-1])  # The file may have been cut off.
+        if lacking := [own for own in short if len(own[1]) <= last_used] or short:
+            number, row = lacking[0]
+            notes.append(
+                f"{WARNING} "
+                * (len(row) <= last_used)
+                + f"{self.path} has {counted(len(short), 'row')} shorter than the header, such as row "
+                f"{number:,} after it: {self._shown(row)}. The last cells are taken to be empty."
+            )
+
+    def _shown(self, row: list[str]) -> str:
+        return spelled(self._delimiter.join(row).encode("latin-1").decode(errors="replace"))
+
+    def _misfit(self, number: int, row: list[str]) -> InputError:
+        return InputError(
+            f"Row {number:,} after the header of {self.path} has {len(row)} values, and the header "
+            f"{self.width}: {self._shown(row)}\nMend or remove the row; a value that holds "
+            f"{self._delimiter!r} needs quotes."
+        )
+
+
+def _refuse_swallowed_rows(batch: pa.RecordBatch, path: str, separator: str) -> None:
+    """An unclosed quote turns the rows after it into one cell, and no parser objects."""
+    whole_row = rf"[\r\n](?:[^\r\n]*\x{{{ord(separator):x}}}){{{min(batch.num_columns - 1, 20)}}}"
+    for column in batch.columns:
+        data = column.buffers()[2].to_pybytes() if column.buffers()[2] else b""
+        if (b"\n" in data or b"\r" in data) and len(
+            cells := column.filter(pc.match_substring_regex(column, whole_row))
+        ):
+            shown = spelled(cells[0].as_py().decode(errors="replace"))
+            raise InputError(f"{path} has a quote that is never closed, before {shown}.\nClose or remove it.")

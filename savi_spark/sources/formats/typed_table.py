@@ -1,0 +1,262 @@
+"""From a table under the user's names to typed columns under internal ones."""
+
+from __future__ import annotations
+
+import base64
+import json
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import narwhals as nw
+import polars as pl
+import pyarrow as pa
+
+from savi_spark.engines.computing import Engine, Frame
+from savi_spark.folding.columns import is_text
+from savi_spark.folding.problems import Problems
+from savi_spark.sources.formats.column_types import (
+    Columns,
+    InputColumn,
+    ReadAs,
+    Role,
+    canonical_type,
+    labels_of,
+)
+from savi_spark.sources.formats.tables import RawTable, no_such_column, repeated_column
+from savi_spark.sources.formats.text import spellings
+from savi_spark.sources.formats.text.spellings import Spelling
+from savi_spark.spec.options import Spec
+from savi_spark.support.errors import InputError
+
+# The part of a reading that is about the operands of `filter` and `derive`.
+OPERANDS = "operands"
+_PLACES = (ReadAs.KEY, ReadAs.LAG, ReadAs.TIME)
+_MAY_STAY_TEXT = (ReadAs.KEY, ReadAs.LABEL, ReadAs.FEATURE, ReadAs.OPERAND)
+PROBABILITY_SCORES = (
+    "brier",
+    "log",
+    "spherical",
+    "zero_one",
+    "zeroone",
+    "rps",
+    "winkler",
+    "dominance",
+)
+
+
+def dump_schema(schema: pa.Schema) -> str:
+    return base64.b64encode(schema.serialize().to_pybytes()).decode()
+
+
+def load_schema(text: str) -> pa.Schema:
+    return pa.ipc.read_schema(pa.py_buffer(base64.b64decode(text)))
+
+
+@dataclass(frozen=True)
+class TypedTable:
+    """This is one table of the source, with internal names and canonical types."""
+
+    frame: Frame
+    # The rows that were typed, which have been through `filter` and `derive`.
+    raw: RawTable
+    # The user's own types, for giving keys and times back as they came.
+    native_types: dict[str, Any]
+    # How each column was read, as JSON. With it, a part of the table is later read just as the whole was.
+    reading: dict[str, Any]
+    # The rows as they were before `filter` and `derive`, where the pipeline has typed them.
+    as_read: RawTable | None = None
+
+    @property
+    def unused(self) -> list[str]:
+        return list(self.reading["unused"])
+
+    def reads_like(self, earlier: Mapping[str, Any], columns: Columns) -> bool:
+        """Tell whether all text is spelled, and all keys and times are typed, as in an earlier reading."""
+        ways = all(earlier["ways"].get(name, way) == way for name, way in self.reading["ways"].items())
+        return ways and self.has_types_of(earlier, columns)
+
+    def has_types_of(self, earlier: Mapping[str, Any], columns: Columns) -> bool:
+        """Tell whether keys, times and the operands of expressions have the types that they had."""
+        now, then = (load_schema(own["schema"]) for own in (self.reading, earlier))
+        places = [name for name in _place_labels(columns) if name in then.names]
+        ways_now, ways_then = (own.get(OPERANDS, {}).get("ways") for own in (self.reading, earlier))
+        return ways_now == ways_then and all(now.field(name).type == then.field(name).type for name in places)
+
+
+def _place_labels(columns: Columns) -> dict[str, str]:
+    """Give the user's names for the columns that say where a row is."""
+    return {internal: own.name for internal, own in columns.items() if own.read_as in _PLACES}
+
+
+def type_columns(
+    engine: Engine,
+    raw: RawTable,
+    columns: Columns,
+    spec: Spec,
+    earlier: Mapping[str, Any] | None = None,
+    awaited: Mapping[str, str] | None = None,
+) -> TypedTable:
+    """Give the columns their internal names and canonical types, parsing those that are text.
+
+    `earlier` is the reading of the whole table, where these rows are a part of it. `awaited` maps the
+    forecasts that may not have come yet to a column of the type that they will have.
+    """
+    given = engine.native_schema(raw.native)
+    casts = _casts(given, raw.offered or given.names, columns, earlier, awaited or {})
+    frame = engine.select(raw.native, casts)
+    schema = pa.schema([(internal, cast.type) for internal, cast in casts.items()])
+    texts = _texts_to_parse(raw, columns, schema, spec)
+    parsed = _Parsed(frame, schema, {}, {})
+    if texts:
+        parsed = _parse(engine, parsed, texts, raw, columns, earlier)
+        _check_percent_signs(columns, parsed.evidence, spec)
+
+    frame = parsed.frame
+    floats = [name for name in _place_labels(columns) if pa.types.is_floating(parsed.schema.field(name).type)]
+    if floats:
+        frame = frame.with_columns(nw.col(name).fill_nan(None) for name in floats)
+    types = engine.native_types(raw.native)
+    native_types = {
+        name: types[own.source] for name, own in casts.items() if own.source and name not in texts
+    }
+    used = {column.name.strip().lower() for column in columns.values()}
+    reading = {
+        "schema": dump_schema(parsed.schema),
+        "ways": parsed.ways,
+        "evidence": {name: own.dump() for name, own in parsed.evidence.items()},
+        "unused": [name for name in raw.offered or given.names if name.strip().lower() not in used],
+    }
+    return TypedTable(frame, raw, native_types, reading)
+
+
+class _Cast(NamedTuple):
+    source: str | None  # None gives a column of nulls.
+    type: pa.DataType
+
+
+def _casts(
+    given: pa.Schema,
+    offered: Sequence[str],
+    columns: Columns,
+    earlier: Mapping[str, Any] | None,
+    awaited: Mapping[str, str],
+) -> dict[str, _Cast]:
+    known = load_schema(earlier["schema"]) if earlier else None
+    casts = {}
+    for internal, column in columns.items():
+        name = column.name
+        if given.names.count(name) > 1:
+            raise repeated_column(name, given.names.count(name))
+        if name in given.names:
+            casts[internal] = _Cast(name, canonical_type(given.field(name).type, column.read_as, name))
+        elif known is not None and column.read_as in (ReadAs.FORECAST, ReadAs.OUTCOME):
+            casts[internal] = _Cast(None, known.field(internal).type)
+        elif internal in awaited:
+            present = columns[awaited[internal]].name
+            kind = canonical_type(given.field(present).type, column.read_as, present)
+            casts[internal] = _Cast(None, pa.float64() if is_text(kind) else kind)
+        else:
+            raise no_such_column(name, offered)
+    return casts
+
+
+def _texts_to_parse(raw: RawTable, columns: Columns, schema: pa.Schema, spec: Spec) -> dict[str, Spelling]:
+    """Find the text that may stand for something else. In a typed format, a key that is text stays so."""
+    portable_spec = replace(spec.without_sources(), score=spec.score_name)
+    texts = {}
+    for internal, column in columns.items():
+        if not is_text(schema.field(internal).type) or column.read_as is ReadAs.UNREAD:
+            continue
+        if column.name in raw.untyped or column.read_as not in _MAY_STAY_TEXT:
+            is_in_percent = spec.percent and column.read_as is ReadAs.FORECAST
+            texts[internal] = Spelling(column.name, column.read_as, portable_spec, not is_in_percent)
+    return texts
+
+
+class _Parsed(NamedTuple):
+    frame: Frame
+    schema: pa.Schema
+    ways: dict[str, str]
+    evidence: dict[str, spellings.Evidence]
+
+
+def _parse(
+    engine: Engine,
+    rows: _Parsed,
+    texts: Mapping[str, Spelling],
+    raw: RawTable,
+    columns: Columns,
+    earlier: Mapping[str, Any] | None,
+) -> _Parsed:
+    """Read each column of text in the one way that fits all of it."""
+    frame = rows.frame
+    distinct = _distinct_texts(frame, texts) if raw.is_in_memory and engine.is_local(frame) else {}
+    others = {name: own for name, own in texts.items() if name not in distinct}
+    examined = [
+        spellings.examine({name: texts[name]}, iter([pa.table({name: own})]))
+        for name, own in distinct.items()
+    ]
+    if others:
+        examined += engine.digest(frame.select(*others), partial(spellings.examine, others))
+    blank = {name: spellings.Evidence().dump() for name in texts}
+    evidence = spellings.weigh([blank, *map(json.loads, examined), earlier["evidence"] if earlier else {}])
+    ways = spellings.decide(texts, evidence, raw.semicolons)
+
+    strict = {name: own for name, own in texts.items() if not own.may_misfit}
+    if wrong := {name: own for name, own in strict.items() if evidence[name].misfits[ways[name]]}:
+        times = list(labels_of(columns, Role.TIME))
+        find_misfits = partial(spellings.find_misfits, wrong, ways, _place_labels(columns), times)
+        Problems.merged(engine.digest(frame, find_misfits)).raise_first()
+
+    schema = pa.schema(
+        (own.name, spellings.type_of(ways[own.name], evidence[own.name]) if own.name in ways else own.type)
+        for own in rows.schema
+    )
+    for name, own in distinct.items():
+        values = texts[name].converted(own, ways[name]).cast(schema.field(name).type)
+        frame = _replaced(frame, name, own, values)
+    if others:
+        frame = engine.map(frame, partial(spellings.convert, others, ways, schema), schema)
+    return _Parsed(engine.keep(frame) if distinct else frame, schema, ways, evidence)
+
+
+def _distinct_texts(frame: Frame, texts: Mapping[str, Spelling]) -> dict[str, pa.Array]:
+    """Of the columns that repeat themselves, so that each text is read once."""
+    names = [name for name, own in texts.items() if own.repeats]
+    found = pl.collect_all([frame.to_native().select(pl.col(name).unique().drop_nulls()) for name in names])
+    return {name: own.to_series().to_arrow() for name, own in zip(names, found, strict=True)}
+
+
+def _replaced(frame: Frame, name: str, texts: pa.Array, values: pa.Array) -> Frame:
+    if values.equals(texts):
+        return frame
+    positions = pl.col(name).cast(pl.Enum(pl.Series(texts))).to_physical()
+    replaced: Frame = nw.from_native(
+        frame.to_native().with_columns(pl.lit(pl.Series(values)).gather(positions).alias(name))
+    )
+    return replaced
+
+
+def _check_percent_signs(
+    columns: Mapping[str, InputColumn], found: Mapping[str, spellings.Evidence], spec: Spec
+) -> None:
+    """An amount of 37% is read as 0.37, which is wrong beside an amount of 37."""
+    if spec.score_name in PROBABILITY_SCORES and spec.threshold is None:
+        return
+    amounts = [
+        name
+        for name in found
+        if name in columns and columns[name].read_as in (ReadAs.FORECAST, ReadAs.OUTCOME)
+    ]
+    signed, bare = (
+        [name for name in amounts if trait in found[name].traits] for trait in ("percent", "bare")
+    )
+    if signed and bare:
+        with_sign, without = signed[0], bare[0]
+        raise InputError(
+            f"Column {columns[with_sign].name!r} has percent signs ({found[with_sign].traits['percent']}) "
+            f"and {columns[without].name!r} has values without ({found[without].traits['bare']}).\n"
+            "Write the forecasts and the outcome in the same way."
+        )

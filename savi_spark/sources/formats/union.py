@@ -1,0 +1,83 @@
+"""A table for each model, or a column for each variable, read as one long table."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import narwhals as nw
+import pyarrow as pa
+
+from savi_spark.engines.computing import Column, Engine
+from savi_spark.engines.types import INSTANT, portable
+from savi_spark.folding.columns import is_instant, is_list, is_number, is_text
+from savi_spark.sources.formats.tables import RawTable, Request, SourceTable, no_such_column
+from savi_spark.support.errors import InputError, listed
+
+
+class UnionPart(NamedTuple):
+    """One table's part of a stack: its own names for some columns, and values for those that it lacks."""
+
+    table: SourceTable
+    renamed: Mapping[str, str]
+    constants: Mapping[str, str]
+
+    def request(self, whole: Request) -> Request:
+        names = [self.renamed.get(name, name) for name in whole.names if name not in self.constants]
+        return whole._replace(names=list(dict.fromkeys(names)), optional=())
+
+
+def _common_type(kinds: set[pa.DataType], name: str) -> pa.DataType:
+    kinds = {portable(kind) for kind in kinds}
+    if len(kinds) == 1:
+        return kinds.pop()
+    if all(map(is_number, kinds)):
+        return pa.int64() if all(map(pa.types.is_integer, kinds)) else pa.float64()
+    if all(map(is_instant, kinds)):
+        return INSTANT
+    if any(map(is_text, kinds)) and not any(map(is_list, kinds)):
+        return pa.large_string()
+    raise InputError(
+        f"Column {name!r} has the types {listed(sorted(map(str, kinds)))} in different sources. Convert one."
+    )
+
+
+class UnionTable(SourceTable):
+    def __init__(self, engine: Engine, parts: Sequence[UnionPart]) -> None:
+        self._engine, self.parts = engine, parts
+        self.name = listed(dict.fromkeys(part.table.name for part in parts))
+
+    def columns(self, request: Request) -> list[str]:
+        return [*self.parts[0].table.columns(self.parts[0].request(request)), *self.parts[0].constants]
+
+    def read(self, request: Request) -> RawTable:
+        return self._united(request, [(part, part.table.read(part.request(request))) for part in self.parts])
+
+    def _united(self, request: Request, tables: Sequence[tuple[UnionPart, RawTable]]) -> RawTable:
+        engine, internal = self._engine, {name: f"c{index}" for index, name in enumerate(request.names)}
+        kinds: dict[str, set[pa.DataType]] = {}
+        untyped = set()
+        for part, raw in tables:
+            schema = engine.native_schema(raw.native)
+            for name in set(request.names) - set(part.constants):
+                if (own := part.renamed.get(name, name)) not in schema.names:
+                    raise no_such_column(own, raw.offered or schema.names, f" in {part.table.name}")
+                kinds.setdefault(name, set()).add(schema.field(own).type)
+                untyped |= {name} if own in raw.untyped else set()
+        frames = []
+        for part, raw in tables:
+            columns = {
+                internal[name]: (part.renamed.get(name, name), _common_type(own, name))
+                for name, own in kinds.items()
+            }
+            constants = {
+                internal[name]: nw.lit(value) for name, value in part.constants.items() if name in internal
+            }
+            frames.append(
+                engine.select(raw.native, columns).with_columns(**constants).select(*internal.values())
+            )
+        named = [Column(name, own) for name, own in internal.items()]
+        native = engine.named(nw.concat(frames), named, restore_types=False)
+        raws = [raw for _, raw in tables]
+        offered = [*request.names, *(raws[0].offered or engine.native_schema(raws[0].native).names)]
+        return RawTable(native, frozenset(untyped), any(raw.semicolons for raw in raws), offered, raws)

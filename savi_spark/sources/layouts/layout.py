@@ -1,0 +1,125 @@
+"""Every layout answers the same questions, for reading, for the nightly job and for `savi init`."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, ClassVar, NamedTuple
+
+from savi_spark.engines.computing import Engine
+from savi_spark.sources.column_names import LATITUDES, LONGITUDES
+from savi_spark.sources.formats.column_types import InputColumn
+from savi_spark.sources.formats.opening import open_table
+from savi_spark.sources.formats.tables import Request, SourceTable
+from savi_spark.sources.grids.facts import GridFacts, Mesh
+from savi_spark.sources.layouts.guesses import Guess
+from savi_spark.sources.steps.added_keys import AddedKey
+from savi_spark.sources.steps.each import EachValue
+from savi_spark.sources.steps.regions import TableRegions
+from savi_spark.sources.steps.rows import Rows
+from savi_spark.spec.options import Spec
+from savi_spark.support.locations import absolute
+
+
+@dataclass(frozen=True, eq=False)
+class Source:
+    """This is what the user gave: a path, a table's name or an object in memory, and the stated options."""
+
+    engine: Engine
+    data: Any
+    spec: Spec
+    is_nightly: bool = False
+
+    @property
+    def location(self) -> str | None:
+        """Give the absolute path, or None for data in memory."""
+        return absolute(self.data) if isinstance(self.data, str | os.PathLike) else None
+
+    @cached_property
+    def table(self) -> SourceTable:
+        """Open the source as one table. It is listed only once, however many layouts look at it."""
+        return open_table(self.engine, self.data, self.spec)
+
+
+class Tracking(NamedTuple):
+    """This is what the nightly job must know of a layout, beside its tables."""
+
+    # It differs whenever the source does, for tables that are made in memory and have no history.
+    signature: str = ""
+    # Whether what the layout fills in follows the data, so that only the stated options must stay the same.
+    options_follow_data: bool = False
+    # Whether forecasts are stored before their outcomes exist, so that a checkpoint waits for the lag too.
+    settles_after_lag: bool = False
+    # Whether a model can join without a rebuild.
+    takes_new_models: bool = False
+
+
+class Layout:
+    """A layout opens one kind of source as tables, and fills in the options that describe them."""
+
+    # What `layout` calls it, if the user can name it.
+    name: ClassVar[str | None] = None
+    # Whether a row means the same without its neighbours. If not, the source is always read whole.
+    rows_stand_alone: ClassVar[bool] = True
+
+    def __init__(self, source: Source) -> None:
+        self.engine, self.spec = source.engine, source.spec
+        # The forecasts, and then the outcomes if they stand apart.
+        self.tables: list[SourceTable] = []
+        # The columns beside the outcome that only the table of outcomes has.
+        self.beside_outcomes: list[str] = []
+        # The rounds that each value of the lag column stands for, where the layout has counted them.
+        self.lags: Mapping[float, int] | None = None
+        self.notes: list[str] = []
+
+    # For reading.
+
+    @classmethod
+    def recognises(cls, source: Source) -> bool:
+        """Tell whether the source is to be read in this layout."""
+        return source.spec.layout == cls.name
+
+    def added_keys(self) -> list[AddedKey]:
+        """List the keys that must still be added to the tables' rows."""
+        spec, keys = self.spec, list[AddedKey]()
+        if spec.regions:
+            known = Request([*spec.by, *spec.time, *LATITUDES, *LONGITUDES])
+            keys.append(TableRegions(spec.regions, self.tables[0].columns(known)))
+        if spec.each:
+            keys.append(EachValue(spec.each))
+        return keys
+
+    def columns(self, asked: dict[str, InputColumn]) -> dict[str, InputColumn]:
+        """Say which keys and times are read, given those that the options ask for."""
+        return asked
+
+    def reshape(self, rows: Rows) -> Rows:
+        """Take the layout's own step, on all the typed rows."""
+        return rows
+
+    def grid_facts(self) -> GridFacts:
+        """Give what a result keeps for drawing maps."""
+        return {}
+
+    def mesh(self) -> Mesh | None:
+        """Give the positions of a curvilinear grid's cells."""
+        return None
+
+    # For the nightly job.
+
+    def tracking(self) -> Tracking:
+        return Tracking()
+
+    # For `savi init`.
+
+    @classmethod
+    def resembles(cls, source: Source) -> bool:
+        """Tell whether this layout should be suggested for a source that comes without options."""
+        return cls.recognises(source)
+
+    @classmethod
+    def guesses(cls, source: Source) -> Iterable[Guess] | None:
+        """Suggest the job's keys. None leaves them to be guessed from a sample of the rows."""
+        return None

@@ -1,0 +1,102 @@
+"""Parquet files are cut into splits, which a worker reads by itself, so that no row passes a JVM."""
+
+from __future__ import annotations
+
+import math
+import os
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from savi_spark.engines.computing import Column, Frame, Splits
+from savi_spark.engines.delta_files import read_file_set
+from savi_spark.engines.file_sets import FileSet
+from savi_spark.engines.polars.engine import PolarsEngine
+from savi_spark.engines.types import portable
+from savi_spark.sources.archive import FORECASTS, Archive, RowOptions
+from savi_spark.sources.formats.tables import RawTable
+from savi_spark.sources.pipeline import CanonicalTable, row_by_row
+
+# In bytes on disk.
+LEAST_SPLIT, _MOST_SPLIT = 16 * 2**20, 128 * 2**20
+_SPLITS_WANTED = 8
+
+
+@dataclass(frozen=True)
+class Split:
+    """Some whole files, or one of several equal parts of a file."""
+
+    files: FileSet
+    part: int = 0
+    parts: int = 1
+
+    def rows(self) -> slice:
+        """Whole row groups."""
+        if self.parts == 1:
+            return slice(None)
+        footer = pq.read_metadata(self.files.paths[0])
+        ends = np.cumsum([0, *(footer.row_group(index).num_rows for index in range(footer.num_row_groups))])
+        return slice(
+            *(int(ends[footer.num_row_groups * own // self.parts]) for own in (self.part, self.part + 1))
+        )
+
+
+def _cut(files: FileSet) -> Iterator[Split]:
+    wanted = min(max(sum(files.sizes) // _SPLITS_WANTED, LEAST_SPLIT), _MOST_SPLIT)
+    first = held = 0
+    for index, size in enumerate(files.sizes):
+        if held and held + size > wanted:
+            yield Split(files.some(slice(first, index)))
+            first, held = index, 0
+        if (parts := math.floor(size / wanted)) > 1:
+            yield from (Split(files.some(slice(index, index + 1)), part, parts) for part in range(parts))
+            first = index + 1
+        else:
+            held += size
+    if first < len(files.sizes):
+        yield Split(files.some(slice(first, None)))
+
+
+@dataclass(frozen=True)
+class SplitReader:
+    """This gives each split the columns and types of `whole`, and reads it as the whole was read."""
+
+    splits: Sequence[Split]
+    whole: pa.Schema
+    untyped: frozenset[str]
+    options: RowOptions
+    reading: Mapping[str, Any]
+
+    def __call__(self, index: int) -> Frame:
+        engine, split = PolarsEngine({}), self.splits[index]
+        native = read_file_set(engine, split.files, self.whole.names)
+        rows = split.rows()
+        native = native if rows.stop is None else native.slice(rows.start, rows.stop - rows.start)
+        held = engine.native_schema(native).names
+        columns = {
+            f"c{place}": (own.name if own.name in held else None, portable(own.type))
+            for place, own in enumerate(self.whole)
+        }
+        named = list(map(Column, self.whole.names, columns))
+        raw = RawTable(engine.named(engine.select(native, columns), named, restore_types=False), self.untyped)
+        return row_by_row(engine, self.options, raw, self.reading).frame
+
+
+def splits_of(archive: Archive, table: CanonicalTable) -> Splits | None:
+    """Offer the table as splits, if it comes from local Parquet files by the row-by-row steps alone."""
+    engine, raw = archive.engine, table.forecasts.as_read
+    is_row_by_row = len(table.tables) == 1 and archive.spec.model is None and archive.layout.rows_stand_alone
+    if not (engine.takes_splits and table.is_whole and is_row_by_row and raw and raw.files):
+        return None
+    files = raw.files()
+    if not files or not files.paths or not os.path.exists(files.paths[0]):
+        return None
+    names = archive.request(FORECASTS).names
+    used = pa.schema(own for own in engine.native_schema(raw.native) if own.name in names)
+    options = archive.row_options[FORECASTS]
+    read = SplitReader(list(_cut(files)), used, raw.untyped, options, table.forecasts.reading)
+    return Splits(len(read.splits), read, files.paths[:1])

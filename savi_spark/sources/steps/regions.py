@@ -1,0 +1,92 @@
+"""Which places lie in a region, for arrays and for table expressions alike."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import narwhals as nw
+
+from savi_spark.engines.computing import Engine, Frame
+from savi_spark.sources.column_names import LATITUDES, LONGITUDES
+from savi_spark.sources.formats.column_types import InputColumn, ReadAs
+from savi_spark.sources.steps.added_keys import REGION, AddedKey
+from savi_spark.spec.kinds import NAMED_REGIONS, Box, Region
+from savi_spark.support.errors import InputError, listed, nearest
+
+# A coordinate in single precision can miss an edge by this much.
+_EDGE = 1e-5
+
+
+def is_in_box(box: Box, latitude: Any, longitude: Any) -> Any:
+    """Edges count as inside. A box may cross any meridian. A band needs no `longitude`."""
+    inside = (latitude >= box.south - _EDGE) & (latitude <= box.north + _EDGE)
+    if longitude is None or box.is_band:
+        return inside
+    return inside & ((longitude - box.west + _EDGE + 720) % 360 <= (box.east - box.west) % 360 + 2 * _EDGE)
+
+
+def not_a_mask(region: Region, value: float) -> InputError:
+    return InputError(
+        f"The mask {region.mask!r} of the region {region.name!r} holds {value:g}, and must be 0 or 1. "
+        "For fractions of a cell, pass it as --weight."
+    )
+
+
+def empty_region(region: Region) -> InputError:
+    hint = " A box is SOUTH:NORTH:WEST:EAST." if region.box else ""
+    return InputError(f"The region {region.name!r} holds no place of the forecasts.{hint}")
+
+
+def no_such_mask(region: Region, known: Iterable[str]) -> InputError:
+    return InputError(
+        f"There is no mask {region.mask!r} for the region {region.name!r}. "
+        f"{nearest(str(region.mask), known)} A region is a mask, a box such as europe=35:75:-12.5:42.5, or "
+        f"one of {listed(NAMED_REGIONS)}."
+    )
+
+
+class TableRegions(AddedKey):
+    """A table's rows, once for each region that they lie in."""
+
+    name = REGION
+    columns: dict[str, InputColumn]
+
+    def __init__(self, regions: Sequence[Region], offered: Sequence[str]) -> None:
+        self._regions, self.columns = regions, {}
+        for index, region in enumerate(regions):
+            if region.mask:
+                if region.mask not in offered:
+                    raise no_such_mask(region, offered)
+                self.columns[f"mask{index}"] = InputColumn(region.mask, ReadAs.CONDITION)
+            if region.box:
+                self._find_position("north", LATITUDES, region, offered)
+                if not region.box.is_band:
+                    self._find_position("east", LONGITUDES, region, offered)
+
+    def _find_position(self, key: str, names: Sequence[str], region: Region, offered: Sequence[str]) -> None:
+        found = [own for name in names for own in offered if own.lower() == name]
+        if not found:
+            raise InputError(
+                f"The region {region.name!r} needs a column named {' or '.join(names[:2])}. There are: "
+                f"{listed(offered, 20)}."
+            )
+        self.columns[key] = InputColumn(found[0], ReadAs.NUMBER)
+
+    def add(self, engine: Engine, frame: Frame, internal: str, *, is_whole: bool) -> Frame:
+        """Repeat each row for each region that it lies in. In a whole source, no region may be empty."""
+        frame = frame.with_columns(nw.col(name).cast(nw.Float64).fill_nan(None) for name in self.columns)
+        parts = []
+        for index, region in enumerate(self._regions):
+            part = frame
+            if region.mask:
+                mask = nw.col(f"mask{index}")
+                if len(wrong := engine.collect(frame.filter((mask != 0) & (mask != 1)).select(mask).head(1))):
+                    raise not_a_mask(region, wrong[0][0].as_py())
+                part = frame.filter(mask == 1)
+            elif region.box:
+                part = frame.filter(is_in_box(region.box, nw.col("north"), nw.col("east")))
+            if is_whole and not len(engine.collect(part.head(1))):
+                raise empty_region(region)
+            parts.append(part.drop(list(self.columns)).with_columns(nw.lit(region.name).alias(internal)))
+        return nw.concat(parts)

@@ -1,0 +1,27 @@
+"""Rows pass from step to step with the roles of their columns, and the options so far."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from savi_spark.engines.computing import Frame
+from savi_spark.sources.formats.column_types import Columns, Role, labels_of
+from savi_spark.spec.options import Spec
+
+
+@dataclass(frozen=True)
+class Rows:
+    """`columns` has an entry for each column of `frame`, but for the forecasts of a widened table."""
+
+    frame: Frame
+    columns: Columns
+    spec: Spec
+
+    def without(self, *roles: Role) -> Rows:
+        """Drop the columns that have these roles."""
+        dropped = labels_of(self.columns, *roles)
+        kept = {internal: own for internal, own in self.columns.items() if internal not in dropped}
+        return Rows(self.frame.drop(list(dropped)), kept, self.spec)
+
+    def labels(self, *roles: Role) -> dict[str, str]:
+        return labels_of(self.columns, *roles)

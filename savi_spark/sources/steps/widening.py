@@ -1,0 +1,143 @@
+"""Long tables into wide ones."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from typing import Any
+
+import narwhals as nw
+import polars as pl
+
+from savi_spark.engines.computing import Engine, Frame
+from savi_spark.engines.polars.plugins import lazily
+from savi_spark.engines.polars.stretches import map_stretches
+from savi_spark.folding.columns import (
+    ISSUED,
+    MEMBER,
+    MODEL,
+    VALUE,
+    as_numbers,
+    is_list,
+    is_number,
+)
+from savi_spark.folding.rows.widening import ClashError, Widening
+from savi_spark.sources.formats.column_types import Role
+from savi_spark.sources.steps.clashes import comparable, extent_of, refuse_conflicts, refuse_places
+from savi_spark.sources.steps.rows import Rows
+from savi_spark.support.errors import InputError
+
+# Quantile levels that agree to this many digits are one.
+LEVEL_DIGITS = 6
+_OF_ONE_MODEL = (Role.MODEL, Role.MEMBER, Role.FORECAST)
+
+
+def widen(engine: Engine, rows: Rows, members: Sequence[Any] | None) -> Rows:
+    """Give a long table a row for each case, and a column for each model. A wide one stays as it is.
+
+    With `members` only those levels or classes are kept, in that order.
+    """
+    if rows.spec.model is None:
+        return rows
+    frame = rows.frame
+    if members and not isinstance(members[0], str):
+        if not is_number(engine.schema(frame).field(MEMBER).type):
+            frame = frame.with_columns(nw.col(MEMBER).cast(nw.Float64))
+        members = [round(float(member), LEVEL_DIGITS) for member in members]
+    wide = _LongTable(engine, replace(rows, frame=frame), members).widened()
+    columns = {name: own for name, own in rows.columns.items() if own.role not in _OF_ONE_MODEL}
+    return Rows(wide, columns, rows.spec)
+
+
+class _LongTable:
+    def __init__(self, engine: Engine, rows: Rows, members: Sequence[Any] | None) -> None:
+        self._engine, self._labels, self._members = engine, rows.labels(), members
+        self._models = [model.columns[0] for model in rows.spec.inputs]
+        self._index = list(rows.labels(Role.KEY, Role.TIME, Role.ID, Role.JOIN_KEY))
+        self._times = list(rows.labels(Role.TIME))
+        self._case_values = list(rows.labels(Role.CASE_VALUE))
+        self._is_vector = is_list(engine.schema(rows.frame).field(VALUE).type)
+        numbers = self._case_values if self._is_vector else [*self._case_values, VALUE]
+        self._all_rows = comparable(engine, rows.frame, numbers, as_numbers(rows.spec.missing))
+        self._rows = self._all_rows.filter(nw.col(MODEL).is_in(self._models))
+        if members is not None:
+            self._rows = self._rows.filter(self._member.is_in(members))
+
+    @property
+    def _member(self) -> nw.Expr:
+        if self._members and isinstance(self._members[0], str):
+            return nw.col(MEMBER).cast(nw.String)
+        return nw.col(MEMBER).cast(nw.Float64).round(LEVEL_DIGITS)
+
+    def widened(self) -> Frame:
+        """A row for each case, with model i's forecast in f{i}_0."""
+        if self._engine.is_local(self._rows):
+            return self._by_stretches()
+        self._refuse_clashes()
+        return self._by_queries()
+
+    def _refuse_clashes(self) -> None:
+        engine, labels, rows = self._engine, self._labels, self._rows
+        cell = {name: label for name, label in labels.items() if name in (*self._index, MODEL, MEMBER)}
+        extent = extent_of(VALUE)[: 1 if self._is_vector else None]
+        repeats = rows.group_by(*cell).agg(*extent).filter(nw.col("rows") > 1)
+        remedy = "Remove the copies. If a column tells them apart, add it to --by, --time, --ids or --member."
+        refuse_places(engine, repeats, cell, "A model has more than one forecast", remedy)
+        case = {key: labels[key] for key in self._index}
+        for name in (name for name in self._case_values if name != ISSUED):
+            refuse_conflicts(engine, rows, case, name, labels[name], "It must be the same for every model.")
+
+    def _by_stretches(self) -> Frame:
+        """On one machine. Clashes are found as the rows stream past, and only then sought in the whole."""
+        distinct = list(dict.fromkeys(self._models))
+        position = pl.col(MODEL).cast(pl.Enum(distinct), strict=False).to_physical()
+        rows = self._all_rows
+        if self._members is not None:
+            places = list(range(len(self._members)))
+            member = self._member.replace_strict(self._members, places, default=-1, return_dtype=nw.Int64)
+            rows = rows.with_columns(member.alias(MEMBER)).filter(nw.col(MEMBER) >= 0)
+        long: pl.LazyFrame = rows.to_native().with_columns(position).drop_nulls(MODEL)
+        # Of several issue times the earliest counts, as it needs the longest lag.
+        widening = Widening(
+            self._index, self._case_values, [ISSUED], len(distinct), self._members is not None
+        )
+
+        def frames() -> Iterator[pl.DataFrame]:
+            try:
+                yield from map_stretches(long, self._times, widening)
+            except ClashError:
+                self._refuse_clashes()
+                raise InputError(
+                    f"Column {self._labels[MEMBER]!r} has levels that agree to {LEVEL_DIGITS} digits in one "
+                    "forecast. Remove the copies."
+                ) from None
+
+        wide: Frame = nw.from_native(lazily(frames, widening.schema(self._engine.native_schema(long))))
+        own = {f"f{i}_0": nw.col(f"f{distinct.index(model)}_0") for i, model in enumerate(self._models)}
+        return wide.select(*self._index, *self._case_values, **own)
+
+    def _by_queries(self) -> Frame:
+        engine, index, rows = self._engine, self._index, self._rows
+        shared = [nw.col(name).min() for name in self._case_values]
+        if not self._is_vector and MEMBER not in self._labels:
+            values = {
+                f"f{i}_0": nw.when(nw.col(MODEL) == model).then(nw.col(VALUE))
+                for i, model in enumerate(self._models)
+            }
+            return (
+                rows.with_columns(**values)
+                .group_by(*index)
+                .agg(*shared, *(nw.col(name).max() for name in values))
+            )
+        wide = rows.group_by(*index).agg(*shared, nw.len().alias("rows")).drop("rows")
+        if self._members is not None:  # Spark Connect has no `replace_strict`.
+            places = engine.small_frame(
+                pl.DataFrame({MEMBER: self._members, "place": range(len(self._members))})
+            )
+            rows = engine.join(rows.with_columns(self._member), places, [MEMBER], "inner")
+        if MEMBER in self._labels:
+            rows = engine.gather(rows, [*index, MODEL], MEMBER if self._members is None else "place", VALUE)
+        for i, model in enumerate(self._models):
+            own_rows = rows.filter(nw.col(MODEL) == model).select(*index, nw.col(VALUE).alias(f"f{i}_0"))
+            wide = engine.join(wide, own_rows, index, "left")
+        return wide
