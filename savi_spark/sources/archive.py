@@ -26,12 +26,12 @@ FORECASTS, OUTCOMES = 0, 1
 
 @dataclass(frozen=True)
 class RowOptions:
-    """These are all that the row-by-row steps need for one table. They can be sent to a worker."""
+    """Row options are all that the row-by-row steps need for one table. They can be sent to a worker."""
 
     spec: Spec
     columns: Columns
     expressions: Expressions
-    # By their internal names.
+    # The keys that are added to the rows, by their internal names.
     added_keys: Mapping[str, AddedKey]
     # Whether `since` and `until` are applied row by row.
     limits_times: bool
@@ -47,7 +47,7 @@ class RowOptions:
 
 
 class Archive:
-    """`tables` holds the forecasts, and then the outcomes if they stand apart.
+    """An archive has one or two `tables`: the forecasts, and then the outcomes if they stand apart.
 
     `columns`, `expressions` and `row_options` have an entry for each of them. `extra` adds columns to the
     forecasts' table.
@@ -55,7 +55,8 @@ class Archive:
 
     def __init__(self, source: Source, *, extra: Columns | None = None, needs_time: bool = True) -> None:
         source.spec.check_sources()
-        self.engine, self.layout = source.engine, open_layout(source)
+        self.engine = source.engine
+        self.layout = open_layout(source)
         self.tables, self.notes = self.layout.tables, self.layout.notes
         added_keys = self.layout.added_keys()
         self.spec = spec = with_added_keys(self.layout.spec)
@@ -85,7 +86,7 @@ class Archive:
         spec, holds_forecasts = self.spec, index == FORECASTS
         wanted = dict.fromkeys(column.name for column in self.columns[index].values())
         expressions = Expressions(spec.without_sources(), list(wanted), filters=holds_forecasts)
-        # Ready-made losses tell the outcome, as far as choosing rows goes.
+        # Ready-made losses depend on the outcome, so choosing rows by them gets the same notes.
         losses = [own.name for own in self.columns[FORECASTS].values() if own.read_as is ReadAs.FORECAST]
         if expressions.steps:
             for outcome in [spec.outcome] if spec.outcome else losses:

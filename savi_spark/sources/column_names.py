@@ -1,10 +1,10 @@
-"""What a column's name suggests that it holds."""
+"""A column's name can suggest that it holds a lead, an issue time or a position."""
 
 from __future__ import annotations
 
 import re
 
-# A name is that of a lead if it has one of these words, and otherwise only the words after them.
+# A name is that of a lead if it has one of _LEAD_WORDS, and any other word of it is in _BESIDE_LEAD.
 _LEAD_WORDS = {"lead", "leadtime", "horizon", "step", "steps", "ahead", "lag", "timedelta", "h", "fh", "fhr"}
 _BESIDE_LEAD = {"forecast", "fcst", "fc", "prediction", "pred", "time", "in", "n", "num", "idx", "index"} | {
     unit + ending for unit in ("minute", "hour", "hr", "day", "week", "month", "year") for ending in ("", "s")
@@ -24,9 +24,11 @@ def words(name: str) -> list[str]:
 
 
 def is_named_like_a_lead(name: str) -> bool:
-    own = words(name)
-    is_made_of_them = bool(_LEAD_WORDS & set(own)) and set(own) <= _LEAD_WORDS | _BESIDE_LEAD
-    return is_made_of_them or " ".join(own) in _LEAD_NAMES
+    name_words = words(name)
+    has_only_lead_words = (
+        bool(_LEAD_WORDS & set(name_words)) and set(name_words) <= _LEAD_WORDS | _BESIDE_LEAD
+    )
+    return has_only_lead_words or " ".join(name_words) in _LEAD_NAMES
 
 
 def is_named_like_an_issue_time(name: str) -> bool:

@@ -1,4 +1,4 @@
-"""What a fold is fed: an archive's rows, pooled where the source can do that, and within the window."""
+"""A fold is fed an archive's rows within the window, pooled where the source can do that."""
 
 from __future__ import annotations
 
@@ -30,13 +30,13 @@ class FoldInput:
             self._plan = replace(plan, takes_pooled_rows=True)
             names = labels_of(archive.columns[FORECASTS])
             self._rows = within_limits(engine, pool(self._plan, names), spec)
-            if spec.window:  # They are read twice.
+            if spec.window:  # The rows are read twice: to find the latest period, and to fold.
                 self._rows = engine.keep(self._rows)
         self.window = Window(spec, plan.canonical.times[0].type) if spec.window else None
 
     @cached_property
     def latest_period(self) -> int | None:
-        """Of the window: the period of the latest outcome among these rows."""
+        """Find the window's period that holds the latest outcome, or None without a window or an outcome."""
         if self.window is None:
             return None
         rows, spec = self._rows, self._plan.spec
@@ -48,11 +48,12 @@ class FoldInput:
         return None if latest.null_count else self.window.period_of(latest)
 
     def fold(self, period: int | None, stored: Frame | None = None) -> Folded:
-        """`period` is the window's latest."""
+        """Fold the rows. With a window, take only those that it covers when its latest period is `period`."""
         rows, splits = self._rows, self._splits
         if self.window is not None and period is not None:
             rows = self.window.covered(rows, period)
-            splits = splits and splits._replace(read=partial(_covered, self.window, period, splits.read))
+            if splits is not None:
+                splits = splits._replace(read=partial(_covered, self.window, period, splits.read))
         return self._engine.fold(self._plan, rows, stored, splits)
 
 

@@ -29,21 +29,21 @@ from savi_spark.support.errors import InputError
 
 def input_columns(spec: Spec, layout: Layout) -> list[dict[str, InputColumn]]:
     """List the columns of the forecasts' table, and then those of the outcomes' table if there is one."""
-    ours = layout.columns(_places(spec))
-    theirs = {}
+    forecasts = layout.columns(_places(spec))
+    outcomes = {}
     for index, pair in enumerate(spec.on):
-        our_name, _, their_name = pair.partition("=")
-        read_as = ReadAs.TIME if our_name in (*spec.time, spec.issued) else ReadAs.KEY
-        ours[f"j{index}"] = InputColumn(our_name, read_as, Role.JOIN_KEY)
-        theirs[f"j{index}"] = InputColumn(their_name or our_name, read_as, Role.JOIN_KEY)
+        forecasts_key, _, outcomes_key = pair.partition("=")
+        read_as = ReadAs.TIME if forecasts_key in (*spec.time, spec.issued) else ReadAs.KEY
+        forecasts[f"j{index}"] = InputColumn(forecasts_key, read_as, Role.JOIN_KEY)
+        outcomes[f"j{index}"] = InputColumn(outcomes_key or forecasts_key, read_as, Role.JOIN_KEY)
     if spec.model is None:
-        ours |= _wide_forecasts(spec)
+        forecasts |= _wide_forecasts(spec)
     if spec.outcome:
         read_as = ReadAs.LABEL if spec.classes else ReadAs.OUTCOME
-        (theirs or ours)[OUTCOME] = InputColumn(spec.outcome, read_as, Role.CASE_VALUE)
+        (outcomes or forecasts)[OUTCOME] = InputColumn(spec.outcome, read_as, Role.CASE_VALUE)
     for internal, column in _optional(spec):
-        (theirs if column.name in layout.beside_outcomes else ours)[internal] = column
-    return [ours, theirs] if theirs else [ours]
+        (outcomes if column.name in layout.beside_outcomes else forecasts)[internal] = column
+    return [forecasts, outcomes] if outcomes else [forecasts]
 
 
 def _places(spec: Spec) -> dict[str, InputColumn]:

@@ -1,4 +1,4 @@
-"""What a source must tell where the options do not: its models, levels, classes and features' values."""
+"""A source is surveyed for what the options leave open: its models, levels, classes and features' values."""
 
 from __future__ import annotations
 
@@ -33,20 +33,20 @@ from savi_spark.support.errors import InputError, listed, nearest
 
 @dataclass(frozen=True)
 class Inventory:
-    """What the source holds, where the options do not say."""
+    """An inventory lists what the source holds, where the options do not say."""
 
     models: list[str] | None = None
     members: list[Any] | None = None
     list_length: int | None = None
     # Quantile levels that are not scored, because some model or group lacks them.
     unshared: list[float] | None = None
-    # For each feature that is text.
+    # The distinct values of each feature that is text.
     feature_values: dict[str, list[str]] | None = None
 
 
 class Survey:
     def __init__(self, engine: Engine, spec: Spec, columns: Columns, source: str, *, awaits: bool) -> None:
-        """A nightly job `awaits` models: it may name one before its first row."""
+        """Prepare a survey. With `awaits`, as in a nightly job, a named model may have no rows yet."""
         self._engine, self._spec, self._columns = engine, spec, columns
         self._source, self._awaits = source, awaits
         self.awaited: set[str] = set()
@@ -54,11 +54,12 @@ class Survey:
         self.notes: list[str] = []
 
     def can_await(self, absent: Sequence[str]) -> bool:
-        """Only if there is a result without them."""
+        """Tell whether there can be a result without the `absent` models. If so, record them as awaited."""
         spec = self._spec
         least = 1 if isinstance(spec, CalibrationSpec) else 2
         can = self._awaits and len(spec.models) - len(absent) >= least and spec.baseline not in absent
-        self.awaited.update(absent if can else ())
+        if can:
+            self.awaited.update(absent)
         return can
 
     def awaited_columns(self, given: set[str]) -> dict[str, str]:
@@ -89,7 +90,7 @@ class Survey:
                 "column?"
             )
         if None in values:
-            other = " Or name the models with --forecasts." * (name == MODEL)
+            other = " Or name the models with --forecasts." if name == MODEL else ""
             raise InputError(
                 f"Column {label!r} is null in rows that hold a forecast. Fill it in, or remove them.{other}"
             )
@@ -115,23 +116,26 @@ class Survey:
     def of_forecasts(self, frame: Frame) -> Inventory:
         spec = self._spec
         column = "f0_0" if spec.model is None else VALUE
-        kind, inventory = self._engine.schema(frame).field(column).type, Inventory()
-        stated = frame.filter(~nw.col(column).is_null())
+        kind = self._engine.schema(frame).field(column).type
+        inventory = Inventory()
+        forecast_rows = frame.filter(~nw.col(column).is_null())
         if is_list(kind):
-            lengths = stated.select(nw.col(column).list.len()).filter(nw.col(column) > 0).head(1)
+            lengths = forecast_rows.select(nw.col(column).list.len()).filter(nw.col(column) > 0).head(1)
             inventory = Inventory(list_length=next(iter(self._engine.collect(lengths)[0].to_pylist()), None))
         if spec.model is None:
             return inventory
         if spec.forecasts:
             inventory = replace(
-                inventory, models=self._distinct(stated.drop_nulls(MODEL), MODEL, MOST_VALUES)
+                inventory, models=self._distinct(forecast_rows.drop_nulls(MODEL), MODEL, MOST_VALUES)
             )
-            stated = stated.filter(nw.col(MODEL).is_in([model.columns[0] for model in spec.inputs]))
+            forecast_rows = forecast_rows.filter(
+                nw.col(MODEL).is_in([model.columns[0] for model in spec.inputs])
+            )
         else:
-            inventory = replace(inventory, models=self._distinct(stated, MODEL, MOST_MODELS))
+            inventory = replace(inventory, models=self._distinct(forecast_rows, MODEL, MOST_MODELS))
         if spec.member is None or self.stated_members() != []:
             return inventory
-        members = self._distinct(stated, MEMBER, MOST_VALUES)
+        members = self._distinct(forecast_rows, MEMBER, MOST_VALUES)
         if spec.score_name != "wis" or not members:
             return replace(inventory, members=members)
         if len(as_numbers(map(str, members))) < len(members):
@@ -139,11 +143,11 @@ class Survey:
                 f"Column {spec.member!r} must hold quantile levels, and has {listed(map(str, members))}. "
                 "Choose rows with --filter."
             )
-        shared, unshared = self._levels(stated)
+        shared, unshared = self._levels(forecast_rows)
         return replace(inventory, members=shared, unshared=unshared or None)
 
     def _levels(self, rows: Frame) -> tuple[list[float], list[float]]:
-        """Those that every model gives in most of its forecasts of every group, and the others."""
+        """List the levels that every model gives in most of its forecasts of every group, and the others."""
         engine, key = self._engine, [*key_names(len(self._spec.by)), MODEL]
         key = [name for name in key if name in rows.columns]
         level = nw.col(MEMBER).cast(nw.Float64).round(LEVEL_DIGITS)
@@ -152,23 +156,23 @@ class Survey:
         usual = engine.join(counts, most, key, "left").with_columns(
             usual=(2 * nw.col("len") > nw.col("most")).cast(nw.Int64)
         )
-        givers = dict(
-            zip(
-                *engine.collect(usual.group_by(MEMBER).agg(nw.col("usual").sum())).to_pydict().values(),
-                strict=True,
-            )
-        )
-        everyone = engine.collect(most.select(nw.len()))[0][0].as_py()
-        shared = sorted(own for own, count in givers.items() if count == everyone)
+        # For each level, count the pairs of a group and a model that usually give it.
+        totals = engine.collect(usual.group_by(MEMBER).agg(nw.col("usual").sum())).to_pydict()
+        pairs_by_level = dict(zip(totals[MEMBER], totals["usual"], strict=True))
+        all_pairs = engine.collect(most.select(nw.len()))[0][0].as_py()
+        shared = sorted(own for own, count in pairs_by_level.items() if count == all_pairs)
         if not shared:
             raise InputError(
                 f"No quantile level in {self._spec.member!r} is given by every model in every group. Choose "
                 "models with --forecasts, or rows with --filter."
             )
-        return shared, sorted(set(givers) - set(shared))
+        return shared, sorted(set(pairs_by_level) - set(shared))
 
     def stated_members(self) -> Sequence[Any] | None:
-        """The levels or classes that the options name; none if the data must tell; None for an ensemble."""
+        """List the levels or classes that the options name.
+
+        The list is empty if the data must tell them. An ensemble's members need no list, and give None.
+        """
         spec = self._spec
         if spec.classes or (spec.score_name == "wis" and ":" not in str(spec.score)):
             return list(spec.classes)
@@ -178,9 +182,9 @@ class Survey:
         return None if isinstance(score, PinballSum) or spec.threshold is not None else []
 
     def completed(self, inventory: Inventory, forecasts: Sequence[Forecast] | None = None) -> Spec:
-        """The spec with the models, levels and classes that the data has supplied.
+        """Complete the spec with the models, levels and classes that the data has supplied.
 
-        `forecasts` stand in for those that it names.
+        `forecasts`, if given, stand in for those that the spec names.
         """
         spec = self._spec if forecasts is None else replace(self._spec, forecasts=tuple(forecasts))
         if inventory.models is None:
@@ -198,11 +202,13 @@ class Survey:
                     f"{nearest(model.name, inventory.models)}"
                 )
         if inventory.members is not None and spec.score_name == "wis":
-            scored, left = (
+            scored, unscored = (
                 listed([f"{own:g}" for own in levels], 30)
                 for levels in (as_numbers(map(str, inventory.members)), inventory.unshared or ())
             )
-            note = f"The quantile levels that all models and groups share are scored: {scored}. Not: {left}."
+            note = (
+                f"The quantile levels that all models and groups share are scored: {scored}. Not: {unscored}."
+            )
             self.notes = [note] if inventory.unshared else []
             return replace(spec, score="wis:" + ",".join(map(str, inventory.members)))
         if inventory.members is not None and not isinstance(spec.score, Score):

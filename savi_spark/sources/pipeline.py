@@ -24,7 +24,7 @@ from savi_spark.spec.options import Spec
 
 @dataclass(frozen=True)
 class CanonicalTable:
-    """`frame` has the rows, and `canonical` describes them. `tables` are what they were made from."""
+    """A canonical table has its rows in `frame`, described by `canonical` and made from `tables`."""
 
     canonical: Canonical
     frame: Frame
@@ -99,7 +99,7 @@ def _rows(archive: Archive, tables: Sequence[TypedTable], index: int, spec: Spec
 
 
 def _with_labels_as_text(frame: Frame, options: RowOptions) -> Frame:
-    """A model's name is text. So is a tested feature that is true or false, which has no size."""
+    """Cast models' names to text, and likewise tested features that are true or false, which have no size."""
     labels = list(labels_of(options.columns, Role.MODEL))
     if options.spec.tested_features:
         types = frame.collect_schema()

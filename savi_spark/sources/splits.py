@@ -21,49 +21,49 @@ from savi_spark.sources.archive import FORECASTS, Archive, RowOptions
 from savi_spark.sources.formats.tables import RawTable
 from savi_spark.sources.pipeline import CanonicalTable, row_by_row
 
-# In bytes on disk.
+# A split's size is counted in bytes on disk.
 LEAST_SPLIT, _MOST_SPLIT = 16 * 2**20, 128 * 2**20
 _SPLITS_WANTED = 8
 
 
 @dataclass(frozen=True)
 class Split:
-    """Some whole files, or one of several equal parts of a file."""
+    """A split is some whole files, or one of several equal parts of a file."""
 
     files: FileSet
     part: int = 0
     parts: int = 1
 
     def rows(self) -> slice:
-        """Whole row groups."""
+        """Give the range of rows that the split takes. A part of a file takes whole row groups."""
         if self.parts == 1:
             return slice(None)
         footer = pq.read_metadata(self.files.paths[0])
         ends = np.cumsum([0, *(footer.row_group(index).num_rows for index in range(footer.num_row_groups))])
-        return slice(
-            *(int(ends[footer.num_row_groups * own // self.parts]) for own in (self.part, self.part + 1))
-        )
+        first_group = footer.num_row_groups * self.part // self.parts
+        end_group = footer.num_row_groups * (self.part + 1) // self.parts
+        return slice(int(ends[first_group]), int(ends[end_group]))
 
 
 def _cut(files: FileSet) -> Iterator[Split]:
-    wanted = min(max(sum(files.sizes) // _SPLITS_WANTED, LEAST_SPLIT), _MOST_SPLIT)
-    first = held = 0
+    target_size = min(max(sum(files.sizes) // _SPLITS_WANTED, LEAST_SPLIT), _MOST_SPLIT)
+    first = pending_size = 0
     for index, size in enumerate(files.sizes):
-        if held and held + size > wanted:
+        if pending_size and pending_size + size > target_size:
             yield Split(files.some(slice(first, index)))
-            first, held = index, 0
-        if (parts := math.floor(size / wanted)) > 1:
+            first, pending_size = index, 0
+        if (parts := math.floor(size / target_size)) > 1:
             yield from (Split(files.some(slice(index, index + 1)), part, parts) for part in range(parts))
             first = index + 1
         else:
-            held += size
+            pending_size += size
     if first < len(files.sizes):
         yield Split(files.some(slice(first, None)))
 
 
 @dataclass(frozen=True)
 class SplitReader:
-    """This gives each split the columns and types of `whole`, and reads it as the whole was read."""
+    """A reader gives each split the columns and types of `whole`, and reads it as the whole was read."""
 
     splits: Sequence[Split]
     whole: pa.Schema
@@ -76,10 +76,10 @@ class SplitReader:
         native = read_file_set(engine, split.files, self.whole.names)
         rows = split.rows()
         native = native if rows.stop is None else native.slice(rows.start, rows.stop - rows.start)
-        held = engine.native_schema(native).names
+        present = engine.native_schema(native).names
         columns = {
-            f"c{place}": (own.name if own.name in held else None, portable(own.type))
-            for place, own in enumerate(self.whole)
+            f"c{position}": (field.name if field.name in present else None, portable(field.type))
+            for position, field in enumerate(self.whole)
         }
         named = list(map(Column, self.whole.names, columns))
         raw = RawTable(engine.named(engine.select(native, columns), named, restore_types=False), self.untyped)
@@ -96,7 +96,7 @@ def splits_of(archive: Archive, table: CanonicalTable) -> Splits | None:
     if not files or not files.paths or not os.path.exists(files.paths[0]):
         return None
     names = archive.request(FORECASTS).names
-    used = pa.schema(own for own in engine.native_schema(raw.native) if own.name in names)
+    used = pa.schema(field for field in engine.native_schema(raw.native) if field.name in names)
     options = archive.row_options[FORECASTS]
     read = SplitReader(list(_cut(files)), used, raw.untyped, options, table.forecasts.reading)
     return Splits(len(read.splits), read, files.paths[:1])

@@ -1,4 +1,4 @@
-"""What a column is for, and the type that it gets in the canonical table."""
+"""Each column has a role, a way to be read, and a type in the canonical table."""
 
 from __future__ import annotations
 
@@ -28,7 +28,7 @@ class Role(Enum):
 
 
 class ReadAs(StrEnum):
-    """This says which types a column may have, and how it is parsed if it is text."""
+    """The way that a column is read says which types it may have, and how it is parsed if it is text."""
 
     KEY = "key"
     LAG = "lag"
@@ -39,12 +39,12 @@ class ReadAs(StrEnum):
     NUMBER = "number"
     LABEL = "label"
     FEATURE = "feature"
-    OPERAND = "operand"  # Of an SQL expression.
-    UNREAD = "carried"  # Passed on unread.
+    OPERAND = "operand"  # An SQL expression uses it.
+    UNREAD = "carried"  # It is passed on unread.
 
 
 class InputColumn(NamedTuple):
-    """This is a column that is read from the source, under the user's name for it."""
+    """An input column is read from the source, under the user's name for it."""
 
     name: str
     read_as: ReadAs
@@ -61,8 +61,9 @@ def labels_of(columns: Columns, *roles: Role) -> dict[str, str]:
 
 
 def canonical_type(kind: pa.DataType, read_as: ReadAs, name: str) -> pa.DataType:
-    """The type that a column is cast to. Text is read afterwards, by its spelling."""
-    given, kind = kind, portable(kind)
+    """Choose the type that a column is cast to. Text stays text, to be parsed afterwards by its spelling."""
+    given = kind
+    kind = portable(given)
     if read_as in (ReadAs.OPERAND, ReadAs.UNREAD) and not pa.types.is_null(given):
         return INSTANT if pa.types.is_timestamp(kind) else kind
     if pa.types.is_null(given) and read_as not in (ReadAs.KEY, ReadAs.LABEL):
@@ -74,8 +75,8 @@ def canonical_type(kind: pa.DataType, read_as: ReadAs, name: str) -> pa.DataType
     if read_as is ReadAs.KEY and (is_number(kind) or pa.types.is_boolean(kind)):
         return pa.int64() if pa.types.is_integer(kind) else kind
     if read_as in (ReadAs.TIME, ReadAs.LAG) and is_number(kind):
-        whole = pa.types.is_integer(kind) or (pa.types.is_decimal(kind) and kind.scale == 0)
-        return pa.int64() if whole else pa.float64()
+        is_integral = pa.types.is_integer(kind) or (pa.types.is_decimal(kind) and kind.scale == 0)
+        return pa.int64() if is_integral else pa.float64()
     if read_as not in (ReadAs.KEY, ReadAs.TIME, ReadAs.LAG):
         if is_number(kind) or pa.types.is_boolean(kind):
             return pa.float64() if pa.types.is_decimal(kind) else kind

@@ -14,7 +14,7 @@ from savi_spark.sources.formats.tables import RawTable, Request, SourceTable
 
 
 class DeltaSource(SourceTable):
-    """`partition` has the values of a partition's folder, if the source is one."""
+    """A Delta source reads a whole table, or only the partition that has the values in `partition`."""
 
     def __init__(self, table: DeltaTable, name: str, partition: Mapping[str, pa.Array] | None = None) -> None:
         self.table, self.name = table, name
@@ -25,7 +25,7 @@ class DeltaSource(SourceTable):
         return raw if self.partition or request.since else replace(raw, files=self.table.data_files)
 
     def rows_of(self, native: Native) -> RawTable:
-        """Of the table's rows, those that belong to the source."""
+        """Keep those of the table's rows that lie in the source's partition, if it has one."""
         for name, value in self.partition.items():
             matches = nw.col(name).is_null() if value is None else nw.col(name) == value
             native = nw.from_native(native).filter(matches).to_native()

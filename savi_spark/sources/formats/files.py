@@ -1,4 +1,4 @@
-"""A source that is a file, a glob or a folder."""
+"""A file, a glob or a folder is read as one table."""
 
 from __future__ import annotations
 
@@ -39,15 +39,16 @@ from savi_spark.spec.options import Spec
 from savi_spark.support.errors import InputError, is_warning, listed
 from savi_spark.support.locations import File, is_remote, scrubbed
 
-_NOTES = 3
+_MOST_NOTES = 3
 _TEXT_HELD_IN_MEMORY = 256 * 2**20
 
 
 class Files(SourceTable):
-    """A file, a glob or a folder, as listed when this was made."""
+    """The files of a source are listed once, when it is opened, and must all have one format."""
 
     def __init__(self, engine: Engine, location: str, spec: Spec) -> None:
-        self.engine, self.location, self._spec, self.name = engine, location, spec, scrubbed(location)
+        self.engine, self.location, self._spec = engine, location, spec
+        self.name = scrubbed(location)
         self.root, self.files = find_files(engine, location)
         self._notes: list[Sequence[str]] = []
         if not self.files:
@@ -66,7 +67,7 @@ class Files(SourceTable):
             self._refuse_delta_files()
 
     def _refuse_delta_files(self) -> None:
-        """A Delta table's folder holds deleted and replaced rows too, which only its log tells apart."""
+        """Refuse a Delta table's files: they hold deleted and replaced rows too, which only its log shows."""
         local = {Path(file.path).parent for file in self.files if not is_remote(file.path)}
         folders = {str(own) for folder in local for own in (folder, *folder.parents)}
         tables = [folder for folder in folders if os.path.isdir(os.path.join(folder, "_delta_log"))]
@@ -83,8 +84,9 @@ class Files(SourceTable):
     def notes(self) -> list[str]:
         every = list(dict.fromkeys(note for own in self._notes for note in own))
         every.sort(key=lambda note: not is_warning(note))
-        more = [f"{len(every) - _NOTES:,} more notes on files are like those."] * (len(every) > _NOTES)
-        return [*every[:_NOTES], *more]
+        if len(every) <= _MOST_NOTES:
+            return every
+        return [*every[:_MOST_NOTES], f"{len(every) - _MOST_NOTES:,} more notes on files are like those."]
 
     def _kind(self, file: File) -> str:
         if kind := format_of(file.path):
@@ -102,7 +104,7 @@ class Files(SourceTable):
             }.get(opened.read(4), TEXT)
 
     def folders(self, path: str) -> dict[str, str | None]:
-        """The `name=value` folders between the root and a file."""
+        """Give the names and values of the `name=value` folders between the root and a file."""
         return folder_values(path[len(self.root) :].split("/")[:-1])
 
     def read(self, request: Request) -> RawTable:
@@ -118,7 +120,7 @@ class Files(SourceTable):
         return list(dict.fromkeys([*cells.header, *cells.found, *self.folders(path)]))
 
     def read_some(self, paths: Sequence[str], request: Request) -> RawTable:
-        """PATH_COLUMN may be among the names asked for."""
+        """Read only the files at `paths`. The request may ask for PATH_COLUMN, each row's file."""
         path_column = PATH_COLUMN if PATH_COLUMN in request.names else None
         if self.kind == PARQUET:
             for path in filter(os.path.isfile, paths):
@@ -139,10 +141,13 @@ class Files(SourceTable):
                 paths, separator, self._spec.encoding or "utf-8", path_column
             )
             return RawTable(native, frozenset(native.columns), separator == ";")
-        return (self._read_typed if self.kind in (ARROW, JSON) else self._read_text)(paths, request)
+        if self.kind in (ARROW, JSON):
+            return self._read_typed(paths, request)
+        return self._read_text(paths, request)
 
     def _typed_file(self, path: str) -> pl.DataFrame:
-        opener, name = partial(object_store.open_file, path, self.engine.storage.options), scrubbed(path)
+        opener = partial(object_store.open_file, path, self.engine.storage.options)
+        name = scrubbed(path)
         if self.kind == ARROW:
             with opener() as file:
                 return read_arrow(file, name)
@@ -151,29 +156,33 @@ class Files(SourceTable):
         return read_json_lines(whole_text(opener, name, self._spec.encoding, notes), name)
 
     def _read_typed(self, paths: Sequence[str], request: Request) -> RawTable:
-        frames, offered, folders = [], dict[str, None](), set[str]()
+        frames = []
+        offered: dict[str, None] = {}
+        untyped: set[str] = set()
         for path in paths:
-            rows, constants = self._typed_file(path), self.folders(path) | {PATH_COLUMN: path}
+            rows = self._typed_file(path)
+            constants = self.folders(path) | {PATH_COLUMN: path}
             offered |= dict.fromkeys([*rows.columns, *self.folders(path)])
             found = find_columns(rows.columns, request.names, scrubbed(path))
-            folders |= set(constants) - set(found)
-            own = [rows.to_series(at).alias(name) for name, at in found.items()]
-            own += [
+            untyped |= set(constants) - set(found)
+            columns = [rows.to_series(at).alias(name) for name, at in found.items()]
+            columns += [
                 pl.repeat(constants[name], len(rows), dtype=pl.String, eager=True).alias(name)
                 for name in request.names
                 if name in constants and name not in found
             ]
             # A JSON record leaves out what is null, so only the whole source can lack a field.
-            for name in request.names if self.kind == ARROW else ():
-                if name not in (*found, *constants, *request.optional):
-                    raise no_such_column(name, offered, f" in {scrubbed(path)}")
-            frames.append(pl.DataFrame(own))
+            if self.kind == ARROW:
+                for name in request.names:
+                    if name not in (*found, *constants, *request.optional):
+                        raise no_such_column(name, offered, f" in {scrubbed(path)}")
+            frames.append(pl.DataFrame(columns))
         rows = pl.concat(frames, how="diagonal_relaxed")
         if rows.is_empty():
             rows = pl.DataFrame(
                 schema=dict.fromkeys([] if offered else request.names, pl.String) | dict(rows.schema)
             )
-        return RawTable(self.engine.stage(rows.lazy()), frozenset(folders), offered=list(offered))
+        return RawTable(self.engine.stage(rows.lazy()), frozenset(untyped), offered=list(offered))
 
     def cells(self, path: str, names: Sequence[str] | None) -> Cells:
         reader = read_workbook if format_of(path) == WORKBOOK else read_delimited
@@ -210,10 +219,10 @@ class Files(SourceTable):
                         }
                     )
 
-        local, held = _spooled(tables(), pa.schema([(name, pa.large_string()) for name in request.names]))
+        local, folder = _spooled(tables(), pa.schema([(name, pa.large_string()) for name in request.names]))
         kept = list(present if offered else request.names)
         local = local.select(pl.nth(list(request.names).index(name)) for name in kept)
-        return RawTable(self.engine.stage(local), frozenset(kept), ";" in separators, list(offered), held)
+        return RawTable(self.engine.stage(local), frozenset(kept), ";" in separators, list(offered), folder)
 
 
 def _refuse_half_written(path: str) -> None:
@@ -227,15 +236,24 @@ def _refuse_half_written(path: str) -> None:
 
 
 def _spooled(tables: Iterator[pa.Table], schema: pa.Schema) -> tuple[pl.LazyFrame, Any]:
-    """Text is parsed once but read several times, so a large file goes to temporary Parquet."""
-    held, size, folder, files = [schema.empty_table()], 0, None, list[str]()
+    """Gather the tables into one frame, and return it with the temporary folder that it needs, if any.
+
+    Text is parsed once but read several times, so a large file goes to temporary Parquet.
+    """
+    buffered = [schema.empty_table()]
+    size = 0
+    folder = None
+    files: list[str] = []
     for table in tables:
-        held.append(table)
+        buffered.append(table)
         size += table.nbytes
         if size > _TEXT_HELD_IN_MEMORY:
             folder = folder or tempfile.TemporaryDirectory(prefix="savi-")
             files.append(os.path.join(folder.name, f"{len(files)}.parquet"))
-            pl.DataFrame(pa.concat_tables(held)).write_parquet(files[-1], compression="lz4", statistics=False)
-            held, size = [schema.empty_table()], 0
-    rest = pl.DataFrame(pa.concat_tables(held)).lazy()
+            pl.DataFrame(pa.concat_tables(buffered)).write_parquet(
+                files[-1], compression="lz4", statistics=False
+            )
+            buffered = [schema.empty_table()]
+            size = 0
+    rest = pl.DataFrame(pa.concat_tables(buffered)).lazy()
     return (pl.concat([pl.scan_parquet(files, glob=False), rest]) if files else rest), folder

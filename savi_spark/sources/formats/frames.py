@@ -67,7 +67,8 @@ def is_pandas_frame(data: Any) -> bool:
 
 
 def _from_pandas(data: Any, names: Sequence[str]) -> pa.Table:
-    labels, columns = [str(label) for label in data.columns], {}
+    labels = [str(label) for label in data.columns]
+    columns = {}
     for name in names:
         if labels.count(name) > 1:
             raise repeated_column(name, labels.count(name))
@@ -79,9 +80,8 @@ def _from_pandas(data: Any, names: Sequence[str]) -> pa.Table:
             )
             try:
                 is_period = str(values.dtype).startswith("period")
-                if str(getattr(values.dtype, "categories", values).dtype).startswith(
-                    "interval"
-                ):  # From pd.cut.
+                value_type = getattr(values.dtype, "categories", values).dtype
+                if str(value_type).startswith("interval"):  # pd.cut makes these.
                     values = values.astype(str).where(values.notna(), None)
                 columns[name] = pa.array(values.dt.to_timestamp() if is_period else values, from_pandas=True)
             except pa.ArrowException as error:

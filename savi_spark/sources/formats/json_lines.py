@@ -1,4 +1,4 @@
-"""JSON Lines and Arrow files, which are read whole on this machine."""
+"""JSON Lines files are read whole on this machine."""
 
 from __future__ import annotations
 
@@ -14,11 +14,15 @@ from savi_spark.support.errors import InputError
 
 
 def _records(text: str, path: str) -> Iterator[dict[str, Any]]:
-    """A record a line, or one list of them."""
+    """Yield the records of a text that has one on each line, or is one list of them."""
     is_list = text.lstrip().startswith("[")
-    for number, line in enumerate(
-        [text] if is_list else text.replace("\r", "\n" * ("\n" not in text)).split("\n"), 1
-    ):
+    if is_list:
+        lines = [text]
+    elif "\n" in text:
+        lines = text.replace("\r", "").split("\n")
+    else:
+        lines = text.split("\r")
+    for number, line in enumerate(lines, 1):
         if not line.strip(" \t\x1a\ufeff"):
             continue
         try:
@@ -38,7 +42,7 @@ def _records(text: str, path: str) -> Iterator[dict[str, Any]]:
 
 
 def _column(name: str, values: list[Any]) -> pl.Series:
-    """Values of several types become text, to be read as those of a CSV file are."""
+    """Make a column of the values. Those of several types become text, to be read as a CSV file's are."""
     try:
         column = pa.array(values)
         if not pa.types.is_struct(column.type):
@@ -51,7 +55,10 @@ def _column(name: str, values: list[Any]) -> pl.Series:
 
 
 def read_json_lines(text: str, path: str) -> pl.DataFrame:
-    """A field that a record lacks is null there. Fields of nested records are named as in `forecast.mean`."""
+    """Read the records as rows, with null for a field that a record lacks.
+
+    Fields of nested records are named as in `forecast.mean`.
+    """
     columns: dict[str, list[Any]] = {}
 
     def add(record: dict[str, Any], row: int, prefix: str) -> None:
@@ -59,14 +66,16 @@ def read_json_lines(text: str, path: str) -> pl.DataFrame:
             if isinstance(value, dict):
                 add(value, row, f"{prefix}{key}.")
                 continue
-            own = columns.setdefault(prefix + key.strip(), [])
-            if len(own) > row:
+            values = columns.setdefault(prefix + key.strip(), [])
+            if len(values) > row:
                 raise InputError(
                     f"Record {row + 1:,} of {path} has the field {prefix + key!r} twice. Rename one."
                 )
-            own += [None] * (row - len(own)) + [value]
+            values += [None] * (row - len(values)) + [value]
 
     count = 0
     for count, record in enumerate(_records(text, path), 1):
         add(record, count - 1, "")
-    return pl.DataFrame([_column(name, own + [None] * (count - len(own))) for name, own in columns.items()])
+    return pl.DataFrame(
+        [_column(name, values + [None] * (count - len(values))) for name, values in columns.items()]
+    )

@@ -44,7 +44,7 @@ def format_of(path: str) -> str | None:
 
 
 def _in_natural_order(file: File) -> list[Any]:
-    """part-2 before part-10, so that an archive is likely to be read in time order."""
+    """Give a sort key that puts part-2 before part-10, so that files are likely to be read in time order."""
     return [int(part) if index % 2 else part for index, part in enumerate(re.split(r"([0-9]+)", file.path))]
 
 
@@ -56,9 +56,11 @@ class Listing(NamedTuple):
 def find_files(engine: Engine, location: str) -> Listing:
     """List the data files of a file, a glob or a folder."""
     parts = location.split("/")
-    plain = next((index for index, part in enumerate(parts) if re.search(r"[*?\[]", part)), len(parts))
-    pattern = [] if os.path.exists(location) else parts[plain:]
-    root = "/".join(parts[:plain]) or "/" if pattern else location
+    first_wildcard = next(
+        (index for index, part in enumerate(parts) if re.search(r"[*?\[]", part)), len(parts)
+    )
+    pattern = [] if os.path.exists(location) else parts[first_wildcard:]
+    root = ("/".join(parts[:first_wildcard]) or "/") if pattern else location
     files = engine.storage.list_files(root)
     if pattern:
         files = [file for file in files if _matches(file.path[len(root) :].strip("/").split("/"), pattern)]
@@ -74,7 +76,7 @@ def above_partitions(location: str) -> str:
 
 
 def _matches(parts: Sequence[str], pattern: Sequence[str]) -> bool:
-    """A pattern that matches a folder takes in all below it."""
+    """Tell whether a path's parts match a glob's. A pattern that matches a folder takes in all below it."""
     if not pattern or not parts:
         return not pattern
     if pattern[0] == "**":

@@ -1,4 +1,4 @@
-"""Telling which kind of table a source is."""
+"""A source is opened as the kind of table that it is: a frame in memory, a Delta table or files."""
 
 from __future__ import annotations
 
@@ -24,14 +24,14 @@ def open_table(engine: Engine, source: Any, spec: Spec) -> SourceTable:
         return InMemory(engine, source)
     if not os.fspath(source):
         raise InputError("The source is empty text. Give a file, a glob, a folder or a Delta table.")
-    named = (
+    is_in_catalog = (
         isinstance(source, str)
         and not format_of(source)
         and engine.storage.is_catalog_name(source, schema=False)
     )
-    location = os.fspath(source) if named else absolute(source)
-    may_be_table = named or os.path.isdir(location) or not (format_of(location) or "*" in location)
-    if may_be_table and (table := engine.storage.open_delta(location, catalog=named)):
+    location = os.fspath(source) if is_in_catalog else absolute(source)
+    may_be_table = is_in_catalog or os.path.isdir(location) or not (format_of(location) or "*" in location)
+    if may_be_table and (table := engine.storage.open_delta(location, catalog=is_in_catalog)):
         return DeltaSource(table, scrubbed(location))
     root = above_partitions(location)
     if may_be_table and root != location and (table := engine.storage.open_delta(root)):

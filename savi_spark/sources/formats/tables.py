@@ -1,4 +1,4 @@
-"""Where rows come from: what every source table does, a frame in memory, and a Delta or catalog table."""
+"""Every table of a source answers a request for columns with a raw table, whatever its format."""
 
 from __future__ import annotations
 
@@ -16,15 +16,15 @@ from savi_spark.support.errors import InputError, nearest
 
 @dataclass
 class RawTable:
-    """A table as it was read. `untyped` columns came as text from a format that has no types."""
+    """A raw table holds the rows as they were read. `untyped` columns came from a format without types."""
 
     native: Native
     untyped: frozenset[str] = frozenset()
     semicolons: bool = False
     # Every column of the source, if `native` holds only those that were asked for.
     offered: list[str] = field(default_factory=list)
-    # Temporary files last as long as this is held.
-    held: Any = None
+    # This owns any temporary files that the rows are in, which last as long as it does.
+    keep_alive: Any = None
     # Gives the rows of a plan that takes pooled ones, where the source can sum them itself. It takes the
     # source's name for each canonical column too.
     pool: Callable[[Plan, Mapping[str, str]], Frame] | None = None
@@ -38,7 +38,7 @@ PATH_COLUMN = "savi_source_file"
 
 
 class Request(NamedTuple):
-    """What to read. An `optional` column may be absent from some of the files."""
+    """A request says what to read. An `optional` column may be absent from some of the files."""
 
     names: Sequence[str]
     optional: Sequence[str] = ()
@@ -51,7 +51,7 @@ class SourceTable(ABC):
 
     @property
     def notes(self) -> list[str]:
-        """On how it was read."""
+        """List the notes on how the table was read."""
         return []
 
     @abstractmethod
@@ -59,7 +59,7 @@ class SourceTable(ABC):
 
     @abstractmethod
     def columns(self, request: Request) -> list[str]:
-        """All that it has. The request's names only help to find a text file's header."""
+        """List all of the table's columns. The request's names only help to find a text file's header."""
 
 
 def no_such_column(name: str, offered: Iterable[str], where: str = "") -> InputError:

@@ -1,4 +1,4 @@
-"""From a table under the user's names to typed columns under internal ones."""
+"""A table under the user's names is turned into typed columns under internal ones."""
 
 from __future__ import annotations
 
@@ -56,7 +56,7 @@ def load_schema(text: str) -> pa.Schema:
 
 @dataclass(frozen=True)
 class TypedTable:
-    """This is one table of the source, with internal names and canonical types."""
+    """A typed table is one table of the source, with internal names and canonical types."""
 
     frame: Frame
     # The rows that were typed, which have been through `filter` and `derive`.
@@ -74,8 +74,10 @@ class TypedTable:
 
     def reads_like(self, earlier: Mapping[str, Any], columns: Columns) -> bool:
         """Tell whether all text is spelled, and all keys and times are typed, as in an earlier reading."""
-        ways = all(earlier["ways"].get(name, way) == way for name, way in self.reading["ways"].items())
-        return ways and self.has_types_of(earlier, columns)
+        is_spelled_alike = all(
+            earlier["ways"].get(name, way) == way for name, way in self.reading["ways"].items()
+        )
+        return is_spelled_alike and self.has_types_of(earlier, columns)
 
     def has_types_of(self, earlier: Mapping[str, Any], columns: Columns) -> bool:
         """Tell whether keys, times and the operands of expressions have the types that they had."""
@@ -193,13 +195,13 @@ def _parse(
     """Read each column of text in the one way that fits all of it."""
     frame = rows.frame
     distinct = _distinct_texts(frame, texts) if raw.is_in_memory and engine.is_local(frame) else {}
-    others = {name: own for name, own in texts.items() if name not in distinct}
+    streamed = {name: own for name, own in texts.items() if name not in distinct}
     examined = [
         spellings.examine({name: texts[name]}, iter([pa.table({name: own})]))
         for name, own in distinct.items()
     ]
-    if others:
-        examined += engine.digest(frame.select(*others), partial(spellings.examine, others))
+    if streamed:
+        examined += engine.digest(frame.select(*streamed), partial(spellings.examine, streamed))
     blank = {name: spellings.Evidence().dump() for name in texts}
     evidence = spellings.weigh([blank, *map(json.loads, examined), earlier["evidence"] if earlier else {}])
     ways = spellings.decide(texts, evidence, raw.semicolons)
@@ -217,13 +219,13 @@ def _parse(
     for name, own in distinct.items():
         values = texts[name].converted(own, ways[name]).cast(schema.field(name).type)
         frame = _replaced(frame, name, own, values)
-    if others:
-        frame = engine.map(frame, partial(spellings.convert, others, ways, schema), schema)
+    if streamed:
+        frame = engine.map(frame, partial(spellings.convert, streamed, ways, schema), schema)
     return _Parsed(engine.keep(frame) if distinct else frame, schema, ways, evidence)
 
 
 def _distinct_texts(frame: Frame, texts: Mapping[str, Spelling]) -> dict[str, pa.Array]:
-    """Of the columns that repeat themselves, so that each text is read once."""
+    """Collect the distinct texts of the columns that repeat themselves, so that each is parsed once."""
     names = [name for name, own in texts.items() if own.repeats]
     found = pl.collect_all([frame.to_native().select(pl.col(name).unique().drop_nulls()) for name in names])
     return {name: own.to_series().to_arrow() for name, own in zip(names, found, strict=True)}
@@ -242,7 +244,7 @@ def _replaced(frame: Frame, name: str, texts: pa.Array, values: pa.Array) -> Fra
 def _check_percent_signs(
     columns: Mapping[str, InputColumn], found: Mapping[str, spellings.Evidence], spec: Spec
 ) -> None:
-    """An amount of 37% is read as 0.37, which is wrong beside an amount of 37."""
+    """Refuse amounts with and without percent signs: 37% is read as 0.37, which is wrong beside 37."""
     if spec.score_name in PROBABILITY_SCORES and spec.threshold is None:
         return
     amounts = [
@@ -250,9 +252,8 @@ def _check_percent_signs(
         for name in found
         if name in columns and columns[name].read_as in (ReadAs.FORECAST, ReadAs.OUTCOME)
     ]
-    signed, bare = (
-        [name for name in amounts if trait in found[name].traits] for trait in ("percent", "bare")
-    )
+    signed = [name for name in amounts if "percent" in found[name].traits]
+    bare = [name for name in amounts if "bare" in found[name].traits]
     if signed and bare:
         with_sign, without = signed[0], bare[0]
         raise InputError(

@@ -1,4 +1,4 @@
-"""A table for each model, or a column for each variable, read as one long table."""
+"""A table for each model, or a column for each variable, is read as one long table."""
 
 from __future__ import annotations
 
@@ -16,7 +16,7 @@ from savi_spark.support.errors import InputError, listed
 
 
 class UnionPart(NamedTuple):
-    """One table's part of a stack: its own names for some columns, and values for those that it lacks."""
+    """A part of a union is a table, with its own names for some columns and values for those it lacks."""
 
     table: SourceTable
     renamed: Mapping[str, str]
@@ -54,7 +54,8 @@ class UnionTable(SourceTable):
         return self._united(request, [(part, part.table.read(part.request(request))) for part in self.parts])
 
     def _united(self, request: Request, tables: Sequence[tuple[UnionPart, RawTable]]) -> RawTable:
-        engine, internal = self._engine, {name: f"c{index}" for index, name in enumerate(request.names)}
+        engine = self._engine
+        internal = {name: f"c{index}" for index, name in enumerate(request.names)}
         kinds: dict[str, set[pa.DataType]] = {}
         untyped = set()
         for part, raw in tables:
@@ -63,7 +64,8 @@ class UnionTable(SourceTable):
                 if (own := part.renamed.get(name, name)) not in schema.names:
                     raise no_such_column(own, raw.offered or schema.names, f" in {part.table.name}")
                 kinds.setdefault(name, set()).add(schema.field(own).type)
-                untyped |= {name} if own in raw.untyped else set()
+                if own in raw.untyped:
+                    untyped.add(name)
         frames = []
         for part, raw in tables:
             columns = {

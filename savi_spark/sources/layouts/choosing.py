@@ -19,7 +19,7 @@ from savi_spark.support.errors import InputError
 def _layouts() -> list[type[Layout]]:
     """List the layouts. Those of tables come last, since they would open any source as a table."""
     named = [importlib.import_module(f"{__package__}.{name}").LAYOUT for name in LAYOUTS]
-    return sorted([*named, GridLayout, TableLayout], key=lambda own: issubclass(own, TableLayout))
+    return sorted([*named, GridLayout, TableLayout], key=lambda layout: issubclass(layout, TableLayout))
 
 
 def open_layout(source: Source) -> Layout:

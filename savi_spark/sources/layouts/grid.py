@@ -21,14 +21,17 @@ class GridLayout(Layout):
         if source.spec.each:
             raise InputError("--each is for tables. On a grid, use --regions.")
         self._grid = grid = Grid(source.engine, source.data, source.spec, lists_stores=source.is_nightly)
-        self.tables, self.spec, self.notes, self.lags = [grid], grid.spec, grid.understood, grid.lags
+        self.tables = [grid]
+        self.spec = grid.spec
+        self.notes = grid.understood
+        self.lags = grid.lags
 
     @classmethod
     def recognises(cls, source: Source) -> bool:
         return is_grid(source.data) or (isinstance(source.table, Files) and source.table.kind == GRID)
 
     def added_keys(self) -> list[AddedKey]:
-        """A grid's rows come with their regions and variables."""
+        """List no keys, since a grid's rows come with their regions and variables."""
         return []
 
     def grid_facts(self) -> GridFacts:
@@ -42,7 +45,7 @@ class GridLayout(Layout):
 
     @classmethod
     def guesses(cls, source: Source) -> Iterator[Guess]:
-        """A grid's time, lead and lag are read from its attributes when the job runs."""
+        """Suggest the job's keys, but for the time, lead and lag, which the job reads from the grid."""
         parts = open_parts(source.engine, source.data, source.spec, unnamed="value", lists_stores=False)
         dataset = parts[0].dataset
         variables = [

@@ -1,4 +1,4 @@
-"""One line of a starting job file."""
+"""`savi init` writes a job file from guesses, one for each line."""
 
 from __future__ import annotations
 
@@ -6,7 +6,10 @@ from typing import Any, NamedTuple
 
 
 class Guess(NamedTuple):
-    """One that `is_open` is written as a comment, with `value` as an example and `reason` as the question."""
+    """A guess suggests a `value` for one `key` of a job file, and gives its `reason`.
+
+    One that `is_open` is written as a comment, with `value` as an example and `reason` as the question.
+    """
 
     key: str
     value: Any

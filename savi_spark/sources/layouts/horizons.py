@@ -1,4 +1,4 @@
-"""The lag of an archive that has several horizons."""
+"""An archive that has several horizons takes its lag from them."""
 
 from __future__ import annotations
 
@@ -8,7 +8,10 @@ HORIZON = "horizon"
 
 
 def with_horizon_lag(spec: Spec, pooled: float, **for_horizon: object) -> Spec:
-    """Each horizon has its own lag. Rounds that pool the horizons need the longest one's, `pooled`."""
+    """Fill in the lag: each horizon's own, or `pooled`, the longest one's, if rounds pool the horizons.
+
+    The options in `for_horizon` are filled in only where each horizon has its own lag.
+    """
     if spec.lag == HORIZON or (spec.lag is None and HORIZON in spec.by):
         return spec.with_defaults(lag=HORIZON, **for_horizon)
     return spec.with_defaults(lag=pooled)

@@ -1,10 +1,11 @@
-"""A hub's many small files, as one table. Cells are text, but for the values of plain CSV files."""
+"""A hub's many small files are read as one table. Cells are text, but for the values of plain CSV files."""
 
 from __future__ import annotations
 
 import itertools
 import re
 from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import polars as pl
@@ -15,14 +16,22 @@ from savi_spark.sources.formats.files import Files
 from savi_spark.sources.formats.listing import PARQUET, TEXT, format_of
 from savi_spark.support.threads import made_ahead
 
-# A line of names, in which no reader could see a title, a mark or another separator.
+# A plain header is a line of names, with no sign of a title, a byte-order mark or another separator.
 _PLAIN_HEADER = re.compile(rb'(?:\w+|"\w+")(?:,(?:\w+|"\w+"))+\r?\n')
 _FILES_AT_ONCE = 32
 _VALUE = "value"
 
 
+class _PlainFile(NamedTuple):
+    header: bytes
+    body: memoryview
+
+
 def read_file(reader: Files, path: str, value: str) -> pl.DataFrame:
-    """With the columns that its folders name. A header is known by the column `value`."""
+    """Read one file as text, with the columns that its folders name.
+
+    The header of a text file is the row that has the column named by `value`.
+    """
     if format_of(path) == TEXT:
         header = reader.cells(path, [value]).header
         cells = reader.cells(path, list(filter(None, header)))
@@ -52,7 +61,10 @@ def _parsed(header: bytes, bodies: Sequence[memoryview]) -> pl.DataFrame | None:
 
 
 def _read_plain(reader: Files, paths: Sequence[str]) -> pl.DataFrame | None:
-    """The files, by one call for each header. None at any sign that they need the forgiving reader."""
+    """Read plain CSV files quickly, in one call for each run of files with the same header.
+
+    Return None at any sign that they need the forgiving reader.
+    """
     files = []
     for path in paths:
         if not path.endswith(".csv") or reader.folders(path):
@@ -61,29 +73,29 @@ def _read_plain(reader: Files, paths: Sequence[str]) -> pl.DataFrame | None:
             data = opened.read()
         if not (header := _PLAIN_HEADER.match(data)) or not data.endswith(b"\n") or b"\0" in data:
             return None
-        files.append((header[0], memoryview(data)[header.end() :]))
+        files.append(_PlainFile(header[0], memoryview(data)[header.end() :]))
     frames = []
-    for names, own in itertools.groupby(files, lambda file: file[0]):
-        if (rows := _parsed(names, [body for _, body in own])) is None:
+    for header_line, run in itertools.groupby(files, lambda file: file.header):
+        if (rows := _parsed(header_line, [file.body for file in run])) is None:
             return None
         frames.append(rows)
     return pl.concat(frames, how="diagonal")
 
 
 def read_submissions(reader: Files, models: dict[str, str], *, may_be_plain: bool) -> pl.DataFrame:
-    """`models` has each file's model, which becomes the column `model_id`."""
+    """Read the files as one table. `models` gives each path's model, which becomes the column `model_id`."""
 
-    def some() -> Iterator[list[str]]:
-        for _, own in itertools.groupby(models, models.get):
-            paths = list(own)
+    def batches() -> Iterator[list[str]]:
+        for _, of_model in itertools.groupby(models, models.get):
+            paths = list(of_model)
             yield from (paths[at : at + _FILES_AT_ONCE] for at in range(0, len(paths), _FILES_AT_ONCE))
 
     def read(paths: list[str]) -> pl.DataFrame | None:
         return _read_plain(reader, paths) if may_be_plain else None
 
     frames = []
-    for paths, plain in zip(some(), made_ahead(read, some()), strict=True):
+    for paths, plain in zip(batches(), made_ahead(read, batches()), strict=True):
         for frame in [read_file(reader, path, _VALUE) for path in paths] if plain is None else [plain]:
             frames.append(frame.drop("model", strict=False).with_columns(model_id=pl.lit(models[paths[0]])))
-    # In one piece, or Polars would align the columns' pieces again for every query.
+    # Without the rechunk, Polars would align the columns' chunks again for every query.
     return pl.concat(frames, how="diagonal_relaxed").rechunk()

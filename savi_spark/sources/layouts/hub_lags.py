@@ -1,4 +1,4 @@
-"""A hub's lags, from its dates. The unit of a horizon need not be the gap between rounds."""
+"""A hub's lags follow from its dates, since the unit of a horizon need not be the gap between rounds."""
 
 from __future__ import annotations
 
@@ -15,7 +15,10 @@ _SLACK = 0.12
 
 
 def _rounds_within(days: Floats, span: float, unit: float) -> int:
-    """The most rounds in any stretch of that many days, its end left out."""
+    """Count the most rounds in any stretch of `span` days, its end left out.
+
+    `days` are the rounds' dates in order, and `unit` is the number of days in one horizon.
+    """
     if len(days) < 2:
         return math.ceil(span / unit - _SLACK) if unit else 1
     gap = float(np.median(np.diff(days)))
@@ -25,26 +28,27 @@ def _rounds_within(days: Floats, span: float, unit: float) -> int:
     return int((np.searchsorted(days, days + span) - np.arange(len(days))).max())
 
 
-def _unit(rows: pl.DataFrame) -> float:
-    """The days in one horizon."""
+def _days_per_horizon(rows: pl.DataFrame) -> float:
+    """Estimate the number of days in one horizon."""
     leads = rows.group_by(HORIZON).agg(pl.col("lead").median()).sort(HORIZON)
-    (first, least), (last, most) = leads.row(0), leads.row(-1)
-    if first < last:
-        return float(max(most - least, 0) / (last - first))
-    return float(abs(most / last)) if last else 0.0
+    first_horizon, first_lead = leads.row(0)
+    last_horizon, last_lead = leads.row(-1)
+    if first_horizon < last_horizon:
+        return float(max(last_lead - first_lead, 0) / (last_horizon - first_horizon))
+    return float(abs(last_lead / last_horizon)) if last_horizon else 0.0
 
 
 def lags_of(rows: pl.DataFrame, *, is_pooled: bool) -> dict[float, int]:
-    """For each horizon: the rounds from the reference date up to the target's, before any offset.
+    """Count, for each horizon, the rounds from the reference date up to the target's, before any offset.
 
     `rows` has the `target`, the horizon, the round's `day`, and the `lead` in days.
     """
     lags: dict[float, int] = {}
     for (_,), of_target in rows.group_by("target"):
-        unit = _unit(of_target)
-        for (horizon,), own in of_target.group_by(HORIZON):
-            span = max(horizon * unit, own["lead"].to_numpy().max())
-            days = np.unique((rows if is_pooled else own)["day"].to_numpy())
+        unit = _days_per_horizon(of_target)
+        for (horizon,), of_horizon in of_target.group_by(HORIZON):
+            span = max(horizon * unit, of_horizon["lead"].to_numpy().max())
+            days = np.unique((rows if is_pooled else of_horizon)["day"].to_numpy())
             count = _rounds_within(days, span, unit) if span > 0 else min(int(horizon), 0)
             lags[horizon] = max(count, lags.get(horizon, count))
     return lags

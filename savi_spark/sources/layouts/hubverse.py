@@ -1,4 +1,4 @@
-"""Forecast hubs in the hubverse's format."""
+"""A forecast hub in the hubverse's format is read from its folder."""
 
 from __future__ import annotations
 
@@ -55,7 +55,7 @@ def _is_given(column: pl.Series) -> pl.Expr:
 
 
 def _distinct(rows: pl.DataFrame) -> pl.DataFrame:
-    """Most rows are like the one before, and those are dropped without any hashing."""
+    """Drop repeated rows. Most are like the one before, and those are dropped without any hashing."""
     differs = pl.any_horizontal(pl.all().ne_missing(pl.all().shift())) | (pl.int_range(pl.len()) == 0)
     return rows.filter(differs).unique()
 
@@ -77,7 +77,8 @@ class HubLayout(Layout):
         super().__init__(source)
         if source.location is None:
             raise InputError("The layout 'hubverse' takes the hub's folder.")
-        self._local, self._location = PolarsEngine(source.engine.storage.options), source.location
+        self._local = PolarsEngine(source.engine.storage.options)
+        self._location = source.location
         self.spec = replace(source.spec, layout=self.name)
         # The files are listed before they are read, so that one which arrives meanwhile is news tomorrow.
         self._files = find_files(source.engine, source.location).files
@@ -145,7 +146,7 @@ class HubLayout(Layout):
     def _listed(self, folder: str) -> list[File]:
         return sorted(self._local.storage.list_files(f"{self._location}/{folder}"))
 
-    def _lacking(self) -> InputError:
+    def _missing_files_error(self) -> InputError:
         return InputError(
             f"A hub needs files in model-output/, and target-data/oracle-output.csv. {self._location} lacks "
             "one."
@@ -168,11 +169,12 @@ class HubLayout(Layout):
         models = {file: re.sub("^model(_id)?=", "", model) for file, model in models.items()}
         named = [model.name for model in self.spec.inputs if self.spec.forecasts]
         if not models:
-            raise self._lacking()
+            raise self._missing_files_error()
         if absent := [name for name in named if name not in models.values()]:
             raise no_such_column(absent[0], set(models.values()), " among the hub's models")
-        wanted = {file.path: model for file, model in models.items() if model in (named or [model])}
-        reader, spec = self._reader("model-output", list(models)), self.spec
+        wanted = {file.path: model for file, model in models.items() if not named or model in named}
+        reader = self._reader("model-output", list(models))
+        spec = self.spec
         has_spelling = spec.encoding or spec.separator or spec.decimal or spec.missing
         forecasts = read_submissions(reader, wanted, may_be_plain=not has_spelling)
         self.notes += reader.notes
@@ -185,7 +187,7 @@ class HubLayout(Layout):
             if "oracle-output" in file.path[len(self._location) :] and format_of(file.path)
         ]
         if not files:
-            raise self._lacking()
+            raise self._missing_files_error()
         reader = self._reader("target-data", files)
         outcomes = pl.concat([read_file(reader, file.path, _OUTCOME) for file in files], how="diagonal")
         self.notes += reader.notes
@@ -201,26 +203,27 @@ class HubLayout(Layout):
             raise InputError(f"A hub is scored by one of: {', '.join(_OUTPUT_TYPES)}. Choose with --score.")
         if wanted not in offered:
             raise InputError(f"The hub has no forecasts of the type {wanted!r}. Choose another --score.")
-        if len(odd := given.filter(~pl.col(_TYPE).is_in([*_OUTPUT_TYPES.values(), "cdf"]).fill_null(False))):
-            model, kind = odd.sort(pl.all()).row(0)
+        is_known = pl.col(_TYPE).is_in([*_OUTPUT_TYPES.values(), "cdf"]).fill_null(False)
+        if len(unknown := given.filter(~is_known)):
+            model, kind = unknown.sort(pl.all()).row(0)
             self.notes.append(
                 f"{WARNING} rows of {model} are left out, whose {_TYPE} is "
                 f"{'missing' if not kind else repr(kind)}. Check the spelling in its files, and their "
                 "headers."
             )
-        giving = set(given.filter(pl.col(_TYPE) == wanted)["model_id"])
-        if others := sorted(set(given["model_id"]) - giving):
+        models_with_type = set(given.filter(pl.col(_TYPE) == wanted)["model_id"])
+        if others := sorted(set(given["model_id"]) - models_with_type):
             self.notes.append(f"Left out, having no forecasts of the type {wanted!r}: {listed(others)}.")
         return wanted
 
     def _leave_out(self, forecasts: pl.DataFrame, is_kept: pl.Expr, why: str) -> pl.DataFrame:
-        if len(left := forecasts.filter(~is_kept)):
+        if len(dropped := forecasts.filter(~is_kept)):
             targets = (
-                f" of {listed(sorted(left['target'].drop_nulls().unique()))}"
-                if "target" in left.columns
+                f" of {listed(sorted(dropped['target'].drop_nulls().unique()))}"
+                if "target" in dropped.columns
                 else ""
             )
-            self.notes.append(f"Left out: {counted(len(left), 'row')}{targets}, {why}.")
+            self.notes.append(f"Left out: {counted(len(dropped), 'row')}{targets}, {why}.")
             return forecasts.filter(is_kept)
         return forecasts
 
@@ -231,20 +234,20 @@ class HubLayout(Layout):
     def _categories(
         self, forecasts: pl.DataFrame, outcomes: pl.DataFrame
     ) -> tuple[pl.DataFrame, pl.DataFrame]:
-        """The outcome is the category whose oracle value is 1."""
+        """Prepare pmf forecasts and their outcomes. An outcome is the category whose oracle value is 1."""
         if not {_TYPE, _MEMBER} <= set(outcomes.columns):
             raise InputError(
                 f"To score pmf forecasts, the oracle output needs the columns {_TYPE} and {_MEMBER}."
             )
         target = pl.col("target") if "target" in forecasts.columns else pl.lit("")
         if self.spec.classes:
-            has_them = pl.col(_MEMBER).is_in(self.spec.classes).all().over(target)
-            forecasts = self._leave_out(forecasts, has_them, "with other categories than --classes")
+            has_only_classes = pl.col(_MEMBER).is_in(self.spec.classes).all().over(target)
+            forecasts = self._leave_out(forecasts, has_only_classes, "with other categories than --classes")
         else:
-            kinds = {
+            category_sets = {
                 frozenset(own) for own in forecasts.group_by(target).agg(pl.col(_MEMBER).unique())[_MEMBER]
             }
-            if len(kinds) > 1:
+            if len(category_sets) > 1:
                 raise InputError(
                     "The hub's targets have different categories. Name those of one with --classes."
                 )
@@ -255,7 +258,7 @@ class HubLayout(Layout):
         return forecasts, outcomes.filter(happened).with_columns(pl.col(_MEMBER).alias(_OUTCOME))
 
     def _in_order(self, categories: list[str]) -> list[str]:
-        """That of the hub's configuration. Only `rps` depends on it."""
+        """Put the categories in the order of the hub's configuration, if it has one. Only `rps` needs it."""
         with suppress(OSError, ValueError, KeyError, TypeError):
             with object_store.open_file(
                 f"{self._location}/hub-config/tasks.json", self._local.storage.options
@@ -273,8 +276,12 @@ class HubLayout(Layout):
         return categories
 
     def _with_lag(self, forecasts: pl.DataFrame, date: str) -> Spec:
-        """A forecast for horizon 0 is made before its own round's outcome is known, hence the offset."""
-        spec, horizon = self.spec, pl.col(HORIZON).cast(pl.Float64, strict=False)
+        """Give the spec with its lag filled in, counted from the dates where they allow it.
+
+        A forecast for horizon 0 is made before its own round's outcome is known, so the lag is offset by 1.
+        """
+        spec = self.spec
+        horizon = pl.col(HORIZON).cast(pl.Float64, strict=False)
         longest = max(forecasts.select(horizon.max()).item() or 0, 0)
         is_pooled = spec.lag != HORIZON and HORIZON not in spec.by
         reference = _first_of(_REFERENCE_DATES, forecasts)
@@ -292,7 +299,8 @@ class HubLayout(Layout):
             rows = cases.select("target", HORIZON, day=_days("day"), lead=_days("end") - _days("start"))
             if len(rows) and not rows.drop("target").null_count().sum_horizontal().item():
                 lags = lags_of(rows, is_pooled=is_pooled)
-                longest, self.lags = max(*lags.values(), 0), None if is_pooled else lags
+                longest = max(*lags.values(), 0)
+                self.lags = None if is_pooled else lags
                 if any(lag != own for own, lag in lags.items()):
                     spans = listed([f"{own:g} spans {lag}" for own, lag in sorted(lags.items())])
                     self.notes.append(

@@ -25,7 +25,7 @@ from savi_spark.support.locations import absolute
 
 @dataclass(frozen=True, eq=False)
 class Source:
-    """This is what the user gave: a path, a table's name or an object in memory, and the stated options."""
+    """A source is what the user gave: a path, a table's name or an object in memory, with the options."""
 
     engine: Engine
     data: Any
@@ -44,9 +44,9 @@ class Source:
 
 
 class Tracking(NamedTuple):
-    """This is what the nightly job must know of a layout, beside its tables."""
+    """Tracking tells the nightly job what it must know of a layout, beside its tables."""
 
-    # It differs whenever the source does, for tables that are made in memory and have no history.
+    # The signature changes whenever the source does. It serves tables made in memory, which have no history.
     signature: str = ""
     # Whether what the layout fills in follows the data, so that only the stated options must stay the same.
     options_follow_data: bool = False
@@ -59,7 +59,7 @@ class Tracking(NamedTuple):
 class Layout:
     """A layout opens one kind of source as tables, and fills in the options that describe them."""
 
-    # What `layout` calls it, if the user can name it.
+    # The value of the option `layout` that chooses this one, if there is such a value.
     name: ClassVar[str | None] = None
     # Whether a row means the same without its neighbours. If not, the source is always read whole.
     rows_stand_alone: ClassVar[bool] = True
@@ -83,7 +83,8 @@ class Layout:
 
     def added_keys(self) -> list[AddedKey]:
         """List the keys that must still be added to the tables' rows."""
-        spec, keys = self.spec, list[AddedKey]()
+        spec = self.spec
+        keys: list[AddedKey] = []
         if spec.regions:
             known = Request([*spec.by, *spec.time, *LATITUDES, *LONGITUDES])
             keys.append(TableRegions(spec.regions, self.tables[0].columns(known)))

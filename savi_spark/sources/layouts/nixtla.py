@@ -1,4 +1,4 @@
-"""Nixtla's cross-validation tables."""
+"""Nixtla's cross-validation tables are read with a horizon and a lag that follow from their cutoffs."""
 
 from __future__ import annotations
 
@@ -28,26 +28,36 @@ from savi_spark.spec.options import Spec
 from savi_spark.support.errors import InputError, counted, listed
 
 CUTOFF = "cutoff"
-_END = re.compile(r"(.+)-(lo|hi)-(\d+(?:\.\d+)?)")
+_INTERVAL_END = re.compile(r"(?P<model>.+)-(?P<side>lo|hi)-(?P<coverage>\d+(?:\.\d+)?)")
 _WINDOW = ["series", CUTOFF]
 _DAY = 86_400_000_000
 
 
 def models_in(columns: Sequence[str], taken: Sequence[str | None]) -> list[str]:
-    """The columns of point forecasts. An index that was saved along has no name, or one of pandas'."""
+    """List the models that the columns name, leaving out those `taken` and any index that was saved along.
+
+    Such an index has no name, or one of pandas'. An interval's -lo- and -hi- columns count as their model.
+    """
     rest = [
         name
         for name in columns
         if name not in (*taken, CUTOFF, "", "index") and not name.startswith(("Unnamed: ", "__"))
     ]
-    return list(dict.fromkeys(match[1] if (match := _END.fullmatch(name)) else name for name in rest))
+    models = (match["model"] if (match := _INTERVAL_END.fullmatch(name)) else name for name in rest)
+    return list(dict.fromkeys(models))
+
+
+def _level_of(end: re.Match[str]) -> float:
+    """Give the quantile level of an interval's end, such as 0.9 for -hi-80."""
+    sign = 1 if end["side"] == "hi" else -1
+    return round((1 + sign * float(end["coverage"]) / 100) / 2, 6)
 
 
 def _with_quantile_columns(spec: Spec, columns: Sequence[str]) -> Spec:
-    """For `interval` and `wis`, a model's name stands for its -lo- and -hi- columns."""
+    """Replace each model's name by its -lo- and -hi- columns, if the score is `interval` or `wis`."""
     ends = {
-        (match[1], round((1 + (1 if match[2] == "hi" else -1) * float(match[3]) / 100) / 2, 6)): match[0]
-        for match in map(_END.fullmatch, columns)
+        (match["model"], _level_of(match)): match.group()
+        for match in map(_INTERVAL_END.fullmatch, columns)
         if match
     }
     plain = [model for model in spec.inputs if len(model.columns) == 1]
@@ -90,20 +100,28 @@ def _with_quantile_columns(spec: Spec, columns: Sequence[str]) -> Spec:
 
 
 class NixtlaLayout(TableLayout):
-    """A row's horizon is its rank among the rows of its series and cutoff."""
+    """Nixtla's layout numbers a row's horizon by its rank among the rows of its series and cutoff."""
 
     name = "nixtla"
     rows_stand_alone = False
 
     def _filled_in(self, table: SourceTable) -> Spec:
-        spec, columns = self.spec, table.columns(Request([CUTOFF]))
+        spec = self.spec
+        columns = table.columns(Request([CUTOFF]))
         if CUTOFF not in map(str.lower, columns):
             raise no_such_column(CUTOFF, columns)
         # Whatever the id and the time are called, Nixtla puts them just before the cutoff.
-        before = ["unique_id", "ds", *columns[: list(map(str.lower, columns)).index(CUTOFF)]][-2:]
+        before_cutoff = columns[: list(map(str.lower, columns)).index(CUTOFF)]
+        series, time = ["unique_id", "ds", *before_cutoff][-2:]
         known = {name.lower() for name in columns}
-        time = "ds" if "ds" in known else spec.time[0] if spec.time else before[1]
-        series = "unique_id" if "unique_id" in known else spec.ids[0] if spec.ids else before[0]
+        if "ds" in known:
+            time = "ds"
+        elif spec.time:
+            time = spec.time[0]
+        if "unique_id" in known:
+            series = "unique_id"
+        elif spec.ids:
+            series = spec.ids[0]
         if (series, time) != ("unique_id", "ds"):
             self.notes.append(
                 f"Nixtla's series are taken from {series!r}, and its times from {time!r}. --ids and --time "
@@ -154,7 +172,8 @@ class NixtlaLayout(TableLayout):
             "outcome", outcome, "by its name" if outcome == "y" else "it stands just after the cutoff"
         )
         yield Guess("forecasts", models_in(columns, [series, time, outcome, HORIZON]), "the other columns")
-        intervals = '; "interval:0.8" scores -lo-80 and -hi-80' * any("-lo-" in name for name in columns)
+        has_intervals = any("-lo-" in name for name in columns)
+        intervals = '; "interval:0.8" scores -lo-80 and -hi-80' if has_intervals else ""
         yield Guess("score", "absolute", f"for amounts{intervals}")
         yield Guess(
             "by", [HORIZON], f'backtests are short, so series are pooled; add "{series}" to tell them apart'
@@ -164,12 +183,13 @@ class NixtlaLayout(TableLayout):
         )
 
     def columns(self, asked: dict[str, InputColumn]) -> dict[str, InputColumn]:
-        """The horizon is not read, but made from the series, the cutoff and the time."""
+        """Ask for the series, the cutoff and the time in place of the horizon, which is made from them."""
         return {internal: own for internal, own in asked.items() if own.name != HORIZON} | self._helpers
 
     def reshape(self, rows: Rows) -> Rows:
         """Number the horizons and set the lag. A round is the steps between two cutoffs."""
-        engine, frame, spec, columns = self.engine, rows.frame, rows.spec, dict(rows.columns)
+        engine, frame, spec = self.engine, rows.frame, rows.spec
+        columns = dict(rows.columns)
         frame = frame.with_columns(nw.col("ds").rank("dense").over(*_WINDOW).cast(nw.Int64).alias(HORIZON))
         frame = frame.with_columns(size=nw.col(HORIZON).max().over(*_WINDOW))
         sizes = engine.collect(frame.select(least=nw.col("size").min(), most=nw.col("size").max()))
@@ -181,8 +201,8 @@ class NixtlaLayout(TableLayout):
         windows = frame.select(*_WINDOW).unique().with_columns(following)
         reached = engine.join(frame, windows, _WINDOW, "inner").filter(nw.col("ds") <= nw.col("following"))
         # A window that lacks the row at the next cutoff does not show how far that is.
-        telling = reached.filter((nw.col("size") == longest) | (nw.col("ds") == nw.col("following")))
-        steps = telling.group_by(*_WINDOW).agg(nw.col(HORIZON).max())
+        informative = reached.filter((nw.col("size") == longest) | (nw.col("ds") == nw.col("following")))
+        steps = informative.group_by(*_WINDOW).agg(nw.col(HORIZON).max())
         step = engine.collect(steps.select(nw.col(HORIZON).min()))[0][0].as_py() or 1
         if HORIZON in spec.by:
             key = key_name(spec.by.index(HORIZON))
@@ -193,7 +213,7 @@ class NixtlaLayout(TableLayout):
         return Rows(frame, columns, with_horizon_lag(spec, longest, lag_step=step)).without(Role.HELPER)
 
     def _renumbered(self, engine: Engine, frame: Frame, longest: int) -> Frame:
-        """A row of a short window takes the horizon that whole windows have as long after their cutoffs."""
+        """Give each row of a short window the horizon that whole windows have as long after their cutoffs."""
         is_whole = nw.col("size") == longest
         timed = frame.drop_nulls([CUTOFF, "ds"])
         whole = engine.collect(timed.filter(is_whole).select(CUTOFF, "ds", HORIZON).unique())
@@ -210,7 +230,7 @@ class NixtlaLayout(TableLayout):
         return frame.with_columns(horizon.alias(HORIZON)).drop("by_time")
 
 
-def _described(pairs: pa.Table) -> pl.DataFrame:
+def _timings(pairs: pa.Table) -> pl.DataFrame:
     is_dated = is_instant(pairs["ds"].type)
     start, end = (
         ticks(pairs[name]) if is_dated else numbers(pairs[name]).astype(np.float64) for name in (CUTOFF, "ds")
@@ -220,24 +240,23 @@ def _described(pairs: pa.Table) -> pl.DataFrame:
 
 
 def _horizons_by_time(whole: pa.Table, short: pa.Table) -> pl.Series:
-    """By the same dates; else by the cutoff's weekday, as business days need; else by the nearest span."""
-    known, wanted = _described(whole).with_columns(pl.Series(HORIZON, whole[HORIZON])), _described(short)
-    guesses = []
+    """Find the horizons of the `short` windows' rows from those of the `whole` windows.
+
+    Match by the same dates; else by the cutoff's weekday, as business days need; else by the nearest span.
+    """
+    known = _timings(whole).with_columns(pl.Series(HORIZON, whole[HORIZON]))
+    wanted = _timings(short)
+    candidates = []
     for key in (["start", "elapsed"], ["weekday", "elapsed"]):
         usual = known.group_by(key).agg(pl.col(HORIZON).mode().max())
-        guesses.append(wanted.join(usual, key, "left", maintain_order="left")[HORIZON])
+        candidates.append(wanted.join(usual, key, "left", maintain_order="left")[HORIZON])
     spans = known.group_by(HORIZON).agg(pl.col("elapsed").median()).sort(HORIZON)
     elapsed, typical = wanted["elapsed"].to_numpy(), spans["elapsed"].to_numpy()
     nearest = np.searchsorted((typical[1:] + typical[:-1]) / 2, elapsed)
     # Beyond the longest window, the series has another frequency.
-    guesses.append(
-        pl.Series(
-            np.where(
-                elapsed <= 1.1 * known["elapsed"].to_numpy().max(), spans[HORIZON].to_numpy()[nearest], 0
-            )
-        )
-    )
-    return pl.select(pl.coalesce(guesses).cast(pl.Int64)).to_series()
+    is_in_reach = elapsed <= 1.1 * known["elapsed"].to_numpy().max()
+    candidates.append(pl.Series(np.where(is_in_reach, spans[HORIZON].to_numpy()[nearest], 0)))
+    return pl.select(pl.coalesce(candidates).cast(pl.Int64)).to_series()
 
 
 LAYOUT = NixtlaLayout

@@ -51,11 +51,12 @@ class TableLayout(Layout):
         keys = [name for name in (*spec.time, *spec.by, *spec.ids) if name not in added]
         beside = [name for name in (spec.weight, spec.where) if name]
         known = Request([*keys, *beside, *filter(None, (spec.outcome, spec.value)), *spec.variables])
-        theirs, ours = outcomes.columns(known), next(iter(tables.values())).columns(known)
-        on = spec.on or tuple(name for name in keys if name in theirs)
+        outcome_columns = outcomes.columns(known)
+        forecast_columns = next(iter(tables.values())).columns(known)
+        on = spec.on or tuple(name for name in keys if name in outcome_columns)
         if not spec.on and spec.time and spec.time[0] not in on:
             raise no_such_column(
-                spec.time[0], theirs, f" in {outcomes.name}, to join the outcomes by. Pass --on"
+                spec.time[0], outcome_columns, f" in {outcomes.name}, to join the outcomes by. Pass --on"
             )
         if spec.variables:
             parts = [
@@ -73,7 +74,9 @@ class TableLayout(Layout):
         long = replace(long, model=_MODEL, outcomes=outcomes.name)
         self.spec = long.with_defaults(forecasts=list(tables))
         self.tables = [UnionTable(engine, parts), outcomes]
-        self.beside_outcomes = [name for name in beside if name not in ours and name in theirs]
+        self.beside_outcomes = [
+            name for name in beside if name not in forecast_columns and name in outcome_columns
+        ]
 
     def tracking(self) -> Tracking:
         return Tracking(takes_new_models=self.name is None)

@@ -13,14 +13,15 @@ REGION, VARIABLE = "region", "variable"
 
 
 def with_added_keys(spec: Spec) -> Spec:
-    """`variables`, `regions` and `each` add a key, in front unless `by` places it."""
+    """Add the keys of `variables`, `regions` and `each` to `by`, in front unless `by` places them."""
     added = [key for key, given in ((VARIABLE, spec.variables), (REGION, spec.regions)) if given]
-    added += [spec.each.key] if spec.each else []
+    if spec.each:
+        added.append(spec.each.key)
     return replace(spec, by=(*(key for key in added if key not in spec.by), *spec.by))
 
 
 class AddedKey(ABC):
-    """`name` is the key's, and `columns` are those from which its values are found."""
+    """An added key has a `name`, and takes its values from the source's `columns`."""
 
     name: str
     columns: Columns

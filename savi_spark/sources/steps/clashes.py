@@ -11,11 +11,14 @@ from savi_spark.engines.computing import Engine, Frame
 from savi_spark.folding.columns import cells, is_number, spelled
 from savi_spark.support.errors import InputError, counted
 
-_SHOWN = 5
+_PLACES_SHOWN = 5
 
 
 def comparable(engine: Engine, frame: Frame, names: Sequence[str], missing: Sequence[float]) -> Frame:
-    """So that NaN, a missing-value code and null are one thing, and every type has a least and a greatest."""
+    """Make the named columns comparable: numbers and booleans become floats, and NaN and `missing` null.
+
+    Every kind of missing value is then the same, and each column has a least and a greatest value.
+    """
     schema = engine.schema(frame)
     for name in names:
         kind = schema.field(name).type
@@ -30,17 +33,23 @@ def comparable(engine: Engine, frame: Frame, names: Sequence[str], missing: Sequ
 def refuse_places(
     engine: Engine, wrong: Frame, labels: Mapping[str, str], headline: str, remedy: str
 ) -> None:
-    """`wrong` has the labelled columns, `rows`, and perhaps the `least` and `most` of the clashing values."""
-    shown = engine.collect(wrong.sort(*labels).head(_SHOWN))
+    """Raise an InputError that lists the first few places in `wrong`, if it has any.
+
+    `wrong` has the columns of `labels`, a count named `rows`, and perhaps the `least` and `most` of the
+    clashing values.
+    """
+    shown = engine.collect(wrong.sort(*labels).head(_PLACES_SHOWN))
     if not len(shown):
         return
     total = engine.collect(wrong.select(nw.len()))[0][0].as_py()
     lines = []
     for row in zip(*map(cells, shown.columns), strict=True):
-        own = dict(zip(shown.column_names, row, strict=True))
-        place = ", ".join(f"{label}={spelled(own[name])}" for name, label in labels.items())
-        values = f", from {spelled(own['least'])} to {spelled(own['most'])}" if "least" in own else ""
-        lines.append(f"  {place}: {own['rows']} rows{values}")
+        record = dict(zip(shown.column_names, row, strict=True))
+        place = ", ".join(f"{label}={spelled(record[name])}" for name, label in labels.items())
+        values = (
+            f", from {spelled(record['least'])} to {spelled(record['most'])}" if "least" in record else ""
+        )
+        lines.append(f"  {place}: {record['rows']} rows{values}")
     raise InputError("\n".join([f"{headline} in {counted(total, 'place')}:", *lines, remedy]))
 
 

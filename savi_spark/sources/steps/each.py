@@ -1,4 +1,4 @@
-"""`each`: a row counts once under each of several columns' values, as a match does for both its teams."""
+"""With `each`, a row counts under each of several columns' values, as a match does for both its teams."""
 
 from __future__ import annotations
 
@@ -18,7 +18,7 @@ class EachValue(AddedKey):
         }
 
     def add(self, engine: Engine, frame: Frame, internal: str, *, is_whole: bool) -> Frame:
-        """A null names no group, and a value that a row has twice counts once."""
+        """Repeat each row for each of its values. A null names no group, and a repeated value counts once."""
         names, schema = list(self.columns), frame.collect_schema()
         if any(schema[name] != schema[names[0]] for name in names):
             common = nw.Float64 if all(schema[name].is_numeric() for name in names) else nw.String
@@ -26,6 +26,6 @@ class EachValue(AddedKey):
         parts = []
         for index, name in enumerate(names):
             is_new = [(nw.col(name) != nw.col(other)).fill_null(True) for other in names[:index]]
-            own = frame.filter(~nw.col(name).is_null(), *is_new)
-            parts.append(own.with_columns(nw.col(name).alias(internal)).drop(names))
+            rows = frame.filter(~nw.col(name).is_null(), *is_new)
+            parts.append(rows.with_columns(nw.col(name).alias(internal)).drop(names))
         return nw.concat(parts)

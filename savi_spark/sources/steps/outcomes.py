@@ -1,4 +1,4 @@
-"""Outcomes from a second table, and the refusal of rows that clash."""
+"""Outcomes are joined from a second table, and those that conflict are refused."""
 
 from __future__ import annotations
 
@@ -22,11 +22,11 @@ from savi_spark.support.errors import InputError
 
 
 def aligned(engine: Engine, frame: Frame, outcomes: Frame, labels: Mapping[str, str]) -> tuple[Frame, Frame]:
-    """Both tables, with each join key in one type."""
-    schemas = engine.schema(frame), engine.schema(outcomes)
+    """Cast each join key to one type in both tables, and return the forecasts and the outcomes."""
+    forecast_schema, outcome_schema = engine.schema(frame), engine.schema(outcomes)
     common = {}
     for name, label in labels.items():
-        kinds = [schema.field(name).type for schema in schemas]
+        kinds = [forecast_schema.field(name).type, outcome_schema.field(name).type]
         if kinds[0] == kinds[1]:
             continue
         if all(map(is_number, kinds)):
@@ -42,14 +42,12 @@ def aligned(engine: Engine, frame: Frame, outcomes: Frame, labels: Mapping[str, 
             )
     if not common:
         return frame, outcomes
-    first, second = (
-        engine.select(
-            own.to_native(),
-            {field.name: (field.name, common.get(field.name, field.type)) for field in schema},
-        )
-        for own, schema in zip((frame, outcomes), schemas, strict=True)
-    )
-    return first, second
+
+    def cast(table: Frame, schema: pa.Schema) -> Frame:
+        columns = {field.name: (field.name, common.get(field.name, field.type)) for field in schema}
+        return engine.select(table.to_native(), columns)
+
+    return cast(frame, forecast_schema), cast(outcomes, outcome_schema)
 
 
 def join_outcomes(engine: Engine, rows: Rows, outcomes: Rows | None) -> Rows:
@@ -60,10 +58,12 @@ def join_outcomes(engine: Engine, rows: Rows, outcomes: Rows | None) -> Rows:
     if outcomes is None:
         return rows
     keys, joined = rows.labels(Role.JOIN_KEY), outcomes.labels(Role.CASE_VALUE)
-    theirs = comparable(engine, outcomes.frame, list(joined), as_numbers(rows.spec.missing))
-    ours, theirs = aligned(engine, rows.frame, theirs, keys)
+    outcome_rows = comparable(engine, outcomes.frame, list(joined), as_numbers(rows.spec.missing))
+    forecast_rows, outcome_rows = aligned(engine, rows.frame, outcome_rows, keys)
     remedy = "Keep one outcome for each, or add the column that tells them apart to --on."
     for name, label in joined.items():
-        refuse_conflicts(engine, theirs, keys, name, label, remedy)
-    frame = engine.join(ours, theirs.group_by(*keys).agg(nw.col(*joined).min()), list(keys), "left")
+        refuse_conflicts(engine, outcome_rows, keys, name, label, remedy)
+    frame = engine.join(
+        forecast_rows, outcome_rows.group_by(*keys).agg(nw.col(*joined).min()), list(keys), "left"
+    )
     return Rows(frame, {**rows.columns, **{name: outcomes.columns[name] for name in joined}}, rows.spec)

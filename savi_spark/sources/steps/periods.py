@@ -1,4 +1,4 @@
-"""`since`, `until` and `window`: the times that count."""
+"""The options `since`, `until` and `window` choose the times that count."""
 
 from __future__ import annotations
 
@@ -30,7 +30,7 @@ _UNITS = {
 
 
 def time_at(tick: int, kind: pa.DataType) -> Any:
-    """The first time of this type that is not before a tick."""
+    """Give the first time of the type `kind` that is not before `tick`."""
     whole_days = -(-tick // _DAY) * _DAY
     return cells(from_ticks(np.array([whole_days if pa.types.is_date(kind) else tick]), kind))[0]
 
@@ -62,7 +62,7 @@ def _limit(spec: Spec, option: str, kind: pa.DataType) -> nw.Expr:
 
 
 def _where(frame: Frame, condition: nw.Expr) -> Frame:
-    """Rows without a time stay, to be refused."""
+    """Keep the rows that meet the condition, and those without a time, which are refused later."""
     return frame.filter(condition | nw.col("t0").is_null())
 
 
@@ -74,11 +74,12 @@ def within_limits(engine: Engine, frame: Frame, spec: Spec) -> Frame:
 
 
 class Window:
-    """Time is cut into numbered periods. Results cover that of the latest outcome, and the one before."""
+    """A window cuts time into numbered periods. Results cover the latest outcome's, and the one before."""
 
     def __init__(self, spec: Spec, kind: pa.DataType) -> None:
         _check_kind(spec, "window", kind)
-        self._kind, self._name = kind, spelled(spec.window)
+        self._kind = kind
+        self._name = spelled(spec.window)
         self._unit: str | None = None
         if match := DURATION.fullmatch(str(spec.window)):
             factor, self._unit = _UNITS[match[2]]
@@ -103,7 +104,8 @@ class Window:
         return _where(frame, nw.col("t0") >= self.start_of(latest - 1))
 
     def note(self, latest: int) -> str:
-        start, then = (spelled(self.start_of(latest + step)) for step in (-1, 1))
+        start = spelled(self.start_of(latest - 1))
+        then = spelled(self.start_of(latest + 1))
         return (
             f"Window of {self._name}: these results cover the times from {start} on. The window moves with "
             f"the first outcome from {then} on, and the guarantee holds for all looks until then."

@@ -1,4 +1,4 @@
-"""Which places lie in a region, for arrays and for table expressions alike."""
+"""The places that lie in a region are found here, for arrays and for table expressions alike."""
 
 from __future__ import annotations
 
@@ -15,15 +15,20 @@ from savi_spark.spec.kinds import NAMED_REGIONS, Box, Region
 from savi_spark.support.errors import InputError, listed, nearest
 
 # A coordinate in single precision can miss an edge by this much.
-_EDGE = 1e-5
+_EDGE_TOLERANCE = 1e-5
 
 
 def is_in_box(box: Box, latitude: Any, longitude: Any) -> Any:
-    """Edges count as inside. A box may cross any meridian. A band needs no `longitude`."""
-    inside = (latitude >= box.south - _EDGE) & (latitude <= box.north + _EDGE)
+    """Tell which positions lie in the box or on its edge.
+
+    A box may cross any meridian. A band of latitudes needs no `longitude`.
+    """
+    inside = (latitude >= box.south - _EDGE_TOLERANCE) & (latitude <= box.north + _EDGE_TOLERANCE)
     if longitude is None or box.is_band:
         return inside
-    return inside & ((longitude - box.west + _EDGE + 720) % 360 <= (box.east - box.west) % 360 + 2 * _EDGE)
+    degrees_east = (longitude - box.west + _EDGE_TOLERANCE + 720) % 360
+    width = (box.east - box.west) % 360
+    return inside & (degrees_east <= width + 2 * _EDGE_TOLERANCE)
 
 
 def not_a_mask(region: Region, value: float) -> InputError:
@@ -47,13 +52,14 @@ def no_such_mask(region: Region, known: Iterable[str]) -> InputError:
 
 
 class TableRegions(AddedKey):
-    """A table's rows, once for each region that they lie in."""
+    """The key of regions repeats a table's rows, once for each region that they lie in."""
 
     name = REGION
     columns: dict[str, InputColumn]
 
     def __init__(self, regions: Sequence[Region], offered: Sequence[str]) -> None:
-        self._regions, self.columns = regions, {}
+        self._regions = regions
+        self.columns = {}
         for index, region in enumerate(regions):
             if region.mask:
                 if region.mask not in offered:

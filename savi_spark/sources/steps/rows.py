@@ -11,7 +11,7 @@ from savi_spark.spec.options import Spec
 
 @dataclass(frozen=True)
 class Rows:
-    """`columns` has an entry for each column of `frame`, but for the forecasts of a widened table."""
+    """Rows carry a `frame`, the `spec` so far, and `columns`, which describes all but widened forecasts."""
 
     frame: Frame
     columns: Columns

@@ -1,4 +1,4 @@
-"""Long tables into wide ones."""
+"""A long table, with a row for each model's forecast, is turned into a wide one."""
 
 from __future__ import annotations
 
@@ -51,7 +51,8 @@ def widen(engine: Engine, rows: Rows, members: Sequence[Any] | None) -> Rows:
 
 class _LongTable:
     def __init__(self, engine: Engine, rows: Rows, members: Sequence[Any] | None) -> None:
-        self._engine, self._labels, self._members = engine, rows.labels(), members
+        self._engine, self._members = engine, members
+        self._labels = rows.labels()
         self._models = [model.columns[0] for model in rows.spec.inputs]
         self._index = list(rows.labels(Role.KEY, Role.TIME, Role.ID, Role.JOIN_KEY))
         self._times = list(rows.labels(Role.TIME))
@@ -70,7 +71,7 @@ class _LongTable:
         return nw.col(MEMBER).cast(nw.Float64).round(LEVEL_DIGITS)
 
     def widened(self) -> Frame:
-        """A row for each case, with model i's forecast in f{i}_0."""
+        """Give a row for each case, with model i's forecast in the column f{i}_0."""
         if self._engine.is_local(self._rows):
             return self._by_stretches()
         self._refuse_clashes()
@@ -79,22 +80,30 @@ class _LongTable:
     def _refuse_clashes(self) -> None:
         engine, labels, rows = self._engine, self._labels, self._rows
         cell = {name: label for name, label in labels.items() if name in (*self._index, MODEL, MEMBER)}
-        extent = extent_of(VALUE)[: 1 if self._is_vector else None]
+        count, least, most = extent_of(VALUE)
+        extent = [count] if self._is_vector else [count, least, most]
         repeats = rows.group_by(*cell).agg(*extent).filter(nw.col("rows") > 1)
         remedy = "Remove the copies. If a column tells them apart, add it to --by, --time, --ids or --member."
         refuse_places(engine, repeats, cell, "A model has more than one forecast", remedy)
         case = {key: labels[key] for key in self._index}
-        for name in (name for name in self._case_values if name != ISSUED):
-            refuse_conflicts(engine, rows, case, name, labels[name], "It must be the same for every model.")
+        remedy = "It must be the same for every model."
+        for name in self._case_values:
+            if name != ISSUED:
+                refuse_conflicts(engine, rows, case, name, labels[name], remedy)
 
     def _by_stretches(self) -> Frame:
-        """On one machine. Clashes are found as the rows stream past, and only then sought in the whole."""
+        """Widen the table on one machine, a stretch of time at once.
+
+        Clashes are noticed as the rows stream past, and only then sought in the whole table.
+        """
         distinct = list(dict.fromkeys(self._models))
         position = pl.col(MODEL).cast(pl.Enum(distinct), strict=False).to_physical()
         rows = self._all_rows
         if self._members is not None:
-            places = list(range(len(self._members)))
-            member = self._member.replace_strict(self._members, places, default=-1, return_dtype=nw.Int64)
+            member_positions = list(range(len(self._members)))
+            member = self._member.replace_strict(
+                self._members, member_positions, default=-1, return_dtype=nw.Int64
+            )
             rows = rows.with_columns(member.alias(MEMBER)).filter(nw.col(MEMBER) >= 0)
         long: pl.LazyFrame = rows.to_native().with_columns(position).drop_nulls(MODEL)
         # Of several issue times the earliest counts, as it needs the longest lag.
@@ -113,8 +122,8 @@ class _LongTable:
                 ) from None
 
         wide: Frame = nw.from_native(lazily(frames, widening.schema(self._engine.native_schema(long))))
-        own = {f"f{i}_0": nw.col(f"f{distinct.index(model)}_0") for i, model in enumerate(self._models)}
-        return wide.select(*self._index, *self._case_values, **own)
+        forecasts = {f"f{i}_0": nw.col(f"f{distinct.index(model)}_0") for i, model in enumerate(self._models)}
+        return wide.select(*self._index, *self._case_values, **forecasts)
 
     def _by_queries(self) -> Frame:
         engine, index, rows = self._engine, self._index, self._rows
@@ -131,13 +140,13 @@ class _LongTable:
             )
         wide = rows.group_by(*index).agg(*shared, nw.len().alias("rows")).drop("rows")
         if self._members is not None:  # Spark Connect has no `replace_strict`.
-            places = engine.small_frame(
+            member_positions = engine.small_frame(
                 pl.DataFrame({MEMBER: self._members, "place": range(len(self._members))})
             )
-            rows = engine.join(rows.with_columns(self._member), places, [MEMBER], "inner")
+            rows = engine.join(rows.with_columns(self._member), member_positions, [MEMBER], "inner")
         if MEMBER in self._labels:
             rows = engine.gather(rows, [*index, MODEL], MEMBER if self._members is None else "place", VALUE)
         for i, model in enumerate(self._models):
-            own_rows = rows.filter(nw.col(MODEL) == model).select(*index, nw.col(VALUE).alias(f"f{i}_0"))
-            wide = engine.join(wide, own_rows, index, "left")
+            model_rows = rows.filter(nw.col(MODEL) == model).select(*index, nw.col(VALUE).alias(f"f{i}_0"))
+            wide = engine.join(wide, model_rows, index, "left")
         return wide

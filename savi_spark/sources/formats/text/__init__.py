@@ -1,1 +1,1 @@
-"""Delimited files and workbooks, and reading their text as numbers and times."""
+"""Delimited files and workbooks are read as text, which is then parsed as numbers and times."""

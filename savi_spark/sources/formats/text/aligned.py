@@ -1,4 +1,4 @@
-"""Text whose columns are lined up with spaces, as verif and MET write it."""
+"""Text whose columns are lined up with spaces, as verif and MET write it, is made single-spaced."""
 
 from __future__ import annotations
 
@@ -6,22 +6,23 @@ import io
 import re
 from typing import IO, Any
 
-# The name of this separator.
+# The value of --separator that stands for aligned text.
 ALIGNED = "space"
 _CELL = re.compile(r'(?:"[^"]*"|[^ \t\r\n])+')
 _CHARACTERS_AT_ONCE = 2**20
 
 
 def single_spaced(line: str) -> str:
-    """One space between cells. A comment becomes an empty line."""
+    """Leave one space between a line's cells. A comment becomes an empty line."""
     return "\n" if line.lstrip().startswith("#") else " ".join(_CELL.findall(line)) + "\n"
 
 
 class SingleSpaced(io.RawIOBase):
-    """A file's lines through `single_spaced`, in UTF-8."""
+    """A single-spaced stream gives a file's lines in UTF-8, each passed through `single_spaced`."""
 
     def __init__(self, lines: IO[str]) -> None:
-        self._lines, self._ready = lines, io.BytesIO()
+        self._lines = lines
+        self._ready = io.BytesIO()
 
     @classmethod
     def of(cls, file: IO[bytes], encoding: str) -> IO[bytes]:

@@ -1,4 +1,4 @@
-"""The rows below a delimited file's header, as cells of bytes."""
+"""The rows below a delimited file's header are read as cells of bytes."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ import tempfile
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack
 from dataclasses import dataclass
-from typing import IO
+from typing import IO, NamedTuple
 
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -31,6 +31,11 @@ class _RaggedError(Exception):
     pass
 
 
+class _ShortRow(NamedTuple):
+    number: int
+    cells: list[str]
+
+
 def too_long(path: str) -> InputError:
     return InputError(
         f"{path} has a line over the limit of {LONGEST_LINE // 2**20} MiB. Check its quotes and line ends."
@@ -41,7 +46,7 @@ def too_long(path: str) -> InputError:
 class Body:
     opener: Callable[[], IO[bytes]]
     path: str
-    start: int  # In bytes, after any decompression.
+    start: int  # The rows start at this byte, counted after any decompression.
     encoding: str
     separator: str
     width: int
@@ -51,10 +56,11 @@ class Body:
         return " " if self.separator == ALIGNED else self.separator
 
     def tables(self, last_used: int, notes: list[str]) -> Iterator[pa.Table]:
-        """Without blank rows. `last_used` is the position of the last column that is wanted."""
+        """Yield the rows that are not blank, in batches. `last_used` is the last wanted column's position."""
         try:
             with ExitStack() as stack:
-                name, start, done = *self._on_disk(stack), 0
+                name, start = self._on_disk(stack)
+                done = 0
                 try:
                     for table in self._regular(name, start):
                         done += len(table)
@@ -72,7 +78,7 @@ class Body:
             ) from None
 
     def _on_disk(self, stack: ExitStack) -> tuple[str, int]:
-        """A plain file in UTF-8, and where the rows start in it.
+        """Give the path of a plain UTF-8 file with the rows, copied if need be, and where they start in it.
 
         Arrow reads ahead on threads of its own. One that calls into Python while it exits aborts the process,
         so Arrow gets neither a Python file nor a Python callback.
@@ -126,8 +132,8 @@ class Body:
             raise
 
     def _ragged(self, name: str, start: int, last_used: int, notes: list[str]) -> Iterator[pa.Table]:
-        """Slower, for rows that have more or fewer empty cells at their end than the header."""
-        short: list[tuple[int, list[str]]] = []
+        """Read rows that have more or fewer empty cells at their end than the header, which is slower."""
+        short: list[_ShortRow] = []
         with open(name, "rb") as file:
             file.seek(-1, os.SEEK_END)
             ends_a_line = file.read() in b"\r\n\x1a"
@@ -136,36 +142,36 @@ class Body:
             lines = csv.reader(io.TextIOWrapper(file, "latin-1", newline=""), delimiter=self._delimiter)
             rows = ((number, row) for number, row in enumerate(lines, 1) if "".join(row).strip(_BLANK))
             last = 0
-            while some := list(itertools.islice(rows, _ROWS_AT_ONCE)):
-                for last, row in some:
+            while batch := list(itertools.islice(rows, _ROWS_AT_ONCE)):
+                for last, row in batch:
                     # Between aligned columns, any of the cells may be the missing one.
                     if "".join(row[self.width :]).strip(_BLANK) or (
                         len(row) < self.width and self.separator == ALIGNED
                     ):
-                        raise self._misfit(last, row)
+                        raise self._wrong_width(last, row)
                     if len(row) < self.width:
-                        short.append((last, row))
+                        short.append(_ShortRow(last, row))
                 columns = (
-                    [row[at].encode("latin-1") if at < len(row) else b"" for _, row in some]
+                    [row[at].encode("latin-1") if at < len(row) else b"" for _, row in batch]
                     for at in range(self.width)
                 )
                 arrays = [pa.array(own, pa.binary()) for own in columns]
                 yield self._tidied(pa.record_batch(arrays, list(map(str, range(self.width)))))
-        if short and short[-1][0] == last and not ends_a_line and len(short[-1][1]) <= last_used + 1:
-            raise self._misfit(*short[-1])  # The file may have been cut off.
-        if lacking := [own for own in short if len(own[1]) <= last_used] or short:
-            number, row = lacking[0]
+        if short and short[-1].number == last and not ends_a_line and len(short[-1].cells) <= last_used + 1:
+            raise self._wrong_width(*short[-1])  # The file may have been cut off.
+        if short:
+            lacking = [own for own in short if len(own.cells) <= last_used]
+            number, row = (lacking or short)[0]
+            prefix = f"{WARNING} " if lacking else ""
             notes.append(
-                f"{WARNING} "
-                * (len(row) <= last_used)
-                + f"{self.path} has {counted(len(short), 'row')} shorter than the header, such as row "
+                f"{prefix}{self.path} has {counted(len(short), 'row')} shorter than the header, such as row "
                 f"{number:,} after it: {self._shown(row)}. The last cells are taken to be empty."
             )
 
     def _shown(self, row: list[str]) -> str:
         return spelled(self._delimiter.join(row).encode("latin-1").decode(errors="replace"))
 
-    def _misfit(self, number: int, row: list[str]) -> InputError:
+    def _wrong_width(self, number: int, row: list[str]) -> InputError:
         return InputError(
             f"Row {number:,} after the header of {self.path} has {len(row)} values, and the header "
             f"{self.width}: {self._shown(row)}\nMend or remove the row; a value that holds "
@@ -174,7 +180,7 @@ class Body:
 
 
 def _refuse_swallowed_rows(batch: pa.RecordBatch, path: str, separator: str) -> None:
-    """An unclosed quote turns the rows after it into one cell, and no parser objects."""
+    """Refuse a cell that holds whole rows. An unclosed quote makes one, and no parser objects."""
     whole_row = rf"[\r\n](?:[^\r\n]*\x{{{ord(separator):x}}}){{{min(batch.num_columns - 1, 20)}}}"
     for column in batch.columns:
         data = column.buffers()[2].to_pybytes() if column.buffers()[2] else b""

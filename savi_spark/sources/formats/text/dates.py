@@ -1,4 +1,4 @@
-"""Dates and times in their usual spellings."""
+"""Dates and times are parsed from their usual spellings."""
 
 from __future__ import annotations
 
@@ -20,7 +20,10 @@ _DATE = re.compile(r"[a-z\d]+(?:[-/., ]+[a-z\d]+){1,2}\.?|\d{8}|\d{4}q[1-4]")
 
 
 def parse(text: str, order: str) -> datetime | None:
-    """`order` settles dates made of numbers alone; it may also be a pattern for strptime."""
+    """Parse a date or a timestamp, or return None if the text is neither.
+
+    `order` settles dates made of numbers alone; it may also be a pattern for strptime.
+    """
     try:
         return datetime.strptime(text, order) if "%" in order else _parse(text, order)
     except (ValueError, KeyError, OverflowError):
@@ -28,7 +31,7 @@ def parse(text: str, order: str) -> datetime | None:
 
 
 def parse_clock(text: str) -> int | None:
-    """A time of day alone, in microseconds."""
+    """Parse a time of day without a date or a zone, as microseconds since midnight, or return None."""
     moment = parse(f"1970-01-01 {text}", "ymd") if _CLOCK.match(text.lower()) else None
     return None if moment is None or moment.tzinfo else microseconds(moment)
 
@@ -47,10 +50,12 @@ def _parse(text: str, order: str) -> datetime | None:
     date = _date(re.sub(r"(?<=\d)(st|nd|rd|th)\b", "", text[: clock.start()] if clock else text), order)
     if date is None or clock is None:
         return date
-    hour, minute, second, fraction, half, zone = clock.groups()
-    if half and not 1 <= int(hour) <= 12:
+    hour, minute, second, fraction, am_or_pm, zone = clock.groups()
+    if am_or_pm and not 1 <= int(hour) <= 12:
         return None
-    hours = int(hour) % 12 + 12 * (half == "pm") if half else int(hour)
+    hours = int(hour) % 12 if am_or_pm else int(hour)
+    if am_or_pm == "pm":
+        hours += 12
     moment = date.replace(
         hour=hours,
         minute=int(minute),
@@ -89,8 +94,8 @@ def _date(text: str, order: str) -> datetime | None:
     if words:
         return None
     if len(digits) == 1:
-        cut = (4, 6) if order == "ymd" else (2, 4)
-        digits = [text[: cut[0]], text[cut[0] : cut[1]], text[cut[1] :]]
+        first_end, second_end = (4, 6) if order == "ymd" else (2, 4)
+        digits = [text[:first_end], text[first_end:second_end], text[second_end:]]
     elif len(digits[0]) == 4:
         order = "ymd"
     if len(digits) == 2:

@@ -1,4 +1,4 @@
-"""From a file's bytes to its text: compression, byte-order marks and code pages."""
+"""A file's bytes are turned into text, whatever its compression, byte-order mark and code page."""
 
 from __future__ import annotations
 
@@ -19,7 +19,7 @@ from savi_spark.folding.columns import spelled
 from savi_spark.support.errors import InputError
 
 READING_ERRORS = (OSError, EOFError, lzma.LZMAError, zipfile.BadZipFile, zlib.error)
-_MARKS = (
+_BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32-le"),
     (codecs.BOM_UTF32_BE, "utf-32-be"),
     (codecs.BOM_UTF8, "utf-8"),
@@ -49,8 +49,8 @@ def decompressed(file: IO[bytes], stack: ExitStack, path: str) -> IO[bytes]:
 
 
 def encoding_of(head: bytes, stated: str | None, path: str) -> tuple[str, int]:
-    """The encoding, and the length of the byte-order mark."""
-    for mark, name in _MARKS:
+    """Tell a file's encoding from its first bytes, and give the length of its byte-order mark too."""
+    for mark, name in _BYTE_ORDER_MARKS:
         if head.startswith(mark):
             return name, len(mark)
     if stated:
@@ -58,7 +58,8 @@ def encoding_of(head: bytes, stated: str | None, path: str) -> tuple[str, int]:
             "".encode(stated)
         except LookupError:
             raise InputError(f"There is no text encoding {stated!r}. {NAME_THE_ENCODING}") from None
-        return {"utf-8-sig": "utf-8", "utf-16": "utf-16-le"}.get(name := codecs.lookup(stated).name, name), 0
+        name = codecs.lookup(stated).name
+        return {"utf-8-sig": "utf-8", "utf-16": "utf-16-le"}.get(name, name), 0
     even, odd = head[0:200:2].count(0), head[1:200:2].count(0)
     if min(even, odd) == 0 and 4 * max(even, odd) > len(head[:200]):
         return "utf-16-be" if even else "utf-16-le", 0
@@ -68,7 +69,7 @@ def encoding_of(head: bytes, stated: str | None, path: str) -> tuple[str, int]:
 
 
 def as_windows_text(data: bytes, where: str, stated: str | None) -> str:
-    """Of bytes that are not UTF-8."""
+    """Decode bytes that are not UTF-8 as cp1252. Refuse them if that fails, or an encoding was `stated`."""
     try:
         if stated is None:
             return data.decode("cp1252")
@@ -88,13 +89,13 @@ def whole_text(opener: Callable[[], IO[bytes]], path: str, stated: str | None, n
             data = decompressed(stack.enter_context(opener()), stack, path).read()
     except READING_ERRORS as error:
         raise InputError(f"Cannot read {path}: {error}") from None
-    encoding, mark = encoding_of(data[:4096], stated, path)
+    encoding, bom_length = encoding_of(data[:4096], stated, path)
     try:
-        return data[mark:].decode(encoding)
+        return data[bom_length:].decode(encoding)
     except UnicodeError:
         if encoding != "utf-8":
             raise InputError(f"{path} is not {encoding} text. {NAME_THE_ENCODING}") from None
-    text = as_windows_text(data[mark:], path, stated)
+    text = as_windows_text(data[bom_length:], path, stated)
     words = re.search(r'[^"\n]{0,40}[^\x00-\x7f][^"\n]{0,40}', text)
     notes.append(windows_note(path, repr(words[0] if words else "")))
     return text

@@ -1,4 +1,4 @@
-"""Delimited files as people save them. Every cell is read as text."""
+"""Delimited files are read as people save them, with every cell as text."""
 
 from __future__ import annotations
 
@@ -8,7 +8,7 @@ import itertools
 import re
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack
-from typing import IO
+from typing import IO, NamedTuple
 
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -24,7 +24,7 @@ from savi_spark.sources.formats.text.decoding import (
     encoding_of,
     windows_note,
 )
-from savi_spark.sources.formats.text.headers import TITLE_ROWS, Cells, find_columns, header_likeness
+from savi_spark.sources.formats.text.headers import TITLE_ROWS, Cells, Likeness, find_columns, header_likeness
 from savi_spark.spec.options import Spec
 from savi_spark.support.errors import InputError
 
@@ -32,11 +32,16 @@ _UNDECODED = re.compile("[\udc80-\udcff]")
 _SEPARATORS = (",", ";", "\t", "|")
 
 
-def _find_header(
-    text: str, separators: Iterable[str], wanted: Sequence[str] | None
-) -> tuple[list[str], str, int]:
-    """The header's cells, the separator, and the number of characters up to the header's end."""
-    best: tuple[tuple[int, int], list[str], str, int] = ((-1, -1), [], ",", 0)
+class _Header(NamedTuple):
+    cells: list[str]
+    separator: str
+    end: int  # The number of characters up to the header's end.
+
+
+def _find_header(text: str, separators: Iterable[str], wanted: Sequence[str] | None) -> _Header:
+    """Find the row that is most like a header, trying each of the separators."""
+    best = _Header([], ",", 0)
+    best_likeness = Likeness(-1, -1)
     for separator in separators:
         stream = io.StringIO(text, newline="")
         try:
@@ -46,13 +51,14 @@ def _find_header(
             )
             for row in itertools.islice(rows, TITLE_ROWS):
                 likeness = header_likeness(row, wanted)
-                if likeness > best[0]:
-                    best = likeness, row, separator, stream.tell()
-                if wanted and likeness[0] == len(set(wanted)):
+                if likeness > best_likeness:
+                    best = _Header(row, separator, stream.tell())
+                    best_likeness = likeness
+                if wanted and likeness.names == len(set(wanted)):
                     break
         except csv.Error:
             continue
-    return best[1:]
+    return best
 
 
 def read_delimited(
@@ -66,28 +72,29 @@ def read_delimited(
             head = decompressed(stack.enter_context(opener()), stack, path).read(LONGEST_LINE)
     except READING_ERRORS as error:
         raise InputError(f"Cannot read {path}: {error}") from None
-    encoding, mark = encoding_of(head, spec.encoding, path)
+    encoding, bom_length = encoding_of(head, spec.encoding, path)
     errors = "replace" if encoding.startswith(("utf-16", "utf-32")) else "surrogateescape"
-    text = head[mark:].decode(encoding, errors)
+    text = head[bom_length:].decode(encoding, errors)
     if len(head) == LONGEST_LINE and not re.search("[\r\n]", text):
         raise too_long(path)
     header, separator, end = _find_header(text, [stated] if stated else _SEPARATORS, wanted)
     if not stated:
         aligned = _find_header(text, [ALIGNED], wanted)
-        (names, width), (aligned_names, aligned_width) = (
-            header_likeness(own, wanted) for own in (header, aligned[0])
-        )
+        by_separator = header_likeness(header, wanted)
+        by_spaces = header_likeness(aligned.cells, wanted)
         # A title's words can match a name or two, so spaces must do better than that.
-        if aligned_names > max(names, len(set(wanted or ())) // 2) or (
-            not wanted and width <= 1 < aligned_width
-        ):
+        has_more_names = by_spaces.names > max(by_separator.names, len(set(wanted or ())) // 2)
+        if has_more_names or (not wanted and by_separator.width <= 1 < by_spaces.width):
             header, separator, end = aligned
-    start, notes = mark + len(text[:end].encode(encoding, errors)), list[str]()
+    start = bom_length + len(text[:end].encode(encoding, errors))
+    notes: list[str] = []
     positions = find_columns(header, wanted, path)
     if _UNDECODED.search("".join(header)) and (not wanted or len(positions) < len(set(wanted))):
         if encoding != "utf-8":
             raise InputError(f"The header of {path} is not {encoding} text. {NAME_THE_ENCODING}")
-        header = [_cell(own.encode(errors=errors), f"The header of {path}", spec.encoding) for own in header]
+        header = [
+            _decoded_cell(own.encode(errors=errors), f"The header of {path}", spec.encoding) for own in header
+        ]
         notes.append(windows_note(path, f"the column {next(own for own in header if not own.isascii())!r}"))
         positions = find_columns(header, wanted, path)
 
@@ -97,7 +104,7 @@ def read_delimited(
         except pa.ArrowInvalid:
             encoded = pc.dictionary_encode(whole(column))
         values = encoded.dictionary.to_pylist()
-        texts = [_cell(value, f"Column {name!r} of {path}", spec.encoding) for value in values]
+        texts = [_decoded_cell(value, f"Column {name!r} of {path}", spec.encoding) for value in values]
         if not any("cp1252" in note for note in notes):
             example = next(own for own, value in zip(texts, values, strict=True) if own.encode() != value)
             notes.append(windows_note(path, f"{name}={spelled(example)}"))
@@ -113,8 +120,8 @@ def read_delimited(
     return Cells([cell.strip() for cell in header], list(positions), batches(), separator, notes)
 
 
-def _cell(data: bytes, where: str, stated: str | None) -> str:
-    """Each cell is taken alone, since files that were joined or edited may mix encodings."""
+def _decoded_cell(data: bytes, where: str, stated: str | None) -> str:
+    """Decode one cell by itself, since files that were joined or edited may mix encodings."""
     try:
         return data.decode()
     except UnicodeDecodeError:

@@ -1,4 +1,4 @@
-"""Finding the header among title rows, and the wanted columns in it."""
+"""The header is found among any title rows, and the wanted columns are found in it."""
 
 from __future__ import annotations
 
@@ -14,17 +14,20 @@ TITLE_ROWS = 100
 
 
 class Cells(NamedTuple):
-    """`batches` has the columns of `found`, under the names that they were asked for by."""
+    """A file's cells come in `batches`, which have the `found` columns under the names asked for."""
 
     header: list[str]
     found: list[str]
     batches: Iterator[pa.Table]
     separator: str = ""
-    notes: Sequence[str] = ()  # Complete once the batches have been read.
+    notes: Sequence[str] = ()  # The notes are complete once the batches have been read.
 
 
 def find_columns(header: Sequence[str], wanted: Sequence[str] | None, path: str) -> dict[str, int]:
-    """Stray spaces and letter case are forgiven where only one column could be meant."""
+    """Find the position of each wanted column that the header has, or of all if `wanted` is None.
+
+    Stray spaces and letter case are forgiven where only one column could be meant.
+    """
     positions = {}
     for name in [cell.strip() for cell in header if cell.strip()] if wanted is None else wanted:
         hits = [index for index, cell in enumerate(header) if cell.strip() == name.strip()]
@@ -36,7 +39,13 @@ def find_columns(header: Sequence[str], wanted: Sequence[str] | None, path: str)
     return positions
 
 
-def header_likeness(row: Sequence[str], wanted: Sequence[str] | None) -> tuple[int, int]:
-    """How much a row looks like the header: by the wanted names in it, or else by its width."""
+class Likeness(NamedTuple):
+    """A row is more like the header if it has more of the wanted `names`, or else more filled cells."""
+
+    names: int
+    width: int
+
+
+def header_likeness(row: Sequence[str], wanted: Sequence[str] | None) -> Likeness:
     hits = len(set(map(caseless, row)) & set(map(caseless, wanted))) if wanted else 0
-    return hits, sum(bool(cell.strip()) for cell in row)
+    return Likeness(hits, sum(bool(cell.strip()) for cell in row))

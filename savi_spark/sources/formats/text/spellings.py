@@ -1,7 +1,7 @@
-"""Reading text as numbers and times.
+"""Text is read as numbers and times.
 
-A column is read in one way throughout. One pass finds the ways that fit all of it, so a value is never
-read by a guess that a later row would contradict.
+A column is read in one way throughout. One pass finds the ways that fit all of it, so a value is never read
+by a guess that a later row would contradict.
 """
 
 from __future__ import annotations
@@ -27,7 +27,7 @@ from savi_spark.support.errors import InputError
 
 INTEGER, POINT, COMMA, CLOCK, TEXT, CLASS = "integer", "point", "comma", "clock", "text", "class"
 _MISSING = ("", "na", "n/a", "nan", "null", "none", "#n/a", "<na>", "nat")
-_WORDS = {"yes": 1.0, "y": 1.0, "true": 1.0, "t": 1.0, "no": 0.0, "n": 0.0, "false": 0.0, "f": 0.0}
+_TRUTH_WORDS = {"yes": 1.0, "y": 1.0, "true": 1.0, "t": 1.0, "no": 0.0, "n": 0.0, "false": 0.0, "f": 0.0}
 _VALUES = (ReadAs.FORECAST, ReadAs.OUTCOME, ReadAs.CONDITION, ReadAs.NUMBER)
 _CODES = (ReadAs.KEY, ReadAs.OPERAND)
 _FIRST_LOOK = 200
@@ -47,7 +47,7 @@ def _only(mask: pa.Array, values: pa.Array) -> pa.Array:
 
 @dataclass(frozen=True)
 class Spelling:
-    """The ways in which one text column might be read."""
+    """A spelling knows the ways in which one text column might be read, and reads it in any of them."""
 
     name: str
     read_as: ReadAs
@@ -56,27 +56,27 @@ class Spelling:
     scales_percent: bool = True
 
     def ways(self) -> tuple[str, ...]:
-        marks = (self.spec.decimal,) if self.spec.decimal else (POINT, COMMA)
+        decimal_marks = (self.spec.decimal,) if self.spec.decimal else (POINT, COMMA)
         if self._may_be_classes:
-            return (CLASS, *marks)
+            return (CLASS, *decimal_marks)
         orders = (self.spec.date_format,) if self.spec.date_format else dates.ORDERS
         if self.read_as is ReadAs.TIME:
             return (
-                (*orders, INTEGER, *marks, CLOCK)
+                (*orders, INTEGER, *decimal_marks, CLOCK)
                 if self.spec.date_format
-                else (INTEGER, *marks, *orders, CLOCK)
+                else (INTEGER, *decimal_marks, *orders, CLOCK)
             )
         return {
-            ReadAs.KEY: (INTEGER, *marks, *orders, TEXT),
-            ReadAs.OPERAND: (INTEGER, *marks, *orders, TEXT),
-            ReadAs.LAG: (INTEGER, *marks),
+            ReadAs.KEY: (INTEGER, *decimal_marks, *orders, TEXT),
+            ReadAs.OPERAND: (INTEGER, *decimal_marks, *orders, TEXT),
+            ReadAs.LAG: (INTEGER, *decimal_marks),
             ReadAs.LABEL: (TEXT,),
-            ReadAs.FEATURE: (*marks, TEXT),
-        }.get(self.read_as, marks)
+            ReadAs.FEATURE: (*decimal_marks, TEXT),
+        }.get(self.read_as, decimal_marks)
 
     @property
     def _may_be_classes(self) -> bool:
-        """Classes that are numbers are read as numbers."""
+        """Tell whether the column may hold predicted labels. If all classes are numbers, it holds numbers."""
         classes = self.spec.classes
         return (
             self.read_as is ReadAs.FORECAST
@@ -85,7 +85,7 @@ class Spelling:
         )
 
     def tidy(self, column: pa.ChunkedArray) -> pa.Array:
-        """Trimmed, with null for a missing value. In a key only an empty cell is missing."""
+        """Trim the text, and put null for a missing value. In a key only an empty cell is missing."""
         text = pc.utf8_trim_whitespace(whole(column))
         absent = [""]
         if self.read_as is not ReadAs.KEY:
@@ -100,7 +100,7 @@ class Spelling:
         return _only(pc.invert(pc.is_in(pc.ascii_lower(text), pa.array(absent, text.type))), text)
 
     def read(self, text: pa.Array, way: str) -> pa.Array:
-        """Null where the text is missing or does not fit."""
+        """Parse the text in one way, giving null where it is missing or does not fit."""
         if way == TEXT:
             return text
         if way == CLASS:
@@ -110,7 +110,7 @@ class Spelling:
         if self.read_as is ReadAs.OPERAND and way in (POINT, COMMA):
             return self._numbers(_only(pc.invert(_matches(text, r"0\d+")), text), way)
         encoded = pc.dictionary_encode(text)
-        return self._distinct(encoded.dictionary, way).take(encoded.indices)
+        return self._keys_or_times(encoded.dictionary, way).take(encoded.indices)
 
     def converted(self, column: pa.ChunkedArray, way: str) -> pa.Array:
         if not self.repeats:
@@ -129,7 +129,7 @@ class Spelling:
 
     @property
     def repeats(self) -> bool:
-        """Whether the column has few distinct values, as a rule."""
+        """Tell whether a column of this kind has few distinct values, as a rule."""
         return self.read_as not in (*_VALUES, ReadAs.FEATURE)
 
     @property
@@ -158,11 +158,11 @@ class Spelling:
             )
             values = pc.if_else(percent, shifted, values)
         if self.read_as in (ReadAs.OUTCOME, ReadAs.CONDITION, ReadAs.FORECAST):
-            words = pc.index_in(pc.ascii_lower(text), pa.array(list(_WORDS), text.type))
-            values = pc.coalesce(values, pa.array(list(_WORDS.values())).take(words))
+            words = pc.index_in(pc.ascii_lower(text), pa.array(list(_TRUTH_WORDS), text.type))
+            values = pc.coalesce(values, pa.array(list(_TRUTH_WORDS.values())).take(words))
         return values
 
-    def _distinct(self, text: pa.Array, way: str) -> pa.Array:
+    def _keys_or_times(self, text: pa.Array, way: str) -> pa.Array:
         # Leading zeros mark a code. In a time they are padding, unless it could be a day or a month.
         digits = r"0|[1-9]\d{0,17}" + (r"|0\d{1,4}" if self.read_as not in _CODES else "")
         text = pc.replace_substring(text, "\N{MINUS SIGN}", "-")
@@ -173,28 +173,27 @@ class Spelling:
             fitting = _only(_matches(text, rf"-?(?:0|[1-9]\d{{0,14}})(?:{mark}\d+)?"), text)
             values = pc.replace_substring(fitting, ",", ".").cast(pa.float64())
             # Codes such as 1.1 and 1.10 must not become one key.
-            merged = self.read_as is ReadAs.KEY and len(pc.unique(values.drop_null())) < len(
-                values.drop_null()
-            )
+            present = values.drop_null()
+            merged = self.read_as is ReadAs.KEY and len(pc.unique(present)) < len(present)
             return pa.nulls(len(values), pa.float64()) if merged else values
         if self.read_as in _CODES:
             text = _only(
                 _matches(text, r"\w+[-/. ]+\w+[-/., ]+\d.*"), _only(_matches(text, r".*\d{4}.*"), text)
             )
         if way == CLOCK:
-            return pa.array([value and dates.parse_clock(value) for value in text.to_pylist()], pa.int64())
-        moments = (value and dates.parse(value, way) for value in text.to_pylist())
-        return pa.array([moment and dates.microseconds(moment) for moment in moments], pa.int64()).cast(
-            INSTANT
-        )
+            clocks = [dates.parse_clock(value) if value else None for value in text.to_pylist()]
+            return pa.array(clocks, pa.int64())
+        moments = (dates.parse(value, way) if value else None for value in text.to_pylist())
+        ticks = [None if moment is None else dates.microseconds(moment) for moment in moments]
+        return pa.array(ticks, pa.int64()).cast(INSTANT)
 
 
 @dataclass
 class Evidence:
-    """What a column's text has shown: how often each way failed, and notable traits."""
+    """Evidence records how often each way of reading a column's text has failed, and its notable traits."""
 
     misfits: Counter[str] = field(default_factory=Counter)
-    traits: dict[str, str] = field(default_factory=dict)  # Each with an example.
+    traits: dict[str, str] = field(default_factory=dict)  # Each trait maps to an example.
 
     def add(self, other: Evidence) -> None:
         self.misfits += other.misfits
@@ -208,18 +207,20 @@ class Evidence:
 
     @classmethod
     def load(cls, dumped: list[Any]) -> Evidence:
-        return cls(Counter(dumped[0]), dict(dumped[1]))
+        misfits, traits = dumped
+        return cls(Counter(misfits), dict(traits))
 
 
 def _examine(spelling: Spelling, column: pa.ChunkedArray) -> Evidence:
-    evidence, text = Evidence(), spelling.tidy(pc.unique(column) if spelling.repeats else column).drop_null()
+    evidence = Evidence()
+    text = spelling.tidy(pc.unique(column) if spelling.repeats else column).drop_null()
     text = pc.unique(text) if spelling.repeats else text
 
     def note(trait: str, mask: pa.Array) -> None:
         if _any(mask):
             evidence.traits[trait] = pc.min(text.filter(mask)).as_py()
 
-    readings: list[pa.Array] = []
+    fitting_values: list[pa.Array] = []
     for way in spelling.ways():
         # Most ways fail at once, and a way that is wrong for a few rows is the one worth counting.
         if spelling.read(text[:_FIRST_LOOK], way).null_count > _FIRST_LOOK // 2:
@@ -227,11 +228,11 @@ def _examine(spelling: Spelling, column: pa.ChunkedArray) -> Evidence:
             continue
         values = spelling.read(text, way)
         evidence.misfits[way] = values.null_count
-        for other in readings:
+        for other in fitting_values:
             if other.type == values.type and not values.null_count:
                 note("ambiguous", pc.and_(pc.not_equal(values, other), pc.equal(values, values)))
         if not values.null_count:
-            readings.append(values)
+            fitting_values.append(values)
         if values.type == INSTANT and not values.null_count:
             zoned = _matches(text, r".*\d:\d\d.*(?:z|utc|gmt|[+-]\d\d(?::?\d\d)?)")
             note("zoned", zoned)
@@ -262,26 +263,27 @@ def weigh(dumps: Iterable[Mapping[str, Any]]) -> dict[str, Evidence]:
 def decide(
     spellings: Mapping[str, Spelling], found: Mapping[str, Evidence], semicolons: bool
 ) -> dict[str, str]:
-    """The way to read each column. Where none fits, the one that comes closest."""
+    """Choose the way to read each column. Where none fits, choose the one that comes closest."""
     fits = {
         name: [way for way in spelling.ways() if not found[name].misfits[way]]
         for name, spelling in spellings.items()
     }
-    marks = {
+    decimal_marks = {
         ways[0] for name, ways in fits.items() if len(ways) == 1 and spellings[name].read_as in _VALUES
     } - {CLASS}
     ways = {}
     for name, spelling in spellings.items():
-        traits, own = found[name].traits, fits[name]
+        traits = found[name].traits
+        fitting = fits[name]
         if spelling.read_as in (*_CODES, ReadAs.FEATURE) and not (
-            semicolons or COMMA in marks or spelling.spec.decimal
+            semicolons or COMMA in decimal_marks or spelling.spec.decimal
         ):
-            own = [way for way in own if way != COMMA]
-        way = own[0] if own else min(spelling.ways(), key=found[name].misfits.__getitem__)
+            fitting = [way for way in fitting if way != COMMA]
+        way = fitting[0] if fitting else min(spelling.ways(), key=found[name].misfits.__getitem__)
         # Other rows, or an earlier night's, may have ruled out all ways but one.
-        if len(set(own) - {TEXT}) > 1 and "ambiguous" in traits and way not in (INTEGER, TEXT, CLASS):
-            way = _settle(spelling, way, traits, marks, semicolons)
-        if own and "zoned" in traits and "unzoned" in traits and way != TEXT:
+        if len(set(fitting) - {TEXT}) > 1 and "ambiguous" in traits and way not in (INTEGER, TEXT, CLASS):
+            way = _settle_ambiguity(spelling, way, traits, decimal_marks, semicolons)
+        if fitting and "zoned" in traits and "unzoned" in traits and way != TEXT:
             raise InputError(
                 f"Column {spelling.name!r} mixes times with a zone ({traits['zoned']}) and without "
                 f"({traits['unzoned']}).\nGive all of them a zone, or none."
@@ -290,13 +292,13 @@ def decide(
     return ways
 
 
-def _settle(
-    spelling: Spelling, way: str, traits: Mapping[str, str], marks: set[str], semicolons: bool
+def _settle_ambiguity(
+    spelling: Spelling, way: str, traits: Mapping[str, str], decimal_marks: set[str], semicolons: bool
 ) -> str:
     example = traits["ambiguous"]
     if way in (POINT, COMMA):
-        if len(marks) == 1:
-            return next(iter(marks))
+        if len(decimal_marks) == 1:
+            return next(iter(decimal_marks))
         if "comma" not in traits and not semicolons:
             return POINT
         raise InputError(

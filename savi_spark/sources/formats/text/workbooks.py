@@ -1,4 +1,4 @@
-"""Spreadsheets. Every cell is read as text."""
+"""Every cell of a spreadsheet is read as text."""
 
 from __future__ import annotations
 
@@ -23,7 +23,7 @@ def _cell_text(value: Any) -> str:
 def read_workbook(
     opener: Callable[[], IO[bytes]], path: str, wanted: Sequence[str] | None, spec: Spec
 ) -> Cells:
-    """Without --sheet, the one sheet that has the wanted columns."""
+    """Read the sheet that --sheet names, or else the one sheet that has the most of the wanted columns."""
     from python_calamine import CalamineError, CalamineWorkbook
 
     try:
@@ -43,7 +43,7 @@ def read_workbook(
         name: max(rows[:TITLE_ROWS], key=lambda row: header_likeness(row, wanted))
         for name, rows in sheets.items()
     }
-    hits = {name: header_likeness(header, wanted)[0] for name, header in headers.items()}
+    hits = {name: header_likeness(header, wanted).names for name, header in headers.items()}
     best = [name for name in hits if hits[name] == max(hits.values())]
     if len(best) > 1 and hits[best[0]]:
         raise InputError(
