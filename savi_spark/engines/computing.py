@@ -1,4 +1,4 @@
-"""Computing on frames: what an engine must do. Everything else is written once, over narwhals frames."""
+"""An engine must provide these operations on frames. All else is written once, over narwhals frames."""
 
 from __future__ import annotations
 
@@ -26,7 +26,7 @@ MOST_LOCAL_BYTES = 64_000_000
 
 
 class Column(NamedTuple):
-    """A column of a result: one internal column, or a struct of several under their own names."""
+    """A result's column comes from one internal column, or is a struct of several under their own names."""
 
     name: str
     source: str | tuple[Column, ...]
@@ -40,7 +40,10 @@ class Folded:
 
 
 class Splits(NamedTuple):
-    """A frame's rows, in parts. `read` gives one as a Polars frame, wherever `locations` can be opened."""
+    """A frame's rows are split into `length` parts.
+
+    `read` gives one part as a Polars frame, on any machine where `locations` can be opened.
+    """
 
     length: int
     read: Callable[[int], Frame]
@@ -48,7 +51,7 @@ class Splits(NamedTuple):
 
 
 def is_small(size: int) -> bool:
-    """Whether so many bytes are better handled on the driver."""
+    """Tell whether this many bytes are better handled on the driver."""
     return size < MOST_LOCAL_BYTES
 
 
@@ -56,10 +59,10 @@ class Engine(ABC):
     name: ClassVar[str]
     # Whether `fold` gains from being given splits.
     takes_splits: ClassVar[bool] = False
-    # It reads and writes this engine's native frames.
+    # The storage reads and writes this engine's native frames.
     storage: Storage
 
-    # Frames in and out.
+    # The operations below bring frames in and take them out.
 
     @abstractmethod
     def native_schema(self, native: Native) -> pa.Schema: ...
@@ -75,7 +78,7 @@ class Engine(ABC):
     def generate(
         self, count: int, make: Callable[[int], pa.Table], schema: pa.Schema, locations: Sequence[str] | None
     ) -> Native:
-        """The rows of `make(0)`, `make(1)` and so on, made only when they are read.
+        """Build a frame of the rows of `make(0)`, `make(1)` and so on, made only when they are read.
 
         `make` runs wherever `locations` can be opened. With None it holds data, and stays on this machine.
         """
@@ -84,7 +87,7 @@ class Engine(ABC):
     def select(
         self, native: Native, columns: Mapping[str, tuple[str | Sequence[str] | None, pa.DataType]]
     ) -> Frame:
-        """Rename and cast. A source may be a struct's name and field; None gives nulls.
+        """Rename and cast columns. A source may be a struct's name and field; None gives nulls.
 
         An instant without a zone is taken to be in UTC.
         """
@@ -94,10 +97,10 @@ class Engine(ABC):
 
     @abstractmethod
     def batches(self, frame: Frame) -> Iterator[pa.Table]:
-        """The rows, in order, on this machine."""
+        """Bring a frame's rows to this machine in batches, in order."""
 
     def small_frame(self, rows: pl.DataFrame) -> Frame:
-        """Rows that were made on this machine, and have internal names already."""
+        """Make a frame of rows that were made on this machine and already have internal names."""
         frame: Frame = nw.from_native(self.stage(rows.lazy()))
         return frame
 
@@ -105,37 +108,40 @@ class Engine(ABC):
         return self.native_schema(frame.to_native())
 
     def collect(self, frame: Frame) -> pa.Table:
-        """For frames that are known to be small."""
+        """Bring a frame that is known to be small to this machine, as one table."""
         return pa.concat_tables(list(self.batches(frame)) or [self.schema(frame).empty_table()])
 
     def in_order(self, frame: Frame, by: Sequence[str]) -> Frame:
         return frame.sort(by, nulls_last=True)
 
     def is_local(self, frame: Frame) -> bool:
-        """Whether it is on this machine, where a query has no fixed cost."""
+        """Tell whether a frame is held on this machine, where a query has no fixed cost."""
         return True
 
     def to_local(self, frame: Frame) -> Frame:
-        """The same rows, brought to this machine unless they are very many."""
+        """Bring a frame's rows to this machine, unless they are very many."""
         return frame
 
     def concat(self, frames: Iterable[Frame]) -> Frame:
-        """For frames of different origins. A column that one lacks is null there."""
+        """Stack frames, which may be of different origins. A column that one lacks is null there."""
         return nw.concat(frames, how="diagonal")
 
-    # What narwhals cannot say.
+    # Narwhals cannot express the operations below.
 
     @abstractmethod
     def join(self, left: Frame, right: Frame, on: Sequence[str], how: How) -> Frame:
-        """Null keys match each other. Without keys, `right` has one row at most, and it matches every row."""
+        """Join two frames so that null keys match each other.
+
+        Without keys, `right` has one row at most, and it matches every row.
+        """
 
     @abstractmethod
     def with_texts(self, frame: Frame, name: str, texts: Sequence[str], position: str) -> Frame:
-        """Add a column that picks from `texts` by another."""
+        """Add the column `name`, which picks from `texts` by the index in the column `position`."""
 
     @abstractmethod
     def gather(self, frame: Frame, by: Sequence[str], order: str, value: str) -> Frame:
-        """A row for each group, whose `value` is the list of its values in `order`."""
+        """Reduce each group to one row, whose `value` is the list of the group's values in `order`."""
 
     @abstractmethod
     def map(self, frame: Frame, function: Callable[[pa.Table], pa.Table], schema: pa.Schema) -> Frame: ...
@@ -144,15 +150,15 @@ class Engine(ABC):
     def map_groups(
         self, frame: Frame, by: Sequence[str], function: Callable[[pa.Table], pa.Table], schema: pa.Schema
     ) -> Frame:
-        """Each call gets all the rows of one group, so they must fit in memory."""
+        """Apply a function to all the rows of each group at once, so a group must fit in memory."""
 
     @abstractmethod
     def digest(self, frame: Frame, function: Callable[[Iterator[pa.Table]], str]) -> list[str]:
-        """A short text for each partition."""
+        """Reduce each partition's batches to a short text with `function`, and collect the texts."""
 
     @abstractmethod
     def keep(self, frame: Frame) -> Frame:
-        """Compute now, once."""
+        """Compute a frame now, so that later reads do not compute it again."""
 
     @abstractmethod
     def fold(
@@ -160,7 +166,7 @@ class Engine(ABC):
     ) -> Folded: ...
 
     def use_scratch(self, place: str) -> None:
-        """Where to keep frames from now on, if the engine keeps them in storage."""
+        """Keep frames at this location from now on, if the engine keeps them in storage."""
         return
 
     def release(self) -> None:

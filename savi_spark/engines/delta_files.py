@@ -1,4 +1,4 @@
-"""Reading some of a Delta table's data files, with the partition values that only its log holds."""
+"""Some of a Delta table's data files are read, with the partition values that only its log holds."""
 
 from __future__ import annotations
 
@@ -21,19 +21,19 @@ class IndistinctFilesError(Exception):
 
 
 def physical_name(field: pa.Field) -> str:
-    """A column's name in the files and in the log, which differs under column mapping."""
+    """Return a column's name in the files and in the log, which differs under column mapping."""
     name: bytes = (field.metadata or {}).get(PHYSICAL_NAME, field.name.encode())
     return name.decode()
 
 
 def partition_values(engine: Engine, texts: pa.Array, kind: pa.DataType) -> pa.Array:
-    """From their text in the log or in a folder's name."""
+    """Parse partition values from their text in the log or in a folder's name."""
     if not (pa.types.is_timestamp(kind) and kind.tz):
         return texts.cast(kind)
     is_zoned = pc.ends_with(texts, "Z")
     zoned, plain = (pc.if_else(own, texts, None) for own in (is_zoned, pc.invert(is_zoned)))
-    placed = pc.assume_timezone(plain.cast(pa.timestamp("us")), engine.storage.partition_zone())
-    return pc.coalesce(zoned.cast(kind), placed.cast(kind))
+    localised = pc.assume_timezone(plain.cast(pa.timestamp("us")), engine.storage.partition_zone())
+    return pc.coalesce(zoned.cast(kind), localised.cast(kind))
 
 
 def read_file_set(engine: Engine, files: FileSet, names: Sequence[str]) -> Native:
@@ -46,9 +46,10 @@ def read_file_set(engine: Engine, files: FileSet, names: Sequence[str]) -> Nativ
 def read_data_files(
     engine: Engine, root: str, paths: Sequence[str], schema: pa.Schema, partitions: Mapping[str, pa.Array]
 ) -> Native:
-    """`paths` are as in the log. `partitions` has each partition column's value for each of them.
+    """Read data files of a Delta table, given by their `paths` as in the log.
 
-    Folder names will not do, because a writer need not put the values there.
+    `partitions` has each partition column's value for each file. Folder names will not do, because a writer
+    need not put the values there.
     """
     import polars as pl
 

@@ -1,4 +1,4 @@
-"""Files and Delta tables, as an engine reaches them."""
+"""An engine reaches files and Delta tables through its storage."""
 
 from __future__ import annotations
 
@@ -25,7 +25,7 @@ class ConflictError(SaviError):
 
 
 class Since(NamedTuple):
-    """Rows before this time may be left out."""
+    """Rows whose `column` is before the time `value` may be left out."""
 
     column: str
     value: Any
@@ -39,7 +39,7 @@ class DeltaDetail(NamedTuple):
 
 
 class Commit(NamedTuple):
-    """A row of a table's history."""
+    """A commit is one row of a Delta table's history."""
 
     version: int
     time: int
@@ -49,7 +49,10 @@ class Commit(NamedTuple):
 
 
 class Write(NamedTuple):
-    """How to write. With `number`, the write is skipped if one of that number or a later has been made."""
+    """These settings say how to write a Delta table.
+
+    With `number`, the write is skipped if one of that number or a later one has been made.
+    """
 
     format: int
     mode: Literal["overwrite", "append"] = "overwrite"
@@ -58,50 +61,59 @@ class Write(NamedTuple):
 
 
 class DeltaTable(ABC):
-    """An existing table, read at the version that it had when it was first looked at."""
+    """An existing table is read at the version that it had when it was first looked at."""
 
     @abstractmethod
     def version(self) -> int:
-        """-1 for a view, or a catalog table in another format."""
+        """Return the table's version, or -1 for a view or a catalog table in another format."""
 
     @abstractmethod
     def detail(self) -> DeltaDetail: ...
 
     @abstractmethod
     def schema(self) -> pa.Schema:
-        """With each field's metadata."""
+        """Return the table's schema, with each field's metadata."""
 
     @abstractmethod
     def read(self, since: Since | None = None, order_by: str | None = None) -> Native:
-        """`order_by` is a hint: files are read in the order of that column."""
+        """Read the table's rows. `order_by` is a hint to read the files in the order of that column."""
 
     def read_latest(self, since: Since | None = None) -> Native:
-        """At this version or a later one, for rows that are used at once. It can save a query."""
+        """Read rows that are used at once, at this version or a later one, which can save a query."""
         return self.read(since)
 
     def data_files(self) -> FileSet | None:
-        """None if this process cannot open them, or a plain scan would misread them."""
+        """Return the data files, or None if this process cannot open them or a plain scan misreads them."""
         return None
 
     @property
     def catalog_name(self) -> str | None:
-        """Set for a table that was opened by its name, and whose files may be out of bounds."""
+        """Return the name by which a catalog table was opened, or None for a table opened by its path.
+
+        A catalog table's files may be out of bounds.
+        """
         return None
 
     def history(self, first: int) -> list[Commit]:
-        """The commits from a version to this one that the table still lists, where the engine has SQL."""
+        """List the commits from version `first` to this one that the table still records.
+
+        The list is empty where the engine has no SQL.
+        """
         return []
 
     def added_since(self, version: int, columns: Sequence[str], likely: Since | None) -> Native:
-        """By time travel, for a table that has only gained rows. They are sought from `likely` on first."""
+        """Find by time travel the rows added since a version, in a table that has only gained rows.
+
+        They are sought first among the rows from `likely` on.
+        """
         raise NotImplementedError
 
     def change_feed(self, after: int) -> tuple[Native, Native] | None:
-        """The rows added and removed since a version, where the engine can ask the table for them."""
+        """Return the rows added and removed since a version, or None if there is no change feed to read."""
         return None
 
     def format(self) -> int | None:
-        """None for a table that is not ours."""
+        """Return the version of savi's format that the table has, or None for a table that is not ours."""
         for field in self.schema():
             if version := (field.metadata or {}).get(FORMAT_KEY.encode()):
                 return int(version)
@@ -109,7 +121,7 @@ class DeltaTable(ABC):
 
 
 def sql_literal(value: Any) -> str:
-    """For numbers, instants and text without a backslash, which both engines spell alike."""
+    """Write a number, an instant or text without a backslash as SQL that both engines read alike."""
     if isinstance(value, str):
         return "'" + value.replace("'", "''") + "'"
     if hasattr(value, "hour"):
@@ -130,24 +142,24 @@ class Storage(ABC):
         return False
 
     def create_schema(self, name: str) -> None:
-        """In the catalog, unless it exists."""
+        """Create a schema in the catalog, unless it exists."""
         raise NotImplementedError
 
     def partition_zone(self) -> str:
-        """The zone in which this engine reads a partition's time that the Delta log gives without one."""
+        """Return the zone in which this engine reads a partition's time if the Delta log gives none."""
         return "UTC"
 
     def is_out_of_reach(self, path: str) -> bool:
-        """Whether only the engine can open a file, and this process cannot."""
+        """Tell whether only the engine can open a file, and this process cannot."""
         return False
 
     @abstractmethod
     def list_files(self, location: str) -> list[File]:
-        """The file at a location, or the visible files below it."""
+        """List the file at a location, or the visible files below it."""
 
     @abstractmethod
     def read_texts(self, paths: Sequence[str]) -> Iterator[str]:
-        """The lines of small files, in any order."""
+        """Yield the lines of small files, in any order."""
 
     @abstractmethod
     def read_parquet(
@@ -160,23 +172,29 @@ class Storage(ABC):
         wanted: Sequence[str] = (),
         path_column: str | None = None,
     ) -> Native:
-        """`partitions` come from `name=value` folders. Without a schema, files are searched for `wanted`."""
+        """Read Parquet files, with the columns in `partitions` taken from `name=value` folders.
+
+        Without a schema, the files are searched for the `wanted` columns.
+        """
 
     def read_remote_text(
         self, paths: Sequence[str], separator: str, encoding: str, path_column: str | None
     ) -> Native:
-        """Plain delimited files that `is_out_of_reach` names. Every column is text."""
+        """Read plain delimited files that only the engine can open, with every column as text."""
         raise NotImplementedError
 
     @abstractmethod
     def open_delta(self, location: str, *, catalog: bool = False) -> DeltaTable | None: ...
 
     def open_own(self, location: str, *, catalog: bool) -> DeltaTable | None:
-        """As `open_delta`, for a table that savi reads for its own use."""
+        """Open a Delta table that savi reads for its own use, which an engine may do in a quicker way."""
         return self.open_delta(location, catalog=catalog)
 
     @abstractmethod
     def write_delta(
         self, native: Native, location: str, write: Write, *, catalog: bool = False
     ) -> bool | None:
-        """False if skipped, and None where the engine does not tell. May raise ConflictError."""
+        """Write a frame to a Delta table, or raise ConflictError if someone else committed meanwhile.
+
+        Return False if the write was skipped, and None where the engine does not tell.
+        """

@@ -1,4 +1,4 @@
-"""The types that both engines and every Delta reader share."""
+"""Columns are narrowed to the types that both engines and every Delta reader share."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""The one table that every source is turned into: its columns, and how its values are scored."""
+"""Every source is turned into one canonical table, whose columns have internal names."""
 
 from __future__ import annotations
 
@@ -19,7 +19,7 @@ from savi_spark.support.errors import InputError
 
 @dataclass(frozen=True, eq=False)
 class Canonical:
-    """The canonical table, and how its values are scored."""
+    """A description of the canonical table holds its columns and the score for its values."""
 
     spec: Spec
     schema: pa.Schema
@@ -37,9 +37,10 @@ class Canonical:
         lags: Mapping[float, int] | None = None,
         feature_values: Mapping[str, Sequence[str]] | None = None,
     ) -> Canonical:
-        """`list_length` is that of the first forecast, if it is a list column.
+        """Choose the score for a table with this schema, and check that the options suit both.
 
-        `feature_values` has those of each feature that is text.
+        `list_length` is the length of the first forecast, if that is a list column. `feature_values` has the
+        values of each feature that is text.
         """
         _check_issue_times(spec, schema)
         first = forecast_columns(schema, 0)
@@ -64,12 +65,12 @@ class Canonical:
 
     @property
     def places(self) -> pa.Schema:
-        """The columns that tell one round from another."""
+        """Return the key and time columns, which together tell one round from another."""
         return pa.schema([*self.keys, *self.times])
 
     @property
     def labels(self) -> dict[str, str]:
-        """The user's names for the columns that say where a row is."""
+        """Map the key and time columns, which say where a row is, to the user's names for them."""
         return dict(zip(self.places.names, self.spec.by + self.spec.time, strict=True))
 
     @property
@@ -78,7 +79,7 @@ class Canonical:
 
     @property
     def values_needed(self) -> int | None:
-        """How many values each forecast must have, if the score fixes that."""
+        """Return how many values each forecast must have, or None if the score does not fix that."""
         if self.spec.threshold is not None:
             return None
         if isinstance(self.score, ProbabilityScore):
@@ -88,7 +89,10 @@ class Canonical:
         return None if self.score.vector else 1
 
     def holds_labels(self, model: int) -> bool:
-        """Of two classes, the second's label is read as a probability of 1, and needs no more."""
+        """Tell whether a model forecasts a class label, which must be turned into probabilities.
+
+        With two classes that is not needed: the second's label is read as a probability of 1.
+        """
         columns = forecast_columns(self.schema, model)
         is_single = len(columns) == 1 and not is_list(self.schema.field(columns[0]).type)
         return is_single and self.spec.may_hold_labels and len(self.spec.classes) > 2

@@ -1,4 +1,4 @@
-"""Between Arrow columns and the integers and floats that kernels take."""
+"""Arrow columns are converted to and from the integers and floats that kernels take."""
 
 from __future__ import annotations
 
@@ -15,11 +15,11 @@ from numpy.typing import DTypeLike, NDArray
 from savi_spark.support.arrays import Bools, Floats, Ints, Workspace
 
 OUTCOME, WEIGHT, WHERE, ISSUED, ALTERNATIVE, SCALE = "y", "w", "cond", "issued", "eta", "scale"
-MODEL, VALUE, MEMBER = "model", "value", "member"  # Of a long table.
-FEATURE = "xf"  # Followed by its number.
+MODEL, VALUE, MEMBER = "model", "value", "member"  # These are the columns of a long table.
+FEATURE = "xf"  # A feature's column is this, followed by its number.
 EARLIEST, LATEST = np.iinfo(np.int64).min, np.iinfo(np.int64).max
 _MICROSECONDS_A_DAY = 86_400_000_000
-# Where a copy may be put: a workspace, and a name in it.
+# A workspace and a name in it say where a copy may be put.
 Reuse: TypeAlias = tuple[Workspace, str] | None
 
 
@@ -62,7 +62,7 @@ def is_instant(kind: pa.DataType) -> bool:
 
 
 def _joined(column: pa.ChunkedArray, kind: DTypeLike, into: Reuse) -> NDArray[Any]:
-    """A numeric column without nulls as one array, copied only where it must be."""
+    """Join a numeric column without nulls into one array, copying only where that is needed."""
     parts = [
         chunk.to_numpy() for chunk in (column.chunks if isinstance(column, pa.ChunkedArray) else [column])
     ]
@@ -73,19 +73,22 @@ def _joined(column: pa.ChunkedArray, kind: DTypeLike, into: Reuse) -> NDArray[An
 
 
 def numbers(column: pa.ChunkedArray | pa.Array, into: Reuse = None) -> NDArray[Any]:
-    """A numeric array with NaN for null."""
+    """Convert a column to a numeric array, with NaN for null."""
     if column.null_count or not (pa.types.is_floating(column.type) or pa.types.is_integer(column.type)):
         column = column.cast(pa.float64(), safe=False).fill_null(math.nan)
     return _joined(column, np.dtype(column.type.to_pandas_dtype()), into)
 
 
 def _flip_negatives(bits: Ints) -> Ints:
-    """Makes the bits of floats sort as the floats do. It is its own inverse."""
+    """Make the bits of floats sort as the floats do. Doing it twice restores them."""
     return bits ^ ((bits >> 63) & LATEST)
 
 
 def ticks(column: pa.ChunkedArray | pa.Array, into: Reuse = None) -> Ints:
-    """Integers that sort as the values do; EARLIEST for null and NaN. Instants become microseconds."""
+    """Convert a column to integers that sort as its values do.
+
+    Instants become microseconds. Null and NaN become EARLIEST.
+    """
     if pa.types.is_floating(column.type):
         values = np.add(numbers(column), 0.0, dtype=np.float64)  # Adding 0 turns -0.0 into 0.0.
         return np.where(np.isnan(values), EARLIEST, _flip_negatives(values.view(np.int64)))
@@ -111,15 +114,15 @@ def nullable(values: Floats) -> pa.Array:
 
 
 def cells(column: pa.ChunkedArray | pa.Array) -> list[Any]:
-    """Python values; zoned instants are in UTC whatever the session's zone."""
+    """Convert a column to Python values, with zoned instants in UTC whatever the session's zone."""
     if pa.types.is_timestamp(column.type) and column.type.tz:
         naive = column.cast(pa.timestamp("us")).to_pylist()
-        return [value and value.replace(tzinfo=datetime.UTC) for value in naive]
+        return [None if value is None else value.replace(tzinfo=datetime.UTC) for value in naive]
     return list(column.to_pylist())
 
 
 def spelled(value: Any, most: int = 80) -> str:
-    """A value as a message shows it: short, and without control characters."""
+    """Write a value as a message shows it: short, and without control characters."""
     if isinstance(value, list):
         return "[" + ", ".join(spelled(item) for item in value[:12]) + (", ...]" if len(value) > 12 else "]")
     if isinstance(value, float):

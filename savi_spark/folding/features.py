@@ -1,4 +1,4 @@
-"""The features that calibration is tested against, as terms within [-1, 1] that use nothing of the future."""
+"""Calibration is tested against features, as terms within [-1, 1] that use nothing of the future."""
 
 from __future__ import annotations
 
@@ -17,7 +17,10 @@ MOST_FEATURE_VALUES = 50
 
 
 class Feature(NamedTuple):
-    """Text has `values`, and a row holds its position among them. A number has None."""
+    """A feature is a column of text or numbers that calibration is tested against.
+
+    For text, `values` lists the texts, and a row holds its position among them. For numbers it is None.
+    """
 
     name: str
     values: tuple[str, ...] | None
@@ -27,7 +30,7 @@ class Feature(NamedTuple):
         return 2 if self.values is None else len(self.values)
 
     def where(self, term: int, *, is_positive: bool) -> str:
-        """The words for the rows in which a term has that sign."""
+        """Describe in words the rows in which a term is positive, or those in which it is negative."""
         if self.values is not None:
             return f"where {self.name} is {self.values[term]}"
         above, below = (("high", "low"), ("far from its mean", "near its mean"))[term]
@@ -37,8 +40,8 @@ class Feature(NamedTuple):
 class Moments(Fields):
     count: float
     mean: float
-    squares: float  # Of the distances from the mean.
-    # As they were when the latest round began, so that the order of a round's rows does not matter.
+    squares: float  # The sum of the squared distances from the mean.
+    # These date from the start of the latest round, so that the order of a round's rows does not matter.
     earlier_count: float
     earlier_mean: float
     earlier_deviation: float
@@ -51,7 +54,10 @@ _MOMENTS = Moments.dtype
 def _number_terms(
     moments: Floats, feature: int, values: Floats, weights: Floats, begins: Bools, rows: Segments, out: Floats
 ) -> None:
-    """u = tanh of the distance from the earlier rounds' mean in their deviations, and 2 abs(u) - 1."""
+    """Write the two terms of a numeric feature, u and 2 abs(u) - 1, and update its moments.
+
+    u is the tanh of a value's distance from the earlier rounds' mean, in their standard deviations.
+    """
     for k in range(len(rows.slots)):
         state: Moments = moments[rows.slots[k], feature].view(_MOMENTS)[0]
         for i in range(rows.starts[k], rows.stops[k]):
@@ -81,13 +87,14 @@ def terms_of(
     begins: Bools,
     rows: Segments,
 ) -> Floats:
-    """A line for each term of each feature. A missing value gives 0."""
-    terms, first = np.zeros((sum(feature.terms for feature in features), len(weights))), 0
+    """Compute each term of each feature, as an array of terms by rows. A missing value gives 0."""
+    terms = np.zeros((sum(feature.terms for feature in features), len(weights)))
+    first = 0
     for index, (feature, values) in enumerate(zip(features, columns, strict=True)):
-        own = terms[first : first + feature.terms]
+        feature_terms = terms[first : first + feature.terms]
         if feature.values is None:
-            _number_terms(moments, index, values, weights, begins, rows, own)
+            _number_terms(moments, index, values, weights, begins, rows, feature_terms)
         else:
-            own[:] = values == np.arange(feature.terms)[:, None]
+            feature_terms[:] = values == np.arange(feature.terms)[:, None]
         first += feature.terms
     return terms

@@ -1,4 +1,4 @@
-"""A spec with every choice made, in a form that can be sent to a worker."""
+"""A plan is a spec with every choice made, in a form that can be sent to a worker."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""Bad rows: counted to the end of the data, with the earliest as the example.
+"""Bad rows are counted to the end of the data, and the earliest is kept as the example.
 
 They travel as data and not as exceptions, so that every engine and every partitioning gives one message.
 """
@@ -23,7 +23,10 @@ STRUCTURE, VALUES, DERIVED = range(3)
 
 
 class Check(NamedTuple):
-    """Reads: "<headline>: 3 rows are <detail>, the first <value> at <place>. <remedy>"."""
+    """A check holds the words of the message about one kind of bad row.
+
+    The message reads: "<headline>: 3 rows are <detail>, the first <value> at <place>. <remedy>".
+    """
 
     stage: int
     headline: str
@@ -40,7 +43,7 @@ class Occurrences(NamedTuple):
 
 class Problems:
     def __init__(self, labels: Mapping[str, str], times: Collection[str] = ()) -> None:
-        """`labels` gives the user's names for the columns that say where a row is.
+        """Start with no problems. `labels` has the user's names for the columns that say where a row is.
 
         The `times` among them decide first which bad row is the example.
         """
@@ -58,9 +61,10 @@ class Problems:
         also: Mapping[str, str] | None = None,
         largest: float = 0.0,
     ) -> None:
-        """Note `rows` of the table. `values` holds one value for each of them; `also` adds to the place.
+        """Record that `rows` of the table fail a check.
 
-        The greatest `largest` replaces {largest} in the remedy.
+        `values` holds one value for each of them, and `also` labels more columns to show in the example's
+        place. The greatest `largest` replaces {largest} in the remedy.
         """
         if not len(rows):
             return
@@ -118,7 +122,7 @@ class Problems:
 
 
 def _sortable(value: Any) -> list[Any]:
-    """Sorts as Arrow does, nulls last, and survives JSON."""
+    """Make a sort key that orders values as Arrow does, with nulls last, and that survives JSON."""
     if value is None or value != value:
         return [1, 0]
     if isinstance(value, int | float | str):

@@ -1,4 +1,4 @@
-"""The test of calibration: its bets, and the words for what they find."""
+"""Calibration is tested by betting against the forecasts, and what the bets find is put into words."""
 
 from __future__ import annotations
 
@@ -21,16 +21,17 @@ from savi_spark.support.arrays import Bools, Floats
 
 # The first channels hold the bias, and what was stated and observed.
 _STATED, _OBSERVED, FIRST_SUMMED = LOSS_A, LOSS_B, LOSS_B + 1
-_NO_EVIDENCE = 1e-9  # A log e of 0, with its rounding.
+_NO_EVIDENCE = 1e-9  # A log e-value up to this is 0 but for rounding.
 _FAIR_SHARE = 0.2
 
 
 @dataclass(frozen=True, eq=False)
 class Calibration(Question):
-    """A feature's bets go by term, then sign, then way.
+    """The test of calibration turns each row into the gains of bets against one model's forecast.
 
-    After the first three channels come those that are only `summed`: the diagram's, and the part of each
-    bet on a number that is gained where its term is positive. The plain gains and the features' follow.
+    After the first three channels come those that are only `summed`: the diagram's, and the part of each bet
+    on a numeric feature that is gained where its term is positive. The plain gains and the features' follow.
+    A feature's bets are ordered by term, then sign, then way.
     """
 
     kind: ForecastKind
@@ -44,12 +45,14 @@ class Calibration(Question):
             FeatureKernel(alpha, kind.bets, bets) if features else BettingKernel(alpha, 1, kind.bets, True)
         )
         models = np.arange(len(canonical.spec.models))
-        own = cls(canonical.score, kernel, np.column_stack([models, models]), 0, "betting", kind, features)
-        return replace(own, channels=FIRST_SUMMED + own.summed + kind.bets + sum(bets))
+        question = cls(
+            canonical.score, kernel, np.column_stack([models, models]), 0, "betting", kind, features
+        )
+        return replace(question, channels=FIRST_SUMMED + question.summed + kind.bets + sum(bets))
 
     @cached_property
     def _is_on_a_number(self) -> Bools:
-        """For each bet on a feature."""
+        """Tell, for each bet on a feature, whether that feature is numeric."""
         is_number = np.array([feature.values is None for feature in self.features], dtype=np.bool_)
         return np.repeat(is_number, [feature.terms * 2 * len(self.kind.ways) for feature in self.features])
 
@@ -81,26 +84,30 @@ class Calibration(Question):
         return self.kind.diagram(sums[:, : self.kind.diagram_channels] / rounds[:, None])
 
     def directions(self, sums: Floats, evidence: FeatureEvidence) -> pa.Array:
-        """What each feature's richest bet says of the forecast; null where the feature has no evidence.
+        """Put into words what each feature's richest bet says of the forecast, or null without evidence.
 
-        A sign of the term is told of only if its rows gave a fair share of the gains.
+        A sign of the term is mentioned only if its rows gave a fair share of the gains.
         """
         positive = evidence.gains.copy()
         positive[:, self._is_on_a_number] = sums[:, self.kind.diagram_channels :]
         rows, features = np.nonzero(evidence.log_e > _NO_EVIDENCE)
         bets = evidence.richest_bet[rows, features]
-        total, own = evidence.gains[rows, bets], positive[rows, bets]
-        told = np.select([own >= (1 - _FAIR_SHARE) * total, own <= _FAIR_SHARE * total], [0, 1], 2)
+        total, positive_gain = evidence.gains[rows, bets], positive[rows, bets]
+        phrase = np.select(
+            [positive_gain >= (1 - _FAIR_SHARE) * total, positive_gain <= _FAIR_SHARE * total], [0, 1], 2
+        )
         chosen = np.full(evidence.log_e.shape, -1)
-        chosen[rows, features] = 3 * bets + told
+        chosen[rows, features] = 3 * bets + phrase
         words = pa.array(list(self._words()), pa.large_string())
         return words.take(pa.array(chosen.ravel(), mask=chosen.ravel() < 0))
 
     def _words(self) -> Iterator[str]:
-        """Three for each bet: on the rows where its term is positive, where it is negative, and on both."""
+        """Yield three phrases for each bet: for the rows where its term is positive, negative, and either."""
         for feature in self.features:
             for term, sign, way in itertools.product(range(feature.terms), (1, -1), self.kind.ways):
                 first, second = (way.too_much, way.too_little)[::sign]
                 positive = f"{first} {feature.where(term, is_positive=True)}"
                 negative = f"{second} {feature.where(term, is_positive=False)}"
-                yield from (way.subject + own for own in (positive, negative, f"{positive}, {negative}"))
+                yield from (
+                    way.subject + phrase for phrase in (positive, negative, f"{positive}, {negative}")
+                )

@@ -54,7 +54,9 @@ def _refuse_stated(spec: Spec, options: tuple[str, ...], reason: str) -> None:
 
 def _method(spec: Spec, score: Score) -> str:
     if spec.method == "auto":
-        return "range" if score.has_range else "bernstein" if spec.bound or score.bound else "asymptotic"
+        if score.has_range:
+            return "range"
+        return "bernstein" if spec.bound or score.bound else "asymptotic"
     is_unbounded = spec.method == "adaptive" and not (spec.bound or score.bound)
     if not score.has_range and (spec.method == "range" or is_unbounded):
         raise InputError(
@@ -79,6 +81,7 @@ def _differences(canonical: Canonical) -> Question:
     uses_range = score.has_range and method in ("range", "adaptive", "long_run")
     uses_bound = not uses_range and method not in APPROXIMATE
     bound = spec.bound or (score.bound if uses_bound else None)
+    unit_without_bound = 1.0 if score.unitless else None
     rule = make_rule(
         method,
         alpha=spec.alpha,
@@ -88,7 +91,7 @@ def _differences(canonical: Canonical) -> Question:
         min_rounds=spec.min_rounds,
         upper_only=isinstance(score, Winkler) and method == "bernstein" and spec.bound is None,
         tuned_for=spec.tuned_for,
-        unit=bound if uses_bound else 1.0 if score.unitless else None,
+        unit=bound if uses_bound else unit_without_bound,
         has_range=uses_range,
         lasting_margin=spec.margin if spec.lasting else None,
     )

@@ -1,4 +1,4 @@
-"""What is asked of the data: which numbers each row gives, and which kernel folds them."""
+"""A comparison turns each row into a pair's difference of losses, and into any bets on that difference."""
 
 from __future__ import annotations
 
@@ -23,7 +23,7 @@ def is_built_in(score: Score) -> bool:
 
 @dataclass(frozen=True, eq=False)
 class Differences(Question):
-    """x, the two losses, and the range where there are five channels."""
+    """The channels hold the difference x, the two losses and, if there are five, the range of x."""
 
     rule: Rule | None
 
@@ -53,7 +53,7 @@ class Differences(Question):
 
 @dataclass(frozen=True, eq=False)
 class RangeBets(Differences):
-    """Each model's gain: its advantage as a share of the most that it could have lost."""
+    """Two more channels hold each model's gain: its advantage as a share of the most that it could lose."""
 
     def fill(self, forecasts: Sequence[Floats], y: Floats, eta: Floats | None, out: Floats) -> None:
         super().fill(forecasts, y, eta, out[:, : HI + 1])
@@ -64,7 +64,10 @@ class RangeBets(Differences):
 
 @dataclass(frozen=True, eq=False)
 class GrowthBets(Differences):
-    """The payoffs of Henzi and Ziegel's bets, for each weight on the better model or for a column."""
+    """Further channels hold the payoffs of Henzi and Ziegel's bets.
+
+    Each model has a bet for each of the `weights` on it, or without weights one on the alternative column.
+    """
 
     weights: tuple[float, ...]
 

@@ -1,6 +1,6 @@
-"""What a row gains against probabilities, quantiles and ensembles.
+"""Probabilities, quantiles and ensembles each have their own bets against calibration.
 
-A gain lies within [-1, 1], and its mean is at most 0 if the forecast is calibrated.
+A row's gain lies within [-1, 1], and its mean is at most 0 if the forecast is calibrated.
 """
 
 from __future__ import annotations
@@ -23,7 +23,7 @@ _TENTHS = np.arange(1, 10) / 10
 
 
 class Way(NamedTuple):
-    """A way to be wrong, in words."""
+    """A way for a forecast to be wrong has a subject, and words for each of its two directions."""
 
     subject: str = ""
     too_much: str = "too high"
@@ -31,18 +31,18 @@ class Way(NamedTuple):
 
 
 class Errors(NamedTuple):
-    """Of some rows, which are the last axis."""
+    """The errors of some forecasts are divisor in arrays whose last axis is the row."""
 
     stated: Floats
     observed: Floats
-    too_much: Floats  # A gain for each way,
-    too_little: Floats  # and for its opposite.
-    gains: Floats  # Those that are bet on without a feature.
+    too_much: Floats  # The gain of betting on each way to be wrong.
+    too_little: Floats  # The gain of betting on each way's opposite.
+    gains: Floats  # The gains of the bets that use no feature.
     diagram: Floats
 
 
 class Diagram(NamedTuple):
-    """The points of reliability diagrams, along the last axis."""
+    """The points of reliability diagrams lie along the last axis of these arrays."""
 
     share: Floats
     stated: Floats
@@ -50,7 +50,7 @@ class Diagram(NamedTuple):
 
 
 class ForecastKind(ABC):
-    """`points` has a line for each of a forecast's values."""
+    """A kind of forecast defines its bets and its diagram. Its `points` are forecast values by rows."""
 
     ways: Sequence[Way]
     bets: int
@@ -61,14 +61,14 @@ class ForecastKind(ABC):
 
     @abstractmethod
     def diagram(self, means: Floats) -> Diagram:
-        """From the means of the diagram's channels, along the last axis."""
+        """Build reliability diagrams from the means of their channels, which lie along the last axis."""
 
 
 class Probabilities(ForecastKind):
     diagram_channels = 3 * _BINS_DRAWN
 
     def __init__(self, classes: Sequence[str]) -> None:
-        """One event has no classes."""
+        """Set up the bets for each of the `classes`, which are empty for the probability of one event."""
         self._outcomes = np.arange(len(classes))[:, None] if classes else np.ones((1, 1))
         self.ways = [Way(f"the chance of {label} is ") for label in classes] or [Way()]
         self.bets = 2 * (2 + _BINS_BET_ON) * len(self.ways)
@@ -81,8 +81,8 @@ class Probabilities(ForecastKind):
     def errors(self, points: Floats, y: Floats) -> Errors:
         hits = (y == self._outcomes) * 1.0
         shortfall = hits - points
-        slants = [np.ones(1), 2 * points - 1, *self._in_bins(points, _BINS_BET_ON)]
-        gains = np.concatenate([sign * slant * shortfall for slant in slants for sign in (1, -1)])
+        stakes = [np.ones(1), 2 * points - 1, *self._in_bins(points, _BINS_BET_ON)]
+        gains = np.concatenate([sign * stake * shortfall for stake in stakes for sign in (1, -1)])
         drawn = self._in_bins(points, _BINS_DRAWN)
         diagram = np.concatenate([drawn, drawn * points, drawn * hits]).mean(axis=1)
         likeliest = points.argmax(axis=0), np.arange(len(y))
@@ -90,8 +90,8 @@ class Probabilities(ForecastKind):
 
     def diagram(self, means: Floats) -> Diagram:
         share, stated, observed = np.split(means, 3, axis=-1)
-        held = np.where(share > 0, share, np.nan)
-        return Diagram(share, stated / held, observed / held)
+        divisor = np.where(share > 0, share, np.nan)
+        return Diagram(share, stated / divisor, observed / divisor)
 
 
 class Quantiles(ForecastKind):

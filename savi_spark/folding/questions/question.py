@@ -1,4 +1,4 @@
-"""What every question must say about its rows."""
+"""Every question fills its rows' channels, and finds the rows that cannot be used."""
 
 from __future__ import annotations
 
@@ -14,7 +14,10 @@ from savi_spark.support.arrays import Bools, Floats, Ints
 
 @dataclass(frozen=True, eq=False)
 class Question(ABC):
-    """`pairs` has a row for each result in a group: its two models, or one model twice."""
+    """A question says which numbers (channels) each row gives, and which kernel folds them.
+
+    `pairs` has a row for each result in a group: its two models, or one model twice.
+    """
 
     score: Score
     kernel: Kernel
@@ -27,7 +30,7 @@ class Question(ABC):
         """Write each pair's channels for these rows."""
 
     def faults(self, out: Floats, models: Sequence[str]) -> Iterator[tuple[Check, Bools, Floats]]:
-        """Rows whose channels would void the guarantee, with the value to show."""
+        """Yield each check, a mask of the rows that fail it and so void the guarantee, and values to show."""
         for (a, b), channels in zip(self.pairs, out, strict=True):
             for detail, remedy, rows in self._faults(channels):
                 headline = f"The difference of losses between {models[a]!r} and {models[b]!r} cannot be used"

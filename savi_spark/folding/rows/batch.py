@@ -1,4 +1,4 @@
-"""From an Arrow batch to checked float arrays."""
+"""An Arrow batch is turned into float arrays, and its values are checked."""
 
 from __future__ import annotations
 
@@ -50,9 +50,9 @@ _LARGEST = float(np.finfo(np.float64).max)
 
 
 class Rejection(NamedTuple):
-    """Rows that are skipped for a bad value."""
+    """A rejection records the rows that are skipped for one kind of bad value in one column."""
 
-    places: Ints  # Among the rows that were taken.
+    places: Ints  # Their positions among the rows that were taken.
     column: str
     problem: str
     values: Floats
@@ -66,11 +66,14 @@ class RowValues(NamedTuple):
     scale: Floats | None
     features: list[Floats]
     rejections: list[Rejection]
-    has_every_forecast: bool = False  # As far as is known.
+    has_every_forecast: bool = False  # True only where it is known that no forecast is missing.
 
 
 def _indicators(labels: Floats, classes: Sequence[str]) -> tuple[Floats, Fault]:
-    """Predicted classes as probabilities of 0 and 1. Words have been read as their positions already."""
+    """Turn predicted classes into probabilities of 0 and 1, and find the unknown labels.
+
+    Labels that are words have already been read as their positions among the classes.
+    """
     codes = as_numbers(classes)
     matches = labels[:, None] == (codes if len(codes) == len(classes) else np.arange(len(classes)))
     is_absent = np.isnan(labels)
@@ -90,19 +93,18 @@ def _feature_numbers(feature: Feature, column: pa.ChunkedArray) -> NDArray[Any]:
 
 
 class Batch:
-    """A batch's columns as arrays. If `sound` is false its problems are noted, and it must not be used."""
+    """A batch holds a table's columns as arrays.
+
+    If `sound` is false, its problems have been recorded and it must not be used.
+    """
 
     def __init__(
         self, canonical: Canonical, table: pa.Table, problems: Problems, space: Workspace | None = None
     ) -> None:
-        self.canonical, self.table, self.problems, self._space = (
-            canonical,
-            table,
-            problems,
-            space or Workspace(),
-        )
+        self.canonical, self.table, self.problems = canonical, table, problems
+        self._space = space or Workspace()
         self.sound = True
-        self._codes = as_numbers(canonical.spec.missing)
+        self._missing_codes = as_numbers(canonical.spec.missing)
         self.times = [self._ticks(name, canonical.labels[name]) for name in canonical.times.names]
         self.issued = self._issue_times() if canonical.spec.issued else None
         self._read_values()
@@ -112,7 +114,7 @@ class Batch:
         self._forecasts = [self._forecast(model) for model in range(len(canonical.spec.inputs))]
         names = [name for name in (OUTCOME, WEIGHT, WHERE, ALTERNATIVE, SCALE) if name in table.column_names]
         self._others = {
-            name: self._positions()
+            name: self._outcome_classes()
             if name == OUTCOME and canonical.spec.classes
             else numbers(table[name], (self._space, name))
             for name in names
@@ -167,7 +169,8 @@ class Batch:
         names = forecast_columns(self.canonical.schema, model)
         if not is_list(self.table[names[0]].type):
             return [numbers(self.table[name], (self._space, name)) for name in names]
-        lists, needed = whole(self.table[names[0]]), self.canonical.values_needed
+        lists = whole(self.table[names[0]])
+        needed = self.canonical.values_needed
         lengths = pc.list_value_length(lists).fill_null(0).to_numpy().astype(np.int64)
         wrong = np.flatnonzero((lengths > MOST_VALUES) | ((lengths != (needed or lengths)) & (lengths > 0)))
         if len(wrong):
@@ -178,8 +181,9 @@ class Batch:
                 Check(STRUCTURE, headline, detail, remedy if needed else "Thin them."), wrong, lengths[wrong]
             )
             return []
-        flat, width = numbers(lists.flatten()), needed or max(int(lengths.max()), 1)
-        flat = self._without_codes(flat.astype(np.float64, copy=bool(self._codes)))
+        flat = numbers(lists.flatten())
+        width = needed or max(int(lengths.max()), 1)
+        flat = self._without_missing_codes(flat.astype(np.float64, copy=bool(self._missing_codes)))
         if len(flat) == width * len(lengths) and not np.isnan(flat).any():
             return [flat.reshape(-1, width)]
         padded = np.full((len(lengths), width), np.nan)
@@ -187,11 +191,11 @@ class Batch:
         padded[(~np.isnan(padded)).sum(axis=1) < lengths] = np.nan
         return [padded]
 
-    def _positions(self) -> Floats:
-        """Labels as their positions among the classes."""
+    def _outcome_classes(self) -> Floats:
+        """Convert the outcome's labels to their positions among the classes."""
         spec, column = self.canonical.spec, self.table[OUTCOME]
         if is_number(column.type):
-            values = self._without_codes(numbers(column).astype(np.float64))
+            values = self._without_missing_codes(numbers(column).astype(np.float64))
             column = pa.array(values, from_pandas=True)
             known = pa.array([(as_numbers([label]) or [np.nan])[0] for label in spec.classes])
         elif pa.types.is_boolean(column.type):
@@ -200,23 +204,21 @@ class Batch:
             known = pa.array(spec.classes, column.type)
         positions = numbers(pc.index_in(column, known))
         unknown = np.flatnonzero(np.isnan(positions) & np.asarray(column.is_valid()))
-        detail, remedy = (
-            f"not one of {listed(spec.classes)}",
-            "Correct them, or list every label in --classes.",
-        )
+        detail = f"not one of {listed(spec.classes)}"
+        remedy = "Correct them, or list every label in --classes."
         check = Check(STRUCTURE, f"Column {spec.outcome!r} has unknown labels", detail, remedy)
         if spec.skips_bad_rows:
             return np.where(np.isin(np.arange(len(positions)), unknown), np.inf, positions)
         self.refuse(check, unknown, np.asarray(column.take(unknown)))
         return positions
 
-    def _without_codes(self, values: Floats) -> Floats:
-        for code in self._codes:
+    def _without_missing_codes(self, values: Floats) -> Floats:
+        for code in self._missing_codes:
             values[values == code] = np.nan
         return values
 
     def _take_events(self, rows: Ints) -> RowValues | None:
-        """`take` in a pass a column, for plain probabilities. None if a value is faulty."""
+        """Do `take` for plain probabilities, in one pass over each column. Return None if a value is bad."""
         columns = [*(own for (own,) in self._forecasts), self._others[OUTCOME]]
         lines = self._space("events", len(columns), len(rows))
         absent = [
@@ -230,24 +232,28 @@ class Batch:
         )
 
     def take(self, rows: Ints, *, is_range: bool = False) -> RowValues | None:
-        """The values at `rows`, ready to score; None if any is bad. With `is_range` they are consecutive."""
+        """Return the values at `rows`, checked and ready to score, or None if any is bad.
+
+        Pass `is_range` if the rows are consecutive.
+        """
         if self._holds_plain_events and (plain := self._take_events(rows)):
             return plain
-        spec, score, clean = self.canonical.spec, self.canonical.score, True
-
-        taken = itertools.count()
+        spec, score = self.canonical.spec, self.canonical.score
+        clean = True
+        buffer_numbers = itertools.count()
 
         def gather(column: NDArray[Any]) -> Floats:
             if is_range:
-                out = self._space(f"taken{next(taken)}", len(rows), *column.shape[1:])
+                out = self._space(f"taken{next(buffer_numbers)}", len(rows), *column.shape[1:])
                 out[...] = column[rows[0] : rows[0] + len(rows)]
                 return out
-            out = self._space(f"taken{next(taken)}", len(rows), *column.shape[1:], kind=column.dtype)
+            out = self._space(f"taken{next(buffer_numbers)}", len(rows), *column.shape[1:], kind=column.dtype)
             return column.take(rows, axis=0, mode="clip", out=out).astype(np.float64, copy=False)
 
         others = {name: gather(column) for name, column in self._others.items()}
         # Rows whose faults stop nothing: those that fail `where`, and those that are rejected.
-        excused, rejections = np.zeros(len(rows), dtype=np.bool_), list[Rejection]()
+        excused = np.zeros(len(rows), dtype=np.bool_)
+        rejections: list[Rejection] = []
 
         def note(label: object, values: Floats, faults: Iterable[Fault]) -> None:
             nonlocal clean
@@ -265,7 +271,7 @@ class Batch:
                     self.problems.add(check, self.table, rows[wrong], values[wrong])
 
         def finite(label: object, values: Floats) -> Floats:
-            if (infinite := outside(self._without_codes(values), -_LARGEST, _LARGEST)) is not None:
+            if (infinite := outside(self._without_missing_codes(values), -_LARGEST, _LARGEST)) is not None:
                 remedy = "Replace them with a number, or with null if the value is missing."
                 note(label, values, [Fault(infinite, "has infinities", "infinite", remedy)])
                 values[infinite] = np.nan
@@ -307,12 +313,14 @@ class Batch:
             weights[(weights < 0) & (weights > -_ROUNDED_TO_BELOW_ZERO)] = 0
             note(spec.weight, weights, [Fault(weights < 0, "has negative weights", "below 0", remedy)])
         if spec.where:
-            held = finite(spec.where, others[WHERE])
-            wrong = np.abs(held * (held - 1)) > 0
+            condition = finite(spec.where, others[WHERE])
+            wrong = np.abs(condition * (condition - 1)) > 0
             note(
-                spec.where, held, [Fault(wrong, "is not a condition", "not 0 or 1", "Make it true or false.")]
+                spec.where,
+                condition,
+                [Fault(wrong, "is not a condition", "not 0 or 1", "Make it true or false.")],
             )
-            weights = weights * held
+            weights = weights * condition
         eta = others.get(ALTERNATIVE)
         if eta is not None:
             eta = finite(spec.alternative, eta) / (100 if spec.percent else 1)

@@ -1,4 +1,4 @@
-"""Numbering groups as they appear, and gathering each one's rows without a sort."""
+"""Groups are numbered as they appear, and each one's rows are gathered by counting, without a full sort."""
 
 from __future__ import annotations
 
@@ -17,7 +17,7 @@ MIX = -7046029254386353131  # 2^64 over the golden ratio
 
 @inlined
 def _place(table: Ints, known: Ints, code: Ints) -> int:
-    """Where a key is in the open-addressing table, or the empty place where it belongs."""
+    """Find a key's place in the open-addressing table, or the empty place where it belongs."""
     mixed = 0
     for j in range(len(code)):
         mixed = (mixed ^ code[j]) * MIX
@@ -43,7 +43,7 @@ def _rehash(table: Ints, known: Ints, count: int) -> None:
 def _look_up(
     codes: tuple[Ints, ...], start: int, table: Ints, known: Ints, count: int, firsts: Ints, out: Ints
 ) -> tuple[int, int]:
-    """Number rows from `start` until they end or `known` is full. Returns the row reached and the count."""
+    """Number rows from `start` until they end or `known` is full. Return the row reached and the count."""
     group, stride = 0, 0
     for i in range(start, len(out)):
         if count == len(known):
@@ -68,7 +68,7 @@ def _look_up(
 
 @jit
 def _counting_sort(groups: Ints, ends: Ints, order: Ints) -> None:
-    """A stable order of the rows by group, leaving out those of group -1."""
+    """Fill `order` with the rows in a stable order by group, leaving out those of group -1."""
     for i in range(len(groups)):
         if groups[i] >= 0:
             ends[groups[i]] += 1
@@ -82,7 +82,7 @@ def _counting_sort(groups: Ints, ends: Ints, order: Ints) -> None:
 
 
 def arrange(groups: Ints, count: int, order: Ints) -> tuple[Ints, Ints]:
-    """Fill `order`; return the groups that have rows, and the offsets of each one's rows in it."""
+    """Fill `order` with the rows by group. Return the groups that have rows, and their offsets in it."""
     ends = np.zeros(count + 1, dtype=np.int64)
     _counting_sort(groups, ends[1:], order)
     present = np.flatnonzero(np.diff(ends))
@@ -90,7 +90,7 @@ def arrange(groups: Ints, count: int, order: Ints) -> tuple[Ints, Ints]:
 
 
 class Groups:
-    """The distinct keys seen so far. Null is a key like any other."""
+    """The distinct keys are numbered in the order in which they are seen. Null is a key like any other."""
 
     def __init__(self, schema: pa.Schema) -> None:
         self.count = 0
@@ -103,7 +103,8 @@ class Groups:
     def number(self, table: pa.Table, out: Ints) -> None:
         """Write each row's group into `out`."""
         if not self._schema:
-            self.count, out[:] = 1, 0
+            self.count = 1
+            out[:] = 0
             return
         codes = tuple(self._codes(name, table[name]) for name in self._schema.names)
         before, row = self.count, 0
@@ -122,7 +123,7 @@ class Groups:
         return {name: self._parts[0][name].take(groups) for name in self._schema.names}
 
     def odd_keys(self) -> list[str]:
-        """Some of the texts that could have a twin in a plainer spelling, each after its key's name."""
+        """List some of the key texts that could have a twin in a plainer spelling, as "<column> <text>"."""
         odd: list[str] = []
         for name, texts in self._dictionaries.items():
             if is_text(texts.type):
@@ -147,7 +148,7 @@ class Groups:
             seen = pa.concat_arrays([seen, values.filter(pc.invert(pc.is_in(values, seen)))])
             self._dictionaries[name] = seen
             codes = pc.index_in(values, seen).to_numpy().astype(np.int64)[encoded.indices.to_numpy()]
-        codes.flags.writeable = False  # One array type for the tuple, and so one compilation.
+        codes.flags.writeable = False  # The tuple then has one array type, and compiles once.
         return codes
 
     def _grow(self) -> None:

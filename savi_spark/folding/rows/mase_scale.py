@@ -1,4 +1,4 @@
-"""The running scale of MASE: the mean size of the known outcomes' changes over a season."""
+"""The running scale of MASE is the mean size of the known outcomes' changes over a season."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ from savi_spark.support.compiling import jit
 
 # A running scale starts once it rests on this many changes.
 LEAST_CHANGES = 10
-# Its state: the count of rounds, the sum and count of the changes, and then a ring of the latest outcomes.
+# Its state holds the count of rounds, the sum and count of the changes, and a ring of the latest outcomes.
 _ROUNDS, _TOTAL, _CHANGES, _RING = range(4)
 
 
@@ -22,7 +22,10 @@ def scale_width(season: int, lag: int) -> int:
 def running_scales(
     states: Floats, season: int, outcomes: Floats, begins: Bools, rows: Segments, out: Floats
 ) -> None:
-    """For each row that begins a round, from the outcomes at least a lag before it. NaN at first."""
+    """Write the scale for each row that begins a round, from the outcomes at least a lag before it.
+
+    The scale is NaN until it rests on enough changes and is above 0.
+    """
     for k in range(len(rows.slots)):
         state, length = states[rows.slots[k]], rows.lags[k] + season
         for i in range(rows.starts[k], rows.stops[k]):

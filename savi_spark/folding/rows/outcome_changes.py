@@ -1,4 +1,4 @@
-"""How often a group's outcome changes from one round to the next.
+"""The fold counts how often a group's outcome changes from one round to the next.
 
 Many forecasts of one event share one outcome, and would be taken for separate evidence.
 """
@@ -17,7 +17,7 @@ _ROUNDING = 1e-9
 
 
 class OutcomeChanges(Fields):
-    """Of the rounds that have an outcome, but for the latest, whose rows are still being summed."""
+    """The counts cover the rounds that have an outcome, except the latest, which is still being summed."""
 
     rounds: float
     changes: float
@@ -62,7 +62,10 @@ def _count_rows(state: OutcomeChanges, outcome: Floats, counts: Floats, begins: 
 
 @inlined
 def _count_whole_rounds(state: OutcomeChanges, outcome: Floats) -> None:
-    """The same, in a loop that vectorises. The first round has been counted, and the last stays open."""
+    """Do as `_count_rows` where each row is a round, in a loop that vectorises.
+
+    The first round has been counted already, and the last stays open.
+    """
     changes = zeros = ones = 0
     before, closed = outcome[:-2], outcome[1:-1]
     for i in range(len(closed)):
@@ -78,7 +81,7 @@ def _count_whole_rounds(state: OutcomeChanges, outcome: Floats) -> None:
 
 @jit
 def count_changes(states: Floats, outcome: Floats, counts: Floats, begins: Bools, rows: Segments) -> None:
-    """Unless `counts` is empty, each outcome is the sum of that many."""
+    """Add rows to their groups' OutcomeChanges. Unless `counts` is empty, each outcome sums that many."""
     for k in range(len(rows.slots)):
         state: OutcomeChanges = states[rows.slots[k]].view(_DTYPE)[0]
         start, stop = rows.starts[k], rows.stops[k]

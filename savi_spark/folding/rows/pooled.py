@@ -1,4 +1,4 @@
-"""Rows that were scored and summed before the fold, so that a round of a million cells travels as one row.
+"""Pooled rows were scored and summed before the fold, so a round of a million cells travels as one row.
 
 Such a row has the keys, the time, its `sums`, and the `problems` of any bad rows among those summed.
 """
@@ -27,32 +27,34 @@ LEAST_ROWS_WORTH_POOLING = 8
 
 
 class PooledSums(NamedTuple):
-    """Views of `sums`, whose first axis is the row."""
+    """Each field is a view of part of the pooled rows' `sums`, with the row as its first axis."""
 
     rows: Floats
     outcome_total: Floats
     outcome_count: Floats
-    absent: Floats  # For each model.
+    absent: Floats  # For each model, the count of rows without its forecast.
     # For each pair: the weighted sum of each channel, the sum of the weights, and the count of usable rows.
     pairs: Floats
 
     @classmethod
     def of(cls, plan: Plan, sums: Floats) -> PooledSums:
-        end = _OWN + len(plan.spec.inputs)
+        end = _FIRST_ABSENT + len(plan.spec.inputs)
         pairs = sums[:, end:].reshape(len(sums), len(plan.question.pairs), plan.question.channels + 2)
-        return cls(sums[:, ROWS], sums[:, OUTCOME_TOTAL], sums[:, OUTCOME_COUNT], sums[:, _OWN:end], pairs)
+        return cls(
+            sums[:, ROWS], sums[:, OUTCOME_TOTAL], sums[:, OUTCOME_COUNT], sums[:, _FIRST_ABSENT:end], pairs
+        )
 
 
-ROWS, OUTCOME_TOTAL, OUTCOME_COUNT, _OWN = range(4)
+ROWS, OUTCOME_TOTAL, OUTCOME_COUNT, _FIRST_ABSENT = range(4)
 WEIGHT_SUM, USED_ROWS = -2, -1
 
 
 def pooled_width(plan: Plan) -> int:
-    return _OWN + len(plan.spec.inputs) + len(plan.question.pairs) * (plan.question.channels + 2)
+    return _FIRST_ABSENT + len(plan.spec.inputs) + len(plan.question.pairs) * (plan.question.channels + 2)
 
 
 def can_pool(spec: Spec) -> bool:
-    """These options need each row in its turn."""
+    """Tell whether rows may be pooled, which rules out the options that need each row in its turn."""
     needs_rows = spec.reference or spec.issued or spec.percent or spec.tested_features or spec.skips_bad_rows
     return not needs_rows and spec.score_name not in ("mase", "scaledabsolute")
 
@@ -70,7 +72,7 @@ def pooled_table(plan: Plan, places: Sequence[pa.Array], sums: Floats, problems:
 
 
 def rows_schema(plan: Plan) -> pa.Schema:
-    """Of the rows that the fold is given."""
+    """Return the schema of the rows that the fold is given, whether pooled or canonical."""
     return pooled_schema(plan) if plan.takes_pooled_rows else plan.canonical.schema
 
 
@@ -86,7 +88,7 @@ class PooledBatch(Batch):
         self._forecasts = []
 
     def refuse(self, check: Check, rows: Ints, values: Any = None, **more: Any) -> None:
-        """A row that carries problems stands for rows whose faults have been counted."""
+        """Refuse rows, except those that carry problems, since their faults have been counted already."""
         is_new = np.asarray(self.table[PROBLEMS].is_null())[rows]
         super().refuse(check, rows[is_new], None if values is None else values[is_new], **more)
 

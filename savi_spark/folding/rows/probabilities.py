@@ -1,4 +1,4 @@
-"""Gathering probabilities of one event, and checking them in the same pass."""
+"""Probabilities of one event are gathered and checked in the same pass."""
 
 from __future__ import annotations
 
@@ -25,7 +25,7 @@ def _gather(column: NDArray[Any], rows: Ints, is_outcome: bool, out: Floats) -> 
 
 
 def gather_checked(column: NDArray[Any], rows: Ints, out: Floats, *, is_outcome: bool) -> int:
-    """Fill `out`. Returns how many values are missing, or FAULTY if one needs a closer look."""
-    fixed = column.view()
-    fixed.flags.writeable = False  # One array type for each kind of number, and so one compilation.
-    return _gather(fixed, rows, is_outcome, out)
+    """Copy `column[rows]` into `out`. Return how many are missing, or FAULTY if one needs a closer look."""
+    read_only = column.view()
+    read_only.flags.writeable = False  # Each kind of number then has one array type, and compiles once.
+    return _gather(read_only, rows, is_outcome, out)

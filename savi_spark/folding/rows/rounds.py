@@ -1,7 +1,7 @@
-"""From a group's rows to its rounds.
+"""A group's rows are averaged into rounds, one for each time.
 
-A group's latest round stays open, as running sums, until a later time or the end of the data closes it.
-So batches may be cut anywhere, and a round of any size takes no memory.
+A group's latest round stays open, as running sums, until a later time or the end of the data closes it. So
+batches may be cut anywhere, and a round of any size takes no memory.
 """
 
 from __future__ import annotations
@@ -17,7 +17,8 @@ from savi_spark.support.compiling import inlined, jit, summing
 # A group's clock: counts of rows, of rounds and of periods (values of the first time column); whether
 # a round is open; its first period; and its latest time.
 ROWS, BEGUN, PERIODS, IS_OPEN, START, TIME = range(6)
-# A pair's tally, and the times that it marks.
+# A pair's tally holds its count of usable rows and each side's total loss. Its marks hold the times of its
+# first and last usable rounds, and of the round that first decided it.
 USED, TOTAL_A, TOTAL_B, TALLY_WIDTH = range(4)
 FIRST, LAST, FIRST_DECIDED, MARKS = range(4)
 
@@ -38,10 +39,10 @@ def _rises(line: Ints) -> bool:
 def find_rounds(
     clocks: Ints, times: Ints, rows: Segments, begins: Bools, closed: Segments, closed_times: Ints
 ) -> bool:
-    """Mark the rows that begin a round, and place the rounds that they close. False if a time goes backwards.
+    """Mark the rows that begin a round, and place the rounds that they close.
 
-    A segment's rounds take the places of its rows. One that was open already takes the place just before,
-    which is free: the last row of a segment always stays open.
+    Return False if a time goes backwards. A segment's rounds take the places of its rows. One that was open
+    already takes the place just before, which is free: the last row of a segment always stays open.
     """
     for k in range(len(rows.slots)):
         clock = clocks[rows.slots[k]]
@@ -178,7 +179,7 @@ def recent_length(lag: int) -> int:
 
 @jit
 def needed_lags(recent: Ints, times: Ints, issued: Ints, begins: Bools, rows: Segments, out: Ints) -> None:
-    """For each row, one more than the number of earlier rounds whose time is after its issue time.
+    """Write the lag that each row needs: one more than the earlier rounds that come after its issue time.
 
     `recent` holds a count and then a ring of each group's latest times; it limits how far back this sees.
     """

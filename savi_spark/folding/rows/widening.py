@@ -1,4 +1,4 @@
-"""A stretch of a long table, with all the rows of its cases, into a row for each case."""
+"""A stretch of a long table that holds all the rows of its cases is widened to one row for each case."""
 
 from __future__ import annotations
 
@@ -32,7 +32,7 @@ class ClashError(Exception):
 
 @jit
 def _place_rows(cases: Ints, models: Ints, rows: Ints) -> bool:
-    """Note each model's row for each case, where `rows` is -1. False if one has two."""
+    """Record each model's row for each case in `rows`, which starts as -1. Return False if one has two."""
     for i in range(len(cases)):
         if rows[models[i], cases[i]] >= 0:
             return False
@@ -42,7 +42,10 @@ def _place_rows(cases: Ints, models: Ints, rows: Ints) -> bool:
 
 @jit
 def _find_least(cases: Ints, values: Floats, rows: Ints) -> bool:
-    """Note the row of each case's least value, where `rows` is -1. False if some case has two values."""
+    """Record the row of each case's least value in `rows`, which starts as -1.
+
+    Return False if some case has two different values.
+    """
     agree = True
     for i in range(len(cases)):
         if not math.isnan(values[i]):
@@ -69,16 +72,17 @@ def _comparable(column: pa.ChunkedArray) -> Floats:
 
 
 def _taken(column: pa.ChunkedArray, rows: Ints) -> pa.Array:
-    """Null at -1."""
+    """Take `rows` of a column, with null where the row is -1."""
     absent = rows < 0
     return whole(column).take(pa.array(rows, mask=absent if absent.any() else None))
 
 
 @dataclass(frozen=True)
 class Widening:
-    """The rows hold their model's position. So does their member, with `orders_members`.
+    """A widening turns a long table into one with a row for each case and a column for each model.
 
-    Of the `case_values`, only those in `may_differ` may do so within a case. Their least value is kept.
+    The long table gives each model as its position, and with `orders_members` each member too. Of the
+    `case_values`, only those in `may_differ` may differ within a case, and their least value is kept.
     """
 
     index: Sequence[str]
@@ -94,12 +98,10 @@ class Widening:
         return pa.schema([*shared, *((f"f{model}_0", kind) for model in range(self.models))])
 
     def __call__(self, long: pa.Table) -> pa.Table:
-        """Raises ClashError."""
+        """Widen a long table. Raise ClashError if a forecast comes twice or a case's rows disagree."""
         schema = self.schema(long.schema)
-        groups, cases = (
-            Groups(pa.schema(schema.field(name) for name in self.index)),
-            np.empty(len(long), np.int64),
-        )
+        groups = Groups(pa.schema(schema.field(name) for name in self.index))
+        cases = np.empty(len(long), np.int64)
         groups.number(long, cases)
         columns = list(groups.keys(np.arange(groups.count)).values())
         for name in self.case_values:
@@ -119,7 +121,7 @@ class Widening:
         return pa.table([*columns, *(_taken(values, own) for own in rows)], schema=schema)
 
     def _lists(self, long: pa.Table, forecasts: Ints, cases: int) -> list[pa.Array]:
-        """`forecasts` numbers each row's model and case."""
+        """Build each model's column of lists of members. `forecasts` numbers each row's model and case."""
         column = long[MEMBER]
         members = numbers(column if self.orders_members else _codes(column)).astype(np.int64)
         cells = forecasts * (members.max() + 1) + members
@@ -127,6 +129,7 @@ class Widening:
         if (np.diff(cells[order]) == 0).any():
             raise ClashError
         lengths = np.bincount(forecasts, minlength=self.models * cases)
-        offsets, values = np.append(0, np.cumsum(lengths)), whole(long[VALUE]).take(order)
+        offsets = np.append(0, np.cumsum(lengths))
+        values = whole(long[VALUE]).take(order)
         lists = pa.LargeListArray.from_arrays(offsets, values, mask=pa.array(lengths == 0))
         return [lists[model * cases : (model + 1) * cases] for model in range(self.models)]

@@ -1,4 +1,4 @@
-"""The state of many groups: named arrays whose first axis is the group."""
+"""The state of many groups is held in named arrays whose first axis is the group."""
 
 from __future__ import annotations
 
@@ -30,7 +30,10 @@ OUTCOME_CHANGES, LARGEST = _SINCE_FORMAT_2 = "outcome_changes", "largest_forecas
 
 
 def shapes_for(plan: Plan, room: int) -> Shapes:
-    """One group's arrays, with room for lags up to `room`. Their order and shapes are the stored format."""
+    """Return the shapes of one group's arrays, with room for lags up to `room`.
+
+    Their order and shapes are the stored format.
+    """
     spec, pairs, times = plan.spec, len(plan.question.pairs), len(plan.spec.time)
     shapes = {name: (pairs, *shape) for name, shape in plan.question.kernel.shapes(room).items()}
     shapes |= {
@@ -53,12 +56,15 @@ def shapes_for(plan: Plan, room: int) -> Shapes:
         shapes[SCALE] = (scale_width(scaled.season, room),)
     for index, reference in enumerate(plan.references):
         shapes[f"reference{index}"] = (reference.width(room),)
-    return shapes | {OUTCOME_CHANGES: (OutcomeChanges.width,), LARGEST: (len(spec.inputs) * spec.percent,)}
+    shapes[OUTCOME_CHANGES] = (OutcomeChanges.width,)
+    shapes[LARGEST] = (len(spec.inputs) if spec.percent else 0,)
+    return shapes
 
 
 def check_memory(plan: Plan, groups: int, room: int) -> None:
-    """Refuse what cannot fit. The estimate is a low one, so that nothing is refused that would."""
-    pairs, copies = len(plan.question.pairs), 1 if plan.settle is None else 3
+    """Refuse a state that cannot fit in memory. The estimate is low, so nothing that would fit is refused."""
+    pairs = len(plan.question.pairs)
+    copies = 1 if plan.settle is None else 3
 
     def needed(lag: int) -> int:
         return groups * (8 * copies * words_in(shapes_for(plan, lag)) + pairs * _BYTES_A_RESULT)
@@ -86,13 +92,15 @@ class GroupStates:
         return sum(array.nbytes for array in self.arrays.values())
 
     def reserve(self, groups: int, shapes: Shapes) -> None:
-        """Make room. Zeros are a new state, and every axis that depends on the lag can be padded."""
+        """Grow the arrays to hold this many groups, with these shapes.
+
+        Zeros are a new state, and every axis that depends on the lag can be padded.
+        """
         for name, shape in shapes.items():
             old = self.arrays.get(name)
             if old is None or len(old) < groups or old.shape[1:] != shape:
-                size = (
-                    groups if old is None else len(old) if len(old) >= groups else max(groups, 2 * len(old))
-                )
+                capacity = 0 if old is None else len(old)
+                size = capacity if capacity >= groups else max(groups, 2 * capacity)
                 self.arrays[name] = np.zeros((size, *shape), np.int64 if name in _INTEGERS else np.float64)
                 if old is not None:
                     self.arrays[name][tuple(map(slice, old.shape))] = old
@@ -102,7 +110,7 @@ class GroupStates:
             array[groups] = source[name][groups]
 
     def dump(self, groups: Ints, shapes: Shapes) -> pa.Array:
-        """Each group's arrays, end to end, as little-endian 8-byte values."""
+        """Pack each group's arrays end to end into one binary value, as little-endian 8-byte words."""
         parts = [
             self[name][_corner(groups, shape)].reshape(len(groups), math.prod(shape))
             for name, shape in shapes.items()
@@ -133,7 +141,7 @@ def words_in(shapes: Shapes) -> int:
 
 
 def as_words(blobs: pa.Array) -> Ints:
-    """Binary values of one length as the rows of a matrix."""
+    """Read binary values of one length as the rows of a matrix of 8-byte words."""
     blobs = blobs.cast(pa.large_binary())
     offsets = np.frombuffer(blobs.buffers()[1], np.int64)[blobs.offset : blobs.offset + len(blobs) + 1]
     length = int(offsets[1] - offsets[0])

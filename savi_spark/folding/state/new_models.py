@@ -1,4 +1,4 @@
-"""Widening stored states for models that have joined. The old pairs keep their states as they are."""
+"""Stored states are widened for models that have joined. The old pairs keep their states as they are."""
 
 from __future__ import annotations
 
@@ -15,12 +15,16 @@ from savi_spark.folding.state.arrays import LARGEST, SUMMED, GroupStates, shapes
 from savi_spark.folding.state.stored import check_whole, checksum
 from savi_spark.support.arrays import Ints
 
-# Beside a stored row: the state that the group's rows give from the new models' start to its checkpoint.
+# These columns are added to a stored row. They hold the state that the group's rows give from the new
+# models' start to its checkpoint, and that state's room for lags.
 CAUGHT_UP, CAUGHT_UP_ROOM = "caught_up", "caught_up_room"
 
 
 def can_add_models(plan: Plan) -> bool:
-    """Other states count the rounds that a pair has missed, or depend on the number of models."""
+    """Tell whether models can join this plan's stored states.
+
+    They cannot where a state counts the rounds that a pair has missed, or depends on the number of models.
+    """
     return plan.spec.hypothesis == "average" and not plan.spec.classical
 
 
@@ -28,17 +32,24 @@ def _pair_names(plan: Plan) -> list[tuple[str, ...]]:
     return [tuple(plan.spec.models[model] for model in pair) for pair in plan.question.pairs]
 
 
-def _places(old: Sequence[object], new: Sequence[object]) -> Ints:
+def _positions_in(old: Sequence[object], new: Sequence[object]) -> Ints:
     position = {item: index for index, item in enumerate(new)}
     return np.array([position[item] for item in old], dtype=np.int64)
 
 
 def _loaded(plan: Plan, blobs: pa.ChunkedArray, rooms: Ints, room: int) -> GroupStates:
-    """`rooms` are those of the blobs, and `room` that of the result. A null is a new state."""
+    """Load stored states, each saved with its stored_room one of `rooms`, into arrays for lags up to `room`.
+
+    A null gives a new state.
+    """
     states = GroupStates()
     states.reserve(len(blobs), shapes_for(plan, room))
-    for own in np.unique(rooms[rooms > 0]).tolist():
-        states.load(np.flatnonzero(rooms == own), whole(blobs.filter(rooms == own)), shapes_for(plan, own))
+    for stored_room in np.unique(rooms[rooms > 0]).tolist():
+        states.load(
+            np.flatnonzero(rooms == stored_room),
+            whole(blobs.filter(rooms == stored_room)),
+            shapes_for(plan, stored_room),
+        )
     return states
 
 
@@ -66,9 +77,9 @@ class AddModels:
 
     def _copy_old_pairs(self, old: GroupStates, new: GroupStates) -> None:
         new["absent"][...] += (old["clock"][:, rounds.ROWS] - new["clock"][:, rounds.ROWS])[:, None]
-        pairs = _places(_pair_names(self.old), _pair_names(self.new))
-        inputs = _places(self.old.spec.inputs, self.new.spec.inputs)
-        places = dict.fromkeys((*self.new.question.kernel.shapes(1), "tally", "marks", SUMMED), pairs)
-        places |= {"absent": inputs, LARGEST: inputs[: old[LARGEST].shape[1]]}
+        pairs = _positions_in(_pair_names(self.old), _pair_names(self.new))
+        inputs = _positions_in(self.old.spec.inputs, self.new.spec.inputs)
+        positions = dict.fromkeys((*self.new.question.kernel.shapes(1), "tally", "marks", SUMMED), pairs)
+        positions |= {"absent": inputs, LARGEST: inputs[: old[LARGEST].shape[1]]}
         for name, array in old.arrays.items():
-            new[name][:, places.get(name, slice(None))] = array
+            new[name][:, positions.get(name, slice(None))] = array

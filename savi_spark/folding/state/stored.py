@@ -11,16 +11,19 @@ from savi_spark.folding.state.arrays import as_words
 from savi_spark.support.arrays import Ints
 from savi_spark.support.errors import DamagedStateError
 
-# Beside a stored row: the earliest time at which the group's rows have changed, or null.
+# This column is added to a stored row. It holds the earliest time at which the group's rows changed, or null.
 CHANGED = "changed"
-# And whether its new rows follow on from its head, so that it needs no replay.
+# This one says whether the group's new rows follow on from its head, so that it needs no replay.
 FOLLOWS = "follows"
 
 
 def state_schema(plan: Plan) -> pa.Schema:
-    """`settled` is the checkpoint's last period, `latest` the head's; a replay starts at `resume`."""
+    """Return the schema of the `state` table.
+
+    `settled` is the checkpoint's last period, and `latest` is the head's. A replay starts at `resume`.
+    """
     time = plan.canonical.times[0].type
-    own = [
+    fields = [
         ("settled", time),
         ("resume", time),
         ("latest", time),
@@ -28,7 +31,7 @@ def state_schema(plan: Plan) -> pa.Schema:
         ("checksum", pa.int64()),
     ]
     return pa.schema(
-        [*plan.canonical.keys, *own, ("checkpoint", pa.large_binary()), ("head", pa.large_binary())]
+        [*plan.canonical.keys, *fields, ("checkpoint", pa.large_binary()), ("head", pa.large_binary())]
     )
 
 

@@ -1,4 +1,4 @@
-"""The fold over batches of rows, the same on every engine."""
+"""Batches of rows are folded into their groups' states, in the same way on every engine."""
 
 from __future__ import annotations
 
@@ -42,7 +42,7 @@ _CHUNK_VALUES = 1_000_000
 
 
 class PathRounds(NamedTuple):
-    """Rounds that are wanted in `paths`."""
+    """These rounds are wanted in the `paths` table, and are held until it is built."""
 
     groups: Ints
     pairs: Ints
@@ -51,7 +51,7 @@ class PathRounds(NamedTuple):
 
 
 class Accumulator:
-    """Takes rows that are in time order within each group; groups may be mixed in any way."""
+    """An accumulator folds rows that are in time order within each group. Groups may be mixed in any way."""
 
     def __init__(self, plan: Plan) -> None:
         self.plan = plan
@@ -67,29 +67,27 @@ class Accumulator:
         self._reserve()
 
     def feed(self, table: pa.Table) -> None:
-        """Raises OutOfOrderError, after which this accumulator is of no use."""
+        """Fold a batch of rows. After an OutOfOrderError from here, this accumulator is of no use."""
         if not len(table):
             return
         groups, order = self._buffer("groups", 2, len(table), kind=np.int64)
 
-        def gather() -> tuple[Ints, Ints]:
-            self.admit(table, groups)
-            return arrange(self._wanted(table, groups), self.groups.count, order)
+        def read_batch() -> Batch:
+            if SUMS in table.column_names:
+                return PooledBatch(self.plan, table, self.problems, self._buffer)
+            return Batch(self.plan.canonical, table, self.problems, self._buffer)
 
-        steps: list[Callable[[], Any]] = [
-            lambda: (
-                PooledBatch(self.plan, table, self.problems, self._buffer)
-                if SUMS in table.column_names
-                else Batch(self.plan.canonical, table, self.problems, self._buffer)
-            ),
-            gather,
-        ]
+        def group_rows() -> tuple[Ints, Ints]:
+            self.admit(table, groups)
+            return arrange(self._groups_to_fold(table, groups), self.groups.count, order)
+
+        steps: list[Callable[[], Any]] = [read_batch, group_rows]
         batch, (slots, offsets) = in_parallel(lambda step: step(), steps)
         is_pooled = isinstance(batch, PooledBatch)
         self.rows_read += int(PooledSums.of(self.plan, batch.sums).rows.sum()) if is_pooled else len(table)
         self._check_lags(batch, groups)
         if batch.sound:
-            self._take(batch, order, slots, offsets)
+            self._fold_batch(batch, order, slots, offsets)
 
     def close(self, groups: Ints | None = None) -> None:
         """Fold the open rounds of these groups, or of all."""
@@ -105,7 +103,7 @@ class Accumulator:
                 values = np.empty((len(question.pairs), question.channels, len(slots)))
                 np.multiply(sums[:, :-1], 1 / np.where(sums[:, -1:] > 0, sums[:, -1:], np.nan), out=values)
                 times = np.ascontiguousarray(clock[slots, rounds.TIME :].T)
-                self._fold(
+                self._fold_rounds(
                     values, times, Segments.between(np.arange(len(slots) + 1), slots, self.lags[slots])
                 )
                 self._open["sums"][slots], clock[slots, rounds.IS_OPEN] = 0, 0
@@ -115,7 +113,8 @@ class Accumulator:
     def admit(self, table: pa.Table, out: Ints) -> None:
         """Number the rows' groups, and give the new ones a lag and a state."""
         self.groups.number(table, out)
-        new, spec = np.arange(len(self.lags), self.groups.count), self.plan.spec
+        spec = self.plan.spec
+        new = np.arange(len(self.lags), self.groups.count)
         if not len(new):
             return
         if isinstance(spec.lag, str):
@@ -157,11 +156,11 @@ class Accumulator:
         question = self.plan.question
         return max(_CHUNK_VALUES // (len(question.pairs) * question.channels + inputs + 3), 256)
 
-    def _wanted(self, table: pa.Table, groups: Ints) -> Ints:
-        """Each row's group, or -1 to pass it over."""
+    def _groups_to_fold(self, table: pa.Table, groups: Ints) -> Ints:
+        """Return each row's group, or -1 for a row that is to be passed over."""
         return groups
 
-    def _take(self, batch: Batch, order: Ints, slots: Ints, offsets: Ints) -> None:
+    def _fold_batch(self, batch: Batch, order: Ints, slots: Ints, offsets: Ints) -> None:
         self._advance(batch, order, slots, offsets)
 
     def _advance(self, batch: Batch, order: Ints, slots: Ints, offsets: Ints) -> None:
@@ -169,26 +168,24 @@ class Accumulator:
         total, size = int(offsets[-1]), self._chunk_rows(batch.values_a_row)
         cuts = [int(offsets[np.searchsorted(offsets, part.start)]) for part in shares(total, size // 16)]
 
-        def work(span: tuple[int, int]) -> None:
+        def fold_span(span: tuple[int, int]) -> None:
             for start, stop in _even_chunks(*span, size):
                 first, last = np.searchsorted(offsets, (start + 1, stop))
-                own = slots[first - 1 : last]
+                chunk_slots = slots[first - 1 : last]
                 bounds = np.clip(offsets[first - 1 : last + 1], start, stop) - start + 1
                 # The first row comes twice, to leave a place for a round that is open from before.
                 rows = np.concatenate([order[start : start + 1], order[start:stop]])
-                self._chunk(batch, rows, Segments.between(bounds, own, self.lags[own]))
+                self._fold_chunk(batch, rows, Segments.between(bounds, chunk_slots, self.lags[chunk_slots]))
 
-        in_parallel(work, list(zip(cuts, [*cuts[1:], total], strict=True)))
+        in_parallel(fold_span, list(zip(cuts, [*cuts[1:], total], strict=True)))
 
-    def _chunk(self, batch: Batch, rows: Ints, segments: Segments) -> None:
+    def _fold_chunk(self, batch: Batch, rows: Ints, segments: Segments) -> None:
         question, state, count = self.plan.question, self.state, len(rows)
         times = self._buffer("times", len(batch.times), count, kind=np.int64)
         for column, line in zip(batch.times, times, strict=True):
             column.take(rows, out=line, mode="clip")
-        begins, closed_times = (
-            np.zeros(count, dtype=np.bool_),
-            self._buffer("closed", *times.shape, kind=np.int64),
-        )
+        begins = np.zeros(count, dtype=np.bool_)
+        closed_times = self._buffer("closed", *times.shape, kind=np.int64)
         closed = segments._replace(starts=np.empty_like(segments.starts), stops=np.empty_like(segments.stops))
         if not rounds.find_rounds(state["clock"], times, segments, begins, closed, closed_times):
             raise rounds.OutOfOrderError
@@ -200,12 +197,15 @@ class Accumulator:
             weights = self._score(batch, rows, times[0], begins, segments, values)
         if weights is not None and not self.problems.found:
             rounds.pool(values, weights, begins, segments, closed, self._open["sums"], state["tally"])
-            self._fold(values, closed_times, closed)
+            self._fold_rounds(values, closed_times, closed)
 
     def _score(
         self, batch: Batch, rows: Ints, times: Ints, begins: Bools, segments: Segments, values: Floats
     ) -> Floats | None:
-        """Check and score rows into `values`. Returns their weights, as one row that all pairs share."""
+        """Check and score rows into `values`.
+
+        Return their weights, as one row that all pairs share, or None if a value is bad.
+        """
         plan, state = self.plan, self.state
         if (given := batch.take(rows)) is None:
             return None
@@ -280,8 +280,9 @@ class Accumulator:
     def _take_pooled(
         self, batch: PooledBatch, rows: Ints, begins: Bools, segments: Segments, values: Floats
     ) -> Floats:
-        """As `_score`, with a row of weights for each pair."""
-        state, slots, sums = self.state, segments.slots, PooledSums.of(self.plan, batch.sums[rows])
+        """Write pooled rows' means into `values` and add their counts. Return each pair's weights."""
+        state, slots = self.state, segments.slots
+        sums = PooledSums.of(self.plan, batch.sums[rows])
 
         def by_group(counts: Floats) -> Ints:
             return np.asarray(np.add.reduceat(counts, segments.starts).astype(np.int64))
@@ -300,7 +301,7 @@ class Accumulator:
         )
         return weights
 
-    def _fold(self, values: Floats, times: Ints, closed: Segments) -> None:
+    def _fold_rounds(self, values: Floats, times: Ints, closed: Segments) -> None:
         spec, question, state = self.plan.spec, self.plan.question, self.state
         kept = len(values) if spec.paths or question.kernel.keeps_traces else 1
         traces = self._buffer("traces", kept, question.kernel.trace_rows, values.shape[2])
@@ -316,12 +317,14 @@ class Accumulator:
             ranged = np.ascontiguousarray(values[:, : HI + 1])
             fold_classical(question.channels > HI, state["classical"], state["memory"], ranged, closed)
         if spec.paths:
-            places, own = closed.spread()
+            places, segment_of = closed.spread()
             wanted = ~np.isnan(values[:, X, places])
             if spec.paths > 1:
                 wanted &= traces[:, TRACE_ROUNDS, places] % spec.paths == 0
             pairs = np.repeat(np.arange(len(wanted)), np.count_nonzero(wanted, axis=1))
-            groups, at = (np.broadcast_to(line, wanted.shape)[wanted] for line in (closed.slots[own], places))
+            groups, at = (
+                np.broadcast_to(line, wanted.shape)[wanted] for line in (closed.slots[segment_of], places)
+            )
             columns = np.empty((traces.shape[1], len(at)))
             flat = pairs * traces[0].size + at
             for row, line in enumerate(columns):
@@ -332,16 +335,17 @@ class Accumulator:
         self, batch: Batch, rows: Ints, given: RowValues, times: Ints, begins: Bools, segments: Segments
     ) -> None:
         assert batch.issued is not None
-        spec, issued, needed = self.plan.spec, batch.issued[rows], np.zeros(len(rows), dtype=np.int64)
+        spec, issued = self.plan.spec, batch.issued[rows]
+        needed = np.zeros(len(rows), dtype=np.int64)
         rounds.needed_lags(self.state["recent"], times, issued, begins, segments, needed)
-        counts = (given.weights > 0) & ~np.all([missing(forecast) for forecast in given.forecasts], axis=0)
-        unknown = counts & (issued == EARLIEST)
+        is_used = (given.weights > 0) & ~np.all([missing(forecast) for forecast in given.forecasts], axis=0)
+        unknown = is_used & (issued == EARLIEST)
         check = Check(
             STRUCTURE, f"Column {spec.issued!r} has missing times", "null", "Fill in the issue times."
         )
         self.problems.add(check, batch.table, rows[unknown])
         lags = np.append(1, segments.lags[segments.spread()[1]])
-        if (early := counts & (needed > lags)).any():
+        if (early := is_used & (needed > lags)).any():
             remedy = "Pass --lag {largest}"
             if isinstance(spec.lag, str):
                 needed = needed - lags + (spec.lag_offset or 0)

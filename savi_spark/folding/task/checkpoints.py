@@ -1,7 +1,7 @@
-"""An accumulator that starts from stored states, and keeps a checkpoint some periods behind its head.
+"""A nightly fold starts from stored states, and keeps a checkpoint some periods behind its head.
 
-A period is a value of the first time column. Checkpoints lie between periods, so "after the checkpoint"
-is a condition on that one column, which a reader can push down.
+A period is a value of the first time column. Checkpoints lie between periods, so "after the checkpoint" is a
+condition on that one column, which a reader can push down.
 """
 
 from __future__ import annotations
@@ -25,7 +25,10 @@ from savi_spark.support.compiling import jit
 
 @jit
 def _find_cuts(times: Ints, order: Ints, offsets: Ints, settle: Ints, cuts: Ints, ahead: Ints) -> None:
-    """Where each group's last `settle` periods begin, or all that it has here; and how many those are."""
+    """Find where each group's last `settle` periods begin, or its first row here if it has fewer.
+
+    Write that place into `cuts`, and the number of periods from there on into `ahead`.
+    """
     for k in range(len(cuts)):
         i, count = offsets[k + 1], 0
         while count < settle[k] and i > offsets[k]:
@@ -55,7 +58,7 @@ class CheckpointingAccumulator(Accumulator):
         assert plan.settle is not None
         self._settle = plan.settle
         self._checkpoint, self._candidate = GroupStates(), GroupStates()
-        self._floors = np.empty(0, dtype=np.int64)
+        self._skip_until = np.empty(0, dtype=np.int64)
         self._old_ends = GroupStates()
         super().__init__(plan)
 
@@ -65,19 +68,27 @@ class CheckpointingAccumulator(Accumulator):
             states.reserve(self.groups.count, shapes_for(self.plan, self.room))
         if self.plan.spec.paths > 1:
             self._old_ends.reserve(self.groups.count, {"marks": (len(self.plan.question.pairs), 2)})
-        self._floors = np.append(self._floors, np.full(self.groups.count - len(self._floors), EARLIEST))
+        self._skip_until = np.append(
+            self._skip_until, np.full(self.groups.count - len(self._skip_until), EARLIEST)
+        )
 
     def restore(self, stored: pa.Table) -> None:
-        """Take stored rows, before their groups' data. A group is carried, replayed, or begun again."""
+        """Load rows of the `state` table, before their groups' data is fed.
+
+        Each group is carried over unchanged, continued from its head, replayed from its checkpoint, or begun
+        again.
+        """
         for room in np.unique(ticks(stored["room"])):
             table = stored.filter(ticks(stored["room"]) == room).combine_chunks()
             check_whole(table)
             changed, settled = ticks(table[CHANGED]), ticks(table["settled"])
-            groups, shapes = np.empty(len(table), dtype=np.int64), shapes_for(self.plan, int(room))
+            groups = np.empty(len(table), dtype=np.int64)
+            shapes = shapes_for(self.plan, int(room))
             self.room = max(self.room, int(room))
             self.admit(table, groups)
             self._reserve()
-            carried, kept = changed == EARLIEST, (changed == EARLIEST) | (changed > settled)
+            carried = changed == EARLIEST
+            kept = carried | (changed > settled)
             follows = np.asarray(table[FOLLOWS].fill_null(False))
             replayed = kept & ~carried & ~follows
             # The heads of replayed groups serve only to tell where their paths ended.
@@ -93,17 +104,20 @@ class CheckpointingAccumulator(Accumulator):
                 self._old_ends["marks"][groups] = self._ends(groups)
             self.state.copy(self._checkpoint, groups[replayed])
             self._candidate.copy(self._checkpoint, groups[replayed | follows])
-            self._floors[groups] = np.select(
+            self._skip_until[groups] = np.select(
                 [carried, follows, replayed], [LATEST, ticks(table["latest"]), settled], EARLIEST
             )
 
     def _ends(self, groups: Ints) -> Ints:
-        """For each pair: the count of its rounds, and the time of the last."""
+        """Return the count of rounds and the time of the last one, for each group and pair."""
         counts = FoldState.of(self.state["main"])["rounds"][groups].astype(np.int64)
         return np.stack([counts, self.state["marks"][groups, :, rounds.LAST, 0]], axis=-1)
 
     def earliest_moved_end(self, groups: Ints) -> list[int]:
-        """A path ends with its latest round. That row is replaced when the end moves, however old it is."""
+        """Find the earliest old or new end among the paths whose end has moved, as a list of at most one.
+
+        A path ends with its latest round. That row is replaced when the end moves, however old it is.
+        """
         if self.plan.spec.paths <= 1:
             return []
         old, new = self._old_ends["marks"][groups], self._ends(groups)
@@ -111,12 +125,12 @@ class CheckpointingAccumulator(Accumulator):
         counts, times = np.concatenate([old[moved], new[moved]]).T
         return [int(times[counts > 0].min())] if counts.any() else []
 
-    def _wanted(self, table: pa.Table, groups: Ints) -> Ints:
-        if (self._floors == EARLIEST).all():
+    def _groups_to_fold(self, table: pa.Table, groups: Ints) -> Ints:
+        if (self._skip_until == EARLIEST).all():
             return groups
-        return np.where(ticks(table["t0"]) > self._floors[groups], groups, -1)
+        return np.where(ticks(table["t0"]) > self._skip_until[groups], groups, -1)
 
-    def _take(self, batch: Batch, order: Ints, slots: Ints, offsets: Ints) -> None:
+    def _fold_batch(self, batch: Batch, order: Ints, slots: Ints, offsets: Ints) -> None:
         times = batch.times[0]
         cuts, ahead = np.empty((2, len(slots)), dtype=np.int64)
         settle = self._settle + self.lags[slots] * self.plan.settles_after_lag
@@ -135,17 +149,17 @@ class CheckpointingAccumulator(Accumulator):
         self._advance_ranges(batch, order, slots, cuts, offsets[1:])
 
     def _advance_ranges(self, batch: Batch, order: Ints, slots: Ints, starts: Ints, stops: Ints) -> None:
-        some = stops > starts
-        offsets = np.append(0, np.cumsum((stops - starts)[some]))
+        has_rows = stops > starts
+        offsets = np.append(0, np.cumsum((stops - starts)[has_rows]))
         rows = self._buffer("ranges", int(offsets[-1]), kind=np.int64)
         _copy_ranges(order, starts, stops, rows)
-        self._advance(batch, rows, slots[some], offsets)
+        self._advance(batch, rows, slots[has_rows], offsets)
 
     def is_carried(self, groups: Ints) -> Bools:
-        return np.asarray(self._floors[groups] == LATEST)
+        return np.asarray(self._skip_until[groups] == LATEST)
 
     def stored(self, groups: Ints) -> Iterator[pa.Table]:
-        """The rows to store, once every round is closed. A group's state has room for its own lag only."""
+        """Yield the rows to store, once every round is closed. Each state has room for its own lag only."""
         if shapes_for(self.plan, self.room) == shapes_for(self.plan, 1):
             yield self._stored(groups, 1)
             return
@@ -154,7 +168,8 @@ class CheckpointingAccumulator(Accumulator):
 
     def _stored(self, groups: Ints, room: int) -> pa.Table:
         schema, shapes = state_schema(self.plan), shapes_for(self.plan, room)
-        time, clock = schema.field("settled").type, self._checkpoint["clock"][groups]
+        time = schema.field("settled").type
+        clock = self._checkpoint["clock"][groups]
         unsettled = clock[:, rounds.BEGUN] == 0
         # The rows of a group without a checkpoint may start before its first usable round.
         resume = np.where(unsettled, self.state["clock"][groups, rounds.START], clock[:, rounds.TIME])

@@ -1,4 +1,4 @@
-"""What a fold has to say about its data, added up over its tasks."""
+"""Each task of a fold counts what it saw in the data, and the tasks' counts are added up."""
 
 from __future__ import annotations
 
@@ -15,14 +15,14 @@ from savi_spark.support.errors import DamagedStateError, InputError
 
 @dataclass
 class Counts:
-    """What a run has to say about its data. Lists have an entry for each pair, or for each input model."""
+    """The counts describe a run's data. `used` has an entry for each pair, `absent` for each input model."""
 
     rows_read: int = 0
     rows: int = 0
     rounds: int = 0
     groups: int = 0
     empty: int = 0
-    bytes_made: int = 0  # Of all the fold's tables.
+    bytes_made: int = 0  # The size of all the fold's tables.
     periods: int = 0  # Values of the first time column, counted in each group.
     # The rounds with an outcome; those where it is 0, is 1, or has changed; and how often it could have
     # changed, if one outcome may last for as many rounds as the lag.
@@ -36,16 +36,16 @@ class Counts:
     # With `percent`, for each input model: the groups where it has a forecast above 0, and above 1%.
     above_zero: list[int] = field(default_factory=list)
     above_one: list[int] = field(default_factory=list)
-    lags: list[int] = field(default_factory=list)  # The distinct ones, in order.
+    lags: list[int] = field(default_factory=list)  # The groups' distinct lags, in order.
     # With a path every so many rounds: times, in ticks, from which a stored path's last row is outdated.
     moved_ends: list[int] = field(default_factory=list)
-    odd_keys: list[str] = field(default_factory=list)  # As Groups.odd_keys gives them.
+    odd_keys: list[str] = field(default_factory=list)  # Key texts that may be misspelt, from Groups.odd_keys.
 
     @classmethod
     def total(cls, parts: Iterable[dict[str, Any]]) -> Counts:
         parts = list(parts)
         sets = {
-            name: sorted({own for part in parts for own in part[name]})
+            name: sorted({value for part in parts for value in part[name]})
             for name in ("lags", "moved_ends", "odd_keys")
         }
         summed = [name for name in asdict(cls()) if name not in sets]
@@ -56,7 +56,7 @@ class Counts:
 
 
 def total_counts(accounts: Iterable[str]) -> Counts:
-    """Raise what the tasks found, or add up their counts."""
+    """Add up the counts in the tasks' accounts, or raise the first error or problem that they report."""
     parts = [json.loads(account) for account in accounts]
     for part in parts:
         if "error" in part:

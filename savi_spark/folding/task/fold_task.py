@@ -1,4 +1,4 @@
-"""One task of a fold: batches of rows in, Arrow tables out."""
+"""One task of a fold takes batches of rows and gives Arrow tables."""
 
 from __future__ import annotations
 
@@ -43,7 +43,9 @@ from savi_spark.stats._model_sets import beaten_on_average
 from savi_spark.stats._state import TRACE_ROUNDS, TRACE_TOTAL, FoldState
 from savi_spark.support.arrays import Bools, Floats, Ints, stretches
 
-_ROWS_A_TABLE, _PATH_ROWS_HELD, _MOST_SLICES = 100_000, 500_000, 500
+_ROWS_A_TABLE = 100_000
+_PATH_ROWS_HELD = 500_000
+_MOST_SLICES = 500
 
 
 class FoldTask:
@@ -51,7 +53,9 @@ class FoldTask:
         self.plan, self.schemas = plan, schemas(plan)
         self.accumulator = Accumulator(plan) if plan.settle is None else CheckpointingAccumulator(plan)
         self._counts = Counts(used=[0] * len(plan.question.pairs), absent=[0] * len(plan.spec.inputs))
-        self._counts.above_zero = self._counts.above_one = [0] * len(plan.spec.inputs) * plan.spec.percent
+        if plan.spec.percent:
+            self._counts.above_zero = [0] * len(plan.spec.inputs)
+            self._counts.above_one = [0] * len(plan.spec.inputs)
 
     def restore(self, stored: pa.Table) -> None:
         assert isinstance(self.accumulator, CheckpointingAccumulator)
@@ -60,37 +64,39 @@ class FoldTask:
     def feed(self, table: pa.Table) -> Iterator[tuple[str, pa.Table]]:
         self.accumulator.feed(table)
         rejected, self.accumulator.rejected = self.accumulator.rejected, []
-        yield from self._measured((REJECTED, own.cast(self.schemas[REJECTED])) for own in rejected)
+        yield from self._counting_bytes((REJECTED, own.cast(self.schemas[REJECTED])) for own in rejected)
         if sum(len(trace.pairs) for trace in self.accumulator.traces) > _PATH_ROWS_HELD:
-            yield from self._measured(self._paths())
+            yield from self._counting_bytes(self._paths())
 
     def finish(self) -> Iterator[tuple[str, pa.Table]]:
-        """The tables, in the order of their keys; nothing if there were problems."""
+        """Close every round and yield the named tables in key order, or nothing if there were problems."""
         accumulator = self.accumulator
         if accumulator.problems.found:
             return
         accumulator.close()
         groups = accumulator.groups.in_key_order()
-        yield from self._measured(self._paths(np.argsort(groups)))
+        yield from self._counting_bytes(self._paths(np.argsort(groups)))
         groups = groups[accumulator.state["clock"][groups, rounds.BEGUN] > 0]
         size = max(1, _ROWS_A_TABLE // len(self.plan.question.pairs))
         for start in range(0, len(groups), size):
-            yield from self._measured(self._summarise(groups[start : start + size]))
+            yield from self._counting_bytes(self._summarise(groups[start : start + size]))
 
-    def _measured(self, tables: Iterable[tuple[str, pa.Table]]) -> Iterator[tuple[str, pa.Table]]:
+    def _counting_bytes(self, tables: Iterable[tuple[str, pa.Table]]) -> Iterator[tuple[str, pa.Table]]:
         for name, table in tables:
             self._counts.bytes_made += table.get_total_buffer_size()
             yield name, table
 
     def account(self) -> str:
-        """The counts and the problems, as JSON."""
+        """Return the task's counts and problems as JSON."""
         counts = asdict(self._counts)
         counts |= {"rows_read": self.accumulator.rows_read, "odd_keys": self.accumulator.groups.odd_keys()}
         return json.dumps({"counts": counts, "problems": self.accumulator.problems.dump()})
 
     def _table(self, name: str, groups: Ints, columns: dict[str, Any]) -> tuple[str, pa.Table]:
-        schema, columns = self.schemas[name], columns | self.accumulator.groups.keys(groups)
-        models, pairs = pa.array(self.plan.spec.models, pa.large_string()), columns["pair"]
+        schema = self.schemas[name]
+        columns = columns | self.accumulator.groups.keys(groups)
+        models = pa.array(self.plan.spec.models, pa.large_string())
+        pairs = columns["pair"]
         if "model" in schema.names:
             columns["model"] = models.take(pairs)
         elif "model_a" in schema.names:
@@ -99,12 +105,11 @@ class FoldTask:
             )
         for column in schema:
             if isinstance(values := columns[column.name], np.ndarray):
-                is_float = column.type == pa.float64()
-                columns[column.name] = (
-                    nullable(values)
-                    if is_float
-                    else values.astype(bool if column.type == pa.bool_() else int, copy=False)
-                )
+                if column.type == pa.float64():
+                    columns[column.name] = nullable(values)
+                else:
+                    kind = bool if column.type == pa.bool_() else int
+                    columns[column.name] = values.astype(kind, copy=False)
         return name, pa.table([columns[column] for column in schema.names], schema=schema)
 
     def _times(self, values: Ints, stem: str, absent: Bools | None = None) -> dict[str, pa.Array]:
@@ -121,11 +126,15 @@ class FoldTask:
         return self._table(PATHS, trace.groups, columns | numbers | self._times(trace.times, "t"))[1]
 
     def _paths(self, ranks: Ints | None = None) -> Iterator[tuple[str, pa.Table]]:
-        """With the groups' `ranks`, a few long paths are put in order by slicing, which saves a sort."""
+        """Yield the rows of `paths` that have been held so far.
+
+        Given the groups' `ranks`, a few long paths are put in order by slicing, which saves a sort.
+        """
         traces, self.accumulator.traces = self.accumulator.traces, []
         if not traces or self.accumulator.problems.found:
             return
-        rows, pairs = pa.concat_tables(map(self._path, traces)), len(self.plan.question.pairs)
+        rows = pa.concat_tables(map(self._path, traces))
+        pairs = len(self.plan.question.pairs)
         if ranks is not None and len(ranks) * pairs * len(traces) <= _MOST_SLICES and len(rows):
             paths = np.concatenate([ranks[trace.groups] * pairs + trace.pairs for trace in traces])
             in_order = sorted(stretches(paths), key=lambda span: paths[span[0]])
@@ -136,25 +145,26 @@ class FoldTask:
         spec, accumulator, state = self.plan.spec, self.accumulator, self.accumulator.state
         present = FoldState.of(state["main"])["rounds"][groups] > 0
         row, pairs = np.nonzero(present)
-        own = groups[row]
-        main, tally, marks = (state[name][own, pairs] for name in ("main", "tally", "marks"))
+        pair_groups = groups[row]
+        main, tally, marks = (state[name][pair_groups, pairs] for name in ("main", "tally", "marks"))
         folded = FoldState.of(main)
-        count, lags = folded["rounds"], accumulator.lags[own]
+        count, lags = folded["rounds"], accumulator.lags[pair_groups]
         columns: dict[str, Any] = self.plan.question.kernel.report(main, lags) | {
             "pair": pairs,
             "rounds": count,
             "rows": tally[:, rounds.USED],
-            "skipped": state["clock"][own, rounds.ROWS] - tally[:, rounds.USED],
+            "skipped": state["clock"][pair_groups, rounds.ROWS] - tally[:, rounds.USED],
             "lag": lags,
             "loss_a": tally[:, rounds.TOTAL_A] / count,
             "loss_b": tally[:, rounds.TOTAL_B] / count,
             "advantage": folded["total"] / count,
         }
-        log_e, side = np.stack([columns["log_e_a"], columns["log_e_b"]]), columns["side"]
+        log_e = np.stack([columns["log_e_a"], columns["log_e_b"]])
+        side = columns["side"]
         columns |= self._claim(BETTER, log_e, np.stack([side > 0, side < 0]), columns)
         if spec.margin and (kernel := self.plan.interval_kernel):
             log_e = kernel.log_e(columns, lags, spec.margin)
-            peaks = MarginState.of(state["margin"][own, pairs])["peaks"] if spec.lasting else None
+            peaks = MarginState.of(state["margin"][pair_groups, pairs])["peaks"] if spec.lasting else None
             log_p = {} if peaks is None else kernel.log_p(peaks, lags)
             columns |= self._claim(NO_WORSE, log_e, kernel.rejections(columns, log_e, spec.margin), log_p)
         for stem, mark in MARKED.items():
@@ -162,29 +172,32 @@ class FoldTask:
                 marks[:, mark].T, stem, folded["decided"] == 0 if stem == "decided" else None
             )
         if spec.classical:
-            arrays = state["classical"][own, pairs], state["memory"][own, pairs]
+            arrays = state["classical"][pair_groups, pairs], state["memory"][pair_groups, pairs]
             columns |= classical_report(*arrays, lags, spec.alpha, self.plan.canonical.score.has_range)
-        yield self._table(PAIRS, own, columns)
+        yield self._table(PAIRS, pair_groups, columns)
 
         if spec.paths > 1:
             unlisted = count % spec.paths > 0
             if isinstance(accumulator, CheckpointingAccumulator):
-                unlisted &= ~accumulator.is_carried(own)
-            name, ends = self._table(PATHS, own, columns | self._times(marks[:, rounds.LAST].T, "t"))
+                unlisted &= ~accumulator.is_carried(pair_groups)
+            name, ends = self._table(PATHS, pair_groups, columns | self._times(marks[:, rounds.LAST].T, "t"))
             yield name, ends.filter(unlisted)
         if MODELS in self.schemas:
             yield self._model_sets(groups, present, columns["log_e_a"], columns["log_e_b"])
         if isinstance(question := self.plan.question, Calibration):
-            yield self._reliability(question, own, pairs, count)
+            yield self._reliability(question, pair_groups, pairs, count)
             if question.features:
-                yield self._by_feature(question, own, pairs)
+                yield self._by_feature(question, pair_groups, pairs)
         if isinstance(accumulator, CheckpointingAccumulator):
             yield from ((STATE, table) for table in accumulator.stored(groups))
             self._counts.moved_ends += accumulator.earliest_moved_end(groups)
         self._count(groups, present)
 
     def _claim(self, claim: ClaimKind, log_e: Floats, stands: Bools, log_p: Numbers) -> dict[str, Any]:
-        """`log_e` and `stands` have a row for each side. A lasting claim rests on its p-value instead."""
+        """Build a claim's columns from `log_e` and `stands`, which have a row for each side.
+
+        A lasting claim rests on its p-value instead.
+        """
         columns: dict[str, Any] = {}
         for side, merit, alone in zip("ab", log_e, stands, strict=True):
             if self.plan.spec.lasting:
@@ -242,7 +255,8 @@ class FoldTask:
         counts.above_zero = (counts.above_zero + (state[LARGEST][groups] > 0).sum(axis=0)).tolist()
         counts.above_one = (counts.above_one + (state[LARGEST][groups] > 0.01).sum(axis=0)).tolist()
         counts.periods += int(state["clock"][groups, rounds.PERIODS].sum())
-        lags, outcomes = self.accumulator.lags[groups], OutcomeChanges.of(state[OUTCOME_CHANGES])[groups]
+        lags = self.accumulator.lags[groups]
+        outcomes = OutcomeChanges.of(state[OUTCOME_CHANGES])[groups]
         counts.lags = np.union1d(counts.lags, lags).astype(int).tolist()
         counts.outcomes += int(outcomes["rounds"].sum())
         counts.outcome_zeros += int(outcomes["zeros"].sum())

@@ -1,4 +1,4 @@
-"""Scoring rows and summing them into pooled ones, before they reach the fold."""
+"""Rows are scored and summed into pooled rows before they reach the fold."""
 
 from __future__ import annotations
 
@@ -32,7 +32,7 @@ SPACE = Workspace()
 def summed(
     plan: Plan, batch: Batch, starts: Ints, targets: Ints, count: int, order: Ints | None = None
 ) -> Floats | None:
-    """`count` lines of PooledSums, or None if a row is bad.
+    """Score a batch and sum it into `count` lines laid out as PooledSums. Return None if a row is bad.
 
     The rows from `starts[i]` to the next start, taken in `order`, are added to line `targets[i]`.
     """
@@ -54,39 +54,40 @@ def summed(
             return None
         first, last = np.searchsorted(starts, (start + 1, stop))
         edges = np.append(np.maximum(starts[first - 1 : last], start), stop) - start
-        own = targets[first - 1 : last]
-        sum_runs(values, given.weights, edges, own, by_pair)
+        lines = targets[first - 1 : last]
+        sum_runs(values, given.weights, edges, lines, by_pair)
 
-        lacking = np.isnan(given.outcome)
-        np.add.at(sums.rows, own, np.diff(edges))
-        np.add.at(sums.outcome_count, own, np.diff(edges))
-        if lacking.any():
-            np.subtract.at(sums.outcome_count, own, np.add.reduceat(lacking, edges[:-1], dtype=np.int64))
-            given.outcome[lacking] = 0
-        np.add.at(sums.outcome_total, own, np.add.reduceat(given.outcome, edges[:-1]))
+        no_outcome = np.isnan(given.outcome)
+        np.add.at(sums.rows, lines, np.diff(edges))
+        np.add.at(sums.outcome_count, lines, np.diff(edges))
+        if no_outcome.any():
+            np.subtract.at(sums.outcome_count, lines, np.add.reduceat(no_outcome, edges[:-1], dtype=np.int64))
+            given.outcome[no_outcome] = 0
+        np.add.at(sums.outcome_total, lines, np.add.reduceat(given.outcome, edges[:-1]))
         for model, forecast in enumerate(given.forecasts):
             if (absent := missing(forecast)).any():
-                np.add.at(sums.absent[:, model], own, np.add.reduceat(absent, edges[:-1], dtype=np.int64))
+                np.add.at(sums.absent[:, model], lines, np.add.reduceat(absent, edges[:-1], dtype=np.int64))
     totals[:, totals.shape[1] - by_pair[0].size :] = by_pair.reshape(len(totals), -1)
     return totals
 
 
 def problems_in(plan: Plan, rows: pa.Table) -> str:
-    """The bad rows, as the ordinary fold would name them."""
+    """Find the bad rows as the ordinary fold would, and return their problems as JSON."""
     accumulator = Accumulator(replace(plan, takes_pooled_rows=False, settle=None))
     accumulator.feed(rows.sort_by([(name, "ascending") for name in plan.canonical.times.names]))
     return accumulator.problems.dump()
 
 
 def _rounds(plan: Plan, rows: pa.Table) -> tuple[Groups, Ints]:
-    """The distinct rounds, and the number of each row's."""
-    rounds, numbers = Groups(plan.canonical.places), np.empty(len(rows), dtype=np.int64)
+    """Number the distinct rounds, and return them with the number of each row's round."""
+    rounds = Groups(plan.canonical.places)
+    numbers = np.empty(len(rows), dtype=np.int64)
     rounds.number(rows, numbers)
     return rounds, numbers
 
 
 def is_worth_pooling(plan: Plan, rows: pa.Table) -> bool:
-    """Whether the first rows suggest that pooling makes them far fewer, and smaller."""
+    """Tell whether the first rows suggest that pooling makes the rows far fewer, and smaller."""
     if plan.takes_pooled_rows or not can_pool(plan.spec):
         return False
     sample = rows[:ROWS_SAMPLED]
@@ -95,8 +96,9 @@ def is_worth_pooling(plan: Plan, rows: pa.Table) -> bool:
 
 
 def pooled_rows(plan: Plan, rows: pa.Table) -> pa.Table:
-    """A row for each round among rows of the canonical table, in any order."""
-    (rounds, numbers), order = _rounds(plan, rows), np.empty(len(rows), dtype=np.int64)
+    """Pool rows of the canonical table, which may be in any order, into one row for each round."""
+    rounds, numbers = _rounds(plan, rows)
+    order = np.empty(len(rows), dtype=np.int64)
     every, offsets = arrange(numbers, rounds.count, order)
     batch = Batch(plan.canonical, rows, Problems({}), SPACE)
     sums = summed(plan, batch, offsets[:-1], every, rounds.count, order) if batch.sound else None
@@ -104,5 +106,5 @@ def pooled_rows(plan: Plan, rows: pa.Table) -> pa.Table:
     if sums is not None:
         return pooled_table(plan, places, sums, None)
     return pooled_table(
-        plan, [own[:1] for own in places], np.zeros((1, pooled_width(plan))), problems_in(plan, rows)
+        plan, [column[:1] for column in places], np.zeros((1, pooled_width(plan))), problems_in(plan, rows)
     )

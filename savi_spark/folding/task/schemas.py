@@ -1,4 +1,4 @@
-"""The tables that a fold gives, under internal column names."""
+"""The tables that a fold gives are laid out here, under internal column names."""
 
 from __future__ import annotations
 
@@ -20,16 +20,16 @@ MARKED = {"first": rounds.FIRST, "last": rounds.LAST, "decided": rounds.FIRST_DE
 
 
 class ClaimKind(NamedTuple):
-    """A kind of claim that each side can make. Each kind is corrected as a family of its own."""
+    """Each side can make a claim of each kind, and each kind is corrected as a family of its own."""
 
     prefix: str
 
     def merit(self, side: str) -> str:
-        """The column of the log e-value that counts across groups."""
+        """Name the column of the log e-value that counts across groups."""
         return f"{self.prefix}merit_{side}"
 
     def alone(self, side: str) -> str:
-        """The column that says whether the claim stands when taken alone."""
+        """Name the column that says whether the claim stands when taken alone."""
         return f"{self.prefix}alone_{side}"
 
 
@@ -41,7 +41,7 @@ def claims_of(plan: Plan) -> list[ClaimKind]:
 
 
 def schemas(plan: Plan) -> dict[str, pa.Schema]:
-    """`pair` numbers the pairs, or the models."""
+    """Return the schema of each table that the plan gives. Column `pair` numbers the pairs, or the models."""
     keys, times, spec = list(plan.canonical.keys), plan.canonical.times, plan.spec
 
     def typed(kind: pa.DataType, *names: str) -> list[tuple[str, pa.DataType]]:

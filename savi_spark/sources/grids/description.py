@@ -59,22 +59,22 @@ def _time_and_lead(layer: Layer) -> str:
     )
 
 
-def _matched(layer: Layer, placed: AlignedVariable) -> tuple[float, float]:
+def _matched(layer: Layer, aligned: AlignedVariable) -> tuple[float, float]:
     """The shares of the cells, and of the times and leads, that a variable has."""
-    cells = math.prod(float(own.mean()) for own in layer.domain.coverage(placed.field))
-    return cells, float(layer.times_held(placed).mean())
+    cells = math.prod(float(own.mean()) for own in layer.domain.coverage(aligned.field))
+    return cells, float(layer.times_held(aligned).mean())
 
 
 def understanding(layer: Layer, pooled: Sequence[str], lag: str, models: Mapping[str, str]) -> str:
     """`models` has the model's name for each forecast column."""
     parts = [_time_and_lead(layer), lag]
-    for column, placed in layer.forecasts.items():
-        if placed.field.members:
+    for column, aligned in layer.forecasts.items():
+        if aligned.field.members:
             parts.append(
-                f"{models[column]} has {counted(placed.field.members, 'member')} along "
-                f"{placed.held[0].member_dim!r}"
+                f"{models[column]} has {counted(aligned.field.members, 'member')} along "
+                f"{aligned.held[0].member_dim!r}"
             )
-        if (shares := _matched(layer, placed)) != (1, 1):
+        if (shares := _matched(layer, aligned)) != (1, 1):
             parts.append(
                 f"{models[column]} has {_share(shares[0])} of the cells and {_share(shares[1])} of the times"
             )
@@ -89,29 +89,29 @@ def understanding(layer: Layer, pooled: Sequence[str], lag: str, models: Mapping
     return "; ".join(parts) + "."
 
 
-def _level_of(held: StoredVariable) -> float | None:
-    name = held.axes.level
-    if name is None or held.array[name].size != 1 or held.array[name].dtype.kind not in "iuf":
+def _level_of(stored: StoredVariable) -> float | None:
+    name = stored.axes.level
+    if name is None or stored.array[name].size != 1 or stored.array[name].dtype.kind not in "iuf":
         return None
-    return float(held.raw(name)[0]) / (100 if held.array[name].attrs.get("units") == "Pa" else 1)
+    return float(stored.raw(name)[0]) / (100 if stored.array[name].attrs.get("units") == "Pa" else 1)
 
 
-def _other_grid(layer: Layer, placed: AlignedVariable) -> Iterator[str]:
+def _other_grid(layer: Layer, aligned: AlignedVariable) -> Iterator[str]:
     """Cells that are missed between matched ones mean another resolution, and not a smaller area."""
     for axis, dimension in enumerate(layer.domain.dimensions, 2):
-        lookups = [own for piece in placed.field.pieces for own in piece.lookups if own.axes == (axis,)]
+        lookups = [own for piece in aligned.field.pieces for own in piece.lookups if own.axes == (axis,)]
         if dimension.role in ("latitude", "longitude") and lookups and dimension.values is not None:
-            held = np.any([own.indices >= 0 for own in lookups], axis=0)[np.argsort(dimension.values)]
-            if np.count_nonzero(np.diff(held)) > 2:
+            is_matched = np.any([own.indices >= 0 for own in lookups], axis=0)[np.argsort(dimension.values)]
+            if np.count_nonzero(np.diff(is_matched)) > 2:
                 yield (
-                    f"{WARNING} {placed.held[0].name} has only {_share(held.mean())} of the forecasts' "
-                    f"values of {dimension.name!r}, so it seems to be on another grid, and only those cells "
-                    f"count. {NO_REGRIDDING}"
+                    f"{WARNING} {aligned.held[0].name} has only {_share(is_matched.mean())} of the "
+                    f"forecasts' values of {dimension.name!r}, so it seems to be on another grid, and only "
+                    f"those cells count. {NO_REGRIDDING}"
                 )
 
 
 def is_partly_percent(layer: Layer) -> bool:
-    units = {plain_units(placed.held[0].units) for placed in layer.forecasts.values()}
+    units = {plain_units(aligned.held[0].units) for aligned in layer.forecasts.values()}
     return layer.spec.percent and {"%", "1"} <= units
 
 
@@ -119,36 +119,36 @@ def doubts(layer: Layer, forecasts_are_amounts: bool) -> Iterator[str]:
     spec, first = layer.spec, layer.first
     everything = [*layer.forecasts.values(), *filter(None, [layer.outcome])]
     compared = [
-        placed.held[0] for placed in (everything if forecasts_are_amounts else layer.forecasts.values())
+        aligned.held[0] for aligned in (everything if forecasts_are_amounts else layer.forecasts.values())
     ]
-    with_units = [held for held in compared if plain_units(held.units)]
-    if len({plain_units(held.units) for held in with_units}) > 1:
-        units = listed(f"{held.name} is in {held.units!r}" for held in with_units)
+    with_units = [stored for stored in compared if plain_units(stored.units)]
+    if len({plain_units(stored.units) for stored in with_units}) > 1:
+        units = listed(f"{stored.name} is in {stored.units!r}" for stored in with_units)
         fraction = " A forecast in '1' is taken as a fraction, despite --percent." * is_partly_percent(layer)
         yield f"{WARNING} the units differ: {units}.{fraction} Convert them, or mend the attribute."
     levels = {
-        placed.held[0].name: level
-        for placed in everything
-        if len(placed.held[0].labels) == 0 and (level := _level_of(placed.held[0])) is not None
+        aligned.held[0].name: level
+        for aligned in everything
+        if len(aligned.held[0].labels) == 0 and (level := _level_of(aligned.held[0])) is not None
     }
     if len(set(levels.values())) > 1:
         named = listed(f"{name} is at {level:g}" for name, level in levels.items())
         yield f"{WARNING} the levels differ: {named}. Give --outcomes and the forecasts at one level."
-    for placed in everything:
-        yield from _other_grid(layer, placed)
+    for aligned in everything:
+        yield from _other_grid(layer, aligned)
     if layer.outcome is not None:
         outcome = layer.outcome.held[0]
-        for placed in layer.forecasts.values():
-            held = placed.held[0]
-            is_same_part = held.part is outcome.part or (
-                held.part.location and held.part.location == outcome.part.location
+        for aligned in layer.forecasts.values():
+            stored = aligned.held[0]
+            is_same_part = stored.part is outcome.part or (
+                stored.part.location and stored.part.location == outcome.part.location
             )
             if (
                 is_same_part
-                and held.array.name == outcome.array.name
-                and held.array.dims == outcome.array.dims
+                and stored.array.name == outcome.array.name
+                and stored.array.dims == outcome.array.dims
             ):
-                yield f"{WARNING} {held.name} is both a forecast and the outcome. Pass --outcomes."
+                yield f"{WARNING} {stored.name} is both a forecast and the outcome. Pass --outcomes."
         spare = [dim for dim in first.other_dims if dim not in outcome.other_dims and not first.role_of(dim)]
         if layer.lead is None and first.axes.starts and spare and spec.lag is None:
             yield (

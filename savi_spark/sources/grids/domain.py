@@ -26,10 +26,10 @@ class Dimension(NamedTuple):
     values: NDArray[Any] | None
     role: str | None  # latitude, longitude or level
 
-    def find_in(self, held: NDArray[Any]) -> Ints:
+    def find_in(self, available: NDArray[Any]) -> Ints:
         assert self.values is not None
         is_angle = self.role in ("latitude", "longitude")
-        return positions(self.values, held, degrees=is_angle, wraps=self.role == "longitude")
+        return positions(self.values, available, degrees=is_angle, wraps=self.role == "longitude")
 
 
 def dimension_of(every: Sequence[StoredVariable], dim: str) -> Dimension:
@@ -37,8 +37,8 @@ def dimension_of(every: Sequence[StoredVariable], dim: str) -> Dimension:
     first = every[0]
     values = first.values_along(dim)
     dimension = Dimension(dim, first.array.sizes.get(dim, 1), values, first.role_of(dim))
-    for held in every[1:] if values is not None else ():
-        if (more := held.values_along(dim)) is not None:
+    for stored in every[1:] if values is not None else ():
+        if (more := stored.values_along(dim)) is not None:
             assert dimension.values is not None
             new = more[dimension._replace(values=more).find_in(dimension.values) < 0]
             dimension = dimension._replace(
@@ -47,15 +47,15 @@ def dimension_of(every: Sequence[StoredVariable], dim: str) -> Dimension:
     return dimension
 
 
-def leads_of(held: StoredVariable, unit: Unit | None) -> NDArray[Any]:
+def leads_of(stored: StoredVariable, unit: Unit | None) -> NDArray[Any]:
     """Its leads in `unit`, which is that of the first model."""
-    lead = held.array[str(held.axes.lead)]
-    values, own = plain(held.raw(str(held.axes.lead))), unit_of(lead)
+    lead = stored.array[str(stored.axes.lead)]
+    values, own = plain(stored.raw(str(stored.axes.lead))), unit_of(lead)
     if own is None or unit is None or own == unit:
         return values
     if bool(own.months) != bool(unit.months):
         raise InputError(
-            f"The leads of {held.name} are in {own.name} ({shown(values)}), and the first model's in "
+            f"The leads of {stored.name} are in {own.name} ({shown(values)}), and the first model's in "
             f"{unit.name}. Months have no fixed length, so give both in one unit."
         )
     return values.astype(np.float64) * own.size / unit.size
@@ -83,39 +83,41 @@ class Domain:
             shape[axis] = size
         return Known(values.reshape(shape), frozenset(axis for axis in axes if shape[axis] > 1))
 
-    def _counterpart(self, dimension: Dimension, held: StoredVariable) -> str | None:
+    def _counterpart(self, dimension: Dimension, stored: StoredVariable) -> str | None:
         """Its dimension, or a scalar coordinate, that stands for one of ours."""
-        by_role = getattr(held.axes, dimension.role) if dimension.role else None
+        by_role = getattr(stored.axes, dimension.role) if dimension.role else None
         names = self.renamed.get(dimension.name), dimension.name, by_role
-        return next((name for name in names if name in held.other_dims), None)
+        return next((name for name in names if name in stored.other_dims), None)
 
-    def _places(self, held: StoredVariable) -> tuple[tuple[str, ...], list[NDArray[Any]]] | None:
+    def _places(self, stored: StoredVariable) -> tuple[tuple[str, ...], list[NDArray[Any]]] | None:
         """The dimensions, latitudes and longitudes of cells that are not a product of the two."""
-        names = [name for name in (held.axes.latitude, held.axes.longitude) if name]
+        names = [name for name in (stored.axes.latitude, stored.axes.longitude) if name]
         dims = tuple(
-            dim for dim in map(str, held.array.dims) if any(dim in held.array[name].dims for name in names)
+            dim
+            for dim in map(str, stored.array.dims)
+            if any(dim in stored.array[name].dims for name in names)
         )
-        if not dims or any(name in dims for name in names) or held.time_dim in dims:
+        if not dims or any(name in dims for name in names) or stored.time_dim in dims:
             return None
-        sizes = {dim: held.array.sizes[dim] for dim in dims}
-        both = (held.axes.latitude, held.axes.longitude)
+        sizes = {dim: stored.array.sizes[dim] for dim in dims}
+        both = (stored.axes.latitude, stored.axes.longitude)
         shape = tuple(sizes.values())
         return dims, [
-            held.array[name].variable.set_dims(sizes).values if name else np.zeros(shape) for name in both
+            stored.array[name].variable.set_dims(sizes).values if name else np.zeros(shape) for name in both
         ]
 
     @cached_property
     def places(self) -> tuple[tuple[str, ...], list[NDArray[Any]]] | None:
         return self._places(self.first)
 
-    def _by_place(self, held: StoredVariable) -> Lookup | None:
+    def _by_place(self, stored: StoredVariable) -> Lookup | None:
         """For cells that only their latitude and longitude identify."""
-        if held.part is self.first.part or self.places is None or (other := self._places(held)) is None:
+        if stored.part is self.first.part or self.places is None or (other := self._places(stored)) is None:
             return None
         (dims, ours), (their_dims, theirs) = self.places, other
         axes = tuple(map(self.axis_of, dims))
         has_ids = all(
-            self.first.values_along(dim) is not None and held.values_along(dim) is not None for dim in dims
+            self.first.values_along(dim) is not None and stored.values_along(dim) is not None for dim in dims
         )
         is_whole = ours[0].shape == tuple(self.shape[axis] for axis in axes)
         if not is_whole or (has_ids and len(dims) == 1):
@@ -128,69 +130,77 @@ class Domain:
         if len(lacking) and (len(dims) > 1 or len(lacking) == len(found)):
             north, east = (own.ravel()[lacking[0]] for own in ours)
             raise InputError(
-                f"{held.name} lacks {len(lacking):,} of the forecasts' {len(found):,} cells, the first at "
+                f"{stored.name} lacks {len(lacking):,} of the forecasts' {len(found):,} cells, the first at "
                 f"latitude {north:g}, longitude {east:g}. Its own latitudes are {shown(theirs[0])} and its "
                 f"longitudes {shown(theirs[1])}.\n{NO_REGRIDDING}"
             )
         return Lookup(axes, their_dims, found.reshape(ours[0].shape))
 
-    def lookup(self, held: StoredVariable, dimension: Dimension, dim: str, axis: int) -> Lookup:
-        theirs, dims = held.values_along(dim), (dim,) if dim in held.array.dims else ()
+    def lookup(self, stored: StoredVariable, dimension: Dimension, dim: str, axis: int) -> Lookup:
+        theirs, dims = stored.values_along(dim), (dim,) if dim in stored.array.dims else ()
         if theirs is not None and dimension.values is not None:
             return Lookup((axis,), dims, dimension.find_in(theirs))
-        if held.array.sizes.get(dim, 1) != dimension.size:
+        if stored.array.sizes.get(dim, 1) != dimension.size:
             raise InputError(
-                f"{dim!r} has {held.array.sizes.get(dim, 1):,} places in {held.name} and {dimension.size:,} "
-                f"in the forecasts, and no coordinate to match them by. Give it one in both. {NO_REGRIDDING}"
+                f"{dim!r} has {stored.array.sizes.get(dim, 1):,} places in {stored.name} and "
+                f"{dimension.size:,} in the forecasts, and no coordinate to match them by. Give it one in "
+                f"both. {NO_REGRIDDING}"
             )
         return Lookup((axis,), dims, np.arange(dimension.size))
 
-    def _only_value(self, held: StoredVariable, dim: str) -> int:
+    def _only_value(self, stored: StoredVariable, dim: str) -> int:
         """Where we have no such dimension: its only value, or the one that our scalar coordinate names."""
-        ours = self.first.axes.level if held.role_of(dim) == "level" else dim
-        theirs = held.values_along(dim)
+        ours = self.first.axes.level if stored.role_of(dim) == "level" else dim
+        theirs = stored.values_along(dim)
         if ours in self.first.array.coords and self.first.array[ours].ndim == 0 and theirs is not None:
             (found,) = positions(plain(self.first.raw(str(ours))), theirs)
             if found >= 0:
                 return int(found)
-        if held.array.sizes[dim] == 1:
+        if stored.array.sizes[dim] == 1:
             return 0
-        if dim == held.member_dim:
+        if dim == stored.member_dim:
             raise InputError(
-                f"{held.name} is an ensemble along {dim!r}, which only a forecast can be. Select one member."
+                f"{stored.name} is an ensemble along {dim!r}, which only a forecast can be. "
+                "Select one member."
             )
         ours_named = listed(dimension.name for dimension in self.dimensions) or "none but time and lead"
         values = "" if theirs is None else f" ({shown(theirs)})"
         raise InputError(
-            f"{held.name} has the dimension {dim!r}{values}, which the forecasts lack: they have "
+            f"{stored.name} has the dimension {dim!r}{values}, which the forecasts lack: they have "
             f"{ours_named}.\nIf it is one of those, pass --on OURS={dim}. If it holds members, pass "
             f"--member {dim}. Otherwise select one value of it."
         )
 
-    def _lead(self, held: StoredVariable, is_forecast: bool) -> Lookup | None:
+    def _lead(self, stored: StoredVariable, is_forecast: bool) -> Lookup | None:
         leads = self.schedule.leads
-        is_scalar = held.axes.lead is not None and held.array[held.axes.lead].ndim == 0
-        if leads is None or len(leads) > 1 or not (held.lead_dim or (is_scalar and is_forecast)):
+        is_scalar = stored.axes.lead is not None and stored.array[stored.axes.lead].ndim == 0
+        if leads is None or len(leads) > 1 or not (stored.lead_dim or (is_scalar and is_forecast)):
             return None
-        found = positions(leads[0], leads_of(held, self.schedule.unit))
-        return Lookup((LEAD_AXIS,), (held.lead_dim,) if held.lead_dim else (), found)
+        found = positions(leads[0], leads_of(stored, self.schedule.unit))
+        return Lookup((LEAD_AXIS,), (stored.lead_dim,) if stored.lead_dim else (), found)
 
     def piece(
-        self, held: StoredVariable, times: Times | None, members: Dimension | None, is_forecast: bool
+        self, stored: StoredVariable, times: Times | None, members: Dimension | None, is_forecast: bool
     ) -> Piece:
-        lookups = [by_place] if (by_place := self._by_place(held)) else []
-        placed = by_place.axes if by_place else ()
+        lookups = [by_place] if (by_place := self._by_place(stored)) else []
+        matched_axes = by_place.axes if by_place else ()
         for axis, dimension in enumerate(self.dimensions, 2):
-            if axis not in placed and (dim := self._counterpart(dimension, held)):
-                lookups.append(self.lookup(held, dimension, dim, axis))
-        if members and held.member_dim:
-            lookups.append(self.lookup(held, members, held.member_dim, len(self.shape)))
-        lead = self._lead(held, is_forecast)
-        used = {held.time_dim, *(dim for lookup in (lead, *lookups) if lookup for dim in lookup.dims)}
-        strays = {dim: self._only_value(held, dim) for dim in map(str, held.array.dims) if dim not in used}
+            if axis not in matched_axes and (dim := self._counterpart(dimension, stored)):
+                lookups.append(self.lookup(stored, dimension, dim, axis))
+        if members and stored.member_dim:
+            lookups.append(self.lookup(stored, members, stored.member_dim, len(self.shape)))
+        lead = self._lead(stored, is_forecast)
+        used = {stored.time_dim, *(dim for lookup in (lead, *lookups) if lookup for dim in lookup.dims)}
+        strays = {
+            dim: self._only_value(stored, dim) for dim in map(str, stored.array.dims) if dim not in used
+        }
         lookups.sort(key=lambda lookup: lookup.axes)
         return Piece(
-            held.array.variable.to_base_variable().isel(strays), held.time_dim, times, lead, tuple(lookups)
+            stored.array.variable.to_base_variable().isel(strays),
+            stored.time_dim,
+            times,
+            lead,
+            tuple(lookups),
         )
 
     def coverage(self, field: Field) -> list[Bools]:

@@ -214,8 +214,8 @@ class Field:
             times = np.broadcast_to(piece.time_positions(wanted, block[TIME_AXIS]), shape[:2]).ravel()
             leads = piece.lead.indices[block[LEAD_AXIS]] if piece.lead else np.zeros(1, dtype=np.int64)
             leads = np.broadcast_to(leads, shape[:2]).ravel()
-            held = np.flatnonzero((times >= 0) & (leads >= 0))
-            if not len(held) or (own := piece.read(block, times[held], leads[held])) is None:
+            present = np.flatnonzero((times >= 0) & (leads >= 0))
+            if not len(present) or (own := piece.read(block, times[present], leads[present])) is None:
                 continue
             values = self._decoded(piece, own.array).astype(self.dtype, copy=False)
             if found is None and own.absent is None and values.size == math.prod(shape):
@@ -223,8 +223,8 @@ class Field:
             found = found or self._empty(shape)
             assert found.absent is not None
             array, absent = (each.reshape(-1, *shape[2:]) for each in (found.array, found.absent))
-            array[held] = values if own.absent is None else np.where(own.absent, array[held], values)
-            absent[held] = False if own.absent is None else absent[held] & own.absent
+            array[present] = values if own.absent is None else np.where(own.absent, array[present], values)
+            absent[present] = False if own.absent is None else absent[present] & own.absent
         return found or self._empty(shape)
 
     def _empty(self, shape: list[int]) -> Values:

@@ -120,7 +120,7 @@ class Grid(SourceTable):
         if spec.model is None:
             return None
         if main.has(spec.model) or len(main.parts) == 1:
-            values = [plain(held.raw(spec.model)).astype(str) for held in main.variable(spec.model)]
+            values = [plain(stored.raw(spec.model)).astype(str) for stored in main.variable(spec.model)]
             names = dict.fromkeys(np.concatenate(values).tolist())
             return {name: _Input(name, main, spec.value, (spec.model, name)) for name in names}
         files: dict[str, list[Part]] = {}
@@ -285,10 +285,10 @@ class Grid(SourceTable):
     def _forecast_columns(self, layer: Layer) -> dict[str, GridColumn]:
         is_mixed = is_partly_percent(layer)
         return {
-            name: Scaled(placed.field, 100)
-            if is_mixed and plain_units(placed.held[0].units) == "1"
-            else placed.field
-            for name, placed in layer.forecasts.items()
+            name: Scaled(aligned.field, 100)
+            if is_mixed and plain_units(aligned.held[0].units) == "1"
+            else aligned.field
+            for name, aligned in layer.forecasts.items()
         }
 
     def _regions(self, layer: Layer) -> Regions | None:
@@ -329,15 +329,15 @@ class Grid(SourceTable):
                 columns[name] = layer.column(name)
 
         cell_axes = min(len(set(layer.horizontal_dims)) or 2, len(domain.dimensions))
-        held = layer.first
-        chunks = held.array.encoding.get("preferred_chunks") or {}
-        stored = [
+        stored = layer.first
+        chunks = stored.array.encoding.get("preferred_chunks") or {}
+        chunk_sizes = [
             chunks.get(dim, 1)
-            for dim in (held.time_dim, held.lead_dim, *(own.name for own in domain.dimensions))
+            for dim in (stored.time_dim, stored.lead_dim, *(own.name for own in domain.dimensions))
         ]
-        stored = [chunk if isinstance(chunk, int) else 1 for chunk in stored]
-        width = len(columns) + sum(placed.field.members for placed in layer.forecasts.values())
-        steps = block_shape(domain.shape, stored, cell_axes, width)
+        chunk_sizes = [chunk if isinstance(chunk, int) else 1 for chunk in chunk_sizes]
+        width = len(columns) + sum(aligned.field.members for aligned in layer.forecasts.values())
+        steps = block_shape(domain.shape, chunk_sizes, cell_axes, width)
         return Blocks(domain.shape, steps, cell_axes, columns, self._regions(layer), is_ensemble_score(spec))
 
     def _from(self, layer: Layer, blocks: Blocks, since: Since | None) -> Blocks:

@@ -39,12 +39,12 @@ class AlignedVariable(NamedTuple):
     held: list[StoredVariable]
 
 
-def _times_in(held: StoredVariable, *, as_outcome: bool = False) -> Times:
+def _times_in(stored: StoredVariable, *, as_outcome: bool = False) -> Times:
     """An analysis from GRIB has a start and a lead too, and it is its valid time that counts."""
-    name, valid = str(held.axes.time), held.axes.valid_time
-    if as_outcome and valid and held.array[valid].dims == held.array[name].dims:
+    name, valid = str(stored.axes.time), stored.axes.valid_time
+    if as_outcome and valid and stored.array[valid].dims == stored.array[name].dims:
         name = valid
-    times = held.raw(name)
+    times = stored.raw(name)
     return times if is_cftime(times) else plain(times)
 
 
@@ -56,14 +56,14 @@ def _with_members(
     every: list[StoredVariable], outcome: StoredVariable | None, spec: Spec
 ) -> list[StoredVariable]:
     """If members are needed and none are marked, the one dimension that the outcome lacks holds them."""
-    held = every[0]
-    if held.axes.member in spec.by and spec.member is None:
+    stored = every[0]
+    if stored.axes.member in spec.by and spec.member is None:
         return [replace(own, axes=own.axes._replace(member=None)) for own in every]
-    if held.member_dim or outcome is None or not is_ensemble_score(spec):
+    if stored.member_dim or outcome is None or not is_ensemble_score(spec):
         return every
     theirs = {*outcome.other_dims, *(pair.partition("=")[0] for pair in spec.on), *spec.by}
-    spare = [dim for dim in held.other_dims if dim not in theirs and held.role_of(dim) is None]
-    if len(spare) != 1 or len(held.other_dims) <= len(outcome.other_dims):
+    spare = [dim for dim in stored.other_dims if dim not in theirs and stored.role_of(dim) is None]
+    if len(spare) != 1 or len(stored.other_dims) <= len(outcome.other_dims):
         return every
     return [replace(own, axes=own.axes._replace(member=spare[0])) for own in every]
 
@@ -85,10 +85,11 @@ class Layer:
         }
         # A forecast without a time, such as a climatological field, holds at all times.
         timed = [own for own in forecasts.values() if own[0].axes.time]
-        for held in (*(outcome or ()), *(() if timed else next(iter(forecasts.values())))):
-            if held.axes.time is None:
+        for stored in (*(outcome or ()), *(() if timed else next(iter(forecasts.values())))):
+            if stored.axes.time is None:
                 raise InputError(
-                    f"Name the time dimension of {held.name} with --time. It has: {listed(held.array.dims)}."
+                    f"Name the time dimension of {stored.name} with --time. "
+                    f"It has: {listed(stored.array.dims)}."
                 )
         self.first = timed[0][0]
         self._is_together = bool(outcome) and any(own.part is self.first.part for own in outcome or ())
@@ -112,8 +113,8 @@ class Layer:
             and self._outcome[0].time_dim == self.first.time_dim
         )
 
-    def _is_from_start(self, held: StoredVariable) -> bool:
-        axes, outcome = held.axes, self._outcome and self._outcome[0]
+    def _is_from_start(self, stored: StoredVariable) -> bool:
+        axes, outcome = stored.axes, self._outcome and self._outcome[0]
         if axes.lead is None:
             return False
         if self.spec.time_is is not None:
@@ -136,16 +137,20 @@ class Layer:
         return False
 
     def _schedule(self, forecasts: Iterable[list[StoredVariable]]) -> Schedule:
-        every = [held for own in forecasts for held in own]
+        every = [stored for own in forecasts for stored in own]
         timed = self.lead or self.first
         from_start = self._is_from_start(timed)
-        alike = [held for held in every if held.axes.lead is None or self._is_from_start(held) == from_start]
-        alike = [held for held in alike if held.axes.lead or not from_start]
+        alike = [
+            stored
+            for stored in every
+            if stored.axes.lead is None or self._is_from_start(stored) == from_start
+        ]
+        alike = [stored for stored in alike if stored.axes.lead or not from_start]
         times = _times_in(timed)
         self._refuse_other_times(times, [*every, *(self._outcome or ())])
-        if len({id(held.part) for held in alike}) > 1:
+        if len({id(stored.part) for stored in alike}) > 1:
             joined = np.concatenate(
-                [_times_in(held) for held in alike if is_cftime(_times_in(held)) == is_cftime(times)]
+                [_times_in(stored) for stored in alike if is_cftime(_times_in(stored)) == is_cftime(times)]
             )
             times = joined[np.unique(plain(joined), return_index=True)[1]]
         if not len(times):
@@ -157,25 +162,25 @@ class Layer:
         unit = unit_of(lead)
         self._check_lead(timed, times, from_start)
         if lead.ndim == 1 and timed.lead_dim is None:  # Each time has a lead of its own.
-            own_times = np.concatenate([plain(_times_in(held)) for held in alike if held.axes.lead])
-            own_leads = np.concatenate([leads_of(held, unit) for held in alike if held.axes.lead])
+            own_times = np.concatenate([plain(_times_in(stored)) for stored in alike if stored.axes.lead])
+            own_leads = np.concatenate([leads_of(stored, unit) for stored in alike if stored.axes.lead])
             in_step = len(own_times) == len(times) and (own_times == plain(times)).all()
             leads = (own_leads if in_step else own_leads[exact_positions(plain(times), own_times)])[:, None]
         else:
             values = leads_of(timed, unit)
-            for held in every:
-                if held.axes.lead and len(more := leads_of(held, unit)):
+            for stored in every:
+                if stored.axes.lead and len(more := leads_of(stored, unit)):
                     new = more[positions(more, values) < 0]
                     values = np.append(values, new.astype(values.dtype) if (new % 1 == 0).all() else new)
             leads = values[None, :]
         return self._by_period(Schedule(times, from_start, leads, unit))
 
-    def _check_lead(self, held: StoredVariable, times: Times, from_start: bool) -> None:
-        name = str(held.axes.lead)
-        lead = held.array[name]
-        if lead.ndim > 1 or lead.dtype.kind not in "iufm" or (from_start and name not in held.array.coords):
+    def _check_lead(self, stored: StoredVariable, times: Times, from_start: bool) -> None:
+        name = str(stored.axes.lead)
+        lead = stored.array[name]
+        if lead.ndim > 1 or lead.dtype.kind not in "iufm" or (from_start and name not in stored.array.coords):
             raise InputError(
-                f"{name!r} is taken for the lead of {held.name}, but is not one list of numbers or "
+                f"{name!r} is taken for the lead of {stored.name}, but is not one list of numbers or "
                 "durations. Give it such values, or name the lead with --lag."
             )
         if unit_of(lead) is None and has_dates(times):
@@ -183,7 +188,7 @@ class Layer:
             what = f"the unit {units!r}, which is unknown" if units else "no unit"
             if from_start:
                 raise InputError(
-                    f"{name!r} ({shown(held.raw(name))}) has {what}, so valid times are unknown. Give it a "
+                    f"{name!r} ({shown(stored.raw(name))}) has {what}, so valid times are unknown. Give it a "
                     "'units' of hours, days, weeks, months or years."
                 )
             if units and self.spec.lag_step is None and not isinstance(self.spec.lag, float):
@@ -192,8 +197,8 @@ class Layer:
                 )
 
     def _refuse_other_times(self, times: Times, every: Sequence[StoredVariable]) -> None:
-        for held in every:
-            theirs = _times_in(held)
+        for stored in every:
+            theirs = _times_in(stored)
             calendars = {calendar_of(times), calendar_of(theirs)}
             kinds = {
                 "M" if has_dates(own) else "U" if own.dtype.kind == "U" else "f" for own in (times, theirs)
@@ -204,14 +209,16 @@ class Layer:
                 and (len(kinds) > 1 or (len(calendars) > 1 and "360_day" in calendars))
             ):
                 raise InputError(
-                    f"The times of {held.name} ({shown(theirs)}; {calendar_of(theirs)} calendar) cannot be "
+                    f"The times of {stored.name} ({shown(theirs)}; {calendar_of(theirs)} calendar) cannot be "
                     f"matched with the forecasts' ({shown(times)}; {calendar_of(times)} calendar). Convert "
                     "one, as with Dataset.convert_calendar, or name another with --time."
                 )
 
     def outcome_times(self) -> Times:
         every = self._outcome or []
-        return np.concatenate([plain(_times_in(held, as_outcome=not self._is_together)) for held in every])
+        return np.concatenate(
+            [plain(_times_in(stored, as_outcome=not self._is_together)) for stored in every]
+        )
 
     def _by_period(self, schedule: Schedule) -> Schedule:
         """Daily, monthly or yearly outcomes whose stamps meet no valid time are matched by their period."""
@@ -232,7 +239,7 @@ class Layer:
         """The first model's, and then any that only a later one of the same source has."""
         dimensions: dict[str, Dimension] = {}
         for every in forecasts:
-            if any(held.part is self.first.part for held in every) or not dimensions:
+            if any(stored.part is self.first.part for stored in every) or not dimensions:
                 for dim in every[0].other_dims:
                     dimensions.setdefault(dim, dimension_of(every, dim))
         horizontal = set(self.horizontal_dims)
@@ -259,29 +266,33 @@ class Layer:
         if (wanted == wanted[:, :1]).all() or wanted.shape[1] == 1:
             wanted = wanted[:, :1]
         pieces = []
-        for held in every:
-            is_timed = held.axes.time is not None and (held.time_dim or is_forecast or every is self._outcome)
+        for stored in every:
+            is_timed = stored.axes.time is not None and (
+                stored.time_dim or is_forecast or every is self._outcome
+            )
             times = None
             if is_timed:
                 as_outcome = every is self._outcome and not self._is_together
-                times = period_start(plain(_times_in(held, as_outcome=as_outcome)), period)
-            piece = self.domain.piece(held, times, members, is_forecast)
+                times = period_start(plain(_times_in(stored, as_outcome=as_outcome)), period)
+            piece = self.domain.piece(stored, times, members, is_forecast)
             in_step = (
                 times is not None
                 and wanted.shape == (len(times), 1)
                 and (wanted[:, 0].astype(str) == times.astype(str)).all()
             )
             pieces.append(replace(piece, is_in_step=bool(in_step)))
-        placed = AlignedVariable(Field(tuple(pieces), wanted, members.size if members else 0), every)
-        self._refuse_unmatched(placed)
-        return placed
+        aligned = AlignedVariable(Field(tuple(pieces), wanted, members.size if members else 0), every)
+        self._refuse_unmatched(aligned)
+        return aligned
 
-    def _refuse_unmatched(self, placed: AlignedVariable) -> None:
-        held = placed.held[0]
-        for lookup in placed.field.pieces[0].lookups:
-            alike = (own for piece in placed.field.pieces for own in piece.lookups if own.axes == lookup.axes)
+    def _refuse_unmatched(self, aligned: AlignedVariable) -> None:
+        stored = aligned.held[0]
+        for lookup in aligned.field.pieces[0].lookups:
+            alike = (
+                own for piece in aligned.field.pieces for own in piece.lookups if own.axes == lookup.axes
+            )
             if len(lookup.dims) == 1 and not any((own.indices >= 0).any() for own in alike):
-                ours, theirs = self.domain.dimensions[lookup.axes[0] - 2], held.raw(lookup.dims[0])
+                ours, theirs = self.domain.dimensions[lookup.axes[0] - 2], stored.raw(lookup.dims[0])
                 assert ours.values is not None
                 remedy = (
                     NO_REGRIDDING
@@ -289,70 +300,72 @@ class Layer:
                     else "Give both in the same unit and spelling."
                 )
                 raise InputError(
-                    f"{held.name} and the forecasts share no value of {ours.name!r}: it has "
+                    f"{stored.name} and the forecasts share no value of {ours.name!r}: it has "
                     f"{shown(theirs)}, and they have {shown(ours.values)}.\n{remedy}"
                 )
 
-    def _refuse_repeats(self, placed: AlignedVariable, remedy: str) -> None:
-        pieces = placed.field.pieces
+    def _refuse_repeats(self, aligned: AlignedVariable, remedy: str) -> None:
+        pieces = aligned.field.pieces
         if overlap := first_overlap(pieces):
             one, other, time = overlap
-            names = placed.held[one].name, placed.held[other].part.name
+            names = aligned.held[one].name, aligned.held[other].part.name
             raise InputError(f"{names[0]} has the time {spelled(time)}, and so has {names[1]}.\n{remedy}")
-        for piece, held in zip(pieces, placed.held, strict=True):
+        for piece, stored in zip(pieces, aligned.held, strict=True):
             if piece.times is not None and not piece.is_in_step:
                 times, counts = np.unique(
-                    piece.times[np.isin(piece.times, placed.field.wanted)], return_counts=True
+                    piece.times[np.isin(piece.times, aligned.field.wanted)], return_counts=True
                 )
                 if (counts > 1).any():
                     raise InputError(
-                        f"{held.name} has the time {times[counts > 1][0]} more than once. Keep one of each."
+                        f"{stored.name} has the time {times[counts > 1][0]} more than once. Keep one of each."
                     )
 
-    def _own_times(self, held: StoredVariable) -> Times:
+    def _own_times(self, stored: StoredVariable) -> Times:
         """A variable beside the forecasts is at their time; from elsewhere, at its kind of time."""
-        if held.axes.lead is None:
-            is_beside = held.part in self._sources[0].parts
-            from_start = self.schedule.from_start and is_beside and held.time_dim == self.first.time_dim
+        if stored.axes.lead is None:
+            is_beside = stored.part in self._sources[0].parts
+            from_start = self.schedule.from_start and is_beside and stored.time_dim == self.first.time_dim
         else:
-            from_start = self._is_from_start(held)
+            from_start = self._is_from_start(stored)
         if from_start == self.schedule.from_start:
             return plain(self.schedule.times)[:, None]
         return self.schedule.starts if from_start else replace(self.schedule, period=None).rounds
 
     def _forecast(self, every: list[StoredVariable]) -> AlignedVariable:
-        placed = self._place(every, self._own_times(every[0]), is_forecast=True)
+        aligned = self._place(every, self._own_times(every[0]), is_forecast=True)
         remedy = "If each file is a model, name them with --forecasts-from. Otherwise keep one of each."
-        self._refuse_repeats(placed, remedy)
-        return placed
+        self._refuse_repeats(aligned, remedy)
+        return aligned
 
     def _place_outcome(self, every: list[StoredVariable]) -> AlignedVariable:
-        held, schedule = every[0], self.schedule
-        is_by_start = held.lead_dim and (self._shares_time() or held.axes.time in held.axes.starts)
-        wanted = self._own_times(held) if is_by_start else schedule.rounds
-        placed = self._place(every, wanted, period=schedule.period)
+        stored, schedule = every[0], self.schedule
+        is_by_start = stored.lead_dim and (self._shares_time() or stored.axes.time in stored.axes.starts)
+        wanted = self._own_times(stored) if is_by_start else schedule.rounds
+        aligned = self._place(every, wanted, period=schedule.period)
         if schedule.from_start or not self._shares_time():
-            self._refuse_repeats(placed, "Keep one outcome for each time.")
-        if not self.times_held(placed).any():
+            self._refuse_repeats(aligned, "Keep one outcome for each time.")
+        if not self.times_held(aligned).any():
             raise InputError(
-                f"{held.name} has none of the times at which the forecasts are valid: it has "
+                f"{stored.name} has none of the times at which the forecasts are valid: it has "
                 f"{shown(self.outcome_times())}, and they are valid at {shown(np.unique(wanted))}.\nCheck "
                 "--time, --time-is, and the unit of the lead."
             )
-        return placed
+        return aligned
 
-    def times_held(self, placed: AlignedVariable) -> Bools:
+    def times_held(self, aligned: AlignedVariable) -> Bools:
         """For each time and lead, whether some file has it."""
-        field, held = placed.field, np.zeros(self.schedule.shape, dtype=np.bool_)
+        field, is_present = aligned.field, np.zeros(self.schedule.shape, dtype=np.bool_)
         if field.pieces[0].times is None:
-            return ~held
+            return ~is_present
         by_leads: dict[bytes, list[Piece]] = {}
         for piece in field.pieces:
             by_leads.setdefault(piece.lead.indices.tobytes() if piece.lead else b"", []).append(piece)
         for pieces in by_leads.values():
             times = np.concatenate([piece.times for piece in pieces if piece.times is not None])
-            held |= np.isin(field.wanted, times) & (pieces[0].lead.indices >= 0 if pieces[0].lead else True)
-        return held
+            is_present |= np.isin(field.wanted, times) & (
+                pieces[0].lead.indices >= 0 if pieces[0].lead else True
+            )
+        return is_present
 
     def column(self, name: str) -> GridColumn | None:
         """Any but a forecast or the outcome. None if this variable lacks it."""
@@ -372,22 +385,26 @@ class Layer:
         if name in every[0].array.dims and self.spec.variables and not self._stands_for_one_of_ours(every[0]):
             return None
         # Files that are told apart by a scalar coordinate are so for each of their variables.
-        labels = {id(held.part): held.labels for placed in self.forecasts.values() for held in placed.held}
-        every = [replace(held, labels={**labels.get(id(held.part), {}), **held.labels}) for held in every]
+        labels = {
+            id(stored.part): stored.labels for aligned in self.forecasts.values() for stored in aligned.held
+        }
+        every = [
+            replace(stored, labels={**labels.get(id(stored.part), {}), **stored.labels}) for stored in every
+        ]
         is_with_outcome = source is not self._sources[0] and every[0].axes.lead is None
         wanted = self.schedule.rounds if is_with_outcome else self._own_times(every[0])
-        placed = self._place(every, wanted, period=self.schedule.period if is_with_outcome else None)
-        self.others[name] = placed
-        return replace(placed.field, is_measured=name not in self.spec.by)
+        aligned = self._place(every, wanted, period=self.schedule.period if is_with_outcome else None)
+        self.others[name] = aligned
+        return replace(aligned.field, is_measured=name not in self.spec.by)
 
-    def _stands_for_one_of_ours(self, held: StoredVariable) -> bool:
-        role = held.role_of(str(held.array.name))
+    def _stands_for_one_of_ours(self, stored: StoredVariable) -> bool:
+        role = stored.role_of(str(stored.array.name))
         return role is not None and any(dimension.role == role for dimension in self.domain.dimensions)
 
     def position(self, role: str, purpose: str) -> NDArray[Any]:
         """The latitudes or longitudes, which broadcast to the whole domain."""
         known = (self.first, *(self._outcome or ())[:1])
-        name = next(filter(None, (getattr(held.axes, role) for held in known)), None)
+        name = next(filter(None, (getattr(stored.axes, role) for stored in known)), None)
         column = None if name is None else self.column(name)
         if column is None:
             raise InputError(

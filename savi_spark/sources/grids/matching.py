@@ -26,32 +26,36 @@ def shown(values: NDArray[Any]) -> str:
     return ", ".join(texts[: values.size]) if values.size <= 3 else f"{texts[0]}, {texts[1]} ... {texts[2]}"
 
 
-def exact_positions(wanted: NDArray[Any], held: NDArray[Any]) -> Ints:
-    """Where each wanted value is among those held, or -1."""
-    if not held.size:
+def exact_positions(wanted: NDArray[Any], available: NDArray[Any]) -> Ints:
+    """Where each wanted value is among those available, or -1."""
+    if not available.size:
         return np.full(wanted.shape, -1)
-    order = np.argsort(held, kind="stable")
-    nearest = order[np.minimum(np.searchsorted(held, wanted, sorter=order), len(held) - 1)]
-    return np.where(held[nearest] == wanted, nearest, -1)
+    order = np.argsort(available, kind="stable")
+    nearest = order[np.minimum(np.searchsorted(available, wanted, sorter=order), len(available) - 1)]
+    return np.where(available[nearest] == wanted, nearest, -1)
 
 
 def positions(
-    wanted: NDArray[Any], held: NDArray[Any], *, degrees: bool = False, wraps: bool = False
+    wanted: NDArray[Any], available: NDArray[Any], *, degrees: bool = False, wraps: bool = False
 ) -> Ints:
     """As `exact_positions`, but numbers may differ by rounding, and with `wraps` by whole turns."""
-    if wanted.shape == held.shape and wanted.dtype.kind == held.dtype.kind and (wanted == held).all():
-        return np.arange(len(held))
-    if wanted.dtype.kind not in "iuf" or held.dtype.kind not in "iuf":
-        same_kind = wanted.dtype.kind == held.dtype.kind
+    if (
+        wanted.shape == available.shape
+        and wanted.dtype.kind == available.dtype.kind
+        and (wanted == available).all()
+    ):
+        return np.arange(len(available))
+    if wanted.dtype.kind not in "iuf" or available.dtype.kind not in "iuf":
+        same_kind = wanted.dtype.kind == available.dtype.kind
         return (
-            exact_positions(wanted, held)
+            exact_positions(wanted, available)
             if same_kind
-            else exact_positions(wanted.astype(str), held.astype(str))
+            else exact_positions(wanted.astype(str), available.astype(str))
         )
-    if not held.size or not (wraps or "f" in (wanted.dtype.kind, held.dtype.kind)):
-        return exact_positions(wanted, held)
-    known = np.flatnonzero(held == held)
-    ours, theirs = wanted.astype(np.float64), held[known].astype(np.float64)
+    if not available.size or not (wraps or "f" in (wanted.dtype.kind, available.dtype.kind)):
+        return exact_positions(wanted, available)
+    known = np.flatnonzero(available == available)
+    ours, theirs = wanted.astype(np.float64), available[known].astype(np.float64)
     spacing = min(np.diff(np.unique(own[own == own])).min(initial=np.inf) for own in (ours, theirs))
     rounding = _ROUNDED_DEGREES if degrees else _SINGLE_PRECISION * np.abs(theirs).max(initial=0)
     if wraps:
@@ -85,9 +89,11 @@ def nearest_cells(ours: Sequence[NDArray[Any]], theirs: Sequence[NDArray[Any]]) 
     """For each of our cells, flattened, the one of theirs at its latitude and longitude, or -1."""
     from scipy.spatial import KDTree
 
-    wanted, held = _on_the_sphere(*ours), _on_the_sphere(*theirs)
-    placed, known = np.isfinite(wanted).all(axis=1), np.flatnonzero(np.isfinite(held).all(axis=1))
-    distances, nearest = KDTree(held[known]).query(wanted[placed])
+    wanted, available = _on_the_sphere(*ours), _on_the_sphere(*theirs)
+    has_position, known = np.isfinite(wanted).all(axis=1), np.flatnonzero(np.isfinite(available).all(axis=1))
+    distances, nearest = KDTree(available[known]).query(wanted[has_position])
     found = np.full(len(wanted), -1)
-    found[placed] = np.where(distances <= _ROUNDED_DEGREES, known[np.minimum(nearest, len(known) - 1)], -1)
+    found[has_position] = np.where(
+        distances <= _ROUNDED_DEGREES, known[np.minimum(nearest, len(known) - 1)], -1
+    )
     return found

@@ -74,32 +74,32 @@ class StoredVariable:
         return next((role for role, name in roles.items() if name == dim), None)
 
 
-def _scalars(held: StoredVariable) -> dict[str, Any]:
-    special = held.axes.time, held.axes.lead, held.axes.valid_time, *held.axes.starts
+def _scalars(stored: StoredVariable) -> dict[str, Any]:
+    special = stored.axes.time, stored.axes.lead, stored.axes.valid_time, *stored.axes.starts
     return {
         str(name): plain(np.atleast_1d(own.values))[0]
-        for name, own in held.array.coords.items()
+        for name, own in stored.array.coords.items()
         if own.ndim == 0 and name not in special
     }
 
 
 def _label_files(every: list[StoredVariable], keys: Sequence[str]) -> None:
     """A scalar coordinate that differs between files tells them apart, if it is known what it stands for."""
-    scalars = [_scalars(held) for held in every]
+    scalars = [_scalars(stored) for stored in every]
     shared = [name for name in scalars[0] if all(name in own for own in scalars)]
     differing = [name for name in shared if len({str(own[name]) for own in scalars}) > 1]
-    for held, own in zip(every, scalars, strict=True):
-        axes = held.axes
-        held.labels.update(
+    for stored, own in zip(every, scalars, strict=True):
+        axes = stored.axes
+        stored.labels.update(
             {name: np.array([own[name]]) for name in (axes.level, axes.member) if name in differing}
         )
         places = [
             name
             for name in differing
-            if name in (axes.latitude, axes.longitude, *keys) and name not in held.labels
+            if name in (axes.latitude, axes.longitude, *keys) and name not in stored.labels
         ]
         if places:
-            held.labels[FILES] = np.array([" ".join(str(own[name]) for name in places)])
+            stored.labels[FILES] = np.array([" ".join(str(own[name]) for name in places)])
 
 
 class GridSource:
