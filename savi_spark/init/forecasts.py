@@ -1,4 +1,4 @@
-"""Guessing a table's outcome, forecasts and score, from names and ranges of values."""
+"""A table's outcome, forecasts and score are guessed from its columns' names and ranges of values."""
 
 from __future__ import annotations
 
@@ -24,18 +24,19 @@ _NO_FORECAST = "|".join(
         r"(.* )?(id|index|year|season|month|week|day|weight|altitude|elevation)|unnamed 0|w",
     ]
 ).replace("_", " ")
-_NUMBERED = re.compile(r"(.*?)(\d+)")
-_QUANTILE = re.compile(r"(.*?)[_ .-]?q(0\.\d+|\d\d)", re.IGNORECASE)
+_NUMBERED = re.compile(r"(?P<stem>.*?)(?P<number>\d+)")
+_QUANTILE = re.compile(r"(?P<model>.*?)[_ .-]?q(?P<level>0\.\d+|\d\d)", re.IGNORECASE)
 _LEAST_MEMBERS, _MOST_CLASSES = 8, 10
 
 
 class ForecastGuesses:
-    """`used` gathers the columns that these account for."""
+    """The outcome, forecasts and score are guessed into `guesses`. `used` lists the columns accounted for."""
 
     def __init__(self, sample: Sample, taken: Sequence[str]) -> None:
-        self._sample, self.used = sample, list(taken)
-        # A long table's columns of models and members.
-        self.layers: list[str] = []
+        self._sample = sample
+        self.used = list(taken)
+        # In a long table, these columns name each row's model and member.
+        self.long_columns: list[str] = []
         self.guesses = list(self._guess())
 
     def _free(self) -> list[str]:
@@ -82,7 +83,7 @@ class ForecastGuesses:
         yield self._take("value", value)
         levels = [name for name in sample.named(_LEVEL, self._free()) if sample.is_within(name, 0, 1)]
         members = sample.named(_MEMBER, self._free())
-        self.layers = [model, *[*levels, *members][:1]]
+        self.long_columns = [model, *[*levels, *members][:1]]
         if levels:
             yield self._take("member", levels[0], "it holds quantile levels")
             yield Guess("score", "wis", "the weighted interval score, for quantiles")
@@ -106,9 +107,10 @@ class ForecastGuesses:
         if outcome and sample.rows[outcome].dtype == pl.String and not sample.is_binary(outcome):
             yield from self._of_classes(outcome, numbers)
             return
-        if several := self._quantiles(numbers) or self._ensembles(numbers, lists):
-            yield from several
-            found = list(several[0].value)
+        if guesses := self._quantiles(numbers) or self._ensembles(numbers, lists):
+            yield from guesses
+            forecasts, _score = guesses
+            found = list(forecasts.value)
         else:
             found = (
                 [name for name in named if name in numbers]
@@ -136,17 +138,17 @@ class ForecastGuesses:
         return outcome is not None and self._sample.is_binary(outcome)
 
     def _like_the_outcome(self, numbers: list[str], outcome: str | None) -> list[str]:
-        """By each column's own range. How well it follows the outcome is never looked at."""
+        """Pick the columns whose range suits the outcome. How well they follow it is never looked at."""
         sample = self._sample
         if outcome is None:
             return [name for name in numbers if sample.rows[name].dtype.is_float()]
         if self._is_event(outcome):
-            chances = [
+            probabilities = [
                 name
                 for name in numbers
                 if sample.is_within(name, 0, 1) and sample.rows[name].dtype.is_float()
             ]
-            return chances or [
+            return probabilities or [
                 name
                 for name in numbers
                 if sample.is_within(name, 0, 100) and sample.values(name).n_unique() > 5
@@ -175,8 +177,8 @@ class ForecastGuesses:
     def _quantiles(self, numbers: list[str]) -> list[Guess]:
         models: dict[str, dict[float, str]] = {}
         for match in filter(None, map(_QUANTILE.fullmatch, numbers)):
-            level = float(match[2]) if "." in match[2] else int(match[2]) / 100
-            models.setdefault(match[1] or "forecast", {})[level] = match[0]
+            level = float(match["level"]) if "." in match["level"] else int(match["level"]) / 100
+            models.setdefault(match["model"] or "forecast", {})[level] = match.group()
         shared = sorted(set.intersection(*map(set, models.values())) - {0}) if models else []
         if len(shared) < 2:
             return []
@@ -193,15 +195,15 @@ class ForecastGuesses:
         ]
 
     def _ensembles(self, numbers: list[str], lists: list[str]) -> list[Guess]:
-        runs: dict[str, list[re.Match[str]]] = {}
+        by_stem: dict[str, list[re.Match[str]]] = {}
         for match in filter(None, map(_NUMBERED.fullmatch, numbers)):
-            runs.setdefault(match[1], []).append(match)
+            by_stem.setdefault(match["stem"], []).append(match)
         found = {name: [name] for name in lists}
-        for stem, run in runs.items():
-            counts = [int(match[2]) for match in run]
-            if len(run) >= _LEAST_MEMBERS and counts == list(range(counts[0], counts[-1] + 1)):
-                found[stem.strip("_ .-") or "ensemble"] = [f"{run[0][0]}..{run[-1][0]}"]
-                self.used += [match[0] for match in run]
+        for stem, matches in by_stem.items():
+            suffixes = [int(match["number"]) for match in matches]
+            if len(matches) >= _LEAST_MEMBERS and suffixes == list(range(suffixes[0], suffixes[-1] + 1)):
+                found[stem.strip("_ .-") or "ensemble"] = [f"{matches[0].group()}..{matches[-1].group()}"]
+                self.used += [match.group() for match in matches]
         self.used += lists
         guesses = [
             Guess("forecasts", found, "numbered columns or lists, like an ensemble's members"),

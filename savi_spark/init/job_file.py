@@ -1,4 +1,4 @@
-"""A commented job file for a source."""
+"""The guesses about a source are written as a job file, with the reason for each in a comment."""
 
 from __future__ import annotations
 
@@ -32,7 +32,7 @@ def _table_guesses(sample: Sample) -> Iterator[Guess]:
     yield from forecasts.guesses
     if doubtful := [name for name, doubt in sample.doubts.items() if "decimal" in doubt]:
         yield left_open("decimal", "comma", f"Is the decimal mark of {doubtful[0]} a point or a comma?")
-    yield from rounds.group_guesses(forecasts.used, forecasts.layers)
+    yield from rounds.group_guesses(forecasts.used, forecasts.long_columns)
     yield from rounds.lag_guesses()
     yield method_guess(is_lagged=rounds.is_lagged, has_range=True)
 
@@ -63,7 +63,10 @@ def _lines(guess: Guess) -> str:
 
 
 def job_file(source: str, options: Mapping[str, Any]) -> str:
-    """`options` say where to run and how to read text. Storage options, being secret, are not written."""
+    """Return the text of a starting job file for a source.
+
+    `options` say where to run and how to read text. Storage options, being secret, are not written.
+    """
     where = {key: options.get(key) for key in EngineKeywords.__annotations__}
     reading = {key: value for key, value in options.items() if key not in where}
     engine = engines.choose(None, **where)

@@ -1,9 +1,10 @@
-"""Guessing a table's time, groups and lag."""
+"""A table's time, groups and lag are guessed from its columns' names and values."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import polars as pl
@@ -15,7 +16,7 @@ from savi_spark.sources.layouts.guesses import Guess, left_open
 from savi_spark.support.errors import counted
 
 _VALID = r"(.* )?(valid|target|event|game|match|election)( .*)?"
-_COUNTED = r"date|time|t|ds|day|week|month|year|period|round|timestamp|datetime"
+_TIME_NAMES = r"date|time|t|ds|day|week|month|year|period|round|timestamp|datetime"
 _HOME, _AWAY = r"home( ?team)?|team ?1", r"(away|visitor|visiting)( ?team)?|team ?2"
 _NO_KEY = r"(.* )?(index|qc|flag|total|count|unnamed 0)|obs (lead|valid .*)"
 _KEY = r"lat|latitude|lon|longitude|level|(.* )?(id|site|station|store|location)"
@@ -23,8 +24,13 @@ _HOUR = 3_600_000_000
 _HOURS_IN = {"minute": 1 / 60, "hour": 1, "hr": 1, "fhr": 1, "day": 24, "week": 168}
 # A column makes groups only if they typically have this many rounds, or half of all that there are.
 _ROUNDS_A_GROUP = 20
-# Or if it is text with at most this many values, such as the names of variables, which must not be pooled.
+# Text with at most this many values makes groups too: it may name variables, which must not be pooled.
 _FEW_KINDS = 12
+
+
+class _LeadUnit(NamedTuple):
+    hours: float
+    reason: str
 
 
 class RoundGuesses:
@@ -34,7 +40,7 @@ class RoundGuesses:
         times = [name for name in names if sample.is_time(name)]
         issues = [name for name in times if is_named_like_an_issue_time(name)]
         valid = [name for name in times if name not in issues]
-        counts = [name for name in sample.named(_COUNTED) if sample.is_number(name)]
+        counts = [name for name in sample.named(_TIME_NAMES) if sample.is_number(name)]
         self.time = next(iter([*sample.named(_VALID, valid), *valid, *counts, *issues]), None)
         self.issued = next((name for name in issues if name != self.time and self.time in times), None)
         self.lead = next(
@@ -58,13 +64,15 @@ class RoundGuesses:
         if self.time in self._sample.doubts:
             yield left_open("date_format", "dmy", "Needed: the dates could be dmy or mdy. Which are they?")
 
-    def group_guesses(self, used: Sequence[str], layers: Sequence[str]) -> Iterator[Guess]:
-        """`layers` are a long table's columns of models and members."""
-        sample, time = self._sample, [self.time] if self.time else []
+    def group_guesses(self, used: Sequence[str], long_columns: Sequence[str]) -> Iterator[Guess]:
+        """Guess `by`, `ids` and `each`. `long_columns` are a long table's columns of models and members."""
+        sample = self._sample
+        time = [self.time] if self.time else []
         free = [name for name in sample.rows.columns if name not in used]
         sides = [*sample.named(_HOME, free)[:1], *sample.named(_AWAY, free)[:1]]
         sides = sides if len(sides) == 2 else []
-        lead, by = [self.lead] if self.lead else [], list[str]()
+        lead = [self.lead] if self.lead else []
+        by: list[str] = []
         keys = [name for name in free if name not in sides and self._could_be_key(name)]
         for name in sorted(keys, key=lambda name: sample.rows[name].dtype != pl.String):
             if self._tells_apart(name, [*time, *by, *lead]) and self._makes_lasting_groups(
@@ -75,8 +83,9 @@ class RoundGuesses:
         yield Guess("by", [*by, *lead], reason)
 
         ids: list[str] = []
-        known = [*time, *by, *lead, *layers]
-        for name in [*sides, *keys, *self.taken, *sample.named("index", free)] if layers else ():
+        known = [*time, *by, *lead, *long_columns]
+        candidates = [*sides, *keys, *self.taken, *sample.named("index", free)] if long_columns else []
+        for name in candidates:
             if name != self.issued and self._tells_apart(name, [*known, *ids]):
                 ids.append(name)
         if ids:
@@ -88,7 +97,8 @@ class RoundGuesses:
         return name not in known and self._sample.distinct([*known, name]) > self._sample.distinct(known)
 
     def _makes_lasting_groups(self, name: str, by: Sequence[str]) -> bool:
-        sample, time = self._sample, [self.time] if self.time else []
+        sample = self._sample
+        time = [self.time] if self.time else []
         if sample.rows[name].dtype == pl.String and sample.distinct([name]) <= _FEW_KINDS:
             return True
         rounds = sample.distinct([*time, *by, name]) / sample.distinct([*by, name])
@@ -112,16 +122,16 @@ class RoundGuesses:
         gaps = np.diff(np.unique(ticks(times.to_arrow())))
         return float(gaps.min() / _HOUR) if len(gaps) else 24.0
 
-    def _lead_unit(self, lead: str, leads: pl.Series) -> tuple[float, str] | None:
-        """The hours in one of its units, and how that is known."""
+    def _lead_unit(self, lead: str, leads: pl.Series) -> _LeadUnit | None:
+        """Guess the unit of a column of leads. Return None if nothing tells it."""
         if named := [word for word in words(lead) if word.rstrip("s") in _HOURS_IN]:
-            return _HOURS_IN[named[0].rstrip("s")], "its name gives the unit"
+            return _LeadUnit(_HOURS_IN[named[0].rstrip("s")], "its name gives the unit")
         if words(lead) == ["fcst", "lead"] and (leads % 100 == 0).all():
-            return 1 / 10_000, "MET writes leads as HHMMSS"
+            return _LeadUnit(1 / 10_000, "MET writes leads as HHMMSS")
         if {"leadtime", "obs", "fcst"} <= set(self._sample.rows.columns):
-            return 1, "verif's leads are hours"
+            return _LeadUnit(1, "verif's leads are hours")
         if len(leads) > 1 and (leads % 6 == 0).all():
-            return 1, "all leads are multiples of 6, as hours are"
+            return _LeadUnit(1, "all leads are multiples of 6, as hours are")
         return None
 
     def lag_guesses(self) -> Iterator[Guess]:
@@ -129,10 +139,12 @@ class RoundGuesses:
             yield Guess("issued", self.issued, "by its name; the lag is checked against it")
         if self.lead and (leads := self._leads(self.lead)) is not None:
             yield Guess("lag", self.lead, "by its name, it says how far ahead each forecast is")
-            hours, unit, step = self._hours_a_round(), self._lead_unit(self.lead, leads), 1.0
+            hours = self._hours_a_round()
+            unit = self._lead_unit(self.lead, leads)
+            step = 1.0
             if hours and unit:
-                step = round(hours / unit[0], 6)
-                yield Guess("lag_step", step, f"{unit[1]}, and rounds are {hours:g} hours apart")
+                step = round(hours / unit.hours, 6)
+                yield Guess("lag_step", step, f"{unit.reason}, and rounds are {hours:g} hours apart")
             else:
                 yield left_open("lag_step", 1, f"How many units of {self.lead} make one round? 1 is assumed.")
             if leads[0] <= 0:

@@ -1,4 +1,4 @@
-"""The first rows of a table, typed, and what its columns are like."""
+"""A sample holds the first rows of a table, typed, and tells what its columns are like."""
 
 from __future__ import annotations
 
@@ -33,18 +33,16 @@ class Sample:
         rows = pl.DataFrame(first.rename_columns([own.name for own in given]))
         if rows.is_empty():
             raise InputError(f"The source is empty: {table.name} has no rows.")
-        # Why a column of dates or numbers cannot be read without an option.
+        # These say why a column of dates or numbers cannot be read without an option.
         self.doubts: dict[str, str] = {}
         self.rows = pl.DataFrame([self._typed(column, raw, spec) for column in rows])
 
     def _typed(self, column: pl.Series, raw: RawTable, spec: Spec) -> pl.Series:
-        """As numbers, dates or yes and no, where all of a text is one of them."""
+        """Convert a column of text to numbers, dates or yes and no, if all of its values are of one kind."""
         if column.dtype != pl.String:
             return column
-        local, own = (
-            PolarsEngine({}),
-            RawTable(column.to_frame().lazy(), frozenset([column.name]), raw.semicolons),
-        )
+        local = PolarsEngine({})
+        own = RawTable(column.to_frame().lazy(), frozenset([column.name]), raw.semicolons)
         for role in (ReadAs.OPERAND, ReadAs.TIME, ReadAs.OUTCOME):
             is_code = column.str.contains(r"^0\d+$").any()
             try:
@@ -60,7 +58,7 @@ class Sample:
         return column
 
     def named(self, pattern: str, among: Iterable[str] | None = None) -> list[str]:
-        """The columns whose name, as lower-case words, is of a pattern."""
+        """List the columns whose name, as lower-case words, matches a pattern."""
         names = self.rows.columns if among is None else among
         return [name for name in names if re.fullmatch(pattern, " ".join(words(name)))]
 

@@ -1,1 +1,1 @@
-"""The nightly job: its file, the protocol of a run, and the tables that log it."""
+"""A nightly job is described by a file, runs by a fixed protocol, and logs each run in tables."""

@@ -1,4 +1,4 @@
-"""The `history` table, and the changes of discoveries that a run announces.
+"""The `history` table records each discovery that comes or goes, and a run announces those changes.
 
 A run adds to `history` before it writes the main table, and has announced its changes once it is in `runs`.
 So whatever a crash has left between those steps is in `history`, and the next run takes it over.
@@ -21,17 +21,17 @@ from savi_spark.nightly import runs
 from savi_spark.nightly.runs import Run
 from savi_spark.store.output import FORMAT, HISTORY, RUNS, Output
 
-_OWN = (RUN_ID, "started", "before", "after")
-_LISTED = 10
+_OWN_COLUMNS = (RUN_ID, "started", "before", "after")
+_MOST_LISTED = 10
 
 
 class _Subject(NamedTuple):
-    """What a row of the main table is about."""
+    """A subject says what a row of the main table is about, and how its discovery is put into words."""
 
     models: tuple[str, ...]
     measure: str
-    discovery: nw.Expr  # As text, or null.
-    news: Callable[[Mapping[str, Any], str], str]  # From a row and its discovery.
+    discovery: nw.Expr  # It gives the discovery as text, or null.
+    describe: Callable[[Mapping[str, Any], str], str]  # It takes a row and its discovery.
 
 
 def _beats(row: Mapping[str, Any], winner: str) -> str:
@@ -58,7 +58,7 @@ class History:
     def __init__(self, output: Output, existing: Mapping[str, DeltaTable], findings: Findings) -> None:
         self._output, self._engine, self._findings = output, output.engine, findings
         self._subject = subject = _SUBJECTS[findings.about.kind]
-        taken = {*_OWN, subject.measure}
+        taken = {*_OWN_COLUMNS, subject.measure}
         self._names = {key: unclashed(name, taken) for key, name in findings.keys.items()}
         self._key = [*findings.keys, *subject.models]
         self._stored: ResultTable | None = None
@@ -78,7 +78,7 @@ class History:
         return all(then.get(key) == wanted[key] for key in self._key)
 
     def _published(self, table: DeltaTable | None, now: Frame) -> Frame:
-        """The discoveries that stand, as `before`. Those under other keys count as none."""
+        """Read the discoveries in the main table, as the column `before`. Ignore a table with other keys."""
         if table is not None:
             stored = self._output.as_table(
                 table.read_latest(), {name: key for key, name in self._findings.keys.items()}
@@ -92,17 +92,18 @@ class History:
         return now.select(*self._key, before="after").head(0)
 
     def _pending(self, runs_table: DeltaTable | None, now: Frame) -> Frame | None:
-        """The rows of runs that did not finish, since the last that did."""
+        """Return the rows of `history` that unfinished runs added since the last success, or None."""
         if self._stored is None or not set(self._key) <= set(self._stored.frame.columns):
             return None
-        rows, success = self._stored.frame, runs.last_success(self._output, runs_table)
-        rows = rows if success is None else rows.filter(nw.col("started") > success)
+        rows = self._stored.frame
+        if (success := runs.last_success(self._output, runs_table)) is not None:
+            rows = rows.filter(nw.col("started") > success)
         if not self._has_keys_of(rows, now) or not len(self._engine.collect(rows.select(RUN_ID).head(1))):
             return None
         return self._engine.keep(rows)
 
     def _overlaid(self, published: Frame, pending: Frame, side: str) -> Frame:
-        """The discoveries as they were `before` the first of those runs, or `after` the last."""
+        """Return the discoveries as they were "before" the first pending run, or "after" the last."""
         started = nw.col("started").min() if side == "before" else nw.col("started").max()
         ends = pending.group_by(*self._key).agg(started)
         own = self._engine.join(pending, ends, [*self._key, "started"], "semi").select(
@@ -113,7 +114,8 @@ class History:
         )
 
     def _changes(self, then: Frame, now: Frame) -> Frame:
-        engine, columns = self._engine, [*self._key, "before", "after", self._subject.measure]
+        engine = self._engine
+        columns = [*self._key, "before", "after", self._subject.measure]
         is_changed = (nw.col("before") != nw.col("after")).fill_null(
             nw.col("before").is_null() != nw.col("after").is_null()
         )
@@ -122,26 +124,29 @@ class History:
         return engine.keep(engine.concat([present, gone]))
 
     def announce(self, run: Run) -> None:
+        """Put the counts of new and withdrawn discoveries, and the first few of each, in the run's record."""
         findings, changes = self._findings, self._unannounced
         totals = findings.rows(changes.select(nw.col("after", "before").count()))[0]
         run.new_discoveries, run.withdrawn_discoveries = totals["after"], totals["before"]
         for side, word in (("after", "new"), ("before", "withdrawn")):
             if not totals[side]:
                 continue
-            for row in findings.rows(changes.drop_nulls(side).sort(*self._key).head(_LISTED)):
+            for row in findings.rows(changes.drop_nulls(side).sort(*self._key).head(_MOST_LISTED)):
                 place = ", ".join(f"{name}={spelled(row[key])}" for key, name in findings.keys.items())
-                run.changes.append(
-                    f"  {word}: {self._subject.news(row, row[side])}" + (place and f" at {place}")
-                )
-            if totals[side] > _LISTED:
-                run.changes.append(f"  ... and {totals[side] - _LISTED:,} more {word}")
+                where = f" at {place}" if place else ""
+                run.changes.append(f"  {word}: {self._subject.describe(row, row[side])}{where}")
+            if totals[side] > _MOST_LISTED:
+                run.changes.append(f"  ... and {totals[side] - _MOST_LISTED:,} more {word}")
 
     def write(self, run: Run, number: int) -> None:
         own = pl.DataFrame({RUN_ID: [run.run_id], "started": [run.started]})
         rows = self._engine.join(self._new, self._engine.small_frame(own), [], "left")
         columns = [Column(name, key) for key, name in self._names.items()]
-        columns += [Column(name, name) for name in (*self._subject.models, *_OWN, self._subject.measure)]
-        write, stored = Write(FORMAT, "append", number), self._stored
+        columns += [
+            Column(name, name) for name in (*self._subject.models, *_OWN_COLUMNS, self._subject.measure)
+        ]
+        write = Write(FORMAT, "append", number)
+        stored = self._stored
         if stored is not None and not len(self._engine.collect(self._new.select("after").head(1))):
             return
         if stored is not None:

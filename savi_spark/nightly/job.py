@@ -1,4 +1,4 @@
-"""A nightly job's description, and which changes to it may pass."""
+"""Jobs are read from a TOML file and from the options given beside it, and their keys are checked."""
 
 from __future__ import annotations
 
@@ -23,7 +23,7 @@ _OWN_KEYS = ("source", "settle", "trust_settled", *_SHARED_KEYS)
 _PATH_KEYS = ("source", "output", "outcomes", "scratch", "delta_jars")
 
 
-# For each kind of section: its spec, and the options that it does not take.
+# Each kind of section has a spec, and some options of that spec that it does not take.
 _QUESTIONS: dict[str, tuple[type[Spec], tuple[str, ...]]] = {
     COMPARE: (Spec, ()),
     CALIBRATION: (CalibrationSpec, NOT_FOR_CALIBRATION),
@@ -41,12 +41,12 @@ def _heading(question: str, section: str) -> str:
 
 @dataclass(frozen=True)
 class Job:
-    """One question. A job file with sections holds several."""
+    """A job asks one question of a source. A job file with sections holds several jobs."""
 
     source: Any
     output: str
     spec: Spec
-    folder: str  # Where relative paths start.
+    folder: str  # Relative paths start here.
     section: str | None = None
     settle: int = 14
     trust_settled: bool = False
@@ -60,7 +60,8 @@ class Job:
         cls, keys: Mapping[str, Any], folder: str, section: str | None = None, question: str = COMPARE
     ) -> Job:
         spec, without = _QUESTIONS[question]
-        values, known = dict(keys), [*_OWN_KEYS, *_options_of(question)]
+        values = dict(keys)
+        known = [*_OWN_KEYS, *_options_of(question)]
         for key in values:
             if key not in known and (asking := [own for own in _QUESTIONS if key in _options_of(own)]):
                 raise InputError(f"`{key}` is for a [{asking[0]}.NAME] section.")
@@ -87,14 +88,12 @@ class Job:
         return _heading(CALIBRATION if isinstance(self.spec, CalibrationSpec) else COMPARE, str(self.section))
 
     def path(self, location: str) -> str:
-        return (
-            location
-            if is_remote(location) or location.startswith("file:")
-            else os.path.join(self.folder, os.path.expanduser(location))
-        )
+        if is_remote(location) or location.startswith("file:"):
+            return location
+        return os.path.join(self.folder, os.path.expanduser(location))
 
     def locate(self, engine: Engine, location: Any, *, schema: bool) -> Any:
-        """The name of something in a catalog, or else a path. A frame stays as it is."""
+        """Resolve a location to a name in a catalog, or else to a path. Return a frame as it is."""
         if not isinstance(location, str):
             return location
         path = self.path(location)
@@ -103,11 +102,10 @@ class Job:
 
 
 def jobs_of(path: str | os.PathLike[str] | None, overrides: Mapping[str, Any]) -> list[Job]:
-    """`overrides` stand in for the keys at the top of the file."""
-    values, folder = (
-        ({}, os.getcwd()) if path is None else (_read(path), os.path.dirname(os.path.abspath(path)))
-    )
-    values |= {key: _from_here(key, value) for key, value in overrides.items() if value is not None}
+    """Read a job file, if any, and return its jobs. `overrides` replace the keys at the top of the file."""
+    values = {} if path is None else _read(path)
+    folder = os.getcwd() if path is None else os.path.dirname(os.path.abspath(path))
+    values |= {key: _from_working_folder(key, value) for key, value in overrides.items() if value is not None}
     asked = {question: values.pop(question) for question in _QUESTIONS if question in values}
     if not asked:
         return [Job.of(values, folder)]
@@ -143,8 +141,8 @@ def _check_section(question: str, name: str, keys: Mapping[str, Any], *, is_repe
         raise InputError(f"`{shared[0]}` holds for the whole job. Move it above {_heading(question, name)}.")
 
 
-def _from_here(key: str, value: Any) -> Any:
-    """A path given beside a job file starts from the working folder, like any other argument."""
+def _from_working_folder(key: str, value: Any) -> Any:
+    """Resolve a path given beside a job file against the working folder, like any other argument."""
     if key not in _PATH_KEYS or not isinstance(value, str | os.PathLike) or is_remote(os.fspath(value)):
         return value
     is_path = isinstance(value, os.PathLike) or "/" in value or os.path.exists(value)

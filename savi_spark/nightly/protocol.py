@@ -1,4 +1,4 @@
-"""The nightly protocol.
+"""A nightly run takes four steps, so that neither a crash nor a rival run can spoil the tables.
 
 1. Pin the source, find what changed since the stored run, and fold it. Nothing is written yet.
 2. Commit `state` under its next number. Only one run can, and that commit decides the run.
@@ -27,7 +27,7 @@ from savi_spark.nightly import runs, source_checks, state
 from savi_spark.nightly.changes.choosing import trackers_of
 from savi_spark.nightly.changes.tracker import RebuildNeededError
 from savi_spark.nightly.history import History
-from savi_spark.nightly.incremental.fold import FoldedNight, IncrementalFold, answering
+from savi_spark.nightly.incremental.fold import FoldedNight, IncrementalFold, which_models_have_forecasts
 from savi_spark.nightly.incremental.tables import continued_paths, continued_rejections, paths_since
 from savi_spark.nightly.job import Job
 from savi_spark.nightly.repairs import Repairs
@@ -51,7 +51,7 @@ from savi_spark.support.locations import scrubbed
 
 @dataclass(frozen=True)
 class RunOptions:
-    """What is asked of one run, beside the job."""
+    """These options apply to one run, and are no part of the job."""
 
     rebuild: bool = False
     dry_run: bool = False
@@ -59,7 +59,7 @@ class RunOptions:
 
 
 def run_job(engine: Engine, job: Job, options: RunOptions) -> tuple[Run, SaviError | None]:
-    """The run's record, and its failure if it had one."""
+    """Run a job once, and return the run's record with its failure, if it had one."""
     run = Run(
         uuid.uuid4().hex, datetime.datetime.now(datetime.UTC), engine.name, "a frame", dry_run=options.dry_run
     )
@@ -89,10 +89,12 @@ def _run_and_log(engine: Engine, job: Job, options: RunOptions, run: Run) -> Non
     try:
         with _damage_explained(output), explained("read the source", engine.storage.options):
             protocol = _Protocol(job, source, output, existing, run, options)
-            protocol.go()
+            protocol.execute()
     except SaviError as error:
         run.outcome = runs.SUPERSEDED if isinstance(error, ConcurrentRunError) else runs.FAILED
-        run.reason, run.new_discoveries, run.withdrawn_discoveries, run.changes = str(error), 0, 0, []
+        run.reason = str(error)
+        run.new_discoveries = run.withdrawn_discoveries = 0
+        run.changes = []
         if STATE in existing or isinstance(error, ConcurrentRunError):
             with suppress(SaviError, OSError):  # The failure itself is what the user needs to see.
                 log()
@@ -144,7 +146,7 @@ class _Protocol:
         self.findings: Findings | None = None
         run.source_version = "; ".join(tracker.version for tracker in self.trackers)
 
-    def go(self) -> None:
+    def execute(self) -> None:
         run, rebuild = self.run, self.options.rebuild
         try:
             stored = state.load(self.output, self.existing.get(STATE))
@@ -169,6 +171,7 @@ class _Protocol:
         run.outcome = runs.SUCCESS
 
     def _resume(self, stored: state.Stored) -> FoldedNight | None:
+        """Fold the source's changes onto the stored state. Return None if there is nothing to write."""
         record, spec = stored.record, self.archive.spec
         self.trackers[FORECASTS].check_comparable(record.positions[FORECASTS])
         reason = reason_to_rebuild(record.settings, self.settings)
@@ -192,30 +195,30 @@ class _Protocol:
         return replace(night, reasons=[*reasons, *night.reasons])
 
     def _findings(self, night: FoldedNight) -> Findings:
-        plan, names, unused = night.plan, night.names, night.readings[FORECASTS].get("unused", [])
+        plan, names = night.plan, night.names
+        unused = night.readings[FORECASTS].get("unused", [])
         about = About.of_fold(plan, names, night.folded, self.archive, unused, night.period)
         return findings_of(self.engine, plan, night.folded, names, about)
 
     def _conclude(self, night: FoldedNight, stored: state.Stored | None) -> None:
+        """Check the fold, fill in the run's record and, unless this is a dry run, write the tables."""
         run, counts = self.run, night.folded.counts
         refuse_empty(self.archive, counts.rows)
         if not self.options.rebuild:
             source_checks.refuse_emptied(self.output, self.existing.get(self.kind), counts)
-        self.archive.notes += source_checks.warnings_of(
-            night, stored.record if stored and not self.options.rebuild else None, self.archive.survey.awaited
-        )
+        previous = stored.record if stored and not self.options.rebuild else None
+        self.archive.notes += source_checks.warnings_of(night, previous, self.archive.survey.awaited)
         if night.resumed and REJECTED in (tables := night.folded.tables):
             tables[REJECTED] = continued_rejections(
                 self.output, self.existing[REJECTED], night, tables[REJECTED]
             )
         self.findings = findings = self._findings(night)
 
-        run.rows_read, run.groups, run.reason = (
-            night.rows_read,
-            counts.groups,
-            "; ".join(night.reasons) or None,
-        )
-        run.groups_recomputed, run.groups_updated = night.groups_recomputed, night.groups_updated
+        run.rows_read = night.rows_read
+        run.groups = counts.groups
+        run.groups_recomputed = night.groups_recomputed
+        run.groups_updated = night.groups_updated
+        run.reason = "; ".join(night.reasons) or None
         run.notes += findings.notes
         if (
             stored
@@ -234,7 +237,7 @@ class _Protocol:
         self, night: FoldedNight, stored: state.Stored | None, findings: Findings, history: History
     ) -> None:
         output, run, counts = self.output, self.run, night.folded.counts
-        # By the clock, because a state that was put back from a copy knows nothing of later runs' numbers.
+        # The number comes from the clock, because a state restored from a copy does not know later runs'.
         number = max(time.time_ns() // 1000, stored.record.number + 1 if stored else 0)
         tables = findings.to_store()
         writes = dict.fromkeys(tables, Write(FORMAT, number=number))
@@ -258,7 +261,7 @@ class _Protocol:
             contents=asdict(night.inventory),
             schema=dump_schema(night.plan.canonical.schema),
             groups=counts.groups,
-            answering=answering(night.folded),
+            answering=which_models_have_forecasts(night.folded),
             number=number,
             rows=counts.rows,
             used=max(counts.used),
@@ -278,22 +281,23 @@ class _Protocol:
             output.write(name, tables[name].with_run_id(run.run_id), writes[name])
 
     def _state_numbering(self, stored: state.Stored | None) -> tuple[int, int]:
-        """The origin, and this run's number. Two runs that start from one state get the same.
+        """Return the origin of the state's numbers, and the number under which this run commits.
 
-        Numbers follow the state table's version, so they keep rising even after that table is restored.
+        Two runs that start from one state get the same number. Numbers follow the state table's version, so
+        they keep rising even after that table is restored.
         """
         table = self.existing.get(STATE)
         if stored is not None:
             return stored.record.origin, stored.record.origin + self.existing[STATE].version() + 2
-        # A damaged state has had numbers of its own, all below the clock's.
+        # A damaged state has already used some numbers, and the clock is above all of them.
         origin = 0 if table is None or table.version() == 0 else time.time_ns() // 1000
         return origin, origin + 1
 
     def verify(self) -> None:
-        """Against the version of the source that this run has read."""
+        """Check the tables against a run from scratch on the version of the source that this run has read."""
         night = self.fold.from_scratch()
         refuse_empty(self.archive, night.folded.counts.rows)
-        scratch = self._findings(night)
+        expected = self._findings(night)
         if self.options.dry_run and self.findings is not None:
             made = {name: table for name, table in self.findings.tables.items() if name != PATHS}
             tables = {
@@ -302,8 +306,8 @@ class _Protocol:
             }
         else:
             now = self.output.claim(self.kind, nightly=True)
-            tables = {name: now[name].read() for name in scratch.tables if name in now}
-        found = list(differences(self.output, tables, scratch))
+            tables = {name: now[name].read() for name in expected.tables if name in now}
+        found = list(differences(self.output, tables, expected))
         self.run.verified = not found
         if found:
             message = "\n".join(

@@ -1,4 +1,4 @@
-"""Whether the result tables belong to the stored state, after a crash or a restore."""
+"""After a crash or a restore, the result tables may not belong to the stored state. That is checked here."""
 
 from __future__ import annotations
 
@@ -31,26 +31,34 @@ class Repairs:
     record: Record
 
     @property
-    def _built_on(self) -> list[str]:
-        """The tables that a night reads as well as writes, but for `paths`."""
-        return [kind_of(self.spec), *[REJECTED] * self.spec.skips_bad_rows]
+    def _tables_built_on(self) -> list[str]:
+        """List the tables, other than `paths`, that a night reads as well as writes."""
+        main = kind_of(self.spec)
+        return [main, REJECTED] if self.spec.skips_bad_rows else [main]
 
     @property
-    def _replaced(self) -> list[str]:
+    def _tables_overwritten(self) -> list[str]:
+        """List the tables that a night overwrites without reading them."""
         detail = MODEL_SETS if kind_of(self.spec) == COMPARISONS else RELIABILITY
-        return [ABOUT, OVERALL, detail, *[FEATURES] * bool(self.spec.tested_features)]
+        names = [ABOUT, OVERALL, detail]
+        if self.spec.tested_features:
+            names.append(FEATURES)
+        return names
 
     def before_any_night(self) -> str | None:
-        expected = {*self._built_on, *self._replaced, *[PATHS] * bool(self.spec.paths)}
+        """Check that the state's run finished, and that it wrote the tables that a night builds on."""
+        expected = {*self._tables_built_on, *self._tables_overwritten}
+        if self.spec.paths:
+            expected.add(PATHS)
         if not expected <= set(self.existing) or not has_finished(
             self.output, self.existing.get(RUNS), self.record
         ):
             return f"run {self.record.run_id} left its tables unfinished"
-        return self._check_writers(self._built_on, self.record.paths_run if self.spec.paths else None)
+        return self._check_writers(self._tables_built_on, self.record.paths_run if self.spec.paths else None)
 
     def before_an_idle_night(self) -> str | None:
-        """Of the tables that any other night replaces unread."""
-        return self._check_writers([*self._replaced, LEADERBOARD], None)
+        """Check the tables that a night with changes would overwrite, but an idle night leaves alone."""
+        return self._check_writers([*self._tables_overwritten, LEADERBOARD], None)
 
     def _check_writers(self, names: Sequence[str], paths_run: str | None) -> str | None:
         engine = self.output.engine
@@ -60,15 +68,16 @@ class Repairs:
 
         # A table that cannot be read is written again too.
         with suppress(SaviError), explained("read them", engine.storage.options):
-            found, right = [writers(name) for name in names if name in self.existing], {self.record.run_id}
+            found = [writers(name) for name in names if name in self.existing]
+            expected = {self.record.run_id}
             if paths_run:
-                # Many runs have a hand in the paths, so one row of the last is looked for.
+                # `paths` holds rows from many runs, so one row from the last to write there is enough.
                 last = writers(PATHS).filter(nw.col(RUN_ID) == paths_run).head(1)
                 found.append(last.with_columns(nw.lit(PATHS).alias(RUN_ID)))
-                right.add(PATHS)
+                expected.add(PATHS)
             written = set(engine.collect(engine.concat(found).unique())[RUN_ID].to_pylist())
             if not self.record.used:  # The main table may then be empty.
                 written.add(self.record.run_id)
-            if written == right:
+            if written == expected:
                 return None
         return "the result tables are not those of the state's run"

@@ -1,9 +1,9 @@
-"""The `runs` table, and what a run tells its user."""
+"""Each run is logged in the `runs` table, and is summarised for its user."""
 
 from __future__ import annotations
 
 import datetime
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -42,7 +42,7 @@ _COLUMNS = {
 
 @dataclass
 class Run:
-    """A row of `runs`, with notes and the first of the changed discoveries. `str` gives a summary."""
+    """A run holds a row of `runs`, its notes and the first changed discoveries. `str` gives a summary."""
 
     run_id: str
     started: datetime.datetime
@@ -67,9 +67,12 @@ class Run:
     def __str__(self) -> str:
         if self.sections:
             return "\n\n".join(f"[{name}] {run}" for name, run in self.sections.items())
-        after = ["This was a dry run: nothing was written."] * self.dry_run
-        after += ["Verified: a run from scratch gives the same tables."] * bool(self.verified)
-        return "\n".join([self._summary(), *after])
+        lines = [self._summary()]
+        if self.dry_run:
+            lines.append("This was a dry run: nothing was written.")
+        if self.verified:
+            lines.append("Verified: a run from scratch gives the same tables.")
+        return "\n".join(lines)
 
     def _summary(self) -> str:
         if self.outcome == UNCHANGED:
@@ -100,18 +103,17 @@ def log(output: Output, run: Run) -> None:
 
 
 def last_success(output: Output, runs: DeltaTable | None) -> datetime.datetime | None:
-    """When the last run began that logged its success."""
+    """Return the start time of the last run that logged a success, or None if there is none."""
     if runs is None:
         return None
     frame = output.as_table(runs.read_latest(), {}).frame.filter(nw.col("outcome") == SUCCESS)
-    started: datetime.datetime | None = cells(
-        output.engine.collect(frame.select(nw.col("started").max()))[0]
-    )[0]
+    latest = output.engine.collect(frame.select(nw.col("started").max()))
+    started: datetime.datetime | None = cells(latest["started"])[0]
     return started
 
 
 def has_finished(output: Output, runs: DeltaTable | None, record: Record) -> bool:
-    """A run logs its success last, so that row vouches for all of its tables."""
+    """Tell whether the record's run logged a success. That comes last, so it vouches for all the tables."""
     if runs is None:
         return False
     started = Since("started", datetime.datetime.fromisoformat(record.started))
@@ -120,20 +122,27 @@ def has_finished(output: Output, runs: DeltaTable | None, record: Record) -> boo
     return len(output.engine.collect(own.select(RUN_ID).head(1))) > 0
 
 
+def _all_verified(runs: Sequence[Run]) -> bool | None:
+    """Return False if any run failed its check, else None if any was not checked, else True."""
+    checks = [run.verified for run in runs]
+    if False in checks:
+        return False
+    return None if None in checks else True
+
+
 def together(sections: Mapping[str, Run]) -> Run:
-    """The record of a job with sections: their totals, and each one's own under `sections`."""
+    """Combine the runs of a job's sections into one with their totals. Each is kept under `sections`."""
     every = list(sections.values())
     outcome = next(
         own for own in (FAILED, SUPERSEDED, SUCCESS, UNCHANGED) if any(run.outcome == own for run in every)
     )
-    checks = [run.verified for run in every]
     counts: dict[str, Any] = {name: sum(getattr(run, name) for run in every) for name in _SUMMED}
     return replace(
         every[0],
         outcome=outcome,
         source="; ".join(dict.fromkeys(run.source for run in every)),
         source_version="; ".join(dict.fromkeys(filter(None, (run.source_version for run in every)))) or None,
-        verified=False if False in checks else None if None in checks else True,
+        verified=_all_verified(every),
         reason="; ".join(f"{name}: {run.reason}" for name, run in sections.items() if run.reason) or None,
         changes=[change for run in every for change in run.changes],
         notes=[f"{note} [{name}]" for name, run in sections.items() for note in run.notes],

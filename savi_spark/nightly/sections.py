@@ -1,4 +1,4 @@
-"""Running a job's questions in turn. One that fails does not hold up the others."""
+"""A job's sections are run in turn. One that fails does not hold up the others."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ from savi_spark.support.failures import explained
 
 
 def _run(job: Job, options: RunOptions) -> tuple[Run, SaviError | None]:
-    jars = job.delta_jars and job.path(job.delta_jars)
+    jars = job.path(job.delta_jars) if job.delta_jars else job.delta_jars
     engine = engines.choose(
         job.source, engine=job.engine, storage_options=job.storage_options, delta_jars=jars
     )
@@ -26,7 +26,10 @@ def _run(job: Job, options: RunOptions) -> tuple[Run, SaviError | None]:
 
 
 def run_sections(jobs: Sequence[Job], options: RunOptions) -> tuple[Run, SaviError | None]:
-    """The record, and the failure if there was one. Of several, the first gives its kind to all."""
+    """Run each job, and return their combined record with the failure, if there was one.
+
+    Several failures are joined into one error, which has the type of the first.
+    """
     if jobs[0].section is None:
         return _run(jobs[0], options)
     records, failures = {}, {}
@@ -34,5 +37,8 @@ def run_sections(jobs: Sequence[Job], options: RunOptions) -> tuple[Run, SaviErr
         records[str(job.section)], failure = _run(job, options)
         if failure is not None:
             failures[job.heading] = failure
+    if not failures:
+        return together(records), None
     message = "\n".join(f"{heading} {failure}" for heading, failure in failures.items())
-    return together(records), type(next(iter(failures.values())))(message) if failures else None
+    error_type = type(next(iter(failures.values())))
+    return together(records), error_type(message)

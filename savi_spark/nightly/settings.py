@@ -12,11 +12,11 @@ from savi_spark.support.errors import InputError, listed
 from savi_spark.support.locations import scrubbed
 
 MODELS_JOINED = "new models joined"
-_UNSTATED = {"lag": 1.0, "lag_step": 1.0, "lag_offset": 0, "tuned_for": 1000.0, "score": "brier"}
+_IMPLIED_DEFAULTS = {"lag": 1.0, "lag_step": 1.0, "lag_offset": 0, "tuned_for": 1000.0, "score": "brier"}
 # These change only what is said of the state, so the tables are written again from it.
 _PRESENTATION = ("skill", "margin", "strict")
 # These change what is read or kept, and not how it is judged, so a rebuild follows by itself.
-_FREE = (
+_REBUILT_WITHOUT_ASKING = (
     "paths",
     "classical",
     "outcomes",
@@ -26,9 +26,9 @@ _FREE = (
 
 
 def settings_of(spec: Spec) -> dict[str, Any]:
-    """As JSON holds them, with defaults spelled out so that stating one is no change."""
+    """Return a spec's settings as JSON holds them. Defaults are filled in, so stating one is no change."""
     values = {item.name: getattr(spec, item.name) for item in fields(spec)}
-    values |= {key: default for key, default in _UNSTATED.items() if values[key] is None}
+    values |= {key: default for key, default in _IMPLIED_DEFAULTS.items() if values[key] is None}
     values["outcomes"] = values["outcomes"] is not None
     values["forecasts_from"] = [model for model, _ in spec.forecasts_from]
     settings: dict[str, Any] = json.loads(json.dumps(values, default=repr))
@@ -36,10 +36,10 @@ def settings_of(spec: Spec) -> dict[str, Any]:
 
 
 def _changed(stored: Mapping[str, Any], now: Mapping[str, Any]) -> dict[str, Any]:
-    """The earlier value of each setting that differs."""
+    """Return the earlier value of each setting that differs."""
     if ("features" in stored) != ("features" in now):
         raise InputError("The output's state is that of another kind of question. Choose another output.")
-    defaults = settings_of(Spec())  # For settings that the stored run's release did not have.
+    defaults = settings_of(Spec())  # The stored run's release may have lacked some settings.
     before = defaults | dict(stored)
     return {key: before[key] for key in now if before[key] != now[key]}
 
@@ -50,7 +50,7 @@ def reason_to_republish(stored: Mapping[str, Any], now: Mapping[str, Any]) -> st
 
 
 def reason_to_rebuild(stored: Mapping[str, Any], now: Mapping[str, Any]) -> str | None:
-    """Raises for a change that would alter the numbers."""
+    """Say why the changed settings need a rebuild, if they do. Raise if they would alter the numbers."""
     changed = _changed(stored, now)
     # A margin may come and go. One that is moved after looking would be tuned to the result.
     is_moved = changed.get("margin") is not None and now["margin"] is not None
@@ -62,7 +62,7 @@ def reason_to_rebuild(stored: Mapping[str, Any], now: Mapping[str, Any]) -> str 
         for key in ("forecasts", "forecasts_from", "reference")
         if key in changed and _only_grew(changed[key], now[key], key)
     ]
-    if refused := [key for key in changed if key not in (*joined, *_FREE)]:
+    if refused := [key for key in changed if key not in (*joined, *_REBUILT_WITHOUT_ASKING)]:
         shown = [f"{key} was {_shown(changed[key])} and is now {_shown(now[key])}" for key in refused]
         raise InputError(
             scrubbed(
@@ -84,11 +84,16 @@ def only_names_more_models(stored: Mapping[str, Any], now: Mapping[str, Any]) ->
 
 
 def _only_grew(before: list[Any], after: list[Any], key: str) -> bool:
-    """An empty list of forecasts stands for all the models of a long table."""
+    """Tell whether a list of models has kept all of its items, in order.
+
+    An empty list of forecasts stands for all the models of a long table, so naming some is not growth.
+    """
     return [item for item in after if item in before] == before and bool(before or key == "reference")
 
 
 def _shown(value: Any) -> str:
     if isinstance(value, list):
         return "[" + ", ".join(str(item[0] if isinstance(item, list) else item) for item in value) + "]"
-    return "unset" if value is None else f"{value:g}" if isinstance(value, float) else str(value)
+    if value is None:
+        return "unset"
+    return f"{value:g}" if isinstance(value, float) else str(value)

@@ -1,4 +1,4 @@
-"""Signs that a night's source is not what its keepers meant it to be."""
+"""A night's source is checked for signs of an accident upstream, such as lost rows or a missing model."""
 
 from __future__ import annotations
 
@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 from savi_spark.engines.storage import DeltaTable
 from savi_spark.folding.task.counts import Counts
-from savi_spark.nightly.incremental.fold import FoldedNight, answering
+from savi_spark.nightly.incremental.fold import FoldedNight, which_models_have_forecasts
 from savi_spark.nightly.state import Record
 from savi_spark.sources.archive import FORECASTS
 from savi_spark.store.output import Output
@@ -16,11 +16,11 @@ _SHRUNK_TO = 0.9
 
 
 def refuse_emptied(output: Output, published: DeltaTable | None, counts: Counts) -> None:
+    """Raise if no row is usable any more, while the published table still holds results."""
     if published is None or any(counts.used):
         return
-    if len(
-        output.engine.collect(output.as_table(published.read_latest(), {}).frame.select("rounds").head(1))
-    ):
+    results = output.as_table(published.read_latest(), {}).frame
+    if len(output.engine.collect(results.select("rounds").head(1))):
         raise InputError(
             "No row has both forecasts and an outcome any more, so last night's results are left alone. Is "
             "the table of outcomes empty, or have its keys changed? If this is meant, pass --rebuild."
@@ -28,6 +28,7 @@ def refuse_emptied(output: Output, published: DeltaTable | None, counts: Counts)
 
 
 def warnings_of(night: FoldedNight, before: Record | None, awaited: set[str]) -> Iterator[str]:
+    """Warn if the source has shrunk since the last run, or has no forecast yet from an `awaited` model."""
     counts = night.folded.counts
     if before is not None and before.period == night.period:
         sizes = (("rows", before.rows, counts.rows), ("usable rows", before.used, max(counts.used)))
@@ -39,7 +40,9 @@ def warnings_of(night: FoldedNight, before: Record | None, awaited: set[str]) ->
                 )
                 break
     others = night.inventory.models or night.readings[FORECASTS].get("unused", [])
-    for model, answers in zip(night.plan.spec.inputs, answering(night.folded), strict=True):
-        if not answers and model.name in awaited:
+    for model, has_forecasts in zip(
+        night.plan.spec.inputs, which_models_have_forecasts(night.folded), strict=True
+    ):
+        if not has_forecasts and model.name in awaited:
             hint = nearest(model.columns[0], others)
             yield f"{WARNING} the source has no forecast from {model.name!r} yet. {hint}"

@@ -1,4 +1,4 @@
-"""The `state` table: a row for each group, and one that describes the run. Its commit decides a run."""
+"""The `state` table has a row for each group, and one that describes the run. Its commit decides a run."""
 
 from __future__ import annotations
 
@@ -24,23 +24,25 @@ _RECORD = "record"
 
 @dataclass(frozen=True)
 class Record:
+    """A record describes the run that wrote the state. It is stored as JSON, with these fields as keys."""
+
     run_id: str
-    origin: int  # What run numbers count from.
+    origin: int  # The numbers of the state's commits count from this.
     started: str
     settings: dict[str, Any]
-    positions: list[dict[str, Any]]  # For each source table: what had been read of it.
-    readings: list[dict[str, Any]]  # For each source table: how its columns were read.
+    positions: list[dict[str, Any]]  # These say how far each source table had been read.
+    readings: list[dict[str, Any]]  # These say how each source table's columns were read.
     contents: dict[str, Any]
     schema: str
     groups: int
-    answering: list[bool]  # For each model: whether it has any forecast.
-    # Format 1 has none of these.
-    number: int = 0  # Of the writes to the result tables.
+    answering: list[bool]  # These say whether each model has any forecast.
+    # A state in format 1 has none of the fields below.
+    number: int = 0  # The result tables were written under this number.
     rows: int = 0
-    used: int = 0  # The rows of the pair that has most.
-    period: int | None = None  # The window's latest.
+    used: int = 0  # This counts the usable rows of the pair that has most.
+    period: int | None = None  # The window ends with this period.
     paths_run: str | None = None  # The last run that wrote to `paths`.
-    bytes_made: int | None = None  # By the fold, the state among them.
+    bytes_made: int | None = None  # The fold's tables, the state among them, had this size.
 
 
 @dataclass(frozen=True)
@@ -50,7 +52,7 @@ class Stored:
 
 
 def load(output: Output, table: DeltaTable | None) -> Stored | None:
-    """None if no run has ever committed."""
+    """Read and check the stored state. Return None if no run has ever committed."""
     if table is None:
         return None
     engine = output.engine
@@ -76,7 +78,7 @@ def load(output: Output, table: DeltaTable | None) -> Stored | None:
 
 
 def _writers(output: Output) -> list[str]:
-    """The run of each record that the table holds now. A sound table has one."""
+    """List the run id of each record that the state table holds now. A sound table has one."""
     if (table := output.open(STATE)) is None:
         return []
     with explained("read it", output.engine.storage.options, DamagedStateError):
@@ -85,6 +87,7 @@ def _writers(output: Output) -> list[str]:
 
 
 def commit(output: Output, groups: Frame, record: Record, number: int) -> None:
+    """Write the state under `number`. Raise ConcurrentRunError if another run committed first."""
     own = output.engine.small_frame(pl.DataFrame({_RECORD: [json.dumps(asdict(record))]}))
     frame = output.engine.concat([groups, own])
     table = ResultTable(frame, [Column(name, name) for name in frame.columns], []).with_run_id(record.run_id)

@@ -1,4 +1,4 @@
-"""Checking a job's tables against those of a run from scratch."""
+"""A job's tables are checked against those of a run from scratch."""
 
 from __future__ import annotations
 
@@ -27,11 +27,12 @@ def _differs(name: str, is_float: bool) -> nw.Expr:
     return unequal.fill_null(found.is_null() != right.is_null())
 
 
-def differences(output: Output, tables: Mapping[str, Native], scratch: Findings) -> Iterator[str]:
-    """A line for each table that is not as it should be."""
-    engine, about = output.engine, scratch.about
+def differences(output: Output, tables: Mapping[str, Native], expected: Findings) -> Iterator[str]:
+    """Yield a line of text for each table that differs from the `expected` one."""
+    engine, about = output.engine, expected.about
     for name, native in tables.items():
-        own, names = scratch.tables[name], about.internal_names(name)
+        own = expected.tables[name]
+        names = about.internal_names(name)
         right = output.as_table(engine.named(own.frame, own.columns, restore_types=False), names).frame
         found = output.as_table(native, names).frame.drop(RUN_ID, strict=False)
         if dict(found.collect_schema()) != dict(right.collect_schema()):
@@ -41,23 +42,24 @@ def differences(output: Output, tables: Mapping[str, Native], scratch: Findings)
             key: key for key in ("model", "model_a", "model_b", "feature", "bin")
         }
         labels = {key: label for key, label in labels.items() if key in right.columns}
-        if wrong := _wrong_rows(scratch, found, right, right.columns if name == REJECTED else list(labels)):
+        if wrong := _wrong_rows(expected, found, right, right.columns if name == REJECTED else list(labels)):
             count, first = wrong
             place = ", ".join(f"{label}={spelled(first[key])}" for key, label in labels.items())
             yield f"{name}: {counted(count, 'row')} wrong, missing or extra, the first at {place}."
 
 
 def _wrong_rows(
-    scratch: Findings, found: Frame, right: Frame, on: list[str]
+    expected: Findings, found: Frame, right: Frame, on: list[str]
 ) -> tuple[int, dict[str, object]] | None:
-    engine, schema = scratch.engine, right.collect_schema()
+    """Count the rows that are wrong, missing or extra, and give the first. Return None if there are none."""
+    engine, schema = expected.engine, right.collect_schema()
     values = [name for name in schema if name not in on]
     both = engine.join(found, right.rename({name: f"right_{name}" for name in values}), on, "inner")
     checks = [_differs(name, schema[name].is_float()) for name in values]
     wrong = [engine.join(found, right, on, "anti"), engine.join(right, found, on, "anti")]
-    wrong += [both.filter(nw.any_horizontal(*checks, ignore_nulls=True))] if checks else []
     if values:
+        wrong.append(both.filter(nw.any_horizontal(*checks, ignore_nulls=True)))
         wrong.append(found.group_by(*on).agg(nw.len()).filter(nw.col("len") > 1))
     rows = engine.keep(engine.concat(own.select(*on) for own in wrong))
-    count = scratch.rows(rows.select(nw.len()))[0]["len"]
-    return (count, scratch.rows(rows.sort(*on).head(1))[0]) if count else None
+    count = expected.rows(rows.select(nw.len()))[0]["len"]
+    return (count, expected.rows(rows.sort(*on).head(1))[0]) if count else None

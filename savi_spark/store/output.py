@@ -1,4 +1,4 @@
-"""A folder or catalog schema of our tables."""
+"""An output is a folder or a catalog schema that holds our tables. Other tables there are left alone."""
 
 from __future__ import annotations
 
@@ -57,22 +57,23 @@ class Output:
         self.catalog = isinstance(location, str) and engine.storage.is_catalog_name(location, schema=True)
         self.location = os.fspath(location) if self.catalog else absolute(location)
         self.name = scrubbed(self.location)
-        self._strangers: set[str] = set()
+        self._foreign_tables: set[str] = set()
         self._open_delta: Callable[..., DeltaTable | None] = engine.storage.open_own
 
     def section(self, name: str) -> Output:
-        """A folder within this one. Schemas do not nest, so in a catalog it is a schema beside this one."""
+        """Return a section's output: a subfolder or, as schemas do not nest, a schema beside this one."""
         own = copy.copy(self)
         suffixed = re.sub("`?$", f"_{name}\\g<0>", self.location, count=1)
         own.location = suffixed if self.catalog else child(self.location, name)
-        own.name, own._strangers = scrubbed(own.location), set()
+        own.name = scrubbed(own.location)
+        own._foreign_tables = set()
         return own
 
     def path(self, table: str) -> str:
         return f"{self.location}.{table}" if self.catalog else child(self.location, table)
 
     def open(self, table: str) -> DeltaTable | None:
-        """Our table of that name, if there is one. Raises if anything else is in its place."""
+        """Open our table of that name, if there is one. Raise if anything else is in its place."""
         path = self.path(table)
         with explained(
             f"open {path}. If it is damaged, restore or remove it", self.engine.storage.options, SaviError
@@ -100,7 +101,7 @@ class Output:
         return not os.path.isdir(path) or (bool(os.listdir(path)) and "_delta_log" not in os.listdir(path))
 
     def claim(self, kind: str, *, nightly: bool = False) -> dict[str, DeltaTable]:
-        """Check, before anything is written, that the place can take a result. Returns our tables there."""
+        """Check, before anything is written, that the output can take a result. Return our tables there."""
         if not self.catalog and (
             os.path.isfile(self.location) or os.path.isdir(child(self.location, "_delta_log"))
         ):
@@ -119,18 +120,19 @@ class Output:
         return found
 
     def _open_if_ours(self, name: str, kind: str, nightly: bool) -> DeltaTable | None:
-        """A stranger matters only where we would write."""
+        """Open our table of that name. Raise for a foreign one if we need its place, and else note it."""
         written = name in (kind, ABOUT, OVERALL, MODEL_SETS, PATHS) or (nightly and name in (STATE, RUNS))
         try:
             return self.open(name)
         except _NotOursError:
             if written:
                 raise
-            self._strangers.add(name)
+            self._foreign_tables.add(name)
             return None
 
     def write(self, name: str, table: ResultTable, write: Write) -> bool | None:
-        if name in self._strangers:
+        """Write a table. Return False if the write was skipped, and None if the engine does not tell."""
+        if name in self._foreign_tables:
             # Outputs that were in use before a table of ours had this name must keep working.
             place = scrubbed(self.path(name))
             warnings.warn(f"{place} was not written by savi, so the {name} is not stored.", stacklevel=2)
@@ -164,7 +166,8 @@ class Output:
 
     def load(self) -> Findings:
         self._open_delta = self.engine.storage.open_delta  # These tables go to the user, as they are stored.
-        engine, stored = self.engine, self.open(ABOUT)
+        engine = self.engine
+        stored = self.open(ABOUT)
         items = engine.collect(self.as_table(stored.read(), {}).frame) if stored else pa.table({})
         if not len(items):
             raise InputError(

@@ -1,4 +1,4 @@
-"""Choosing how to follow each table of an archive."""
+"""Each table of an archive gets the tracker that suits its kind."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""What a Delta table's history proves, for tables that are reached through SQL alone."""
+"""A Delta table's history can prove what its commits did, even if the table is reached through SQL alone."""
 
 from __future__ import annotations
 
@@ -21,7 +21,7 @@ _KEEP_EVERY_ROW = (
     "COMPUTE STATS",
 )
 _NAME_COLUMNS = ("ADD COLUMNS", "DROP COLUMNS", "RENAME COLUMN", "CHANGE COLUMN")
-# The counts that must all be 0 if the operation has touched no old row.
+# An operation has touched no old row if all of these counts are 0.
 _TOUCHED = {
     "MERGE": ("numTargetRowsUpdated", "numTargetRowsDeleted"),
     "DELETE": ("numDeletedRows",),
@@ -30,9 +30,12 @@ _TOUCHED = {
 
 
 def _names_any(commit: Commit, columns: Sequence[str]) -> bool:
-    """It errs towards yes: the history gives the names inside JSON, in several forms."""
-    said = " ".join(commit.parameters.values()).lower()
-    return any(not name.isidentifier() or re.search(rf"\b{name.lower()}\b", said) for name in columns)
+    """Tell whether a commit may name any of these columns.
+
+    This errs towards yes, because the history gives the names inside JSON, in several forms.
+    """
+    parameters = " ".join(commit.parameters.values()).lower()
+    return any(not name.isidentifier() or re.search(rf"\b{name.lower()}\b", parameters) for name in columns)
 
 
 def keeps_rows(commit: Commit) -> bool:
@@ -40,7 +43,7 @@ def keeps_rows(commit: Commit) -> bool:
 
 
 def only_adds(commit: Commit, columns: Sequence[str]) -> bool:
-    """Whether every earlier row is still there, with the same values in these columns."""
+    """Tell whether a commit leaves every earlier row in place, with the same values in these columns."""
     if commit.operation in ("WRITE", "STREAMING UPDATE"):
         return "Append" in (commit.parameters.get("mode"), commit.parameters.get("outputMode"))
     if commit.operation in _TOUCHED:
@@ -51,7 +54,7 @@ def only_adds(commit: Commit, columns: Sequence[str]) -> bool:
 
 
 def remaps_columns(commit: Commit, columns: Sequence[str]) -> bool:
-    """Under column mapping, a name can come to mean other values without any row changing."""
+    """Tell whether, under column mapping, a commit may give these names other values with no row changed."""
     if commit.operation in ("DROP COLUMNS", "RENAME COLUMN"):
         return _names_any(commit, columns)
     return any(word in commit.operation for word in ("REPLACE", "RESTORE", "CLONE"))

@@ -21,16 +21,17 @@ from savi_spark.sources.formats.typed_table import TypedTable, type_columns
 from savi_spark.support.errors import InputError, counted
 from savi_spark.support.locations import absolute, scrubbed
 
-# The span of a file of which the filter leaves nothing.
+# A file has this span if the filter leaves none of its rows.
 _NO_ROWS: list[int] | None = [int(LATEST), int(EARLIEST)]
 
 
 class FileTracker(Tracker):
-    """Keeps each file's size, time of writing, and span of times."""
+    """Files are followed by the size, the time of writing, and the span of times of each."""
 
     def __init__(self, archive: Archive, index: int, table: Files) -> None:
         super().__init__(archive, index)
-        self._table, self._location = table, scrubbed(table.name, archive.engine.storage.options)
+        self._table = table
+        self._location = scrubbed(table.name, archive.engine.storage.options)
         self._files = {file.path[len(table.root) :]: file for file in table.files}
         self._spans: dict[str, list[int] | None] = {}
         self.request = self.request._replace(names=[*self.request.names, PATH_COLUMN])
@@ -83,6 +84,7 @@ class FileTracker(Tracker):
         return {"location": self._location, "files": files}
 
     def _spans_in(self, typed: TypedTable) -> dict[str, list[int] | None]:
+        """Find the first and last time, in ticks, of each file that these rows came from."""
         if self.time is None:
             return {}
         archive = self.archive

@@ -1,4 +1,4 @@
-"""Which times of a grid have changed since a run read it.
+"""The times of a grid that have changed since a run read it are found from its files.
 
 Each time of each variable is known by the size and date of the files that hold it: a NetCDF or GRIB file,
 or Zarr's chunks. A file that holds several recent times is likely to be written again with more, so for those
@@ -58,39 +58,39 @@ def _listed(part: Any) -> Any:
 
 
 def _stamp(file: File) -> tuple[int, int]:
-    """Spark lists milliseconds where Python lists nanoseconds."""
+    """Return a file's size and time of writing, in milliseconds because Spark lists nothing finer."""
     return file.size, file.modified // 10**6
 
 
-def _file_stamps(held: StoredVariable, count: int) -> list[str]:
-    """For each of a variable's times; empty where no chunk has been written."""
-    part, encoding = held.part, held.array.encoding
+def _file_stamps(stored: StoredVariable, count: int) -> list[str]:
+    """Hash the files that hold each of a variable's times. The hash is empty where no chunk is written."""
+    part, encoding = stored.part, stored.array.encoding
     if not is_zarr(str(part.location)):
         return [_hash(os.path.basename(part.name), *map(_stamp, part.files))] * count
-    dims = list(part.dataset[held.array.name].dims)
-    axis = dims.index(held.time_dim) if held.time_dim else None
+    dims = list(part.dataset[stored.array.name].dims)
+    axis = dims.index(stored.time_dim) if stored.time_dim else None
     chunks: dict[int, list[Any]] = {}
     for file in part.files:
         name, _, key = file.path[len(str(part.location)) :].strip("/").partition("/")
-        if name == held.array.name and (place := re.findall(r"\d+", key)):
-            chunks.setdefault(0 if axis is None else int(place[axis]), []).append((key, _stamp(file)))
+        if name == stored.array.name and (chunk := re.findall(r"\d+", key)):
+            chunks.setdefault(0 if axis is None else int(chunk[axis]), []).append((key, _stamp(file)))
     stamps = {index: _hash(sorted(files)) for index, files in chunks.items()}
     length = count if axis is None else (encoding.get("shards") or encoding["chunks"])[axis]
     return [stamps.get(position // length, "") for position in range(count)]
 
 
 class _Slot(NamedTuple):
-    """One time of one file's variable."""
+    """A slot is one time of one variable in one file."""
 
-    name: str  # Of the variable and its file, then the time.
+    name: str  # It names the variable and its file, then the time.
     piece: Piece
     position: int
     stamp: str
-    earliest_round: Any  # That it bears on, or None.
+    earliest_round: Any  # The first round that uses the slot, or None if none does.
 
 
-def _digests(batches: Sequence[Sequence[tuple[int, Piece, int]]], index: int) -> pa.Table:
-    places, (piece, *_), positions = zip(*batches[index], strict=True)
+def _digest_batch(batches: Sequence[Sequence[tuple[int, Piece, int]]], index: int) -> pa.Table:
+    slot_ids, (piece, *_), positions = zip(*batches[index], strict=True)
     if piece.time_dim is None:
         values = piece.variable.values[None]
     else:
@@ -102,7 +102,7 @@ def _digests(batches: Sequence[Sequence[tuple[int, Piece, int]]], index: int) ->
         )
     # NaNs come in many bit patterns.
     digests = [_hash(np.where(own == own, own, np.nan) if own.dtype.kind == "f" else own) for own in values]
-    return pa.table([list(places), digests], schema=_DIGESTS)
+    return pa.table([list(slot_ids), digests], schema=_DIGESTS)
 
 
 def grid_tracker(archive: Archive, grid: Grid, job: Job) -> Tracker:
@@ -113,7 +113,7 @@ def grid_tracker(archive: Archive, grid: Grid, job: Job) -> Tracker:
 
 class _OfGrid(Tracker):
     def check_comparable(self, position: Mapping[str, Any]) -> None:
-        """A grid's job in format 1 stored the options that the grid had filled in, and no position."""
+        """Ask for a rebuild after format 1, which stored a grid's filled-in options and no position."""
         if not {"frame", "signature"} & set(position):
             raise RebuildNeededError("the grid's files were not followed before")
 
@@ -128,88 +128,90 @@ class GridTracker(_OfGrid):
         self._grid = grid
         self._slots: list[_Slot] = []
         self._growing: list[int] = []
-        self._known: dict[str, str] = {}  # Digests by slot.
-        frame: list[Any] = [archive.spec.lag, grid.lags]
+        self._digests: dict[str, str] = {}  # The keys are the slots' names.
+        structure: list[Any] = [archive.spec.lag, grid.lags]
         for variable, layer in grid.layers.items():
             blocks = grid.blocks(variable, layer, self.request.names)
             schedule = layer.schedule
-            frame += [schedule.from_start, schedule.period, schedule.unit, *(blocks.regions or ())]
-            frame += [np.unique(schedule.lead_values), *itertools.chain(*layer.domain.dimensions)]
+            structure += [schedule.from_start, schedule.period, schedule.unit, *(blocks.regions or ())]
+            structure += [np.unique(schedule.lead_values), *itertools.chain(*layer.domain.dimensions)]
             outcome = {"": layer.outcome} if layer.outcome else {}
-            for column, placed in {**layer.others, **layer.forecasts, **outcome}.items():
-                frame += self._follow(f"{variable}/{column}", placed, schedule, settle)
-        self._frame = _hash(*frame)
+            for column, aligned in {**layer.others, **layer.forecasts, **outcome}.items():
+                structure += self._add_slots(f"{variable}/{column}", aligned, schedule, settle)
+        self._structure = _hash(*structure)
 
-    def _follow(self, column: str, placed: AlignedVariable, schedule: Schedule, settle: int) -> list[Any]:
-        """Note a variable's slots. Returns all else about it, a change to which needs a rebuild."""
-        first, fixed = len(self._slots), set()
-        earliest = _earliest_rounds(placed.field.wanted, schedule.rounds)
-        for piece, held in zip(placed.field.pieces, placed.held, strict=True):
+    def _add_slots(self, column: str, aligned: AlignedVariable, schedule: Schedule, settle: int) -> list[Any]:
+        """Add a variable's slots. Return the rest of its description, a change to which needs a rebuild."""
+        first = len(self._slots)
+        fixed = set()
+        earliest = _earliest_rounds(aligned.field.wanted, schedule.rounds)
+        for piece, stored in zip(aligned.field.pieces, aligned.held, strict=True):
             decoding = [
-                held.array.encoding.get(key)
+                stored.array.encoding.get(key)
                 for key in ("scale_factor", "add_offset", "_FillValue", "missing_value")
             ]
             lookups = [own.indices for own in piece.lookups]
             fixed.add(
-                _hash(held.units, decoding, *lookups, piece.variable.values if piece.times is None else None)
+                _hash(
+                    stored.units, decoding, *lookups, piece.variable.values if piece.times is None else None
+                )
             )
             if piece.times is None:
                 continue
-            share = _hash(piece.lead and piece.lead.indices, *lookups)
-            stamps = _file_stamps(held, len(piece.times))
+            lead_indices = None if piece.lead is None else piece.lead.indices
+            share = _hash(lead_indices, *lookups)
+            stamps = _file_stamps(stored, len(piece.times))
             for position, (time, stamp) in enumerate(zip(piece.times, stamps, strict=True)):
-                name = f"{column}/{share} {time}" + f" {position}" * (
-                    piece.is_in_step and _repeats(piece, position)
-                )
+                name = f"{column}/{share} {time}"
+                if piece.is_in_step and _repeats(piece, position):
+                    name += f" {position}"
                 self._slots.append(_Slot(name, piece, position, stamp, earliest.get(str(time))))
         self._growing += _likely_to_grow(self._slots, range(first, len(self._slots)), settle)
-        return [column, sorted(fixed), placed.field.members]
+        return [column, sorted(fixed), aligned.field.members]
 
     @property
     def version(self) -> str:
         files = sorted(file for part in self._grid.parts for file in part.files)
         return f"{counted(len(files), 'file')}, {_hash(files)}"
 
-    def _read_digests(self, places: Iterable[int]) -> None:
-        """On Spark the executors read the values."""
+    def _read_digests(self, slot_ids: Iterable[int]) -> None:
+        """Compute the digests that these slots still lack. On Spark the executors read the values."""
         batches = []
-        wanted = [place for place in places if self._slots[place].name not in self._known]
-        for piece, own in itertools.groupby(wanted, key=lambda place: self._slots[place].piece):
-            members = [(place, piece, self._slots[place].position) for place in own]
-            step = max(
-                _VALUES_AT_ONCE
-                * len(piece.times if piece.times is not None else [0])
-                // max(piece.variable.size, 1),
-                1,
-            )
+        wanted = [slot_id for slot_id in slot_ids if self._slots[slot_id].name not in self._digests]
+        for piece, own in itertools.groupby(wanted, key=lambda slot_id: self._slots[slot_id].piece):
+            members = [(slot_id, piece, self._slots[slot_id].position) for slot_id in own]
+            time_count = 1 if piece.times is None else len(piece.times)
+            step = max(_VALUES_AT_ONCE * time_count // max(piece.variable.size, 1), 1)
             batches += [members[start : start + step] for start in range(0, len(members), step)]
         if batches:
             engine = self.archive.engine
-            made = engine.generate(len(batches), partial(_digests, batches), _DIGESTS, self._grid.locations)
+            made = engine.generate(
+                len(batches), partial(_digest_batch, batches), _DIGESTS, self._grid.locations
+            )
             for row in engine.collect(nw.from_native(made)).to_pylist():
-                self._known[self._slots[row["place"]].name] = row["digest"]
+                self._digests[self._slots[row["place"]].name] = row["digest"]
 
     def change_since(self, position: Mapping[str, Any]) -> Change:
-        if position.get("frame") != self._frame:
+        if position.get("frame") != self._structure:
             raise RebuildNeededError("the grid's cells, leads, lags, masks or variables changed")
         before: dict[str, list[str | None]] = _unpacked(position["slots"])
         if set(before) - {slot.name for slot in self._slots}:
             raise RebuildNeededError("times were removed from the grid")
         rewritten = []
-        for place, slot in enumerate(self._slots):
+        old_digests: dict[int, str] = {}
+        for slot_id, slot in enumerate(self._slots):
             stamp, digest = before.get(slot.name, (None, None))
             if stamp != slot.stamp:
-                rewritten.append(place)
+                rewritten.append(slot_id)
+                if digest:
+                    old_digests[slot_id] = digest
             elif digest:
-                self._known[slot.name] = digest
-        digested = {
-            place: own[1] for place in rewritten if (own := before.get(self._slots[place].name)) and own[1]
-        }
-        self._read_digests(digested)
+                self._digests[slot.name] = digest
+        self._read_digests(old_digests)
         changed = [
-            self._slots[place]
-            for place in rewritten
-            if digested.get(place, "") != self._known.get(self._slots[place].name)
+            self._slots[slot_id]
+            for slot_id in rewritten
+            if old_digests.get(slot_id, "") != self._digests.get(self._slots[slot_id].name)
         ]
         rounds = [slot.earliest_round for slot in changed if slot.earliest_round is not None]
         if rounds and np.asarray(rounds).dtype.kind == "U":
@@ -222,8 +224,8 @@ class GridTracker(_OfGrid):
 
     def position(self, whole: TypedTable | None, added: Sequence[TypedTable]) -> dict[str, Any]:
         self._read_digests(self._growing)
-        slots = {slot.name: [slot.stamp, self._known.get(slot.name)] for slot in self._slots}
-        return {"frame": self._frame, "slots": _packed(slots)}
+        slots = {slot.name: [slot.stamp, self._digests.get(slot.name)] for slot in self._slots}
+        return {"frame": self._structure, "slots": _packed(slots)}
 
     def confirm(self) -> None:
         storage = self.archive.engine.storage
@@ -235,26 +237,27 @@ class GridTracker(_OfGrid):
 
 
 def _repeats(piece: Piece, position: int) -> bool:
+    """Tell whether the time at this position also occurs earlier in the piece."""
     assert piece.times is not None
     return bool((piece.times[:position] == piece.times[position]).any())
 
 
 def _earliest_rounds(wanted: Times, rounds: Times) -> dict[str, Any]:
-    """For each time that is looked up, as text: the earliest round that does so."""
+    """Map each time that is looked up, as text, to the earliest round that looks it up."""
     wanted, rounds = np.broadcast_to(wanted, rounds.shape).ravel(), rounds.ravel()
     order = np.argsort(rounds, kind="stable")
     times, firsts = np.unique(wanted[order], return_index=True)
     return {str(time): own for time, own in zip(times, rounds[order][firsts], strict=True)}
 
 
-def _likely_to_grow(slots: Sequence[_Slot], places: range, settle: int) -> list[int]:
-    """The slots that share their files with another, and with one of the `settle` latest written."""
-    written = [place for place in places if slots[place].stamp]
-    written.sort(key=lambda place: cast(Any, slots[place].piece.times)[slots[place].position])
-    recent = {slots[place].stamp for place in written[-settle:]}
-    sharing = Counter(slots[place].stamp for place in written)
+def _likely_to_grow(slots: Sequence[_Slot], slot_ids: range, settle: int) -> list[int]:
+    """List the slots whose files hold several slots, one of them among the `settle` latest written."""
+    written = [slot_id for slot_id in slot_ids if slots[slot_id].stamp]
+    written.sort(key=lambda slot_id: cast(Any, slots[slot_id].piece.times)[slots[slot_id].position])
+    recent = {slots[slot_id].stamp for slot_id in written[-settle:]}
+    sharing = Counter(slots[slot_id].stamp for slot_id in written)
     return sorted(
-        place for place in written if slots[place].stamp in recent and sharing[slots[place].stamp] > 1
+        slot_id for slot_id in written if slots[slot_id].stamp in recent and sharing[slots[slot_id].stamp] > 1
     )
 
 

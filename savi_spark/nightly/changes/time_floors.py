@@ -1,7 +1,8 @@
-"""Where the recent rows are, in a table whose time is text or is derived.
+"""Time floors locate the recent rows of a table whose time is text or is derived.
 
 A reader can skip files only by a stored column. So for each recent time, the job remembers the least value
-that such a column has in the rows from that time on. That holds however the time is spelled or made.
+that such a column, the time's proxy, has in the rows from that time on. That holds however the time is
+spelled or made.
 """
 
 from __future__ import annotations
@@ -12,9 +13,9 @@ import narwhals as nw
 import pyarrow as pa
 
 from savi_spark.engines.computing import Engine, Frame
-from savi_spark.folding.columns import EARLIEST, cells, ticks
+from savi_spark.folding.columns import cells, ticks
 
-GUIDE = "guide"
+TIME_PROXY = "guide"
 _STEPS = 500
 
 
@@ -32,15 +33,15 @@ class TimeFloors:
         ]
 
     def add(self, engine: Engine, rows: Frame, time: str) -> None:
-        by_time = rows.group_by(time).agg(nw.col(GUIDE).min(), nulls=nw.col(GUIDE).null_count())
+        by_time = rows.group_by(time).agg(nw.col(TIME_PROXY).min(), nulls=nw.col(TIME_PROXY).null_count())
         found = engine.collect(by_time.drop_nulls(time).sort(time, descending=True).head(_STEPS + 1))
-        columns = ticks(found[time]).tolist(), cells(found[GUIDE]), found["nulls"].to_pylist()
+        columns = ticks(found[time]).tolist(), cells(found[TIME_PROXY]), found["nulls"].to_pylist()
         new = [_Step(tick, None if nulls else least) for tick, least, nulls in zip(*columns, strict=True)]
         steps = sorted([*self._steps, *new], key=lambda step: -step.time)
         self._steps = steps[:_STEPS] + [_Step(step.time, None) for step in steps[_STEPS : _STEPS + 1]]
 
-    def floor(self, since: int = EARLIEST) -> Any:
-        """No row from that time on has a lesser value. None if there is no telling."""
+    def floor(self, since: int) -> Any:
+        """Return the proxy's least value in the rows from a time on, in ticks, or None if it is unknown."""
         values = [step.least for step in self._steps if step.time >= since]
         return None if None in values else min(values, default=None)
 

@@ -1,4 +1,4 @@
-"""What has changed in a source since a run read it, found without reading the archive."""
+"""A tracker finds what has changed in a source since a run read it, without reading the whole archive."""
 
 from __future__ import annotations
 
@@ -18,14 +18,17 @@ class RebuildNeededError(Exception):
     """The change cannot be traced to groups and times, so everything is rebuilt. The text says why."""
 
     def __init__(self, reason: str, advice: str | None = None) -> None:
-        """`advice` says how to end a rebuild that would otherwise recur."""
+        """Keep the reason, and any `advice` on how to end a rebuild that would otherwise recur."""
         super().__init__(reason)
         self.advice = advice
 
 
 @dataclass
 class Change:
-    """Rows that are in both `added` and `removed` have not changed. All of `touched` may have."""
+    """A change holds the rows that were added to a table, removed from it, or perhaps altered.
+
+    Rows that are in both `added` and `removed` have not changed. Any row of `touched` may have.
+    """
 
     added: list[RawTable] = field(default_factory=list)
     removed: list[RawTable] = field(default_factory=list)
@@ -39,7 +42,7 @@ class Change:
 
 
 class Tracker(ABC):
-    """One source table, pinned for the run."""
+    """A tracker follows one source table, which is pinned for the run."""
 
     def __init__(self, archive: Archive, index: int) -> None:
         self.archive, self.index, self.request = archive, index, archive.request(index)
@@ -57,12 +60,12 @@ class Tracker(ABC):
 
     @property
     def signature(self) -> str:
-        """It differs whenever the contents may. Empty if that cannot be told."""
+        """Return text that differs whenever the contents may. It is empty if that cannot be told."""
         return self.version
 
     @property
     def reads_exactly(self) -> bool:
-        """Whether `read` skips by the time itself, so that the fold sees about all that is read."""
+        """Tell whether `read` skips by the time itself, so that the fold sees nearly all that is read."""
         return True
 
     def check_comparable(self, position: Mapping[str, Any]) -> None:
@@ -78,9 +81,10 @@ class Tracker(ABC):
 
     @abstractmethod
     def position(self, whole: TypedTable | None, added: Sequence[TypedTable]) -> dict[str, Any]:
-        """What to store, given the rows of a full read or else the added ones."""
+        """Return what to store of this reading, given the rows of a full read or else the added ones."""
 
     def read(self, since: pa.Scalar | None = None) -> RawTable:
+        """Read the rows from a time on, and perhaps older ones."""
         return self.archive.tables[self.index].read(self.request)
 
     def confirm(self) -> None:

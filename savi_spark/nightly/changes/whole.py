@@ -11,7 +11,7 @@ from savi_spark.sources.formats.typed_table import TypedTable
 
 
 class WholeTracker(Tracker):
-    """For frames, views and hubs, where it can at most be seen that something has changed."""
+    """A frame, view or hub is followed as a whole: a change can at most be noticed, and not located."""
 
     _advice: str | None = (
         "If rows before the checkpoint never change, say so in the job: trust_settled = true"
@@ -39,7 +39,7 @@ class WholeTracker(Tracker):
 
 
 class AnyChangeTracker(WholeTracker):
-    """This follows a table whose rows depend on each other, so that any change is one to the whole."""
+    """A table whose rows depend on each other is followed as a whole, since any change affects it all."""
 
     _advice = None
 

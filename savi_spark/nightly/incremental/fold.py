@@ -1,4 +1,4 @@
-"""A night's fold: from the stored state if it can be, and else from the start. Nothing is written."""
+"""A night is folded from the stored state if it can be, and else from the start. Nothing is written."""
 
 from __future__ import annotations
 
@@ -28,17 +28,17 @@ from savi_spark.support.locations import scrubbed
 
 @dataclass(frozen=True)
 class FoldedNight:
-    """A fold that is ready to be committed."""
+    """A folded night holds the result of a fold, and all else that is needed to commit it."""
 
     plan: Plan
     folded: Folded
     inventory: Inventory
     positions: list[dict[str, Any]]
     readings: list[dict[str, Any]]
-    period: int | None  # The window's latest.
+    period: int | None  # The window ends with this period.
     rows_read: int
     reasons: list[str] = field(default_factory=list)
-    # Whether it went on from the stored states; and for which groups, if any has changed.
+    # A resumed fold went on from the stored states. Its scope has the groups that changed, if any did.
     resumed: bool = False
     scope: Scope | None = None
 
@@ -59,7 +59,8 @@ class FoldedNight:
         return self.scope.touched - self.scope.stale if self.scope else 0
 
 
-def answering(folded: Folded) -> list[bool]:
+def which_models_have_forecasts(folded: Folded) -> list[bool]:
+    """Tell, for each model, whether any row has a forecast from it."""
     return [absent < folded.counts.rows for absent in folded.counts.absent]
 
 
@@ -87,14 +88,17 @@ class IncrementalFold:
     def resumed(
         self, stored: Stored, is_needed: Callable[[], bool], *, names_more_models: bool
     ) -> FoldedNight | None:
-        """None if nothing has changed, unless the fold `is_needed` anyway. May raise UnplacedError."""
+        """Fold the source's changes onto the stored states, or raise RebuildNeededError.
+
+        Return None if nothing has changed, unless the fold `is_needed` anyway.
+        """
         replay = Replay(self._archive, self._trackers, stored)
         try:
             new_models = NewModels(replay, are_named=True) if names_more_models else None
-            places = replay.places()
-            if replay.arrivals:
+            change_points = replay.change_points()
+            if replay.new_model_rows:
                 new_models = NewModels(replay, are_named=False)
-            scope = replay.scope([*places, *(new_models.places() if new_models else ())])
+            scope = replay.scope([*change_points, *(new_models.change_points() if new_models else ())])
         except Exception as error:
             if not is_outside_failure(error):
                 raise
@@ -106,22 +110,20 @@ class IncrementalFold:
         if scope is None and not new_models and not is_needed():
             return None
         with explained("read the source or the state", self._engine.storage.options):
-            return (
-                self._carried(replay, new_models)
-                if scope is None
-                else self._replayed(replay, scope, new_models)
-            )
+            if scope is None:
+                return self._fold_without_changes(replay, new_models)
+            return self._fold_changes(replay, scope, new_models)
 
     def _folded_night(self, replay: Replay, plan: Plan, folded: Folded, **more: Any) -> FoldedNight:
         added = zip(self._trackers, replay.added, strict=True)
         positions = [tracker.position(None, own) for tracker, own in added]
-        rows_read = max(folded.counts.rows_read, replay.scanned)
+        rows_read = max(folded.counts.rows_read, replay.rows_scanned)
         night = FoldedNight(
             plan, folded, replay.inventory, positions, replay.readings, replay.stored.record.period, rows_read
         )
         return replace(night, **more)
 
-    def _continued(
+    def _fold_onto_states(
         self,
         replay: Replay,
         plan: Plan,
@@ -141,42 +143,41 @@ class IncrementalFold:
             night.reasons.append(MODELS_JOINED)
             night = replace(night, rows_read=night.rows_read + new_models.rows_read)
         if not self._archive.spec.forecasts:  # The source says which models there are.
-            before = dict(
-                zip(replay.stored.record.contents["models"], replay.stored.record.answering, strict=False)
-            )
-            if any(
-                before.get(name, True) != now
-                for name, now in zip(plan.spec.models, answering(folded), strict=False)
-            ):
+            record = replay.stored.record
+            before = dict(zip(record.contents["models"], record.answering, strict=False))
+            now = zip(plan.spec.models, which_models_have_forecasts(folded), strict=False)
+            if any(before.get(name, True) != has_forecasts for name, has_forecasts in now):
                 raise RebuildNeededError("a model has come or gone")
         return night
 
-    def _carried(self, replay: Replay, new_models: NewModels | None) -> FoldedNight:
-        """No row has changed."""
+    def _fold_without_changes(self, replay: Replay, new_models: NewModels | None) -> FoldedNight:
+        """Make the night's tables from the stored states, when no group needs to be folded again."""
         archive = self._archive
         if not archive.layout.rows_stand_alone:
             raise RebuildNeededError("the tables must be written again")
         if new_models:  # The stored schema lacks their columns.
-            canonical = replay.rows_since(replay.horizon).canonical
+            canonical = replay.rows_since(replay.lookback_start).canonical
         else:
             schema = load_schema(replay.stored.record.schema)
             canonical = archive.canonical(
                 archive.survey.completed(replay.inventory), schema, replay.inventory
             )
-        return self._continued(replay, self._plan(canonical), None, None, new_models)
+        return self._fold_onto_states(replay, self._plan(canonical), None, None, new_models)
 
-    def _replayed(self, replay: Replay, scope: Scope, new_models: NewModels | None) -> FoldedNight:
+    def _fold_changes(self, replay: Replay, scope: Scope, new_models: NewModels | None) -> FoldedNight:
+        """Fold the groups in `scope` again or, if the window has moved on, the whole of the new window."""
         table = replay.rows(scope)
         plan = self._plan(table.canonical)
-        rows, period = FoldInput(self._archive, plan, table), replay.stored.record.period
+        rows = FoldInput(self._archive, plan, table)
+        period = replay.stored.record.period
         if rows.window is None or (period is not None and rows.latest_period == period):
-            return self._continued(replay, plan, rows, scope, new_models)
+            return self._fold_onto_states(replay, plan, rows, scope, new_models)
         if period is None:
             raise RebuildNeededError("the window has its first outcomes")
         # The latest outcome is not among these rows, or lies in a later period.
         whole = FoldInput(self._archive, plan, replay.rows_since(rows.window.start_of(period - 1)))
         if whole.latest_period == period:
-            return self._continued(replay, plan, rows, scope, new_models)
+            return self._fold_onto_states(replay, plan, rows, scope, new_models)
         if whole.latest_period is None or whole.latest_period < period:
             raise RebuildNeededError("the window moved back")
         folded = whole.fold(whole.latest_period)

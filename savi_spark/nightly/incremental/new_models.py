@@ -1,4 +1,4 @@
-"""Models that join a running job. Their pairs are folded from where they start; old pairs are kept."""
+"""Models may join a running job. Their pairs are folded from where they start, and old pairs are kept."""
 
 from __future__ import annotations
 
@@ -25,20 +25,21 @@ from savi_spark.spec.kinds import Forecast
 
 
 def earlier_plan(archive: Archive, record: Record) -> Plan:
-    """That of the stored run."""
-    inventory, named = Inventory(**record.contents), record.settings["forecasts"]
+    """Reconstruct the plan of the stored run from its record."""
+    inventory = Inventory(**record.contents)
+    named = record.settings["forecasts"]
     spec = archive.survey.completed(inventory, [Forecast(name, tuple(columns)) for name, columns in named])
     return Plan.of(archive.canonical(spec, load_schema(record.schema), inventory))
 
 
 class NewModels:
     def __init__(self, replay: Replay, *, are_named: bool) -> None:
-        """Those that `are_named` in the job may have been in the source all along."""
+        """Find the new models' rows. Models that `are_named` in the job may have had rows all along."""
         self._replay, self._archive, self._engine = replay, replay.archive, replay.archive.engine
         self._old = earlier_plan(self._archive, replay.stored.record)
         if not can_add_models(self._old) or not self._archive.layout.tracking().takes_new_models:
             raise RebuildNeededError(MODELS_JOINED)
-        self._rows = self._named_rows() if are_named else nw.concat(replay.arrivals)
+        self._rows = self._named_rows() if are_named else nw.concat(replay.new_model_rows)
         self._start = self._first_time()
         self._is_behind = self._start is not None and replay.is_settled_at(self._start)
         spec = self._archive.spec
@@ -54,7 +55,7 @@ class NewModels:
         self.rows_read = 0
 
     def _named_rows(self) -> Frame:
-        """The rows in which they have a forecast. Only their own columns need be read to find these."""
+        """Find the rows in which a newly named model has a forecast. Only its own columns need be read."""
         archive, replay, old = self._archive, self._replay, self._old.spec.inputs
         typed = typed_table(archive, FORECASTS, replay.trackers[FORECASTS].read())
         if not typed.has_types_of(replay.readings[FORECASTS], archive.columns[FORECASTS]):
@@ -80,23 +81,21 @@ class NewModels:
             rows = Window(self._archive.spec, self._replay.time_type).covered(rows, period)
         return cells(self._engine.collect(rows.select(nw.col("t0").min()))[0])[0]
 
-    def places(self) -> list[Frame]:
-        """Where the groups must be folded again for their sake."""
+    def change_points(self) -> list[Frame]:
+        """Return the keys and times from which groups must be folded again for the new models."""
         replay = self._replay
-        places = [] if self._start is None else [replay.after_checkpoints(self._start)]
+        change_points = [] if self._start is None else [replay.after_checkpoints(self._start)]
         if self._archive.spec.model is None:
-            return places
+            return change_points
         # In a long table their rows change the old pairs too, unless an old model has the very same case.
-        rows, names = (
-            replay.read(FORECASTS, self._start).frame,
-            [own.columns[0] for own in self._old.spec.inputs],
-        )
+        rows = replay.read(FORECASTS, self._start).frame
+        names = [own.columns[0] for own in self._old.spec.inputs]
         case = [name for name in rows.columns if name not in (MODEL, MEMBER, VALUE)]
         known = rows.filter(nw.col(MODEL).is_in(names), ~nw.col(VALUE).is_null()).select(*case)
-        return [*places, self._engine.join(self._rows, known, case, "anti").select(*replay.keys, "t0")]
+        return [*change_points, self._engine.join(self._rows, known, case, "anti").select(*replay.keys, "t0")]
 
     def states(self, plan: Plan) -> Frame:
-        """The stored states, with the new pairs as they stand at each group's checkpoint."""
+        """Return the stored states, with the new pairs as they stand at each group's checkpoint."""
         engine, stored = self._engine, self._replay.stored.groups
         schema = engine.schema(stored)
         if self._is_behind:
@@ -109,6 +108,7 @@ class NewModels:
         return engine.map(widened, AddModels(self._old, plan), schema)
 
     def _caught_up(self, plan: Plan) -> Frame:
+        """Fold the rows from the new models' first time up to each group's checkpoint."""
         replay = self._replay
         table = replay.rows_since(self._start)
         rows = self._engine.join(

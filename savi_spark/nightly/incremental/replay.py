@@ -1,4 +1,4 @@
-"""From a source's changes to the rows that must be folded again."""
+"""A replay turns a source's changes into the rows that must be folded again."""
 
 from __future__ import annotations
 
@@ -14,7 +14,8 @@ import pyarrow as pa
 from savi_spark.engines.computing import Frame
 from savi_spark.folding.columns import EARLIEST, MODEL, cells, key_names, spelled
 from savi_spark.nightly.changes.tracker import Change, RebuildNeededError, Tracker
-from savi_spark.nightly.incremental.scope import Scope, horizon_of, scope_of
+from savi_spark.nightly.incremental.scope import Scope, lookback_start_of, scope_of
+from savi_spark.nightly.settings import MODELS_JOINED
 from savi_spark.nightly.state import Stored
 from savi_spark.sources.archive import FORECASTS, OUTCOMES, Archive
 from savi_spark.sources.formats.column_types import Role, labels_of
@@ -33,15 +34,16 @@ _RETYPED = "the source's columns changed their type or spelling"
 class Replay:
     def __init__(self, archive: Archive, trackers: Sequence[Tracker], stored: Stored) -> None:
         self.archive, self.trackers, self.stored = archive, trackers, stored
-        self._engine, self.keys = archive.engine, key_names(len(archive.spec.by))
+        self._engine = archive.engine
+        self.keys = key_names(len(archive.spec.by))
         self.readings = list(stored.record.readings)
         self.inventory = Inventory(**stored.record.contents)
         self.added: list[list[TypedTable]] = [[] for _ in trackers]
-        # The changed rows of a long table whose models were not known.
-        self.arrivals: list[Frame] = []
-        # How many rows were read, where that may be far more than the fold is given.
-        self.scanned = 0
-        self._lost_files: set[int] = set()
+        # These changed rows of a long table are from models that the stored run did not know.
+        self.new_model_rows: list[Frame] = []
+        # The rows read are counted here only where they may be far more than the fold is given.
+        self.rows_scanned = 0
+        self._tables_with_lost_files: set[int] = set()
 
     def typed(self, index: int, raw: RawTable) -> TypedTable:
         typed = typed_table(self.archive, index, raw, self.readings[index])
@@ -56,11 +58,12 @@ class Replay:
         return self._engine.schema(self.stored.groups).field("settled").type
 
     @cached_property
-    def horizon(self) -> Any:
-        return horizon_of(self._engine, self.stored.groups)
+    def lookback_start(self) -> Any:
+        """Return the earliest time that an ordinary night reads, or None if it may read everything."""
+        return lookback_start_of(self._engine, self.stored.groups)
 
     def _shares_time(self, index: int) -> bool:
-        """Whether a table has the rounds' time, and in the same type."""
+        """Tell whether a table has the rounds' time, and in the same type."""
         time = self.trackers[index].time
         return (
             time is not None
@@ -71,51 +74,58 @@ class Replay:
         return None if time is None else pa.scalar(time, self.time_type)
 
     def read(self, index: int, since: Any) -> TypedTable:
-        """The rows from a time on, and perhaps older ones."""
-        return self.typed(
-            index, self.trackers[index].read(self._scalar(since) if self._shares_time(index) else None)
-        )
+        """Read a table's rows from a time on, and perhaps older ones."""
+        start = self._scalar(since) if self._shares_time(index) else None
+        return self.typed(index, self.trackers[index].read(start))
 
-    # Where the source has changed.
+    # Finding the changes.
 
-    def places(self) -> list[Frame]:
-        """The keys and times of the changes."""
-        places, is_unsettled = [], False
+    def change_points(self) -> list[Frame]:
+        """Return frames with the group's key and the time of each change in the source."""
+        change_points = []
+        is_unsettled = False
         for index, (tracker, position) in enumerate(
             zip(self.trackers, self.stored.record.positions, strict=True)
         ):
-            tracker.recent = self._scalar(self.horizon) if self._shares_time(index) else None
+            tracker.recent = self._scalar(self.lookback_start) if self._shares_time(index) else None
             change = tracker.change_since(position)
-            places += [
-                self._affected_by(rows) if index else rows for rows in self._changed_rows(index, change)
+            change_points += [
+                rows if index == FORECASTS else self._affected_by(rows)
+                for rows in self._changed_rows(index, change)
             ]
             if change.lost_from is not None:
-                places.append(self._lost(index, change.lost_from))
+                change_points.append(self._lost(index, change.lost_from))
             if change.all_from is not None:
-                places.append(self._every_group(change.all_from))
+                change_points.append(self._every_group(change.all_from))
             is_unsettled |= change.is_unsettled
-        return [own.select(*self.keys, "t0") for own in places + (self._unsettled() if is_unsettled else [])]
+        if is_unsettled:
+            change_points += self._unsettled()
+        return [own.select(*self.keys, "t0") for own in change_points]
 
-    def scope(self, places: Sequence[Frame]) -> Scope | None:
-        """None if nothing that matters has changed."""
-        if not places:
+    def scope(self, change_points: Sequence[Frame]) -> Scope | None:
+        """Work out which groups to fold again, and from when. Return None if no change matters."""
+        if not change_points:
             return None
-        every, period = self._engine.concat(places), self.stored.record.period
+        every = self._engine.concat(change_points)
+        period = self.stored.record.period
         if period is not None:
             every = Window(self.archive.spec, self.time_type).covered(every, period)
-        return scope_of(self._engine, every, self.stored.groups, self.keys, self.horizon)
+        return scope_of(self._engine, every, self.stored.groups, self.keys, self.lookback_start)
 
     def _changed_rows(self, index: int, change: Change) -> list[Frame]:
         self.added[index] = [self.typed(index, raw) for raw in change.added]
         touched = [self.typed(index, raw) for raw in change.touched]
         self.trackers[index].observe([*self.added[index], *touched])
-        added, maybe = ([typed.frame for typed in own] for own in (self.added[index], touched))
+        added = [typed.frame for typed in self.added[index]]
+        doubtful = [typed.frame for typed in touched]
         removed = [self.typed(index, raw).frame for raw in change.removed]
         if index == FORECASTS:
-            added, maybe = (list(map(self._of_known_models, frames)) for frames in (added, maybe))
-            added, removed, maybe = (list(map(self._of_named_models, own)) for own in (added, removed, maybe))
+            added, doubtful = (list(map(self._of_known_models, frames)) for frames in (added, doubtful))
+            added, removed, doubtful = (
+                list(map(self._of_named_models, own)) for own in (added, removed, doubtful)
+            )
         if not (added and removed):
-            return added + removed + maybe
+            return added + removed + doubtful
         # An update rewrites whole files. The rows that it merely copied cancel out.
         signed = [
             frame.with_columns(sign=nw.lit(sign))
@@ -123,11 +133,12 @@ class Replay:
             for frame in frames
         ]
         net = nw.concat(signed).group_by(*added[0].columns).agg(nw.col("sign").sum())
-        return [net.filter(nw.col("sign") != 0), *maybe]
+        return [net.filter(nw.col("sign") != 0), *doubtful]
 
     def _of_known_models(self, rows: Frame) -> Frame:
-        """Rows of other models are set aside as `arrivals`."""
-        found, known = self.archive.survey.of_forecasts(rows), Inventory(**self.stored.record.contents)
+        """Return the rows, less any of models that join by appearing. Those go to `new_model_rows`."""
+        found = self.archive.survey.of_forecasts(rows)
+        known = Inventory(**self.stored.record.contents)
         if known.unshared:
             levels = ",".join(map(str, known.members or ()))
             raise RebuildNeededError(
@@ -142,11 +153,11 @@ class Replay:
             self.inventory = replace(self.inventory, models=sorted({*new, *(self.inventory.models or ())}))
         if not new or self.archive.spec.forecasts:
             return rows
-        self.arrivals.append(rows.filter(nw.col(MODEL).is_in(new)))
+        self.new_model_rows.append(rows.filter(nw.col(MODEL).is_in(new)))
         return rows.filter(~nw.col(MODEL).is_in(new) | nw.col(MODEL).is_null())
 
     def _of_named_models(self, rows: Frame) -> Frame:
-        """Where the stored run named its models, a long table's other rows are no change to them."""
+        """Drop a long table's rows of models that the stored run did not name, if it named any."""
         spec, named = self.archive.spec, self.stored.record.settings["forecasts"]
         if spec.model is None or not named:
             return rows
@@ -154,20 +165,19 @@ class Replay:
         return rows.filter(nw.col(MODEL).is_in(names))
 
     def _affected_by(self, outcomes: Frame) -> Frame:
-        """The forecasts that these outcomes belong to."""
-        engine, labels, time = (
-            self._engine,
-            labels_of(self.archive.columns[FORECASTS], Role.JOIN_KEY),
-            self.trackers[OUTCOMES].time,
-        )
-        outcomes, since = engine.keep(outcomes.select(*labels).unique()), None
+        """Find the forecasts that these outcomes belong to."""
+        engine = self._engine
+        labels = labels_of(self.archive.columns[FORECASTS], Role.JOIN_KEY)
+        time = self.trackers[OUTCOMES].time
+        outcomes = engine.keep(outcomes.select(*labels).unique())
+        since = None
         if self._shares_time(OUTCOMES):
             since = cells(engine.collect(outcomes.select(nw.col(str(time)).min()))[0])[0]
         forecasts = self.read(FORECASTS, since).frame
         return engine.join(*aligned(engine, forecasts, outcomes, labels), list(labels), "semi")
 
     def is_settled_at(self, time: Any) -> bool:
-        """Whether some group's checkpoint covers a time."""
+        """Tell whether some group's checkpoint covers a time."""
         covering = self.stored.groups.filter(nw.col("settled") >= time)
         return len(self._engine.collect(covering.select("room").head(1))) > 0
 
@@ -175,11 +185,11 @@ class Replay:
         return groups.with_columns(t0=nw.lit(time).cast(groups.collect_schema()["latest"]))
 
     def _lost(self, index: int, start: int) -> Frame:
-        """Groups that reach `start` may have lost rows. A replay mends that if none is settled there."""
-        is_placed = self._shares_time(index) and start != EARLIEST
-        if not is_placed or self.is_settled_at(time := time_at(start, self.time_type)):
+        """Mark the groups that reach `start` as having lost rows. Raise if a checkpoint covers that time."""
+        has_time = self._shares_time(index) and start != EARLIEST
+        if not has_time or self.is_settled_at(time := time_at(start, self.time_type)):
             raise RebuildNeededError("a file with rows from before the checkpoint was rewritten or removed")
-        self._lost_files.add(index)
+        self._tables_with_lost_files.add(index)
         return self._changed_at(self.stored.groups.filter(nw.col("latest") >= time), time)
 
     def _every_group(self, start: Any) -> Frame:
@@ -188,36 +198,37 @@ class Replay:
         return self._changed_at(self.stored.groups, time)
 
     def after_checkpoints(self, since: Any) -> Frame:
-        """Places that make the groups which reach a time replay from their checkpoints."""
+        """Return change points that make the groups which reach a time replay from their checkpoints."""
         groups = self.stored.groups if since is None else self.stored.groups.filter(nw.col("latest") >= since)
         return groups.select(*self.keys, t0="latest")
 
     def _unsettled(self) -> list[Frame]:
-        rows = self.read(FORECASTS, self.horizon).frame
-        if self.horizon is not None:
-            rows = rows.filter((nw.col("t0") >= self.horizon) | nw.col("t0").is_null())
+        """Return change points for a source in which any row after a checkpoint may have changed."""
+        rows = self.read(FORECASTS, self.lookback_start).frame
+        if self.lookback_start is not None:
+            rows = rows.filter((nw.col("t0") >= self.lookback_start) | nw.col("t0").is_null())
         rows = self._of_known_models(rows).select(*self.keys, "t0")
-        if self.arrivals:
-            raise RebuildNeededError("new models joined")
+        if self.new_model_rows:
+            raise RebuildNeededError(MODELS_JOINED)
         known = self.stored.groups.select(*self.keys, "settled", "latest")
         rows = self._engine.join(rows, known, self.keys, "left")
-        places = [
+        change_points = [
             rows.filter(~(nw.col("t0") <= nw.col("settled")).fill_null(False)),
-            self.after_checkpoints(self.horizon),
+            self.after_checkpoints(self.lookback_start),
         ]
         # A new group may bring a history.
         new = self._engine.keep(rows.filter(nw.col("latest").is_null()).select(*self.keys, "t0"))
         if self.keys and len(self._engine.collect(new.head(1))):
-            places.append(
+            change_points.append(
                 self._engine.join(self.read(FORECASTS, None).frame, new.drop("t0"), self.keys, "semi")
             )
-        return places
+        return change_points
 
-    # The rows.
+    # Reading the rows to fold.
 
     def _tables(self, since: Any) -> list[TypedTable]:
         tables = [self.read(index, since) for index in range(len(self.trackers))]
-        for index in self._lost_files:
+        for index in self._tables_with_lost_files:
             # A file that has been mended or removed may have been all that made a key text.
             with suppress(InputError):
                 raw = self.trackers[index].read(self._scalar(since))
@@ -234,7 +245,7 @@ class Replay:
         return canonical_table(self.archive, tables, self.inventory)
 
     def rows_since(self, start: Any) -> CanonicalTable:
-        """Of every group."""
+        """Read the rows of every group from a time on."""
         tables = self._tables(start)
         if start is not None:
             tables[FORECASTS] = replace(
@@ -243,11 +254,11 @@ class Replay:
         return self._canonical(tables)
 
     def rows(self, scope: Scope) -> CanonicalTable:
-        """Recent rows of every group, and older ones of those read apart. The fold skips what it has."""
+        """Read recent rows of every group, and older ones of those read apart. The fold skips what it has."""
         tables = self._tables(scope.earliest)
         frame, time = tables[FORECASTS].frame, nw.col("t0")
         if not self.trackers[FORECASTS].reads_exactly and scope.earliest is not None:
-            self.scanned = self._engine.collect(frame.select(nw.len()))[0][0].as_py()
+            self.rows_scanned = self._engine.collect(frame.select(nw.len()))[0][0].as_py()
         pieces = [] if scope.start is None else [frame.filter(time >= scope.start)]
         if scope.apart:
             older = frame if scope.start is None else frame.filter(time < scope.start)

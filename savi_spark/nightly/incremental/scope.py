@@ -1,4 +1,4 @@
-"""Which groups a night must fold again, and from when."""
+"""A night's scope says which groups must be folded again, and from when."""
 
 from __future__ import annotations
 
@@ -14,30 +14,31 @@ from savi_spark.folding.columns import cells
 from savi_spark.folding.state.stored import CHANGED, FOLLOWS
 from savi_spark.nightly.changes.tracker import RebuildNeededError
 
-# A group whose replay would reach back further than this many of the usual ones is not left to set the pace.
+# A group whose replay is longer than this many usual ones is read apart, so that the others need not go back.
 _USUAL_REPLAYS = 4
 
 
 @dataclass(frozen=True)
 class Scope:
-    """`groups` has a row for each touched group.
+    """A scope has a row in `groups` for each touched group, and counts of those rows.
 
-    It holds the key; when the group `changed`; the `floor`, up to which its rows stand; whether it is `stale`
-    and begins again; whether it `follows` on from its head; and whether its rows are read `apart`, by key.
+    A row holds the key; when the group `changed`; the `floor`, up to which its rows stand; whether it is
+    `stale` and begins again; whether it `follows` on from its head; and whether its rows are read `apart`,
+    by key.
     """
 
     groups: Frame
     touched: int
     stale: int
     apart: int
-    # From when the rows of all groups are read; None if those that are read apart are enough.
+    # The rows of all groups are read from this time on. It is None if every touched group is read apart.
     start: Any
-    # From when any rows are needed; None for all of them.
+    # No row before this time is needed. It is None if all rows may be.
     earliest: Any
 
 
-def horizon_of(engine: Engine, stored: Frame) -> Any:
-    """The time before which an ordinary night has no need to read. None until some group has a checkpoint."""
+def lookback_start_of(engine: Engine, stored: Frame) -> Any:
+    """Find the earliest time that an ordinary night reads. Return None until a group has a checkpoint."""
     settled, latest = (
         cells(own)[0] for own in engine.collect(stored.select(nw.col("settled", "latest").max()))
     )
@@ -46,17 +47,23 @@ def horizon_of(engine: Engine, stored: Frame) -> Any:
     return None
 
 
-def scope_of(engine: Engine, places: Frame, stored: Frame, keys: Sequence[str], horizon: Any) -> Scope | None:
-    """`places` has the key and time of every change. None if there is none."""
+def scope_of(
+    engine: Engine, change_points: Frame, stored: Frame, keys: Sequence[str], lookback_start: Any
+) -> Scope | None:
+    """Work out the scope from the key and time of every change. Return None if there is no change."""
     changed = nw.col(CHANGED)
     first = [nw.col("t0").min().alias(CHANGED), nw.col("t0").null_count().alias("timeless"), nw.len()]
-    touched = places.group_by(*keys).agg(*first) if keys else places.select(*first).filter(nw.col("len") > 0)
+    touched = (
+        change_points.group_by(*keys).agg(*first)
+        if keys
+        else change_points.select(*first).filter(nw.col("len") > 0)
+    )
     touched = engine.to_local(touched) if engine.is_local(stored) else touched
     groups = engine.join(touched, stored.select(*keys, "settled", "resume", "latest"), keys, "left")
 
     stale = (changed <= nw.col("settled")).fill_null(False)
     replay = nw.when(nw.col("resume") < changed).then(nw.col("resume")).otherwise(changed)
-    is_slow = changed < changed if horizon is None else replay < horizon
+    is_slow = changed < changed if lookback_start is None else replay < lookback_start
     follows = (is_slow & (changed > nw.col("latest"))).fill_null(False)
     groups = groups.with_columns(
         follows.alias(FOLLOWS),
@@ -64,7 +71,9 @@ def scope_of(engine: Engine, places: Frame, stored: Frame, keys: Sequence[str], 
         start=nw.when(follows).then(changed).otherwise(replay),
         floor=nw.when(follows).then(nw.col("latest")).otherwise(nw.col("settled")),
     )
-    apart = nw.col("stale") if horizon is None else nw.col("stale") | (nw.col("start") < horizon)
+    apart = (
+        nw.col("stale") if lookback_start is None else nw.col("stale") | (nw.col("start") < lookback_start)
+    )
     groups = engine.keep(groups.with_columns(apart=apart))
     totals = engine.collect(
         groups.with_columns(shared=nw.when(~nw.col("apart")).then(nw.col("start"))).select(
@@ -80,17 +89,17 @@ def scope_of(engine: Engine, places: Frame, stored: Frame, keys: Sequence[str], 
     if not total["touched"]:
         return None
     return Scope(
-        groups.select(*keys, CHANGED, FOLLOWS, "floor", "stale", "apart"),
-        total["touched"],
-        total["stale"],
-        total["apart"],
-        total["shared"],
-        None if total["stale"] else total["start"],
+        groups=groups.select(*keys, CHANGED, FOLLOWS, "floor", "stale", "apart"),
+        touched=total["touched"],
+        stale=total["stale"],
+        apart=total["apart"],
+        start=total["shared"],
+        earliest=None if total["stale"] else total["start"],
     )
 
 
 def with_changes(engine: Engine, stored: Frame, keys: Sequence[str], scope: Scope | None) -> Frame:
-    """The stored states, as the fold restores them."""
+    """Add to the stored states when each group changed, and whether it follows on from its head."""
     if scope is not None:
         return engine.join(stored, scope.groups.select(*keys, CHANGED, FOLLOWS), keys, "left")
     never = nw.col("room") < 0

@@ -1,4 +1,4 @@
-"""The tables that the state does not hold, and that a night therefore continues: `paths` and `rejected`."""
+"""The state does not hold `paths` and `rejected`, so a night continues those tables from their old rows."""
 
 from __future__ import annotations
 
@@ -22,23 +22,23 @@ def _stored(output: Output, table: DeltaTable, night: FoldedNight, since: Since 
     return output.as_table(table.read(since), renamed).frame
 
 
-def _standing(output: Output, old: Frame, night: FoldedNight, also: nw.Expr | None = None) -> Frame:
-    """The rows of untouched groups, and those of touched ones up to their floor that meet `also`."""
+def _still_valid(output: Output, old: Frame, night: FoldedNight, also: nw.Expr | None = None) -> Frame:
+    """Keep the rows of untouched groups, and those of touched ones up to their floor that meet `also`."""
     if night.scope is None:
         return old
     keys = night.plan.canonical.keys.names
     rows = output.engine.join(old, night.scope.groups.select(*keys, "stale", "floor"), keys, "left")
-    stands = ~nw.col("stale") & (nw.col("t0") <= nw.col("floor"))
-    return rows.filter(nw.col("stale").is_null() | (stands if also is None else stands & also))
+    is_valid = ~nw.col("stale") & (nw.col("t0") <= nw.col("floor"))
+    return rows.filter(nw.col("stale").is_null() | (is_valid if also is None else is_valid & also))
 
 
 def continued_rejections(output: Output, table: DeltaTable, night: FoldedNight, new: Frame) -> Frame:
-    old = _standing(output, _stored(output, table, night, None), night)
+    old = _still_valid(output, _stored(output, table, night, None), night)
     return output.engine.keep(output.engine.concat([old.select(*new.columns), new]))
 
 
 def paths_since(night: FoldedNight) -> Since | None:
-    """From when the stored paths are replaced; None for all of them."""
+    """Return the time from which the stored paths are replaced, or None if all of them are."""
     if night.scope is None or night.scope.earliest is None:
         return None
     kind = night.plan.canonical.times[0].type
@@ -47,10 +47,11 @@ def paths_since(night: FoldedNight) -> Since | None:
 
 
 def continued_paths(output: Output, table: DeltaTable, night: FoldedNight, new: ResultTable) -> ResultTable:
-    """The rows that replace those: the new ones, and the old ones that still hold."""
-    since, columns = paths_since(night), [str(column.source) for column in new.columns]
+    """Return the rows to write from `paths_since` on: the new ones, and the old ones that still hold."""
+    since = paths_since(night)
+    columns = [str(column.source) for column in new.columns]
     is_regular = nw.col("rounds") % night.plan.spec.paths == 0  # The fold gives each path's last row again.
-    old = _standing(output, _stored(output, table, night, since), night, is_regular)
+    old = _still_valid(output, _stored(output, table, night, since), night, is_regular)
     rows = output.engine.concat([old.select(*columns), new.frame.select(*columns)])
     rows = rows if since is None else rows.filter(nw.col("t0") >= since.value)
     return replace(new, frame=output.engine.keep(rows))
