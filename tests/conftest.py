@@ -1,3 +1,4 @@
+import fcntl
 import os
 from pathlib import Path
 
@@ -12,10 +13,14 @@ def unavailable(reason):
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
-    """One worker takes all the Spark tests, so that there is one JVM."""
+    """The Spark tests make two groups of about equal length, so that two workers each need one JVM.
+
+    xdist starts the largest groups first, so the short tests come last and even out the workers.
+    """
     for item in items:
         if item.get_closest_marker("spark"):
-            item.add_marker(pytest.mark.xdist_group("spark"))
+            is_of_the_engine = item.path.parent.name == "spark"
+            item.add_marker(pytest.mark.xdist_group("spark_engine" if is_of_the_engine else "on_spark"))
 
 
 @pytest.fixture(scope="session")
@@ -38,14 +43,17 @@ def games(reference):
 
 
 @pytest.fixture(scope="session")
-def spark():
+def spark(tmp_path_factory):
     from savi_spark.engines.spark.session import GET_JAVA, has_java, session
 
     if not has_java():
         unavailable(GET_JAVA)
     # These jobs are tiny, so the optimising compiler costs more than it saves.
     os.environ.setdefault("JAVA_TOOL_OPTIONS", "-XX:TieredStopAtLevel=1 -XX:ReservedCodeCacheSize=400m")
-    started = session()
+    # Two workers must not fetch Delta's jars into one cache at once.
+    with open(tmp_path_factory.getbasetemp().parent / "spark.lock", "w") as lock:
+        fcntl.flock(lock, fcntl.LOCK_EX)
+        started = session()
     started.conf.set("spark.sql.shuffle.partitions", "2")
     return started
 

@@ -111,9 +111,9 @@ class Survey:
         return found or None
 
     def of(self, frame: Frame) -> Inventory:
-        return replace(self.of_forecasts(frame), feature_values=self.feature_values(frame))
+        return replace(self.forecast_inventory(frame), feature_values=self.feature_values(frame))
 
-    def of_forecasts(self, frame: Frame) -> Inventory:
+    def forecast_inventory(self, frame: Frame) -> Inventory:
         spec = self._spec
         column = "f0_0" if spec.model is None else VALUE
         kind = self._engine.schema(frame).field(column).type

@@ -12,7 +12,7 @@ from savi_spark.folding.columns import ticks, whole
 from savi_spark.folding.plan import Plan
 from savi_spark.folding.rows import rounds
 from savi_spark.folding.state.arrays import LARGEST, SUMMED, GroupStates, shapes_for
-from savi_spark.folding.state.stored import check_whole, checksum
+from savi_spark.folding.state.stored import checksum, verify_checksum
 from savi_spark.support.arrays import Ints
 
 # These columns are added to a stored row. They hold the state that the group's rows give from the new
@@ -66,7 +66,7 @@ class AddModels:
         )
 
     def _with_new_models(self, table: pa.Table, room: int) -> pa.Table:
-        check_whole(table)
+        verify_checksum(table)
         shapes, every = shapes_for(self.new, room), np.arange(len(table))
         for name in ("checkpoint", "head"):
             states = _loaded(self.new, table[CAUGHT_UP], ticks(table[CAUGHT_UP_ROOM]), room)

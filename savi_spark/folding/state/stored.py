@@ -45,6 +45,6 @@ def checksum(table: pa.Table) -> Ints:
     return total
 
 
-def check_whole(stored: pa.Table) -> None:
+def verify_checksum(stored: pa.Table) -> None:
     if (checksum(stored) != ticks(stored["checksum"])).any():
         raise DamagedStateError("The stored state fails its checksum.")

@@ -16,7 +16,7 @@ from savi_spark.folding.plan import Plan
 from savi_spark.folding.rows import rounds
 from savi_spark.folding.rows.batch import Batch
 from savi_spark.folding.state.arrays import GroupStates, shapes_for
-from savi_spark.folding.state.stored import CHANGED, FOLLOWS, check_whole, checksum, state_schema
+from savi_spark.folding.state.stored import CHANGED, FOLLOWS, checksum, state_schema, verify_checksum
 from savi_spark.folding.task.accumulator import Accumulator
 from savi_spark.stats._state import FoldState
 from savi_spark.support.arrays import Bools, Ints, writable
@@ -80,7 +80,7 @@ class CheckpointingAccumulator(Accumulator):
         """
         for room in np.unique(ticks(stored["room"])):
             table = stored.filter(ticks(stored["room"]) == room).combine_chunks()
-            check_whole(table)
+            verify_checksum(table)
             changed, settled = ticks(table[CHANGED]), ticks(table["settled"])
             groups = np.empty(len(table), dtype=np.int64)
             shapes = shapes_for(self.plan, int(room))

@@ -37,7 +37,7 @@ from savi_spark.sources.formats.delta import DeltaSource
 from savi_spark.sources.formats.tables import RawTable
 from savi_spark.sources.formats.typed_table import TypedTable, type_columns
 from savi_spark.sources.pipeline import typed_table
-from savi_spark.sources.steps.expressions import TIME_GUIDE
+from savi_spark.sources.steps.expressions import STORED_TIME
 from savi_spark.support.failures import is_outside_failure
 from savi_spark.support.locations import child
 
@@ -135,7 +135,7 @@ class DeltaTracker(Tracker):
         if not expressions.is_derived(time.name):
             stored = self._used.field(time.name)
             return stored if is_text(stored.type) else None
-        name = expressions.guide_to(time.name, self._used)
+        name = expressions.time_proxy_of(time.name, self._used)
         return None if name is None else self._used.field(name)
 
     def _load_floors(self, dumped: list[list[Any]] | None = None) -> TimeFloors:
@@ -152,7 +152,7 @@ class DeltaTracker(Tracker):
         if self._floors is None or self._time is None:
             return
         archive, time = self.archive, self._time
-        proxy = TIME_GUIDE if archive.expressions[self.index].is_derived(time.name) else time.name
+        proxy = STORED_TIME if archive.expressions[self.index].is_derived(time.name) else time.name
         columns = {str(self.time): time, TIME_PROXY: InputColumn(proxy, ReadAs.UNREAD)}
         for typed in changed:
             rows = type_columns(archive.engine, typed.raw, columns, archive.spec, typed.reading).frame

@@ -145,7 +145,7 @@ class GridTracker(_OfGrid):
         first = len(self._slots)
         fixed = set()
         earliest = _earliest_rounds(aligned.field.wanted, schedule.rounds)
-        for piece, stored in zip(aligned.field.pieces, aligned.held, strict=True):
+        for piece, stored in zip(aligned.field.pieces, aligned.stored, strict=True):
             decoding = [
                 stored.array.encoding.get(key)
                 for key in ("scale_factor", "add_offset", "_FillValue", "missing_value")

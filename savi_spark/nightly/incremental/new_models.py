@@ -65,7 +65,7 @@ class NewModels:
             raise RebuildNeededError(MODELS_JOINED)
         if archive.spec.model is not None:
             rows = typed.frame.filter(nw.col(MODEL).is_in([model.columns[0] for model in new.values()]))
-            found = archive.survey.of_forecasts(rows)
+            found = archive.survey.forecast_inventory(rows)
             if found.members and (found.unshared or found.members != replay.inventory.members):
                 raise RebuildNeededError(MODELS_JOINED)
             models = sorted({*(found.models or ()), *(replay.inventory.models or ())})

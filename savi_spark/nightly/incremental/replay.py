@@ -23,7 +23,7 @@ from savi_spark.sources.formats.tables import RawTable
 from savi_spark.sources.formats.typed_table import OPERANDS, TypedTable, load_schema
 from savi_spark.sources.inventory import Inventory
 from savi_spark.sources.pipeline import CanonicalTable, canonical_table, typed_table
-from savi_spark.sources.steps.outcomes import aligned
+from savi_spark.sources.steps.outcomes import with_common_key_types
 from savi_spark.sources.steps.periods import Window, time_at
 from savi_spark.support.errors import InputError
 
@@ -137,7 +137,7 @@ class Replay:
 
     def _of_known_models(self, rows: Frame) -> Frame:
         """Return the rows, less any of models that join by appearing. Those go to `new_model_rows`."""
-        found = self.archive.survey.of_forecasts(rows)
+        found = self.archive.survey.forecast_inventory(rows)
         known = Inventory(**self.stored.record.contents)
         if known.unshared:
             levels = ",".join(map(str, known.members or ()))
@@ -174,7 +174,7 @@ class Replay:
         if self._shares_time(OUTCOMES):
             since = cells(engine.collect(outcomes.select(nw.col(str(time)).min()))[0])[0]
         forecasts = self.read(FORECASTS, since).frame
-        return engine.join(*aligned(engine, forecasts, outcomes, labels), list(labels), "semi")
+        return engine.join(*with_common_key_types(engine, forecasts, outcomes, labels), list(labels), "semi")
 
     def is_settled_at(self, time: Any) -> bool:
         """Tell whether some group's checkpoint covers a time."""

@@ -72,7 +72,7 @@ def understanding(layer: Layer, pooled: Sequence[str], lag: str, models: Mapping
         if aligned.field.members:
             parts.append(
                 f"{models[column]} has {counted(aligned.field.members, 'member')} along "
-                f"{aligned.held[0].member_dim!r}"
+                f"{aligned.stored[0].member_dim!r}"
             )
         if (shares := _matched(layer, aligned)) != (1, 1):
             parts.append(
@@ -104,14 +104,14 @@ def _other_grid(layer: Layer, aligned: AlignedVariable) -> Iterator[str]:
             is_matched = np.any([own.indices >= 0 for own in lookups], axis=0)[np.argsort(dimension.values)]
             if np.count_nonzero(np.diff(is_matched)) > 2:
                 yield (
-                    f"{WARNING} {aligned.held[0].name} has only {_share(is_matched.mean())} of the "
+                    f"{WARNING} {aligned.stored[0].name} has only {_share(is_matched.mean())} of the "
                     f"forecasts' values of {dimension.name!r}, so it seems to be on another grid, and only "
                     f"those cells count. {NO_REGRIDDING}"
                 )
 
 
 def is_partly_percent(layer: Layer) -> bool:
-    units = {plain_units(aligned.held[0].units) for aligned in layer.forecasts.values()}
+    units = {plain_units(aligned.stored[0].units) for aligned in layer.forecasts.values()}
     return layer.spec.percent and {"%", "1"} <= units
 
 
@@ -119,7 +119,7 @@ def doubts(layer: Layer, forecasts_are_amounts: bool) -> Iterator[str]:
     spec, first = layer.spec, layer.first
     everything = [*layer.forecasts.values(), *filter(None, [layer.outcome])]
     compared = [
-        aligned.held[0] for aligned in (everything if forecasts_are_amounts else layer.forecasts.values())
+        aligned.stored[0] for aligned in (everything if forecasts_are_amounts else layer.forecasts.values())
     ]
     with_units = [stored for stored in compared if plain_units(stored.units)]
     if len({plain_units(stored.units) for stored in with_units}) > 1:
@@ -127,9 +127,9 @@ def doubts(layer: Layer, forecasts_are_amounts: bool) -> Iterator[str]:
         fraction = " A forecast in '1' is taken as a fraction, despite --percent." * is_partly_percent(layer)
         yield f"{WARNING} the units differ: {units}.{fraction} Convert them, or mend the attribute."
     levels = {
-        aligned.held[0].name: level
+        aligned.stored[0].name: level
         for aligned in everything
-        if len(aligned.held[0].labels) == 0 and (level := _level_of(aligned.held[0])) is not None
+        if len(aligned.stored[0].labels) == 0 and (level := _level_of(aligned.stored[0])) is not None
     }
     if len(set(levels.values())) > 1:
         named = listed(f"{name} is at {level:g}" for name, level in levels.items())
@@ -137,9 +137,9 @@ def doubts(layer: Layer, forecasts_are_amounts: bool) -> Iterator[str]:
     for aligned in everything:
         yield from _other_grid(layer, aligned)
     if layer.outcome is not None:
-        outcome = layer.outcome.held[0]
+        outcome = layer.outcome.stored[0]
         for aligned in layer.forecasts.values():
-            stored = aligned.held[0]
+            stored = aligned.stored[0]
             is_same_part = stored.part is outcome.part or (
                 stored.part.location and stored.part.location == outcome.part.location
             )

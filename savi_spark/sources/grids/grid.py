@@ -243,7 +243,7 @@ class Grid(SourceTable):
     def facts(self) -> GridFacts:
         first, lead = self._first, next((layer for layer in self.layers.values() if layer.lead), None)
         units = {
-            name: (layer.outcome.held[0].units if layer.outcome else None) or layer.first.units
+            name: (layer.outcome.stored[0].units if layer.outcome else None) or layer.first.units
             for name, layer in self.layers.items()
         }
         return GridFacts(
@@ -286,7 +286,7 @@ class Grid(SourceTable):
         is_mixed = is_partly_percent(layer)
         return {
             name: Scaled(aligned.field, 100)
-            if is_mixed and plain_units(aligned.held[0].units) == "1"
+            if is_mixed and plain_units(aligned.stored[0].units) == "1"
             else aligned.field
             for name, aligned in layer.forecasts.items()
         }

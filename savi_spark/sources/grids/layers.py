@@ -36,7 +36,7 @@ _AFTER_THE_START = "prediction_timedelta"
 
 class AlignedVariable(NamedTuple):
     field: Field
-    held: list[StoredVariable]
+    stored: list[StoredVariable]
 
 
 def _times_in(stored: StoredVariable, *, as_outcome: bool = False) -> Times:
@@ -286,7 +286,7 @@ class Layer:
         return aligned
 
     def _refuse_unmatched(self, aligned: AlignedVariable) -> None:
-        stored = aligned.held[0]
+        stored = aligned.stored[0]
         for lookup in aligned.field.pieces[0].lookups:
             alike = (
                 own for piece in aligned.field.pieces for own in piece.lookups if own.axes == lookup.axes
@@ -308,9 +308,9 @@ class Layer:
         pieces = aligned.field.pieces
         if overlap := first_overlap(pieces):
             one, other, time = overlap
-            names = aligned.held[one].name, aligned.held[other].part.name
+            names = aligned.stored[one].name, aligned.stored[other].part.name
             raise InputError(f"{names[0]} has the time {spelled(time)}, and so has {names[1]}.\n{remedy}")
-        for piece, stored in zip(pieces, aligned.held, strict=True):
+        for piece, stored in zip(pieces, aligned.stored, strict=True):
             if piece.times is not None and not piece.is_in_step:
                 times, counts = np.unique(
                     piece.times[np.isin(piece.times, aligned.field.wanted)], return_counts=True
@@ -386,7 +386,7 @@ class Layer:
             return None
         # Files that are told apart by a scalar coordinate are so for each of their variables.
         labels = {
-            id(stored.part): stored.labels for aligned in self.forecasts.values() for stored in aligned.held
+            id(stored.part): stored.labels for aligned in self.forecasts.values() for stored in aligned.stored
         }
         every = [
             replace(stored, labels={**labels.get(id(stored.part), {}), **stored.labels}) for stored in every

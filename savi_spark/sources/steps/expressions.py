@@ -24,7 +24,7 @@ from savi_spark.support.errors import WARNING, InputError
 from savi_spark.support.failures import brief
 
 # Beside a derived time: the source's column from which it is made, as it is stored.
-TIME_GUIDE = "savi_time_guide"
+STORED_TIME = "savi_time_guide"
 _FILTER = "savi_filter"
 _QUOTED = re.compile(r"""'(?:[^']|'')*'|"(?:[^"]|"")*"|`[^`]*`""")
 _ACROSS_ROWS = re.compile(
@@ -178,7 +178,7 @@ class Expressions:
                     "tested, and would expose even a perfect one. Use a forecast from outside the ensemble."
                 )
 
-    def guide_to(self, name: str, schema: pa.Schema) -> str | None:
+    def time_proxy_of(self, name: str, schema: pa.Schema) -> str | None:
         """The source's column that best tells where the late values of a column are."""
         sources = self.sources_of([name])
         instants = [own for own in sources if pa.types.is_temporal(schema.field(own).type)]
@@ -204,9 +204,9 @@ class Expressions:
         if (
             self.is_derived(time)
             and set(sources) <= set(given.names)
-            and (guide := self.guide_to(time, given))
+            and (guide := self.time_proxy_of(time, given))
         ):
-            wants[TIME_GUIDE], carried[TIME_GUIDE] = InputColumn(guide, ReadAs.UNREAD), TIME_GUIDE
+            wants[STORED_TIME], carried[STORED_TIME] = InputColumn(guide, ReadAs.UNREAD), STORED_TIME
         typed = type_columns(engine, raw, wants, self._spec, earlier and earlier.get(OPERANDS))
 
         derived = filter(self.is_derived, self._wanted)

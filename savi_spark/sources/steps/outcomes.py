@@ -21,7 +21,9 @@ from savi_spark.sources.steps.rows import Rows
 from savi_spark.support.errors import InputError
 
 
-def aligned(engine: Engine, frame: Frame, outcomes: Frame, labels: Mapping[str, str]) -> tuple[Frame, Frame]:
+def with_common_key_types(
+    engine: Engine, frame: Frame, outcomes: Frame, labels: Mapping[str, str]
+) -> tuple[Frame, Frame]:
     """Cast each join key to one type in both tables, and return the forecasts and the outcomes."""
     forecast_schema, outcome_schema = engine.schema(frame), engine.schema(outcomes)
     common = {}
@@ -59,7 +61,7 @@ def join_outcomes(engine: Engine, rows: Rows, outcomes: Rows | None) -> Rows:
         return rows
     keys, joined = rows.labels(Role.JOIN_KEY), outcomes.labels(Role.CASE_VALUE)
     outcome_rows = comparable(engine, outcomes.frame, list(joined), as_numbers(rows.spec.missing))
-    forecast_rows, outcome_rows = aligned(engine, rows.frame, outcome_rows, keys)
+    forecast_rows, outcome_rows = with_common_key_types(engine, rows.frame, outcome_rows, keys)
     remedy = "Keep one outcome for each, or add the column that tells them apart to --on."
     for name, label in joined.items():
         refuse_conflicts(engine, outcome_rows, keys, name, label, remedy)
