@@ -12,7 +12,7 @@ test: $(VENV)/.all
 	$(BIN)/python $(PYTEST)
 
 quick: $(VENV)/.all
-	$(BIN)/python $(PYTEST) -m "not spark and not browser"
+	$(BIN)/python $(PYTEST) -m "not spark and not browser and not slow"
 
 keywords: $(VENV)/.all
 	$(BIN)/python -m tools.keywords

@@ -43,6 +43,7 @@ def test_the_answered_rows_pick_the_wrong_model_and_this_picks_the_right_one():
     assert (row["coverage_a"], row["coverage_b"]) == (data["shy"].count() / 1500, 1)
 
 
+@pytest.mark.slow
 def test_a_small_version_of_table_4_2():
     found = simulate("random_forest", range(10))
     robust, plugin = found["doubly_robust"], found["plugin"]
@@ -160,12 +161,14 @@ def test_tuned_is_as_sharp_as_linear_where_auto_caps_chances_and_is_pointed_to()
     assert "try --learner tuned" in " ".join(results["auto"].notes)
 
 
+@pytest.mark.slow
 def test_tuned_covers_where_linear_fails():
     found = simulate("tuned", range(6))["doubly_robust"]
     assert found.missed.sum() <= 1
     assert found.widths.mean() < 0.08
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rows", [45, 12_000])
 def test_tuned_with_few_rows_or_many_and_with_dull_features_in_any_order(rows):
     data = shy_and_bold(rows, chance=0.4).with_columns(same=1.0, kind=pl.col("hard").cast(pl.String))

@@ -33,6 +33,7 @@ class Calibrating(Nightly):
         return run
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [FEATURES | {"paths": 3}, ENSEMBLE, {"lasting": True, "window": "50d"}])
 def test_appends_corrections_and_deletions_end_as_a_run_from_scratch(options, tmp_path):
     job = Calibrating(tmp_path, **options)
@@ -71,6 +72,7 @@ def test_a_new_value_of_a_feature_rebuilds_and_says_so(tmp_path):
     assert job.check(job.run()).reason == "honest: the feature 'text' has a new value"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("options", "start", "recomputed"), [(FEATURES, 71, 0), (FEATURES, 31, 6), ({}, 31, 0)]
 )

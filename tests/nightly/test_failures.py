@@ -22,6 +22,8 @@ from tests.helpers import savi_command, stored
 from tests.nightly.jobs import Nightly
 from tests.nightly.test_nightly import days
 
+pytestmark = pytest.mark.slow
+
 # Each Spark run takes many seconds, so only `make kills` kills those, at every moment.
 THOROUGH = bool(os.environ.get("SAVI_THOROUGH"))
 TABLES = ["state", "history", "about", "overall", "model_sets", "paths", "leaderboard", "comparisons", "runs"]
@@ -95,7 +97,7 @@ def test_a_killed_first_run_is_repaired(tmp_path):
 
 @pytest.mark.parametrize("first_night", [False, True][: 2 if THOROUGH else 1])
 def test_of_two_racing_runs_one_wins(engine, first_night, tmp_path, monkeypatch):
-    monkeypatch.setattr(computing, "MOST_BYTES_NEAR", 0)  # Spark itself then commits.
+    monkeypatch.setattr(computing, "MOST_LOCAL_BYTES", 0)  # Spark itself then commits.
     job = due(tmp_path, paths=True)
     if first_night:
         shutil.rmtree(job.output)

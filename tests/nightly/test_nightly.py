@@ -47,6 +47,7 @@ def test_the_airports_in_uneven_slices_with_a_change_of_engine(airports, referen
     assert_airports(stored(job.output, "comparisons"), reference)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("seed", "options"),
     list(
@@ -161,6 +162,7 @@ def test_any_history_ends_as_a_run_from_scratch(seed, options, tmp_path, monkeyp
     job.check_history()
 
 
+@pytest.mark.slow
 def test_an_ordinary_night_reads_only_recent_rows_and_files(job):
     for night in range(30, 40):
         job.append(days(night, night + 1))
@@ -297,6 +299,7 @@ def test_a_night_has_the_notes_of_a_run_from_scratch_and_strict_writes_nothing(t
     assert job.versions() == before
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("ending", ["parquet", "csv"])
 def test_a_folder_of_files(ending, tmp_path):
     job = Nightly(tmp_path, paths=True)

@@ -12,6 +12,8 @@ import savi_spark as savi
 from tests.helpers import OPTIONS, assert_same, free_port, serving
 from tests.nightly.test_nightly import days
 
+pytestmark = pytest.mark.slow
+
 SECRET = "not-a-real-secret-0123"
 
 

@@ -55,6 +55,7 @@ def test_a_window_shows_within_30_days_that_the_old_winner_has_broken(tmp_path):
     assert verdicts(1000, 1030) == ["old", "rival"]
 
 
+@pytest.mark.slow
 def test_a_window_moves_without_reading_what_lies_before_it(tmp_path):
     job = Nightly(tmp_path, window="10d", paths=True)
     job.append(days(0, 30))

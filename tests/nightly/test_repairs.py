@@ -15,6 +15,8 @@ from tests.nightly.test_failures import due, killed
 from tests.nightly.test_nightly import DATA, day, days
 from tests.sources.steps.test_widening import nixtla_table
 
+pytestmark = pytest.mark.slow
+
 SWAPPED = DATA.with_columns(a="b", b="a")
 
 

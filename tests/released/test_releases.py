@@ -138,6 +138,7 @@ def test_stored_results_open_whole(path, folder, tmp_path):
     assert result.verdict in str(result)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("path", "folder"), list(stored(jobs=True)))
 def test_stored_jobs_go_on_without_a_rebuild(path, folder, tmp_path):
     job = Nightly(unpacked(path, folder, tmp_path))

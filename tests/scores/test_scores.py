@@ -35,6 +35,7 @@ def score_of(name):
     return scores.by_name(name.removesuffix("/4"), 4 if name.endswith("/4") else None)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "theirs"),
     [

@@ -9,6 +9,8 @@ import savi_spark as savi
 from savi_spark import stats
 from tests.helpers import assert_rate_within
 
+pytestmark = pytest.mark.slow
+
 RUNS, ROUNDS, ALPHA = 400, 1000, 0.1
 FINITE = [
     ("range", {}),

@@ -37,6 +37,7 @@ def wandering(seed, rounds=500):
     return np.where(random.random(rounds) < chance, width, -width), -width, width
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("method", "settings"), SETTINGS)
 @pytest.mark.parametrize("lag", [1, 2, 4])
 def test_every_round_equals_the_naive_loop_however_it_is_fed(method, settings, lag):

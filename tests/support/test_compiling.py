@@ -4,7 +4,11 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
+
 import savi_spark as savi
+
+pytestmark = pytest.mark.slow
 
 CALLED = "from savi_spark.support.compiling import jit\n@jit\ndef called(): return {}\n"
 CALLER = """

@@ -14,7 +14,7 @@ import pytest
 import savi_spark as savi
 from savi_spark.engines import computing
 from savi_spark.engines.spark.session import BATCH_LIMIT
-from savi_spark.sources import splits as splits
+from savi_spark.sources import splits
 from tests.helpers import OPTIONS, archive, assert_same, local, stored
 from tests.nightly.jobs import Nightly
 from tests.nightly.test_nightly import day, days
@@ -50,7 +50,7 @@ def with_a_limit_on_batches(spark, settings):
 
 @pytest.fixture
 def nothing_is_small(monkeypatch):
-    monkeypatch.setattr(computing, "MOST_BYTES_NEAR", 0)
+    monkeypatch.setattr(computing, "MOST_LOCAL_BYTES", 0)
 
 
 def test_bundled_numbers_come_back_exactly(spark, settings, tmp_path):
@@ -81,7 +81,7 @@ def test_bundled_numbers_come_back_exactly(spark, settings, tmp_path):
 def test_executors_read_a_path_by_themselves(case, spark, tmp_path, monkeypatch):
     from savi_spark.engines.spark import routes
 
-    monkeypatch.setattr(splits, "LEAST_PORTION", 1)
+    monkeypatch.setattr(splits, "LEAST_SPLIT", 1)
     monkeypatch.setattr(routes, "packed_frame", None)  # No row may pass through the JVM.
     data = archive(days=60, copies=30 if case == "pooled" else 1, gaps=0.05)
     data = data.sample(fraction=1, shuffle=True, seed=0) if case == "in no order" else data
@@ -152,7 +152,7 @@ def test_awkward_names_and_types_in_another_zone_with_tiny_batches(
         }
     )
     with_a_limit_on_batches(spark, settings)
-    monkeypatch.setattr(computing, "MOST_BYTES_NEAR", most_bytes_near)
+    monkeypatch.setattr(computing, "MOST_LOCAL_BYTES", most_bytes_near)
     monkeypatch.setattr(engine, "SIZES", engine.Sizes(run=4000, pack=600, piece=300))
 
     def session_settings():

@@ -16,7 +16,7 @@ from savi_spark.engines.spark.shuffling import POOLED, ROWS, Shuffle, Sizes
 from savi_spark.folding.plan import Plan
 from savi_spark.folding.task.counts import total_counts
 from savi_spark.folding.task.schemas import PAIRS, schemas
-from savi_spark.sources import splits as splits
+from savi_spark.sources import splits
 from savi_spark.sources.archive import Archive
 from savi_spark.sources.layouts.layout import Source
 from savi_spark.sources.pipeline import canonical_table
@@ -57,6 +57,7 @@ def merged(times):
     return list(shuffle.merged(shuffle.unpacked(shuffled(shuffle, rows).to_batches(50))))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", ["one huge group in random order", "one round of a million rows"])
 def test_rows_arrive_whole_in_time_order_and_in_small_parts(case):
     rows = 1_000_000
@@ -123,7 +124,7 @@ def read_in_splits(path, options):
 
 @pytest.fixture
 def in_splits(monkeypatch):
-    monkeypatch.setattr(splits, "LEAST_PORTION", 1)
+    monkeypatch.setattr(splits, "LEAST_SPLIT", 1)
     monkeypatch.setattr(PolarsEngine, "takes_splits", True)
 
 

@@ -54,6 +54,7 @@ def calibration(data, forecasts="p", **options):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("lag", [1, 3])
 @pytest.mark.parametrize("score", ["brier", "wis:0.1,0.5,0.9", "crps"])
 def test_false_alarms_with_ten_useless_features(score, lag):

@@ -15,7 +15,7 @@ ARCHIVE = {
     name: own[["2m_temperature"]]
     for name, own in savi.datasets.weather_archive(days=80, leads=3, lats=4, lons=4).items()
 }
-pytestmark = pytest.mark.filterwarnings("ignore:.*[Cc]onsolidated metadata")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore:.*[Cc]onsolidated metadata")]
 
 
 class GridJob:

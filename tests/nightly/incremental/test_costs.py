@@ -14,6 +14,8 @@ from tests.nightly.jobs import Nightly
 from tests.nightly.test_nightly import day, days
 from tests.sources.steps.test_widening import LONG, melted
 
+pytestmark = pytest.mark.slow
+
 DATA = archive(days=205, gaps=0.02)
 # Of six groups, with a checkpoint three rounds back.
 A_NIGHT = 6 * 5

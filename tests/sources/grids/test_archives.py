@@ -101,6 +101,7 @@ def test_on_spark_the_driver_reads_no_values(by, spark, archive, tmp_path, monke
         assert_same(local(result.comparisons), expected, check_dtypes=False)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [
