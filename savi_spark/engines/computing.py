@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, Literal, NamedTuple, TypeAlias
 import narwhals as nw
 import pyarrow as pa
 
+from savi_spark.engines.conditions import Condition
 from savi_spark.engines.storage import Native, Storage
 from savi_spark.folding.plan import Plan
 from savi_spark.folding.task.counts import Counts
@@ -91,6 +92,10 @@ class Engine(ABC):
 
         An instant without a zone is taken to be in UTC.
         """
+
+    @abstractmethod
+    def narrow(self, native: Native, conditions: Sequence[Condition]) -> Native:
+        """Drop rows that fail conditions, which have been fitted, in a way that reaches the scan."""
 
     @abstractmethod
     def named(self, frame: Frame, columns: Sequence[Column], *, restore_types: bool) -> Native: ...

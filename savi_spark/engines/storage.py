@@ -8,6 +8,7 @@ from typing import Any, ClassVar, Literal, NamedTuple, TypeAlias
 
 import pyarrow as pa
 
+from savi_spark.engines.conditions import Condition
 from savi_spark.engines.file_sets import FileSet
 from savi_spark.support.errors import SaviError
 from savi_spark.support.locations import File
@@ -75,14 +76,16 @@ class DeltaTable(ABC):
         """Return the table's schema, with each field's metadata."""
 
     @abstractmethod
-    def read(self, since: Since | None = None, order_by: str | None = None) -> Native:
+    def read(
+        self, since: Since | None = None, order_by: str | None = None, conditions: Sequence[Condition] = ()
+    ) -> Native:
         """Read the table's rows. `order_by` is a hint to read the files in the order of that column."""
 
     def read_latest(self, since: Since | None = None) -> Native:
         """Read rows that are used at once, at this version or a later one, which can save a query."""
         return self.read(since)
 
-    def data_files(self) -> FileSet | None:
+    def data_files(self, conditions: Sequence[Condition] = ()) -> FileSet | None:
         """Return the data files, or None if this process cannot open them or a plain scan misreads them."""
         return None
 

@@ -16,6 +16,8 @@ from savi_spark.support.arrays import Bools, Floats, Ints, Workspace
 
 OUTCOME, WEIGHT, WHERE, ISSUED, ALTERNATIVE, SCALE = "y", "w", "cond", "issued", "eta", "scale"
 MODEL, VALUE, MEMBER = "model", "value", "member"  # These are the columns of a long table.
+# For each table of the source: the name of the column whose text `filter` or `derive` could not read.
+UNREADABLE = ("unreadable0", "unreadable1")
 FEATURE = "xf"  # A feature's column is this, followed by its number.
 EARLIEST, LATEST = np.iinfo(np.int64).min, np.iinfo(np.int64).max
 _MICROSECONDS_A_DAY = 86_400_000_000

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import pyarrow as pa
 
+from savi_spark.engines.conditions import Condition
 from savi_spark.folding.canonical import Canonical
-from savi_spark.folding.columns import VALUE, key_name
+from savi_spark.folding.columns import UNREADABLE, VALUE, key_name
 from savi_spark.sources.formats.column_types import Columns, InputColumn, ReadAs, Role
 from savi_spark.sources.formats.tables import RawTable, Request
 from savi_spark.sources.input_columns import input_columns
@@ -16,7 +17,15 @@ from savi_spark.sources.inventory import Inventory, Survey
 from savi_spark.sources.layouts.choosing import open_layout
 from savi_spark.sources.layouts.layout import Source
 from savi_spark.sources.steps.added_keys import AddedKey, with_added_keys
-from savi_spark.sources.steps.expressions import Expressions
+from savi_spark.sources.steps.expressions.checks import (
+    ambiguity_warnings,
+    outcome_warnings,
+    refuse_features_of_members,
+    refuse_unrepeatable,
+)
+from savi_spark.sources.steps.expressions.on_table import UNREADABLE_OPERAND
+from savi_spark.sources.steps.expressions.steps import Expressions
+from savi_spark.sources.steps.pushdown import simple_conditions
 from savi_spark.spec.options import Spec
 from savi_spark.support.errors import InputError
 
@@ -35,6 +44,8 @@ class RowOptions:
     added_keys: Mapping[str, AddedKey]
     # Whether `since` and `until` are applied row by row.
     limits_times: bool
+    # What a scan can test of `filter`, `since` and `until`.
+    conditions: Sequence[Condition]
 
     @property
     def typed_columns(self) -> dict[str, InputColumn]:
@@ -55,6 +66,7 @@ class Archive:
 
     def __init__(self, source: Source, *, extra: Columns | None = None, needs_time: bool = True) -> None:
         source.spec.check_sources()
+        Expressions(source.spec, (), filters=True)  # Bad SQL is refused before anything is opened.
         self.engine = source.engine
         self.layout = open_layout(source)
         self.tables, self.notes = self.layout.tables, self.layout.notes
@@ -69,13 +81,21 @@ class Archive:
             self.columns[FORECASTS] |= key.columns
         self.columns[FORECASTS] |= extra or {}
         self.expressions = [self._expressions(index) for index in range(len(self.columns))]
+        for expressions, columns, internal in zip(self.expressions, self.columns, UNREADABLE, strict=False):
+            if expressions.lists_unreadable:
+                columns[internal] = InputColumn(UNREADABLE_OPERAND, ReadAs.UNREAD, Role.CASE_VALUE)
+            if source.is_nightly:
+                refuse_unrepeatable(expressions)
+        limits_times = self.layout.rows_stand_alone
+        conditions = simple_conditions(self.expressions[FORECASTS], limits_times=limits_times)
         self.row_options = [
             RowOptions(
                 spec.without_sources(),
                 self.columns[index],
                 self.expressions[index],
                 added_keys=added if index == FORECASTS else {},
-                limits_times=index == FORECASTS and self.layout.rows_stand_alone,
+                limits_times=index == FORECASTS and limits_times,
+                conditions=conditions if index == FORECASTS else (),
             )
             for index in range(len(self.columns))
         ]
@@ -88,11 +108,13 @@ class Archive:
         expressions = Expressions(spec.without_sources(), list(wanted), filters=holds_forecasts)
         # Ready-made losses depend on the outcome, so choosing rows by them gets the same notes.
         losses = [own.name for own in self.columns[FORECASTS].values() if own.read_as is ReadAs.FORECAST]
+        notes = list(ambiguity_warnings(expressions))
         if expressions.steps:
             for outcome in [spec.outcome] if spec.outcome else losses:
-                self.notes += [note for note in expressions.uses_of(outcome) if note not in self.notes]
+                notes += outcome_warnings(expressions, outcome)
+        self.notes += [note for note in dict.fromkeys(notes) if note not in self.notes]
         if holds_forecasts and spec.score_name == "crps":
-            expressions.refuse_features_of_members()
+            refuse_features_of_members(expressions)
         return expressions
 
     def request(self, index: int) -> Request:
@@ -103,7 +125,9 @@ class Archive:
             if column.read_as is ReadAs.FORECAST and internal != VALUE
         ]
         order_by = self.spec.time[0] if self.spec.time and index == FORECASTS else None
-        return Request(self.expressions[index].columns, optional, order_by)
+        return Request(
+            self.expressions[index].columns, optional, order_by, conditions=self.row_options[index].conditions
+        )
 
     def read(self) -> list[RawTable]:
         return [table.read(self.request(index)) for index, table in enumerate(self.tables)]

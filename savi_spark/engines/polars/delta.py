@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import datetime
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from typing import TYPE_CHECKING, Any
 
@@ -12,9 +12,10 @@ import polars as pl
 import pyarrow as pa
 
 from savi_spark.engines.computing import Engine
+from savi_spark.engines.conditions import Condition, fitted
 from savi_spark.engines.delta_files import read_file_set
 from savi_spark.engines.file_sets import DeltaFiles
-from savi_spark.engines.polars.parquet import polars_schema
+from savi_spark.engines.polars.parquet import literals_of, polars_schema
 from savi_spark.engines.storage import (
     APPLICATION,
     FORMAT_KEY,
@@ -89,15 +90,19 @@ class _Table(DeltaTable):
     def schema(self) -> pa.Schema:
         return pa.schema(self._table.schema().to_arrow())
 
-    def read(self, since: Since | None = None, order_by: str | None = None) -> Native:
-        files = self.data_files(since, order_by)
+    def read(
+        self, since: Since | None = None, order_by: str | None = None, conditions: Sequence[Condition] = ()
+    ) -> Native:
+        files = self.data_files(conditions, since, order_by)
         if files is None:
             return self._query(since)
         if not files.sizes:
             return pl.LazyFrame(schema=polars_schema(files.schema))
         return read_file_set(self._engine, files, files.schema.names)
 
-    def data_files(self, since: Since | None = None, order_by: str | None = None) -> DeltaFiles | None:
+    def data_files(
+        self, conditions: Sequence[Condition] = (), since: Since | None = None, order_by: str | None = None
+    ) -> DeltaFiles | None:
         protocol = self._table.protocol()
         if protocol.min_reader_version == 2 or set(protocol.reader_features or ()) - {"timestampNtz"}:
             return None
@@ -108,6 +113,8 @@ class _Table(DeltaTable):
         def statistic(kind: str, column: str | None) -> pl.Series | None:
             return next((files[n] for n in (f"partition.{column}", f"{kind}.{column}") if n in files), None)
 
+        for condition in fitted(conditions, self.schema()):
+            files = files.filter(_may_hold(files, condition))
         if since and (latest := statistic("max", since.column)) is not None:
             value = since.value
             if isinstance(latest.dtype, pl.Datetime):
@@ -142,6 +149,31 @@ class _Table(DeltaTable):
                 yield frame if predicate is None else frame.filter(predicate)
 
         return register_io_source(rows, schema=types)
+
+
+def _may_hold(files: pl.DataFrame, condition: Condition) -> pl.Series:
+    """Tell for each file whether its partition, or its statistics, allow a row that meets a condition."""
+    name, unknown = condition.column, pl.repeat(True, len(files), eager=True)
+    if f"partition.{name}" in files:
+        least = most = files[f"partition.{name}"]
+        has_nulls = least.is_null()
+        # The log may give a partition's time without its zone.
+        if least.dtype == pl.Datetime:
+            return unknown
+    elif {f"min.{name}", f"max.{name}", f"null_count.{name}"} <= set(files.columns):
+        least, most, has_nulls = files[f"min.{name}"], files[f"max.{name}"], files[f"null_count.{name}"] != 0
+        # Writers cut text short, and disagree on NaN. The log keeps milliseconds only.
+        if least.dtype == pl.Datetime:
+            most = most + datetime.timedelta(milliseconds=1)
+        elif not (least.dtype.is_integer() or least.dtype == pl.Date):
+            return unknown
+    else:
+        return unknown
+    possible = condition.may_hold(pl.lit(least), pl.lit(most), literals_of(condition, least.dtype))
+    if condition.is_time_limit:
+        possible |= pl.lit(has_nulls)
+    found: pl.Series = pl.select(possible.fill_null(True)).to_series()
+    return found
 
 
 def _quoted(name: str) -> str:

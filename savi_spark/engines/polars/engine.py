@@ -12,7 +12,8 @@ import polars as pl
 import pyarrow as pa
 
 from savi_spark.engines.computing import Column, Engine, Folded, Frame, How, Splits
-from savi_spark.engines.polars.parquet import polars_schema
+from savi_spark.engines.conditions import Condition
+from savi_spark.engines.polars.parquet import literals_of, polars_schema
 from savi_spark.engines.polars.plugins import lazily
 from savi_spark.engines.polars.sorting import in_time_order
 from savi_spark.engines.polars.storage import PolarsStorage
@@ -111,6 +112,14 @@ class PolarsEngine(Engine):
                 selected.append(pl.nth(positions[source[0]]).struct.field(source[1]).alias(name))
         frame: Frame = nw.from_native(native.select(selected))
         return frame
+
+    def narrow(self, native: Native, conditions: Sequence[Condition]) -> Native:
+        types = native.collect_schema()
+        for condition in conditions:
+            column = pl.nth(types.names().index(condition.column))
+            holds = condition.holds(column, literals_of(condition, types[condition.column]))
+            native = native.filter(holds | column.is_null() if condition.is_time_limit else holds)
+        return native
 
     def named(self, frame: Frame, columns: Sequence[Column], *, restore_types: bool) -> Native:
         types = _lazy(frame).collect_schema()

@@ -7,6 +7,7 @@ from collections.abc import Mapping, Sequence
 import polars as pl
 import pyarrow as pa
 
+from savi_spark.engines.conditions import Condition
 from savi_spark.support.locations import is_remote
 
 _WIDENING = pl.ScanCastOptions(
@@ -63,3 +64,11 @@ def scan_files(
         storage_options=options,
         include_file_paths=path_column,
     )
+
+
+def literals_of(condition: Condition, kind: pl.DataType) -> list[pl.Expr]:
+    """Give a condition's values as literals. Polars compares instants only within one zone."""
+    literals = [pl.lit(value) for value in condition.values]
+    if isinstance(kind, pl.Datetime) and kind.time_zone:
+        return [own.dt.convert_time_zone(kind.time_zone) for own in literals]
+    return literals

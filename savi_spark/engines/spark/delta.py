@@ -14,12 +14,13 @@ from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as sql
 from pyspark.sql.types import StructType
 
+from savi_spark.engines.conditions import Condition
 from savi_spark.engines.file_sets import FileSet
 from savi_spark.engines.polars.delta import open_plain
 from savi_spark.engines.polars.delta import write_table as write_with_deltalake
 from savi_spark.engines.polars.engine import PolarsEngine
 from savi_spark.engines.spark.paths import url
-from savi_spark.engines.spark.types import arrow_schema
+from savi_spark.engines.spark.types import arrow_schema, literal
 from savi_spark.engines.storage import (
     APPLICATION,
     FORMAT_KEY,
@@ -155,14 +156,14 @@ class _Table(DeltaTable):
             else open_plain(PolarsEngine({}), self._location, self._version)
         )
 
-    def data_files(self) -> FileSet | None:
+    def data_files(self, conditions: Sequence[Condition] = ()) -> FileSet | None:
         table = self._without_spark
         # Spark reads a partition's time in the session's zone.
         if table is None or any(
             pa.types.is_timestamp(table.schema().field(name).type) for name in table.detail().partitions
         ):
             return None
-        return table.data_files()
+        return table.data_files(conditions)
 
     @cached_property
     def _detail(self) -> DeltaDetail:
@@ -201,7 +202,9 @@ class _Table(DeltaTable):
         now, then = frames(likely if is_recent else None)
         return now.exceptAll(then)
 
-    def read(self, since: Since | None = None, order_by: str | None = None) -> Native:
+    def read(
+        self, since: Since | None = None, order_by: str | None = None, conditions: Sequence[Condition] = ()
+    ) -> Native:
         return self._at(self._version, since)
 
     def read_latest(self, since: Since | None = None) -> Native:
@@ -212,14 +215,9 @@ class _Table(DeltaTable):
         frame = _read(self._spark, self._location, self._catalog, {**self._options, **pinned})
         if since is None:
             return frame
-        kind = self._schema[since.column].dataType
-        # A cast of text to a timestamp without a zone ignores the text's zone, which here is UTC.
-        least = (
-            sql.lit(str(since.value)).cast(kind)
-            if kind.typeName() == "timestamp_ntz"
-            else sql.lit(since.value)
+        return frame.where(
+            sql.col(quoted(since.column)) >= literal(since.value, self._schema[since.column].dataType)
         )
-        return frame.where(sql.col(quoted(since.column)) >= least)
 
     def change_feed(self, after: int) -> tuple[Native, Native] | None:
         if self.detail().properties.get("delta.enableChangeDataFeed", "").lower() != "true":

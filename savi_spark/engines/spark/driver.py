@@ -16,6 +16,7 @@ from pyspark.sql import SparkSession
 
 from savi_spark.engines import computing
 from savi_spark.engines.computing import Column, Engine, Folded, Frame, How, Splits
+from savi_spark.engines.conditions import Condition
 from savi_spark.engines.polars import delta as driver_delta
 from savi_spark.engines.polars.engine import PolarsEngine
 from savi_spark.engines.spark.engine import SparkEngine
@@ -86,6 +87,9 @@ class SparkAndDriver(SparkEngine):
         self, native: Native, columns: Mapping[str, tuple[str | Sequence[str] | None, pa.DataType]]
     ) -> Frame:
         return self._owner(native).select(native, columns)
+
+    def narrow(self, native: Native, conditions: Sequence[Condition]) -> Native:
+        return self._owner(native).narrow(native, conditions)
 
     def named(self, frame: Frame, columns: Sequence[Column], *, restore_types: bool) -> Native:
         if self.is_local(frame) and not restore_types:

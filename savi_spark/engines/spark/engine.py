@@ -19,6 +19,7 @@ from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as sql
 
 from savi_spark.engines.computing import Column, Engine, Folded, Frame, How, Splits
+from savi_spark.engines.conditions import Condition
 from savi_spark.engines.polars.engine import PolarsEngine
 from savi_spark.engines.spark import routes, workers
 from savi_spark.engines.spark.folding import (
@@ -31,7 +32,7 @@ from savi_spark.engines.spark.paths import runs_on_this_machine, url
 from savi_spark.engines.spark.scratch import Scratch
 from savi_spark.engines.spark.shuffling import ROWS, STORED, Shuffle, Sizes
 from savi_spark.engines.spark.storage import SparkStorage
-from savi_spark.engines.spark.types import arrow_schema, cast_column, spark_schema
+from savi_spark.engines.spark.types import arrow_schema, cast_column, literal, spark_schema
 from savi_spark.engines.storage import Native
 from savi_spark.engines.types import portable
 from savi_spark.folding.columns import pack, unpack
@@ -179,6 +180,17 @@ class SparkEngine(Engine):
             else:
                 selected.append(sql.col(given[source[0]][0]).getField(source[1]).alias(name))
         return _frame(native.toDF(*(f"c{index}" for index in range(len(native.schema)))).select(*selected))
+
+    def narrow(self, native: Native, conditions: Sequence[Condition]) -> Native:
+        names = native.columns
+        rows = native.toDF(*(f"c{index}" for index in range(len(names))))
+        for condition in conditions:
+            place = names.index(condition.column)
+            column, kind = sql.col(f"c{place}"), native.schema[place].dataType
+            if getattr(kind, "collation", "UTF8_BINARY") == "UTF8_BINARY":  # Others order text otherwise.
+                holds = condition.holds(column, [literal(value, kind) for value in condition.values])
+                rows = rows.where(holds | column.isNull() if condition.is_time_limit else holds)
+        return rows.toDF(*names)
 
     def named(self, frame: Frame, columns: Sequence[Column], *, restore_types: bool) -> Native:
         types = self.native_types(_native(frame))

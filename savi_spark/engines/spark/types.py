@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import pyarrow as pa
 from pyspark.sql import Column as Expression
 from pyspark.sql import functions as sql
@@ -47,3 +49,9 @@ def arrow_schema(schema: StructType) -> pa.Schema:
             pa.field(field.name, kind, metadata={key: str(value) for key, value in field.metadata.items()})
         )
     return pa.schema(fields)
+
+
+def literal(value: Any, kind: DataType) -> Expression:
+    """Give a value that is to be compared with a column of this type."""
+    # A cast of text to a timestamp without a zone ignores the text's zone, which here is UTC.
+    return sql.lit(str(value)).cast(kind) if kind.typeName() == "timestamp_ntz" else sql.lit(value)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -20,6 +20,7 @@ from savi_spark.folding.columns import (
     ISSUED,
     OUTCOME,
     SCALE,
+    UNREADABLE,
     WEIGHT,
     WHERE,
     as_numbers,
@@ -39,7 +40,7 @@ from savi_spark.scores._odds import odds_faults, probabilities_of
 from savi_spark.scores._other import exceedance
 from savi_spark.scores._relative import ScaledAbsolute
 from savi_spark.spec.kinds import MOST_VALUES
-from savi_spark.support.arrays import Floats, Ints, Workspace
+from savi_spark.support.arrays import Bools, Floats, Ints, Workspace
 from savi_spark.support.errors import listed
 
 # The cosine of 90 degrees in single precision is -4e-8.
@@ -92,6 +93,15 @@ def _feature_numbers(feature: Feature, column: pa.ChunkedArray) -> NDArray[Any]:
     return numbers(column)
 
 
+def _unreadable_rows(table: pa.Table) -> Iterator[tuple[str, Bools]]:
+    """Yield each column whose text an expression could not read, with the rows where it could not."""
+    marks = [table[name] for name in UNREADABLE if name in table.column_names]
+    if any(own.null_count < len(own) for own in marks):
+        names = pc.coalesce(*marks)
+        for name in sorted(pc.unique(names).drop_null().to_pylist()):
+            yield name, np.asarray(pc.equal(names, name).fill_null(False))
+
+
 class Batch:
     """A batch holds a table's columns as arrays.
 
@@ -123,6 +133,7 @@ class Batch:
             f"{FEATURE}{index}": _feature_numbers(feature, table[f"{FEATURE}{index}"])
             for index, feature in enumerate(canonical.features)
         }
+        self._unreadable = dict(_unreadable_rows(table))
 
     @cached_property
     def _holds_plain_events(self) -> bool:
@@ -236,7 +247,7 @@ class Batch:
 
         Pass `is_range` if the rows are consecutive.
         """
-        if self._holds_plain_events and (plain := self._take_events(rows)):
+        if self._holds_plain_events and not self._unreadable and (plain := self._take_events(rows)):
             return plain
         spec, score = self.canonical.spec, self.canonical.score
         clean = True
@@ -276,6 +287,9 @@ class Batch:
                 note(label, values, [Fault(infinite, "has infinities", "infinite", remedy)])
                 values[infinite] = np.nan
             return values
+
+        for name, is_unreadable in self._unreadable.items():
+            finite(name, np.where(is_unreadable[rows], np.inf, 0.0))
 
         forecasts = []
         for index, (model, parts) in enumerate(zip(spec.inputs, self._forecasts, strict=True)):

@@ -37,7 +37,7 @@ from savi_spark.sources.formats.delta import DeltaSource
 from savi_spark.sources.formats.tables import RawTable
 from savi_spark.sources.formats.typed_table import TypedTable, type_columns
 from savi_spark.sources.pipeline import typed_table
-from savi_spark.sources.steps.expressions import STORED_TIME
+from savi_spark.sources.steps.expressions.on_table import STORED_TIME
 from savi_spark.support.failures import is_outside_failure
 from savi_spark.support.locations import child
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
 
 import narwhals as nw
 import pyarrow as pa
@@ -21,8 +22,12 @@ class DeltaSource(SourceTable):
         self.partition = {column: cells(value)[0] for column, value in (partition or {}).items()}
 
     def read(self, request: Request) -> RawTable:
-        raw = self.rows_of(self.table.read(request.since, request.order_by))
-        return raw if self.partition or request.since else replace(raw, files=self.table.data_files)
+        raw = self.rows_of(self.table.read(request.since, request.order_by, request.conditions))
+        return (
+            raw
+            if self.partition or request.since
+            else replace(raw, files=partial(self.table.data_files, request.conditions))
+        )
 
     def rows_of(self, native: Native) -> RawTable:
         """Keep those of the table's rows that lie in the source's partition, if it has one."""

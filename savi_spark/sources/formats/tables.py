@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 from savi_spark.engines.computing import Frame
+from savi_spark.engines.conditions import Condition
 from savi_spark.engines.file_sets import FileSet
 from savi_spark.engines.storage import Native, Since
 from savi_spark.folding.plan import Plan
@@ -32,6 +33,8 @@ class RawTable:
     is_in_memory: bool = False
     # Lists the Parquet files that hold just these rows, where there are such.
     files: Callable[[], FileSet | None] | None = None
+    # For a column that folders name: the texts of the skipped folders, which still bear on its type.
+    skipped_texts: Mapping[str, Sequence[str]] = field(default_factory=dict)
 
 
 PATH_COLUMN = "savi_source_file"
@@ -44,6 +47,8 @@ class Request(NamedTuple):
     optional: Sequence[str] = ()
     order_by: str | None = None
     since: Since | None = None
+    # Files may be skipped if none of their rows can meet all of these.
+    conditions: Sequence[Condition] = ()
 
 
 class SourceTable(ABC):

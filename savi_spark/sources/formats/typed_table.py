@@ -202,6 +202,10 @@ def _parse(
     ]
     if streamed:
         examined += engine.digest(frame.select(*streamed), partial(spellings.examine, streamed))
+    for name, spelling in texts.items():
+        if skipped := raw.skipped_texts.get(spelling.name):
+            table = pa.table({name: pa.array(skipped, pa.large_string())})
+            examined.append(spellings.examine({name: spelling}, iter([table])))
     blank = {name: spellings.Evidence().dump() for name in texts}
     evidence = spellings.weigh([blank, *map(json.loads, examined), earlier["evidence"] if earlier else {}])
     ways = spellings.decide(texts, evidence, raw.semicolons)

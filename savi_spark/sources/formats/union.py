@@ -24,7 +24,7 @@ class UnionPart(NamedTuple):
 
     def request(self, whole: Request) -> Request:
         names = [self.renamed.get(name, name) for name in whole.names if name not in self.constants]
-        return whole._replace(names=list(dict.fromkeys(names)), optional=())
+        return whole._replace(names=list(dict.fromkeys(names)), optional=(), conditions=())
 
 
 def _common_type(kinds: set[pa.DataType], name: str) -> pa.DataType:

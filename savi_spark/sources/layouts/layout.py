@@ -87,7 +87,8 @@ class Layout:
         keys: list[AddedKey] = []
         if spec.regions:
             known = Request([*spec.by, *spec.time, *LATITUDES, *LONGITUDES])
-            keys.append(TableRegions(spec.regions, self.tables[0].columns(known)))
+            offered = [*(derived.name for derived in spec.derive), *self.tables[0].columns(known)]
+            keys.append(TableRegions(spec.regions, offered))
         if spec.each:
             keys.append(EachValue(spec.each))
         return keys

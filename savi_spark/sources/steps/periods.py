@@ -11,6 +11,7 @@ import numpy as np
 import pyarrow as pa
 
 from savi_spark.engines.computing import Engine, Frame
+from savi_spark.engines.conditions import Condition
 from savi_spark.folding.columns import cells, from_ticks, is_instant, spelled, ticks
 from savi_spark.spec.kinds import DURATION
 from savi_spark.spec.options import Spec
@@ -110,3 +111,7 @@ class Window:
             f"Window of {self._name}: these results cover the times from {start} on. The window moves with "
             f"the first outcome from {then} on, and the guarantee holds for all looks until then."
         )
+
+
+def time_conditions(spec: Spec) -> list[Condition]:
+    return []

@@ -16,6 +16,7 @@ from savi_spark.folding.columns import (
     ISSUED,
     MEMBER,
     MODEL,
+    UNREADABLE,
     VALUE,
     as_numbers,
     is_list,
@@ -29,6 +30,7 @@ from savi_spark.support.errors import InputError
 
 # Quantile levels that agree to this many digits are one.
 LEVEL_DIGITS = 6
+_MAY_DIFFER = (ISSUED, *UNREADABLE)
 _OF_ONE_MODEL = (Role.MODEL, Role.MEMBER, Role.FORECAST)
 
 
@@ -88,7 +90,7 @@ class _LongTable:
         case = {key: labels[key] for key in self._index}
         remedy = "It must be the same for every model."
         for name in self._case_values:
-            if name != ISSUED:
+            if name not in _MAY_DIFFER:
                 refuse_conflicts(engine, rows, case, name, labels[name], remedy)
 
     def _by_stretches(self) -> Frame:
@@ -108,7 +110,7 @@ class _LongTable:
         long: pl.LazyFrame = rows.to_native().with_columns(position).drop_nulls(MODEL)
         # Of several issue times the earliest counts, as it needs the longest lag.
         widening = Widening(
-            self._index, self._case_values, [ISSUED], len(distinct), self._members is not None
+            self._index, self._case_values, _MAY_DIFFER, len(distinct), self._members is not None
         )
 
         def frames() -> Iterator[pl.DataFrame]:

@@ -1,0 +1,76 @@
+"""Some expressions are refused, or warned of, for what they would do to the answer."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+from savi_spark.sources.steps.expressions.ambiguities import ambiguities, fills_in_nulls
+from savi_spark.sources.steps.expressions.evaluation import FILTER
+from savi_spark.sources.steps.expressions.functions import CLOCK, RANDOM
+from savi_spark.sources.steps.expressions.steps import Expressions
+from savi_spark.sources.steps.expressions.tree import Call, nodes_in
+from savi_spark.support.errors import WARNING, InputError, listed
+
+
+def ambiguity_warnings(expressions: Expressions) -> Iterator[str]:
+    for step in expressions.steps:
+        yield from (f"{WARNING} in {step.label}, {text}" for text in ambiguities(step.tree))
+        if step.name == expressions.spec.outcome and fills_in_nulls(step.tree):
+            yield (
+                f"{WARNING} {step.label} gives its ELSE value where {listed(step.operands)} is missing, so "
+                "an unknown outcome would be scored. Write the condition alone, as in wet=mm > 0.2, or begin "
+                "with CASE WHEN mm IS NULL THEN NULL."
+            )
+
+
+def refuse_unrepeatable(expressions: Expressions) -> None:
+    """A nightly job keeps what earlier nights made of a row, so an expression must give that again."""
+    for step in expressions.steps:
+        for node in nodes_in(step.tree):
+            if isinstance(node, Call) and node.name in (*CLOCK, *RANDOM):
+                raise InputError(
+                    f"{step.label} uses {node.name}, which differs each night, while the job keeps what "
+                    'earlier nights made of each row. For the recent past, use `window`, such as "90d". '
+                    "For a sample, choose by a key, as in id % 10 = 0."
+                )
+
+
+def outcome_warnings(expressions: Expressions, outcome: str) -> Iterator[str]:
+    """Warn where rows are chosen by a part of what makes the outcome, and raise if by all of it."""
+    spec, behind = expressions.spec, set(expressions.sources_of([outcome]))
+    masks = [region.mask for region in spec.regions]
+    for name in filter(
+        None, (FILTER, *spec.groupers, *masks, spec.where, spec.weight, *spec.tested_features)
+    ):
+        what = "--filter" if name == FILTER else repr(name)
+        shared = behind & set(expressions.sources_of([name]))
+        is_feature = name in spec.tested_features
+        if outcome in expressions.takes(name) or (shared and shared == behind):
+            if is_feature:
+                raise InputError(
+                    f"The feature {name!r} depends on the outcome {outcome!r}, so it would expose any "
+                    "forecaster. Use columns that are known when the forecast is made."
+                )
+            raise InputError(
+                f"{what} depends on the outcome {outcome!r}, and choosing rows by that would make a wrong "
+                "model win. Use columns that are known when the forecast is made. Rows without an outcome "
+                "are skipped anyway."
+            )
+        if shared:
+            harm = "any forecaster can be exposed" if is_feature else "a wrong model can win"
+            yield (
+                f"{WARNING} {what} uses {min(shared)!r}, from which {outcome!r} is derived. Unless that is "
+                f"known when the forecast is made, {harm}."
+            )
+
+
+def refuse_features_of_members(expressions: Expressions) -> None:
+    """Given its members, the rank of a perfect ensemble is not uniform (Siegert et al. 2012)."""
+    spec = expressions.spec
+    columns = [spec.value] if spec.value else [own for model in spec.inputs for own in model.columns]
+    for name in spec.tested_features:
+        if shared := set(expressions.sources_of([name])) & set(expressions.sources_of(columns)):
+            raise InputError(
+                f"The feature {name!r} comes from {min(shared)!r}, a member of an ensemble that is being "
+                "tested, and would expose even a perfect one. Use a forecast from outside the ensemble."
+            )

@@ -1,0 +1,137 @@
+"""Text that is used as a number, a date or a condition is read as one, just as any other column is."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Sequence
+from dataclasses import replace
+
+import polars as pl
+
+from savi_spark.engines.conditions import as_moment
+from savi_spark.folding.columns import as_numbers
+from savi_spark.sources.formats.column_types import ReadAs
+from savi_spark.sources.formats.text import dates
+from savi_spark.sources.formats.text.spellings import POINT, Spelling
+from savi_spark.sources.steps.expressions.values import (
+    MismatchError,
+    TextColumn,
+    Value,
+    by_polars,
+    by_sql,
+    constant,
+    first_unreadable,
+)
+from savi_spark.spec.options import Spec
+
+A_NUMBER, A_DATE, A_CONDITION = "a number", "a date", "true or false"
+_MADE_TEXT = TextColumn(Spelling("the text that it makes", ReadAs.OPERAND, Spec()), POINT, dates.ORDERS)
+
+
+def marked(value: Value, text: pl.Series, read: pl.Series, wanted: str) -> Value:
+    """Give what was `read` from a value's `text`, and mark the rows whose text gave nothing."""
+    name = (value.origin or _MADE_TEXT).spelling.name
+    rows = pl.DataFrame({"text": text, "read": read})
+    mark = pl.struct(column=pl.lit(name), text="text", wanted=pl.lit(wanted))
+    marks = rows.select(pl.when(pl.col("text").is_not_null() & pl.col("read").is_null()).then(mark))
+    if value.sql is None:
+        return Value(read, unreadable=first_unreadable([value.unreadable, marks.to_series()]))
+    if read.has_nulls():
+        raise MismatchError(f"{value.sql} is not {wanted}")
+    return Value(read)
+
+
+def _read(value: Value, read_as: ReadAs, way: str, wanted: str) -> Value:
+    spelling = replace((value.origin or _MADE_TEXT).spelling, read_as=read_as)
+    text = spelling.tidy(value.series.to_arrow())
+    return marked(value, pl.Series(text), pl.Series(spelling.read(text, way)), wanted)
+
+
+def without_missing(numbers: pl.Series, codes: Sequence[float]) -> pl.Series:
+    """Make NaN and the codes for a missing value null."""
+    column = pl.first().fill_nan(None) if numbers.dtype.is_float() else pl.first()
+    if codes:
+        precision = pl.Float32 if numbers.dtype == pl.Float32 else pl.Float64
+        is_code = column.cast(precision).is_in(pl.Series(codes).cast(precision).implode())
+        column = pl.when(~is_code).then(column)
+    return numbers.to_frame("numbers").select(column).to_series()
+
+
+def as_number(value: Value, read_as: ReadAs = ReadAs.NUMBER) -> Value:
+    if not value.is_text:
+        return value
+    if re.fullmatch("-?[0-9]{1,18}", value.literal or ""):  # A float would lose the last digits.
+        return constant(value.literal)
+    origin = value.origin or _MADE_TEXT
+    read = _read(value, read_as, origin.decimal_mark, A_NUMBER if read_as is ReadAs.NUMBER else A_CONDITION)
+    return replace(read, series=without_missing(read.series, as_numbers(origin.spelling.spec.missing)))
+
+
+def as_instant(value: Value) -> Value:
+    """Read text as dates. Where the order of day and month is open, every order must give the same."""
+    if not value.is_text:
+        return value
+    if (literal := instant_literal(value)) is not None:
+        return literal
+    first, *others = (
+        _read(value, ReadAs.TIME, way, A_DATE) for way in (value.origin or _MADE_TEXT).date_orders
+    )
+    if not all(first.series.equals(own.series) for own in others):
+        raise MismatchError("the order of day, month and year is unclear. Pass --date-format dmy, mdy or ymd")
+    return replace(first, series=first.series.dt.replace_time_zone(None))
+
+
+def instant_literal(value: Value) -> Value | None:
+    """Read a constant in ISO 8601 as a date, or as a time in UTC. Give None for anything else."""
+    text = value.literal
+    if not isinstance(text, str) or (moment := as_moment(text)) is None:
+        return None
+    if len(text) <= len("2024-01-31"):
+        return constant(f"DATE '{moment.date()}'")
+    return constant(f"TIMESTAMP '{moment}'")
+
+
+def as_condition(value: Value) -> Value:
+    """A column of numbers is true where it is not 0. A constant is refused, since x = 1 OR 2 is a slip."""
+    if value.dtype == pl.Boolean:
+        return value
+    if value.dtype == pl.Null:
+        return by_sql("CAST({0} AS BOOLEAN)", value)
+    if value.sql is not None:
+        raise MismatchError(f"{value.sql} is no condition. For one of several values, write x IN (1, 2)")
+    number = as_number(value, ReadAs.CONDITION)
+    if not number.is_number:
+        raise MismatchError(f"{value.dtype} is no condition")
+    return by_polars(lambda own: own != 0, number)
+
+
+def for_comparing(values: Sequence[Value], *, is_ordering: bool) -> list[Value]:
+    """Bring values that are compared to one kind, so that numbers and dates are never compared as text."""
+    origins = [own.origin for own in values if own.origin]
+    if any(own.dtype.is_temporal() for own in values):
+        if any(own.is_number for own in values):
+            raise MismatchError(
+                "a time is compared with a number. Write a date as '2024-06-01', and a length as "
+                "INTERVAL '3 days'"
+            )
+        if any(own.is_instant for own in values):
+            return [as_instant(own) for own in values]
+    if any(own.is_number for own in values):
+        return [as_number(own) for own in values]
+    if any(own.dtype == pl.Boolean for own in values):
+        return [as_condition(own) if own.is_text and own.sql is None else own for own in values]
+    if is_ordering and len(origins) == len(values) and any(own.has_numbers for own in origins):
+        return [as_number(own) for own in values]
+    are_dates = all(own.origin or instant_literal(own) for own in values)
+    if are_dates and any(own.has_dates for own in origins):
+        return [as_instant(own) for own in values]
+    return list(values)
+
+
+def for_choosing(values: Sequence[Value]) -> list[Value]:
+    """Bring values of which one is chosen to one kind. Real text beside a number stays text."""
+    if any(own.is_instant for own in values):
+        return [instant_literal(own) or own for own in values]
+    if any(own.is_number for own in values):
+        return [as_number(own) if own.origin and own.origin.has_numbers else own for own in values]
+    return list(values)

@@ -1,0 +1,155 @@
+"""The steps are taken on an engine's table, whose operands are typed first."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import pyarrow as pa
+
+from savi_spark.engines.computing import Column, Engine, Frame
+from savi_spark.folding.columns import as_numbers, is_text
+from savi_spark.folding.problems import STRUCTURE, Check, Problems
+from savi_spark.sources.formats.column_types import InputColumn, ReadAs
+from savi_spark.sources.formats.tables import PATH_COLUMN, RawTable
+from savi_spark.sources.formats.text import dates
+from savi_spark.sources.formats.text.spellings import COMMA, POINT, Evidence, Spelling
+from savi_spark.sources.formats.typed_table import OPERANDS, TypedTable, type_columns
+from savi_spark.sources.steps.expressions.evaluation import Evaluation, Operand, Step, as_portable
+from savi_spark.sources.steps.expressions.steps import Expressions
+from savi_spark.sources.steps.expressions.values import TextColumn
+from savi_spark.spec.options import Spec
+
+# Beside a derived time: the source's column from which it is made, as it is stored.
+STORED_TIME = "savi_time_guide"
+# Under `bad_rows`: the name of the operand whose text a row could not be evaluated with.
+UNREADABLE_OPERAND = "savi_unreadable_operand"
+
+
+class EvaluatedTable(NamedTuple):
+    raw: RawTable
+    reading: dict[str, Any]  # What the table's reading must keep of its operands.
+
+
+def evaluate(
+    engine: Engine, expressions: Expressions, raw: RawTable, earlier: Mapping[str, Any] | None
+) -> EvaluatedTable:
+    """Derive the columns and filter the rows. `earlier` is the reading of the whole table."""
+    if not expressions.steps:
+        return EvaluatedTable(raw, {})
+    given = engine.native_schema(raw.native)
+    passed = _passed_columns(expressions, given)
+    columns = operand_columns(expressions)
+    columns |= {internal: InputColumn(name, ReadAs.UNREAD) for internal, name in passed.items()}
+    typed = type_columns(engine, raw, columns, expressions.spec, earlier and earlier.get(OPERANDS))
+
+    derived = filter(expressions.is_derived, expressions.wanted)
+    results = {f"savi_result{index}": name for index, name in enumerate(derived)}
+    marks = UNREADABLE_OPERAND if expressions.lists_unreadable else None
+    operands = operands_of(engine, expressions, typed)
+    evaluation = Evaluation(expressions.steps, operands, list(passed), results, marks, expressions.now)
+    empty = engine.schema(typed.frame).empty_table()
+    names = {internal: STORED_TIME if internal == STORED_TIME else name for internal, name in passed.items()}
+    names |= results
+    if evaluation.evaluate(empty, is_trial=True).unreadable is not None and marks is None:
+        _refuse_unreadable(engine, expressions, evaluation, typed.frame, names)
+
+    frame = engine.map(typed.frame, evaluation, evaluation(empty).schema)
+    if marks is not None:
+        names[marks] = marks
+    named = [Column(name, internal, typed.native_types.get(internal)) for internal, name in names.items()]
+    evaluated = replace(
+        raw,
+        native=engine.named(frame, named, restore_types=True),
+        untyped=raw.untyped - set(results.values()),
+        offered=raw.offered or given.names,
+        pool=None,
+        skipped_texts={},
+    )
+    return EvaluatedTable(evaluated, {OPERANDS: typed.reading})
+
+
+def operand_columns(expressions: Expressions) -> dict[str, InputColumn]:
+    operands = enumerate(expressions.operands)
+    return {f"savi_operand{index}": InputColumn(name, ReadAs.OPERAND) for index, name in operands}
+
+
+def _passed_columns(expressions: Expressions, given: pa.Schema) -> dict[str, str]:
+    """Give internal names to the source's columns that go through the steps unread."""
+    wanted = (*expressions.wanted, PATH_COLUMN)
+    plain = [name for name in wanted if name in given.names and not expressions.is_derived(name)]
+    passed = {f"savi_carried{index}": name for index, name in enumerate(plain)}
+    time = next(iter(expressions.spec.time), "")
+    is_time_derived = time in expressions.wanted and expressions.is_derived(time)
+    if is_time_derived and set(expressions.operands) <= set(given.names):
+        proxy = expressions.time_proxy_of(time, given)
+        passed |= {STORED_TIME: proxy} if proxy else {}
+    return passed
+
+
+def operands_of(engine: Engine, expressions: Expressions, typed: TypedTable) -> dict[str, Operand]:
+    """Describe the operands, from their types and from what was found in their text."""
+    spec, schema = expressions.spec, engine.schema(typed.frame)
+    operands = {}
+    for internal, column in operand_columns(expressions).items():
+        is_place = column.name in (*spec.groupers, *spec.time, *spec.ids) and not expressions.is_derived(
+            column.name
+        )
+        text = None
+        if is_text(schema.field(internal).type):
+            dumped = typed.reading["evidence"].get(internal)
+            evidence = Evidence.load(dumped) if dumped else Evidence()
+            text = _text_column(column.name, spec, evidence, semicolons=typed.raw.semicolons)
+        operands[internal] = Operand(column.name, () if is_place else as_numbers(spec.missing), text)
+    return operands
+
+
+def _text_column(name: str, spec: Spec, evidence: Evidence, *, semicolons: bool) -> TextColumn:
+    """Choose the ways that fit most of a column's text. A way that fits none of it fails most often."""
+    misfits = evidence.misfits
+    has_commas = semicolons and misfits[COMMA] < misfits[POINT]
+    mark = spec.decimal or (COMMA if has_commas else POINT)
+    orders = (spec.date_format,) if spec.date_format else dates.ORDERS
+    fewest = min(misfits[order] for order in orders)
+    return TextColumn(
+        Spelling(name, ReadAs.OPERAND, replace(spec, score=spec.score_name)),
+        decimal_mark=mark,
+        date_orders=[order for order in orders if misfits[order] == fewest],
+        has_numbers=misfits[mark] < fewest,
+        has_dates=fewest < misfits[mark],
+    )
+
+
+def _refuse_unreadable(
+    engine: Engine, expressions: Expressions, evaluation: Evaluation, rows: Frame, names: Mapping[str, str]
+) -> None:
+    """Look through all the rows for text that a step needs and cannot read, and name the first."""
+    spec = expressions.spec
+    places = {internal: name for internal, name in names.items() if name in (*spec.by, *spec.time)}
+    times = [internal for internal, name in places.items() if name in spec.time]
+    Problems.merged(engine.digest(rows, partial(_find_unreadable, evaluation, places, times))).raise_first()
+
+
+def _find_unreadable(
+    evaluation: Evaluation, places: Mapping[str, str], times: Sequence[str], tables: Iterator[pa.Table]
+) -> str:
+    problems = Problems(places, times)
+    for table in tables:
+        rows, unreadable = evaluation.evaluate(table)
+        assert unreadable is not None
+        marks = unreadable.struct.unnest().with_row_index("row").drop_nulls("column")
+        for (column, wanted), own in marks.group_by("column", "wanted"):
+            check = _unreadable_check(evaluation.steps, str(column), str(wanted))
+            problems.add(check, as_portable(rows), own["row"].to_numpy().astype(int), own["text"].to_numpy())
+    return problems.dump()
+
+
+def _unreadable_check(steps: Sequence[Step], column: str, wanted: str) -> Check:
+    step = next((own for own in steps if column in own.operands), steps[0])
+    remedy = (
+        "Correct them, name the code for a missing value with --missing, or pass --bad-rows skip. To give a "
+        "word a value, write CASE WHEN x = 'T' THEN 0 ELSE x END."
+    )
+    return Check(STRUCTURE, f"{step.label} fails on some rows of {column!r}", f"not {wanted}", remedy)

@@ -1,0 +1,76 @@
+"""The simple parts of `filter`, `since` and `until` are tested in the scan, where they spare reading.
+
+They only drop rows early. Every row that is left still meets the whole filter and the limits.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+from savi_spark.engines.computing import Engine
+from savi_spark.engines.conditions import Condition, fitted
+from savi_spark.sources.formats.tables import RawTable
+from savi_spark.sources.steps.expressions.evaluation import FILTER, Scope
+from savi_spark.sources.steps.expressions.steps import Expressions
+from savi_spark.sources.steps.expressions.tree import Call, ColumnName, Node, conjuncts
+from savi_spark.sources.steps.periods import time_conditions
+
+_MIRRORED = {"<": ">", "<=": ">=", ">": "<", ">=": "<=", "=": "=", "<>": "<>"}
+_MOST_VALUES = 200
+
+
+def simple_conditions(expressions: Expressions, *, limits_times: bool) -> list[Condition]:
+    """List the conditions on the source's own columns that every row of the archive meets."""
+    spec, conditions = expressions.spec, list[Condition]()
+    scope = Scope(1, expressions.now)
+    for step in expressions.steps:
+        for node in conjuncts(step.tree) if step.name == FILTER else ():
+            conditions += _conditions(node, scope)
+    if limits_times and spec.time:
+        conditions += time_conditions(spec)
+    return [own for own in conditions if not expressions.is_derived(own.column)]
+
+
+def _conditions(node: Node, scope: Scope) -> list[Condition]:
+    match node:
+        case ColumnName(name):
+            return [Condition(name, "in", (True,))]
+        case Call("not", (ColumnName(name),)):
+            return [Condition(name, "in", (False,))]
+        case Call("between", (ColumnName(name), low, high)):
+            return _on(name, ">=", [low], scope) + _on(name, "<=", [high], scope)
+        case Call("in", (ColumnName(name), *choices)):
+            return _on(name, "=", choices, scope)
+        case Call(sign, (ColumnName(name), other)) if sign in _MIRRORED:
+            return _on(name, sign, [other], scope)
+        case Call(sign, (other, ColumnName(name))) if sign in _MIRRORED:
+            return _on(name, _MIRRORED[sign], [other], scope)
+        case Call("or", alternatives):
+            return _any_of([_conditions(own, scope) for own in alternatives])
+    return []
+
+
+def _on(name: str, sign: str, constants: Sequence[Node], scope: Scope) -> list[Condition]:
+    if len(constants) > _MOST_VALUES:
+        return []
+    values = tuple(scope.constant_value(node) for node in constants)
+    return [] if None in values else [Condition(name, "in" if sign == "=" else sign, values)]
+
+
+def _any_of(alternatives: Sequence[list[Condition]]) -> list[Condition]:
+    """Join tests of one column for different values into one."""
+    if any(len(own) != 1 or own[0].sign != "in" for own in alternatives):
+        return []
+    tests = [own[0] for own in alternatives]
+    values = tuple(value for test in tests for value in test.values)
+    if len({test.column for test in tests}) > 1 or len(values) > _MOST_VALUES:
+        return []
+    return [tests[0]._replace(values=values)]
+
+
+def narrow_scan(engine: Engine, raw: RawTable, conditions: Sequence[Condition]) -> RawTable:
+    """Have the engine test the conditions on the columns that are stored with their types."""
+    on_typed = [own for own in conditions if own.column not in raw.untyped]
+    usable = fitted(on_typed, engine.native_schema(raw.native)) if on_typed else []
+    return replace(raw, native=engine.narrow(raw.native, usable)) if usable else raw
