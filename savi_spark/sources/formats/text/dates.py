@@ -6,6 +6,8 @@ import calendar
 import re
 from datetime import UTC, datetime, timedelta
 
+from savi_spark.support.errors import InputError
+
 ORDERS = ("dmy", "mdy", "ymd")
 
 _ENGLISH = "january february march april may june july august september october november december"
@@ -25,9 +27,19 @@ def parse(text: str, order: str) -> datetime | None:
     `order` settles dates made of numbers alone; it may also be a pattern for strptime.
     """
     try:
-        return datetime.strptime(text, order) if "%" in order else _parse(text, order)
+        return _parse_by_pattern(text, order) if "%" in order else _parse(text, order)
+    except re.error:
+        raise InputError(
+            f"--date-format {order!r} has a part twice. Give each once: %m is the month, and %M the minute."
+        ) from None
     except (ValueError, KeyError, OverflowError):
         return None
+
+
+def _parse_by_pattern(text: str, pattern: str) -> datetime:
+    moment = datetime.strptime(text, pattern)
+    moment.utctimetuple()  # This raises OverflowError if the zone moves the time out of the years 1 to 9999.
+    return moment
 
 
 def parse_clock(text: str) -> int | None:
