@@ -13,17 +13,31 @@ from savi_spark.engines.polars.engine import PolarsEngine
 from savi_spark.engines.types import portable
 from savi_spark.sources.column_names import words
 from savi_spark.sources.formats.column_types import InputColumn, ReadAs
+from savi_spark.sources.formats.files import Files
+from savi_spark.sources.formats.listing import JSON
 from savi_spark.sources.formats.tables import RawTable, Request, SourceTable
 from savi_spark.sources.formats.typed_table import type_columns
 from savi_spark.spec.options import Spec
 from savi_spark.support.errors import InputError
 
 _ROWS = 200_000
+_MANY_FIELDS = 200
+_RARE = 0.01
+
+
+def _names(table: SourceTable) -> list[str]:
+    """List the columns to look at. Among very many JSON fields, the rare ones are ids written as keys."""
+    names = [name for name in dict.fromkeys(table.columns(Request(()))) if name]
+    if len(names) <= _MANY_FIELDS or not isinstance(table, Files) or table.kind != JSON:
+        return names
+    records = table.json_records(table.files[-1].path, ())
+    rare = {name for name in records.names if records.share_with(name) < _RARE}
+    return [name for name in names if name not in rare]
 
 
 class Sample:
     def __init__(self, engine: Engine, table: SourceTable, spec: Spec) -> None:
-        names = [name for name in dict.fromkeys(table.columns(Request(()))) if name]
+        names = _names(table)
         if not names:
             raise InputError(f"The source is empty: {table.name} has no columns.")
         raw = table.read(Request(names, optional=names))

@@ -5,9 +5,10 @@ from __future__ import annotations
 import os
 import tempfile
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import polars as pl
 import pyarrow as pa
@@ -16,7 +17,7 @@ from savi_spark.engines.computing import Engine
 from savi_spark.engines.file_sets import ParquetFiles
 from savi_spark.engines.polars import object_store
 from savi_spark.sources.formats.arrow_files import read_arrow
-from savi_spark.sources.formats.json_lines import read_json_lines
+from savi_spark.sources.formats.json_lines import JsonRecords
 from savi_spark.sources.formats.listing import (
     ARROW,
     COMPRESSED,
@@ -33,11 +34,12 @@ from savi_spark.sources.formats.listing import (
 from savi_spark.sources.formats.tables import PATH_COLUMN, RawTable, Request, SourceTable, no_such_column
 from savi_spark.sources.formats.text.decoding import whole_text
 from savi_spark.sources.formats.text.delimited import read_delimited
-from savi_spark.sources.formats.text.headers import Cells, find_columns
+from savi_spark.sources.formats.text.headers import AreDistinct, Cells, find_columns
 from savi_spark.sources.formats.text.workbooks import read_workbook
 from savi_spark.spec.options import Spec
 from savi_spark.support.errors import InputError, is_warning, listed
 from savi_spark.support.locations import File, is_remote, scrubbed
+from savi_spark.support.lookalikes import caseless, lookalikes, plain
 
 _MOST_NOTES = 3
 _TEXT_HELD_IN_MEMORY = 256 * 2**20
@@ -51,6 +53,7 @@ class Files(SourceTable):
         self.name = scrubbed(location)
         self.root, self.files = find_files(engine, location)
         self._notes: list[Sequence[str]] = []
+        self._lookalikes: dict[tuple[str, ...], set[frozenset[str]]] = {}
         if not self.files:
             problem = "holds no data files" if os.path.isdir(location) else "does not exist"
             raise InputError(
@@ -113,10 +116,10 @@ class Files(SourceTable):
     def columns(self, request: Request) -> list[str]:
         path = self.files[-1].path
         if self.kind in (ARROW, JSON):
-            return [*self._typed_file(path).columns, *self.folders(path)]
+            return [*self._header(path, ()), *self.folders(path)]
         if self.kind == PARQUET or self.engine.storage.is_out_of_reach(path):
             return list(self.engine.native_schema(self.read_some([path], Request(())).native).names)
-        cells = self.cells(path, request.names)
+        cells = self.cells(path, request.names, partial(self._are_distinct, request.names))
         return list(dict.fromkeys([*cells.header, *cells.found, *self.folders(path)]))
 
     def read_some(self, paths: Sequence[str], request: Request) -> RawTable:
@@ -145,29 +148,68 @@ class Files(SourceTable):
             return self._read_typed(paths, request)
         return self._read_text(paths, request)
 
-    def _typed_file(self, path: str) -> pl.DataFrame:
-        opener = partial(object_store.open_file, path, self.engine.storage.options)
-        name = scrubbed(path)
+    def _open(self, path: str) -> IO[bytes]:
+        return object_store.open_file(path, self.engine.storage.options)
+
+    def _are_distinct(self, asked: Sequence[str], name: str, spelling: str) -> bool:
+        """Tell whether two spellings are different columns, since both are asked for or some file has both.
+
+        It is called only when a file lacks a name and has another spelling of it, so the other files'
+        headers are seldom read.
+        """
+        if plain(spelling) in map(plain, (*asked, *self._spec.variables)):
+            return True
+        if len(self.files) == 1:
+            return False
+        key = tuple(asked)
+        if key not in self._lookalikes:
+            self._lookalikes[key] = set(self._lookalike_columns(asked))
+        return any({plain(name), plain(spelling)} <= group for group in self._lookalikes[key])
+
+    def _lookalike_columns(self, asked: Sequence[str]) -> Iterator[frozenset[str]]:
+        """Yield the groups of names that stand side by side in some file, and differ only in case."""
+        for file in self.files:
+            # A file that cannot be read is refused when its rows are wanted.
+            with suppress(InputError):
+                header = self._header(file.path, asked)
+                yield from map(frozenset, lookalikes(map(plain, header), caseless))
+
+    def _header(self, path: str, asked: Sequence[str]) -> list[str]:
         if self.kind == ARROW:
-            with opener() as file:
-                return read_arrow(file, name)
+            return self._arrow_file(path).columns
+        if self.kind == JSON:
+            return self.json_records(path, ()).names
+        return self._cells(path, [name for name in asked if name != PATH_COLUMN], _all_distinct).header
+
+    def _arrow_file(self, path: str) -> pl.DataFrame:
+        with self._open(path) as file:
+            return read_arrow(file, scrubbed(path))
+
+    def json_records(self, path: str, wanted: Sequence[str]) -> JsonRecords:
         notes: list[str] = []
         self._notes.append(notes)
-        return read_json_lines(whole_text(opener, name, self._spec.encoding, notes), name)
+        text = whole_text(partial(self._open, path), scrubbed(path), self._spec.encoding, notes)
+        return JsonRecords(text, scrubbed(path), wanted)
 
     def _read_typed(self, paths: Sequence[str], request: Request) -> RawTable:
         frames = []
         offered: dict[str, None] = {}
         untyped: set[str] = set()
+        are_distinct = partial(self._are_distinct, request.names)
         for path in paths:
-            rows = self._typed_file(path)
+            if self.kind == ARROW:
+                rows = self._arrow_file(path)
+                header, height, column = rows.columns, rows.height, rows.get_column
+            else:
+                records = self.json_records(path, request.names)
+                header, height, column = records.names, records.height, records.column
             constants = self.folders(path) | {PATH_COLUMN: path}
-            offered |= dict.fromkeys([*rows.columns, *self.folders(path)])
-            found = find_columns(rows.columns, request.names, scrubbed(path))
+            offered |= dict.fromkeys([*header, *self.folders(path)])
+            found = find_columns(header, request.names, scrubbed(path), are_distinct)
             untyped |= set(constants) - set(found)
-            columns = [rows.to_series(at).alias(name) for name, at in found.items()]
+            columns = [column(header[at]).alias(name) for name, at in found.items()]
             columns += [
-                pl.repeat(constants[name], len(rows), dtype=pl.String, eager=True).alias(name)
+                pl.repeat(constants[name], height, dtype=pl.String, eager=True).alias(name)
                 for name in request.names
                 if name in constants and name not in found
             ]
@@ -184,10 +226,12 @@ class Files(SourceTable):
             )
         return RawTable(self.engine.stage(rows.lazy()), frozenset(untyped), offered=list(offered))
 
-    def cells(self, path: str, names: Sequence[str] | None) -> Cells:
+    def _cells(self, path: str, names: Sequence[str] | None, are_distinct: AreDistinct | None) -> Cells:
         reader = read_workbook if format_of(path) == WORKBOOK else read_delimited
-        opener = partial(object_store.open_file, path, self.engine.storage.options)
-        cells = reader(opener, scrubbed(path), names, self._spec)
+        return reader(partial(self._open, path), scrubbed(path), names, self._spec, are_distinct)
+
+    def cells(self, path: str, names: Sequence[str] | None, are_distinct: AreDistinct | None = None) -> Cells:
+        cells = self._cells(path, names, are_distinct)
         self._notes.append(cells.notes)
         return cells
 
@@ -195,11 +239,13 @@ class Files(SourceTable):
         offered: dict[str, None] = {}
         present: dict[str, None] = {}
         separators = set()
+        are_distinct = partial(self._are_distinct, request.names)
 
         def tables() -> Iterator[pa.Table]:
             for path in paths:
                 constants = self.folders(path) | {PATH_COLUMN: path}
-                cells = self.cells(path, [name for name in request.names if name not in constants])
+                wanted = [name for name in request.names if name not in constants]
+                cells = self.cells(path, wanted, are_distinct)
                 if not any(cells.header):
                     continue
                 offered.update(dict.fromkeys([*cells.header, *self.folders(path)]))
@@ -223,6 +269,10 @@ class Files(SourceTable):
         kept = list(present if offered else request.names)
         local = local.select(pl.nth(list(request.names).index(name)) for name in kept)
         return RawTable(self.engine.stage(local), frozenset(kept), ";" in separators, list(offered), folder)
+
+
+def _all_distinct(name: str, spelling: str) -> bool:
+    return True
 
 
 def _refuse_half_written(path: str) -> None:

@@ -14,6 +14,8 @@ from savi_spark.engines.polars import object_store
 from savi_spark.sources.formats.arrow_files import read_arrow
 from savi_spark.sources.formats.files import Files
 from savi_spark.sources.formats.listing import PARQUET, TEXT, format_of
+from savi_spark.sources.formats.text.body import within_line_limit
+from savi_spark.support.locations import scrubbed
 from savi_spark.support.threads import made_ahead
 
 # A plain header is a line of names, with no sign of a title, a byte-order mark or another separator.
@@ -73,6 +75,7 @@ def _read_plain(reader: Files, paths: Sequence[str]) -> pl.DataFrame | None:
             data = opened.read()
         if not (header := _PLAIN_HEADER.match(data)) or not data.endswith(b"\n") or b"\0" in data:
             return None
+        data = next(within_line_limit([data], scrubbed(path)))
         files.append(_PlainFile(header[0], memoryview(data)[header.end() :]))
     frames = []
     for header_line, run in itertools.groupby(files, lambda file: file.header):

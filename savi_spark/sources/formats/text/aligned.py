@@ -2,14 +2,12 @@
 
 from __future__ import annotations
 
-import io
 import re
-from typing import IO, Any
+from collections.abc import Iterable, Iterator
 
 # The value of --separator that stands for aligned text.
 ALIGNED = "space"
 _CELL = re.compile(r'(?:"[^"]*"|[^ \t\r\n])+')
-_CHARACTERS_AT_ONCE = 2**20
 
 
 def single_spaced(line: str) -> str:
@@ -17,24 +15,14 @@ def single_spaced(line: str) -> str:
     return "\n" if line.lstrip().startswith("#") else " ".join(_CELL.findall(line)) + "\n"
 
 
-class SingleSpaced(io.RawIOBase):
-    """A single-spaced stream gives a file's lines in UTF-8, each passed through `single_spaced`."""
+def single_spaced_blocks(blocks: Iterable[bytes]) -> Iterator[bytes]:
+    """Pass each line of these blocks of UTF-8 through `single_spaced`."""
+    unfinished = b""
+    for block in blocks:
+        *lines, unfinished = (unfinished + block).splitlines(keepends=True) or [b""]
+        yield b"".join(map(_single_spaced_bytes, lines))
+    yield _single_spaced_bytes(unfinished)
 
-    def __init__(self, lines: IO[str]) -> None:
-        self._lines = lines
-        self._ready = io.BytesIO()
 
-    @classmethod
-    def of(cls, file: IO[bytes], encoding: str) -> IO[bytes]:
-        # Bytes that are not text pass through, to be refused only in a column that is used.
-        return io.BufferedReader(cls(io.TextIOWrapper(file, encoding, errors="surrogateescape")))
-
-    def readable(self) -> bool:
-        return True
-
-    def readinto(self, buffer: Any) -> int:
-        if count := self._ready.readinto(buffer):
-            return count
-        text = "".join(map(single_spaced, self._lines.readlines(_CHARACTERS_AT_ONCE)))
-        self._ready = io.BytesIO(text.encode(errors="surrogateescape"))
-        return self._ready.readinto(buffer)
+def _single_spaced_bytes(line: bytes) -> bytes:
+    return single_spaced(line.decode(errors="surrogateescape")).encode(errors="surrogateescape")

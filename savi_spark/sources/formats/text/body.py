@@ -7,23 +7,25 @@ import csv
 import io
 import itertools
 import os
-import shutil
 import tempfile
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack
 from dataclasses import dataclass
+from functools import partial
 from typing import IO, NamedTuple
 
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from savi_spark.folding.columns import spelled
-from savi_spark.sources.formats.text.aligned import ALIGNED, SingleSpaced
+from savi_spark.sources.formats.text.aligned import ALIGNED, single_spaced_blocks
 from savi_spark.sources.formats.text.decoding import NAME_THE_ENCODING, READING_ERRORS, decompressed
 from savi_spark.support.errors import WARNING, InputError, counted
 
 LONGEST_LINE = 4 * 2**20
 _ROWS_AT_ONCE = 50_000
+_BYTES_AT_ONCE = 2**20
+_SHOWN = 80
 _BLANK, _FILLED = " \t\r\n\f\x1a", r"[^\s\x1a]"
 
 
@@ -36,10 +38,42 @@ class _ShortRow(NamedTuple):
     cells: list[str]
 
 
-def too_long(path: str) -> InputError:
+def too_long(path: str, start: str = "") -> InputError:
+    which = f", which starts {spelled(start[:_SHOWN], 40)}" if start else ""
     return InputError(
-        f"{path} has a line over the limit of {LONGEST_LINE // 2**20} MiB. Check its quotes and line ends."
+        f"{path} has a line over the limit of {LONGEST_LINE // 2**20} MiB{which}. Check its quotes and line "
+        "ends, or remove its longest values."
     )
+
+
+def within_line_limit(blocks: Iterable[bytes], path: str) -> Iterator[bytes]:
+    """Pass on the blocks of a file, and refuse it as soon as a line is too long."""
+    length = 0  # The length of the line that has not ended yet.
+    start = b""
+    for block in blocks:
+        at = 0
+        while at < len(block):
+            stop = min(at + LONGEST_LINE + 1 - length, len(block))
+            line_feed = block.rfind(b"\n", at, stop)
+            line_end = max(line_feed, block.rfind(b"\r", max(line_feed, at), stop))
+            if line_end >= 0:
+                at, length, start = line_end + 1, 0, b""
+                continue
+            start = start or block[at : at + _SHOWN]
+            length += stop - at
+            at = stop
+            if length > LONGEST_LINE:
+                raise too_long(path, start.decode(errors="replace"))
+        yield block
+
+
+def _cells_of_any_length(rows: Iterator[tuple[int, list[str]]]) -> list[tuple[int, list[str]]]:
+    """Take a batch of rows from Python's parser, whose own limit on a cell is far below that on a line."""
+    usual = csv.field_size_limit(LONGEST_LINE)
+    try:
+        return list(itertools.islice(rows, _ROWS_AT_ONCE))
+    finally:
+        csv.field_size_limit(usual)
 
 
 @dataclass(frozen=True)
@@ -85,27 +119,33 @@ class Body:
         """
         opened = stack.enter_context(self.opener())
         file = decompressed(opened, stack, self.path)
+        file.read(self.start)
+        blocks = within_line_limit(self._blocks(file), self.path)
         if (
             file is opened
             and self.encoding == "utf-8"
             and self.separator != ALIGNED
             and os.path.isfile(getattr(file, "name", ""))
         ):
+            for _ in blocks:  # Arrow by itself lets through lines of up to twice the limit.
+                pass
             return file.name, self.start
-        file.read(self.start)
         name = os.path.join(
             stack.enter_context(tempfile.TemporaryDirectory(prefix="savi-", ignore_cleanup_errors=True)),
             "rows",
         )
         with open(name, "wb") as copy:
-            if self.separator == ALIGNED:
-                shutil.copyfileobj(SingleSpaced.of(file, self.encoding), copy)
-            elif self.encoding == "utf-8":
-                shutil.copyfileobj(file, copy)
-            else:
-                blocks = iter(lambda: file.read(LONGEST_LINE), b"")
-                copy.writelines(text.encode() for text in codecs.iterdecode(blocks, self.encoding))
+            copy.writelines(single_spaced_blocks(blocks) if self.separator == ALIGNED else blocks)
         return name, 0
+
+    def _blocks(self, file: IO[bytes]) -> Iterator[bytes]:
+        """Read the rest of the file as blocks of UTF-8."""
+        blocks = iter(partial(file.read, _BYTES_AT_ONCE), b"")
+        if self.encoding == "utf-8":
+            return blocks
+        # In aligned text, bytes that are not text pass through, to be refused only in a column that is used.
+        errors = "surrogateescape" if self.separator == ALIGNED else "strict"
+        return (text.encode(errors=errors) for text in codecs.iterdecode(blocks, self.encoding, errors))
 
     def _tidied(self, batch: pa.RecordBatch) -> pa.Table:
         _refuse_swallowed_rows(batch, self.path, self._delimiter)
@@ -119,7 +159,8 @@ class Body:
         from pyarrow import csv as arrow_csv
 
         names = [str(index) for index in range(self.width)]
-        reading = arrow_csv.ReadOptions(column_names=names, block_size=LONGEST_LINE, use_threads=False)
+        block_size = LONGEST_LINE + len(b"\r\n")
+        reading = arrow_csv.ReadOptions(column_names=names, block_size=block_size, use_threads=False)
         parsing = arrow_csv.ParseOptions(delimiter=self._delimiter, newlines_in_values=True)
         converting = arrow_csv.ConvertOptions(column_types=dict.fromkeys(names, pa.binary()))
         file = pa.OSFile(os.fsencode(name))
@@ -142,7 +183,7 @@ class Body:
             lines = csv.reader(io.TextIOWrapper(file, "latin-1", newline=""), delimiter=self._delimiter)
             rows = ((number, row) for number, row in enumerate(lines, 1) if "".join(row).strip(_BLANK))
             last = 0
-            while batch := list(itertools.islice(rows, _ROWS_AT_ONCE)):
+            while batch := _cells_of_any_length(rows):
                 for last, row in batch:
                     # Between aligned columns, any of the cells may be the missing one.
                     if "".join(row[self.width :]).strip(_BLANK) or (

@@ -19,6 +19,8 @@ from savi_spark.folding.columns import spelled
 from savi_spark.support.errors import InputError
 
 READING_ERRORS = (OSError, EOFError, lzma.LZMAError, zipfile.BadZipFile, zlib.error)
+# A zip archive that is damaged, locked or packed in a rare way raises these too.
+UNPACKING_ERRORS = (*READING_ERRORS, ValueError, RuntimeError, OverflowError)
 _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32-le"),
     (codecs.BOM_UTF32_BE, "utf-32-be"),
@@ -29,19 +31,24 @@ _BYTE_ORDER_MARKS = (
 NAME_THE_ENCODING = "Name its encoding, such as --encoding cp1252 for a file from Windows in western Europe."
 
 
-def decompressed(file: IO[bytes], stack: ExitStack, path: str) -> IO[bytes]:
-    magic = file.read(6)
-    file.seek(0)
-    if magic.startswith(b"PK\x03\x04"):
+def _unzipped(file: IO[bytes], stack: ExitStack, path: str) -> IO[bytes]:
+    try:
         archive = stack.enter_context(zipfile.ZipFile(file))
         names = [
             name for name in archive.namelist() if not name.endswith("/") and not name.startswith("__MACOSX")
         ]
-        if len(names) != 1:
-            raise InputError(
-                f"{path} holds {len(names)} files. Unpack it, or if it is a workbook name it .xlsx."
-            )
-        return stack.enter_context(archive.open(names[0]))
+        if len(names) == 1:
+            return stack.enter_context(archive.open(names[0]))
+    except UNPACKING_ERRORS as error:
+        raise InputError(f"Cannot read {path}: {error}. Unpack it, and give the file inside.") from None
+    raise InputError(f"{path} holds {len(names)} files. Unpack it, or if it is a workbook name it .xlsx.")
+
+
+def decompressed(file: IO[bytes], stack: ExitStack, path: str) -> IO[bytes]:
+    magic = file.read(6)
+    file.seek(0)
+    if magic.startswith(b"PK\x03\x04"):
+        return _unzipped(file, stack, path)
     if magic.startswith(b"\x28\xb5\x2f\xfd"):
         return cast(IO[bytes], pa.CompressedInputStream(pa.PythonFile(file, "r"), "zstd"))
     openers: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh9": bz2.open, b"\xfd7zXZ": lzma.open}
@@ -56,7 +63,7 @@ def encoding_of(head: bytes, stated: str | None, path: str) -> tuple[str, int]:
     if stated:
         try:
             "".encode(stated)
-        except LookupError:
+        except (LookupError, ValueError):
             raise InputError(f"There is no text encoding {stated!r}. {NAME_THE_ENCODING}") from None
         name = codecs.lookup(stated).name
         return {"utf-8-sig": "utf-8", "utf-16": "utf-16-le"}.get(name, name), 0

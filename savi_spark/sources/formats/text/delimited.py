@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import codecs
 import csv
 import io
 import itertools
@@ -24,7 +25,14 @@ from savi_spark.sources.formats.text.decoding import (
     encoding_of,
     windows_note,
 )
-from savi_spark.sources.formats.text.headers import TITLE_ROWS, Cells, Likeness, find_columns, header_likeness
+from savi_spark.sources.formats.text.headers import (
+    TITLE_ROWS,
+    AreDistinct,
+    Cells,
+    Likeness,
+    find_columns,
+    header_likeness,
+)
 from savi_spark.spec.options import Spec
 from savi_spark.support.errors import InputError
 
@@ -61,8 +69,16 @@ def _find_header(text: str, separators: Iterable[str], wanted: Sequence[str] | N
     return best
 
 
+def _not_text(path: str, encoding: str) -> InputError:
+    return InputError(f"{path} is not {encoding} text. {NAME_THE_ENCODING}")
+
+
 def read_delimited(
-    opener: Callable[[], IO[bytes]], path: str, wanted: Sequence[str] | None, spec: Spec
+    opener: Callable[[], IO[bytes]],
+    path: str,
+    wanted: Sequence[str] | None,
+    spec: Spec,
+    are_distinct: AreDistinct | None = None,
 ) -> Cells:
     stated = {"tab": "\t", "\\t": "\t"}.get(spec.separator or "", spec.separator)
     if stated and stated != ALIGNED and (len(stated) != 1 or not stated.isascii() or stated in '"\r\n'):
@@ -74,9 +90,14 @@ def read_delimited(
         raise InputError(f"Cannot read {path}: {error}") from None
     encoding, bom_length = encoding_of(head, spec.encoding, path)
     errors = "replace" if encoding.startswith(("utf-16", "utf-32")) else "surrogateescape"
-    text = head[bom_length:].decode(encoding, errors)
+    try:
+        # The head may end within a character, which the decoder then holds back.
+        decoder = codecs.getincrementaldecoder(encoding)(errors)
+        text = decoder.decode(head[bom_length:], final=len(head) < LONGEST_LINE)
+    except UnicodeError:
+        raise _not_text(path, encoding) from None
     if len(head) == LONGEST_LINE and not re.search("[\r\n]", text):
-        raise too_long(path)
+        raise too_long(path, text)
     header, separator, end = _find_header(text, [stated] if stated else _SEPARATORS, wanted)
     if not stated:
         aligned = _find_header(text, [ALIGNED], wanted)
@@ -86,9 +107,14 @@ def read_delimited(
         has_more_names = by_spaces.names > max(by_separator.names, len(set(wanted or ())) // 2)
         if has_more_names or (not wanted and by_separator.width <= 1 < by_spaces.width):
             header, separator, end = aligned
-    start = bom_length + len(text[:end].encode(encoding, errors))
+    if len(head) == LONGEST_LINE and end == len(text):
+        raise too_long(path, header[0] if header else "")
+    try:
+        start = bom_length + len(text[:end].encode(encoding, errors))
+    except UnicodeError:
+        raise _not_text(path, encoding) from None
     notes: list[str] = []
-    positions = find_columns(header, wanted, path)
+    positions = find_columns(header, wanted, path, are_distinct)
     if _UNDECODED.search("".join(header)) and (not wanted or len(positions) < len(set(wanted))):
         if encoding != "utf-8":
             raise InputError(f"The header of {path} is not {encoding} text. {NAME_THE_ENCODING}")
@@ -96,7 +122,7 @@ def read_delimited(
             _decoded_cell(own.encode(errors=errors), f"The header of {path}", spec.encoding) for own in header
         ]
         notes.append(windows_note(path, f"the column {next(own for own in header if not own.isascii())!r}"))
-        positions = find_columns(header, wanted, path)
+        positions = find_columns(header, wanted, path, are_distinct)
 
     def decoded(column: pa.ChunkedArray, name: str) -> pa.ChunkedArray | pa.Array:
         try:

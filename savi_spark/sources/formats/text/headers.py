@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple, TypeAlias
 
 import pyarrow as pa
 
 from savi_spark.support.errors import InputError
-from savi_spark.support.lookalikes import caseless
+from savi_spark.support.lookalikes import caseless, plain
 
 TITLE_ROWS = 100
+# This tells whether a wanted name, and a header's other spelling of it, are known to be different columns.
+AreDistinct: TypeAlias = Callable[[str, str], bool]
 
 
 class Cells(NamedTuple):
@@ -23,19 +25,45 @@ class Cells(NamedTuple):
     notes: Sequence[str] = ()  # The notes are complete once the batches have been read.
 
 
-def find_columns(header: Sequence[str], wanted: Sequence[str] | None, path: str) -> dict[str, int]:
+def find_columns(
+    header: Sequence[str], wanted: Sequence[str] | None, path: str, are_distinct: AreDistinct | None = None
+) -> dict[str, int]:
     """Find the position of each wanted column that the header has, or of all if `wanted` is None.
 
-    Stray spaces and letter case are forgiven where only one column could be meant.
+    Stray spaces and letter case are forgiven where only one column could be meant. A column is never lent
+    to another name if it is wanted under its own, or if the two `are_distinct`.
     """
+    cells = [cell.strip() for cell in header]
+    if wanted is None:
+        wanted = list(filter(None, cells))
+    alike: dict[str, list[int]] = {}
+    for index, cell in enumerate(cells):
+        alike.setdefault(caseless(cell), []).append(index)
+    asked = set(map(plain, wanted))
+
+    def may_lend(cell: str, name: str) -> bool:
+        if plain(cell) == plain(name):
+            return True
+        return plain(cell) not in asked and not (are_distinct and are_distinct(name, cell))
+
     positions = {}
-    for name in [cell.strip() for cell in header if cell.strip()] if wanted is None else wanted:
-        hits = [index for index, cell in enumerate(header) if cell.strip() == name.strip()]
-        hits = hits or [index for index, cell in enumerate(header) if caseless(cell) == caseless(name)]
+    takers: dict[int, str] = {}
+    for name in wanted:
+        candidates = alike.get(caseless(name), [])
+        hits = [index for index in candidates if cells[index] == name.strip()]
+        if not hits and any(may_lend(cells[index], name) for index in candidates):
+            hits = candidates
         if len(hits) > 1:
             raise InputError(f"{path} has {len(hits)} columns named {name!r}. Rename all but one.")
-        if hits:
-            positions[name] = hits[0]
+        if not hits:
+            continue
+        positions[name] = hits[0]
+        taker = takers.setdefault(hits[0], name)
+        if plain(taker) != plain(name):
+            raise InputError(
+                f"The column {cells[hits[0]]!r} of {path} could be {taker!r} or {name!r}. Spell the "
+                "column and the options alike."
+            )
     return positions
 
 

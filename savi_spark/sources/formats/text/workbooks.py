@@ -2,16 +2,41 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
-from typing import IO, Any
+from collections.abc import Callable, Mapping, Sequence
+from typing import IO, Any, NamedTuple
 
 import pyarrow as pa
 
-from savi_spark.sources.formats.text.headers import TITLE_ROWS, Cells, find_columns, header_likeness
+from savi_spark.sources.formats.text.decoding import UNPACKING_ERRORS
+from savi_spark.sources.formats.text.extents import MEASURING_ERRORS, cell_name, measure_sheets
+from savi_spark.sources.formats.text.headers import (
+    TITLE_ROWS,
+    AreDistinct,
+    Cells,
+    find_columns,
+    header_likeness,
+)
 from savi_spark.spec.options import Spec
-from savi_spark.support.errors import InputError
+from savi_spark.support.errors import WARNING, InputError, counted
+from savi_spark.support.lookalikes import caseless
 
 WORKBOOKS = (".xlsx", ".xlsm", ".xls", ".xlsb", ".ods")
+
+
+class _Sheet(NamedTuple):
+    rows: list[list[str]]
+    # These are the numbers, from 1, of the first row and column that are filled.
+    top: int
+    left: int
+
+    def header_index(self, wanted: Sequence[str] | None) -> int:
+        candidates = range(min(len(self.rows), TITLE_ROWS))
+        return max(candidates, key=lambda index: header_likeness(self.rows[index], wanted))
+
+    def first_filled_cell(self, index: int) -> str:
+        """Name the first cell that is filled in one of the rows."""
+        column = next(at for at, cell in enumerate(self.rows[index]) if cell.strip())
+        return cell_name(self.top + index, self.left + column)
 
 
 def _cell_text(value: Any) -> str:
@@ -20,39 +45,89 @@ def _cell_text(value: Any) -> str:
     return str(value)
 
 
-def read_workbook(
-    opener: Callable[[], IO[bytes]], path: str, wanted: Sequence[str] | None, spec: Spec
-) -> Cells:
-    """Read the sheet that --sheet names, or else the one sheet that has the most of the wanted columns."""
+def _load(
+    opener: Callable[[], IO[bytes]], path: str, chosen: str | None
+) -> tuple[dict[str, _Sheet], dict[str, str]]:
+    """Load the `chosen` sheet or else all, and give the problem of each that is too large to load."""
     from python_calamine import CalamineError, CalamineWorkbook
 
+    sheets = {}
     try:
         with opener() as file:
+            extents = measure_sheets(file, path, chosen)
+            file.seek(0)
             book = CalamineWorkbook.from_filelike(file)
-        if spec.sheet is not None and spec.sheet not in book.sheet_names:
-            raise InputError(
-                f"{path} has no sheet {spec.sheet!r}. Choose from: {', '.join(book.sheet_names)}."
-            )
-        sheets = {
-            name: [list(map(_cell_text, row)) for row in book.get_sheet_by_name(name).to_python()] or [[]]
-            for name in ([spec.sheet] if spec.sheet else book.sheet_names)
-        }
-    except (CalamineError, OSError) as error:
+        if chosen is not None and chosen not in book.sheet_names:
+            raise InputError(f"{path} has no sheet {chosen!r}. Choose from: {', '.join(book.sheet_names)}.")
+        problems = {name: own.problem(name, path) for name, own in extents.items() if own.is_too_large}
+        for name in [chosen] if chosen else book.sheet_names:
+            if name not in problems:
+                sheet = book.get_sheet_by_name(name)
+                rows = [list(map(_cell_text, row)) for row in sheet.to_python()]
+                top, left = sheet.start or (0, 0)
+                sheets[name] = _Sheet(rows or [[]], top + 1, left + 1)
+    except InputError:
+        raise
+    except (CalamineError, *UNPACKING_ERRORS, *MEASURING_ERRORS) as error:
         raise InputError(f"Cannot read {path} as a workbook: {error}") from None
-    headers = {
-        name: max(rows[:TITLE_ROWS], key=lambda row: header_likeness(row, wanted))
-        for name, rows in sheets.items()
+    return sheets, problems
+
+
+def _choose(
+    sheets: Mapping[str, _Sheet], problems: Mapping[str, str], path: str, wanted: Sequence[str] | None
+) -> _Sheet:
+    """Choose the sheet with the most of the wanted columns. It needs them all if another was not loaded."""
+    hits = {
+        name: header_likeness(sheet.rows[sheet.header_index(wanted)], wanted).names
+        for name, sheet in sheets.items()
     }
-    hits = {name: header_likeness(header, wanted).names for name, header in headers.items()}
-    best = [name for name in hits if hits[name] == max(hits.values())]
-    if len(best) > 1 and hits[best[0]]:
+    most = max(hits.values(), default=0)
+    if problems and (not most or most < len(set(map(caseless, wanted or ())))):
+        other_remedy = " If the table is on another sheet, name it with --sheet." if sheets else ""
+        raise InputError(next(iter(problems.values())) + other_remedy)
+    best = [name for name in hits if hits[name] == most]
+    if not best:
+        raise InputError(f"The source is empty: {path} has no sheets.")
+    if len(best) > 1 and most:
         raise InputError(
             f"{path} has the columns on several sheets: {', '.join(best)}. Choose one with --sheet."
         )
-    rows, header = sheets[best[0]], headers[best[0]]
-    body = [row for row in rows[rows.index(header) + 1 :] if "".join(row).strip()]
-    positions = find_columns(header, wanted, path)
+    return sheets[best[0]]
+
+
+def read_workbook(
+    opener: Callable[[], IO[bytes]],
+    path: str,
+    wanted: Sequence[str] | None,
+    spec: Spec,
+    are_distinct: AreDistinct | None = None,
+) -> Cells:
+    """Read the sheet that --sheet names, or else the one sheet that has the most of the wanted columns."""
+    sheets, problems = _load(opener, path, spec.sheet)
+    sheet = _choose(sheets, problems, path, wanted)
+    notes = [f"{WARNING} a sheet was passed over. {problem}" for problem in problems.values()]
+    rows = sheet.rows
+    header_index = sheet.header_index(wanted)
+    header = [cell.strip() for cell in rows[header_index]]
+    positions = find_columns(header, wanted, path, are_distinct)
+
+    named = [at for at, name in enumerate(header) if name]
+    body = []
+    strays = []
+    for index in range(header_index + 1, len(rows)):
+        if any(rows[index][at].strip() for at in named):
+            body.append(index)
+        elif "".join(rows[index]).strip():
+            strays.append(index)
+    if strays:
+        notes.append(
+            f"{path} has {counted(len(strays), 'row')} with nothing under a column's name, such as that of "
+            f"the cell {sheet.first_filled_cell(strays[0])}. Such rows are passed over."
+        )
     table = pa.table(
-        {name: pa.array([row[at] for row in body], pa.large_string()) for name, at in positions.items()}
+        {
+            name: pa.array([rows[index][at] for index in body], pa.large_string())
+            for name, at in positions.items()
+        }
     )
-    return Cells([cell.strip() for cell in header], list(positions), iter([table]))
+    return Cells(header, list(positions), iter([table]), notes=notes)
