@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 import tempfile
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from functools import partial
 from pathlib import Path
@@ -196,6 +196,7 @@ class Files(SourceTable):
         offered: dict[str, None] = {}
         untyped: set[str] = set()
         are_distinct = partial(self._are_distinct, request.names)
+        column: Callable[[str], pl.Series]
         for path in paths:
             if self.kind == ARROW:
                 rows = self._arrow_file(path)
