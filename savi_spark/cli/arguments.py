@@ -8,6 +8,7 @@ from dataclasses import fields
 from typing import Any
 
 from savi_spark import __version__
+from savi_spark.cli.parsing import LIST, AllConditions, Parser, Settings
 from savi_spark.spec import kinds as kind
 from savi_spark.spec.options import (
     FILES,
@@ -22,7 +23,10 @@ from savi_spark.support.errors import flag
 
 def _items(text: str) -> list[str]:
     """Separated by commas; double quotes protect a name that holds one."""
-    return next(csv.reader([text], skipinitialspace=True), [])
+    try:
+        return next(csv.reader([text], skipinitialspace=True), [])
+    except csv.Error:
+        raise argparse.ArgumentTypeError("write the list on one line, with commas between") from None
 
 
 def _forecasts(text: str) -> list[str] | dict[str, list[str]]:
@@ -56,6 +60,9 @@ def _add_options(parser: argparse.ArgumentParser, spec: type[Spec], without: tup
             settings["action"] = "store_true"
         elif read is kind.every:
             settings |= {"nargs": "?", "const": True, "metavar": "N"}
+        elif item.name == "filter":
+            settings["action"] = AllConditions
+            settings["help"] += "; repeatable, and all must hold"
         elif read is kind.derived:
             settings |= {"action": "append", "metavar": "NAME=SQL"}
         elif isinstance(read, tuple):
@@ -68,7 +75,7 @@ def _add_options(parser: argparse.ArgumentParser, spec: type[Spec], without: tup
             kind.sources,
             kind.regions,
         ):
-            settings |= {"type": _forecasts if read is kind.forecasts else _items, "metavar": "A,B"}
+            settings |= {"type": _forecasts if read is kind.forecasts else _items, "metavar": LIST}
         if title not in sections:
             sections[title] = parser.add_argument_group(title)
         sections[title].add_argument(flag(item.name), **settings)
@@ -79,7 +86,7 @@ def _add_engine(parser: argparse.ArgumentParser, *, scratch: bool = True) -> Non
     section.add_argument("--engine", metavar="polars|spark", help="default polars")
     section.add_argument(
         "--storage-options",
-        action="append",
+        action=Settings,
         type=_setting,
         metavar="NAME=VALUE",
         help="for an object store; repeatable",
@@ -94,9 +101,7 @@ def _add_engine(parser: argparse.ArgumentParser, *, scratch: bool = True) -> Non
 
 
 def parser() -> argparse.ArgumentParser:
-    main = argparse.ArgumentParser(
-        prog="savi", description="Which forecaster is better, where, and how sure are we?"
-    )
+    main = Parser(prog="savi", description="Which forecaster is better, where, and how sure are we?")
     main.add_argument("--version", action="version", version=f"savi-spark {__version__}")
     commands = main.add_subparsers(dest="command", required=True, metavar="COMMAND")
 

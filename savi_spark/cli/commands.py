@@ -18,6 +18,7 @@ from typing import Any
 
 import savi_spark as savi
 from savi_spark.cli.arguments import parser
+from savi_spark.cli.secrets import masked_error
 
 
 class _Progress(logging.Handler):
@@ -137,7 +138,8 @@ def _in_utf8(arguments: Sequence[str]) -> list[str]:
 
 def execute(arguments: Sequence[str] | None = None) -> int:
     """Returns the exit status: 2 for bad input, 3 if another run won, 1 for any other failure."""
-    options = vars(parser().parse_args(_in_utf8(sys.argv[1:]) if arguments is None else arguments))
+    arguments = _in_utf8(sys.argv[1:]) if arguments is None else arguments
+    options = vars(parser().parse_args(arguments))
     logger, progress = logging.getLogger("savi_spark"), _Progress()
     logger.setLevel(logging.INFO)
     # It is about pandas UDFs, which savi does not use.
@@ -148,7 +150,7 @@ def execute(arguments: Sequence[str] | None = None) -> int:
         sys.stdout.flush()
     except savi.SaviError as error:
         progress.clear()
-        print(error, file=sys.stderr)
+        print(masked_error(str(error), arguments), file=sys.stderr)
         return (
             2
             if isinstance(error, savi.InputError)

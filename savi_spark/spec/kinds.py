@@ -5,15 +5,17 @@ from __future__ import annotations
 import datetime
 import math
 import re
+from collections import Counter
 from collections.abc import Iterable, Mapping
 from numbers import Real
 from typing import Any, NamedTuple
 
 from savi_spark.support.errors import InputError
+from savi_spark.support.locations import scrubbed
 
 MOST_VALUES = 10_000
 DURATION = re.compile(r"([1-9]\d{0,5})(s|min|h|d|w|mo|y)")
-_NUMBERED = re.compile(r"(.*?)(\d+)\.\.(?:\1)?(\d+)")
+_NUMBERED = re.compile(r"(.*?)(\d{1,100})\.\.(?:\1)?(\d{1,100})")
 
 
 class Forecast(NamedTuple):
@@ -35,7 +37,7 @@ def names(value: Any) -> tuple[str, ...]:
     items: list[Any] = list(value) if isinstance(value, Iterable) else [None]
     if not all(isinstance(item, str) and item for item in items):
         raise ValueError("a name or a list of names")
-    if repeated := [item for item in items if items.count(item) > 1]:
+    if repeated := [item for item, count in Counter(items).items() if count > 1]:
         raise ValueError(f"a list without {repeated[0]!r} twice")
     return tuple(items)
 
@@ -49,7 +51,7 @@ def number(value: Any) -> float:
     try:
         if not isinstance(value, bool) and math.isfinite(float(value)):
             return float(value)
-    except (TypeError, ValueError):
+    except (TypeError, ValueError, OverflowError):
         pass
     raise ValueError("a number")
 
@@ -149,9 +151,14 @@ def _pairs(value: Any) -> list[tuple[str, Any]]:
 
 
 def sources(value: Any) -> tuple[tuple[str, Any], ...]:
-    pairs = _pairs(value)
-    if any(source is None or (isinstance(source, str) and not source) for _, source in pairs):
-        raise ValueError("a source for each model, as in hres=hres.zarr,ai=ai.zarr")
+    """Read a source for each model. A location may hold a password, which a refusal must not show."""
+    try:
+        pairs = _pairs(value)
+        if any(source is None or (isinstance(source, str) and not source) for _, source in pairs):
+            raise ValueError("a source for each model, as in hres=hres.zarr,ai=ai.zarr")
+    except (TypeError, ValueError) as error:
+        wanted = str(error) if isinstance(error, ValueError) else "a source for each model"
+        raise InputError(scrubbed(f"--forecasts-from must be {wanted}, not {value!r}.")) from None
     return tuple(pairs)
 
 

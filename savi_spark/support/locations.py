@@ -43,10 +43,15 @@ def child(location: str, name: str) -> str:
     return f"{folder}/{name}{mark}{query}"
 
 
+def is_secret_name(name: str) -> bool:
+    """Tell whether a storage option of this name may hold a secret."""
+    return bool(_SECRET_OPTION.search(name))
+
+
 def scrubbed(text: str, storage_options: Mapping[str, str] | None = None) -> str:
     """The text without passwords in URLs, query strings, or the values of secret options."""
     for key, value in (storage_options or {}).items():
-        if _SECRET_OPTION.search(key) and len(value) > 3:
+        if is_secret_name(key) and len(value) > 3:
             text = text.replace(value, "***")
     return _QUERY.sub(r"\1", _CREDENTIALS.sub("", text))
 
