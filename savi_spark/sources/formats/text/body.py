@@ -20,6 +20,7 @@ import pyarrow.compute as pc
 from savi_spark.folding.columns import spelled
 from savi_spark.sources.formats.text.aligned import ALIGNED, single_spaced_blocks
 from savi_spark.sources.formats.text.decoding import NAME_THE_ENCODING, READING_ERRORS, decompressed
+from savi_spark.sources.formats.text.row_labels import row_hint
 from savi_spark.support.errors import WARNING, InputError, counted
 
 LONGEST_LINE = 4 * 2**20
@@ -216,7 +217,7 @@ class Body:
         return InputError(
             f"Row {number:,} after the header of {self.path} has {len(row)} values, and the header "
             f"{self.width}: {self._shown(row)}\nMend or remove the row; a value that holds "
-            f"{self._delimiter!r} needs quotes."
+            f"{self._delimiter!r} needs quotes.{row_hint(row[0])}"
         )
 
 

@@ -25,6 +25,7 @@ from savi_spark.sources.formats.text.decoding import (
     encoding_of,
     windows_note,
 )
+from savi_spark.sources.formats.text.extra_rows import LAST_ROWS, ExtraRows, Row
 from savi_spark.sources.formats.text.headers import (
     TITLE_ROWS,
     AreDistinct,
@@ -136,14 +137,37 @@ def read_delimited(
             notes.append(windows_note(path, f"{name}={spelled(example)}"))
         return pa.array(texts, pa.large_string()).take(encoded.indices)
 
+    body = Body(opener, path, start, encoding, separator, len(header))
+    last_used = max(positions.values(), default=0)
+
+    def wanted_of(table: pa.Table) -> pa.Table:
+        return pa.table({name: decoded(table[at], name) for name, at in positions.items()})
+
     def batches() -> Iterator[pa.Table]:
         if not text[end:].strip() and len(head) < LONGEST_LINE:
             return
-        body = Body(opener, path, start, encoding, separator, len(header))
-        for table in body.tables(max(positions.values(), default=0), notes):
-            yield pa.table({name: decoded(table[at], name) for name, at in positions.items()})
+        extra_rows = ExtraRows(positions, spec, lambda: map(wanted_of, body.tables(last_used, [])))
+        count = 0
+        last: list[Row] = []
+        for table in filter(len, body.tables(last_used, notes)):
+            if not count:
+                extra_rows.refuse_units(_rows(table[:1], 0, path)[0])
+            count += len(table)
+            tail = table[-min(LAST_ROWS, len(table)) :]
+            last = [*last, *_rows(tail, count - len(tail), path)][-LAST_ROWS:]
+            yield wanted_of(table)
+        notes.extend(extra_rows.check_totals(last))
 
     return Cells([cell.strip() for cell in header], list(positions), batches(), separator, notes)
+
+
+def _rows(table: pa.Table, rows_above: int, path: str) -> list[Row]:
+    """Turn a few rows of bytes into text."""
+    columns = [[cell.decode(errors="replace") for cell in column.to_pylist()] for column in table.columns]
+    return [
+        Row(index, f"Row {index + 1:,} after the header of {path}", cells)
+        for index, cells in enumerate(zip(*columns, strict=True), rows_above)
+    ]
 
 
 def _decoded_cell(data: bytes, where: str, stated: str | None) -> str:

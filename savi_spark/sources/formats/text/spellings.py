@@ -352,6 +352,7 @@ def find_misfits(
             if spelling.read_as is ReadAs.TIME:
                 what = "a date or a number"
                 remedy = "Correct them, or state the spelling with --date-format, such as %d.%m.%Y."
+                remedy += " Remove any totals row or units row."
             else:
                 what = "a number"
                 remedy = "Correct them, or name the code for a missing value with --missing."

@@ -7,8 +7,10 @@ from typing import IO, Any, NamedTuple
 
 import pyarrow as pa
 
+from savi_spark.folding.columns import spelled
 from savi_spark.sources.formats.text.decoding import UNPACKING_ERRORS
 from savi_spark.sources.formats.text.extents import MEASURING_ERRORS, cell_name, measure_sheets
+from savi_spark.sources.formats.text.extra_rows import LAST_ROWS, ExtraRows, Row
 from savi_spark.sources.formats.text.headers import (
     TITLE_ROWS,
     AreDistinct,
@@ -95,6 +97,28 @@ def _choose(
     return sheets[best[0]]
 
 
+def _check_ends(sheet: _Sheet, body: Sequence[int], extra_rows: ExtraRows, path: str) -> list[str]:
+    """Check the first and last rows for units, totals and stray cells. `body` lists the table's rows."""
+
+    def row(rows_above: int) -> Row:
+        index = body[rows_above]
+        return Row(rows_above, f"Row {sheet.top + index:,} of {path}", sheet.rows[index])
+
+    if not body:
+        return []
+    extra_rows.refuse_units(row(0))
+    last = [row(at) for at in range(len(body))[-LAST_ROWS:]]
+    notes = extra_rows.check_totals(last)
+    for own in last:
+        filled = [cell for cell in own.cells if cell.strip()]
+        if len(filled) == 1 and extra_rows.stops_the_run(own):
+            raise InputError(
+                f"The cell {sheet.first_filled_cell(body[own.rows_above])} of {path} stands alone in a row "
+                f"that has no time: {spelled(filled[0])}\nDelete it, or fill in the row."
+            )
+    return notes
+
+
 def read_workbook(
     opener: Callable[[], IO[bytes]],
     path: str,
@@ -130,4 +154,5 @@ def read_workbook(
             for name, at in positions.items()
         }
     )
+    notes += _check_ends(sheet, body, ExtraRows(positions, spec, lambda: iter([table])), path)
     return Cells(header, list(positions), iter([table]), notes=notes)

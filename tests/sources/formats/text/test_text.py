@@ -100,7 +100,11 @@ NEED_AN_OPTION = {
 }
 REFUSED = {
     "row cut off": (CLEAN + "2024-03-01,NA,1", "has 3 values, and the header 7: 2024-03-01,NA,1"),
-    "total row": (CLEAN + "Total,,,12,,,\n", "Column 'day' cannot be read: 1 row is .* the first Total"),
+    "total row": (CLEAN + "Total,,,12,,,\n", "Row 271 after the header of .* is a totals row: Total,,,12"),
+    "total row between two tables": (
+        CLEAN + "Total,,,12,,,\n" + CLEAN.partition("\n")[2],
+        "Column 'day' cannot be read: 1 row is .* the first Total",
+    ),
     "repeated header": (CLEAN + CLEAN, "the first (day|lead|a|y) at"),
     "unquoted decimal commas": (text(number=with_commas), "needs quotes"),
     "unclosed quote": (
