@@ -1,9 +1,10 @@
 PYTHON ?= python3
 VENV ?= .venv
+SECONDS = 600
 BIN = $(VENV)/bin
 PYTEST = -m pytest -n 2 --dist loadgroup
 
-.PHONY: demo test quick lint keywords bench bench-abstaining published side-by-side cluster kills oldest install-check release
+.PHONY: demo test quick lint keywords fuzz bench bench-abstaining published side-by-side cluster kills oldest install-check release
 
 demo: $(VENV)/.core
 	$(BIN)/savi demo
@@ -22,6 +23,9 @@ lint: $(VENV)/.all
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy --strict savi_spark jobs tools
 	$(BIN)/lint-imports --no-logo
+
+fuzz: $(VENV)/.fuzz
+	$(BIN)/python -m tools.fuzz --seconds $(SECONDS) $(TARGETS)
 
 bench: $(VENV)/.all
 	$(BIN)/python -m benchmarks $(CASES)
@@ -59,6 +63,10 @@ $(VENV)/.core: pyproject.toml constraints.txt | $(BIN)/pip
 
 $(VENV)/.all: pyproject.toml constraints.txt | $(BIN)/pip
 	$(BIN)/pip install -q -c constraints.txt -e ".[spark,grids,grib,counterfactual,test,lint]"
+	touch $@ $(VENV)/.core
+
+$(VENV)/.fuzz: pyproject.toml constraints.txt | $(BIN)/pip
+	$(BIN)/pip install -q -c constraints.txt -e ".[fuzz]"
 	touch $@ $(VENV)/.core
 
 # The spark extra asks for Delta 4, so Spark 3.5 is installed by name, as a platform would bring it.
