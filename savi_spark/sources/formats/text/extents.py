@@ -25,6 +25,8 @@ MOST_CELLS_PER_FILLED = 50
 MOST_CELLS = 200_000_000
 MEASURING_ERRORS = (expat.ExpatError, ElementTree.ParseError, struct.error)
 
+_BYTES_AT_ONCE = 2**20
+_XLSX_PLACE = re.compile(rb'<c r="([A-Z]+)([0-9]+)"')
 _ODS_CONTENT = "content.xml"
 # These are the types of the records of an xlsb file that begin a row, hold a value, and name a sheet.
 _ROW_RECORD, _VALUE_RECORDS, _SHEET_RECORD = 0, range(2, 12), 156
@@ -115,11 +117,19 @@ def measure_sheets(file: IO[bytes], path: str, chosen: str | None) -> dict[str, 
         extents = {}
         for sheet, part in _sheet_parts(archive, parts).items():
             if chosen in (None, sheet) and part in parts:
-                with archive.open(parts[part]) as stream:
-                    extents[sheet] = (
-                        _measure_xlsb(stream) if part.endswith(".bin") else _XlsxSheet().of(stream)
-                    )
+                extents[sheet] = _measure_part(archive, parts[part])
         return extents
+
+
+def _measure_part(archive: zipfile.ZipFile, part: str) -> Extent:
+    with archive.open(part) as stream:
+        if part.lower().endswith(".bin"):
+            return _measure_xlsb(stream)
+        bound = _xlsx_bound(stream)
+    if bound is not None and not bound.is_too_large:
+        return bound
+    with archive.open(part) as stream:
+        return _XlsxSheet().of(stream)
 
 
 def _sheet_parts(archive: zipfile.ZipFile, parts: Mapping[str, str]) -> dict[str, str]:
@@ -146,6 +156,29 @@ def _xlsx_sheets(stream: IO[bytes]) -> Iterator[tuple[str, str]]:
     for sheet in ElementTree.parse(stream).iterfind(".//{*}sheet"):
         links = [value for name, value in sheet.items() if name.endswith("}id")]
         yield sheet.get("name", ""), links[0] if links else ""
+
+
+def _xlsx_bound(stream: IO[bytes]) -> Extent | None:
+    """Bound a sheet's extent quickly, or return None unless every cell is written as Excel writes it."""
+    last_row = last_column = filled = 0
+    unfinished = b""
+    while block := stream.read(_BYTES_AT_ONCE):
+        text, mark, rest = (unfinished + block).rpartition(b"<")
+        unfinished = mark + rest
+        places = _XLSX_PLACE.findall(text)
+        if len(places) != text.count(b"<c ") + text.count(b"<c>") or len(unfinished) > _BYTES_AT_ONCE:
+            return None
+        if places:
+            letters, rows = map(set, zip(*places, strict=True))
+            last_column = max(last_column, *(_column_number(own.decode()) for own in letters))
+            last_row = max(last_row, *map(int, rows))
+        filled += text.count(b"<v>") + text.count(b"<is>")
+    if not last_row:
+        return None
+    bound = Extent()
+    bound.add_block(1, 1, last_row, last_column)
+    bound.filled = filled
+    return bound
 
 
 class _XlsxSheet:
