@@ -10,6 +10,7 @@ CASES = {
     for case in (
         one_machine.base,
         one_machine.shuffled,
+        one_machine.one_partition,
         one_machine.paths,
         one_machine.ten_times_the_rows,
         one_machine.long_table,
@@ -22,6 +23,7 @@ CASES = {
         grids.grid_night,
         grids.grid_on_spark,
         on_spark.spark,
+        on_spark.spark_one_partition,
         on_spark.spark_nights,
         on_spark.spark_million_groups,
         one_machine.first_waits,

@@ -3,6 +3,7 @@
 import contextlib
 import io
 import os
+import shutil
 import statistics
 import subprocess
 import sys
@@ -56,6 +57,23 @@ def archive(groups=20_000, rounds=1000, models=3, order="time"):
             )
             floats = {"use_dictionary": ["day", "cell", "y"]}
             pq.write_table(rows.to_arrow(), partial, 250_000, **floats)
+        partial.rename(path)
+    return str(path)
+
+
+def partitioned(form):
+    """The base case in 20 partitions of `zone`, as a Delta table or as folders of Parquet."""
+    path = DATA / f"partitioned-{form}"
+    if not path.exists():
+        partial = path.with_suffix(".partial")
+        shutil.rmtree(partial, ignore_errors=True)
+        for zone in range(20):
+            rows = pl.scan_parquet(archive()).filter(pl.col("cell") % 20 == zone).collect()
+            if form == "delta":
+                zoned = rows.with_columns(zone=zone)
+                zoned.write_delta(partial, mode="append", delta_write_options={"partition_by": "zone"})
+            else:
+                rows.write_parquet(partial / f"zone={zone}/rows.parquet", mkdir=True, row_group_size=250_000)
         partial.rename(path)
     return str(path)
 

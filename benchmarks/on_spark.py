@@ -10,7 +10,18 @@ from pathlib import Path
 from unittest import mock
 
 import savi_spark as savi
-from benchmarks.common import DATA, archive, days, options, peak_gigabytes, quietly, ratio, row, seconds
+from benchmarks.common import (
+    DATA,
+    archive,
+    days,
+    options,
+    partitioned,
+    peak_gigabytes,
+    quietly,
+    ratio,
+    row,
+    seconds,
+)
 from savi_spark.engines.spark import routes
 from savi_spark.engines.spark.session import BATCH_LIMIT, DELTA_SETTINGS, NO_LIMIT, session
 
@@ -26,25 +37,35 @@ def _at_default_settings():
     return configure_spark_with_delta_pip(builder).getOrCreate()
 
 
+def discard(frame):
+    frame.write.format("noop").mode("overwrite").save()
+
+
+def comparing(source, **more):
+    def compare():
+        with savi.compare(source, **options() | more, engine="spark") as result:
+            discard(result.comparisons)
+
+    return compare
+
+
+def spark_one_partition():
+    started, path = _at_default_settings(), partitioned("delta")
+    sources = {"a Delta table": path, "a frame": started.read.format("delta").load(path)}
+    for name, source in sources.items():
+        part, whole = seconds(comparing(source, filter="zone = 3"), comparing(source), repeats=3)
+        ratio(f"Spark, a filter that keeps 1 of 20 partitions of {name}, against the whole", part, whole)
+
+
 def spark():
     from pyspark.sql import functions as sql
 
     started, path = _at_default_settings(), archive()
     rows, regional = started.read.parquet(path), {"by": "region", "derive": ["region=cell % 10"]}
 
-    def discard(frame):
-        frame.write.format("noop").mode("overwrite").save()
-
     def average():
         losses = [sql.avg((sql.col(name) - sql.col("y")) ** 2) for name in options()["forecasts"]]
         discard(rows.groupBy("cell").agg(*losses))
-
-    def comparing(source, **more):
-        def compare():
-            with savi.compare(source, **options() | more, engine="spark") as result:
-                discard(result.comparisons)
-
-        return compare
 
     def with_a_shuffle():
         with mock.patch.object(routes, "MOST_SHARES", 0):

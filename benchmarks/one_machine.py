@@ -19,6 +19,7 @@ from benchmarks.common import (
     in_fresh_process,
     long_archive,
     options,
+    partitioned,
     ratio,
     row,
     seconds,
@@ -49,6 +50,13 @@ def base():
     ratio("`long_run`, against the base case", long_run, ours)
     ratio("`adaptive`, against the base case", adaptive, ours)
     ratio("sorted by group, against the base case", by_group, ours)
+
+
+def one_partition():
+    for form, name in (("delta", "a Delta table"), ("folders", "Parquet folders")):
+        path = partitioned(form)
+        part, whole = seconds(comparing(path, filter="zone = 3"), comparing(path))
+        ratio(f"a filter that keeps 1 of 20 partitions of {name}, against the whole", part, whole)
 
 
 def shuffled():

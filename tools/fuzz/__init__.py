@@ -9,7 +9,7 @@ import importlib
 from collections.abc import Sequence
 from typing import Protocol, cast
 
-TARGETS = ("delimited", "values", "options")
+TARGETS = ("delimited", "values", "expressions", "options")
 
 
 class Target(Protocol):

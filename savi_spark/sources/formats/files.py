@@ -6,6 +6,7 @@ import os
 import tempfile
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import IO, Any
@@ -16,6 +17,7 @@ import pyarrow as pa
 from savi_spark.engines.computing import Engine
 from savi_spark.engines.file_sets import ParquetFiles
 from savi_spark.engines.polars import object_store
+from savi_spark.engines.polars.engine import PolarsEngine
 from savi_spark.sources.formats.arrow_files import read_arrow
 from savi_spark.sources.formats.json_lines import JsonRecords
 from savi_spark.sources.formats.listing import (
@@ -31,6 +33,7 @@ from savi_spark.sources.formats.listing import (
     folder_values,
     format_of,
 )
+from savi_spark.sources.formats.partition_folders import Chosen, choose_files
 from savi_spark.sources.formats.tables import PATH_COLUMN, RawTable, Request, SourceTable, no_such_column
 from savi_spark.sources.formats.text.decoding import whole_text
 from savi_spark.sources.formats.text.delimited import read_delimited
@@ -123,7 +126,45 @@ class Files(SourceTable):
         return list(dict.fromkeys([*cells.header, *cells.found, *self.folders(path)]))
 
     def read_some(self, paths: Sequence[str], request: Request) -> RawTable:
-        """Read only the files at `paths`. The request may ask for PATH_COLUMN, each row's file."""
+        """Read those of the files at `paths` that may hold wanted rows.
+
+        The request may ask for PATH_COLUMN, each row's file.
+        """
+        chosen = self._choose(paths, request)
+        if len(chosen.paths) < len(paths):
+            raw = self._read_files(chosen.paths, request)
+            # A model may have its column only in the files that were skipped.
+            if set(request.names) <= set(self.engine.native_schema(raw.native).names):
+                return replace(raw, skipped_texts=chosen.skipped_texts)
+        return self._read_files(paths, request)
+
+    def _choose(self, paths: Sequence[str], request: Request) -> Chosen:
+        conditions = [own for own in request.conditions if own.column in self.folders(paths[0])]
+        if not conditions:
+            return Chosen(list(paths), {})
+        # A file's own column takes the place of a folder of its name, and may hold something finer.
+        stored = {
+            name.lower() for path in {paths[0], paths[-1]} for name in self._stored_names(path, request)
+        }
+        conditions = [own for own in conditions if own.column.lower() not in stored]
+        return choose_files({path: self.folders(path) for path in paths}, conditions, self._spec)
+
+    def _stored_names(self, path: str, request: Request) -> list[str]:
+        if self.kind == PARQUET:
+            if os.path.isfile(path):
+                _refuse_half_written(path)
+            reader = (
+                self.engine
+                if self.engine.storage.is_out_of_reach(path)
+                else PolarsEngine(self.engine.storage.options)
+            )
+            return list(
+                reader.native_schema(reader.storage.read_parquet([path], self.root, pa.schema([]))).names
+            )
+        # In text and workbooks the folder takes the place of the column.
+        return self._header(path, request.names) if self.kind in (ARROW, JSON) else []
+
+    def _read_files(self, paths: Sequence[str], request: Request) -> RawTable:
         path_column = PATH_COLUMN if PATH_COLUMN in request.names else None
         if self.kind == PARQUET:
             for path in filter(os.path.isfile, paths):

@@ -16,6 +16,7 @@ from savi_spark.sources.steps.expressions.values import MismatchError, Value, by
 from savi_spark.support.errors import counted, nearest, span
 
 _ANY_NUMBER = sys.maxsize
+_LONGEST_TEXT = 10_000
 # These need no brackets.
 BARE_WORDS = ("current_date", "current_time", "current_timestamp", "localtime", "localtimestamp")
 CLOCK = (*BARE_WORDS, "now")
@@ -40,11 +41,11 @@ _OF_NUMBERS = """
 """
 _OF_DATES = "day dayofmonth dayofweek dayofyear month quarter strftime to_char week year"
 _OF_ANYTHING = """
-    bit_length char_length character_length chr concat concat_ws ends_with initcap left length lower lpad
-    ltrim octet_length regexp_extract regexp_like regexp_matches regexp_replace repeat replace reverse right
-    rpad rtrim split_part starts_with string_to_array strpos strptime substr substring time upper
-    array_contains array_dot_product array_get array_inner_product array_length array_lower array_mean
-    array_reverse array_sum array_to_string array_unique array_upper cardinality
+    bit_length char_length character_length chr concat concat_ws ends_with initcap left length lower ltrim
+    octet_length regexp_extract regexp_like regexp_matches regexp_replace replace reverse right rtrim
+    split_part starts_with string_to_array strpos strptime substr substring time upper array_contains
+    array_dot_product array_get array_inner_product array_length array_lower array_mean array_reverse
+    array_sum array_to_string array_unique array_upper cardinality
 """
 # Spark has other names for these.
 _ALIASES = {
@@ -188,6 +189,14 @@ def _split(text: Value, pattern: Value) -> Value:
     return by_polars(lambda own, regex: own.str.split(regex, literal=False), text, pattern)
 
 
+def _lengthened(name: str, text: Value, count: Value, *padding: Value) -> Value:
+    """Pad or repeat text, unless that would fill the memory."""
+    length = "length({0}) * CAST({1} AS DOUBLE)" if name == "repeat" else "CAST({1} AS DOUBLE)"
+    if (by_sql(length, text, count).series > _LONGEST_TEXT).any():
+        raise MismatchError(f"{name} would make text longer than the limit of {_LONGEST_TEXT:,} characters")
+    return _of_polars(name, text, count, *padding)
+
+
 def _normalize(text: Value, form: Value | None = None) -> Value:
     return by_polars(lambda own: own.str.normalize("NFC" if form is None else form.literal), text)
 
@@ -244,6 +253,7 @@ _FUNCTIONS = {
     **{name: _taking(partial(_of_polars, name), 1, _ANY_NUMBER) for name in _OF_ANYTHING.split()},
     **{name: _taking(partial(_of_time_of_day, name), 1) for name in ("hour", "minute", "second")},
     **{name: _taking(partial(operators.extreme, name), 1, _ANY_NUMBER) for name in ("greatest", "least")},
+    **{name: _taking(partial(_lengthened, name), 2, 3) for name in ("lpad", "rpad", "repeat")},
     "round": _taking(_round, 1, 2),
     "bround": _taking(partial(_rounded, "half_to_even"), 1, 2),
     **{

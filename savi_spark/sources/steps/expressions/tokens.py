@@ -38,7 +38,7 @@ def too_deep() -> ExpressionError:
 
 def check_tokens(sql: str, tokens: list[Token]) -> None:
     """Refuse subqueries, windows, dates without quotes, and brackets that are nested too deeply."""
-    nesting, before = 0, None
+    nesting, signs, before = 0, 0, None
     for token in tokens:
         kind = token.token_type
         if kind in _OF_QUERIES or (kind in (TokenType.FROM, TokenType.WITH) and before is TokenType.L_PAREN):
@@ -49,7 +49,8 @@ def check_tokens(sql: str, tokens: list[Token]) -> None:
             example = date[0] if date[1] == "-" else "2024-06-01"
             raise ExpressionError(f"has {date[0]} without quotes, which is no date. Write it as '{example}'.")
         nesting = max(nesting + (kind in _OPENERS) - (kind in _CLOSERS), 0)
-        if nesting > MOST_NESTING:
+        signs = signs + 1 if kind in (TokenType.DASH, TokenType.PLUS, TokenType.NOT) else 0
+        if max(nesting, signs) > MOST_NESTING:
             raise too_deep()
         before = kind
 

@@ -58,6 +58,7 @@ def test_refusals_come_before_the_source_is_opened(sql, message):
         ("lead = 1 OR 3", r"write x IN \(1, 2\)"),
         ("site = 'north' OR 'south'", "is no condition"),
         ("day > 'soon'", "'soon' is not a date"),
+        ("lpad(site, 1000000000, '0') = 'a'", "limit of 10,000 characters"),
         ('site = "north"', "no column 'north'"),
     ],
 )
