@@ -49,7 +49,8 @@ class ExtraRows:
 
     def refuse_units(self, first: Row) -> None:
         cells = [first.cells[at] for at in self.positions.values()]
-        if not any(map(names_a_unit, cells)) or not self.stops_the_run(first):
+        has_units = any(map(names_a_unit, cells)) or self._has_only_words(first)
+        if not has_units or not self.stops_the_run(first):
             return
         if all(self._number(first, name, POINT) is None for name in self._values):
             raise InputError(
@@ -59,9 +60,10 @@ class ExtraRows:
     def check_totals(self, last: Sequence[Row]) -> list[str]:
         """Refuse a totals row among the last rows, or give notes on one that may be data or be left out."""
         for row in last:
-            is_labelled = any(map(names_a_total, row.cells))
-            if not is_labelled and not self._has_blank_times(row):
+            has_label_for_time = any(names_a_total(self._text(row, name)) for name in self._times)
+            if not has_label_for_time and not self._has_blank_times(row):
                 continue
+            is_labelled = any(map(names_a_total, row.cells))
             if self.stops_the_run(row) and (is_labelled or self._holds_sums(row, self._values)):
                 raise _totals_error(row)
         return self._check_sums(last[-2], last[-1]) if len(last) > 1 else []
@@ -133,6 +135,16 @@ class ExtraRows:
 
     def _has_blank_times(self, row: Row) -> bool:
         return any(not self._text(row, name) for name in self._times)
+
+    def _has_only_words(self, row: Row) -> bool:
+        """Tell whether a row has no time, and a word for every value, as with units that are not listed."""
+        if not self._has_blank_times(row) or not self._values or self.spec.classes:
+            return False
+        spelling = Spelling("", ReadAs.OUTCOME, self.spec)
+        cells = pa.chunked_array([[self._text(row, name) for name in self._values]], pa.large_string())
+        text = spelling.tidy(cells)
+        is_number = any(spelling.read(text, mark).null_count < len(text) for mark in (POINT, COMMA))
+        return not text.null_count and not is_number
 
     def _numbers(self, column: pa.ChunkedArray, mark: str) -> pa.Array:
         spelling = Spelling("", ReadAs.NUMBER, self.spec)

@@ -65,6 +65,7 @@ def test_a_totals_row(form, saved):
         [None, None, None, None, "(%)", "(%)"],
         ["-", "yyyy-mm-dd", "-", "[K]", "[K]", "[K]"],
         [None, None, None, "m s-1", "m/s", "°C"],
+        [None, None, None, "cases", "-", "-"],
     ],
 )
 def test_a_units_row(units, saved):
@@ -86,6 +87,11 @@ def test_a_time_that_leaps_is_data(saved):
 def test_a_row_that_only_lacks_its_time_is_not_called_a_total(saved):
     with pytest.raises(savi.InputError, match="Column 't' has missing times"):
         groups(saved([*ROWS, ["r", None, "Oslo", 1, 0.25, 0.5]]))
+
+
+def test_a_misspelled_time_in_a_group_called_total_is_not_called_a_total(saved):
+    with pytest.raises(savi.InputError, match="Column 't' cannot be read"):
+        groups(saved([*ROWS, ["r", "21st", "Total", 1, 0.25, 0.5]]))
 
 
 def test_sums_with_a_time_and_no_key_are_warned_of(saved):
