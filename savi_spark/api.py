@@ -11,18 +11,19 @@ from typing import Any, TypeVar, Unpack
 
 from savi_spark import engines
 from savi_spark.engines.computing import Engine
-from savi_spark.findings.about import About
+from savi_spark.findings.about import About, refuse_if_strict
 from savi_spark.findings.findings import Findings
 from savi_spark.findings.names import CALIBRATION, COUNTERFACTUAL, Names, kind_of
 from savi_spark.findings.result_tables import findings_of
+from savi_spark.findings.warnings import region_warnings
 from savi_spark.folding.plan import Plan
 from savi_spark.nightly.job import jobs_of
 from savi_spark.nightly.protocol import RunOptions
 from savi_spark.nightly.runs import Run
 from savi_spark.nightly.sections import run_sections
 from savi_spark.results import CalibrationResult, CounterfactualResult, Result
-from savi_spark.sources.archive import Archive, refuse_empty
-from savi_spark.sources.fold_input import FoldInput
+from savi_spark.sources.archive import Archive
+from savi_spark.sources.fold_input import FoldInput, refuse_no_rows
 from savi_spark.sources.formats.frames import is_pandas_frame
 from savi_spark.sources.layouts.layout import Source
 from savi_spark.sources.pipeline import canonical_table
@@ -89,7 +90,7 @@ def _fold(kind: type[Spec], data: Any, options: Mapping[str, Any], without: tupl
         plan = Plan.of(table.canonical)
         rows = FoldInput(archive, plan, table)
         folded = rows.fold(rows.latest_period)
-        refuse_empty(archive, folded.counts.rows)
+        refuse_no_rows(archive, folded.counts.rows)
         names = Names(kind_of(plan.spec), plan.spec, table.forecasts.native_types)
         about = About.of_fold(plan, names, folded, archive, table.forecasts.unused, rows.latest_period)
         return replace(
@@ -139,7 +140,11 @@ def counterfactual(data: Any, **options: Unpack[CounterfactualKeywords]) -> Coun
     where, rest = _split(options)
     spec = CounterfactualSpec.of(rest, NOT_FOR_COUNTERFACTUAL)
     with _engine_for(data, where) as engine:
-        return CounterfactualResult(estimate(engine, data, spec), as_pandas=is_pandas_frame(data))
+        findings = estimate(engine, data, spec)
+        warnings = list(region_warnings(engine, spec, findings.about.by, findings.main.frame))
+        refuse_if_strict(spec, warnings)
+        about = replace(findings.about, notes=[*warnings, *findings.about.notes])
+        return CounterfactualResult(replace(findings, about=about), as_pandas=is_pandas_frame(data))
 
 
 @_with_options(Spec, JobKeywords)

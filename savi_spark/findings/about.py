@@ -13,15 +13,21 @@ from savi_spark.findings.lookalikes import lookalike_warnings
 from savi_spark.findings.names import Names, keys_in, kind_of
 from savi_spark.findings.notes import fold_notes
 from savi_spark.findings.rejections import rejection_notes
-from savi_spark.findings.warnings import lag_warnings, value_warnings
+from savi_spark.findings.warnings import lag_warnings, region_warnings, time_warnings, value_warnings
 from savi_spark.folding.canonical import Canonical
 from savi_spark.folding.columns import key_names, time_names
 from savi_spark.folding.plan import Plan
-from savi_spark.folding.task.schemas import PATHS, REJECTED
+from savi_spark.folding.task.schemas import PAIRS, PATHS, REJECTED
 from savi_spark.sources.archive import Archive
 from savi_spark.sources.grids.facts import GridFacts
 from savi_spark.sources.steps.periods import Window
+from savi_spark.spec.options import Spec
 from savi_spark.support.errors import InputError, is_warning
+
+
+def refuse_if_strict(spec: Spec, warnings: Sequence[str]) -> None:
+    if spec.strict and warnings:
+        raise InputError("\n".join([*warnings, "--strict makes a warning an error."]))
 
 
 @dataclass(frozen=True)
@@ -74,8 +80,7 @@ class About:
             for old, new in names.renamed.items()
         ]
         warnings = list(filter(is_warning, notes))
-        if spec.strict and warnings:
-            raise InputError("\n".join([*warnings, "--strict makes a warning an error."]))
+        refuse_if_strict(spec, warnings)
         return cls(
             kind=kind,
             by=list(map(names.of, spec.by)),
@@ -106,17 +111,20 @@ class About:
     ) -> About:
         """`period` is the window's latest."""
         counts, spec = folded.counts, plan.spec
-        window = [] if period is None else [Window(spec, plan.canonical.times[0].type).note(period)]
+        time_type = plan.canonical.times[0].type
+        window = [] if period is None else [Window(spec, time_type).note(period)]
         return cls.of(
             kind_of(spec),
             plan.canonical,
             names,
             [
+                *time_warnings(spec, time_type, counts.time_ends, period),
+                *region_warnings(archive.engine, spec, spec.by, folded.tables[PAIRS]),
                 *lag_warnings(plan.spec, counts, unused),
                 *value_warnings(plan, counts),
                 *lookalike_warnings(archive.engine, plan, folded, archive.survey.models_seen),
                 *window,
-                *rejection_notes(archive.engine, plan, folded),
+                *rejection_notes(archive.engine, plan, folded, period),
                 *archive.notes,
                 *(note for table in archive.tables for note in table.notes),
                 *archive.survey.notes,

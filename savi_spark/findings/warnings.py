@@ -4,15 +4,26 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 
+import pyarrow as pa
+
+from savi_spark.engines.computing import Engine, Frame
+from savi_spark.folding.columns import is_instant, key_name, spelled
 from savi_spark.folding.plan import Plan
+from savi_spark.folding.rows.stray_times import strays_of
+from savi_spark.folding.rows.time_ends import TimeEnds
 from savi_spark.folding.task.counts import Counts
 from savi_spark.sources.column_names import is_named_like_a_lead, is_named_like_an_issue_time
+from savi_spark.sources.steps.added_keys import REGION
+from savi_spark.sources.steps.periods import DAY, Window, spelled_time, time_at
+from savi_spark.sources.steps.regions import box_hint
 from savi_spark.spec.options import Spec
-from savi_spark.support.errors import WARNING, counted
+from savi_spark.support.errors import WARNING, counted, listed
 
 # The outcome "hardly ever" changes below this share of the changes that unrelated outcomes would show,
 # and only where those would be this many.
 _FEW_CHANGES, _ENOUGH_EXPECTED = 0.05, 20
+# These are 0001-01-01 and 9999-12-31, in days since 1970.
+_FIRST_DAY, _LAST_DAY = -719_162, 2_932_896
 
 
 def is_lag_unexamined(spec: Spec) -> bool:
@@ -70,6 +81,60 @@ def lag_warnings(spec: Spec, counts: Counts, unused: Sequence[str]) -> Iterator[
             "forecasts of one event are one piece of evidence. Give --time the time of the event, and take "
             "the events out of --by; or give --lag the number of rounds that share an outcome."
         )
+
+
+def region_warnings(engine: Engine, spec: Spec, by: Sequence[str], results: Frame) -> Iterator[str]:
+    """Warn of each region that has no row in the `results`, whose keys are named by `by`."""
+    if not spec.regions:
+        return
+    found = engine.collect(results.select(key_name(by.index(REGION))).unique())[0].to_pylist()
+    for region in spec.regions:
+        if region.name not in found:
+            yield (
+                f"{WARNING} the region {region.name!r} holds no usable row, so it has no result."
+                f"{box_hint(region)} Correct it, or take it out of --regions."
+            )
+
+
+def _limit_between(stray: int, other: int, kind: pa.DataType) -> str:
+    """Spell a value of `since` or `until` that parts a stray time from the nearest of the others."""
+    if is_instant(kind):
+        # The limit lies beside the stray, so that it leaves the archive room to grow.
+        day = stray // DAY + (1 if stray < other else -1)
+        return spelled_time(min(max(day, _FIRST_DAY), _LAST_DAY) * DAY, pa.date32())
+    middle = time_at(stray, kind) / 2 + time_at(other, kind) / 2
+    return spelled(round(middle) if pa.types.is_integer(kind) else middle)
+
+
+def _stray_warning(spec: Spec, kind: pa.DataType, end: Sequence[int], count: int, effect: str) -> str:
+    """Word the warning for the first `count` times of one end."""
+    stray, other = end[count - 1], end[count]
+    side, option = ("before", "since") if stray < other else ("after", "until")
+    times = listed(spelled_time(tick, kind) for tick in sorted(end[:count]))
+    return (
+        f"{WARNING} {spec.time[0]!r} has {counted(count, 'time')} far {side} all the rest: {times}.{effect} "
+        f"If that is a mistake, correct or remove those rows, or pass --{option} "
+        f"{_limit_between(stray, other, kind)}, with --rebuild in a nightly job."
+    )
+
+
+def held_window_warning(spec: Spec, kind: pa.DataType, ends: TimeEnds, period: int | None) -> str | None:
+    """Give the warning of stray times that hold the window, whose latest period is `period`, if any do."""
+    count = len(strays_of(ends, kind).late)
+    if period is None or not count or Window(spec, kind).period_of(ends.latest[count]) >= period:
+        return None
+    effect = " The window has moved there, so the results leave out rows that they should cover."
+    return _stray_warning(spec, kind, ends.latest, count, effect)
+
+
+def time_warnings(spec: Spec, kind: pa.DataType, ends: TimeEnds, period: int | None) -> Iterator[str]:
+    """Warn of times that lie far from all the rest. `period` is the window's latest."""
+    strays = strays_of(ends, kind)
+    if strays.early:
+        yield _stray_warning(spec, kind, ends.earliest, len(strays.early), "")
+    if strays.late:
+        held = held_window_warning(spec, kind, ends, period)
+        yield held or _stray_warning(spec, kind, ends.latest, len(strays.late), "")
 
 
 def value_warnings(plan: Plan, counts: Counts) -> Iterator[str]:

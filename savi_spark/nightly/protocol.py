@@ -29,6 +29,7 @@ from savi_spark.nightly.changes.tracker import RebuildNeededError
 from savi_spark.nightly.history import History
 from savi_spark.nightly.incremental.fold import FoldedNight, IncrementalFold, which_models_have_forecasts
 from savi_spark.nightly.incremental.tables import continued_paths, continued_rejections, paths_since
+from savi_spark.nightly.incremental.time_ends import with_ends
 from savi_spark.nightly.job import Job
 from savi_spark.nightly.repairs import Repairs
 from savi_spark.nightly.runs import Run
@@ -40,7 +41,8 @@ from savi_spark.nightly.settings import (
     settings_of,
 )
 from savi_spark.nightly.verifying import differences
-from savi_spark.sources.archive import FORECASTS, Archive, refuse_empty
+from savi_spark.sources.archive import FORECASTS, Archive
+from savi_spark.sources.fold_input import refuse_no_rows
 from savi_spark.sources.formats.typed_table import dump_schema
 from savi_spark.sources.layouts.layout import Source
 from savi_spark.store.output import FORMAT, OPTIONAL, Output
@@ -163,6 +165,8 @@ class _Protocol:
             if why.advice:
                 run.notes.append(f"{WARNING} every night like this one reads the whole source. {why.advice}")
         if night is None:
+            assert stored is not None
+            run.notes += source_checks.warnings_of_idle_night(self.archive.spec, stored.record)
             run.outcome = runs.UNCHANGED
             return
         for tracker in self.trackers:
@@ -203,7 +207,7 @@ class _Protocol:
     def _conclude(self, night: FoldedNight, stored: state.Stored | None) -> None:
         """Check the fold, fill in the run's record and, unless this is a dry run, write the tables."""
         run, counts = self.run, night.folded.counts
-        refuse_empty(self.archive, counts.rows)
+        refuse_no_rows(self.archive, counts.rows)
         if not self.options.rebuild:
             source_checks.refuse_emptied(self.output, self.existing.get(self.kind), counts)
         previous = stored.record if stored and not self.options.rebuild else None
@@ -257,7 +261,7 @@ class _Protocol:
             started=run.started.isoformat(),
             settings=self.settings,
             positions=night.positions,
-            readings=night.readings,
+            readings=with_ends(night.readings, counts.time_ends),
             contents=asdict(night.inventory),
             schema=dump_schema(night.plan.canonical.schema),
             groups=counts.groups,
@@ -296,7 +300,7 @@ class _Protocol:
     def verify(self) -> None:
         """Check the tables against a run from scratch on the version of the source that this run has read."""
         night = self.fold.from_scratch()
-        refuse_empty(self.archive, night.folded.counts.rows)
+        refuse_no_rows(self.archive, night.folded.counts.rows)
         expected = self._findings(night)
         if self.options.dry_run and self.findings is not None:
             made = {name: table for name, table in self.findings.tables.items() if name != PATHS}

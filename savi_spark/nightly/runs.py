@@ -76,7 +76,11 @@ class Run:
 
     def _summary(self) -> str:
         if self.outcome == UNCHANGED:
-            return f"Run {self.run_id}: nothing new in the source, so the results stand."
+            warnings = list(filter(is_warning, self.notes))
+            where = "window" if warnings else "source"
+            return "\n".join(
+                [f"Run {self.run_id}: nothing new in the {where}, so the results stand.", *warnings]
+            )
         if self.outcome != SUCCESS:
             return f"Run {self.run_id}: {self.outcome}."
         why = f" ({self.reason})" if self.reason else ""

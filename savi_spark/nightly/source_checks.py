@@ -5,10 +5,14 @@ from __future__ import annotations
 from collections.abc import Iterator
 
 from savi_spark.engines.storage import DeltaTable
+from savi_spark.findings.warnings import held_window_warning
 from savi_spark.folding.task.counts import Counts
 from savi_spark.nightly.incremental.fold import FoldedNight, which_models_have_forecasts
+from savi_spark.nightly.incremental.time_ends import stored_ends
 from savi_spark.nightly.state import Record
 from savi_spark.sources.archive import FORECASTS
+from savi_spark.sources.formats.typed_table import load_schema
+from savi_spark.spec.options import Spec
 from savi_spark.store.output import Output
 from savi_spark.support.errors import WARNING, InputError, nearest, share_text
 
@@ -25,6 +29,13 @@ def refuse_emptied(output: Output, published: DeltaTable | None, counts: Counts)
             "No row has both forecasts and an outcome any more, so last night's results are left alone. Is "
             "the table of outcomes empty, or have its keys changed? If this is meant, pass --rebuild."
         )
+
+
+def warnings_of_idle_night(spec: Spec, record: Record) -> list[str]:
+    """Warn again while a stray time holds the window, since new rows then fall before it and go unseen."""
+    time_type = load_schema(record.schema).field("t0").type
+    warning = held_window_warning(spec, time_type, stored_ends(record.readings), record.period)
+    return [warning] if warning else []
 
 
 def warnings_of(night: FoldedNight, before: Record | None, awaited: set[str]) -> Iterator[str]:

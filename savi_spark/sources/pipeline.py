@@ -79,7 +79,7 @@ def row_by_row(
     frame = within_limits(engine, typed.frame, options.spec) if options.limits_times else typed.frame
     frame = _with_labels_as_text(frame, options)
     for internal, key in options.added_keys.items():
-        frame = key.add(engine, frame, internal, is_whole=earlier is None)
+        frame = key.add(engine, frame, internal)
     return replace(typed, frame=frame, reading=typed.reading | operands, as_read=as_read)
 
 

@@ -19,6 +19,7 @@ from savi_spark.folding.rows.groups import Groups, arrange
 from savi_spark.folding.rows.mase_scale import running_scales
 from savi_spark.folding.rows.outcome_changes import count_changes
 from savi_spark.folding.rows.pooled import SUMS, USED_ROWS, WEIGHT_SUM, PooledBatch, PooledSums
+from savi_spark.folding.rows.time_ends import TimeEndsSeen
 from savi_spark.folding.state.arrays import (
     LARGEST,
     MOMENTS,
@@ -61,6 +62,7 @@ class Accumulator:
         self.lags = np.empty(0, dtype=np.int64)
         self.room = 1
         self.rows_read = 0
+        self.times_seen = TimeEndsSeen()
         self.traces: list[PathRounds] = []
         self.rejected: list[pa.Table] = []
         self._buffer = Workspace()
@@ -73,9 +75,13 @@ class Accumulator:
         groups, order = self._buffer("groups", 2, len(table), kind=np.int64)
 
         def read_batch() -> Batch:
+            batch: Batch
             if SUMS in table.column_names:
-                return PooledBatch(self.plan, table, self.problems, self._buffer)
-            return Batch(self.plan.canonical, table, self.problems, self._buffer)
+                batch = PooledBatch(self.plan, table, self.problems, self._buffer)
+            else:
+                batch = Batch(self.plan.canonical, table, self.problems, self._buffer)
+            self.times_seen.add(batch.times[0])
+            return batch
 
         def group_rows() -> tuple[Ints, Ints]:
             self.admit(table, groups)

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from savi_spark.folding.problems import Problems
+from savi_spark.folding.rows.time_ends import TimeEnds
 from savi_spark.support.errors import DamagedStateError, InputError
 
 
@@ -40,6 +41,7 @@ class Counts:
     # With a path every so many rounds: times, in ticks, from which a stored path's last row is outdated.
     moved_ends: list[int] = field(default_factory=list)
     odd_keys: list[str] = field(default_factory=list)  # Key texts that may be misspelt, from Groups.odd_keys.
+    time_ends: TimeEnds = field(default_factory=lambda: TimeEnds([], []))
 
     @classmethod
     def total(cls, parts: Iterable[dict[str, Any]]) -> Counts:
@@ -48,10 +50,11 @@ class Counts:
             name: sorted({value for part in parts for value in part[name]})
             for name in ("lags", "moved_ends", "odd_keys")
         }
-        summed = [name for name in asdict(cls()) if name not in sets]
+        summed = [name for name in asdict(cls()) if name not in (*sets, "time_ends")]
         totals: dict[str, Any] = {
             name: np.sum([part[name] for part in parts], axis=0).tolist() for name in summed
         }
+        totals["time_ends"] = TimeEnds.merged(TimeEnds(*part["time_ends"]) for part in parts)
         return cls(**{**totals, **sets})
 
 

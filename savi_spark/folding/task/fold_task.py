@@ -90,6 +90,7 @@ class FoldTask:
         """Return the task's counts and problems as JSON."""
         counts = asdict(self._counts)
         counts |= {"rows_read": self.accumulator.rows_read, "odd_keys": self.accumulator.groups.odd_keys()}
+        counts["time_ends"] = self.accumulator.times_seen.ends
         return json.dumps({"counts": counts, "problems": self.accumulator.problems.dump()})
 
     def _table(self, name: str, groups: Ints, columns: dict[str, Any]) -> tuple[str, pa.Table]:

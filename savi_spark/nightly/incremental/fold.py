@@ -10,10 +10,13 @@ from savi_spark.engines.computing import Folded
 from savi_spark.findings.names import Names, kind_of
 from savi_spark.folding.canonical import Canonical
 from savi_spark.folding.plan import Plan
+from savi_spark.folding.rows.time_ends import TimeEnds
 from savi_spark.nightly.changes.tracker import RebuildNeededError, Tracker
 from savi_spark.nightly.incremental.new_models import NewModels
+from savi_spark.nightly.incremental.repeats import repeat_warnings
 from savi_spark.nightly.incremental.replay import Replay
 from savi_spark.nightly.incremental.scope import Scope, with_changes
+from savi_spark.nightly.incremental.time_ends import continued_ends, stored_ends
 from savi_spark.nightly.settings import MODELS_JOINED
 from savi_spark.nightly.state import Stored
 from savi_spark.sources.archive import Archive
@@ -21,6 +24,7 @@ from savi_spark.sources.fold_input import FoldInput
 from savi_spark.sources.formats.typed_table import load_schema
 from savi_spark.sources.inventory import Inventory
 from savi_spark.sources.pipeline import canonical_table, typed_table
+from savi_spark.sources.steps.periods import tick_of
 from savi_spark.support.errors import counted
 from savi_spark.support.failures import brief, explained, is_outside_failure
 from savi_spark.support.locations import scrubbed
@@ -111,8 +115,29 @@ class IncrementalFold:
             return None
         with explained("read the source or the state", self._engine.storage.options):
             if scope is None:
-                return self._fold_without_changes(replay, new_models)
-            return self._fold_changes(replay, scope, new_models)
+                night = self._fold_without_changes(replay, new_models)
+            else:
+                night = self._fold_changes(replay, scope, new_models)
+            counts = night.folded.counts
+            counts.time_ends = self._time_ends(replay, night, scope)
+            if scope is not None and counts.rows > counts.rounds:  # Otherwise no round has two rows.
+                self._archive.notes += repeat_warnings(replay, night.plan.canonical, replay.window_start)
+        return night
+
+    def _time_ends(self, replay: Replay, night: FoldedNight, scope: Scope | None) -> TimeEnds:
+        """Find the ends of the whole archive's times, of which the fold has seen a part."""
+
+        def tick(time: Any) -> int | None:
+            return None if time is None else tick_of(time, replay.time_type)
+
+        return continued_ends(
+            stored_ends(replay.stored.record.readings),
+            night.folded.counts.time_ends,
+            replay.time_type,
+            first_change=tick(replay.first_change(scope)),
+            read_from=tick(scope.start) if scope else None,
+            measure=lambda: FoldInput(self._archive, night.plan, replay.rows_since(None)).time_ends,
+        )
 
     def _folded_night(self, replay: Replay, plan: Plan, folded: Folded, **more: Any) -> FoldedNight:
         added = zip(self._trackers, replay.added, strict=True)
@@ -175,7 +200,7 @@ class IncrementalFold:
         if period is None:
             raise RebuildNeededError("the window has its first outcomes")
         # The latest outcome is not among these rows, or lies in a later period.
-        whole = FoldInput(self._archive, plan, replay.rows_since(rows.window.start_of(period - 1)))
+        whole = FoldInput(self._archive, plan, replay.rows_since(replay.window_start))
         if whole.latest_period == period:
             return self._fold_onto_states(replay, plan, rows, scope, new_models)
         if whole.latest_period is None or whole.latest_period < period:

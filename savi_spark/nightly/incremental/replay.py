@@ -24,8 +24,8 @@ from savi_spark.sources.formats.typed_table import OPERANDS, TypedTable, load_sc
 from savi_spark.sources.inventory import Inventory
 from savi_spark.sources.pipeline import CanonicalTable, canonical_table, typed_table
 from savi_spark.sources.steps.outcomes import with_common_key_types
-from savi_spark.sources.steps.periods import Window, time_at
-from savi_spark.support.errors import InputError
+from savi_spark.sources.steps.periods import Window, is_ancient, time_at
+from savi_spark.support.errors import WARNING, InputError, counted
 
 _KEYS_PUSHED_DOWN = 1000
 _RETYPED = "the source's columns changed their type or spelling"
@@ -41,9 +41,12 @@ class Replay:
         self.added: list[list[TypedTable]] = [[] for _ in trackers]
         # These changed rows of a long table are from models that the stored run did not know.
         self.new_model_rows: list[Frame] = []
+        # These rows of the forecasts' table have been added. The column `new` says how many times each.
+        self.new_rows: list[Frame] = []
         # The rows read are counted here only where they may be far more than the fold is given.
         self.rows_scanned = 0
         self._tables_with_lost_files: set[int] = set()
+        self._all_change_points: Frame | None = None
 
     def typed(self, index: int, raw: RawTable) -> TypedTable:
         typed = typed_table(self.archive, index, raw, self.readings[index])
@@ -61,6 +64,16 @@ class Replay:
     def lookback_start(self) -> Any:
         """Return the earliest time that an ordinary night reads, or None if it may read everything."""
         return lookback_start_of(self._engine, self.stored.groups)
+
+    @cached_property
+    def window_start(self) -> Any:
+        """Return the first time that the stored results cover, or None if they cover all."""
+        period = self.stored.record.period
+        return None if period is None else Window(self.archive.spec, self.time_type).first_covered(period)
+
+    def _within_window(self, start: Any) -> Any:
+        """Return the first time from `start` on that the stored results cover."""
+        return start if self.window_start is None else max(start, self.window_start)
 
     def _shares_time(self, index: int) -> bool:
         """Tell whether a table has the rounds' time, and in the same type."""
@@ -106,11 +119,17 @@ class Replay:
         """Work out which groups to fold again, and from when. Return None if no change matters."""
         if not change_points:
             return None
-        every = self._engine.concat(change_points)
+        self._all_change_points = every = self._engine.concat(change_points)
         period = self.stored.record.period
         if period is not None:
             every = Window(self.archive.spec, self.time_type).covered(every, period)
         return scope_of(self._engine, every, self.stored.groups, self.keys, self.lookback_start)
+
+    def first_change(self, scope: Scope | None) -> Any:
+        """Find the time of the earliest change, in the window or before it. Return None if there is none."""
+        if self.window_start is None or self._all_change_points is None:
+            return scope.first_change if scope else None
+        return cells(self._engine.collect(self._all_change_points.select(nw.col("t0").min()))[0])[0]
 
     def _changed_rows(self, index: int, change: Change) -> list[Frame]:
         self.added[index] = [self.typed(index, raw) for raw in change.added]
@@ -125,6 +144,8 @@ class Replay:
                 list(map(self._of_named_models, own)) for own in (added, removed, doubtful)
             )
         if not (added and removed):
+            if index == FORECASTS:
+                self.new_rows = [frame.with_columns(new=nw.lit(1)) for frame in added]
             return added + removed + doubtful
         # An update rewrites whole files. The rows that it merely copied cancel out.
         signed = [
@@ -133,6 +154,8 @@ class Replay:
             for frame in frames
         ]
         net = nw.concat(signed).group_by(*added[0].columns).agg(nw.col("sign").sum())
+        if index == FORECASTS:
+            self.new_rows = [net.filter(nw.col("sign") > 0).rename({"sign": "new"})]
         return [net.filter(nw.col("sign") != 0), *doubtful]
 
     def _of_known_models(self, rows: Frame) -> Frame:
@@ -190,12 +213,14 @@ class Replay:
         if not has_time or self.is_settled_at(time := time_at(start, self.time_type)):
             raise RebuildNeededError("a file with rows from before the checkpoint was rewritten or removed")
         self._tables_with_lost_files.add(index)
+        # The loss reaches into the window, however long before it the file began.
+        time = self._within_window(time)
         return self._changed_at(self.stored.groups.filter(nw.col("latest") >= time), time)
 
     def _every_group(self, start: Any) -> Frame:
         if self.is_settled_at(time := cells(pa.array([start]).cast(self.time_type))[0]):
             raise RebuildNeededError(f"the grid changed at {spelled(start)}, before a checkpoint")
-        return self._changed_at(self.stored.groups, time)
+        return self._changed_at(self.stored.groups, self._within_window(time))
 
     def after_checkpoints(self, since: Any) -> Frame:
         """Return change points that make the groups which reach a time replay from their checkpoints."""
@@ -211,6 +236,7 @@ class Replay:
         if self.new_model_rows:
             raise RebuildNeededError(MODELS_JOINED)
         known = self.stored.groups.select(*self.keys, "settled", "latest")
+        self._warn_of_lost_rounds(rows, known)
         rows = self._engine.join(rows, known, self.keys, "left")
         change_points = [
             rows.filter(~(nw.col("t0") <= nw.col("settled")).fill_null(False)),
@@ -223,6 +249,28 @@ class Replay:
                 self._engine.join(self.read(FORECASTS, None).frame, new.drop("t0"), self.keys, "semi")
             )
         return change_points
+
+    def _warn_of_lost_rounds(self, recent_rows: Frame, known: Frame) -> None:
+        """Warn of groups whose rows now end before their stored state does."""
+        engine, spec = self._engine, self.archive.spec
+        end = nw.col("t0").max().alias("end")
+        ends = recent_rows.group_by(*self.keys).agg(end) if self.keys else recent_rows.select(end)
+        ends = engine.to_local(ends) if engine.is_local(known) else ends
+        if self.lookback_start is not None:
+            known = known.filter(nw.col("latest") >= self.lookback_start)
+        groups = engine.join(known, ends, self.keys, "left")
+        lost = engine.keep(groups.filter((nw.col("end") < nw.col("latest")).fill_null(True)))
+        count = engine.collect(lost.select(nw.len()))[0][0].as_py()
+        if not count:
+            return
+        first = engine.collect(lost.sort(*self.keys, "latest", nulls_last=True).head(1))
+        labels = zip([*self.keys, "latest"], [*spec.by, spec.time[0]], strict=True)
+        place = ", ".join(f"{label}={spelled(cells(first[name])[0])}" for name, label in labels)
+        self.archive.notes.append(
+            f"{WARNING} the source has lost the latest rounds of {counted(count, 'group')}, such as the one "
+            f"at {place}. Under trust_settled, lost rounds before a checkpoint still count. Give the job "
+            "the whole source and run again or, if the rows are meant to be gone, pass --rebuild."
+        )
 
     # Reading the rows to fold.
 
@@ -246,6 +294,7 @@ class Replay:
 
     def rows_since(self, start: Any) -> CanonicalTable:
         """Read the rows of every group from a time on."""
+        start = None if is_ancient(start) else start
         tables = self._tables(start)
         if start is not None:
             tables[FORECASTS] = replace(

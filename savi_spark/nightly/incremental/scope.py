@@ -13,6 +13,7 @@ from savi_spark.engines.computing import Engine, Frame
 from savi_spark.folding.columns import cells
 from savi_spark.folding.state.stored import CHANGED, FOLLOWS
 from savi_spark.nightly.changes.tracker import RebuildNeededError
+from savi_spark.sources.steps.periods import is_ancient
 
 # A group whose replay is longer than this many usual ones is read apart, so that the others need not go back.
 _USUAL_REPLAYS = 4
@@ -35,6 +36,8 @@ class Scope:
     start: Any
     # No row before this time is needed. It is None if all rows may be.
     earliest: Any
+    # No row in the window has changed before this time.
+    first_change: Any
 
 
 def lookback_start_of(engine: Engine, stored: Frame) -> Any:
@@ -42,9 +45,10 @@ def lookback_start_of(engine: Engine, stored: Frame) -> Any:
     settled, latest = (
         cells(own)[0] for own in engine.collect(stored.select(nw.col("settled", "latest").max()))
     )
+    start = None
     with suppress(OverflowError):
-        return None if settled is None else latest - _USUAL_REPLAYS * (latest - settled)
-    return None
+        start = None if settled is None else latest - _USUAL_REPLAYS * (latest - settled)
+    return None if is_ancient(start) else start
 
 
 def scope_of(
@@ -79,7 +83,7 @@ def scope_of(
         groups.with_columns(shared=nw.when(~nw.col("apart")).then(nw.col("start"))).select(
             nw.col("stale", "apart").cast(nw.Int64).sum(),
             nw.col("timeless").sum(),
-            nw.col("start", "shared").min(),
+            nw.col("start", "shared", CHANGED).min(),
             touched=nw.len(),
         )
     )
@@ -95,6 +99,7 @@ def scope_of(
         apart=total["apart"],
         start=total["shared"],
         earliest=None if total["stale"] else total["start"],
+        first_change=total[CHANGED],
     )
 
 

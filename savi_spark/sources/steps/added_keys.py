@@ -27,5 +27,5 @@ class AddedKey(ABC):
     columns: Columns
 
     @abstractmethod
-    def add(self, engine: Engine, frame: Frame, internal: str, *, is_whole: bool) -> Frame:
-        """Replace `columns` by the key. `is_whole` says that these are all of the source's rows."""
+    def add(self, engine: Engine, frame: Frame, internal: str) -> Frame:
+        """Replace `columns` by the key."""

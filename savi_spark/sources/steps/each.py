@@ -17,7 +17,7 @@ class EachValue(AddedKey):
             f"each{index}": InputColumn(name, ReadAs.KEY) for index, name in enumerate(each.columns)
         }
 
-    def add(self, engine: Engine, frame: Frame, internal: str, *, is_whole: bool) -> Frame:
+    def add(self, engine: Engine, frame: Frame, internal: str) -> Frame:
         """Repeat each row for each of its values. A null names no group, and a repeated value counts once."""
         names, schema = list(self.columns), frame.collect_schema()
         if any(schema[name] != schema[names[0]] for name in names):

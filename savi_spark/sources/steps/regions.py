@@ -38,9 +38,13 @@ def not_a_mask(region: Region, value: float) -> InputError:
     )
 
 
+def box_hint(*regions: Region) -> str:
+    """Give a sentence on the order of a box's edges, if any of the regions is a box."""
+    return " A box is SOUTH:NORTH:WEST:EAST." if any(region.box for region in regions) else ""
+
+
 def empty_region(region: Region) -> InputError:
-    hint = " A box is SOUTH:NORTH:WEST:EAST." if region.box else ""
-    return InputError(f"The region {region.name!r} holds no place of the forecasts.{hint}")
+    return InputError(f"The region {region.name!r} holds no place of the forecasts.{box_hint(region)}")
 
 
 def no_such_mask(region: Region, known: Iterable[str]) -> InputError:
@@ -79,8 +83,18 @@ class TableRegions(AddedKey):
             )
         self.columns[key] = InputColumn(found[0], ReadAs.NUMBER)
 
-    def add(self, engine: Engine, frame: Frame, internal: str, *, is_whole: bool) -> Frame:
-        """Repeat each row for each region that it lies in. In a whole source, no region may be empty."""
+    def refuse_all_empty(self) -> None:
+        """Raise because no region has a row. If one is everywhere, the source is empty, so do not raise."""
+        if all(region.box or region.mask for region in self._regions):
+            names = listed(repr(region.name) for region in self._regions)
+            subject = f"The region {names} holds" if len(self._regions) == 1 else f"The regions {names} hold"
+            raise InputError(
+                f"{subject} no place of the forecasts.{box_hint(*self._regions)} Check --regions, and any "
+                "filter, --since or --until."
+            )
+
+    def add(self, engine: Engine, frame: Frame, internal: str) -> Frame:
+        """Repeat each row for each region that it lies in."""
         frame = frame.with_columns(nw.col(name).cast(nw.Float64).fill_nan(None) for name in self.columns)
         parts = []
         for index, region in enumerate(self._regions):
@@ -92,7 +106,5 @@ class TableRegions(AddedKey):
                 part = frame.filter(mask == 1)
             elif region.box:
                 part = frame.filter(is_in_box(region.box, nw.col("north"), nw.col("east")))
-            if is_whole and not len(engine.collect(part.head(1))):
-                raise empty_region(region)
             parts.append(part.drop(list(self.columns)).with_columns(nw.lit(region.name).alias(internal)))
         return nw.concat(parts)
