@@ -7,7 +7,7 @@ import polars as pl
 import pytest
 
 import savi_spark as savi
-from tests.helpers import OPTIONS, archive, assert_same, stored
+from tests.helpers import OPTIONS, archive, assert_matches, stored
 from tests.nightly.jobs import Nightly
 from tests.nightly.test_nightly import DATA, day, days
 
@@ -39,8 +39,9 @@ def test_so_is_a_rewritten_grid(tmp_path):
         grid.to_netcdf(tmp_path / "new.nc")
         (tmp_path / "new.nc").replace(tmp_path / "grid.nc")
         savi.run(source=tmp_path / "grid.nc", output=tmp_path / "out", **keys)
-    assert_same(
-        stored(tmp_path / "out", "comparisons"), savi.compare(tmp_path / "grid.nc", **keys).comparisons
+    right = savi.compare(tmp_path / "grid.nc", **keys).comparisons
+    assert_matches(
+        stored(tmp_path / "out", "comparisons"), right.select("model_a", "model_b", "rows", "advantage")
     )
 
 

@@ -30,24 +30,27 @@ _SWOLLEN = 1.5
 _CHANCE = 1e-4
 
 
-def repeat_warnings(replay: Replay, canonical: Canonical, period_start: Any) -> Iterator[str]:
-    """Warn if the night's new rows repeat a load. Rows before the window's `period_start` do not count."""
+def repeat_warnings(replay: Replay, canonical: Canonical, window_start: Any) -> Iterator[str]:
+    """Warn if the night's new rows repeat a load. Rows before `window_start` do not count."""
     # A long table with a repeated forecast is refused.
     if canonical.spec.model is not None or not replay.new_rows:
         return
     engine = replay.archive.engine
-    new = engine.keep(_with_forecasts(replay, engine.concat(replay.new_rows), period_start))
+    new = engine.keep(_with_forecasts(replay, engine.concat(replay.new_rows), window_start))
     first = cells(engine.collect(new.select(nw.col("t0").min()))[0])[0]
     if first is None:
         return
     places = canonical.places.names
-    rounds = _rounds(engine, _distinct_rows(replay, new, first), places)
+    # The rounds with new rows are looked at first, and on most nights nothing else need be.
+    touched = engine.join(_rows_from(replay, first), new.select(*places), places, "semi")
+    rounds = _rounds(engine, _distinct_rows(engine, touched, new), places)
     suspects = rounds.filter(nw.col("is_new"), nw.col("is_doubled") | nw.col("is_copy"))
     example = engine.collect(suspects.sort(*canonical.times.names, *replay.keys, nulls_last=True).head(1))
     if not len(example):
         return
-    start = period_start if replay.lookback_start is None else min(first, replay.lookback_start)
-    count = _count_repeated(engine, _distinct_rows(replay, new, start), canonical)
+    recent = _rows_from(replay, window_start if replay.lookback_start is None else replay.lookback_start)
+    others = engine.join(recent, new.select(*places), places, "anti")
+    count = _count_repeated(engine, _distinct_rows(engine, engine.concat([touched, others]), new), canonical)
     if count:
         place = ", ".join(
             f"{label}={spelled(cells(example[name])[0])}" for name, label in canonical.labels.items()
@@ -66,13 +69,14 @@ def _with_forecasts(replay: Replay, rows: Frame, start: Any) -> Frame:
     return rows if start is None else rows.filter(nw.col("t0") >= time_literal(start))
 
 
-def _distinct_rows(replay: Replay, new: Frame, start: Any) -> Frame:
-    """Give each distinct row from a time on, with its count of `copies` and how many of them are `new`."""
-    rows = _with_forecasts(replay, replay.read(FORECASTS, None if is_ancient(start) else start).frame, start)
+def _rows_from(replay: Replay, start: Any) -> Frame:
+    return _with_forecasts(replay, replay.read(FORECASTS, None if is_ancient(start) else start).frame, start)
+
+
+def _distinct_rows(engine: Engine, rows: Frame, new: Frame) -> Frame:
+    """Give each distinct row, with its count of `copies` and how many of them are `new`."""
     counts = [rows.with_columns(copies=nw.lit(1), new=nw.lit(0)), new.with_columns(copies=nw.lit(0))]
-    both = replay.archive.engine.concat(
-        own.with_columns(nw.col("copies", "new").cast(nw.Int64)) for own in counts
-    )
+    both = engine.concat(own.with_columns(nw.col("copies", "new").cast(nw.Int64)) for own in counts)
     return both.group_by(*rows.columns).agg(nw.col("copies", "new").sum()).filter(nw.col("copies") > 0)
 
 
