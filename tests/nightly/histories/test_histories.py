@@ -20,9 +20,9 @@ NIGHTS, QUICK_SEEDS, SEED_ON_SPARK = 3, 3, 0
 
 def warned(notes):
     """Keep the warnings that a night and a run from scratch must share, and any of a repeated load."""
-    return sorted(
-        note for note in notes if "all the rest" in note or "the region" in note or "repeat" in note
-    )
+    shared = [note for note in notes if "all the rest" in note or "the region" in note or "repeat" in note]
+    # The limit that is offered as a remedy may differ.
+    return sorted(note.partition(" If that")[0] for note in shared)
 
 
 def check_by_hand(question, table, scratch):
