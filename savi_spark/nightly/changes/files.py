@@ -78,7 +78,8 @@ class FileTracker(Tracker):
         spans = dict(self._spans) if whole is None else {}
         for typed in [whole] if whole else added:
             spans |= self._spans_in(typed)
-        if self.time is not None and self.archive.spec.filter and set(spans) <= set(self._files):
+        drops_rows = self.archive.spec.filter or self.request.conditions
+        if self.time is not None and drops_rows and set(spans) <= set(self._files):
             spans = dict.fromkeys(self._files, _NO_ROWS) | spans
         files = {name: [file.size, file.modified, spans.get(name)] for name, file in self._files.items()}
         return {"location": self._location, "files": files}

@@ -8,13 +8,18 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import replace
 
+import pyarrow as pa
+
 from savi_spark.engines.computing import Engine
 from savi_spark.engines.conditions import Condition, fitted
+from savi_spark.engines.types import INSTANT
 from savi_spark.sources.formats.tables import RawTable
 from savi_spark.sources.steps.expressions.evaluation import FILTER, Scope
 from savi_spark.sources.steps.expressions.steps import Expressions
 from savi_spark.sources.steps.expressions.tree import Call, ColumnName, Node, conjuncts
-from savi_spark.sources.steps.periods import time_conditions
+from savi_spark.sources.steps.periods import limits_of
+from savi_spark.spec.options import Spec
+from savi_spark.support.errors import InputError
 
 _MIRRORED = {"<": ">", "<=": ">=", ">": "<", ">=": "<=", "=": "=", "<>": "<>"}
 _MOST_VALUES = 200
@@ -28,8 +33,21 @@ def simple_conditions(expressions: Expressions, *, limits_times: bool) -> list[C
         for node in conjuncts(step.tree) if step.name == FILTER else ():
             conditions += _conditions(node, scope)
     if limits_times and spec.time:
-        conditions += time_conditions(spec)
+        conditions += _time_conditions(spec)
     return [own for own in conditions if not expressions.is_derived(own.column)]
+
+
+def _time_conditions(spec: Spec) -> list[Condition]:
+    """The time's own type is not known yet, so the limits are taken in the finest type of their kind."""
+    are_dates = isinstance(spec.since, str) or isinstance(spec.until, str)
+    try:
+        limits = limits_of(spec, INSTANT if are_dates else pa.float64())
+    except InputError:  # It is said again once the type is known.
+        return []
+    signs = {">=": limits.first, "<=": limits.last}
+    return [
+        Condition(spec.time[0], sign, (value,), True) for sign, value in signs.items() if value is not None
+    ]
 
 
 def _conditions(node: Node, scope: Scope) -> list[Condition]:

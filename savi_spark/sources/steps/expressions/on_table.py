@@ -26,6 +26,8 @@ from savi_spark.spec.options import Spec
 STORED_TIME = "savi_time_guide"
 # Under `bad_rows`: the name of the operand whose text a row could not be evaluated with.
 UNREADABLE_OPERAND = "savi_unreadable_operand"
+# A stored reading lacks this if its expressions saw NaN, codes and words as they were stored.
+HAS_TYPED_OPERANDS = "typed"
 
 
 class EvaluatedTable(NamedTuple):
@@ -39,20 +41,8 @@ def evaluate(
     """Derive the columns and filter the rows. `earlier` is the reading of the whole table."""
     if not expressions.steps:
         return EvaluatedTable(raw, {})
-    given = engine.native_schema(raw.native)
-    passed = _passed_columns(expressions, given)
-    columns = operand_columns(expressions)
-    columns |= {internal: InputColumn(name, ReadAs.UNREAD) for internal, name in passed.items()}
-    typed = type_columns(engine, raw, columns, expressions.spec, earlier and earlier.get(OPERANDS))
-
-    derived = filter(expressions.is_derived, expressions.wanted)
-    results = {f"savi_result{index}": name for index, name in enumerate(derived)}
-    marks = UNREADABLE_OPERAND if expressions.lists_unreadable else None
-    operands = operands_of(engine, expressions, typed)
-    evaluation = Evaluation(expressions.steps, operands, list(passed), results, marks, expressions.now)
-    empty = engine.schema(typed.frame).empty_table()
-    names = {internal: STORED_TIME if internal == STORED_TIME else name for internal, name in passed.items()}
-    names |= results
+    typed, evaluation, names = prepare(engine, expressions, raw, earlier)
+    empty, marks = engine.schema(typed.frame).empty_table(), evaluation.marks
     if evaluation.evaluate(empty, is_trial=True).unreadable is not None and marks is None:
         _refuse_unreadable(engine, expressions, evaluation, typed.frame, names)
 
@@ -63,15 +53,39 @@ def evaluate(
     evaluated = replace(
         raw,
         native=engine.named(frame, named, restore_types=True),
-        untyped=raw.untyped - set(results.values()),
-        offered=raw.offered or given.names,
+        untyped=raw.untyped - set(evaluation.results.values()),
+        offered=raw.offered or engine.native_schema(raw.native).names,
         pool=None,
         skipped_texts={},
     )
-    return EvaluatedTable(evaluated, {OPERANDS: typed.reading})
+    return EvaluatedTable(evaluated, {OPERANDS: typed.reading | {HAS_TYPED_OPERANDS: True}})
 
 
-def operand_columns(expressions: Expressions) -> dict[str, InputColumn]:
+class Prepared(NamedTuple):
+    typed: TypedTable
+    evaluation: Evaluation
+    names: dict[str, str]  # The user's name for each column that the evaluation gives.
+
+
+def prepare(
+    engine: Engine, expressions: Expressions, raw: RawTable, earlier: Mapping[str, Any] | None
+) -> Prepared:
+    """Type the operands, and set up the evaluation of the steps on them."""
+    passed = _passed_columns(expressions, engine.native_schema(raw.native))
+    columns = _operand_columns(expressions)
+    columns |= {internal: InputColumn(name, ReadAs.UNREAD) for internal, name in passed.items()}
+    typed = type_columns(engine, raw, columns, expressions.spec, earlier.get(OPERANDS) if earlier else None)
+
+    derived = filter(expressions.is_derived, expressions.wanted)
+    results = {f"savi_result{index}": name for index, name in enumerate(derived)}
+    marks = UNREADABLE_OPERAND if expressions.lists_unreadable else None
+    operands = _operands(engine, expressions, typed)
+    evaluation = Evaluation(expressions.steps, operands, list(passed), results, marks, expressions.now)
+    names = {internal: STORED_TIME if internal == STORED_TIME else name for internal, name in passed.items()}
+    return Prepared(typed, evaluation, names | results)
+
+
+def _operand_columns(expressions: Expressions) -> dict[str, InputColumn]:
     operands = enumerate(expressions.operands)
     return {f"savi_operand{index}": InputColumn(name, ReadAs.OPERAND) for index, name in operands}
 
@@ -89,11 +103,11 @@ def _passed_columns(expressions: Expressions, given: pa.Schema) -> dict[str, str
     return passed
 
 
-def operands_of(engine: Engine, expressions: Expressions, typed: TypedTable) -> dict[str, Operand]:
+def _operands(engine: Engine, expressions: Expressions, typed: TypedTable) -> dict[str, Operand]:
     """Describe the operands, from their types and from what was found in their text."""
     spec, schema = expressions.spec, engine.schema(typed.frame)
     operands = {}
-    for internal, column in operand_columns(expressions).items():
+    for internal, column in _operand_columns(expressions).items():
         is_place = column.name in (*spec.groupers, *spec.time, *spec.ids) and not expressions.is_derived(
             column.name
         )

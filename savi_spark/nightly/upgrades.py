@@ -1,0 +1,69 @@
+"""A state may have been folded from expressions whose operands were not typed, and so hold wrong rounds.
+
+Such a job goes on only if typing the operands changes none of its rows.
+"""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterator
+from contextlib import suppress
+from functools import partial
+
+import polars as pl
+import pyarrow as pa
+
+from savi_spark.nightly.changes.tracker import RebuildNeededError
+from savi_spark.nightly.state import Record
+from savi_spark.sources.archive import Archive
+from savi_spark.sources.formats.typed_table import OPERANDS
+from savi_spark.sources.steps.expressions.evaluation import FILTER, Evaluation
+from savi_spark.sources.steps.expressions.on_table import HAS_TYPED_OPERANDS, prepare
+
+_BARE_DATE = re.compile(r"(?<!date )(?<!timestamp )'\d{4}-\d\d-\d\d([ T][\d:.]+)?'", re.IGNORECASE)
+
+
+def check_expressions(archive: Archive, record: Record) -> None:
+    """Raise RebuildNeededError if the stored run's expressions gave other rows than they give now."""
+    for index, (expressions, reading) in enumerate(zip(archive.expressions, record.readings, strict=False)):
+        if not expressions.steps or HAS_TYPED_OPERANDS in reading.get(OPERANDS, {}):
+            continue
+        raw = archive.tables[index].read(archive.request(index)._replace(conditions=()))
+        typed, evaluation, _ = prepare(archive.engine, expressions, raw, reading)
+        if any(archive.engine.digest(typed.frame, partial(_find_difference, evaluation))):
+            raise RebuildNeededError(
+                "filter or derive had taken a missing value, a word or an overflow as a number"
+            )
+
+
+def _find_difference(evaluation: Evaluation, tables: Iterator[pa.Table]) -> str:
+    """Give some text if a row differs, and none otherwise."""
+    for table in tables:
+        rows, unreadable = evaluation.evaluate(table)
+        before = _with_untyped_operands(evaluation, table)
+        has_words = unreadable is not None and unreadable.is_not_null().any()
+        if (
+            has_words
+            or before is None
+            or not before.select(rows.columns).fill_nan(None).equals(rows.fill_nan(None))
+        ):
+            return "differs"
+    return ""
+
+
+def _with_untyped_operands(evaluation: Evaluation, table: pa.Table) -> pl.DataFrame | None:
+    """Hand each step to Polars SQL as it is, or with its dates marked. Give None if neither runs."""
+    rows = pl.DataFrame(table).rename({internal: own.name for internal, own in evaluation.operands.items()})
+    for operand in evaluation.operands.values():
+        if rows[operand.name].dtype == pl.Datetime:
+            rows = rows.with_columns(rows[operand.name].dt.replace_time_zone(None))
+    for step in evaluation.steps:
+        dated = _BARE_DATE.sub(lambda match: f"{'TIMESTAMP' if match[1] else 'DATE'} {match[0]}", step.sql)
+        for sql in (step.sql, dated):
+            with suppress(pl.exceptions.PolarsError):
+                rows = rows.with_columns(pl.sql_expr(sql).alias(step.name))
+                rows = rows.filter(FILTER) if step.name == FILTER else rows
+                break
+        else:
+            return None
+    return rows.with_columns(rows[name].alias(internal) for internal, name in evaluation.results.items())
