@@ -14,6 +14,8 @@ from tests.helpers import START
 MODELS = ["a", "b", "c"]
 CASE = ["site", "lead", "station"]
 _LATITUDES = {"north": 50.0, "east": 5.0, "south": -40.0}
+# Elsewhere NaN stands for null, so this value of `gust` stands for a NaN that is really stored.
+STORED_AS_NAN = -1.0
 _FIRST_DAYS = 30
 _A_CENTURY = 36_524
 
@@ -52,6 +54,8 @@ class Cases:
             home=random.choice(teams, count),
             away=random.choice(teams, count),
             wind=gappy(random.integers(0, 10, count)),
+            gust=random.choice([1.0, 4.0, 8.0, 12.0, -9999.0, STORED_AS_NAN], count),
+            rain=random.choice(["0.0", "3.0", "12.5", "T"], count, p=[0.4, 0.3, 0.29, 0.01]),
             y=gappy(random.random(count) < chance),
             **{
                 model: gappy((1 - noise) * chance + noise * random.random(count))
@@ -140,7 +144,8 @@ class Cases:
 
 def as_polars(rows):
     """Convert a pandas frame, with null for NaN."""
-    return pl.from_pandas(rows.reset_index(drop=True))
+    converted = pl.from_pandas(rows.reset_index(drop=True))
+    return converted.with_columns(pl.selectors.matches("^gust$").replace(STORED_AS_NAN, float("nan")))
 
 
 class DeltaStore:

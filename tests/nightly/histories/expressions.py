@@ -29,6 +29,7 @@ def on(month, day):
     return datetime.date(2024, month, day)
 
 
+MISSING = (("missing", [-9999]),)
 FILTERS = [
     Filter("site = 'north'", lambda rows: rows.site == "north"),
     Filter("site IN ('north', 'east')", lambda rows: rows.site.isin(["north", "east"])),
@@ -51,6 +52,16 @@ FILTERS = [
     Filter("NOT (wind > 7)", lambda rows: rows.wind <= 7),
     Filter("wind IS NULL OR wind * 2 > 5", lambda rows: rows.wind.isna() | (rows.wind * 2 > 5)),
     Filter("a < 0.9", lambda rows: rows.a < 0.9, uses=("a",)),
+    Filter("gust > 3", lambda rows: rows.gust > 3, options=MISSING),
+    Filter("NOT gust > 5", lambda rows: rows.gust.between(0, 5), options=MISSING),
+    Filter("nvl(gust, 9) > 5", lambda rows: ~rows.gust.between(0, 5), options=MISSING),
+    Filter("rain <> 'T' AND rain > 2.5", lambda rows: rows.rain.isin(["3.0", "12.5"])),
+    Filter("if(rain = 'T', 0, rain) < 10", lambda rows: rows.rain != "12.5"),
+    Filter(
+        "day >= date_sub('2024-02-01', 20) AND step DIV 2 <> 9",
+        lambda rows: (rows.step >= 11) & (rows.step // 2 != 9),
+    ),
+    Filter("weekday(day) < 5", lambda rows: rows.step % 7 < 5),
 ]
 
 DERIVED = [
@@ -59,6 +70,12 @@ DERIVED = [
     Derived("p", "p * p", lambda rows: rows.p * rows.p, uses=("p",)),
     Derived("y", "1 - y", lambda rows: 1 - rows.y, uses=("y",)),
     Derived("valid", "step + lead", lambda rows: rows.step + rows.lead, options=(("time", "valid"),)),
+    Derived(
+        "month",
+        "date_format(day, 'MM')",
+        lambda rows: [f"{own.month:02d}" for own in rows.day],
+        options=(("by", ["month"]),),
+    ),
     Derived(
         "sky",
         "CASE WHEN wind > 5 THEN 'wild' ELSE 'calm' END",

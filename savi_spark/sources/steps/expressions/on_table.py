@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import pyarrow as pa
 
 from savi_spark.engines.computing import Column, Engine, Frame
-from savi_spark.folding.columns import as_numbers, is_text
+from savi_spark.folding.columns import as_numbers, is_number, is_text
 from savi_spark.folding.problems import STRUCTURE, Check, Problems
 from savi_spark.sources.formats.column_types import InputColumn, ReadAs
 from savi_spark.sources.formats.tables import PATH_COLUMN, RawTable
@@ -116,6 +116,8 @@ def _operands(engine: Engine, expressions: Expressions, typed: TypedTable) -> di
             dumped = typed.reading["evidence"].get(internal)
             evidence = Evidence.load(dumped) if dumped else Evidence()
             text = _text_column(column.name, spec, evidence, semicolons=typed.raw.semicolons)
+        elif column.name in typed.raw.untyped and is_number(schema.field(internal).type):
+            text = _text_column(column.name, spec, Evidence(), semicolons=False)
         operands[internal] = Operand(column.name, () if is_place else as_numbers(spec.missing), text)
     return operands
 

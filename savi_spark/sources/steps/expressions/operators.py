@@ -9,6 +9,7 @@ from functools import reduce
 
 import polars as pl
 
+from savi_spark.folding.columns import as_numbers
 from savi_spark.sources.steps.expressions.conversions import (
     A_NUMBER,
     as_condition,
@@ -72,7 +73,16 @@ def infix(sign: str, *operands: Value) -> Value:
     return reduce(lambda left, right: by_sql(f"{{0}} {sign} {{1}}", left, right), operands)
 
 
+def _is_absent_word(value: Value, word: Value) -> bool:
+    """Tell whether a word is sought in a text file's column that happens to hold only numbers."""
+    return (
+        value.is_number and value.origin is not None and word.is_text and not as_numbers([str(word.literal)])
+    )
+
+
 def compare(sign: str, left: Value, right: Value) -> Value:
+    if sign in ("=", "<>") and right.sql is not None and _is_absent_word(left, right):
+        left = by_sql("CAST({0} AS TEXT)", left)
     return infix(sign, *for_comparing([left, right], is_ordering=sign in ("<", "<=", ">", ">=")))
 
 
@@ -81,6 +91,8 @@ def between(value: Value, low: Value, high: Value) -> Value:
 
 
 def is_in(value: Value, *choices: Value) -> Value:
+    if any(own.sql is not None and _is_absent_word(value, own) for own in choices):
+        return disjunction(*(compare("=", value, own) for own in choices))
     value, *converted = for_comparing([value, *choices], is_ordering=False)
     if any(own.sql is None for own in converted) or value.is_instant:
         return disjunction(*(infix("=", value, own) for own in converted))

@@ -33,6 +33,7 @@ class Value:
     series: pl.Series
     # A constant's SQL. Polars fits a literal to the column beside it, so that a single-precision 0.1 is 0.1.
     sql: str | None = None
+    # Set for text, and for numbers that were read from text.
     origin: TextColumn | None = None
     # For each row that rests on unreadable text: its `column`, the `text`, and what was `wanted`.
     unreadable: pl.Series | None = None

@@ -62,6 +62,12 @@ def test_the_remedy_gives_the_word_a_value(tmp_path):
         assert_same(savi.compare(path, **WET | {"derive": {"wet": sql}}).comparisons, right)
 
 
+def test_the_remedy_also_suits_a_file_without_the_word():
+    rows = {"mm": ["0.5", "3", None]}
+    assert values("CASE WHEN mm = 'T' THEN 0 ELSE mm END", rows, untyped=rows) == [0.5, 3, None]
+    assert values("mm IN ('T', 3)", rows, untyped=rows) == [False, True, None]
+
+
 def test_a_word_in_the_filter_is_a_bad_row_unless_the_row_fails_anyway(tmp_path):
     TRACE.with_columns(y=1).write_csv(path := tmp_path / "rain.csv")
     options = {"forecasts": ["good", "dry"], "time": "t", "outcome": "y"}
