@@ -14,7 +14,7 @@ from tests.helpers import START
 MODELS = ["a", "b", "c"]
 CASE = ["site", "lead", "station"]
 _LATITUDES = {"north": 50.0, "east": 5.0, "south": -40.0}
-_FIRST_DAYS = 30
+_FIRST_DAYS, _LONG_LOAD = 30, 2
 _A_CENTURY = 36_524
 
 
@@ -104,6 +104,10 @@ class Cases:
         if len(loads) > 2:
             self.rows = self.rows[self.rows.load != self._random.choice(loads)]
 
+    def remove_the_long_load(self):
+        if self.rows.load.nunique() > 2:
+            self.rows = self.rows[self.rows.load != _LONG_LOAD]
+
     def mistype_a_year(self):
         row = self._load([self._days + self._random.choice([-1, 1]) * _A_CENTURY], [self._made]).head(1)
         self._add(row.assign(y=7.0) if self._has_bad_rows and self._random.random() < 0.5 else row)
@@ -118,6 +122,9 @@ class Cases:
         changes += [self.remove_a_load] * 2 + [self.spoil] * (4 * self._has_bad_rows)
         chosen = [self.append] * int(self._random.random() < 0.6)
         chosen += list(self._random.choice(changes, self._random.integers(1, 3)))
+        # Other changes would have the same groups folded again, and so hide one that goes unseen.
+        if self._random.random() < 0.2:
+            chosen = [self.remove_the_long_load]
         for change in chosen:
             change()
         return [change.__name__ for change in chosen]

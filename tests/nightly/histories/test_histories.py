@@ -79,7 +79,7 @@ def run_history(seed, folder, engine):
     columns = cases.tables(**shape)["source"].columns
     outcomes = folder / "outcomes" if shape["has_outcomes_apart"] else None
     first = Question.draw(random, columns, skips_bad_rows=skips_bad_rows, outcomes=outcomes)
-    job = {"source": source, "output": output, "settle": pick(random, [1, 3, 14])}
+    job = {"source": source, "output": output, "settle": pick(random, [1, 3, 14, 14])}
     if random.random() < 0.15:
         questions = {"one": first, "two": first.with_other_rows(random, columns)}
         job["compare"] = {name: question.options for name, question in questions.items()}
