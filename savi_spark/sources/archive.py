@@ -125,9 +125,9 @@ class Archive:
             if column.read_as is ReadAs.FORECAST and internal != VALUE
         ]
         order_by = self.spec.time[0] if self.spec.time and index == FORECASTS else None
-        return Request(
-            self.expressions[index].columns, optional, order_by, conditions=self.row_options[index].conditions
-        )
+        expressions, conditions = self.expressions[index], self.row_options[index].conditions
+        only_operands = [name for name in expressions.operands if name not in expressions.wanted]
+        return Request(expressions.columns, optional, order_by, None, conditions, only_operands)
 
     def read(self) -> list[RawTable]:
         return [table.read(self.request(index)) for index, table in enumerate(self.tables)]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from typing import Any
 from urllib.parse import unquote
@@ -20,9 +21,13 @@ from savi_spark.sources.formats.tables import PATH_COLUMN, RawTable
 from savi_spark.sources.formats.typed_table import TypedTable, type_columns
 from savi_spark.support.errors import InputError, counted
 from savi_spark.support.locations import absolute, scrubbed
+from savi_spark.support.lookalikes import caseless
 
 # A file has this span if the filter leaves none of its rows.
 _NO_ROWS: list[int] | None = [int(LATEST), int(EARLIEST)]
+
+
+_TWO_SPELLINGS = "two_spellings"
 
 
 class FileTracker(Tracker):
@@ -34,6 +39,7 @@ class FileTracker(Tracker):
         self._location = scrubbed(table.name, archive.engine.storage.options)
         self._files = {file.path[len(table.root) :]: file for file in table.files}
         self._spans: dict[str, list[int] | None] = {}
+        self._had_two_spellings = False
         self.request = self.request._replace(names=[*self.request.names, PATH_COLUMN])
 
     @property
@@ -66,7 +72,15 @@ class FileTracker(Tracker):
         change.lost_from = min(starts, default=None)
         if new := [file.path for name, file in self._files.items() if name not in self._spans]:
             change.added.append(self._table.read_some(new, self.request))
+            if self._has_two_spellings(change.added[0]) and not position.get(_TWO_SPELLINGS):
+                raise RebuildNeededError("columns that differ only in case may have been taken for one")
+        self._had_two_spellings = bool(position.get(_TWO_SPELLINGS))
         return change
+
+    def _has_two_spellings(self, raw: RawTable) -> bool:
+        """Tell whether the files offer a wanted column in two cases, which may change what is borrowed."""
+        spellings = Counter(map(caseless, set(raw.offered)))
+        return any(spellings[caseless(name)] > 1 for name in self.request.names)
 
     def read(self, since: pa.Scalar | None = None) -> RawTable:
         start = EARLIEST if since is None else ticks(pa.array([since]))[0]
@@ -82,7 +96,8 @@ class FileTracker(Tracker):
         if self.time is not None and drops_rows and set(spans) <= set(self._files):
             spans = dict.fromkeys(self._files, _NO_ROWS) | spans
         files = {name: [file.size, file.modified, spans.get(name)] for name, file in self._files.items()}
-        return {"location": self._location, "files": files}
+        has_two = self._had_two_spellings if whole is None else self._has_two_spellings(whole.raw)
+        return {"location": self._location, "files": files, _TWO_SPELLINGS: has_two}
 
     def _spans_in(self, typed: TypedTable) -> dict[str, list[int] | None]:
         """Find the first and last time, in ticks, of each file that these rows came from."""

@@ -122,7 +122,7 @@ class Files(SourceTable):
             return [*self._header(path, ()), *self.folders(path)]
         if self.kind == PARQUET or self.engine.storage.is_out_of_reach(path):
             return list(self.engine.native_schema(self.read_some([path], Request(())).native).names)
-        cells = self.cells(path, request.names, partial(self._are_distinct, request.names))
+        cells = self.cells(path, request.names, partial(self._are_distinct, request))
         return list(dict.fromkeys([*cells.header, *cells.found, *self.folders(path)]))
 
     def read_some(self, paths: Sequence[str], request: Request) -> RawTable:
@@ -192,13 +192,15 @@ class Files(SourceTable):
     def _open(self, path: str) -> IO[bytes]:
         return object_store.open_file(path, self.engine.storage.options)
 
-    def _are_distinct(self, asked: Sequence[str], name: str, spelling: str) -> bool:
+    def _are_distinct(self, request: Request, name: str, spelling: str) -> bool:
         """Tell whether two spellings are different columns, since both are asked for or some file has both.
 
         It is called only when a file lacks a name and has another spelling of it, so the other files'
         headers are seldom read.
         """
-        if plain(spelling) in map(plain, (*asked, *self._spec.variables)):
+        asked = request.names
+        is_asked_for = plain(spelling) in map(plain, (*asked, *self._spec.variables))
+        if is_asked_for and not {plain(name), plain(spelling)} & set(map(plain, request.only_operands)):
             return True
         if len(self.files) == 1:
             return False
@@ -236,7 +238,7 @@ class Files(SourceTable):
         frames = []
         offered: dict[str, None] = {}
         untyped: set[str] = set()
-        are_distinct = partial(self._are_distinct, request.names)
+        are_distinct = partial(self._are_distinct, request)
         column: Callable[[str], pl.Series]
         for path in paths:
             if self.kind == ARROW:
@@ -281,7 +283,7 @@ class Files(SourceTable):
         offered: dict[str, None] = {}
         present: dict[str, None] = {}
         separators = set()
-        are_distinct = partial(self._are_distinct, request.names)
+        are_distinct = partial(self._are_distinct, request)
 
         def tables() -> Iterator[pa.Table]:
             for path in paths:

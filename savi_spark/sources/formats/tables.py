@@ -49,6 +49,8 @@ class Request(NamedTuple):
     since: Since | None = None
     # Files may be skipped if none of their rows can meet all of these.
     conditions: Sequence[Condition] = ()
+    # Only expressions use these names, so another case of one may be asked for and mean the same column.
+    only_operands: Sequence[str] = ()
 
 
 class SourceTable(ABC):

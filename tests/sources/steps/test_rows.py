@@ -205,3 +205,9 @@ def test_a_bad_value_in_a_row_that_where_excludes_stops_nothing():
     data = DATA.with_columns(ok=pl.col("w") > 1)
     spoilt = data.with_columns(a=pl.when("ok").then("a").otherwise(1.0000001))
     assert_same(compared(spoilt, where="ok"), compared(data, where="ok"))
+
+
+def test_an_expression_may_spell_a_files_column_in_another_case(tmp_path):
+    DATA.write_csv(tmp_path / "a.csv")
+    found = compared(tmp_path / "a.csv", filter="SITE = 'north'")
+    assert_same(found, compared(DATA.filter(site="north")))

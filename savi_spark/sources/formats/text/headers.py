@@ -31,7 +31,7 @@ def find_columns(
     """Find the position of each wanted column that the header has, or of all if `wanted` is None.
 
     Stray spaces and letter case are forgiven where only one column could be meant. A column is never lent
-    to another name if it is wanted under its own, or if the two `are_distinct`.
+    to another name if the two `are_distinct`. By default they are if both are wanted.
     """
     cells = [cell.strip() for cell in header]
     if wanted is None:
@@ -44,7 +44,7 @@ def find_columns(
     def may_lend(cell: str, name: str) -> bool:
         if plain(cell) == plain(name):
             return True
-        return plain(cell) not in asked and not (are_distinct and are_distinct(name, cell))
+        return not are_distinct(name, cell) if are_distinct else plain(cell) not in asked
 
     positions = {}
     takers: dict[int, str] = {}
@@ -59,7 +59,7 @@ def find_columns(
             continue
         positions[name] = hits[0]
         taker = takers.setdefault(hits[0], name)
-        if plain(taker) != plain(name):
+        if not may_lend(taker, name):
             raise InputError(
                 f"The column {cells[hits[0]]!r} of {path} could be {taker!r} or {name!r}. Spell the "
                 "column and the options alike."
