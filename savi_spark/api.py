@@ -86,11 +86,12 @@ def _fold(kind: type[Spec], data: Any, options: Mapping[str, Any], without: tupl
     spec = kind.of(rest, without)
     with _engine_for(data, where) as engine:
         archive = Archive(Source(engine, data, spec))
-        table = canonical_table(archive)
-        plan = Plan.of(table.canonical)
-        rows = FoldInput(archive, plan, table)
-        folded = rows.fold(rows.latest_period)
-        refuse_no_rows(archive, folded.counts.rows)
+        with archive.refusals_explained():
+            table = canonical_table(archive)
+            plan = Plan.of(table.canonical)
+            rows = FoldInput(archive, plan, table)
+            folded = rows.fold(rows.latest_period)
+            refuse_no_rows(archive, folded.counts.rows)
         names = Names(kind_of(plan.spec), plan.spec, table.forecasts.native_types)
         about = About.of_fold(plan, names, folded, archive, table.forecasts.unused, rows.latest_period)
         return replace(

@@ -92,7 +92,8 @@ def _run_and_log(engine: Engine, job: Job, options: RunOptions, run: Run) -> Non
     try:
         with _damage_explained(output), explained("read the source", engine.storage.options):
             protocol = _Protocol(job, source, output, existing, run, options)
-            protocol.execute()
+            with protocol.archive.refusals_explained():
+                protocol.execute()
     except SaviError as error:
         run.outcome = runs.SUPERSEDED if isinstance(error, ConcurrentRunError) else runs.FAILED
         run.reason = str(error)

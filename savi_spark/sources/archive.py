@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 
 import pyarrow as pa
@@ -128,6 +129,17 @@ class Archive:
         expressions, conditions = self.expressions[index], self.row_options[index].conditions
         only_operands = [name for name in expressions.operands if name not in expressions.wanted]
         return Request(expressions.columns, optional, order_by, None, conditions, only_operands)
+
+    @contextmanager
+    def refusals_explained(self) -> Iterator[None]:
+        """Add to a refusal the warnings on expressions, since one that was misread may be its cause."""
+        try:
+            yield
+        except InputError as error:
+            warnings = [text for own in self.expressions for text in ambiguity_warnings(own)]
+            new = [text for text in dict.fromkeys(warnings) if text not in str(error)]
+            error.args = ("\n".join([str(error), *new]),)
+            raise
 
     def read(self) -> list[RawTable]:
         return [table.read(self.request(index)) for index, table in enumerate(self.tables)]

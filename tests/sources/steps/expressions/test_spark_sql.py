@@ -116,3 +116,14 @@ def test_a_spelling_with_two_meanings_is_warned_of(sql, remedy, plain):
     (warning,) = warnings(sql)
     assert warning.startswith("Warning:") and remedy in warning
     assert warnings(plain) == []
+
+
+@pytest.mark.parametrize(
+    ("sql", "message"),
+    [("dayofweek(day) = 7", "(?s)is empty.*Write weekday"), ('site = "north"', "(?s)no column.*or 'north'")],
+)
+def test_a_refusal_that_such_a_spelling_may_have_caused_says_so(sql, message, tmp_path):
+    with pytest.raises(savi.InputError, match=message):
+        savi.compare(archive(days=9), **OPTIONS, filter=sql)
+    with pytest.raises(savi.InputError, match=message):
+        savi.run(source=archive(days=9), output=tmp_path, **OPTIONS, filter=sql)
