@@ -21,6 +21,8 @@ _COMPARE: dict[str, Callable[[Any, Any], Any]] = {
     ">=": operator.ge,
 }
 _EXACT_FLOATS = 2**53
+# Text that starts like this sorts as its dates do.
+ISO_START = "^[0-9]{4}-[0-9]{2}"
 
 
 class Condition(NamedTuple):
@@ -31,6 +33,11 @@ class Condition(NamedTuple):
     values: tuple[Any, ...]
     # A limit on the time keeps the rows that have none, so that they can be refused.
     is_time_limit: bool = False
+
+    @property
+    def is_on_dates_in_text(self) -> bool:
+        """Tell whether text is compared with a date. Dates in other spellings than ISO must then stay."""
+        return any(isinstance(value, str) and as_moment(value) for value in self.values)
 
     def holds(self, column: Any, literals: Sequence[Any]) -> Any:
         """Compare an engine's column with its literals of the values. Nulls are left to the engine."""

@@ -12,7 +12,7 @@ import polars as pl
 import pyarrow as pa
 
 from savi_spark.engines.computing import Engine
-from savi_spark.engines.conditions import Condition, fitted
+from savi_spark.engines.conditions import ISO_START, Condition, fitted
 from savi_spark.engines.delta_files import read_file_set
 from savi_spark.engines.file_sets import DeltaFiles
 from savi_spark.engines.polars.parquet import literals_of, polars_schema
@@ -170,6 +170,8 @@ def _may_hold(files: pl.DataFrame, condition: Condition) -> pl.Series:
     else:
         return unknown
     possible = condition.may_hold(pl.lit(least), pl.lit(most), literals_of(condition, least.dtype))
+    if condition.is_on_dates_in_text:
+        possible |= ~pl.lit(least).str.contains(ISO_START)
     if condition.is_time_limit:
         possible |= pl.lit(has_nulls)
     found: pl.Series = pl.select(possible.fill_null(True)).to_series()

@@ -12,7 +12,7 @@ import polars as pl
 import pyarrow as pa
 
 from savi_spark.engines.computing import Column, Engine, Folded, Frame, How, Splits
-from savi_spark.engines.conditions import Condition
+from savi_spark.engines.conditions import ISO_START, Condition
 from savi_spark.engines.polars.parquet import literals_of, polars_schema
 from savi_spark.engines.polars.plugins import lazily
 from savi_spark.engines.polars.sorting import in_time_order
@@ -118,6 +118,8 @@ class PolarsEngine(Engine):
         for condition in conditions:
             column = pl.nth(types.names().index(condition.column))
             holds = condition.holds(column, literals_of(condition, types[condition.column]))
+            if condition.is_on_dates_in_text:
+                holds |= ~column.str.contains(ISO_START)
             native = native.filter(holds | column.is_null() if condition.is_time_limit else holds)
         return native
 

@@ -19,7 +19,7 @@ from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as sql
 
 from savi_spark.engines.computing import Column, Engine, Folded, Frame, How, Splits
-from savi_spark.engines.conditions import Condition
+from savi_spark.engines.conditions import ISO_START, Condition
 from savi_spark.engines.polars.engine import PolarsEngine
 from savi_spark.engines.spark import routes, workers
 from savi_spark.engines.spark.folding import (
@@ -189,6 +189,8 @@ class SparkEngine(Engine):
             column, kind = sql.col(f"c{place}"), native.schema[place].dataType
             if getattr(kind, "collation", "UTF8_BINARY") == "UTF8_BINARY":  # Others order text otherwise.
                 holds = condition.holds(column, [literal(value, kind) for value in condition.values])
+                if condition.is_on_dates_in_text:
+                    holds = holds | ~column.rlike(ISO_START)
                 rows = rows.where(holds | column.isNull() if condition.is_time_limit else holds)
         return rows.toDF(*names)
 

@@ -53,7 +53,7 @@ def _failing(condition: Condition, texts: Sequence[str], spec: Spec) -> set[str]
     except InputError:  # Reading the rows will say what is wrong.
         return set()
     schema = engine.schema(values)
-    # Text that is compared with a date is read as dates, where it has some.
+    # Text that is compared with a date is read as dates, where it can be.
     if is_text(schema.field(name).type) and any(map(as_moment, condition.values)):
         return set()
     column = pl.Series(engine.collect(values)[name])

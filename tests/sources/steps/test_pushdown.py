@@ -93,6 +93,14 @@ def test_a_model_that_only_skipped_files_have_is_still_known(tmp_path):
     ].unique().to_list() == ["b"]
 
 
+@pytest.mark.parametrize("partition", [None, "text"])
+def test_dates_that_are_stored_as_text_in_another_spelling_are_not_skipped(partition, engine, tmp_path):
+    rows = DATA.head(16).with_columns(text=pl.col("day").dt.strftime("%d.%m.%Y"))
+    rows.write_delta(tmp_path, delta_write_options={"partition_by": partition})
+    found = savi.compare(tmp_path, **OPTIONS, filter="text > '2024-01-02'", date_format="dmy", engine=engine)
+    assert_same(found.comparisons, savi.compare(rows.tail(8), **OPTIONS).comparisons)
+
+
 def test_a_row_without_a_time_is_refused_wherever_it_lies(tmp_path):
     DATA.filter(FEBRUARY).write_delta(tmp_path)
     DATA.head(2).with_columns(day=pl.when(pl.col("lead") == 1).then("day")).write_delta(

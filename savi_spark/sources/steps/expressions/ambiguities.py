@@ -75,8 +75,12 @@ def _double_quotes(node: Node) -> str:
     return f"\"{node.name}\" is a column here, and text in Spark. Write `{node.name}` or '{node.name}'."
 
 
+def _is_filler(node: Node) -> bool:
+    return isinstance(node, Constant) and node != NULL
+
+
 def fills_in_nulls(tree: Node) -> bool:
     """Tell whether an ELSE takes in the rows with a null, in an expression that never asks about nulls."""
     calls = [node for node in nodes_in(tree) if isinstance(node, Call)]
-    has_else = any(own.name in ("case", "if", "iff") and own.arguments[-1] != NULL for own in calls)
+    has_else = any(own.name in ("case", "if", "iff") and _is_filler(own.arguments[-1]) for own in calls)
     return has_else and not any(own.name in _ABOUT_NULLS for own in calls)

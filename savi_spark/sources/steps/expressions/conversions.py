@@ -8,7 +8,7 @@ from dataclasses import replace
 
 import polars as pl
 
-from savi_spark.engines.conditions import as_moment
+from savi_spark.engines.conditions import ISO_START, as_moment
 from savi_spark.folding.columns import as_numbers
 from savi_spark.sources.formats.column_types import ReadAs
 from savi_spark.sources.formats.text import dates
@@ -41,10 +41,18 @@ def marked(value: Value, text: pl.Series, read: pl.Series, wanted: str) -> Value
     return Value(read)
 
 
+def _spelling(value: Value, read_as: ReadAs) -> Spelling:
+    return replace((value.origin or _MADE_TEXT).spelling, read_as=read_as)
+
+
+def tidied(value: Value, read_as: ReadAs) -> pl.Series:
+    """Trim text, and make null what stands for a missing value."""
+    return pl.Series(_spelling(value, read_as).tidy(value.series.to_arrow()))
+
+
 def _read(value: Value, read_as: ReadAs, way: str, wanted: str) -> Value:
-    spelling = replace((value.origin or _MADE_TEXT).spelling, read_as=read_as)
-    text = spelling.tidy(value.series.to_arrow())
-    return marked(value, pl.Series(text), pl.Series(spelling.read(text, way)), wanted)
+    text = tidied(value, read_as)
+    return marked(value, text, pl.Series(_spelling(value, read_as).read(text.to_arrow(), way)), wanted)
 
 
 def without_missing(numbers: pl.Series, codes: Sequence[float]) -> pl.Series:
@@ -125,7 +133,24 @@ def for_comparing(values: Sequence[Value], *, is_ordering: bool) -> list[Value]:
     are_dates = all(own.origin or instant_literal(own) for own in values)
     if are_dates and any(own.has_dates for own in origins):
         return [as_instant(own) for own in values]
+    if are_dates and len(origins) < len(values):
+        return [_with_iso_dates(own) if own.origin else own for own in values]
     return list(values)
+
+
+def is_iso(value: Value) -> pl.Series:
+    """Tell for each row whether its text is null, or starts as a date in ISO 8601 does."""
+    return value.series.str.contains(ISO_START).fill_null(True)
+
+
+def _with_iso_dates(value: Value) -> Value:
+    """Spell the dates in some text as ISO 8601 does, so that they compare rightly. Other text stays."""
+    others = value.series.set(is_iso(value), None)
+    if others.null_count() == len(others):
+        return value
+    read = as_instant(replace(value, series=others)).series
+    spelled = read.dt.strftime("%Y-%m-%d %H:%M:%S").str.strip_suffix(" 00:00:00")
+    return replace(value, series=spelled.zip_with(spelled.is_not_null(), value.series))
 
 
 def for_choosing(values: Sequence[Value]) -> list[Value]:

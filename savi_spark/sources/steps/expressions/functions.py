@@ -4,15 +4,23 @@ from __future__ import annotations
 
 import sys
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Literal, NamedTuple
 
 import polars as pl
 
 from savi_spark.sources.steps.expressions import operators, spark_dates
-from savi_spark.sources.steps.expressions.conversions import as_instant, as_number
+from savi_spark.sources.steps.expressions.conversions import as_instant, as_number, is_iso
 from savi_spark.sources.steps.expressions.tree import ExpressionError
-from savi_spark.sources.steps.expressions.values import MismatchError, Value, by_polars, by_sql, constant
+from savi_spark.sources.steps.expressions.values import (
+    MismatchError,
+    Value,
+    as_plain_text,
+    by_polars,
+    by_sql,
+    constant,
+)
 from savi_spark.support.errors import counted, nearest, span
 
 _ANY_NUMBER = sys.maxsize
@@ -40,12 +48,14 @@ _OF_NUMBERS = """
     bit_or bit_xor bitand bitcount bitnot bitor bitxor
 """
 _OF_DATES = "day dayofmonth dayofweek dayofyear month quarter strftime to_char week year"
+_OF_TEXT = """
+    bit_length char_length character_length ends_with initcap left length lower ltrim octet_length
+    regexp_extract regexp_like regexp_matches regexp_replace replace reverse right rtrim split_part
+    starts_with string_to_array strpos strptime substr substring upper
+"""
 _OF_ANYTHING = """
-    bit_length char_length character_length chr concat concat_ws ends_with initcap left length lower ltrim
-    octet_length regexp_extract regexp_like regexp_matches regexp_replace replace reverse right rtrim
-    split_part starts_with string_to_array strpos strptime substr substring time upper array_contains
-    array_dot_product array_get array_inner_product array_length array_lower array_mean array_reverse
-    array_sum array_to_string array_unique array_upper cardinality
+    chr concat concat_ws time array_contains array_dot_product array_get array_inner_product array_length
+    array_lower array_mean array_reverse array_sum array_to_string array_unique array_upper cardinality
 """
 # Spark has other names for these.
 _ALIASES = {
@@ -104,10 +114,22 @@ def _of_time_of_day(name: str, moment: Value) -> Value:
 
 
 def _parsing(name: str, convert: Callable[[Value], Value], value: Value, *pattern: Value) -> Value:
-    """Parse text by a pattern or in Polars' way, and else convert the value as Spark does."""
+    """Parse text by a pattern. Without one, Polars would guess at any spelling but ISO, so we read that."""
     if value.is_instant:
         return convert(value)
-    return _of_polars(name, value, *pattern)
+    if pattern or not value.is_text or is_iso(value).all():
+        return _of_polars(name, value, *pattern)
+    found = convert(value)
+    if len(unread := value.series.filter(found.series.is_null() & (value.series != ""))):
+        raise MismatchError(f"{unread[0]!r} is not a date")
+    return replace(found, unreadable=value.unreadable)
+
+
+def _of_text(evaluate: Callable[..., Value], text: Value, *others: Value) -> Value:
+    """A date or a whole number is taken as its text, as in Spark."""
+    if text.dtype == pl.Date or text.dtype.is_integer():
+        text = as_plain_text(by_sql("CAST({0} AS TEXT)", text))
+    return evaluate(text, *others)
 
 
 def _widening(template: str, *arguments: Value) -> Value:
@@ -226,7 +248,10 @@ _OPERATORS = {
         sign: _taking(partial(operators.compare, sign), 2)
         for sign in ("=", "<>", "<", "<=", ">", ">=", "<=>", "is distinct from")
     },
-    **{sign: _taking(partial(operators.infix, sign), 2) for sign in ("like", "ilike", "rlike", "~*")},
+    **{
+        sign: _taking(partial(_of_text, partial(operators.infix, sign)), 2)
+        for sign in ("like", "ilike", "rlike", "~*")
+    },
     "div": _taking(partial(operators.arithmetic, "//"), 2, _ANY_NUMBER),
     "negative": _taking(partial(_widening, "- {0}"), 1),
     "and": _taking(operators.conjunction, 2, _ANY_NUMBER),
@@ -253,7 +278,11 @@ _FUNCTIONS = {
     **{name: _taking(partial(_of_polars, name), 1, _ANY_NUMBER) for name in _OF_ANYTHING.split()},
     **{name: _taking(partial(_of_time_of_day, name), 1) for name in ("hour", "minute", "second")},
     **{name: _taking(partial(operators.extreme, name), 1, _ANY_NUMBER) for name in ("greatest", "least")},
-    **{name: _taking(partial(_lengthened, name), 2, 3) for name in ("lpad", "rpad", "repeat")},
+    **{
+        name: _taking(partial(_of_text, partial(_lengthened, name)), 2, 3)
+        for name in ("lpad", "rpad", "repeat")
+    },
+    **{name: _taking(partial(_of_text, partial(_of_polars, name)), 1, 4) for name in _OF_TEXT.split()},
     "round": _taking(_round, 1, 2),
     "bround": _taking(partial(_rounded, "half_to_even"), 1, 2),
     **{

@@ -10,6 +10,7 @@ from functools import reduce
 import polars as pl
 
 from savi_spark.folding.columns import as_numbers
+from savi_spark.sources.formats.column_types import ReadAs
 from savi_spark.sources.steps.expressions.conversions import (
     A_NUMBER,
     as_condition,
@@ -18,6 +19,7 @@ from savi_spark.sources.steps.expressions.conversions import (
     for_choosing,
     for_comparing,
     marked,
+    tidied,
 )
 from savi_spark.sources.steps.expressions.values import (
     MismatchError,
@@ -155,7 +157,7 @@ def cast(value: Value, target: Value) -> Value:
     elif value.is_text and kind == "DOUBLE":
         value = as_number(value)
     elif value.is_text and any(own in kind for own in _NUMERIC_TYPES):
-        return marked(value, value.series, try_cast(value, target).series, A_NUMBER)
+        return marked(value, tidied(value, ReadAs.NUMBER), try_cast(value, target).series, A_NUMBER)
     return as_plain_text(by_sql(f"CAST({{0}} AS {kind})", value))
 
 

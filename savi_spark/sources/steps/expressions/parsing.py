@@ -7,7 +7,7 @@ from functools import lru_cache
 
 from sqlglot import exp
 from sqlglot.errors import ParseError, SqlglotError
-from sqlglot.tokenizer_core import Token
+from sqlglot.tokenizer_core import Token, TokenType
 
 from savi_spark.sources.steps.expressions.dialect import RowSql
 from savi_spark.sources.steps.expressions.functions import BARE_WORDS, TYPE_FUNCTIONS, across_rows, check_call
@@ -96,6 +96,8 @@ def parse(sql: str) -> Node:
         sql.encode()
         tokens = RowSql().tokenize(sql)
         check_tokens(sql, tokens)
+        if len(tokens) > 2 and tokens[-2].token_type is TokenType.ALIAS:  # A closing AS name is passed over.
+            tokens = tokens[:-2]
         parsed = _parsed(sql, with_tests_bracketed(tokens))
         _mark_double_quotes(sql, parsed)
         return _node(parsed, 0)

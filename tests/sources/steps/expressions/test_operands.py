@@ -120,6 +120,29 @@ def test_no_use_of_a_column_with_a_word_compares_text(sql, right):
     assert values(sql, TEXTS, untyped=TEXTS, bad_rows="skip")[:2] == right
 
 
+@pytest.mark.parametrize("untyped", [[], ["day"]])
+@pytest.mark.parametrize("days", [["22/08/15", "02/01/16", None], ["22.08.2015", "02.01.2016", None]])
+def test_dates_in_any_spelling_compare_as_dates(days, untyped):
+    def found(sql):
+        return values(sql, {"day": days}, untyped=untyped, date_format="dmy")
+
+    for sql in (
+        "day >= '2016-01-01'",
+        "day = '2016-01-02'",
+        "to_date(day) > '2016-01-01'",
+        "year(date(day)) = 2016",
+    ):
+        assert found(sql) == [False, True, None]
+    with pytest.raises(savi.InputError, match="Pass --date-format"):
+        values("day >= '2016-01-01'", {"day": ["01/02/16"]}, untyped=untyped)
+
+
+def test_dates_and_whole_numbers_serve_as_text_and_empty_text_is_no_number():
+    rows = {"day": [datetime.date(2019, 11, 3)], "season": [2019], "s": ["<br>"]}
+    assert values("day LIKE '2019-%' AND substr(day, 6, 2) = '11' AND season LIKE '201%'", rows) == [True]
+    assert values("int(split(s, '<')[0])", rows) == [None]
+
+
 def test_codes_and_other_spellings():
     assert values("month > 5 AND month <> '10'", TEXTS, untyped=TEXTS) == [False, False, True]
     assert values("TRY_CAST(comma AS DOUBLE)", TEXTS, untyped=TEXTS, decimal="comma") == [2.5, 10.5, None]
@@ -153,6 +176,7 @@ def test_an_else_that_would_score_unknown_outcomes_is_warned_of():
         return [note for note in savi.compare(RAIN, **WET | {"derive": {"wet": sql}}).notes if "ELSE" in note]
 
     assert warnings("CASE WHEN mm > 2.5 THEN 1 ELSE 0 END") and warnings("if(mm > 2.5, 1, 0)")
+    assert not warnings("CASE WHEN mm < 0 THEN 0 ELSE mm END > 2.5")
     assert not warnings("CASE WHEN mm IS NULL THEN NULL WHEN mm > 2.5 THEN 1 ELSE 0 END")
 
 

@@ -103,6 +103,7 @@ ROWS = pl.DataFrame(
         *("CASE h WHEN 5 THEN 'a' ELSE 1 END", "CAST(h AS FLOAT) / 3", "h::int8", "greatest(h, NULL, 0)"),
         *("t + INTERVAL '1 month'", "t - INTERVAL '36 hours'", "t + h * INTERVAL '1 day'", "dayofweek(t)"),
         *("EXTRACT(isodow FROM t)", "strftime(t, '%b')", "datediff('month', DATE '2023-12-31', t)"),
+        "h > 1 AS wet",
         *("l[1]", "array_mean(l)", "h = ANY([5, 6])", "meta.k", "range < 5", '"select avg(" + 1 -- select'),
     ],
 )
