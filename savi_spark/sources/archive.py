@@ -21,6 +21,7 @@ from savi_spark.sources.steps.added_keys import AddedKey, with_added_keys
 from savi_spark.sources.steps.expressions.checks import (
     ambiguity_warnings,
     outcome_warnings,
+    refuse_bad_sql,
     refuse_features_of_members,
     refuse_unrepeatable,
 )
@@ -67,7 +68,7 @@ class Archive:
 
     def __init__(self, source: Source, *, extra: Columns | None = None, needs_time: bool = True) -> None:
         source.spec.check_sources()
-        Expressions(source.spec, (), filters=True)  # Bad SQL is refused before anything is opened.
+        refuse_bad_sql(source.spec)
         self.engine = source.engine
         self.layout = open_layout(source)
         self.tables, self.notes = self.layout.tables, self.layout.notes
@@ -75,33 +76,35 @@ class Archive:
         self.spec = spec = with_added_keys(self.layout.spec)
         spec.check(needs_time=needs_time)
 
-        self.columns = input_columns(spec, self.layout)
-        added = {key_name(spec.by.index(key.name)): key for key in added_keys}
-        for internal, key in added.items():
-            del self.columns[FORECASTS][internal]
-            self.columns[FORECASTS] |= key.columns
-        self.columns[FORECASTS] |= extra or {}
+        self._added_keys = {key_name(spec.by.index(key.name)): key for key in added_keys}
+        self.columns = self._columns(extra or {})
         self.expressions = [self._expressions(index) for index in range(len(self.columns))]
-        for expressions, columns, internal in zip(self.expressions, self.columns, UNREADABLE, strict=False):
+        for index, expressions in enumerate(self.expressions):
             if expressions.lists_unreadable:
-                columns[internal] = InputColumn(UNREADABLE_OPERAND, ReadAs.UNREAD, Role.CASE_VALUE)
+                marks = InputColumn(UNREADABLE_OPERAND, ReadAs.UNREAD, Role.CASE_VALUE)
+                self.columns[index][UNREADABLE[index]] = marks
             if source.is_nightly:
                 refuse_unrepeatable(expressions)
-        limits_times = self.layout.rows_stand_alone
-        conditions = simple_conditions(self.expressions[FORECASTS], limits_times=limits_times)
-        self.row_options = [
-            RowOptions(
-                spec.without_sources(),
-                self.columns[index],
-                self.expressions[index],
-                added_keys=added if index == FORECASTS else {},
-                limits_times=index == FORECASTS and limits_times,
-                conditions=conditions if index == FORECASTS else (),
-            )
-            for index in range(len(self.columns))
-        ]
+        self.row_options = [self._row_options(index) for index in range(len(self.columns))]
         name = self.tables[FORECASTS].name
         self.survey = Survey(self.engine, spec, self.columns[FORECASTS], name, awaits=source.is_nightly)
+
+    def _columns(self, extra: Columns) -> list[dict[str, InputColumn]]:
+        """List each table's columns. An added key is not read, but the columns that it is made from are."""
+        columns = input_columns(self.spec, self.layout)
+        for internal, key in self._added_keys.items():
+            del columns[FORECASTS][internal]
+            columns[FORECASTS] |= key.columns
+        columns[FORECASTS] |= extra
+        return columns
+
+    def _row_options(self, index: int) -> RowOptions:
+        spec, columns, expressions = self.spec.without_sources(), self.columns[index], self.expressions[index]
+        if index != FORECASTS:
+            return RowOptions(spec, columns, expressions, added_keys={}, limits_times=False, conditions=())
+        limits_times = self.layout.rows_stand_alone
+        conditions = simple_conditions(expressions, limits_times=limits_times)
+        return RowOptions(spec, columns, expressions, self._added_keys, limits_times, conditions)
 
     def _expressions(self, index: int) -> Expressions:
         spec, holds_forecasts = self.spec, index == FORECASTS

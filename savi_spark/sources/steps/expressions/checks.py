@@ -9,7 +9,13 @@ from savi_spark.sources.steps.expressions.evaluation import FILTER
 from savi_spark.sources.steps.expressions.functions import CLOCK, RANDOM
 from savi_spark.sources.steps.expressions.steps import Expressions
 from savi_spark.sources.steps.expressions.tree import Call, nodes_in
+from savi_spark.spec.options import Spec
 from savi_spark.support.errors import WARNING, InputError, listed
+
+
+def refuse_bad_sql(spec: Spec) -> None:
+    """Parse every expression, which needs no source, so that a bad one is refused before any is opened."""
+    Expressions(spec, (), filters=True)
 
 
 def ambiguity_warnings(expressions: Expressions) -> Iterator[str]:
