@@ -4,7 +4,7 @@ import pytest
 
 import savi_spark as savi
 from tools import fuzz
-from tools.fuzz import delimited, options, values
+from tools.fuzz import delimited, expressions, options, values
 
 
 @pytest.mark.parametrize("name", fuzz.TARGETS)
@@ -34,6 +34,7 @@ FAULTS = {
     "zip with a broken directory": (delimited, damaged_zip(73, 0xFF), "Unpack it"),
     "bytes outside the encoding": (delimited, b"\x0bt,a,b\n+\x01,+A-\n", "not utf-7 text"),
     "part of a date twice": (values, times("1.1.1", date_format="%d.%m.%m"), "has a part twice"),
+    "a list of words": (expressions, b"split(s, 'o')", "Take one item"),
     "huge number": (options, b'{"alpha": 1%s}' % (b"0" * 400), "--alpha must be a number"),
 }
 

@@ -211,3 +211,10 @@ def test_an_expression_may_spell_a_files_column_in_another_case(tmp_path):
     DATA.write_csv(tmp_path / "a.csv")
     found = compared(tmp_path / "a.csv", filter="SITE = 'north'")
     assert_same(found, compared(DATA.filter(site="north")))
+
+
+@pytest.mark.parametrize("limit", [{"until": "2024-03-01"}, {"window": "30d"}])
+def test_a_text_file_that_the_filter_empties_is_called_empty(limit, tmp_path):
+    DATA.write_csv(tmp_path / "a.csv")
+    with pytest.raises(savi.InputError, match="The source is empty"):
+        compared(tmp_path / "a.csv", filter="lead > 9", **limit)

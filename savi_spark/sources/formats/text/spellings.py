@@ -133,6 +133,12 @@ class Spelling:
         return self.read_as not in (*_VALUES, ReadAs.FEATURE)
 
     @property
+    def is_limited_by_dates(self) -> bool:
+        limits = (self.spec.since, self.spec.until, self.spec.window)
+        is_the_time = self.read_as is ReadAs.TIME and self.name in self.spec.time[:1]
+        return is_the_time and any(isinstance(limit, str) for limit in limits)
+
+    @property
     def may_misfit(self) -> bool:
         return self.spec.skips_bad_rows and self.read_as in _VALUES
 
@@ -288,6 +294,9 @@ def decide(
                 f"Column {spelling.name!r} mixes times with a zone ({traits['zoned']}) and without "
                 f"({traits['unzoned']}).\nGive all of them a zone, or none."
             )
+        # With no text to go by, the options tell that times are dates, and the source is refused as empty.
+        if not traits and spelling.is_limited_by_dates:
+            way = spelling.spec.date_format or dates.ORDERS[0]
         ways[name] = way
     return ways
 

@@ -239,4 +239,10 @@ def _kept(condition: Value) -> pl.Series:
 def as_portable(rows: pl.DataFrame) -> pa.Table:
     found = rows.to_arrow()
     kinds = (INSTANT if pa.types.is_timestamp(own.type) else portable(own.type) for own in found.schema)
-    return found.cast(pa.schema(zip(found.column_names, kinds, strict=True)))
+    try:
+        return found.cast(pa.schema(zip(found.column_names, kinds, strict=True)))
+    except pa.ArrowException as error:
+        raise InputError(
+            f"--derive gives a list that does not hold numbers: {brief(error)}.\nTake one item of it, as in "
+            "element_at(split(x, ','), 1)."
+        ) from None
