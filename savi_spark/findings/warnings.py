@@ -7,14 +7,14 @@ from collections.abc import Iterator, Sequence
 import pyarrow as pa
 
 from savi_spark.engines.computing import Engine, Frame
-from savi_spark.folding.columns import is_instant, key_name, spelled
+from savi_spark.folding.columns import TICKS_A_DAY, is_instant, key_name, spelled
 from savi_spark.folding.plan import Plan
 from savi_spark.folding.rows.stray_times import strays_of
 from savi_spark.folding.rows.time_ends import TimeEnds
 from savi_spark.folding.task.counts import Counts
 from savi_spark.sources.column_names import is_named_like_a_lead, is_named_like_an_issue_time
 from savi_spark.sources.steps.added_keys import REGION
-from savi_spark.sources.steps.periods import DAY, Window, spelled_time, time_at
+from savi_spark.sources.steps.periods import Window, spelled_time, time_at
 from savi_spark.sources.steps.regions import box_hint
 from savi_spark.spec.options import Spec
 from savi_spark.support.errors import WARNING, counted, listed
@@ -100,8 +100,8 @@ def _limit_between(stray: int, other: int, kind: pa.DataType) -> str:
     """Spell a value of `since` or `until` that parts a stray time from the nearest of the others."""
     if is_instant(kind):
         # The limit lies beside the stray, so that it leaves the archive room to grow.
-        day = stray // DAY + (1 if stray < other else -1)
-        return spelled_time(min(max(day, _FIRST_DAY), _LAST_DAY) * DAY, pa.date32())
+        day = stray // TICKS_A_DAY + (1 if stray < other else -1)
+        return spelled_time(min(max(day, _FIRST_DAY), _LAST_DAY) * TICKS_A_DAY, pa.date32())
     middle = time_at(stray, kind) / 2 + time_at(other, kind) / 2
     return spelled(round(middle) if pa.types.is_integer(kind) else middle)
 

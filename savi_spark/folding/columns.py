@@ -20,7 +20,7 @@ MODEL, VALUE, MEMBER = "model", "value", "member"  # These are the columns of a 
 UNREADABLE = ("unreadable0", "unreadable1")
 FEATURE = "xf"  # A feature's column is this, followed by its number.
 EARLIEST, LATEST = np.iinfo(np.int64).min, np.iinfo(np.int64).max
-_MICROSECONDS_A_DAY = 86_400_000_000
+TICKS_A_DAY = 86_400_000_000
 # A workspace and a name in it say where a copy may be put.
 Reuse: TypeAlias = tuple[Workspace, str] | None
 
@@ -98,7 +98,7 @@ def ticks(column: pa.ChunkedArray | pa.Array, into: Reuse = None) -> Ints:
     plain = column if pa.types.is_integer(column.type) else column.cast(pa.int32() if is_date else pa.int64())
     counts = _joined(plain.fill_null(0) if column.null_count else plain, np.int64, into)
     if is_date:
-        counts *= _MICROSECONDS_A_DAY
+        counts *= TICKS_A_DAY
     return np.where(column.is_null(), EARLIEST, counts) if column.null_count else counts
 
 
@@ -106,7 +106,7 @@ def from_ticks(values: Ints, kind: pa.DataType, absent: Bools | None = None) -> 
     if pa.types.is_floating(kind):
         return pa.array(_flip_negatives(values).view(np.float64), mask=absent).cast(kind)
     if pa.types.is_date(kind):
-        return pa.array((values // _MICROSECONDS_A_DAY).astype(np.int32), mask=absent).view(kind)
+        return pa.array((values // TICKS_A_DAY).astype(np.int32), mask=absent).view(kind)
     return pa.array(values, mask=absent).cast(kind)
 
 

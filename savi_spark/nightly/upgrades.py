@@ -40,13 +40,10 @@ def _find_difference(evaluation: Evaluation, tables: Iterator[pa.Table]) -> str:
     """Give some text if a row differs, and none otherwise."""
     for table in tables:
         rows, unreadable = evaluation.evaluate(table)
+        if unreadable is not None and unreadable.is_not_null().any():
+            return "has words"
         before = _with_untyped_operands(evaluation, table)
-        has_words = unreadable is not None and unreadable.is_not_null().any()
-        if (
-            has_words
-            or before is None
-            or not before.select(rows.columns).fill_nan(None).equals(rows.fill_nan(None))
-        ):
+        if before is None or not before.select(rows.columns).fill_nan(None).equals(rows.fill_nan(None)):
             return "differs"
     return ""
 

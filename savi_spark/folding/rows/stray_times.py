@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from savi_spark.folding.columns import from_ticks, is_instant, numbers
+from savi_spark.folding.columns import TICKS_A_DAY, from_ticks, is_instant, numbers
 from savi_spark.folding.rows.time_ends import TimeEnds
 from savi_spark.support.arrays import Floats
 
@@ -17,7 +17,6 @@ _LEAST_OTHERS = 5
 # The gap before a stray is over this many usual steps, and over this many times any other gap near it.
 _USUAL_STEPS, _OTHER_GAPS = 30, 2
 _LEAST_DAYS = 300
-_TICKS_A_DAY = 86_400_000_000
 
 
 class Strays(NamedTuple):
@@ -43,7 +42,7 @@ def _days_of_digits(time: int) -> float:
 def _in_days(times: list[int], kind: pa.DataType) -> Floats | None:
     """Convert times to days, or return None if they are plain numbers."""
     if is_instant(kind):
-        return np.array(times, np.float64) / _TICKS_A_DAY
+        return np.array(times, np.float64) / TICKS_A_DAY
     if not pa.types.is_integer(kind):
         return None
     try:

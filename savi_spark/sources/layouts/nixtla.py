@@ -12,7 +12,7 @@ import polars as pl
 import pyarrow as pa
 
 from savi_spark.engines.computing import Engine, Frame
-from savi_spark.folding.columns import is_instant, key_name, numbers, ticks
+from savi_spark.folding.columns import TICKS_A_DAY, is_instant, key_name, numbers, ticks
 from savi_spark.scores import by_name
 from savi_spark.scores._quantiles import PinballSum
 from savi_spark.sources.formats.column_types import InputColumn, ReadAs, Role
@@ -30,7 +30,6 @@ from savi_spark.support.errors import InputError, counted, listed
 CUTOFF = "cutoff"
 _INTERVAL_END = re.compile(r"(?P<model>.+)-(?P<side>lo|hi)-(?P<coverage>\d+(?:\.\d+)?)")
 _WINDOW = ["series", CUTOFF]
-_DAY = 86_400_000_000
 
 
 def models_in(columns: Sequence[str], taken: Sequence[str | None]) -> list[str]:
@@ -235,7 +234,7 @@ def _timings(pairs: pa.Table) -> pl.DataFrame:
     start, end = (
         ticks(pairs[name]) if is_dated else numbers(pairs[name]).astype(np.float64) for name in (CUTOFF, "ds")
     )
-    weekday = start // _DAY % 7 if is_dated else np.zeros(len(start))
+    weekday = start // TICKS_A_DAY % 7 if is_dated else np.zeros(len(start))
     return pl.DataFrame({"start": start, "elapsed": end - start, "weekday": weekday})
 
 

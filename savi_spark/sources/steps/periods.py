@@ -13,12 +13,20 @@ import numpy as np
 import pyarrow as pa
 
 from savi_spark.engines.computing import Engine, Frame
-from savi_spark.folding.columns import EARLIEST, LATEST, cells, from_ticks, is_instant, spelled, ticks
+from savi_spark.folding.columns import (
+    EARLIEST,
+    LATEST,
+    TICKS_A_DAY,
+    cells,
+    from_ticks,
+    is_instant,
+    spelled,
+    ticks,
+)
 from savi_spark.spec.kinds import DURATION
 from savi_spark.spec.options import Spec
 from savi_spark.support.errors import InputError
 
-DAY = 86_400_000_000
 # Python's calendar runs from the year 1 to the year 9999. These are its ends, in ticks.
 _FIRST_TICK = int(np.datetime64(datetime.datetime.min, "us").astype(np.int64))
 _LAST_TICK = int(np.datetime64(datetime.datetime.max, "us").astype(np.int64))
@@ -41,7 +49,7 @@ _UNITS = {
 
 def time_at(tick: int, kind: pa.DataType) -> Any:
     """Give the first time of the type `kind` that is not before `tick`."""
-    whole_days = -(-tick // DAY) * DAY
+    whole_days = -(-tick // TICKS_A_DAY) * TICKS_A_DAY
     return cells(from_ticks(np.array([whole_days if pa.types.is_date(kind) else tick]), kind))[0]
 
 
@@ -80,7 +88,7 @@ def _check_kind(spec: Spec, option: str, kind: pa.DataType) -> None:
 def _tick_range(kind: pa.DataType) -> tuple[int, int]:
     """Give the first and last tick that a plain value of a type of dates or integers can have."""
     if pa.types.is_date(kind):
-        return _FIRST_TICK, _LAST_TICK // DAY * DAY
+        return _FIRST_TICK, _LAST_TICK // TICKS_A_DAY * TICKS_A_DAY
     return (_FIRST_TICK, _LAST_TICK) if is_instant(kind) else (int(EARLIEST), int(LATEST))
 
 
@@ -94,8 +102,8 @@ def _ticks_meant(value: float | str, kind: pa.DataType) -> tuple[int, int]:
     offset = (moment.utcoffset() or datetime.timedelta()) // datetime.timedelta(microseconds=1)
     first = tick_of(moment.replace(tzinfo=None)) - offset
     # A day without a time of day is taken in whole.
-    last = first if "T" in value else first + DAY - 1
-    return first, last // DAY * DAY if pa.types.is_date(kind) else last
+    last = first if "T" in value else first + TICKS_A_DAY - 1
+    return first, last // TICKS_A_DAY * TICKS_A_DAY if pa.types.is_date(kind) else last
 
 
 class Limits(NamedTuple):
@@ -120,7 +128,7 @@ def limits_of(spec: Spec, kind: pa.DataType) -> Limits:
     last = most if spec.until is None else min(_ticks_meant(spec.until, kind)[1], most)
     kind = kind if is_instant(kind) else pa.int64()
     if first > most or last < least:
-        return Limits(time_at(DAY, kind), time_at(0, kind))
+        return Limits(time_at(TICKS_A_DAY, kind), time_at(0, kind))
     return Limits(
         None if spec.since is None else time_at(first, kind),
         None if spec.until is None else time_at(last, kind),
@@ -154,7 +162,7 @@ class Window:
         if match := DURATION.fullmatch(str(spec.window)):
             factor, self._unit = _UNITS[match[2]]
             self._length: float = int(match[1]) * factor
-            if self._first_tick(1) > _MOST_YEARS * _DAYS_A_YEAR * DAY:
+            if self._first_tick(1) > _MOST_YEARS * _DAYS_A_YEAR * TICKS_A_DAY:
                 raise InputError(
                     f"--window {self._name} is longer than the limit of {_MOST_YEARS:,} years. Give a "
                     "shorter one or, to judge all times, leave it out."

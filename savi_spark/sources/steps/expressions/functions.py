@@ -20,6 +20,7 @@ from savi_spark.sources.steps.expressions.values import (
     by_polars,
     by_sql,
     constant,
+    placeholders,
 )
 from savi_spark.support.errors import counted, nearest, span
 
@@ -93,12 +94,8 @@ def _taking(evaluate: Callable[..., Value], least: int, most: int | None = None)
     return Function(evaluate, least, least if most is None else most)
 
 
-def _places(count: int) -> str:
-    return ", ".join(f"{{{index}}}" for index in range(count))
-
-
 def _of_polars(name: str, *arguments: Value) -> Value:
-    return by_sql(f"{name}({_places(len(arguments))})", *arguments)
+    return by_sql(f"{name}({placeholders(len(arguments))})", *arguments)
 
 
 def _of_numbers(name: str, *arguments: Value) -> Value:
@@ -266,7 +263,7 @@ _OPERATORS = {
     "= any": _sql("{0} = ANY({1})", 2),
     ".": _taking(lambda record, field: by_polars(lambda own: own.struct.field(field.literal), record), 2),
     "[]": _sql("{0}[{1}]", 2),
-    "array": _taking(lambda *items: by_sql(f"[{_places(len(items))}]", *items), 1, _ANY_NUMBER),
+    "array": _taking(lambda *items: by_sql(f"[{placeholders(len(items))}]", *items), 1, _ANY_NUMBER),
     **{
         f"trim {side.lower()}": _taking(partial(_trim, side), 1, 2)
         for side in ("BOTH", "LEADING", "TRAILING")

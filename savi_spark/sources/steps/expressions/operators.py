@@ -29,6 +29,7 @@ from savi_spark.sources.steps.expressions.values import (
     by_sql,
     constant,
     first_unreadable,
+    placeholders,
     required_text,
     where,
 )
@@ -98,7 +99,7 @@ def is_in(value: Value, *choices: Value) -> Value:
     value, *converted = for_comparing([value, *choices], is_ordering=False)
     if any(own.sql is None for own in converted) or value.is_instant:
         return disjunction(*(infix("=", value, own) for own in converted))
-    places = ", ".join(f"{{{index + 1}}}" for index in range(len(converted)))
+    places = placeholders(len(converted), first=1)
     return by_sql(f"{{0}} IN ({places})", value, *converted)
 
 
@@ -145,7 +146,7 @@ def null_if(value: Value, other: Value) -> Value:
 
 
 def extreme(name: str, *arguments: Value) -> Value:
-    places = ", ".join(f"{{{index}}}" for index in range(len(arguments)))
+    places = placeholders(len(arguments))
     return by_sql(f"{name}({places})", *for_comparing(arguments, is_ordering=True))
 
 

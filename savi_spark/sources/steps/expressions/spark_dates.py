@@ -6,6 +6,7 @@ import re
 
 import polars as pl
 
+from savi_spark.folding.columns import TICKS_A_DAY
 from savi_spark.sources.steps.expressions.conversions import as_instant, as_number
 from savi_spark.sources.steps.expressions.operators import add_days, without_wrapping
 from savi_spark.sources.steps.expressions.values import (
@@ -32,8 +33,8 @@ _UNITS = {
     "microsecond": "1us",
 }
 _MICROSECONDS = {
-    "1w": 604_800_000_000,
-    "1d": 86_400_000_000,
+    "1w": 7 * TICKS_A_DAY,
+    "1d": TICKS_A_DAY,
     "1h": 3_600_000_000,
     "1m": 60_000_000,
     "1s": 1_000_000,

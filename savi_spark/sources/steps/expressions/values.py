@@ -108,6 +108,11 @@ def _result(series: pl.Series, arguments: Sequence[Value]) -> Value:
     return Value(series, None, next(origins, None), first_unreadable(own.unreadable for own in arguments))
 
 
+def placeholders(count: int, first: int = 0) -> str:
+    """Spell a list of arguments for a template of `by_sql`, as in {0}, {1}."""
+    return ", ".join(f"{{{index}}}" for index in range(first, first + count))
+
+
 def by_sql(template: str, *arguments: Value) -> Value:
     """Evaluate Polars SQL in which {0}, {1} and so on stand for the arguments."""
     columns = [own for own in arguments if own.sql is None]
