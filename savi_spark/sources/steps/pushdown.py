@@ -32,7 +32,7 @@ def simple_conditions(expressions: Expressions, *, limits_times: bool) -> list[C
     for step in expressions.steps:
         for node in conjuncts(step.tree) if step.name == FILTER else ():
             conditions += _conditions(node, scope)
-    if limits_times and spec.time:
+    if limits_times and spec.time and spec.time[0] in expressions.wanted:
         conditions += _time_conditions(spec)
     return [own for own in conditions if not expressions.is_derived(own.column)]
 
