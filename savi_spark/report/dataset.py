@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     import xarray as xr
 
 _MOST_CELLS = 200_000_000
+_INDEX = "savi_station"
 
 
 def _on_mesh(
@@ -46,6 +47,22 @@ def _on_mesh(
     return names
 
 
+def _at_stations(
+    findings: Findings, table: pl.DataFrame, coordinates: dict[str, Any], places: dict[str, NDArray[Any]]
+) -> list[str]:
+    """Lay the keys that describe a station along one dimension, note their places, and name them."""
+    names = [name for name in findings.about.grid.get("station_keys", ()) if name in findings.about.by]
+    if len(names) < 2 or not findings.about.grid.get("is_interpolated"):
+        return []
+    stations = table.select(names).unique().sort(names, nulls_last=True)
+    found = table.select(names).join(
+        stations.with_row_index(_INDEX), names, "left", nulls_equal=True, maintain_order="left"
+    )
+    places[names[0]] = found[_INDEX].to_numpy()
+    coordinates |= {name: ((names[0],), stations[name].to_numpy()) for name in names}
+    return names
+
+
 def to_dataset(findings: Findings) -> xr.Dataset:
     """Masked cells hold NaN, NaT or empty text, all of which NetCDF can store."""
     try:
@@ -59,8 +76,10 @@ def to_dataset(findings: Findings) -> xr.Dataset:
         table = table.with_columns(labels.alias(unit)).drop("model_a", "model_b")
     coordinates: dict[str, Any] = {}
     places: dict[str, NDArray[Any]] = {}
-    on_mesh = _on_mesh(findings, table, coordinates, places)
-    for name in (*(name for name in about.by if name not in on_mesh), unit):
+    together = _on_mesh(findings, table, coordinates, places) or _at_stations(
+        findings, table, coordinates, places
+    )
+    for name in (*(name for name in about.by if name not in together), unit):
         distinct = (
             table[name].unique(maintain_order=True)
             if name == unit
@@ -72,8 +91,8 @@ def to_dataset(findings: Findings) -> xr.Dataset:
             .replace_strict(distinct, pl.Series(range(len(distinct))), return_dtype=pl.Int64)
             .to_numpy()
         )
-    sizes = {name: len(coordinates[name]) for name in places if name in coordinates}
-    for dims, angles in (coordinates[name] for name in on_mesh):
+    sizes = {name: len(coordinates[name]) for name in places if name in coordinates and name not in together}
+    for dims, angles in (coordinates[name] for name in together):
         sizes |= dict(zip(dims, angles.shape, strict=True))
     shape, where = tuple(sizes[name] for name in places), tuple(places.values())
     if np.prod(shape, dtype=float) > _MOST_CELLS:

@@ -46,12 +46,14 @@ def _nearest_cells(axes: Axes, lon: Floats, lat: Floats, colours: Floats, reach:
     axes.pcolormesh(east, north, image, shading="nearest")
 
 
-def _fill(axes: Axes, cells: pl.DataFrame, colours: Floats, reach: Sequence[float] | None) -> float:
+def _fill(
+    axes: Axes, cells: pl.DataFrame, colours: Floats, reach: Sequence[float] | None, *, are_stations: bool
+) -> float:
     """Returns the area of a mark that suits the cells."""
     lat, lon = cells["lat"].to_numpy(), cells["lon"].to_numpy()
     (lats, rows), (lons, columns) = np.unique(lat, return_inverse=True), np.unique(lon, return_inverse=True)
     least = max((0.95 if reach else 0.25) * len(lats) * len(lons), len(lats), len(lons))
-    if min(len(lats), len(lons)) > 1 and len(cells) > least:
+    if min(len(lats), len(lons)) > 1 and len(cells) > least and not are_stations:
         image = np.ones((len(lats), len(lons), 3))
         image[rows, columns] = colours
         axes.pcolormesh(lons, lats, image, shading="nearest")
@@ -73,8 +75,10 @@ def _fill(axes: Axes, cells: pl.DataFrame, colours: Floats, reach: Sequence[floa
     return min(4000 / len(cells), 30)
 
 
-def _panel(axes: Axes, cells: pl.DataFrame, norm: Normalize, reach: Sequence[float] | None) -> None:
-    size = _fill(axes, cells, _colours(cells, norm), reach)
+def _panel(
+    axes: Axes, cells: pl.DataFrame, norm: Normalize, reach: Sequence[float] | None, *, are_stations: bool
+) -> None:
+    size = _fill(axes, cells, _colours(cells, norm), reach, are_stations=are_stations)
     for sign, marker in ((1, "^"), (-1, "v")) if len(cells) <= _MARKED_CELLS else ():
         found = cells.filter(sign * pl.col("found") > 0.5)
         axes.scatter(found["lon"], found["lat"], s=size, marker=marker, color=INK, linewidths=0, zorder=4)
@@ -103,11 +107,12 @@ def draw_map(view: View) -> Picture:
     figure = new_figure(
         max(panel_width * len(panels), 8.5), min(0.88 * panel_width * shape, 5.5) + 2.1, title
     )
+    are_stations = bool(view.findings.about.grid.get("station_keys"))
     every = figure.subplots(1, len(panels), sharex=True, sharey=True, squeeze=False)[0]
     for axes, (title, cells) in zip(every, panels.items(), strict=True):
         reach = float(np.quantile(cells["value"].abs().to_numpy(), 0.98)) or 1.0
         norm = Normalize(-reach, reach, clip=True)
-        _panel(axes, cells, norm, cell_size)
+        _panel(axes, cells, norm, cell_size, are_stations=are_stations)
         axes.set_title(no_math(title), fontsize=10)
         bar = figure.colorbar(
             ScalarMappable(norm, SCALE), ax=axes, location="bottom", shrink=0.8, aspect=30, extend="both"
@@ -117,5 +122,6 @@ def draw_map(view: View) -> Picture:
         bar.ax.tick_params(labelsize=8)
     every[0].set_ylabel("latitude")
     marks = f"▲ {a}, ▼ {b}" if max(map(len, panels.values())) <= _MARKED_CELLS else "in full colour"
-    figure.supxlabel(f"Discoveries: {marks}. Greyed cells are undecided.", fontsize=10)
+    noun = "stations" if are_stations else "cells"
+    figure.supxlabel(f"Discoveries: {marks}. Greyed {noun} are undecided.", fontsize=10)
     return figure

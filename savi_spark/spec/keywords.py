@@ -46,6 +46,9 @@ class _CommonKeywords(EngineKeywords, total=False):
     variables: Sequence[str] | None
     regions: Mapping[str, str | Sequence[float]] | Sequence[str] | None
     time_is: Literal["init", "valid"] | None
+    interpolate: Literal["nearest", "bilinear"] | None
+    accumulate: str | datetime.timedelta | None
+    totals: Literal["since_start", "per_step"] | None
     missing: float | Sequence[str | float] | None
     encoding: str | None
     separator: str | None

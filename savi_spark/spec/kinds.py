@@ -15,6 +15,7 @@ from savi_spark.support.locations import scrubbed
 
 MOST_VALUES = 10_000
 DURATION = re.compile(r"([1-9]\d{0,5})(s|min|h|d|w|mo|y)")
+_SECONDS = {"s": 1, "min": 60, "h": 3600, "d": 86_400, "w": 604_800}
 _NUMBERED = re.compile(r"(.*?)(\d{1,100})\.\.(?:\1)?(\d{1,100})")
 
 
@@ -217,6 +218,22 @@ def duration(value: Any) -> float | str:
         return positive(value)
     except ValueError:
         raise ValueError("a length such as 90d (s, min, h, d, w, mo or y), or a number above 0") from None
+
+
+def fixed_length(value: Any) -> str:
+    """A length of time that is the same wherever it starts, in one spelling: whole hours, or else seconds."""
+    if isinstance(value, datetime.timedelta):
+        value = f"{value.total_seconds():.0f}s"
+    match = DURATION.fullmatch(str(value).replace(" ", "").lower())
+    if not match or match[2] not in _SECONDS:
+        raise ValueError("a length of time such as 24h (s, min, h, d or w)")
+    seconds = int(match[1]) * _SECONDS[match[2]]
+    return f"{seconds}s" if seconds % _SECONDS["h"] else f"{seconds // _SECONDS['h']}h"
+
+
+def hours_in(length: str) -> float:
+    """Convert what `fixed_length` gives."""
+    return int(length[:-1]) * _SECONDS[length[-1]] / _SECONDS["h"]
 
 
 class Box(NamedTuple):

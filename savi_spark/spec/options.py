@@ -15,6 +15,8 @@ MOST_MODELS = 200
 MOST_LAG = 10_000
 # The layouts that can be named. Each is the module of that name in sources/layouts.
 LAYOUTS = ("nixtla", "hubverse")
+# Reading a grid uses these options up, so they are refused if they are still there afterwards.
+GRID_OPTIONS = ("interpolate", "accumulate", "totals")
 
 COLUMNS, ROWS, SCORING, INFERENCE, ACROSS, SHAPE, FILES, ABSTAINING = (
     "columns",
@@ -53,7 +55,9 @@ class Spec:
     )
     lag_step: float | None = option(COLUMNS, kind.positive, "the lag's units in one round (default 1)")
     lag_offset: int | None = option(COLUMNS, kind.whole, "rounds to add to the lag (default 0)")
-    issued: str | None = option(COLUMNS, kind.name, "a column of issue times, to check the lag against")
+    issued: str | None = option(
+        COLUMNS, kind.name, "a column of issue times: sets the lag, or checks a stated one"
+    )
     weight: str | None = option(COLUMNS, kind.name, "a column of weights within a round; on a grid, cos_lat")
     where: str | None = option(COLUMNS, kind.name, "a true/false column, known when the forecast was made")
 
@@ -72,8 +76,8 @@ class Spec:
         SCORING,
         kind.score,
         "brier (default), log, spherical, zero_one, rps, absolute or mae, squared[:LOW,HIGH], mse, rmse, "
-        "mape, smape, mase[:SEASON or :COLUMN], pinball:LEVEL, interval:COVERAGE, wis:LEVELS, crps[:fair], "
-        "winkler, dominance or loss",
+        "mape, smape, mase[:SEASON or :COLUMN], angle, pinball:LEVEL, interval:COVERAGE, wis:LEVELS, "
+        "crps[:fair], winkler, dominance or loss",
     )
     baseline: str | None = option(SCORING, kind.name, "compare each forecast with this one only")
     reference: tuple[str, ...] = option(
@@ -154,6 +158,19 @@ class Spec:
         (),
     )
     time_is: str | None = option(SHAPE, ("init", "valid"), "what a grid's time stands for")
+    interpolate: str | None = option(
+        SHAPE, ("nearest", "bilinear"), "take gridded forecasts at the outcomes' stations, or on their grid"
+    )
+    accumulate: str | None = option(
+        SHAPE,
+        kind.fixed_length,
+        "on a grid, compare totals over this long, such as 24h, up to the valid time",
+    )
+    totals: str | None = option(
+        SHAPE,
+        ("since_start", "per_step"),
+        "how gridded forecasts hold totals, if their metadata does not say",
+    )
 
     missing: tuple[str, ...] = option(FILES, kind.labels, "codes for a missing value, such as -9999", ())
     encoding: str | None = option(FILES, kind.name, "the text encoding, such as cp1252")
@@ -253,6 +270,11 @@ class Spec:
         """The checks between options, made once a layout has filled in its defaults."""
         self._check_columns(needs_time)
         self._check_lag()
+        if stated := [key for key in GRID_OPTIONS if getattr(self, key) is not None]:
+            raise InputError(
+                f"{flag(stated[0])} is for forecasts on a grid: NetCDF, Zarr, GRIB or an xarray Dataset. For "
+                "a table, leave it out."
+            )
         if self.alpha >= 1:
             raise InputError(f"--alpha must lie between 0 and 1, not {self.alpha:g}. For 5%, write 0.05.")
         if len(self.models) > MOST_MODELS:

@@ -2,7 +2,7 @@
 
 Each time of each variable is known by the size and date of the files that hold it: a NetCDF or GRIB file,
 or Zarr's chunks. A file that holds several recent times is likely to be written again with more, so for those
-the values have a digest too.
+the values have a digest too. A table of stations is read whole, and each of its times is known by its values.
 """
 
 from __future__ import annotations
@@ -29,19 +29,20 @@ from savi_spark.nightly.changes.tracker import Change, RebuildNeededError, Track
 from savi_spark.nightly.changes.whole import WholeTracker
 from savi_spark.nightly.job import Job
 from savi_spark.sources.archive import FORECASTS, Archive
+from savi_spark.sources.formats.column_types import Role, labels_of
 from savi_spark.sources.formats.tables import RawTable
 from savi_spark.sources.formats.typed_table import TypedTable
-from savi_spark.sources.grids.calendars import Times
-from savi_spark.sources.grids.fields import Piece
+from savi_spark.sources.grids.columns import Tied
+from savi_spark.sources.grids.descriptions.description import Description
+from savi_spark.sources.grids.fields import Decoding, Piece
 from savi_spark.sources.grids.grid import Grid
-from savi_spark.sources.grids.layers import AlignedVariable
+from savi_spark.sources.grids.matching.placing import Reading
 from savi_spark.sources.grids.opening import is_zarr
-from savi_spark.sources.grids.schedule import Schedule
-from savi_spark.sources.grids.variables import StoredVariable
 from savi_spark.support.errors import InputError, counted
 from savi_spark.support.locations import File
 
 _DIGESTS = pa.schema([("place", pa.int64()), ("digest", pa.large_string())])
+_PACKING = ("scale_factor", "add_offset", "_FillValue", "missing_value")
 _VALUES_AT_ONCE = 8_000_000
 
 
@@ -62,9 +63,11 @@ def _stamp(file: File) -> tuple[int, int]:
     return file.size, file.modified // 10**6
 
 
-def _file_stamps(stored: StoredVariable, count: int) -> list[str]:
+def _file_stamps(stored: Description, count: int) -> list[str]:
     """Hash the files that hold each of a variable's times. The hash is empty where no chunk is written."""
     part, encoding = stored.part, stored.array.encoding
+    if part.table:
+        return [_hash(own) for own in stored.array.transpose(stored.time_dim, ...).values]
     if not is_zarr(str(part.location)):
         return [_hash(os.path.basename(part.name), *map(_stamp, part.files))] * count
     dims = list(part.dataset[stored.array.name].dims)
@@ -112,6 +115,11 @@ def grid_tracker(archive: Archive, grid: Grid, job: Job) -> Tracker:
 
 
 class _OfGrid(Tracker):
+    def __init__(self, archive: Archive, *arguments: Any, **keywords: Any) -> None:
+        super().__init__(archive, *arguments, **keywords)
+        # The time's column may be read under another name than the options give it.
+        (self.time,) = labels_of(archive.columns[FORECASTS], Role.TIME)
+
     def check_comparable(self, position: Mapping[str, Any]) -> None:
         """Ask for a rebuild after format 1, which stored a grid's filled-in options and no position."""
         if not {"frame", "signature"} & set(position):
@@ -131,48 +139,47 @@ class GridTracker(_OfGrid):
         self._digests: dict[str, str] = {}  # The keys are the slots' names.
         structure: list[Any] = [archive.spec.lag, grid.lags]
         for variable, layer in grid.layers.items():
-            blocks = grid.blocks(variable, layer, self.request.names)
+            blocks = grid.blocks(variable, self.request.names)
             schedule = layer.schedule
             structure += [schedule.from_start, schedule.period, schedule.unit, *(blocks.regions or ())]
             structure += [np.unique(schedule.lead_values), *itertools.chain(*layer.domain.dimensions)]
-            outcome = {"": layer.outcome} if layer.outcome else {}
-            for column, aligned in {**layer.others, **layer.forecasts, **outcome}.items():
-                structure += self._add_slots(f"{variable}/{column}", aligned, schedule, settle)
+            for column, readings in _readings_by_column(grid, variable).items():
+                structure += self._add_slots(f"{variable}/{column}", readings, settle)
+            structure += _adjustments(grid, variable)
         self._structure = _hash(*structure)
 
-    def _add_slots(self, column: str, aligned: AlignedVariable, schedule: Schedule, settle: int) -> list[Any]:
-        """Add a variable's slots. Return the rest of its description, a change to which needs a rebuild."""
-        first = len(self._slots)
+    def _add_slots(self, column: str, readings: Sequence[Reading], settle: int) -> list[Any]:
+        """Add a variable's slots. Return the rest of its description, a change to which needs a rebuild.
+
+        The `readings` are of the same files, at different times.
+        """
+        first, field = len(self._slots), readings[0].field
         fixed = set()
-        earliest = _earliest_rounds(aligned.field.wanted, schedule.rounds)
-        for piece, stored in zip(aligned.field.pieces, aligned.stored, strict=True):
-            decoding = [
-                stored.array.encoding.get(key)
-                for key in ("scale_factor", "add_offset", "_FillValue", "missing_value")
-            ]
+        earliest = _earliest_rounds(readings)
+        for piece, stored in zip(field.pieces, readings[0].stored, strict=True):
             lookups = [own.indices for own in piece.lookups]
-            fixed.add(
-                _hash(
-                    stored.units, decoding, *lookups, piece.variable.values if piece.times is None else None
-                )
-            )
+            packing = [stored.array.encoding.get(key) for key in _PACKING]
+            fixed.add(_hash(stored.units, packing, *lookups, _timeless_values(piece, stored)))
             if piece.times is None:
                 continue
             lead_indices = None if piece.lead is None else piece.lead.indices
-            share = _hash(lead_indices, *lookups)
+            share = _hash(lead_indices, *lookups) + stored.share
             stamps = _file_stamps(stored, len(piece.times))
             for position, (time, stamp) in enumerate(zip(piece.times, stamps, strict=True)):
                 name = f"{column}/{share} {time}"
                 if piece.is_in_step and _repeats(piece, position):
                     name += f" {position}"
-                self._slots.append(_Slot(name, piece, position, stamp, earliest.get(str(time))))
+                if time == time or not stored.share:
+                    self._slots.append(_Slot(name, piece, position, stamp, earliest.get(str(time))))
         self._growing += _likely_to_grow(self._slots, range(first, len(self._slots)), settle)
-        return [column, sorted(fixed), aligned.field.members]
+        return [column, sorted(fixed), field.members]
 
     @property
     def version(self) -> str:
         files = sorted(file for part in self._grid.parts for file in part.files)
-        return f"{counted(len(files), 'file')}, {_hash(files)}"
+        tables = [part.dataset for part in self._grid.parts if part.table]
+        values = [own.values for table in tables for own in table.variables.values()]
+        return f"{counted(len(files), 'file')}, {_hash(files, *values)}"
 
     def _read_digests(self, slot_ids: Iterable[int]) -> None:
         """Compute the digests that these slots still lack. On Spark the executors read the values."""
@@ -242,9 +249,72 @@ def _repeats(piece: Piece, position: int) -> bool:
     return bool((piece.times[:position] == piece.times[position]).any())
 
 
-def _earliest_rounds(wanted: Times, rounds: Times) -> dict[str, Any]:
+def _timeless_values(piece: Piece, stored: Description) -> Any:
+    """Stand for the values of a piece that has no times. A climatology is large, so its files do."""
+    if piece.times is not None:
+        return None
+    return _file_stamps(stored, 1) if piece.cycles else piece.variable.values
+
+
+def _readings_by_column(grid: Grid, variable: str) -> dict[str, list[Reading]]:
+    layer = grid.layers[variable]
+    readings = {name: [own] for name, own in grid.others[variable].readings.items()}
+    compared = [*layer.forecasts.items(), *([("", layer.outcome)] if layer.outcome else [])]
+    if variable in grid.persistence:
+        # It reads the outcome's own slots, unless those are by start and lead.
+        compared.append(
+            ("persistence" if layer.alignment.by_lead else "", grid.persistence[variable].aligned)
+        )
+    for column, aligned in compared:
+        for term in aligned.terms:
+            for operand, reading in term.items():
+                name = f"{column}/{operand}" if aligned.variable.expressions else column
+                readings.setdefault(name, []).append(reading)
+    return readings
+
+
+def _adjustments(grid: Grid, variable: str) -> list[Any]:
+    """List all that makes the rows differ from the stored values at their stored times and cells.
+
+    For a plain grid the list is empty, and so it leaves the structure that its job has stored as it is.
+    """
+    layer, persistence = grid.layers[variable], grid.persistence.get(variable)
+    alignment, leads = layer.alignment, layer.schedule.leads
+    found: list[Any] = [alignment.hours, *alignment.signs.values(), grid.others[variable].areas]
+    found += [alignment.outcome_stamp, layer.schedule.period_offset or None]
+    for aligned in layer.compared:
+        for reading in aligned.terms[0].values():
+            # A code is a missing value in any case. It makes a difference to a member, or a computed value.
+            is_plain = aligned.column is reading.field and not aligned.members
+            decodings = {
+                own.decoding._replace(codes=()) if is_plain else own.decoding for own in reading.field.pieces
+            }
+            found += sorted(map(repr, decodings - {Decoding()}))
+        found += aligned.regridding.weights if aligned.regridding else ()
+        found += [len(aligned.terms)] * (len(aligned.terms) > 1)
+        found += [aligned.column.tolerance] if isinstance(aligned.column, Tied) else []
+    first, by_lead = next(iter(layer.forecasts.values())).first, alignment.by_lead
+    conditions = {
+        "starts in expressions": grid.flat.shows_starts,
+        "persistence from the start": persistence is not None and not persistence.is_by_rounds,
+        "no lead": layer.schedule.from_start
+        and leads is not None
+        and bool(first.timing)
+        and not first.has_lead,
+        "outcomes by unmarked starts": by_lead is not None and _is_by_unmarked_start(by_lead.first, first),
+    }
+    return [own for own in found if own is not None] + [name for name, holds in conditions.items() if holds]
+
+
+def _is_by_unmarked_start(outcome: Description, forecast: Description) -> bool:
+    is_by_start = outcome.timing is not None and outcome.timing.is_start
+    return is_by_start and outcome.part is not forecast.part and outcome.axes.time not in outcome.axes.starts
+
+
+def _earliest_rounds(readings: Sequence[Reading]) -> dict[str, Any]:
     """Map each time that is looked up, as text, to the earliest round that looks it up."""
-    wanted, rounds = np.broadcast_to(wanted, rounds.shape).ravel(), rounds.ravel()
+    each = [np.broadcast_arrays(own.field.wanted, own.domain.schedule.rounds) for own in readings]
+    wanted, rounds = (np.concatenate([own.ravel() for own in arrays]) for arrays in zip(*each, strict=True))
     order = np.argsort(rounds, kind="stable")
     times, firsts = np.unique(wanted[order], return_index=True)
     return {str(time): own for time, own in zip(times, rounds[order][firsts], strict=True)}

@@ -11,7 +11,7 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
-from savi_spark.sources.grids.fields import Block, GridColumn, Known, Values, as_floats, within
+from savi_spark.sources.grids.fields import Block, GridColumn, Values, as_floats, within
 from savi_spark.sources.steps.added_keys import REGION
 from savi_spark.support.arrays import Bools, Ints
 
@@ -36,36 +36,6 @@ class Regions(NamedTuple):
         return cls(
             tuple(masks), patterns.reshape(stacked.shape[:-1]), stacked.reshape(-1, len(masks))[firsts]
         )
-
-
-@dataclass(frozen=True, eq=False)
-class Scaled:
-    column: GridColumn
-    factor: float
-    dtype = np.dtype(np.float64)
-
-    @property
-    def varies(self) -> frozenset[int]:
-        return self.column.varies
-
-    def read(self, block: Block) -> Values:
-        return Values(as_floats(self.column.read(block)).astype(np.float64) * self.factor)
-
-
-@dataclass(frozen=True, eq=False)
-class Masked:
-    """A column that is absent at some times and leads."""
-
-    column: GridColumn
-    absent: Known
-    dtype = np.dtype(np.float64)
-
-    @property
-    def varies(self) -> frozenset[int]:
-        return self.column.varies | self.absent.varies
-
-    def read(self, block: Block) -> Values:
-        return Values(np.where(self.absent.read(block).array, np.nan, as_floats(self.column.read(block))))
 
 
 def block_shape(

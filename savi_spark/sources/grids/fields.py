@@ -7,16 +7,17 @@ has the length 1 there. An ensemble's members come last.
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
-from savi_spark.sources.grids.calendars import Times, is_cftime, plain
-from savi_spark.sources.grids.matching import exact_positions
+from savi_spark.sources.grids.descriptions.calendars import Times, is_cftime, plain
+from savi_spark.sources.grids.descriptions.coordinates import exact_positions
+from savi_spark.sources.grids.descriptions.units import Conversion
 from savi_spark.support.arrays import Bools, Ints
 
 if TYPE_CHECKING:
@@ -103,6 +104,26 @@ def _take(array: NDArray[Any], indices: Ints, axis: int) -> NDArray[Any]:
     return array if is_whole else array.take(indices, axis=axis, mode="clip")
 
 
+class Decoding(NamedTuple):
+    """A file's values are missing if they are `codes` or outside `valid_range`, and are then converted."""
+
+    codes: tuple[float, ...] = ()
+    valid_range: tuple[float, float] | None = None
+    conversion: Conversion = Conversion()
+
+    def __call__(self, values: NDArray[Any]) -> NDArray[Any]:
+        if self.codes:
+            # A code such as -999.9 was stored in the values' own precision.
+            codes = np.array(self.codes, values.dtype if values.dtype.kind == "f" else np.float64)
+            values = np.where(np.isin(values, codes), np.nan, values)
+        if self.valid_range:
+            least, most = self.valid_range
+            values = np.where((values < least) | (values > most), np.nan, values)
+        if self.conversion != Conversion():
+            values = values.astype(np.float64) * self.conversion.scale + self.conversion.offset
+        return values
+
+
 @dataclass(frozen=True, eq=False)
 class Piece:
     """One file's share of a field."""
@@ -114,22 +135,33 @@ class Piece:
     lookups: tuple[Lookup, ...]  # In the order of their axes.
     # Whether its times are the forecasts' own, in their order, so that even repeated ones match.
     is_in_step: bool = False
+    # A climatology has one of these for each cycle, with an index for each time and lead.
+    cycles: tuple[Lookup, ...] = ()
+    decoding: Decoding = field(default_factory=Decoding)
 
-    def time_positions(self, wanted: Times, rows: slice) -> Ints:
+    def _time_positions(self, wanted: Times, rows: slice) -> Ints:
         if self.times is None:
             return np.zeros((1, 1), dtype=np.int64)
         if self.is_in_step:
             return np.arange(len(self.times))[rows, None]
         return exact_positions(wanted, self.times)
 
-    def read(self, block: Block, times: Ints, leads: Ints) -> Values | None:
-        """The values at pairs of its own times and leads, along one axis. None if it has no cell there."""
+    def locate(self, block: Block, wanted: Times, shape: Sequence[int]) -> tuple[Ints, dict[str, Ints]]:
+        """Find which of a block's times and leads it has, flattened, and where along its own dimensions."""
+        found = [(self.time_dim, self._time_positions(wanted, block[TIME_AXIS]))]
+        if self.lead:
+            found.append((next(iter(self.lead.dims), None), self.lead.indices[block[LEAD_AXIS]]))
+        found += [(next(iter(own.dims), None), within(own.indices, block)) for own in self.cycles]
+        flat = [(dim, np.broadcast_to(indices, shape).ravel()) for dim, indices in found]
+        present = np.flatnonzero(np.all([indices >= 0 for _, indices in flat], axis=0))
+        return present, {dim: indices[present] for dim, indices in flat if dim}
+
+    def read(self, block: Block, count: int, located: Mapping[str, Ints]) -> Values | None:
+        """Read the `count` times and leads that were located, along one axis, or None without a cell."""
         spans: dict[str, slice | Ints] = {}
-        if self.time_dim:
-            spans[self.time_dim], times = _span_of(times)
-        if self.lead and self.lead.dims:
-            spans[self.lead.dims[0]], leads = _span_of(leads)
-        outer = list(spans)
+        outer: dict[str, Ints] = {}
+        for dim, indices in located.items():
+            spans[dim], outer[dim] = _span_of(indices)
         shape, takes, absent = [1] * (len(block) - 2), [], None
         for lookup in self.lookups:
             indices = lookup.indices[tuple(block[axis] for axis in lookup.axes)]
@@ -153,9 +185,10 @@ class Piece:
         values = values.reshape(-1, *(math.prod(chosen.sizes[dim] for dim in dims) for dims, _ in takes))
         for axis, (_, indices) in enumerate(takes, 1):
             values = _take(values, indices, axis)
-        leads_read = chosen.sizes[self.lead.dims[0]] if self.lead and self.lead.dims else 1
-        values = _take(values, times * leads_read + leads, 0)
-        return Values(values.reshape(len(times), *shape), absent)
+        rows = np.zeros(count, dtype=np.int64)
+        for dim, indices in outer.items():
+            rows = rows * chosen.sizes[dim] + indices
+        return Values(_take(values, rows, 0).reshape(count, *shape), absent)
 
 
 @dataclass(frozen=True, eq=False)
@@ -166,12 +199,19 @@ class Field:
     wanted: Times
     members: int = 0
     is_measured: bool = True  # Whether it holds numbers in which NetCDF's default fill means "missing".
+    # Whether several pieces hold the same time, as outcomes by start and lead do. Any of them may have a gap.
+    has_repeats: bool = False
 
     @cached_property
     def varies(self) -> frozenset[int]:
         axes = set()
         for piece in self.pieces:
-            axes |= {axis for lookup in (piece.lead, *piece.lookups) if lookup for axis in lookup.axes}
+            axes |= {
+                axis
+                for lookup in (piece.lead, *piece.cycles, *piece.lookups)
+                if lookup
+                for axis in lookup.axes
+            }
             if piece.times is not None:
                 axes |= {TIME_AXIS} if self.wanted.shape[1] == 1 else {TIME_AXIS, LEAD_AXIS}
         return frozenset(axes)
@@ -191,7 +231,7 @@ class Field:
         if values.dtype.kind == "m":
             return np.asarray(values / np.timedelta64(3600, "s"))
         if self.is_measured and values.dtype.kind in "iuf":
-            values = _without_default_fill(values, piece.variable.encoding)
+            values = piece.decoding(_without_default_fill(values, piece.variable.encoding))
         return plain(values)
 
     @cached_property
@@ -211,21 +251,25 @@ class Field:
         for piece, span in zip(self.pieces, self._spans, strict=True):
             if span and (not known.size or span[1] < known[0] or span[0] > known[-1]):
                 continue
-            times = np.broadcast_to(piece.time_positions(wanted, block[TIME_AXIS]), shape[:2]).ravel()
-            leads = piece.lead.indices[block[LEAD_AXIS]] if piece.lead else np.zeros(1, dtype=np.int64)
-            leads = np.broadcast_to(leads, shape[:2]).ravel()
-            present = np.flatnonzero((times >= 0) & (leads >= 0))
-            if not len(present) or (own := piece.read(block, times[present], leads[present])) is None:
+            present, located = piece.locate(block, wanted, shape[:2])
+            if not len(present) or (own := piece.read(block, len(present), located)) is None:
                 continue
             values = self._decoded(piece, own.array).astype(self.dtype, copy=False)
-            if found is None and own.absent is None and values.size == math.prod(shape):
+            is_whole = own.absent is None and values.size == math.prod(shape)
+            if is_whole and found is None and not self.has_repeats:
                 return Values(values.reshape(shape))
             found = found or self._empty(shape)
-            assert found.absent is not None
-            array, absent = (each.reshape(-1, *shape[2:]) for each in (found.array, found.absent))
-            array[present] = values if own.absent is None else np.where(own.absent, array[present], values)
-            absent[present] = False if own.absent is None else absent[present] & own.absent
+            self._fill(found, present, Values(values, own.absent))
         return found or self._empty(shape)
+
+    def _fill(self, found: Values, present: Ints, own: Values) -> None:
+        assert found.absent is not None
+        array, absent = (each.reshape(-1, *each.shape[2:]) for each in (found.array, found.absent))
+        lacking = own.absent
+        if self.has_repeats and array.dtype.kind == "f":
+            lacking = np.isnan(as_floats(own))
+        array[present] = own.array if lacking is None else np.where(lacking, array[present], own.array)
+        absent[present] = False if lacking is None else absent[present] & lacking
 
     def _empty(self, shape: list[int]) -> Values:
         return Values(

@@ -1,13 +1,12 @@
-"""Gridded forecasts and outcomes as one table, whose time is the valid time."""
+"""Gridded forecasts and outcomes are read as one table, whose time is the valid time."""
 
 from __future__ import annotations
 
 import math
-import os
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import narwhals as nw
 import numpy as np
@@ -20,179 +19,67 @@ from savi_spark.folding.columns import is_text
 from savi_spark.folding.plan import Plan
 from savi_spark.folding.rows.pooled import LEAST_ROWS_WORTH_POOLING, can_pool, rows_schema
 from savi_spark.sources.formats.tables import RawTable, Request, SourceTable
-from savi_spark.sources.formats.typed_table import PROBABILITY_SCORES
-from savi_spark.sources.grids.axes import Stated
-from savi_spark.sources.grids.blocks import Blocks, Masked, Regions, Scaled, block_shape, flat_rows
-from savi_spark.sources.grids.calendars import plain
-from savi_spark.sources.grids.description import (
-    cell_size,
-    doubts,
-    is_partly_percent,
-    plain_units,
-    understanding,
-)
-from savi_spark.sources.grids.facts import GridFacts, Mesh
-from savi_spark.sources.grids.fields import LEAD_AXIS, TIME_AXIS, GridColumn
-from savi_spark.sources.grids.layers import Layer, is_ensemble_score
-from savi_spark.sources.grids.opening import Part, open_parts
+from savi_spark.sources.grids import notes
+from savi_spark.sources.grids.blocks import Blocks, Regions, block_shape, flat_rows
+from savi_spark.sources.grids.columns import Scaled
+from savi_spark.sources.grids.descriptions.description import LATITUDE, LONGITUDE
+from savi_spark.sources.grids.descriptions.units import plain_units
+from savi_spark.sources.grids.facts import GridFacts, Mesh, cell_size
+from savi_spark.sources.grids.fields import GridColumn
+from savi_spark.sources.grids.flat_spec import FlatSpec
+from savi_spark.sources.grids.interpolation.regridding import Regridder
+from savi_spark.sources.grids.layers.alignment import is_ensemble_score
+from savi_spark.sources.grids.layers.inputs import Inputs
+from savi_spark.sources.grids.layers.layer import Layer
+from savi_spark.sources.grids.layers.others import START_TIME, VALID_TIME, OtherColumns
+from savi_spark.sources.grids.layers.persistence import Persistence, persistence_of
 from savi_spark.sources.grids.pooling import Pooling, pooled_axes
-from savi_spark.sources.grids.variables import GridSource
 from savi_spark.sources.steps.added_keys import VARIABLE, with_added_keys
+from savi_spark.sources.steps.expressions.steps import Expressions
 from savi_spark.sources.steps.regions import empty_region, is_in_box, no_such_mask, not_a_mask
 from savi_spark.spec.kinds import Forecast
 from savi_spark.spec.options import Spec
 from savi_spark.support.arrays import Ints
 from savi_spark.support.errors import WARNING, InputError, listed, nearest, span
 
-_PERSISTENCE, _OUTCOME = "persistence", "outcome"
-
-
-class _Input(NamedTuple):
-    """Where a forecast column comes from. Without a name it is that of the variable being compared."""
-
-    model: str
-    source: GridSource
-    name: str | None
-    choice: tuple[str, str] | None = None
+_PERSISTENCE = "persistence"
+_PERSISTENCE_COLUMN = f"{_PERSISTENCE} of the field"
+# A table of stations travels to the executors with their tasks, unless it is larger than this.
+_MOST_BYTES_SENT = 250_000_000
 
 
 class Grid(SourceTable):
-    """`spec` describes the flat table. `lags` has the rounds of each lead, where they were counted."""
+    """`spec` describes the flat table. `lags` has the rounds of each lead, where they were counted.
+
+    `layers`, `others` and `persistence` are by variable, which is "" if there is only one.
+    """
 
     name = "the grid"
 
     def __init__(self, engine: Engine, source: Any, stated: Spec, *, lists_stores: bool = False) -> None:
-        self._engine, self._stated, self._lists_stores = engine, stated, lists_stores
+        self._engine, self._stated = engine, stated
         if len(stated.time) > 1:
             raise InputError(
                 f"Name the forecasts' one time dimension with --time, not {listed(stated.time)}."
             )
-        main = self._open(source)
-        truth = main if stated.outcomes is None else self._open(stated.outcomes)
-        inputs = self._inputs(main)
-        sources = list(dict.fromkeys([*(own.source for own in inputs.values()), truth, main]))
-        self.parts = [part for own in sources for part in own.parts]
+        self.inputs = inputs = Inputs(engine, source, stated, lists_stores=lists_stores)
+        self.parts = [part for own in inputs.sources for part in own.parts]
+        self._names = [name for own in inputs.sources for name in own.names]
+        regridder = Regridder()
         self.layers = {
-            variable: Layer(
-                stated,
-                {
-                    column: own.source.variable(str(own.name or variable or stated.outcome), own.choice)
-                    for column, own in inputs.items()
-                },
-                truth.variable(outcome) if (outcome := variable or stated.outcome) else None,
-                sources,
-            )
+            variable: Layer(stated, *inputs.variables(variable or stated.outcome), regridder)
             for variable in stated.variables or [""]
         }
-        self._names = [name for own in sources for name in own.names]
-        self._models = {column: own.model for column, own in inputs.items()}
-        self.lags: dict[float, int] | None = None
-        self.spec = self._with_lag(self._flat_spec())
-        self._previous_field = (
-            self._pools_cells() and _PERSISTENCE in self.spec.reference and not stated.classes
-        )
-        if self._previous_field:
+        self.others = {variable: OtherColumns(layer, inputs) for variable, layer in self.layers.items()}
+        self.flat = FlatSpec(stated, inputs, list(self.layers.values()))
+        self.spec, self.lags, self.lead = self.flat.spec, self.flat.lags, self.flat.lead
+        self._added_keys = with_added_keys(replace(stated, by=())).by
+        self.persistence = self._field_persistence()
+        if self.persistence:
             others = tuple(name for name in self.spec.reference if name != _PERSISTENCE)
-            forecasts = (*self.spec.forecasts, Forecast(_PERSISTENCE, (f"{_PERSISTENCE} of the field",)))
+            forecasts = (*self.spec.forecasts, Forecast(_PERSISTENCE, (_PERSISTENCE_COLUMN,)))
             self.spec = replace(self.spec, forecasts=forecasts, reference=others)
         self.understood = list(dict.fromkeys(self._describe()))
-
-    def _open(self, source: Any) -> GridSource:
-        spec = self._stated
-        unnamed = spec.value or spec.outcome or next(iter(spec.variables), "value")
-        parts = open_parts(self._engine, source, spec, unnamed=unnamed, lists_stores=self._lists_stores)
-        return self._source(parts)
-
-    def _source(self, parts: list[Part]) -> GridSource:
-        spec = self._stated
-        named = Stated(
-            next(iter(spec.time), None), spec.lag if isinstance(spec.lag, str) else None, spec.member
-        )
-        return GridSource(parts, named, spec.by)
-
-    def _models_of(self, main: GridSource) -> dict[str, _Input] | None:
-        """The models, where each is a source of its own or a value of a coordinate."""
-        spec = self._stated
-        if spec.forecasts_from:
-            return {
-                model: _Input(model, self._open(source), spec.value) for model, source in spec.forecasts_from
-            }
-        if spec.model is None:
-            return None
-        if main.has(spec.model) or len(main.parts) == 1:
-            values = [plain(stored.raw(spec.model)).astype(str) for stored in main.variable(spec.model)]
-            names = dict.fromkeys(np.concatenate(values).tolist())
-            return {name: _Input(name, main, spec.value, (spec.model, name)) for name in names}
-        files: dict[str, list[Part]] = {}
-        for part in main.parts:
-            files.setdefault(os.path.splitext(os.path.basename(part.name))[0], []).append(part)
-        return {name: _Input(name, self._source(parts), spec.value) for name, parts in files.items()}
-
-    def _inputs(self, main: GridSource) -> dict[str, _Input]:
-        """By their columns in the flat table, which no other column's name may shadow."""
-        spec, models = self._stated, self._models_of(main)
-        if models is not None:
-            spec = spec.with_defaults(forecasts=list(models))
-        if not spec.forecasts or (models is None and spec.variables):
-            variables = listed(dict.fromkeys(name for part in main.parts for name in part.dataset.data_vars))
-            raise InputError(
-                "Name the forecast variables with --forecasts, or a source for each model with "
-                f"--forecasts-from, which --variables needs. The grid has: {variables}."
-            )
-        inputs, forecasts = {}, []
-        for model in spec.inputs:
-            columns = [
-                f"{name} (forecast)" if name in (spec.outcome, *spec.by, spec.weight, spec.where) else name
-                for name in model.columns
-            ]
-            for column, name in zip(columns, model.columns, strict=True):
-                if models is not None and name not in models:
-                    raise InputError(f"The grid has no model {name!r}. {nearest(name, models)}")
-                inputs[column] = (
-                    _Input(model.name, main, name)
-                    if models is None
-                    else models[name]._replace(model=model.name)
-                )
-            forecasts.append(Forecast(model.name, tuple(columns)))
-        self._forecasts = tuple(forecasts)
-        return inputs
-
-    @property
-    def _first(self) -> Layer:
-        return next(iter(self.layers.values()))
-
-    @property
-    def lead(self) -> str | None:
-        return next((layer.lead.axes.lead for layer in self.layers.values() if layer.lead), None)
-
-    def _flat_spec(self) -> Spec:
-        spec, timed = self._stated, self._first.lead or self._first.first
-        if spec.time and not any(name == spec.time[0] for name in (*self._names, *timed.array.dims)):
-            raise InputError(
-                f"The grid has no variable or coordinate {spec.time[0]!r}. "
-                f"{nearest(spec.time[0], self._names)}"
-            )
-        flat = replace(
-            spec, forecasts=self._forecasts, model=None, value=None, member=None, outcomes=None, on=()
-        )
-        flat = replace(flat, forecasts_from=(), outcome=_OUTCOME if spec.variables else spec.outcome)
-        return with_added_keys(flat.with_defaults(time=timed.axes.time))
-
-    def _with_lag(self, spec: Spec) -> Spec:
-        if self.lead is None or isinstance(spec.lag, float):
-            return spec
-        by_lead = self.lead in spec.by
-        if spec.lag_step is not None:
-            longest = max(float(np.nanmax(layer.schedule.lead_values)) for layer in self.layers.values())
-            return replace(spec, lag=self.lead if by_lead else max(longest, spec.lag_step))
-        lags: dict[float, int] = {}
-        for layer in self.layers.values():
-            for lead, lag in layer.schedule.lags(by_lead=by_lead).items():
-                lags[lead] = max(lags.get(lead, 0), lag)
-        if not by_lead:
-            return replace(spec, lag=float(max(*lags.values(), 1)))
-        self.lags = lags
-        return replace(spec, lag=self.lead)
 
     def _lag_of(self, leads: NDArray[Any]) -> Ints:
         spec = self.spec
@@ -204,108 +91,106 @@ class Grid(SourceTable):
             )
         return np.asarray(np.maximum(rounds, 1).astype(np.int64))
 
-    def _pooled_dims(self, layer: Layer) -> list[str]:
-        keys = filter(None, (layer.column(name) for name in self.spec.by if name not in self._added_keys))
-        apart = {axis for key in keys for axis in key.varies}
-        dims = enumerate(layer.domain.dimensions, 2)
-        return [dimension.name for axis, dimension in dims if axis not in apart and dimension.size > 1]
+    def _lag_needed(self, layer: Layer) -> int:
+        return max(layer.schedule.lags(by_lead=self.lead in self.spec.by).values())
 
-    @property
-    def _added_keys(self) -> tuple[str, ...]:
-        return with_added_keys(replace(self._stated, by=())).by
+    def _stored_names(self, names: Sequence[str | None]) -> list[str]:
+        """List the grid's own columns behind some that the options name, which may be derived."""
+        named = [name for name in names if name and name not in self._added_keys]
+        return Expressions(self.spec, (), filters=False).sources_of(named)
 
-    def _pools_cells(self) -> bool:
-        return any(layer.outcome and self._pooled_dims(layer) for layer in self.layers.values())
+    def _pooled_dims(self, variable: str) -> list[str]:
+        layer, others = self.layers[variable], self.others[variable]
+        keys = [name for name in self._stored_names(self.spec.by) if name not in layer.forecasts]
+        apart = {axis for key in filter(None, map(others.column, keys)) for axis in key.varies}
+        return [own.name for axis, own in layer.domain.axes if axis not in apart and own.size > 1]
+
+    def _field_persistence(self) -> dict[str, Persistence]:
+        """Make persistence from the outcomes' fields, unless the fold's own, by rounds, is the same thing."""
+        spec, stated = self.spec, self._stated
+        if _PERSISTENCE not in spec.reference or spec.classes or spec.outcome is None:
+            return {}
+        made = {}
+        for variable, layer in self.layers.items():
+            lags = self._lag_of(layer.schedule.lead_values)
+            is_stated = isinstance(stated.lag, float) or stated.lag_step is not None
+            is_late = bool(stated.lag_offset) or (is_stated and lags.max() > max(self._lag_needed(layer), 1))
+            made[variable] = persistence_of(layer, lags, by_lead=self.lead in spec.by, is_late=is_late)
+        is_needed = any(self._pooled_dims(name) or not own.is_by_rounds for name, own in made.items())
+        return made if is_needed else {}
 
     def _describe(self) -> Iterator[str]:
-        spec, told = self.spec, dict[str, list[str]]()
+        spec, told, models = self.spec, dict[str, list[str]](), self.inputs.models
+        yield from self.inputs.notes
         for variable, layer in self.layers.items():
+            pooled = self._pooled_dims(variable)
+            pooled += [str(self.lead)] * (layer.schedule.shape[1] > 1 and self.lead not in spec.by)
+            for name in self._stored_names([spec.weight, spec.where, *(own.mask for own in spec.regions)]):
+                self.others[variable].column(name)  # Finding it may add a note.
             yield from layer.notes
-            yield from doubts(layer, spec.threshold is not None or spec.score_name not in PROBABILITY_SCORES)
+            yield from notes.doubts(layer)
+            yield from notes.outside_notes(layer, models)
             lags = self._lag_of(layer.schedule.lead_values)
-            if isinstance(self._stated.lag, float) and layer.schedule.has_length:
-                needed = max(layer.schedule.lags(by_lead=self.lead in spec.by).values())
-                if lags.max() < needed:
-                    yield (
-                        f"{WARNING} the lag is {lags.max()}, but {needed} forecasts start within the "
-                        "longest lead. Too small a lag gives false discoveries. Leave out --lag."
-                    )
+            is_stated = isinstance(self._stated.lag, float) and layer.schedule.has_length
+            if is_stated and lags.max() < (needed := self._lag_needed(layer)):
+                yield (
+                    f"{WARNING} the lag is {lags.max()}, but {needed} forecasts start within the "
+                    "longest lead. Too small a lag gives false discoveries. Leave out --lag."
+                )
             lag = f"the lag is {span(int(lags.min()), int(lags.max()))}"
-            pooled = self._pooled_dims(layer) + [str(self.lead)] * (
-                layer.schedule.shape[1] > 1 and self.lead not in spec.by
-            )
-            told.setdefault(understanding(layer, pooled, lag, self._models), []).append(variable)
+            told.setdefault(notes.understanding(layer, pooled, lag, models), []).append(variable)
         for text, variables in told.items():
             yield f"Understood{f' for {listed(variables)}' if spec.variables else ''}: {text}"
-        if self._previous_field:
-            yield "persistence forecasts each cell by its own outcome, as many rounds before as the lag."
+        for own in self.persistence.values():
+            when = "as many rounds before as the lag" if own.is_by_rounds else "the latest known at the start"
+            yield f"persistence forecasts each cell by its own outcome, {when}."
+
+    def _key_for(self, role: str) -> str | None:
+        """Name the latitude or the longitude as the results do."""
+        layer = next(iter(self.layers.values()))
+        known = (layer.domain.cells.origin, *(own.first for own in layer.compared))
+        names = [name for own in known if (name := getattr(own.axes, role))]
+        return next((name for name in names if name in self.spec.by), next(iter(names), None))
 
     def facts(self) -> GridFacts:
-        first, lead = self._first, next((layer for layer in self.layers.values() if layer.lead), None)
-        units = {
-            name: (layer.outcome.stored[0].units if layer.outcome else None) or layer.first.units
-            for name, layer in self.layers.items()
-        }
-        return GridFacts(
-            latitude=first.first.axes.latitude,
-            longitude=first.first.axes.longitude,
+        variable, first = next(iter(self.layers.items()))
+        unit = next((layer.schedule.unit for layer in self.layers.values() if layer.lead), None)
+        places = first.domain.cells.places
+        facts = GridFacts(
+            latitude=self._key_for(LATITUDE),
+            longitude=self._key_for(LONGITUDE),
             lead=self.lead,
-            lead_unit=lead.schedule.unit.name if lead and lead.schedule.unit else None,
-            units={name: own for name, own in units.items() if own},
-            cell_size=cell_size(first),
+            lead_unit=unit.name if unit else None,
+            units={name: units for name, layer in self.layers.items() if (units := layer.units)},
+            cell_size=cell_size(places.position) if places and places.position else None,
         )
+        if places and not places.is_mesh and (places.ids is not None or self._stated.interpolate):
+            along = {first.domain.axis_of(places.dims[0])}
+            keys = {name: self.others[variable].column(name) for name in self._stored_names(self.spec.by)}
+            facts["station_keys"] = [name for name, own in keys.items() if own and own.varies == along]
+        if self._stated.interpolate:
+            facts["is_interpolated"] = True
+        return facts
 
     def mesh(self) -> Mesh | None:
-        places, axes = self._first.domain.places, self._first.first.axes
-        if places is None or len(places[0]) != 2:
+        places = next(iter(self.layers.values())).domain.cells.places
+        if places is None or places.position is None or len(places.dims) != 2:
             return None
-        return Mesh(
-            places[0],
-            {str(name): own for name, own in zip((axes.latitude, axes.longitude), places[1], strict=True)},
-        )
+        names = map(str, map(self._key_for, (LATITUDE, LONGITUDE)))
+        return Mesh(places.dims, dict(zip(names, places.position, strict=True)))
 
-    def _persistence(self, layer: Layer) -> GridColumn:
-        assert layer.outcome is not None
-        schedule, outcome = layer.schedule, layer.outcome.field
-        earlier, exists = schedule.earlier_rounds(
-            self._lag_of(schedule.lead_values), by_lead=self.lead in self.spec.by
-        )
-        if outcome.pieces[0].lead and schedule.from_start:  # Outcomes lie by start and lead.
-            lags = self._lag_of(schedule.lead_values)
-            order = np.argsort(outcome.wanted[:, 0], kind="stable")
-            places = np.argsort(order)[:, None] - lags
-            earlier, exists = outcome.wanted[order[np.maximum(places, 0)], 0], places >= 0
-        pieces = tuple(replace(piece, is_in_step=False) for piece in outcome.pieces)
-        column = Masked(
-            replace(outcome, pieces=pieces, wanted=earlier),
-            layer.domain.along((TIME_AXIS, LEAD_AXIS), ~exists),
-        )
-        return Scaled(column, 100) if self.spec.percent else column
-
-    def _forecast_columns(self, layer: Layer) -> dict[str, GridColumn]:
-        is_mixed = is_partly_percent(layer)
-        return {
-            name: Scaled(aligned.field, 100)
-            if is_mixed and plain_units(aligned.stored[0].units) == "1"
-            else aligned.field
-            for name, aligned in layer.forecasts.items()
-        }
-
-    def _regions(self, layer: Layer) -> Regions | None:
-        masks = {}
+    def _regions(self, variable: str) -> Regions | None:
+        masks, others = {}, self.others[variable]
         for region in self.spec.regions:
-            inside = np.ones([1] * len(layer.domain.shape), dtype=np.bool_)
+            inside = np.ones([1] * len(self.layers[variable].domain.shape), dtype=np.bool_)
+            purpose = f"The region {region.name!r}"
             if region.box:
-                longitude = (
-                    None if region.box.is_band else layer.position("longitude", f"The region {region.name!r}")
-                )
-                inside = is_in_box(
-                    region.box, layer.position("latitude", f"The region {region.name!r}"), longitude
-                )
+                longitude = None if region.box.is_band else others.position(LONGITUDE, purpose)
+                inside = is_in_box(region.box, others.position(LATITUDE, purpose), longitude)
             elif region.mask:
-                if (column := layer.column(region.mask)) is None:
+                if (column := others.column(region.mask)) is None:
                     raise no_such_mask(region, self._names)
-                mask = layer.whole(column)
+                mask = others.whole(column)
                 if (wrong := mask[np.abs(mask * (mask - 1)) > 0]).size:
                     raise not_a_mask(region, wrong[0])
                 inside = mask == 1
@@ -314,34 +199,38 @@ class Grid(SourceTable):
             masks[region.name] = inside
         return Regions.of(masks) if masks else None
 
-    def blocks(self, variable: str, layer: Layer, names: Sequence[str]) -> Blocks:
-        spec, domain = self.spec, layer.domain
-        columns: dict[str, GridColumn | None] = dict(self._forecast_columns(layer))
-        columns[spec.time[0]] = domain.along((TIME_AXIS, LEAD_AXIS), layer.schedule.rounds)
+    def _columns(self, variable: str, names: Sequence[str]) -> dict[str, GridColumn | None]:
+        spec, layer, others = self.spec, self.layers[variable], self.others[variable]
+        columns: dict[str, GridColumn | None] = {}
+        for name, aligned in layer.forecasts.items():
+            is_fraction = notes.is_partly_percent(layer) and plain_units(aligned.first.units) == "1"
+            columns[name] = Scaled(aligned.column, 100) if is_fraction else aligned.column
+        columns[spec.time[0]] = others.column(START_TIME if self.flat.shows_starts else VALID_TIME)
         if layer.outcome is not None:
-            columns[str(spec.outcome)] = layer.outcome.field
-        if self._previous_field:
-            columns[spec.forecasts[-1].columns[0]] = self._persistence(layer)
+            columns[str(spec.outcome)] = layer.outcome.column
+        if self.persistence:
+            earlier = self.persistence[variable].aligned.column
+            columns[_PERSISTENCE_COLUMN] = Scaled(earlier, 100) if spec.percent else earlier
         if spec.variables:
-            columns[VARIABLE] = domain.along((), np.array(variable))
-        for name in names:
-            if name not in columns and name not in self._added_keys:
-                columns[name] = layer.column(name)
+            columns[VARIABLE] = layer.domain.along((), np.array(variable))
+        rest = [name for name in names if name not in columns and name not in self._added_keys]
+        return columns | {name: others.column(name) for name in rest}
 
-        cell_axes = min(len(set(layer.horizontal_dims)) or 2, len(domain.dimensions))
-        stored = layer.first
-        chunks = stored.array.encoding.get("preferred_chunks") or {}
-        chunk_sizes = [
-            chunks.get(dim, 1)
-            for dim in (stored.time_dim, stored.lead_dim, *(own.name for own in domain.dimensions))
-        ]
-        chunk_sizes = [chunk if isinstance(chunk, int) else 1 for chunk in chunk_sizes]
-        width = len(columns) + sum(aligned.field.members for aligned in layer.forecasts.values())
-        steps = block_shape(domain.shape, chunk_sizes, cell_axes, width)
-        return Blocks(domain.shape, steps, cell_axes, columns, self._regions(layer), is_ensemble_score(spec))
+    def blocks(self, variable: str, names: Sequence[str]) -> Blocks:
+        layer, columns = self.layers[variable], self._columns(variable, names)
+        domain, leader = layer.domain, layer.alignment.leader
+        cell_axes = min(len(domain.cells.horizontal) or 2, len(domain.dimensions))
+        chunks = leader.array.encoding.get("preferred_chunks") or {}
+        dims = (leader.time_dim, leader.lead_dim, *(own.name for own in domain.dimensions))
+        chunk_sizes = [chunks[dim] if isinstance(chunks.get(dim), int) else 1 for dim in dims]
+        rows_a_time = max(math.prod(domain.shape[1:]), 1)
+        width = len(columns) + sum(own.values_read // rows_a_time - 1 for own in layer.forecasts.values())
+        steps = block_shape(domain.shape, chunk_sizes, cell_axes, max(width, len(columns)))
+        has_ensembles = is_ensemble_score(self.spec) or self.flat.summarises_members
+        return Blocks(domain.shape, steps, cell_axes, columns, self._regions(variable), has_ensembles)
 
     def _from(self, layer: Layer, blocks: Blocks, since: Since | None) -> Blocks:
-        """Only the times that have a round at or after `since`."""
+        """Keep only the times that have a round at or after `since`."""
         rounds = layer.schedule.rounds
         if since is None or rounds.dtype.kind == "U":
             return blocks
@@ -351,9 +240,14 @@ class Grid(SourceTable):
 
     @property
     def locations(self) -> list[str] | None:
-        """None if some part is in memory."""
-        locations = [part.location for part in self.parts]
+        """List the files and stores, or give None if some grid is in memory."""
+        locations = [part.location for part in self.parts if not part.table]
         return None if None in locations else list(dict.fromkeys(map(str, locations)))
+
+    @property
+    def _reachable(self) -> list[str] | None:
+        sent = sum(part.dataset.nbytes for part in self.parts if part.table)
+        return self.locations if sent <= _MOST_BYTES_SENT else None
 
     def columns(self, request: Request) -> list[str]:
         return list(self._names)
@@ -361,8 +255,7 @@ class Grid(SourceTable):
     def read(self, request: Request) -> RawTable:
         names = list(request.names)
         layers = [
-            self._from(layer, self.blocks(name, layer, names), request.since)
-            for name, layer in self.layers.items()
+            self._from(own, self.blocks(name, names), request.since) for name, own in self.layers.items()
         ]
         kinds = [pa.schema(layer.types().items()) for layer in layers]
         types = pa.unify_schemas(kinds, promote_options="permissive")
@@ -373,18 +266,19 @@ class Grid(SourceTable):
                     f"The grid has no variable or coordinate {own.name!r}. {nearest(own.name, self._names)}"
                 )
         count = sum(map(len, layers))
-        native = self._engine.generate(count, partial(flat_rows, layers, schema), schema, self.locations)
+        native = self._engine.generate(count, partial(flat_rows, layers, schema), schema, self._reachable)
         return RawTable(
             native, pool=partial(self._pooled, layers) if self._can_pool(layers, schema) else None
         )
 
     def _can_pool(self, layers: Sequence[Blocks], schema: pa.Schema) -> bool:
-        """What needs each row, or text to be read, takes the ordinary way."""
+        """What needs each row, or text to be read, or a key to be derived, takes the ordinary way."""
         spec = self.spec
         has_text = any(
             is_text(own.type) and (own.name not in spec.by or own.name == spec.lag) for own in schema
         )
-        if not can_pool(spec) or spec.classes or has_text:
+        has_derived_key = any(own.name in (*spec.by, *spec.time) for own in spec.derive)
+        if not can_pool(spec) or spec.classes or has_text or has_derived_key:
             return False
         cells = (
             math.prod(own.shape[axis] for axis in pooled_axes(own, (*spec.by, *spec.time))) for own in layers
@@ -394,7 +288,7 @@ class Grid(SourceTable):
     def _pooled(self, layers: Sequence[Blocks], plan: Plan, names: Mapping[str, str]) -> Frame:
         make = Pooling(layers, names, plan)
         rows: Frame = nw.from_native(
-            self._engine.generate(sum(map(len, layers)), make, rows_schema(plan), self.locations)
+            self._engine.generate(sum(map(len, layers)), make, rows_schema(plan), self._reachable)
         )
         # Pooled leads come out of time order, and a sort must not read the grid again.
         is_in_order = self.lead is None or self.lead in self.spec.by

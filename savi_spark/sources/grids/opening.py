@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import glob
 import os
+import re
 import warnings
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -12,6 +14,7 @@ from savi_spark.engines.computing import Engine
 from savi_spark.sources.column_names import LATITUDES, LONGITUDES
 from savi_spark.sources.formats.files import Files
 from savi_spark.sources.formats.listing import GRIB_ENDINGS, GRID, format_of
+from savi_spark.sources.grids.descriptions.axes import STARTS, STATIONS, is_time
 from savi_spark.spec.options import Spec
 from savi_spark.support.errors import InputError, missing_extra
 from savi_spark.support.failures import brief
@@ -19,6 +22,14 @@ from savi_spark.support.locations import File, absolute, is_remote, scrubbed
 
 if TYPE_CHECKING:
     import xarray as xr
+
+_COORDINATES = ("time", "forecast_reference_time", "forecast_period", "realization", "latitude", "longitude")
+# This key of a GRIB message has the hour at which its total began.
+FIRST_STEP = "startStep"
+GRIDS_OR_TABLES = (
+    "Give grids, or tables, alone. To verify grids against a table of stations, give that as the outcomes "
+    "and pass --interpolate bilinear or nearest."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,10 +39,11 @@ class Part:
     dataset: xr.Dataset
     location: str | None
     files: list[File]
+    table: str | None = None  # This names the table of stations that the Dataset was made from.
 
     @property
     def name(self) -> str:
-        return "the Dataset" if self.location is None else scrubbed(self.location)
+        return self.table or ("the Dataset" if self.location is None else scrubbed(self.location))
 
 
 def is_zarr(location: str) -> bool:
@@ -49,7 +61,7 @@ def is_grid(source: Any) -> bool:
     return type(source).__module__.startswith("xarray")
 
 
-def _stores(location: str) -> list[str]:
+def stores_in(location: str) -> list[str]:
     """The Zarr stores at a path, in a local glob, or in a local folder."""
     if is_remote(location) or os.path.exists(location):
         inside = glob.glob(os.path.join(glob.escape(location), "*.zarr"))
@@ -78,10 +90,21 @@ def _open_file(path: str) -> list[xr.Dataset]:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", FutureWarning)
         # A GRIB file may hold several cubes. No index is written, since the folder is the user's.
-        datasets: list[xr.Dataset] = cfgrib.open_datasets(
-            path, {"indexpath": "", "errors": "raise"}, cache=False
-        )
-    return datasets
+        settings = {"indexpath": "", "errors": "raise"}
+        datasets: list[xr.Dataset] = cfgrib.open_datasets(path, settings, cache=False)
+        if any(own.attrs.get("GRIB_stepType") == "accum" for cube in datasets for own in cube.values()):
+            with suppress(ValueError):  # Totals of several lengths may end at one step.
+                with_steps = settings | {"extra_coords": {FIRST_STEP: "step"}}
+                datasets = cfgrib.open_datasets(path, with_steps, cache=False)
+    return [_with_control_number(dataset) for dataset in datasets]
+
+
+def _with_control_number(dataset: xr.Dataset) -> xr.Dataset:
+    """A control forecast is member 0, though its messages may have no number."""
+    is_control = all(own.attrs.get("GRIB_dataType") == "cf" for own in dataset.data_vars.values())
+    if not is_control or "number" in dataset.coords:
+        return dataset
+    return dataset.assign_coords(number=((), 0, {"standard_name": "realization"}))
 
 
 def _open_store(engine: Engine, location: str) -> xr.Dataset:
@@ -93,11 +116,18 @@ def _open_store(engine: Engine, location: str) -> xr.Dataset:
     return xr.open_dataset(location, engine="zarr", backend_kwargs=backend, chunks=None, cache=False)
 
 
-def _with_positions(dataset: xr.Dataset) -> xr.Dataset:
-    """Latitudes and longitudes are coordinates, though a file may not say so."""
-    return dataset.set_coords(
-        [name for name in dataset.data_vars if str(name).lower() in LATITUDES + LONGITUDES]
-    )
+def _with_coordinates(dataset: xr.Dataset, spec: Spec) -> xr.Dataset:
+    """Make coordinates of the variables that say where and when, though a file may not list them as such."""
+
+    def is_coordinate(name: str, variable: xr.DataArray) -> bool:
+        attributes = variable.attrs
+        is_marked = attributes.get("standard_name") in _COORDINATES or "cf_role" in attributes
+        is_named = name.lower() in (*LATITUDES, *LONGITUDES, *STATIONS) or name in spec.time
+        is_a_time = name.lower() in ("time", "valid_time", *STARTS) and is_time(variable)
+        is_bounds = bool(re.search("_(bnds|bounds)$", name))
+        return (is_marked or is_named or is_a_time) and not is_bounds
+
+    return dataset.set_coords([name for name, own in dataset.items() if is_coordinate(str(name), own)])
 
 
 def open_parts(engine: Engine, source: Any, spec: Spec, *, unnamed: str, lists_stores: bool) -> list[Part]:
@@ -110,24 +140,20 @@ def open_parts(engine: Engine, source: Any, spec: Spec, *, unnamed: str, lists_s
     if isinstance(source, xr.DataArray):
         source = source.to_dataset(name=source.name or unnamed)
     if isinstance(source, xr.Dataset):
-        return [Part(_with_positions(source), None, [])]
+        return [Part(_with_coordinates(source, spec), None, [])]
     if not isinstance(source, str | os.PathLike):
-        raise InputError(
-            f"A grid cannot be matched with a {type(source).__name__}. Give grids, or tables, alone."
-        )
+        raise InputError(f"A grid cannot be matched with a {type(source).__name__}. {GRIDS_OR_TABLES}")
     location = absolute(source)
-    parts, stores = [], _stores(location)
+    parts, stores = [], stores_in(location)
     try:
         for location in stores:
             files = engine.storage.list_files(location) if lists_stores else []
-            parts.append(Part(_with_positions(_open_store(engine, location)), location, files))
+            parts.append(Part(_with_coordinates(_open_store(engine, location), spec), location, files))
         for file in [] if stores else Files(engine, location, spec).files:
             location = file.path
             if format_of(location) not in (GRID, None):
-                raise InputError(
-                    f"A grid cannot be matched with the table {location}. Give grids, or tables, alone."
-                )
-            parts += [Part(_with_positions(dataset), location, [file]) for dataset in _open_file(location)]
+                raise InputError(f"A grid cannot be matched with the table {location}. {GRIDS_OR_TABLES}")
+            parts += [Part(_with_coordinates(own, spec), location, [file]) for own in _open_file(location)]
     except InputError:
         raise
     except Exception as error:  # Each format's library has exceptions of its own.
@@ -136,9 +162,9 @@ def open_parts(engine: Engine, source: Any, spec: Spec, *, unnamed: str, lists_s
 
 
 def holds_stores(location: str) -> bool:
-    return bool(_stores(location))
+    return bool(stores_in(location))
 
 
 def refuse_grid(source: Any) -> None:
     if is_grid(source):
-        raise InputError("A grid cannot be matched with a table. Give grids, or tables, alone.")
+        raise InputError(f"A grid cannot be matched with a table. {GRIDS_OR_TABLES}")

@@ -4,15 +4,44 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 
+from savi_spark.sources.formats.column_types import InputColumn, Role
 from savi_spark.sources.formats.files import Files
 from savi_spark.sources.formats.listing import GRID
+from savi_spark.sources.formats.opening import open_table
 from savi_spark.sources.grids.facts import GridFacts, Mesh
 from savi_spark.sources.grids.grid import Grid
-from savi_spark.sources.grids.opening import is_grid, open_parts
-from savi_spark.sources.layouts.guesses import Guess, left_open, method_guess
+from savi_spark.sources.grids.layers.others import VALID_TIME
+from savi_spark.sources.grids.opening import is_grid
+from savi_spark.sources.layouts.grid_guesses import grid_guesses
+from savi_spark.sources.layouts.guesses import Guess
 from savi_spark.sources.layouts.layout import Layout, Source, Tracking
 from savi_spark.sources.steps.added_keys import AddedKey
-from savi_spark.support.errors import InputError, listed
+from savi_spark.sources.steps.expressions.checks import (
+    ambiguity_warnings,
+    outcome_warnings,
+    refuse_unrepeatable,
+)
+from savi_spark.sources.steps.expressions.steps import Expressions
+from savi_spark.support.errors import InputError
+
+
+def _holds_grids(source: Source) -> bool:
+    """Tell whether a model's source is a folder or a glob of gridded files."""
+    tables = (open_table(source.engine, own, source.spec) for _, own in source.spec.forecasts_from)
+    return any(isinstance(own, Files) and own.kind == GRID for own in tables)
+
+
+def _expression_warnings(source: Source, grid: Grid) -> list[str]:
+    """Check what the flat table's expressions do not show: those evaluated within a source."""
+    spec, inputs = source.spec.without_sources(), grid.inputs
+    made = Expressions(spec, sorted(inputs.made), filters=False)
+    if source.is_nightly:
+        refuse_unrepeatable(made)
+    warnings = list(ambiguity_warnings(made))
+    if inputs.made or spec.variables:
+        every = Expressions(spec, (), filters=True)
+        warnings += [text for outcome in inputs.outcome_names for text in outcome_warnings(every, outcome)]
+    return list(dict.fromkeys(warnings))
 
 
 class GridLayout(Layout):
@@ -23,16 +52,31 @@ class GridLayout(Layout):
         self._grid = grid = Grid(source.engine, source.data, source.spec, lists_stores=source.is_nightly)
         self.tables = [grid]
         self.spec = grid.spec
-        self.notes = grid.understood
+        self.notes = [*grid.understood, *_expression_warnings(source, grid)]
         self.lags = grid.lags
 
     @classmethod
     def recognises(cls, source: Source) -> bool:
+        has_gridded_models = any(is_grid(own) for _, own in source.spec.forecasts_from)
+        if (
+            source.spec.forecasts_from
+            and source.spec.interpolate
+            and (has_gridded_models or _holds_grids(source))
+        ):
+            return True
         return is_grid(source.data) or (isinstance(source.table, Files) and source.table.kind == GRID)
 
     def added_keys(self) -> list[AddedKey]:
         """List no keys, since a grid's rows come with their regions and variables."""
         return []
+
+    def columns(self, asked: dict[str, InputColumn]) -> dict[str, InputColumn]:
+        """Read the rounds' time from the valid times, where its own name gives expressions the start."""
+        if not self._grid.flat.shows_starts:
+            return asked
+        return {
+            key: own._replace(name=VALID_TIME) if own.role is Role.TIME else own for key, own in asked.items()
+        }
 
     def grid_facts(self) -> GridFacts:
         return self._grid.facts()
@@ -46,25 +90,4 @@ class GridLayout(Layout):
     @classmethod
     def guesses(cls, source: Source) -> Iterator[Guess]:
         """Suggest the job's keys, but for the time, lead and lag, which the job reads from the grid."""
-        parts = open_parts(source.engine, source.data, source.spec, unnamed="value", lists_stores=False)
-        dataset = parts[0].dataset
-        variables = [
-            str(name) for name, own in dataset.data_vars.items() if own.ndim and "bnds" not in str(name)
-        ]
-        yield left_open(
-            "outcome",
-            next(iter(variables), ""),
-            f"Needed: which variable holds what happened? There are {listed(variables, 12)}.",
-        )
-        yield left_open("forecasts", variables[1:], "Needed, if this source holds the forecasts too.")
-        yield left_open(
-            "forecasts_from",
-            {"one": "one.zarr", "two": "two.zarr"},
-            "Needed, if each model has a store of its own.",
-        )
-        yield left_open(
-            "by", [], f"Which dimensions make a group? There are {listed(list(map(str, dataset.dims)), 12)}."
-        )
-        yield left_open("regions", ["global", "tropics"], "Do you want a verdict for whole regions?")
-        yield Guess("score", "rmse", 'usual for fields; "crps" is for ensembles')
-        yield method_guess(is_lagged=True, has_range=False)
+        return grid_guesses(source.engine, source.data, source.spec)

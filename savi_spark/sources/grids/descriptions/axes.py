@@ -6,12 +6,12 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
 from savi_spark.sources.column_names import LATITUDES, LONGITUDES, is_named_like_a_lead
-from savi_spark.sources.grids.calendars import is_cftime, unit_of
+from savi_spark.sources.grids.descriptions.calendars import is_cftime, unit_of
 
 if TYPE_CHECKING:
     import xarray as xr
 
-_STARTS = (
+STARTS = (
     "init",
     "init_time",
     "initial_time",
@@ -20,10 +20,18 @@ _STARTS = (
     "reference_time",
     "reftime",
 )
-_TIMES = ("valid_time", "time", *_STARTS)
+_TIMES = ("valid_time", "time", *STARTS)
 _MEMBERS = ("member", "number", "realization", "ensemble", "ensemble_member", "ens", "member_id", "quantile")
 _LEVELS = ("level", "lev", "plev", "pressure", "pressure_level", "isobaricinhpa", "height", "depth")
 _VERTICAL = ("air_pressure", "height", "depth", "altitude", "model_level_number")
+STATIONS = (
+    *("station_id", "stationid", "station", "stid", "stn", "sid", "site_id", "site", "wmo_id", "wmo", "icao"),
+    *("gauge_id", "gauge", "location_id", "location", "station_name", "site_name"),
+)
+# A climatology lies along some of these places in the year or the day.
+CYCLES = {"dayofyear": "dayofyear", "day_of_year": "dayofyear", "doy": "dayofyear"} | {
+    name: name for name in ("month", "hour", "monthday", "season")
+}
 
 
 class Axes(NamedTuple):
@@ -35,6 +43,7 @@ class Axes(NamedTuple):
     latitude: str | None
     longitude: str | None
     level: str | None
+    station: str | None
     # Coordinates that are marked or named as the time of the start, and of validity.
     starts: tuple[str, ...]
     valid_time: str | None
@@ -46,9 +55,10 @@ class Stated(NamedTuple):
     time: str | None = None
     lead: str | None = None
     member: str | None = None
+    keys: tuple[str, ...] = ()
 
 
-def _is_time(coordinate: xr.DataArray) -> bool:
+def is_time(coordinate: xr.DataArray) -> bool:
     return coordinate.dtype.kind == "M" or (coordinate.dtype.kind == "O" and is_cftime(coordinate.values))
 
 
@@ -60,8 +70,19 @@ def _could_be_a_lead(array: xr.DataArray, name: str) -> bool:
 def _is_a_span(coordinate: xr.DataArray) -> bool:
     """Seconds are more often a wave's period, and `month` in months is a place in the year."""
     unit = unit_of(coordinate)
+    if str(coordinate.name).lower() in CYCLES and coordinate.dtype.kind != "m":
+        return False
     is_place = unit is not None and unit.name in (f"{coordinate.name}s", "seconds")
     return coordinate.dtype.kind == "m" or (unit is not None and not is_place)
+
+
+def _station(array: xr.DataArray, named: Sequence[str], times: set[str]) -> str | None:
+    """Find the coordinate that identifies stations. One that changes with the time does not."""
+    marked = [str(name) for name, own in array.coords.items() if own.attrs.get("cf_role") == "timeseries_id"]
+    for name in (*marked, *named):
+        if name in array.coords and array[name].ndim <= 1 and not times & set(array[name].dims):
+            return name
+    return None
 
 
 def find_axes(array: xr.DataArray, stated: Stated) -> Axes:
@@ -85,14 +106,14 @@ def find_axes(array: xr.DataArray, stated: Stated) -> Axes:
         ),
         *(dim for dim in dims if dim != stated.time and dim not in named(_TIMES) and _is_a_span(array[dim])),
     )
-    starts = (*standard.get("forecast_reference_time", ()), *named(_STARTS))
+    starts = (*standard.get("forecast_reference_time", ()), *named(STARTS))
     valid = [name for name in (*named(["valid_time"]), *standard.get("time", ())) if name not in starts]
     times = [
         *valid,
         *starts,
         *along.get("T", ()),
         *named(_TIMES),
-        *(dim for dim in dims if _is_time(array[dim])),
+        *(dim for dim in dims if is_time(array[dim])),
     ]
     lead_dims = set(array[lead].dims) if lead else set()
     time = first(
@@ -117,6 +138,7 @@ def find_axes(array: xr.DataArray, stated: Stated) -> Axes:
         latitude=first(*marked.get("latitude", ()), *named(LATITUDES)),
         longitude=first(*marked.get("longitude", ()), *named(LONGITUDES)),
         level=first(*along.get("Z", ()), *marked.get("vertical", ()), *vertical, *named(_LEVELS)),
+        station=_station(array, named(STATIONS), set(map(str, array[time].dims)) if time else set()),
         starts=starts,
         valid_time=first(*valid),
     )

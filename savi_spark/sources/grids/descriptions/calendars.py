@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import datetime
+import operator
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
-from savi_spark.support.arrays import Ints
+from savi_spark.support.arrays import Floats, Ints
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -50,8 +51,12 @@ _UNITS = {
 }
 
 
+def unit_named(units: object) -> Unit | None:
+    return _UNITS.get(str(units).strip().lower())
+
+
 def unit_of(lead: xr.DataArray) -> Unit | None:
-    return HOURS if lead.dtype.kind == "m" else _UNITS.get(str(lead.attrs.get("units", "")).strip().lower())
+    return HOURS if lead.dtype.kind == "m" else unit_named(lead.attrs.get("units"))
 
 
 def is_cftime(times: Times) -> bool:
@@ -91,7 +96,9 @@ def plain(values: NDArray[Any]) -> NDArray[Any]:
         return _instants(values)
     if values.dtype.kind == "M":
         return values.astype("datetime64[us]")
-    if values.dtype.kind in "OST":
+    if values.dtype.kind == "S":
+        return np.char.strip(np.char.decode(values, "utf-8", "replace"))
+    if values.dtype.kind in "OT":
         return values.astype(object).astype(str) if values.dtype.kind == "T" else values.astype(str)
     return values.astype(values.dtype.newbyteorder("="), copy=False)
 
@@ -122,6 +129,37 @@ def later_by(times: Times, leads: NDArray[Any], unit: Unit | None) -> Times:
         hours = (months - np.trunc(months)) * _DAYS_IN_A_MONTH * 24
     steps = np.round(hours * 3600).astype("timedelta64[s]")
     return np.asarray(times + (steps.astype(datetime.timedelta) if is_cftime(times) else steps))
+
+
+def hours_between(earlier: NDArray[Any], later: NDArray[Any]) -> Floats:
+    """Measure from times to times in their own calendar."""
+    return np.asarray(np.asarray(later - earlier).astype("timedelta64[s]") / _HOUR)
+
+
+def usual_step(times: Times) -> float | None:
+    """Give the median number of hours between distinct times, or None if there is only one."""
+    times = np.unique(times[~np.isnat(times)])
+    gaps = np.sort(hours_between(times[:-1], times[1:]))
+    return float(gaps[(len(gaps) - 1) // 2]) if len(gaps) else None
+
+
+def length_text(hours: float) -> str:
+    """Write a length of time as --accumulate takes it."""
+    return f"{hours:g}h" if hours % 1 == 0 else f"{hours * 60:g}min"
+
+
+def place_in_cycle(times: Times, cycle: str) -> NDArray[Any]:
+    """Give each time's hour, month, season, day of the year, or month and day as in 1231."""
+    if cycle == "season":
+        return np.asarray(np.array(["DJF", "MAM", "JJA", "SON"])[place_in_cycle(times, "month") % 12 // 3])
+    if cycle == "monthday":
+        return np.asarray(100 * place_in_cycle(times, "month") + place_in_cycle(times, "day"))
+    if is_cftime(times):
+        return np.asarray(np.vectorize(operator.attrgetter(cycle.replace("year", "yr")))(times))
+    if cycle == "hour":
+        return hours_between(times.astype("datetime64[D]"), times)
+    part, whole = {"day": ("D", "M"), "month": ("M", "Y"), "dayofyear": ("D", "Y")}[cycle]
+    return np.asarray((times.astype(f"M8[{part}]") - times.astype(f"M8[{whole}]")).astype(np.int64) + 1)
 
 
 def period_of(times: Times) -> str | None:

@@ -11,7 +11,10 @@ from numpy.typing import NDArray
 from savi_spark.folding.columns import spelled
 from savi_spark.support.arrays import Floats, Ints
 
-NO_REGRIDDING = "savi does not regrid: put them on one grid first, as with xESMF, xarray-regrid or CDO."
+NO_REGRIDDING = (
+    "savi does not regrid unless asked: pass --interpolate bilinear or nearest, or put them on one grid "
+    "first, as with xESMF, xarray-regrid or CDO."
+)
 # Degrees that are rounded to two decimals still match, if that is far less than the grid's spacing.
 _ROUNDED_DEGREES, _OF_THE_SPACING = 0.006, 0.1
 _SINGLE_PRECISION = 4 * float(np.finfo(np.float32).eps)
@@ -68,7 +71,7 @@ def positions(
     return np.where(is_close, known[nearest], -1)
 
 
-def _on_the_sphere(latitude: NDArray[Any], longitude: NDArray[Any]) -> Floats:
+def on_the_sphere(latitude: NDArray[Any], longitude: NDArray[Any]) -> Floats:
     """Points whose distances are in degrees, where they are small."""
     north, east = (
         np.deg2rad(own.astype(np.float64)).ravel() for own in np.broadcast_arrays(latitude, longitude)
@@ -77,20 +80,28 @@ def _on_the_sphere(latitude: NDArray[Any], longitude: NDArray[Any]) -> Floats:
     return np.asarray(np.rad2deg(points))
 
 
+def degrees_apart(ours: Sequence[NDArray[Any]], theirs: Sequence[NDArray[Any]]) -> Floats:
+    """Measure between latitudes and longitudes, cell by cell."""
+    return np.asarray(np.linalg.norm(on_the_sphere(*ours) - on_the_sphere(*theirs), axis=1))
+
+
 def same_places(ours: Sequence[NDArray[Any]], theirs: Sequence[NDArray[Any]]) -> bool:
     """For latitudes and longitudes, cell by cell. A cell without a position agrees with any."""
     if any(mine.shape != other.shape for mine, other in zip(ours, theirs, strict=True)):
         return False
-    distances = np.linalg.norm(_on_the_sphere(*ours) - _on_the_sphere(*theirs), axis=1)
-    return not (distances > _ROUNDED_DEGREES).any()
+    if all(np.array_equal(mine, other) for mine, other in zip(ours, theirs, strict=True)):
+        return True
+    return not (degrees_apart(ours, theirs) > _ROUNDED_DEGREES).any()
 
 
 def nearest_cells(ours: Sequence[NDArray[Any]], theirs: Sequence[NDArray[Any]]) -> Ints:
     """For each of our cells, flattened, the one of theirs at its latitude and longitude, or -1."""
     from scipy.spatial import KDTree
 
-    wanted, available = _on_the_sphere(*ours), _on_the_sphere(*theirs)
+    wanted, available = on_the_sphere(*ours), on_the_sphere(*theirs)
     has_position, known = np.isfinite(wanted).all(axis=1), np.flatnonzero(np.isfinite(available).all(axis=1))
+    if not len(known):
+        return np.full(len(wanted), -1)
     distances, nearest = KDTree(available[known]).query(wanted[has_position])
     found = np.full(len(wanted), -1)
     found[has_position] = np.where(

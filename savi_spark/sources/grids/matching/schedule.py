@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from savi_spark.sources.grids.calendars import (
+from savi_spark.sources.grids.descriptions.calendars import (
     Times,
     Unit,
     has_dates,
@@ -33,10 +33,16 @@ class Schedule:
     unit: Unit | None
     # The code of the day, month or year by which outcomes are matched, where that is not by the instant.
     period: str | None = None
+    # The hours by which that period begins after the calendar's, as with a rain day from 09:00.
+    period_offset: float = 0.0
 
     @property
     def shape(self) -> tuple[int, int]:
         return len(self.times), 1 if self.leads is None else self.leads.shape[1]
+
+    @property
+    def leads_follow_time(self) -> bool:
+        return self.leads is not None and len(self.leads) > 1
 
     @property
     def has_length(self) -> bool:
@@ -49,16 +55,28 @@ class Schedule:
         times = self.times[:, None]
         if sign and self.leads is not None and self.has_length:
             times = later_by(times, sign * self.leads, self.unit)
-        return np.broadcast_to(plain(times), self.shape)
+        return np.broadcast_to(times, self.shape)
 
     @cached_property
     def starts(self) -> Times:
-        return self._moved(0 if self.from_start else -1)
+        return plain(self._moved(0 if self.from_start else -1))
+
+    @cached_property
+    def valid(self) -> Times:
+        """Give the valid times, in their own calendar."""
+        return self._moved(1 if self.from_start else 0)
+
+    def period_start(self, times: Times, ahead: int = 0) -> Times:
+        """Give the start of each time's period, or of a later one. Without periods, give the times."""
+        if self.period is None:
+            return times
+        offset = np.timedelta64(round(self.period_offset * 3600), "s")
+        return np.asarray(period_start(times - offset, self.period, ahead) + offset)
 
     @cached_property
     def rounds(self) -> Times:
         """The valid times, or the start of their period."""
-        return period_start(self._moved(1 if self.from_start else 0), self.period)
+        return self.period_start(plain(self.valid))
 
     @cached_property
     def lead_values(self) -> NDArray[Any]:
@@ -86,7 +104,7 @@ class Schedule:
         times, starts = self.rounds[chosen][order], self.starts[chosen][order]
         times, firsts = np.unique(times, return_index=True)
         earliest_still_to_come = np.minimum.accumulate(starts[::-1])[::-1][firsts]
-        known = period_start(times, self.period, ahead=1) if self.from_start else times
+        known = self.period_start(times, ahead=1) if self.from_start else times
         return int((np.searchsorted(earliest_still_to_come, known) - np.arange(len(times))).max())
 
     def lags(self, *, by_lead: bool) -> dict[float, int]:

@@ -1,0 +1,135 @@
+"""These columns are worked out from others, a block at a time."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+from numpy.typing import NDArray
+
+from savi_spark.sources.grids.fields import LEAD_AXIS, Block, GridColumn, Known, Values, as_floats
+from savi_spark.sources.steps.expressions.evaluation import Evaluation
+from savi_spark.support.arrays import Floats
+from savi_spark.support.errors import InputError
+
+
+def doubles(column: GridColumn, block: Block) -> Floats:
+    return as_floats(column.read(block)).astype(np.float64, copy=False)
+
+
+@dataclass(frozen=True, eq=False)
+class _FromOne:
+    column: GridColumn
+    dtype = np.dtype(np.float64)
+
+    @property
+    def varies(self) -> frozenset[int]:
+        return self.column.varies
+
+
+@dataclass(frozen=True, eq=False)
+class Scaled(_FromOne):
+    factor: float
+
+    def read(self, block: Block) -> Values:
+        return Values(doubles(self.column, block) * self.factor)
+
+
+@dataclass(frozen=True, eq=False)
+class Masked(_FromOne):
+    """A masked column is absent at some times and leads."""
+
+    absent: Known
+
+    @property
+    def varies(self) -> frozenset[int]:
+        return self.column.varies | self.absent.varies
+
+    def read(self, block: Block) -> Values:
+        return Values(np.where(self.absent.read(block).array, np.nan, doubles(self.column, block)))
+
+
+@dataclass(frozen=True, eq=False)
+class Tied(_FromOne):
+    """A value that differs from the threshold only by the rounding of its storage is made equal to it."""
+
+    threshold: float
+    tolerance: float
+
+    def read(self, block: Block) -> Values:
+        values = doubles(self.column, block)
+        return Values(np.where(np.abs(values - self.threshold) <= self.tolerance, self.threshold, values))
+
+
+@dataclass(frozen=True, eq=False)
+class OverLeads(_FromOne):
+    """Each lead is a sum of the column's own leads. `signs` has a row for each, of zeros if it has no sum."""
+
+    signs: Floats
+
+    @property
+    def varies(self) -> frozenset[int]:
+        return self.column.varies | {LEAD_AXIS}
+
+    def read(self, block: Block) -> Values:
+        signs = self.signs[block[LEAD_AXIS]]
+        used = np.flatnonzero(signs.any(axis=0)).tolist() or [0]
+        values = as_floats(self.column.read((block[0], slice(used[0], used[-1] + 1), *block[2:])))
+        totals = np.zeros((len(values), len(signs), *values.shape[2:]))
+        totals[:, ~signs.any(axis=1)] = np.nan
+        for lead, term in zip(*np.nonzero(signs), strict=True):
+            totals[:, lead] += signs[lead, term] * values[:, term - used[0]].astype(np.float64)
+        return Values(totals)
+
+
+@dataclass(frozen=True, eq=False)
+class Added:
+    terms: Sequence[GridColumn]
+    dtype = np.dtype(np.float64)
+
+    @property
+    def varies(self) -> frozenset[int]:
+        return frozenset().union(*(own.varies for own in self.terms))
+
+    def read(self, block: Block) -> Values:
+        return Values(np.asarray(sum(doubles(own, block) for own in self.terms)))
+
+
+@dataclass(frozen=True, eq=False)
+class Derived:
+    """A derived column is the one result of an evaluation, whose `operands` are by their internal names."""
+
+    operands: Mapping[str, GridColumn]
+    evaluation: Evaluation
+    dtype = np.dtype(np.float64)
+
+    @property
+    def varies(self) -> frozenset[int]:
+        return frozenset().union(*(own.varies for own in self.operands.values()))
+
+    def read(self, block: Block) -> Values:
+        given = {name: own.read(block) for name, own in self.operands.items()}
+        axes = max(own.array.ndim for own in given.values())
+
+        def with_members(array: NDArray[Any]) -> NDArray[Any]:
+            return array.reshape(*array.shape, *[1] * (axes - array.ndim))
+
+        shape = np.broadcast_shapes(*(with_members(own.array).shape for own in given.values()))
+
+        def flat(array: NDArray[Any] | None) -> NDArray[Any] | None:
+            return None if array is None else np.broadcast_to(with_members(array), shape).ravel()
+
+        table = pa.table(
+            {name: pa.array(flat(own.array), mask=flat(own.absent)) for name, own in given.items()}
+        )
+        rows, unreadable = self.evaluation.evaluate(table)
+        result, label = rows.to_series(), self.evaluation.steps[-1].label
+        is_number = result.dtype.is_numeric() or result.dtype.to_python() in (bool, type(None))
+        if not is_number or (unreadable is not None and unreadable.is_not_null().any()):
+            raise InputError(f"{label} is compared, so it must give numbers from numbers. Correct it.")
+        assert len(result) == math.prod(shape)
+        return Values(result.cast(float).to_numpy().reshape(shape))

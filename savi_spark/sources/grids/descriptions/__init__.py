@@ -1,0 +1,1 @@
+"""Each variable of each file is turned, alone, into one standard description."""

@@ -1,0 +1,212 @@
+"""A table with a row for each station and time becomes a Dataset of CF time series."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+import polars as pl
+from numpy.typing import NDArray
+
+from savi_spark.engines.computing import Engine
+from savi_spark.folding.columns import spelled
+from savi_spark.sources.column_names import LATITUDES, LONGITUDES
+from savi_spark.sources.formats.column_types import InputColumn, ReadAs, Role
+from savi_spark.sources.formats.tables import Request, SourceTable, no_such_column
+from savi_spark.sources.formats.typed_table import type_columns
+from savi_spark.sources.grids.descriptions.axes import STATIONS
+from savi_spark.sources.grids.opening import Part
+from savi_spark.sources.steps.expressions.on_table import evaluate
+from savi_spark.sources.steps.expressions.steps import Expressions
+from savi_spark.spec.options import Spec
+from savi_spark.support.errors import InputError, counted, listed
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+_TIMES = ("valid_time", "time", "datetime", "date_time", "timestamp", "valid", "obs_time", "date", "day")
+_UNIT_COLUMNS = ("units", "unit")
+# A name can end in its unit, as in rain_mm or "rain (mm)". A single letter needs the brackets.
+_UNIT_IN_NAME = re.compile(
+    r"[(\[]([^)\]]+)[)\]]$|(?:^|[_ ])(mm|cm|inch|inches|deg[cf]|kelvin|hpa|knots)$", re.I
+)
+_MOST_VALUES = 500_000_000
+_STATION = "savi_station"
+_ROLES = {"time": ("time", "valid_time"), "latitude": LATITUDES, "longitude": LONGITUDES, "station": STATIONS}
+
+
+class _Keys(NamedTuple):
+    """These columns say when and where a row is."""
+
+    time: str
+    latitude: str
+    longitude: str
+    station: str | None
+
+    @property
+    def of_place(self) -> list[str]:
+        return [name for name in (self.station, self.latitude, self.longitude) if name]
+
+
+class StationTable(NamedTuple):
+    part: Part
+    derived: list[str]  # These columns were made by --derive.
+    notes: list[str]
+
+
+def _find_keys(table: SourceTable, offered: Sequence[str], spec: Spec) -> _Keys:
+    pairs = [pair.partition("=") for pair in spec.on]
+
+    def find(role: str, usual: Iterable[str], stated: Iterable[str] = ()) -> str | None:
+        paired = [theirs or ours for ours, _, theirs in pairs if ours.lower() in _ROLES[role]]
+        if paired and paired[0] not in offered:
+            raise no_such_column(paired[0], offered, f" in {table.name}")
+        named = [own for name in usual for own in offered if own.lower() == name]
+        return next(iter([*paired, *(name for name in stated if name in offered), *named]), None)
+
+    def needed(role: str, usual: Sequence[str], stated: Iterable[str] = ()) -> str:
+        if (name := find(role, usual, stated)) is None:
+            raise InputError(
+                f"The stations in {table.name} need a {role}, and it has: {listed(offered, 20)}. Name that "
+                f"column with --on {role}=COLUMN."
+            )
+        return name
+
+    return _Keys(
+        needed("time", _TIMES, spec.time),
+        needed("latitude", LATITUDES),
+        needed("longitude", LONGITUDES),
+        find("station", (*STATIONS, "id", "name")),
+    )
+
+
+def _columns(keys: _Keys, outcomes: Sequence[str], offered: Sequence[str], spec: Spec) -> list[InputColumn]:
+    """List the columns that any option needs of the table."""
+    as_outcome = ReadAs.KEY if spec.classes else ReadAs.OUTCOME
+    operands = Expressions(spec, [own.name for own in spec.derive], filters=True).operands
+    units = [name for name in offered if name.lower() in _UNIT_COLUMNS]
+    asked = [
+        InputColumn(keys.time, ReadAs.TIME, Role.TIME),
+        *(InputColumn(name, ReadAs.NUMBER) for name in (keys.latitude, keys.longitude)),
+        *(InputColumn(name, as_outcome) for name in outcomes),
+        *(InputColumn(name, ReadAs.KEY, Role.KEY) for name in (keys.station, *spec.by, *units) if name),
+        *(InputColumn(name, ReadAs.NUMBER) for name in [spec.weight] if name),
+        *(InputColumn(own, ReadAs.CONDITION) for own in (spec.where, *(r.mask for r in spec.regions)) if own),
+        *(InputColumn(name, ReadAs.OPERAND) for name in (*operands, *spec.tested_features)),
+    ]
+    return list({own.name: own for own in reversed(asked) if own.name in offered}.values())
+
+
+def _read(engine: Engine, table: SourceTable, columns: Sequence[InputColumn], spec: Spec) -> pl.DataFrame:
+    names = [own.name for own in columns]
+    expressions = Expressions(replace(spec, bad_rows="stop"), names, filters=False)
+    raw, _ = evaluate(engine, expressions, table.read(Request(expressions.columns)), None)
+    typed = type_columns(engine, raw, {f"c{index}": own for index, own in enumerate(columns)}, spec)
+    return pl.DataFrame(engine.collect(typed.frame).rename_columns(names))
+
+
+def _row_text(row: dict[str, Any], keys: _Keys) -> str:
+    return ", ".join(f"{name}={spelled(row[name])}" for name in (*keys.of_place, keys.time))
+
+
+def _check_rows(rows: pl.DataFrame, keys: _Keys, name: str) -> None:
+    if rows.is_empty():
+        raise InputError(f"The source is empty: {name} has no rows.")
+    is_sound = {
+        keys.time: rows[keys.time].is_not_null(),
+        keys.latitude: rows[keys.latitude].abs() <= 90,
+        keys.longitude: rows[keys.longitude].abs() <= 360,
+    }
+    for column, sound in is_sound.items():
+        if len(wrong := rows.filter(~sound.fill_null(False))):
+            raise InputError(
+                f"Column {column!r} of {name} is missing or out of range in {counted(len(wrong), 'row')}, "
+                f"the first at {_row_text(wrong.row(0, named=True), keys)}.\nGive each row a time, and a "
+                "position in degrees."
+            )
+    identity = [keys.station] if keys.station and not rows[keys.station].has_nulls() else keys.of_place
+    repeated = rows.filter(pl.DataFrame([rows[own] for own in (*identity, keys.time)]).is_duplicated())
+    if len(repeated):
+        raise InputError(
+            f"{name} has {counted(len(repeated), 'row')} that share a station and a time, the first at "
+            f"{_row_text(repeated.row(0, named=True), keys)}.\nKeep one of each or, if a column tells the "
+            "stations apart, name it with --on station=COLUMN."
+        )
+
+
+def _values(column: pl.Series) -> NDArray[Any]:
+    if column.dtype == pl.String:
+        return column.fill_null("").to_numpy().astype(str)
+    if column.dtype.is_temporal():
+        return column.to_numpy().astype("datetime64[ns]")
+    return (
+        column.cast(pl.Float64) if column.dtype == pl.Boolean and column.has_nulls() else column
+    ).to_numpy()
+
+
+def _units_of(rows: pl.DataFrame, outcome: str, name: str) -> str | None:
+    for column in (own for own in rows if own.name.lower() in _UNIT_COLUMNS):
+        units = column.drop_nulls().unique().sort().to_list()
+        if len(units) > 1:
+            raise InputError(f"Column {column.name!r} of {name} holds {listed(units)}. Give all in one unit.")
+        return str(units[0]) if units else None
+    match = _UNIT_IN_NAME.search(outcome)
+    return match and (match[1] or match[2])
+
+
+def _as_dataset(rows: pl.DataFrame, keys: _Keys, outcomes: Sequence[str], name: str) -> xr.Dataset:
+    """A station that has moved is a place for each of its positions."""
+    import xarray as xr
+
+    places = pl.DataFrame([rows[own] for own in keys.of_place])
+    stations = places.unique().sort(pl.all()).with_row_index(_STATION)
+    at_station = places.join(stations, keys.of_place, nulls_equal=True, maintain_order="left")[_STATION]
+    times, at_time = np.unique(_values(rows[keys.time]), return_inverse=True)
+    if len(times) * len(stations) > _MOST_VALUES:
+        raise InputError(
+            f"{name} has {len(times):,} different times at {len(stations):,} stations, which is too many to "
+            f"hold. Keep the rows at the forecasts' valid times, or give the stations as NetCDF or Zarr."
+        )
+    dim, cells = keys.station or "station", (at_time, at_station.to_numpy())
+    firsts = np.unique(cells[1], return_index=True)[1]
+    marks = {
+        keys.latitude: {"standard_name": "latitude"},
+        keys.longitude: {"standard_name": "longitude"},
+        keys.station: {"cf_role": "timeseries_id"},
+    }
+    dataset = xr.Dataset(coords={keys.time: (keys.time, times, {"standard_name": "time"})})
+    for column in rows.drop(keys.time):
+        values = _values(column)
+        if column.name not in outcomes and column.equals(column.gather(firsts[cells[1]])):
+            dataset.coords[column.name] = (dim, values[firsts], marks.get(column.name, {}))
+            continue
+        blank: Any = {"U": "", "M": "NaT"}.get(values.dtype.kind, np.nan)
+        series = np.full(
+            (len(times), len(stations)), blank, values.dtype if values.dtype.kind in "fUM" else float
+        )
+        series[cells] = values
+        units = _units_of(rows, column.name, name) if column.name in outcomes else None
+        dataset[column.name] = ((keys.time, dim), series, {"units": units} if units else {})
+    return dataset
+
+
+def read_stations(engine: Engine, table: SourceTable, spec: Spec, outcomes: Sequence[str]) -> StationTable:
+    """Read the outcomes at stations. What --derive makes of the table's own columns is made here."""
+    stored = table.columns(Request([*outcomes, *spec.time, *LATITUDES, *LONGITUDES, *_TIMES]))
+    every = Expressions(spec, (), filters=False)
+    makeable = [own.name for own in spec.derive if set(every.sources_of([own.name])) <= set(stored)]
+    keys = _find_keys(table, [*stored, *makeable], spec)
+    derived = [name for name in makeable if name in (*keys, *outcomes)]
+    offered = [*stored, *derived]
+    for outcome in outcomes:
+        if outcome not in offered:
+            raise no_such_column(outcome, stored, f" in {table.name}")
+    needed = set[str]().union(*map(every.takes, derived))
+    own_spec = replace(spec.without_sources(), derive=tuple(own for own in spec.derive if own.name in needed))
+    rows = _read(engine, table, _columns(keys, outcomes, offered, spec), own_spec)
+    _check_rows(rows, keys, table.name)
+    part = Part(_as_dataset(rows, keys, outcomes, table.name), None, [], table.name)
+    return StationTable(part, derived, table.notes)

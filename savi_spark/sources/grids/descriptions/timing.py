@@ -1,0 +1,202 @@
+"""A variable's own coordinates say when its values were forecast, and when they are valid."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from enum import StrEnum
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from savi_spark.sources.column_names import is_named_like_a_lead
+from savi_spark.sources.grids.descriptions.axes import Axes, Stated, is_time
+from savi_spark.sources.grids.descriptions.calendars import (
+    Times,
+    Unit,
+    has_dates,
+    hours_between,
+    is_cftime,
+    later_by,
+    place_in_cycle,
+    plain,
+    unit_of,
+)
+from savi_spark.sources.grids.descriptions.coordinates import shown
+from savi_spark.support.arrays import Bools
+from savi_spark.support.errors import InputError
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+# Leads of this name are WeatherBench 2's, whose `time` is the start.
+AFTER_THE_START = "prediction_timedelta"
+_MONTHS = 12
+
+
+class TimeIs(StrEnum):
+    """A time stands for the start or for the valid time. The first two values are those of --time-is."""
+
+    START = "init"
+    VALID = "valid"
+    UNSAID = "unsaid"
+
+
+@dataclass(frozen=True, eq=False)
+class Timing:
+    """The `times` lie along `time_dim` and the `leads` along `lead_dim`. A scalar has no dimension."""
+
+    times: Times  # They are in their own calendar.
+    time_is: TimeIs
+    time_dim: str | None
+    leads: NDArray[Any] | None = None
+    unit: Unit | None = None
+    lead_dim: str | None = None
+    # Whether each time has a lead of its own.
+    leads_follow_time: bool = False
+    # The times that count, if not all do.
+    kept: Bools | None = None
+
+    @property
+    def is_start(self) -> bool:
+        return self.time_is is TimeIs.START
+
+    @property
+    def instants(self) -> Times:
+        """Give the times in a type that can be matched. Those that do not count match nothing."""
+        times = plain(self.times)
+        if self.kept is None:
+            return times
+        blank: Any = {"M": np.datetime64("NaT", "us"), "U": ""}.get(times.dtype.kind, np.nan)
+        return np.asarray(np.where(self.kept, times, blank))
+
+    def _moved(self, sign: int) -> Times:
+        if self.leads is None or not sign or (self.unit is None and has_dates(self.times)):
+            return self.times[:, None]
+        leads = self.leads[:, None] if self.leads_follow_time else self.leads[None, :]
+        return later_by(self.times[:, None], sign * leads, self.unit)
+
+    @property
+    def valid(self) -> Times:
+        """Give the valid times, with a row for each time and a column for each lead, or just one."""
+        return self._moved(1 if self.is_start else 0)
+
+    @property
+    def starts(self) -> Times:
+        return self._moved(0 if self.is_start else -1)
+
+
+def own_times(array: xr.DataArray, name: str) -> Times:
+    times = np.atleast_1d(array[name].values)
+    return times if is_cftime(times) else plain(times)
+
+
+def _dim_of(array: xr.DataArray, coordinate: str | None) -> str | None:
+    dims = array[coordinate].dims if coordinate else ()
+    return str(dims[0]) if len(dims) == 1 else None
+
+
+def declared_time(axes: Axes, *, trusts_lead_name: bool) -> TimeIs:
+    """Say what the time stands for, by its own marks or those of the coordinates beside it."""
+    if axes.time in axes.starts:
+        return TimeIs.START
+    if axes.lead is None:
+        return TimeIs.VALID
+    if axes.valid_time and axes.valid_time != axes.time:
+        return TimeIs.START
+    if axes.time == "valid_time" or axes.starts:
+        return TimeIs.VALID
+    return TimeIs.START if axes.lead == AFTER_THE_START and trusts_lead_name else TimeIs.UNSAID
+
+
+def timing_of(array: xr.DataArray, axes: Axes, time_is: TimeIs, name: str) -> Timing:
+    """Read the times and leads. `name` says which variable this is, in a refusal."""
+    times, time_dim = own_times(array, str(axes.time)), _dim_of(array, axes.time)
+    if axes.lead is None:
+        return Timing(times, time_is, time_dim)
+    lead = array[axes.lead]
+    if lead.ndim > 1 or lead.dtype.kind not in "iufm":
+        raise not_a_lead(axes.lead, name)
+    lead_dim = _dim_of(array, axes.lead)
+    follows_time = lead_dim is not None and lead_dim == time_dim
+    leads = plain(np.atleast_1d(lead.values))
+    return Timing(
+        times, time_is, time_dim, leads, unit_of(lead), None if follows_time else lead_dim, follows_time
+    )
+
+
+def not_a_lead(lead: str, name: str) -> InputError:
+    return InputError(
+        f"{lead!r} is taken for the lead of {name}, but is not one list of numbers or durations. Give it "
+        "such values, or name the lead with --lag."
+    )
+
+
+def unknown_unit(lead: xr.DataArray) -> str:
+    units = lead.attrs.get("units")
+    return f"the unit {units!r}, which is unknown" if units else "no unit"
+
+
+def check_valid_times(array: xr.DataArray, axes: Axes, timing: Timing, name: str) -> None:
+    """Raise if the valid times must be worked out from a start and a lead, and cannot be."""
+    if axes.lead is None or timing.leads is None or not timing.is_start:
+        return
+    if axes.lead not in array.coords:
+        raise not_a_lead(axes.lead, name)
+    if timing.unit is None and has_dates(timing.times):
+        raise InputError(
+            f"{axes.lead!r} ({shown(timing.leads)}) has {unknown_unit(array[axes.lead])}, so the valid times "
+            f"of {name} are unknown. Give it a 'units' of hours, days, weeks, months or years."
+        )
+
+
+def _lead_name(array: xr.DataArray, axes: Axes, stated: Stated) -> str:
+    """Name a lead that is worked out, as the options call it."""
+    asked = (name for name in stated.keys if is_named_like_a_lead(name) and name not in array.coords)
+    return axes.lead or stated.lead or next(asked, "lead")
+
+
+def as_runs(array: xr.DataArray, axes: Axes, stated: Stated) -> tuple[xr.DataArray, Axes]:
+    """Give a start and a lead to a variable that has starts and valid times."""
+    start = next((name for name in axes.starts if array[name].ndim <= 1 and is_time(array[name])), None)
+    candidates = filter(None, (axes.valid_time, axes.time, axes.lead, *map(str, array.dims)))
+    valid = next((own for own in candidates if own not in axes.starts and is_time(array[own])), None)
+    if start is None or valid is None or array[start].dtype.kind != array[valid].dtype.kind:
+        return array, axes
+    start_dims = array[start].dims
+    lead_dims = tuple(dim for dim in array[valid].dims if dim not in start_dims)
+    if len(lead_dims) > 1 or not set(start_dims) <= set(array[valid].dims):
+        return array, axes
+    if axes.lead and axes.lead != valid:
+        is_along = bool(lead_dims) and array[axes.lead].dims == lead_dims
+        return array, axes._replace(time=start, valid_time=valid) if is_along else axes
+    starts = np.atleast_1d(array[start].values)[:, None]
+    by_start = array[valid].variable.transpose(*start_dims, ...).values
+    hours = (
+        hours_between(starts, np.reshape(by_start, (len(starts), -1))) if array[valid].size else np.zeros(0)
+    )
+    is_regular = (hours == hours[:1]).all() if lead_dims else axes.time == start
+    if not is_regular or not hours.any() or not (hours >= 0).all():
+        return array, axes
+    lead, dims = _lead_name(array, axes, stated), lead_dims or start_dims
+    seconds = np.round((hours[0] if lead_dims else hours[:, 0]) * 3600).astype("timedelta64[s]")
+    with_lead = array.assign_coords(
+        {lead: (dims, (seconds if dims else seconds[0]).astype("timedelta64[ns]"))}
+    )
+    return with_lead, axes._replace(time=start, lead=lead, valid_time=None if lead == valid else valid)
+
+
+def as_climatology(array: xr.DataArray, axes: Axes) -> tuple[xr.DataArray, Axes]:
+    """Replace the times of a CF climatology, whose years mean nothing, by their places in the year."""
+    dim = _dim_of(array, axes.time)
+    if dim is None or "climatology" not in array[axes.time].attrs | array[axes.time].encoding:
+        return array, axes
+    times = own_times(array, str(axes.time))
+    if not has_dates(times):
+        return array, axes
+    for cycle in ("month", "monthday"):
+        places = place_in_cycle(times, cycle)
+        if len(np.unique(places)) == len(times) >= _MONTHS:
+            in_year = array.drop_vars(str(axes.time)).assign_coords({cycle: (dim, places)})
+            return in_year, axes._replace(time=None, valid_time=None, lead=None)
+    return array, axes

@@ -1,0 +1,113 @@
+"""The options that describe a grid become those that describe its flat table."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from savi_spark.scores import ProbabilityScore, Score, by_name
+from savi_spark.sources.grids.layers.inputs import Inputs
+from savi_spark.sources.grids.layers.layer import Layer
+from savi_spark.sources.grids.layers.others import START_TIME
+from savi_spark.sources.steps.added_keys import with_added_keys
+from savi_spark.sources.steps.expressions.steps import Expressions
+from savi_spark.spec.options import Spec
+from savi_spark.support.errors import InputError, counted, nearest
+
+_OUTCOME = "outcome"
+
+
+def _quoted(name: str) -> str:
+    return name if name.isidentifier() else "`" + name.replace("`", "``") + "`"
+
+
+class FlatSpec:
+    """`lags` has the rounds of each value of the `lead`, where they were counted.
+
+    The results' time keeps the name that the grid gives it, and holds valid times. If that name is the
+    start's and an expression uses it, the table `shows_starts` under it, and has the valid times apart.
+    """
+
+    def __init__(self, stated: Spec, inputs: Inputs, layers: Sequence[Layer]) -> None:
+        self._stated, self._inputs, self._layers = stated, inputs, layers
+        leading = next((layer for layer in layers if layer.lead), layers[0])
+        self.lead, self._leader = leading.lead, leading.alignment.leader
+        self.lags: dict[float, int] | None = None
+        self.shows_starts = False
+        self.spec = self._with_lag(self._with_starts(self._flat()))
+        derived = {own.name for own in self.spec.derive}
+        ensembles = {name for layer in layers for name, own in layer.forecasts.items() if own.members}
+        self.summarises_members = bool(ensembles & derived)
+        self._refuse_ensembles(derived)
+
+    def _flat(self) -> Spec:
+        spec, inputs = self._stated, self._inputs
+        names = [name for own in inputs.sources for name in own.names]
+        if spec.time and spec.time[0] not in (*names, *self._leader.array.dims):
+            raise InputError(
+                f"The grid has no variable or coordinate {spec.time[0]!r}. {nearest(spec.time[0], names)}"
+            )
+        flat = replace(
+            spec.without_sources(),
+            forecasts=inputs.forecasts,
+            outcome=_OUTCOME if spec.variables else spec.outcome,
+            derive=tuple(own for own in spec.derive if own.name not in inputs.made),
+            model=None,
+            value=None,
+            member=None,
+            on=(),
+        )
+        flat = replace(flat, interpolate=None, accumulate=None, totals=None)
+        return with_added_keys(flat.with_defaults(time=self._leader.axes.time))
+
+    def _names_the_start(self, name: str) -> bool:
+        with_leads = [
+            own.first for layer in self._layers for own in layer.forecasts.values() if own.first.has_lead
+        ]
+        has_lengths = all(layer.schedule.has_length for layer in self._layers)
+        return has_lengths and any(
+            own.timing and own.timing.is_start and own.axes.time == name for own in with_leads
+        )
+
+    def _with_starts(self, spec: Spec) -> Spec:
+        (time,) = spec.time
+        expressions = Expressions(spec, [own.name for own in spec.derive], filters=True)
+        if not self._names_the_start(time) or expressions.is_derived(time):
+            return spec
+        self.shows_starts = time in expressions.operands
+        return replace(spec, issued=START_TIME) if spec.issued == time else spec
+
+    def _with_lag(self, spec: Spec) -> Spec:
+        if self.lead is None or isinstance(spec.lag, float):
+            return spec
+        by_lead = self.lead in spec.by
+        if spec.lag_step is not None:
+            longest = max(float(np.nanmax(layer.schedule.lead_values)) for layer in self._layers)
+            return replace(spec, lag=self.lead if by_lead else max(longest, spec.lag_step))
+        lags: dict[float, int] = {}
+        for layer in self._layers:
+            for lead, lag in layer.schedule.lags(by_lead=by_lead).items():
+                lags[lead] = max(lags.get(lead, 0), lag)
+        if not by_lead:
+            return replace(spec, lag=float(max(*lags.values(), 1)))
+        self.lags = lags
+        return replace(spec, lag=self.lead)
+
+    def _refuse_ensembles(self, derived: set[str]) -> None:
+        """Raise if the score takes one number, and a model has several that no expression reduces."""
+        spec = self.spec
+        score = spec.score if isinstance(spec.score, Score) else by_name(spec.score or "brier")
+        if spec.threshold is not None or score.vector or isinstance(score, ProbabilityScore):
+            return
+        for layer in self._layers:
+            for column, aligned in layer.forecasts.items():
+                if aligned.members > 1 and column not in derived:
+                    dim, members = aligned.first.member_dim, counted(aligned.members, "member")
+                    raise InputError(
+                        f"{self._inputs.models[column]!r} is an ensemble of {members} along {dim!r}, and "
+                        f"the score {spec.score_name!r} takes one number.\nTo score its mean, pass --derive "
+                        f"'{column}=array_mean({_quoted(column)})', or take .mean({dim!r}) first. To score "
+                        "the whole ensemble, pass --score crps."
+                    )

@@ -1,0 +1,1 @@
+"""Gridded forecasts are taken at the places of the outcomes."""

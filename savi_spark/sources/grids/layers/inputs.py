@@ -1,0 +1,177 @@
+"""The options say which sources to open, and which of their variables are the forecasts and the outcomes."""
+
+from __future__ import annotations
+
+import os
+import re
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from savi_spark.engines.computing import Engine
+from savi_spark.sources.formats.files import Files
+from savi_spark.sources.formats.listing import GRID
+from savi_spark.sources.formats.opening import open_table
+from savi_spark.sources.grids.descriptions.axes import Stated
+from savi_spark.sources.grids.descriptions.calendars import plain
+from savi_spark.sources.grids.descriptions.source import Choice, GridSource
+from savi_spark.sources.grids.descriptions.stations import read_stations
+from savi_spark.sources.grids.layers.variables import Variable
+from savi_spark.sources.grids.opening import Part, is_grid, open_parts
+from savi_spark.sources.steps.expressions.steps import Expressions
+from savi_spark.spec.kinds import Forecast
+from savi_spark.spec.options import Spec
+from savi_spark.support.errors import InputError, listed, nearest
+
+# The mean of an ensemble has the unit of its members.
+_MEAN_OF_MEMBERS = re.compile(r"array_mean\([^()]+\)", re.IGNORECASE)
+
+
+class _Input(NamedTuple):
+    """An input says where a forecast column comes from. Without a name it is the variable being compared."""
+
+    model: str
+    source: GridSource
+    name: str | None
+    choice: Choice | None = None
+
+
+class Inputs:
+    """`sources` lists those of the models, then that of the outcomes, `truth`.
+
+    `made` names what --derive has made within a source, and must not make again from the rows.
+    """
+
+    def __init__(self, engine: Engine, source: Any, spec: Spec, *, lists_stores: bool) -> None:
+        self._engine, self._spec, self._lists_stores = engine, spec, lists_stores
+        self._derivations = Expressions(spec.without_sources(), (), filters=False)
+        lead = spec.lag if isinstance(spec.lag, str) else None
+        self._stated = Stated(next(iter(spec.time), None), lead, spec.member, spec.by)
+        self.outcome_names = [name for name in spec.variables or [spec.outcome] if name]
+        self.made: set[str] = set()
+        self.notes: list[str] = []
+        if spec.forecasts_from:
+            main = self.truth = self._open_outcomes(source)
+        elif spec.outcomes is not None:
+            main, self.truth = self._open_forecasts(source), self._open_outcomes(spec.outcomes)
+        else:
+            main = self.truth = self._with_both(self._parts(source))
+        self._inputs, self.forecasts = self._find_inputs(main)
+        self.sources = list(dict.fromkeys([*(own.source for own in self._inputs.values()), self.truth, main]))
+        self.models = {column: own.model for column, own in self._inputs.items()}
+
+    def _parts(self, source: Any) -> list[Part]:
+        spec = self._spec
+        unnamed = spec.value or spec.outcome or next(iter(spec.variables), "value")
+        return open_parts(self._engine, source, spec, unnamed=unnamed, lists_stores=self._lists_stores)
+
+    def _open_forecasts(self, source: Any) -> GridSource:
+        return GridSource(self._parts(source), self._stated)
+
+    def _with_both(self, parts: list[Part]) -> GridSource:
+        behind = self._derivations.sources_of(self.outcome_names)
+        return GridSource(parts, self._stated, outcomes=[*self.outcome_names, *behind])
+
+    def _open_outcomes(self, source: Any) -> GridSource:
+        """Under --interpolate they may be a table of stations."""
+        if self._spec.interpolate and not is_grid(source):
+            table = open_table(self._engine, source, self._spec)
+            if not (isinstance(table, Files) and table.kind == GRID):
+                stations = read_stations(self._engine, table, self._spec, self.outcome_names)
+                self.made |= set(stations.derived)
+                self.notes += stations.notes
+                return GridSource(
+                    [stations.part], self._stated, has_forecasts=False, derived=stations.derived
+                )
+        return GridSource(self._parts(source), self._stated, has_forecasts=False)
+
+    def _models_of(self, main: GridSource) -> dict[str, _Input] | None:
+        """Find the models, where each is a source of its own or a value of a coordinate."""
+        spec = self._spec
+        if spec.forecasts_from:
+            return {
+                name: _Input(name, self._open_forecasts(own), spec.value) for name, own in spec.forecasts_from
+            }
+        if spec.model is None:
+            return None
+        if main.has(spec.model) or len(main.parts) == 1:
+            values = [plain(stored.raw(spec.model)).astype(str) for stored in main.variable(spec.model)]
+            names = dict.fromkeys(np.concatenate(values).tolist())
+            return {name: _Input(name, main, spec.value, Choice(spec.model, name)) for name in names}
+        files: dict[str, list[Part]] = {}
+        for part in main.parts:
+            files.setdefault(os.path.splitext(os.path.basename(part.name))[0], []).append(part)
+        return {name: _Input(name, main.of_parts(parts), spec.value) for name, parts in files.items()}
+
+    def _find_inputs(self, main: GridSource) -> tuple[dict[str, _Input], tuple[Forecast, ...]]:
+        """Give the inputs by their columns in the flat table, which no other column's name may shadow."""
+        spec, models = self._spec, self._models_of(main)
+        if models is not None:
+            spec = spec.with_defaults(forecasts=list(models))
+        if not spec.forecasts or (models is None and spec.variables):
+            variables = listed(dict.fromkeys(name for part in main.parts for name in part.dataset.data_vars))
+            raise InputError(
+                "Name the forecast variables with --forecasts, or a source for each model with "
+                f"--forecasts-from, which --variables needs. The grid has: {variables}."
+            )
+        inputs, forecasts = {}, []
+        for model in spec.inputs:
+            taken = (spec.outcome, *spec.by, spec.weight, spec.where)
+            columns = [f"{name} (forecast)" if name in taken else name for name in model.columns]
+            for column, name in zip(columns, model.columns, strict=True):
+                if models is None:
+                    inputs[column] = _Input(model.name, main, name)
+                elif name in models:
+                    inputs[column] = models[name]._replace(model=model.name)
+                else:
+                    raise InputError(f"The grid has no model {name!r}. {nearest(name, models)}")
+            forecasts.append(Forecast(model.name, tuple(columns)))
+        return inputs, tuple(forecasts)
+
+    def _changes_itself(self, name: str) -> bool:
+        return self._derivations.is_derived(name) and name in self._derivations.sources_of([name])
+
+    def _variable(self, source: GridSource, name: str, choice: Choice | None = None) -> Variable:
+        """Derive a variable if the source has its operands, and otherwise read it as it is stored."""
+        if not self._derivations.is_derived(name) or name in source.derived:
+            return Variable.stored_in(source, name, choice)
+        expressions = Expressions(self._spec.without_sources(), [name], filters=False)
+        lacking = [own for own in expressions.operands if not source.has(own)]
+        if expressions.operands and not lacking:
+            self.made.add(name)
+            return Variable.derived_in(source, expressions, choice)
+        if lacking and not source.has(name):
+            raise InputError(
+                f"{source.parts[0].name} has neither {name!r} nor {lacking[0]!r}, from which "
+                f"{expressions.steps[-1].label} would make it. {nearest(lacking[0], source.names)}"
+            )
+        return Variable.stored_in(source, name, choice)
+
+    def _forecast(self, column: str, compared: str | None) -> Variable:
+        """A variable that is derived from itself is changed in the outcomes only, if it is theirs too."""
+        own = self._inputs[column]
+        name = str(own.name or compared)
+        is_of_rows = name == column and own.source.has(name)
+        if is_of_rows or (name in self.outcome_names and self._changes_itself(name)):
+            variable = Variable.stored_in(own.source, name, own.choice)
+        else:
+            variable = self._variable(own.source, name, own.choice)
+        sql = dict(self._spec.derive).get(column)
+        return replace(variable, is_derived=True) if sql and not _MEAN_OF_MEMBERS.fullmatch(sql) else variable
+
+    def variables(self, compared: str | None) -> tuple[dict[str, Variable], Variable | None]:
+        """Give the forecasts of one outcome by their columns, and that outcome."""
+        forecasts = {column: self._forecast(column, compared) for column in self._inputs}
+        if compared is None:
+            return forecasts, None
+        outcome = self._variable(self.truth, compared)
+        if not self._derivations.is_derived(compared) or compared in self.made:
+            return forecasts, outcome
+        if self._spec.variables:
+            operands = listed(map(repr, self._derivations.sources_of([compared])))
+            raise InputError(
+                f"No source has all that --derive {compared} needs: {operands}. Correct the names, or give "
+                "them in one source."
+            )
+        return forecasts, replace(outcome, is_derived=True)  # It is derived from the rows.

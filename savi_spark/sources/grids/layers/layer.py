@@ -1,0 +1,239 @@
+"""A layer has one variable's forecasts and outcomes as columns on one domain."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from savi_spark.folding.columns import as_numbers
+from savi_spark.sources.formats.typed_table import PROBABILITY_SCORES
+from savi_spark.sources.grids.columns import Added, OverLeads, Tied
+from savi_spark.sources.grids.descriptions.calendars import HOURS, Times, later_by
+from savi_spark.sources.grids.descriptions.coordinates import shown
+from savi_spark.sources.grids.descriptions.description import Description
+from savi_spark.sources.grids.descriptions.units import plain_units
+from savi_spark.sources.grids.fields import GridColumn
+from savi_spark.sources.grids.interpolation.regridding import Regridder, Regridding
+from savi_spark.sources.grids.layers.alignment import OUTCOME, Alignment
+from savi_spark.sources.grids.layers.variables import Variable
+from savi_spark.sources.grids.matching.cells import dimension_of
+from savi_spark.sources.grids.matching.conventions import shares_time
+from savi_spark.sources.grids.matching.domain import Domain
+from savi_spark.sources.grids.matching.placing import Reading, place, refuse_repeats, refuse_strangers
+from savi_spark.sources.grids.matching.quantities import decodings, tie_tolerance, with_units
+from savi_spark.sources.grids.matching.schedule import Schedule
+from savi_spark.sources.grids.matching.stamps import stamps_of
+from savi_spark.sources.grids.matching.totals import lookbacks
+from savi_spark.spec.options import Spec
+from savi_spark.support.errors import InputError
+
+_ONE_OF_EACH = "If each file is a model, name them with --forecasts-from. Otherwise keep one of each."
+
+
+class Aligned(NamedTuple):
+    """An aligned variable is a `column` of the domain, made from `terms`.
+
+    Each term has a reading of each operand. Only a total over several times has more than one.
+    """
+
+    variable: Variable
+    column: GridColumn
+    terms: Sequence[Mapping[str, Reading]]
+    regridding: Regridding | None = None
+
+    @property
+    def reading(self) -> Reading:
+        return next(iter(self.terms[0].values()))
+
+    @property
+    def first(self) -> Description:
+        return self.variable.first
+
+    @property
+    def members(self) -> int:
+        return self.reading.field.members
+
+    @property
+    def values_read(self) -> int:
+        """Count the values that are read for each time."""
+        return math.prod(self.reading.domain.shape[1:]) * max(self.members, 1) * len(self.terms[0])
+
+
+def is_direction(stored: Description) -> bool:
+    attributes = stored.array.attrs
+    words = f"{attributes.get('standard_name')} {attributes.get('long_name')} {stored.array.name}".lower()
+    units = plain_units(stored.units)
+    return ("direction" in words and units in (None, "degree")) or ("dir" in words and units == "degree")
+
+
+class Layer:
+    """`forecasts` is by column."""
+
+    def __init__(
+        self, spec: Spec, forecasts: Mapping[str, Variable], outcome: Variable | None, regridder: Regridder
+    ) -> None:
+        self.spec, self.regridder = spec, regridder
+        self.alignment = alignment = Alignment(spec, forecasts, outcome)
+        self.domain, self.notes = alignment.domain, alignment.notes
+        # Probabilities, and what is derived, have units of their own.
+        self.are_amounts = spec.threshold is not None or spec.score_name not in PROBABILITY_SCORES
+        has_units = outcome is not None and self.are_amounts and not outcome.is_derived
+        self.unit_source = with_units(outcome.stored) if outcome and has_units else None
+        self.forecasts = {name: self._forecast(name, own) for name, own in alignment.forecasts.items()}
+        refuse_strangers([own.reading for own in self.forecasts.values() if own.regridding is None])
+        self.outcome = self._outcome(alignment.outcome) if alignment.outcome else None
+
+    @property
+    def schedule(self) -> Schedule:
+        return self.domain.schedule
+
+    @property
+    def lead(self) -> str | None:
+        leader = self.alignment.leader
+        return leader.axes.lead if leader.has_lead else None
+
+    @property
+    def units(self) -> str | None:
+        """Give the unit in which the variable is compared, if a source declares it."""
+        as_stored = [own.first for own in reversed(self.compared) if not own.variable.is_derived]
+        declaring = self.unit_source or with_units(as_stored)
+        return declaring.units if declaring else None
+
+    @property
+    def compared(self) -> list[Aligned]:
+        return [*self.forecasts.values(), *filter(None, [self.outcome])]
+
+    def _readings(self, variable: Variable, domain: Domain, *, by_period: bool = False) -> dict[str, Reading]:
+        member_dim = (
+            variable.first.member_dim if variable is not self.alignment.outcome and not by_period else None
+        )
+        members = dimension_of(variable.stored, member_dim) if member_dim else None
+        codes = as_numbers(self.spec.missing)
+        target = None if variable.is_derived else self.unit_source
+        readings = {}
+        for name, every in variable.operands.items():
+            is_field = every is variable.stored or name in every[0].part.dataset.data_vars
+            own = every if is_field or every[0].time_dim else [replace(each, timing=None) for each in every]
+            readings[name] = place(
+                domain,
+                own,
+                by_scalars=is_field,
+                by_period=by_period and own[0].timing is not None,
+                members=members if own[0].member_dim else None,
+                decodings=decodings(own, target, codes, self.notes) if is_field else (),
+            )
+        return readings
+
+    def _terms(self, variable: Variable, readings: Mapping[str, Reading]) -> list[Mapping[str, Reading]]:
+        """Give the readings that add up to a total of a variable without leads."""
+        hours = self.alignment.hours
+        if not hours or variable.first.timing is None or variable.first.has_lead:
+            return [readings]
+
+        def earlier(reading: Reading, by: float) -> Reading:
+            if reading.stored[0].timing is None:
+                return reading
+            return reading.at(later_by(reading.field.wanted, np.array(-by), HOURS))
+
+        return [
+            {name: earlier(own, by) for name, own in readings.items()}
+            for by in lookbacks(variable.stored, hours)
+        ]
+
+    def _aligned(
+        self,
+        key: str | None,
+        variable: Variable,
+        readings: Mapping[str, Reading],
+        regridding: Regridding | None,
+    ) -> Aligned:
+        """Derive, add up over times, interpolate, add up over leads, and settle ties, in that order."""
+        terms = self._terms(variable, readings)
+        columns = [variable.column({name: own.field for name, own in term.items()}) for term in terms]
+        column = Added(columns) if len(columns) > 1 else columns[0]
+        if regridding is not None:
+            is_angle = self.spec.score_name == "angle" or (
+                is_direction(variable.first) and not variable.is_derived
+            )
+            column = regridding(column, is_direction=is_angle)
+        signs = None if key is None else self.alignment.signs.get(key)
+        if signs is not None:
+            column = OverLeads(column, signs)
+        aligned = Aligned(variable, column, terms, regridding)
+        if (threshold := self.spec.threshold) is None:
+            return aligned
+        is_computed = column is not aligned.reading.field
+        files = zip(aligned.reading.stored, aligned.reading.field.pieces, strict=True)
+        tolerance = max(
+            tie_tolerance(own, piece.decoding, threshold, is_computed=is_computed) for own, piece in files
+        )
+        return aligned._replace(column=Tied(column, threshold, tolerance)) if tolerance else aligned
+
+    def _schedule_of(self, key: str) -> Schedule:
+        return self.alignment.as_stored if key in self.alignment.signs else self.schedule
+
+    def _forecast(self, key: str, variable: Variable) -> Aligned:
+        cells, method = self.domain.cells, self.spec.interpolate
+        regridding = self.regridder.of(variable.stored, cells, method) if method else None
+        stored = variable.first
+        if method and stored.places is None and not stored.horizontal_dims and stored.other_dims:
+            self._refuse_without_positions(stored)
+        readings = self._readings(
+            variable, Domain(self._schedule_of(key), regridding.cells if regridding else cells)
+        )
+        aligned = self._aligned(key, variable, readings, regridding)
+        refuse_repeats(aligned.reading, _ONE_OF_EACH)
+        if stored.cycles and not aligned.reading.times_held.any():
+            name = next(iter(reversed(stored.cycles)))
+            raise InputError(
+                f"The climatology {stored.name} has none of the valid times ({shown(self.schedule.rounds)}): "
+                f"its {name!r} is {shown(stored.raw(name))}. Count days and months from 1, and hours from 0."
+            )
+        return aligned
+
+    def _refuse_without_positions(self, stored: Description) -> None:
+        known = {*self.spec.by, *(self.alignment.outcome.first.other_dims if self.alignment.outcome else ())}
+        if strays := [dim for dim in stored.other_dims if dim not in known and not stored.role_of(dim)]:
+            raise InputError(
+                f"--interpolate needs a latitude and a longitude for each {strays[0]!r} of {stored.name}. "
+                "Give it both, with the units degrees_north and degrees_east."
+            )
+
+    def _by_valid_time(self, variable: Variable) -> dict[str, Reading]:
+        readings = self._readings(variable, self.domain, by_period=True)
+        return {
+            name: replace(own, field=replace(own.field, has_repeats=any(each.share for each in own.stored)))
+            for name, own in readings.items()
+        }
+
+    def _outcome(self, variable: Variable) -> Aligned:
+        if variable is self.alignment.by_lead:
+            readings = self._readings(variable, Domain(self._schedule_of(OUTCOME), self.domain.cells))
+        else:
+            readings = self._by_valid_time(variable)
+        aligned = self._aligned(OUTCOME, variable, readings, None)
+        reading = aligned.reading
+        is_in_each_file = shares_time(self.alignment.leader, variable.stored) and not self.schedule.from_start
+        if not (reading.field.has_repeats or is_in_each_file):
+            refuse_repeats(reading, "Keep one outcome for each time.")
+        if not reading.times_held.any():
+            assert self.alignment.by_valid_time is not None
+            raise InputError(
+                f"{variable.first.name} has none of the times at which the forecasts are valid: it has "
+                f"{shown(stamps_of(self.alignment.by_valid_time.stored))}, and they are valid at "
+                f"{shown(np.unique(self.schedule.rounds))}.\nCheck --time, --time-is, the unit of the lead, "
+                "and the hour at which the outcomes' periods end."
+            )
+        return aligned
+
+    def outcome_at(self, wanted: Times) -> Aligned:
+        """Give the outcome at other valid times than the rounds' own."""
+        variable = self.alignment.by_valid_time
+        assert variable is not None
+        readings = self._by_valid_time(variable)
+        moved = {name: own.at(wanted) if own.stored[0].timing else own for name, own in readings.items()}
+        return self._aligned(None, variable, moved, None)

@@ -1,0 +1,153 @@
+"""The cells of a comparison are all those that its models have, whichever is listed first."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from savi_spark.sources.grids.descriptions.coordinates import positions
+from savi_spark.sources.grids.descriptions.description import LATITUDE, LONGITUDE, Description
+from savi_spark.sources.grids.descriptions.places import Places, all_places
+from savi_spark.sources.grids.descriptions.units import plain_units
+from savi_spark.support.arrays import Ints
+
+_PASCALS = {"pa": 1, "hpa": 100}
+
+
+class Dimension(NamedTuple):
+    name: str
+    size: int
+    values: NDArray[Any] | None
+    role: str | None  # latitude, longitude or level
+
+    @property
+    def is_angle(self) -> bool:
+        return self.role in (LATITUDE, LONGITUDE)
+
+    def find_in(self, available: NDArray[Any]) -> Ints:
+        assert self.values is not None
+        return positions(self.values, available, degrees=self.is_angle, wraps=self.role == LONGITUDE)
+
+    def with_values(self, more: NDArray[Any] | None) -> Dimension:
+        """Add the values that it does not have yet."""
+        if self.values is None or more is None:
+            return self
+        new = more[self._replace(values=more).find_in(self.values) < 0]
+        if not len(new):
+            return self
+        return self._replace(values=np.append(self.values, new), size=self.size + len(new))
+
+
+def dimension_of(every: Sequence[Description], dim: str) -> Dimension:
+    """Describe one of a variable's dimensions, with the values of all its files."""
+    first = next(own for own in every if dim in (*own.array.dims, *own.labels))
+    dimension = Dimension(dim, first.array.sizes.get(dim, 1), first.values_along(dim), first.role_of(dim))
+    for stored in every:
+        dimension = dimension.with_values(stored.values_along(dim))
+    return dimension
+
+
+def pascals_of(stored: Description) -> int | None:
+    """Give the size of the unit of a variable's levels, if they are pressures."""
+    name = stored.axes.level
+    units = stored.array[name].attrs.get("units") if name in stored.array.coords else None
+    return _PASCALS.get(plain_units(str(units)) or "")
+
+
+def in_hectopascals(stored: Description) -> Description:
+    name = str(stored.axes.level)
+    if pascals_of(stored) != 1:
+        return stored
+    levels = (stored.array[name].variable / 100).to_base_variable()
+    levels.attrs = stored.array[name].attrs | {"units": "hPa"}
+    labels = {dim: own / 100 if dim == name else own for dim, own in stored.labels.items()}
+    return replace(stored, array=stored.array.assign_coords({name: levels}), labels=labels)
+
+
+@dataclass(frozen=True, eq=False)
+class Cells:
+    """The `horizontal` dimensions come last. `origin` is the variable that gave them their names.
+
+    `models` has a file of each variable that the cells were taken from, and `renamed` the pairs of --on.
+    """
+
+    dimensions: tuple[Dimension, ...]
+    horizontal: tuple[str, ...]
+    places: Places | None
+    origin: Description
+    models: Sequence[Description]
+    renamed: Mapping[str, str]
+    smallest_mesh: int = 0  # This is the number of cells of the model that has fewest, on a curvilinear grid.
+
+    def counterpart(
+        self, dimension: Dimension, stored: Description, *, or_scalar: bool = False
+    ) -> str | None:
+        """Name the variable's dimension, or else its scalar coordinate, that stands for one of ours."""
+        by_role = getattr(stored.axes, dimension.role) if dimension.role else None
+        names = self.renamed.get(dimension.name), dimension.name, by_role
+        scalars = [name for name in names if or_scalar and stored.is_scalar(name)]
+        return next((name for name in names if name in stored.other_dims), next(iter(scalars), None))
+
+    def only_value(self, dim: str, role: str | None) -> Dimension | None:
+        """Give the value of a scalar coordinate on which all the models that have it agree."""
+        found: Dimension | None = None
+        for stored in self.models:
+            name = getattr(stored.axes, role) if role else dim
+            if stored.is_scalar(name) or (name in stored.array.coords and stored.array[name].size == 1):
+                values = stored.values_along(name)
+                found = found.with_values(values) if found else Dimension(dim, 1, values, role)
+        return found if found and found.size == 1 else None
+
+    def at_places_of(self, other: Cells) -> Cells:
+        """Keep the levels and the like, and take the horizontal dimensions from other cells."""
+        kept = [own for own in self.dimensions if own.name not in self.horizontal]
+        taken = [own for own in other.dimensions if own.name in other.horizontal]
+        return replace(other, dimensions=(*kept, *taken), models=self.models)
+
+
+def _rank(every: Sequence[Description]) -> tuple[int, int, bool, bool]:
+    """Rank a variable by how much it says of its cells."""
+    stored, places = every[0], every[0].places
+    dims = sum(stored.array.sizes.get(dim) != 1 for dim in stored.other_dims)
+    if places is None or not places.dims:
+        return dims, 0, False, False
+    return dims, places.size * places.is_mesh, places.ids is not None, places.position is not None
+
+
+def cells_of(variables: Sequence[Sequence[Description]], renamed: Mapping[str, str]) -> Cells:
+    """Take the dimensions of the variable that has most, and of those beside it, with the values of all."""
+    timed = [every for every in variables if every[0].timing] or variables
+    widest = max(timed, key=_rank)
+    origin = widest[0]
+    dimensions: dict[str, Dimension] = {}
+    for every in (widest, *(own for own in variables if any(each.part is origin.part for each in own))):
+        for dim in every[0].other_dims:
+            dimensions.setdefault(dim, dimension_of(every, dim))
+    horizontal = tuple(origin.horizontal_dims)
+    cells = Cells((), horizontal, None, origin, [every[0] for every in variables], renamed)
+    others = [stored for every in timed if every is not widest for stored in every]
+    places = None
+    if origin.places and origin.places.dims:
+        places = all_places([own.places for own in (*widest, *others) if own.places and own.places.dims])
+        if not places.is_mesh:
+            places = replace(places, dims=horizontal)
+            dimensions[horizontal[0]] = Dimension(horizontal[0], places.size, places.labels, None)
+    for name, dimension in dimensions.items():
+        for stored in () if places and name in horizontal else others:
+            if theirs := cells.counterpart(dimension, stored):
+                dimensions[name] = dimensions[name].with_values(stored.values_along(theirs))
+    in_order = sorted(dimensions.values(), key=lambda dimension: dimension.name in horizontal)
+    meshes = [own.places.size for own in cells.models if own.places and own.places.is_mesh]
+    return replace(cells, dimensions=tuple(in_order), places=places, smallest_mesh=min(meshes, default=0))
+
+
+def level_of(stored: Description) -> float | None:
+    """Give a variable's single level, with pressures in hectopascals."""
+    name = stored.axes.level
+    if name is None or stored.array[name].size != 1 or stored.array[name].dtype.kind not in "iuf":
+        return None
+    return float(stored.raw(name)[0]) / (100 if pascals_of(stored) == 1 else 1)

@@ -1,0 +1,177 @@
+"""What a source leaves unsaid of its time is taken from --time-is, where that is safe, or else asked."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from savi_spark.sources.grids.descriptions.calendars import has_dates, plain
+from savi_spark.sources.grids.descriptions.coordinates import positions
+from savi_spark.sources.grids.descriptions.description import Description
+from savi_spark.sources.grids.descriptions.timing import (
+    AFTER_THE_START,
+    TimeIs,
+    check_valid_times,
+    declared_time,
+    unknown_unit,
+)
+from savi_spark.sources.grids.matching.times import by_valid_time, leads_in, timing, with_time_as
+from savi_spark.spec.options import Spec
+from savi_spark.support.errors import WARNING, InputError
+
+
+def has_several_leads(every: Sequence[Description]) -> bool:
+    """Tell whether a variable is kept by lead: along a dimension, or in a file for each."""
+    timings = [timing(own) for own in every if own.has_lead and not timing(own).leads_follow_time]
+    return any(own.lead_dim for own in timings) or len({str(own.leads) for own in timings}) > 1
+
+
+def _is_open(stored: Description) -> bool:
+    """Tell whether --time-is is meant for this variable, because its own marks do not settle the matter."""
+    if stored.has_lead:
+        return declared_time(stored.axes, trusts_lead_name=False) is TimeIs.UNSAID
+    return timing(stored).time_is is not TimeIs.VALID and stored.axes.time not in stored.axes.starts
+
+
+def _by_run(every: list[Description]) -> list[Description]:
+    """Mark outcomes that have a file for each run as shares, if the runs overlap and so repeat times."""
+    starts = [next(filter(own.is_scalar, own.axes.starts), None) for own in every]
+    if len(every) < 2 or not all(own.time_dim and start for own, start in zip(every, starts, strict=True)):
+        return every
+    runs = [f" from {own.array[start].values}" for own, start in zip(every, starts, strict=True)]
+    times = np.concatenate([timing(own).instants for own in every])
+    if len(set(runs)) < len(runs) or len(np.unique(times)) == len(times):
+        return every
+    return [replace(own, share=run) for own, run in zip(every, runs, strict=True)]
+
+
+def shares_time(stored: Description, outcome: Sequence[Description]) -> bool:
+    return any(own.part is stored.part and own.time_dim == stored.time_dim for own in outcome)
+
+
+class TimeConvention:
+    """A convention says, for all the variables of a comparison, what their times stand for."""
+
+    def __init__(
+        self,
+        spec: Spec,
+        forecasts: Sequence[Description],
+        outcome: Sequence[Description],
+        notes: list[str],
+    ) -> None:
+        self._spec, self._outcome, self._notes = spec, outcome, notes
+        self._stated = None if spec.time_is is None else TimeIs(spec.time_is)
+        by_lead = [own for own in forecasts if own.has_lead] + list(outcome) * has_several_leads(outcome)
+        # A model shares the outcome's time if any of its files does.
+        self._beside = {own.array.name for own in forecasts if shares_time(own, outcome)}
+        meanings = {timing(own).time_is for own in by_lead}
+        # With nothing left open, the option can only be meant to overrule the marks.
+        self._overrules = not any(map(_is_open, by_lead)) and meanings == {*TimeIs} - {
+            TimeIs.UNSAID,
+            self._stated,
+        }
+        if self._stated and self._overrules:
+            notes.append(
+                f"{WARNING} --time-is {self._stated} overrules the name or attributes of "
+                f"{by_lead[0].axes.time!r} in {by_lead[0].part.name}. Leave it out, unless those are wrong."
+            )
+        for stored in by_lead:
+            if self._stated is None and timing(stored).time_is is TimeIs.UNSAID:
+                self._check_unsaid(stored, has_starts=TimeIs.START in meanings)
+
+    def _check_unsaid(self, stored: Description, *, has_starts: bool) -> None:
+        """Raise unless an unmarked time beside a lead can be taken as the valid time."""
+        outcome, time = self._outcome, stored.axes.time
+        is_aligned = not outcome or has_several_leads(outcome)
+        if has_starts or not (is_aligned or stored.array.name in self._beside):
+            raise InputError(
+                f"{time!r} may be when the forecasts were made or when they are valid, for {stored.name}. "
+                "Pass --time-is init or --time-is valid."
+            )
+        if not is_aligned and stored.axes.lead == AFTER_THE_START:
+            self._notes.append(
+                f"{WARNING} {time!r} is taken as the valid time, since the outcome shares it, but beside "
+                f"{AFTER_THE_START!r} it is usually the start. Pass --time-is init or --time-is valid."
+            )
+        elif not is_aligned:
+            self._notes.append(
+                f"{time!r} is taken as the valid time. If it is the start, pass --time-is init."
+            )
+
+    def settled(self, stored: Description) -> Description:
+        """Give a variable whose time is either the start or the valid time."""
+        if stored.timing is None:
+            return stored
+        if self._stated and (_is_open(stored) or (self._overrules and stored.has_lead)):
+            return with_time_as(stored, self._stated)
+        return with_time_as(stored, TimeIs.VALID) if stored.timing.time_is is TimeIs.UNSAID else stored
+
+    def of_forecast(self, stored: Description) -> Description:
+        stored = self.settled(stored)
+        if stored.timing is None:
+            return stored
+        check_valid_times(stored.array, stored.axes, stored.timing, stored.name)
+        self._check_unit(stored)
+        if stored.has_lead or not stored.timing.is_start or not _is_open(stored):
+            return stored
+        if has_several_leads(self._outcome) or not shares_time(stored, self._outcome):
+            return stored
+        self._notes.append(
+            f"{WARNING} {stored.name} has no lead, so it is read at the valid time, as the outcome is. If it "
+            "belongs to the start, give it a lead."
+        )
+        return with_time_as(stored, TimeIs.VALID)
+
+    def _check_unit(self, stored: Description) -> None:
+        spec, own = self._spec, timing(stored)
+        if own.leads is None or own.unit or not has_dates(own.times):
+            return
+        lead = stored.array[stored.axes.lead]
+        if lead.attrs.get("units") and spec.lag_step is None and not isinstance(spec.lag, float):
+            self._notes.append(
+                f"{WARNING} {lead.name!r} has {unknown_unit(lead)}, so it is taken to count rounds. "
+                "Pass --lag-step."
+            )
+
+    def at_valid_times(
+        self, every: Sequence[Description], forecasts: Sequence[Description]
+    ) -> list[Description]:
+        """Describe an outcome, or what is kept with it, by its valid times alone."""
+        if has_several_leads(every):
+            return [share for own in every for share in by_valid_time(self.of_forecast(own))]
+        shares = [share for own in every for share in by_valid_time(self._as_analysis(own, forecasts))]
+        return _by_run(shares)
+
+    def _as_analysis(self, stored: Description, forecasts: Sequence[Description]) -> Description:
+        """Drop a single lead that an outcome may have only because xarray attaches a scalar to everything."""
+        own = timing(stored)
+        if own.leads is None or (own.leads_follow_time and timing(self.settled(stored)).is_start):
+            return self.settled(stored)
+        is_doubtful = own.is_start and own.time_dim is not None and shares_time(stored, forecasts)
+        if is_doubtful and own.leads.any():
+            self._notes.append(
+                f"{WARNING} {stored.name} shares the forecasts' start time, and is taken as what happened at "
+                "that time. If it is what happened one lead later, keep the lead as a dimension."
+            )
+        if is_doubtful or _is_open(stored):
+            return replace(stored, timing=replace(own, time_is=TimeIs.VALID))
+        return stored
+
+    def is_kept_like_forecasts(self, forecasts: Sequence[Description]) -> bool:
+        """Tell whether the outcome has the forecasts' own starts and leads, and so is matched by those."""
+        outcome, by_lead = self._outcome, [own for own in forecasts if own.has_lead]
+        if not by_lead or not has_several_leads(outcome):
+            return False
+        if {id(own.part) for own in outcome} & {id(own.part) for own in by_lead}:
+            return True
+        unit = timing(by_lead[0]).unit
+        ours, theirs = (
+            np.unique(np.concatenate([leads_in(own, unit) for own in each])) for each in (by_lead, outcome)
+        )
+        our_starts, their_starts = (
+            np.concatenate([plain(timing(self.of_forecast(own)).starts).ravel() for own in each])
+            for each in (by_lead, outcome)
+        )
+        return bool((positions(ours, theirs) >= 0).all() and np.isin(our_starts, their_starts).any())

@@ -1,0 +1,163 @@
+"""A value that covers a period may be stamped anywhere in it, so stamps are brought into line."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from savi_spark.sources.grids.descriptions.calendars import (
+    HOURS,
+    Times,
+    has_dates,
+    hours_between,
+    later_by,
+    period_of,
+    period_start,
+    plain,
+)
+from savi_spark.sources.grids.descriptions.description import Description
+from savi_spark.sources.grids.descriptions.periods import POINT, SUM
+from savi_spark.sources.grids.matching.schedule import Schedule
+from savi_spark.sources.grids.matching.times import timing
+from savi_spark.support.errors import WARNING
+
+# A stamp lies this far through its period.
+BEGINNING, MIDDLE, END = 0.0, 0.5, 1.0
+_DAY = 24
+
+
+def is_bounded(stored: Description) -> bool:
+    return stored.period.lengths is not None and has_dates(timing(stored).times)
+
+
+def stamped(stored: Description, at: float | None) -> Description:
+    """Move the valid times of a variable that has bounds to one place in their periods."""
+    period, own = stored.period, stored.timing
+    if at is None or own is None or not is_bounded(stored) or (own.unit and own.unit.months):
+        return stored
+    assert period.before is not None and period.lengths is not None
+    later = at * period.lengths - period.before
+    if not later.any():
+        return stored
+    if own.leads is not None and own.unit is not None:
+        leads = own.leads + (later[:, 0] if own.leads_follow_time else later[0]) / own.unit.hours
+        own = replace(own, leads=leads.astype(np.int64) if (leads % 1 == 0).all() else leads)
+    if own.leads is None or not own.is_start:
+        own = replace(own, times=later_by(own.times, later[:, 0], HOURS))
+    moved = period._replace(before=at * period.lengths, after=(1 - at) * period.lengths)
+    return replace(stored, timing=own, period=moved)
+
+
+def _place_of_stamp(stored: Description) -> float | None:
+    """Tell how far through its period a value is stamped, to the nearest half, if that is known."""
+    period = stored.period
+    if period.before is None or period.lengths is None or not is_bounded(stored):
+        return END if period.method == SUM and stored.has_lead else None
+    return round(2 * float(period.before.sum() / period.lengths.sum())) / 2
+
+
+def are_stamped_alike(every: Sequence[Description]) -> bool:
+    return len({_place_of_stamp(own) for own in every} - {None}) <= 1
+
+
+def stamps_of(every: Sequence[Description], at: float | None = None) -> Times:
+    return np.concatenate([timing(stamped(own, at)).instants for own in every])
+
+
+class OutcomeMatch(NamedTuple):
+    """The `schedule` has the period by which outcomes are matched, once they are stamped `at` that place."""
+
+    schedule: Schedule
+    at: float | None = None
+    warning: str | None = None
+
+
+def _is_in_months(schedule: Schedule) -> bool:
+    return schedule.from_start and schedule.unit is not None and bool(schedule.unit.months)
+
+
+def _by_bounded_period(schedule: Schedule, outcome: Sequence[Description]) -> Schedule:
+    """Match by the day, month or year that the bounds describe, if they describe one."""
+    period, beginnings = period_of(stamps_of(outcome, MIDDLE)), stamps_of(outcome, BEGINNING)
+    offset = hours_between(period_start(beginnings[:1], "D"), beginnings[:1])[0] if period == "D" else 0.0
+    return replace(schedule, period=period, period_offset=float(offset))
+
+
+def _with_bounds(
+    schedule: Schedule, outcome: Sequence[Description], forecasts: Sequence[Description]
+) -> OutcomeMatch:
+    by_period = _by_bounded_period(schedule, outcome)
+    if _is_in_months(schedule) and by_period.period != "D":
+        return OutcomeMatch(by_period, MIDDLE)
+    meets_stamps = np.isin(schedule.rounds, stamps_of(outcome)).any()
+    if all(map(is_bounded, forecasts)) or (schedule.leads is None and meets_stamps):
+        return OutcomeMatch(schedule)
+    edges = np.append(stamps_of(outcome, BEGINNING), stamps_of(outcome, END))
+    if not np.isin(schedule.rounds, edges).any():
+        are_totals = any(own.period.method == SUM for own in (*outcome, *forecasts))
+        is_whole_days = (
+            schedule.has_length and not (hours_between(schedule.starts, schedule.rounds) % _DAY).any()
+        )
+        if are_totals and is_whole_days:  # They end at the valid time, where no outcome's period does.
+            return OutcomeMatch(schedule, END)
+        return OutcomeMatch(schedule if meets_stamps else by_period, None if meets_stamps else MIDDLE)
+    if _place_of_stamp(outcome[0]) == END or _end_at_valid_time(schedule, outcome, forecasts):
+        return OutcomeMatch(schedule, END)
+    warning = (
+        f"{WARNING} the forecasts do not say what period they cover, so each meets the period of "
+        f"{outcome[0].name} that begins at its valid time. If they cover the period that ends then, give "
+        "them time bounds or, for totals, pass --accumulate."
+    )
+    is_plain = schedule.leads is None or by_period.period in ("M", "Y") or schedule.lead_values.min() == 0
+    return OutcomeMatch(by_period, MIDDLE if by_period.period else BEGINNING, None if is_plain else warning)
+
+
+def _end_at_valid_time(
+    schedule: Schedule, outcome: Sequence[Description], forecasts: Sequence[Description]
+) -> bool:
+    """A forecast of a total ends at its lead, and so does any other aggregate unless there is a lead of 0."""
+    if schedule.leads is None:
+        return False
+    if any(own.period.method == SUM for own in (*outcome, *forecasts)):
+        return True
+    return any(own.period.is_aggregate for own in forecasts) and bool(schedule.lead_values.min() > 0)
+
+
+def _by_stamps(
+    schedule: Schedule, outcome: Sequence[Description], forecasts: Sequence[Description]
+) -> OutcomeMatch:
+    """Daily, monthly or yearly outcomes whose stamps meet no valid time are matched by their period."""
+    stamps = stamps_of(outcome)
+    period, declared = period_of(stamps), outcome[0].period
+    if _is_in_months(schedule) and period != "D":
+        return OutcomeMatch(replace(schedule, period=period))
+    is_instant = declared.method == POINT and (period == "D" or not declared.is_from_grib)
+    if period is None or is_instant or np.isin(schedule.rounds, stamps).any():
+        return OutcomeMatch(schedule)
+    by_period = replace(schedule, period=period)
+    if period != "D":
+        return OutcomeMatch(by_period)
+    from_midnight = hours_between(period_start(schedule.starts, "D"), plain(schedule.valid))
+    has_mid_day_leads = (from_midnight % _DAY == _DAY / 2).all() and schedule.from_start
+    starts_at_midnight = (period_start(schedule.starts, "D") == schedule.starts).all()
+    are_instants = any(own.period.method == POINT for own in forecasts)
+    if has_mid_day_leads and starts_at_midnight and not are_instants:
+        return OutcomeMatch(by_period)
+    warning = (
+        f"{WARNING} no forecast is valid at a time of {outcome[0].name}, so each is matched with the outcome "
+        "of its calendar day. That is right only if both cover that day. Give them time bounds, or outcomes "
+        "at the forecasts' times."
+    )
+    return OutcomeMatch(by_period, warning=warning)
+
+
+def match_outcome(
+    schedule: Schedule, outcome: Sequence[Description], forecasts: Sequence[Description]
+) -> OutcomeMatch:
+    """Decide how outcomes, described by their valid times, meet the schedule of the timed forecasts."""
+    if not has_dates(schedule.times):
+        return OutcomeMatch(schedule)
+    return (_with_bounds if all(map(is_bounded, outcome)) else _by_stamps)(schedule, outcome, forecasts)

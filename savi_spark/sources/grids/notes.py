@@ -1,0 +1,245 @@
+"""The user is told how a grid was understood, and what looks wrong in it."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Mapping, Sequence
+
+import numpy as np
+
+from savi_spark.sources.grids.descriptions.calendars import calendar_of, has_dates, length_text
+from savi_spark.sources.grids.descriptions.coordinates import NO_REGRIDDING, degrees_apart, shown
+from savi_spark.sources.grids.descriptions.places import NEARBY_DEGREES
+from savi_spark.sources.grids.descriptions.units import plain_units
+from savi_spark.sources.grids.layers.layer import Aligned, Layer, is_direction
+from savi_spark.sources.grids.matching.cells import level_of
+from savi_spark.sources.grids.matching.stamps import END
+from savi_spark.sources.grids.matching.times import timing
+from savi_spark.sources.grids.matching.totals import step_of_series
+from savi_spark.support.errors import WARNING, counted, listed, share_text
+
+_PERIODS = {"D": "day", "M": "month", "Y": "year"}
+_ROUNDED_DEGREES = 0.01
+_NOT_OF_AMOUNTS = ("angle", "loss")
+
+
+def _share(matched: float) -> str:
+    return share_text(matched, 1)
+
+
+def _time_and_lead(layer: Layer) -> str:
+    schedule, leader = layer.schedule, layer.alignment.leader
+    is_start = leader.has_lead and timing(leader).is_start
+    text = f"{leader.axes.time!r} is the {'start' if is_start else 'valid'} time"
+    if (calendar := calendar_of(schedule.times)) != "standard":
+        text += f", in the {calendar} calendar, and is matched by its date"
+    if layer.lead is None:
+        return f"{text}; there is no lead"
+    unit = schedule.unit.name if schedule.unit and has_dates(schedule.times) else "rounds"
+    unit = "the time's own units" if schedule.has_length and not has_dates(schedule.times) else unit
+    return f"{text}; {layer.lead!r} is the lead, in {unit} ({shown(np.unique(schedule.lead_values))})"
+
+
+def _matched(aligned: Aligned) -> tuple[float, float]:
+    """Give the shares of the cells, and of the times and leads, that a variable has."""
+    cells = math.prod(float(own.mean()) for own in aligned.reading.coverage.values())
+    return cells, float(aligned.reading.times_held.mean())
+
+
+def _of_forecast(layer: Layer, aligned: Aligned, model: str) -> Iterator[str]:
+    stored, leader = aligned.first, layer.alignment.leader
+    if aligned.members:
+        yield f"{model} has {counted(aligned.members, 'member')} along {stored.member_dim!r}"
+    if stored.cycles:
+        yield f"{model} is a climatology by {listed(stored.cycles)}"
+    elif stored.timing and layer.lead and not stored.has_lead:
+        yield f"{model} has no lead, and is read at the {'start' if stored.timing.is_start else 'valid'} time"
+    elif stored.timing and stored.has_lead and stored.timing.is_start != timing(leader).is_start:
+        yield f"{model} is by {'start' if stored.timing.is_start else 'valid'} time"
+    if aligned.variable.expressions:
+        yield f"{model} is derived from its {listed(aligned.variable.operands)}"
+    if (shares := _matched(aligned)) != (1, 1):
+        yield f"{model} has {_share(shares[0])} of the cells and {_share(shares[1])} of the times"
+
+
+def _of_outcome(layer: Layer, outcome: Aligned) -> Iterator[str]:
+    alignment, (cells, times) = layer.alignment, _matched(outcome)
+    how = f", each by its {_PERIODS[layer.schedule.period]}" if layer.schedule.period else ""
+    if alignment.hours and not alignment.by_lead:
+        step = step_of_series(outcome.variable.stored) or alignment.hours
+        how = f", each as the total of the {length_text(step)} up to its time"
+    elif alignment.outcome_stamp == END and outcome.first.period.lengths is not None:
+        how = ", each by the end of its period"
+    yield f"outcomes matched {_share(cells)} of the cells and {_share(times)} of the times{how}"
+    if outcome.variable.expressions:
+        yield f"they are derived from their {listed(outcome.variable.operands)}"
+
+
+def understanding(layer: Layer, pooled: Sequence[str], lag: str, models: Mapping[str, str]) -> str:
+    """`models` has the model's name for each forecast column."""
+    parts = [_time_and_lead(layer), lag]
+    for column, aligned in layer.forecasts.items():
+        parts += _of_forecast(layer, aligned, models[column])
+    if layer.outcome is not None:
+        parts += _of_outcome(layer, layer.outcome)
+    if any(own.regridding for own in layer.forecasts.values()):
+        places = math.prod(
+            own.size for own in layer.domain.dimensions if own.name in layer.domain.cells.horizontal
+        )
+        parts.append(
+            f"forecasts are taken at {counted(places, 'place')} by {layer.spec.interpolate} interpolation"
+        )
+    if pooled:
+        parts.append(f"a round averages over {listed(pooled)}")
+    return "; ".join(parts) + "."
+
+
+def outside_notes(layer: Layer, models: Mapping[str, str]) -> Iterator[str]:
+    lacking: dict[tuple[str, str], list[str]] = {}
+    for column, aligned in layer.forecasts.items():
+        if aligned.regridding and (is_outside := aligned.regridding.weights.is_outside).any():
+            count = f"{counted(int(is_outside.sum()), 'place')} of {len(is_outside):,}"
+            lacking.setdefault((count, aligned.regridding.first_outside), []).append(models[column])
+    for (count, first), names in lacking.items():
+        yield f"Outside the grid of {listed(dict.fromkeys(names))}, and left out: {count}, the first {first}."
+
+
+def is_partly_percent(layer: Layer) -> bool:
+    units = {plain_units(aligned.first.units) for aligned in layer.forecasts.values()}
+    return layer.spec.percent and {"%", "1"} <= units
+
+
+def _unit_doubts(layer: Layer) -> Iterator[str]:
+    """Warn of units that could not be converted because the outcome's is unknown."""
+    if layer.unit_source is not None:
+        return
+    as_stored = [own.first for own in layer.forecasts.values() if not own.variable.is_derived]
+    declared = [stored for stored in as_stored if plain_units(stored.units)]
+    if len({plain_units(stored.units) for stored in declared}) > 1:
+        units = listed(f"{stored.name} is in {stored.units!r}" for stored in declared)
+        fraction = " A forecast in '1' is taken as a fraction, despite --percent." * is_partly_percent(layer)
+        yield f"{WARNING} the units differ: {units}.{fraction} Convert them, or mend the attribute."
+    elif (
+        declared
+        and layer.outcome
+        and layer.outcome.first.part.table
+        and not layer.outcome.variable.is_derived
+    ):
+        outcome, unit = layer.outcome.first, declared[0].units
+        is_unlikely = plain_units(unit) == "m" and bool(layer.alignment.hours)
+        yield (
+            f"{WARNING + ' ' if is_unlikely else ''}{outcome.name} declares no unit, so it is taken to be "
+            f"in {unit!r}, as the forecasts are. If it is not, add a column 'units', or convert it with "
+            "--derive."
+        )
+
+
+def _level_doubts(layer: Layer) -> Iterator[str]:
+    if any(own.role == "level" and own.size > 1 for own in layer.domain.dimensions):
+        return
+    singles = (own.first for own in layer.compared if not own.first.labels)
+    levels = {own.name: level for own in singles if (level := level_of(own)) is not None}
+    if len(set(levels.values())) > 1:
+        named = listed(f"{name} is at {level:g}" for name, level in levels.items())
+        yield f"{WARNING} the levels differ: {named}. Give --outcomes and the forecasts at one level."
+
+
+def _other_grid(aligned: Aligned) -> Iterator[str]:
+    """Cells that are missed between matched ones mean another resolution, and not a smaller area."""
+    for axis, dimension in aligned.reading.domain.axes:
+        is_covered = aligned.reading.coverage.get((axis,))
+        if dimension.is_angle and is_covered is not None and dimension.values is not None:
+            is_matched = is_covered[np.argsort(dimension.values)]
+            if np.count_nonzero(np.diff(is_matched)) > 2:
+                yield (
+                    f"{WARNING} {aligned.first.name} has only {_share(is_matched.mean())} of the "
+                    f"forecasts' values of {dimension.name!r}, so it seems to be on another grid, and only "
+                    f"those cells count. {NO_REGRIDDING}"
+                )
+
+
+def _displaced(aligned: Aligned) -> Iterator[str]:
+    """Warn if places were matched, by a name or as the only ones, that are not at the same position."""
+    cells, theirs = aligned.reading.domain.cells, aligned.first.places
+    ours = cells.places or cells.origin.places
+    if not (ours and theirs and ours.position and theirs.position) or ours.is_mesh or theirs.is_mesh:
+        return
+    are_single = ours.size == theirs.size == 1
+    found = np.zeros(1, np.int64) if are_single else ours.find_in(theirs)
+    if found is None:
+        return
+    distances = degrees_apart(ours.position, [own[np.maximum(found, 0)] for own in theirs.position])
+    limit = NEARBY_DEGREES if are_single or ours.names(theirs) else _ROUNDED_DEGREES
+    if len(far := np.flatnonzero((found >= 0) & (distances > limit))):
+        north, east = (own[far[0]] for own in ours.position)
+        yield (
+            f"{WARNING} {aligned.first.name} and {cells.origin.name} put "
+            f"{counted(len(far), 'matched place')} at different positions, the first "
+            f"{distances[far[0]]:.2g} degrees from latitude {north:g}, longitude {east:g}. Give the stations "
+            "the same identifiers in both, with the cf_role timeseries_id."
+        )
+
+
+def _spare_dimensions(layer: Layer, outcome: Aligned) -> Iterator[str]:
+    """Warn of a dimension that the outcome lacks, if it may be a lead or one model's members."""
+    spec, origin = layer.spec, layer.domain.cells.origin
+    spare = [
+        (axis, own.name)
+        for axis, own in layer.domain.axes
+        if axis not in outcome.column.varies
+        and not own.role
+        and own.name not in layer.domain.cells.horizontal
+    ]
+    if spare and layer.lead is None and origin.axes.starts and spec.lag is None:
+        yield (
+            f"{WARNING} the forecasts have a start time but no lead was recognised, so the lag is 1 and the "
+            f"outcome is taken at {origin.axes.time!r}. If {spare[0][1]!r} is the lead, pass "
+            f"--lag {spare[0][1]}."
+        )
+        return
+    timed = [own for own in layer.forecasts.values() if own.first.timing]
+    for axis, name in spare:
+        is_partial = any(axis not in own.column.varies for own in timed)
+        if is_partial and name not in spec.by and layer.domain.shape[axis] > 1:
+            yield (
+                f"{WARNING} only some models have the dimension {name!r}, and their losses are averaged over "
+                f"it. If it holds members, pass --member {name}. Otherwise add it to --by."
+            )
+
+
+def _self_comparison(layer: Layer, outcome: Aligned) -> Iterator[str]:
+    theirs = outcome.first
+    for aligned in layer.forecasts.values():
+        stored = aligned.first
+        is_same_file = stored.part.location is not None and stored.part.location == theirs.part.location
+        is_same = aligned.variable.name == outcome.variable.name and stored.array.dims == theirs.array.dims
+        if is_same and (is_same_file or stored.part is theirs.part):
+            yield f"{WARNING} {stored.name} is both a forecast and the outcome. Pass --outcomes."
+
+
+def _direction_doubts(layer: Layer) -> Iterator[str]:
+    directions = [
+        own.first for own in layer.compared if is_direction(own.first) and not own.variable.expressions
+    ]
+    if (
+        directions
+        and layer.spec.score_name not in _NOT_OF_AMOUNTS
+        and layer.are_amounts
+        and layer.spec.threshold is None
+    ):
+        yield (
+            f"{WARNING} {directions[-1].name} is a direction, but is scored on a line, where 355 and 5 "
+            "degrees are 350 apart. Pass --score angle."
+        )
+
+
+def doubts(layer: Layer) -> Iterator[str]:
+    yield from _unit_doubts(layer)
+    yield from _level_doubts(layer)
+    yield from _direction_doubts(layer)
+    for aligned in layer.compared:
+        yield from _other_grid(aligned)
+        yield from _displaced(aligned)
+    if layer.outcome is not None:
+        yield from _self_comparison(layer, layer.outcome)
+        yield from _spare_dimensions(layer, layer.outcome)

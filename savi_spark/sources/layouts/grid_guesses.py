@@ -1,0 +1,212 @@
+"""`savi init` guesses a job for a grid from its variables' names, dimensions and attributes."""
+
+from __future__ import annotations
+
+import os
+import re
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+from savi_spark.engines.computing import Engine
+from savi_spark.sources.column_names import words
+from savi_spark.sources.grids.descriptions.axes import Stated
+from savi_spark.sources.grids.descriptions.calendars import length_text
+from savi_spark.sources.grids.descriptions.coordinates import same_places
+from savi_spark.sources.grids.descriptions.description import Description
+from savi_spark.sources.grids.descriptions.source import GridSource
+from savi_spark.sources.grids.descriptions.timing import TimeIs
+from savi_spark.sources.grids.descriptions.units import plain_units
+from savi_spark.sources.grids.layers.layer import is_direction
+from savi_spark.sources.grids.matching.cells import cells_of
+from savi_spark.sources.grids.matching.totals import is_since_start, step_of_series
+from savi_spark.sources.grids.opening import Part, open_parts
+from savi_spark.sources.layouts.guesses import Guess, left_open, method_guess
+from savi_spark.spec.options import MOST_MODELS, Spec
+from savi_spark.support.errors import listed
+from savi_spark.support.locations import absolute, scrubbed
+
+_OUTCOME_WORDS = re.compile(
+    r"y|obs|observed|observations?|truth|actuals?|target|outcomes?|(re)?analys[ie]s|an|era5?|stations?|gauges?"
+)
+_MODEL_DIMENSIONS = ("model", "models", "system", "source", "centre", "center")
+
+# These are the variables of one source that change with time, by name.
+Fields = Mapping[str, Sequence[Description]]
+
+
+def _fields(parts: list[Part]) -> Fields:
+    source = GridSource(parts, Stated())
+    names = dict.fromkeys(
+        str(name)
+        for part in parts
+        for name, own in part.dataset.data_vars.items()
+        if own.dtype.kind in "iufb" and not re.search("bnds|bounds", str(name))
+    )
+    described = {name: source.variable(name) for name in names}
+    return {
+        name: every
+        for name, every in described.items()
+        if every[0].cycles or every[0].time_dim or (every[0].timing and every[0].array.ndim)
+    }
+
+
+def _by_lead(stored: Description) -> bool:
+    return stored.timing is not None and stored.timing.leads is not None and bool(stored.timing.leads.any())
+
+
+def _outcome_among(candidates: Mapping[str, Description]) -> tuple[str, str] | None:
+    """Choose the one that is named like observations, or else the only one without a lead, and say why."""
+    timed = {name: own for name, own in candidates.items() if own.timing}
+    named = [name for name in timed if any(map(_OUTCOME_WORDS.fullmatch, words(name)))]
+    without_lead = [name for name, own in timed.items() if not _by_lead(own)]
+    for choices, reason in (
+        (named, "it is named like observations"),
+        ([name for name in named if name in without_lead], "it is named like observations, and has no lead"),
+        (without_lead, "it alone has no lead"),
+    ):
+        if len(choices) == 1 and len(candidates) > 1:
+            return choices[0], reason
+    return None
+
+
+def _is_on_cells_of(stored: Description, outcome: Description) -> bool:
+    if not stored.horizontal_dims or not (outcome.axes.latitude and outcome.axes.longitude):
+        return True
+    if stored.places and outcome.places:
+        if stored.places.is_mesh and stored.places.position and outcome.places.position:
+            return same_places(stored.places.position, outcome.places.position)
+        found = stored.places.find_in(outcome.places)
+        return found is None or bool((found >= 0).any())
+    if stored.places or outcome.places:
+        return False
+    angles = [own for own in cells_of([[stored]], {}).dimensions if own.is_angle and own.values is not None]
+    return all((own.find_in(outcome.raw(getattr(outcome.axes, str(own.role)))) >= 0).all() for own in angles)
+
+
+def _reading_guesses(
+    forecasts: Sequence[Sequence[Description]], outcome: Sequence[Description]
+) -> Iterator[Guess]:
+    firsts = [every[0] for every in forecasts]
+    unsaid = [own for own in firsts if own.has_lead and own.timing and own.timing.time_is is TimeIs.UNSAID]
+    if unsaid and (unsaid[0].part is not outcome[0].part or unsaid[0].time_dim != outcome[0].time_dim):
+        yield Guess("time_is", "init", f'{unsaid[0].axes.time} is not marked; write "valid" if it is that')
+    if elsewhere := [own for own in firsts if not _is_on_cells_of(own, outcome[0])]:
+        is_scattered = any(own.places and not own.places.is_mesh for own in elsewhere)
+        yield Guess(
+            "interpolate", "nearest" if is_scattered else "bilinear", "the outcomes are at other places"
+        )
+    if any(map(is_since_start, forecasts)) and (hours := step_of_series(outcome)):
+        yield Guess("accumulate", length_text(hours), "the forecasts are totals since the start")
+    if len(forecasts) == 1 and not any(dim in _MODEL_DIMENSIONS for dim in firsts[0].other_dims):
+        yield Guess("reference", ["persistence"], "there is only one model")
+
+
+def _judging_guesses(forecasts: Sequence[Description], outcome: Description) -> Iterator[Guess]:
+    lead = next((own.axes.lead for own in forecasts if _by_lead(own)), None)
+    upright = [dim for own in forecasts for dim in own.other_dims if dim not in own.horizontal_dims]
+    levels = [
+        dim for dim in upright if dim not in _MODEL_DIMENSIONS and any(own.role_of(dim) for own in forecasts)
+    ]
+    if by := [*levels[:1], *filter(None, [lead])]:
+        yield Guess("by", by, "a verdict for each; for a map, add the latitude and the longitude")
+    else:
+        dims = listed(dict.fromkeys(dim for own in forecasts for dim in own.other_dims)) or "none"
+        yield left_open("by", [], f"Which dimensions make a group? There are {dims}.")
+    if outcome.places is None and outcome.axes.latitude in outcome.other_dims:
+        yield Guess("weight", "cos_lat", "cells count by their area")
+    yield left_open("regions", ["global", "tropics"], "Do you want a verdict for whole regions?")
+    if any(own.member_dim for own in forecasts):
+        yield Guess("score", "crps", "there is an ensemble")
+    elif is_direction(outcome):
+        yield Guess("score", "angle", "the outcome is a direction")
+    else:
+        yield Guess("score", "rmse", 'usual for amounts; "brier" is for probabilities')
+    yield method_guess(is_lagged=True, has_range=False)
+
+
+def _open_questions(variables: Sequence[str]) -> Iterator[Guess]:
+    question = f"Needed: which variable holds what happened? There are {listed(variables, 12)}."
+    yield left_open("outcome", next(iter(variables), ""), question)
+    yield left_open("forecasts", variables[1:], "Needed, if this source holds the forecasts too.")
+    stores = {"one": "one.zarr", "two": "two.zarr"}
+    yield left_open("forecasts_from", stores, "Needed, if each model has a store of its own.")
+    yield Guess("score", "rmse", 'usual for fields; "crps" is for ensembles')
+    yield method_guess(is_lagged=True, has_range=False)
+
+
+def _of_one_grid(fields: Fields) -> Iterator[Guess]:
+    chosen = _outcome_among({name: every[0] for name, every in fields.items()})
+    if chosen is None:
+        yield from _open_questions(list(fields))
+        return
+    name, reason = chosen
+    outcome, others = fields[name], {own: every for own, every in fields.items() if own != name}
+    units = {plain_units(outcome[0].units), None}
+    forecasts = {
+        own: every for own, every in others.items() if plain_units(every[0].units) in units
+    } or others
+    first_name, (first, *_) = next(iter(forecasts.items()))
+    yield Guess("outcome", name, reason)
+    if model := next((dim for dim in first.other_dims if dim in _MODEL_DIMENSIONS), None):
+        forecasts = {first_name: forecasts[first_name]}
+        yield Guess("model", model, "this dimension is named like one of models")
+        yield Guess("value", first_name, "it lies along that dimension")
+    else:
+        yield Guess("forecasts", list(forecasts), "the other variables that change with time")
+    yield from _reading_guesses(list(forecasts.values()), outcome)
+    yield from _judging_guesses([every[0] for every in forecasts.values()], outcome[0])
+
+
+def _shared(stores: Mapping[str, Fields]) -> list[str]:
+    return [name for name in next(iter(stores.values()), ()) if all(name in own for own in stores.values())]
+
+
+def _of_stores(
+    stores: Mapping[str, Fields], paths: Mapping[str, str], truth: str, reason: str
+) -> Iterator[Guess]:
+    shared, models = _shared(stores), {store: own for store, own in stores.items() if store != truth}
+    yield Guess("source", paths[truth], f"it holds the outcomes, since {reason}")
+    yield Guess("forecasts_from", {store: paths[store] for store in models}, "the other stores")
+    # Totals and directions need options that would spoil the other variables.
+    plain = [
+        name
+        for name in shared
+        if not is_direction(stores[truth][name][0])
+        and not any(is_since_start(own[name]) for own in models.values())
+    ]
+    names = plain or shared[:1]
+    if len(names) > 1:
+        yield Guess("variables", names, "every store has these")
+    else:
+        yield Guess("outcome", names[0], "every store has it")
+    yield from _reading_guesses([own[names[0]] for own in models.values()], stores[truth][names[0]])
+    yield from _judging_guesses(
+        [own[name][0] for own in models.values() for name in names], stores[truth][names[0]][0]
+    )
+
+
+def _by_store(parts: Sequence[Part], data: Any) -> tuple[dict[str, list[Part]], dict[str, str]]:
+    """Group a folder's parts by the store, file or folder that they are in, and give the path of each."""
+    groups: dict[str, list[Part]] = {}
+    paths: dict[str, str] = {}
+    if not isinstance(data, str | os.PathLike):
+        return groups, paths
+    is_glob = "*" in os.path.basename(data)
+    given = os.path.dirname(data) if is_glob else os.fspath(data)
+    root = absolute(given or ".")
+    for part in parts:
+        entry = os.path.relpath(str(part.location), root).split(os.sep)[0]
+        name = os.path.splitext(entry)[0]
+        groups.setdefault(name, []).append(part)
+        paths[name] = scrubbed(os.path.join(given, entry))
+    return groups, paths
+
+
+def grid_guesses(engine: Engine, data: Any, spec: Spec) -> Iterator[Guess]:
+    parts = open_parts(engine, data, spec, unnamed="value", lists_stores=False)
+    groups, paths = _by_store(parts, data)
+    stores = {name: _fields(own) for name, own in groups.items()} if 1 < len(groups) <= MOST_MODELS else {}
+    shared = _shared(stores)
+    if shared and (chosen := _outcome_among({name: own[shared[0]][0] for name, own in stores.items()})):
+        return _of_stores(stores, paths, *chosen)
+    return _of_one_grid(_fields(parts))
