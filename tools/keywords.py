@@ -69,6 +69,7 @@ _TYPES: Mapping[Any, str] = {
     kinds.derived: "Mapping[str, str] | Sequence[str]",
     kinds.moment: "datetime.date | float | str",
     kinds.duration: "float | str",
+    kinds.fixed_length: "str | datetime.timedelta",
     kinds.anything: "Any",
 }
 
