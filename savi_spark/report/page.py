@@ -85,7 +85,8 @@ def _of_comparisons(findings: Findings) -> Iterator[dict[str, str]]:
         for own in findings.leading_pairs(_PAIRS_DRAWN)
     ]
     kinds = plots.suitable(views[0])
-    if "map" in kinds:  # A few cells of a grid say nothing that its map does not.
+    # A few cells of a grid say nothing that its map does not.
+    if "map" in kinds and not findings.about.grid.get("station_keys"):
         kinds.remove("scorecard")
     if "matrix" in kinds and not any(own["discoveries_a"] + own["discoveries_b"] for own in findings.totals):
         kinds = [kind for kind in kinds if kind != "matrix"] or ["scorecard"]  # It would be all grey.

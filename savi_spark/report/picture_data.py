@@ -62,7 +62,7 @@ def map_of(view: View) -> Map:
         )
         cell_size = cell_size and [cell_size[0] + height / 2, cell_size[1] + width / 2]
     value = nw.col("loss_b").sqrt() - nw.col("loss_a").sqrt() if view.score == "rmse" else nw.col("advantage")
-    others = [key for key in view.findings.keys if key not in (*view.position, *view.fixed)]
+    others = [key for key in view.findings.keys if key not in (*view.place_keys, *view.fixed)]
     facet = view.lead if view.lead in others else next(iter(others), None)
     panels = [{facet: own} for own in view.some_values(frame, facet, MAP_PANELS)] if facet else []
     cells = {}

@@ -104,6 +104,12 @@ class View:
         return (lat, lon) if lat and lon and is_numeric else None
 
     @property
+    def place_keys(self) -> list[str]:
+        """The keys that say where a group is: its position, and any that name its station."""
+        of_stations = map(self.key, self.findings.about.grid.get("station_keys", ()))
+        return [*(self.position or ()), *filter(None, of_stations)]
+
+    @property
     def score(self) -> str:
         return self.findings.about.score.partition(":")[0].strip().lower()
 
@@ -133,7 +139,7 @@ class View:
         """On a grid, with each free key but the position and the lead at its first value."""
         view = self
         for key in self.findings.keys if self.findings.about.grid else ():
-            is_free = key not in (*(self.position or ()), self.lead, *view.fixed)
+            is_free = key not in (*self.place_keys, self.lead, *view.fixed)
             if is_free and (values := view.some_values(view.signed(), key, 1)):
                 view = replace(view, fixed=view.fixed | {key: values[0]})
         return view
