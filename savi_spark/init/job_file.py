@@ -76,5 +76,8 @@ def job_file(source: str, options: Mapping[str, Any]) -> str:
     finally:
         engine.release()
     stated = {"source": scrubbed(source), "output": "savi-results", "engine": where["engine"], **reading}
-    given = [Guess(key, value, "") for key, value in stated.items() if value is not None]
+    guessed = {guess.key for guess in guesses if not guess.is_open}
+    given = [
+        Guess(key, value, "") for key, value in stated.items() if value is not None and key not in guessed
+    ]
     return "\n".join([_HEAD, "".join(map(_lines, given)), "".join(map(_lines, guesses))])
