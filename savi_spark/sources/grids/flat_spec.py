@@ -60,7 +60,9 @@ class FlatSpec:
             on=(),
         )
         flat = replace(flat, interpolate=None, accumulate=None, totals=None)
-        return with_added_keys(flat.with_defaults(time=self._leader.axes.time))
+        axes = self._leader.axes
+        time = axes.valid_time if axes.valid_time in self._leader.array.dims else axes.time
+        return with_added_keys(flat.with_defaults(time=time))
 
     def _names_the_start(self, name: str) -> bool:
         with_leads = [

@@ -126,6 +126,26 @@ def test_cf_files_with_a_scalar_start_and_valid_times(options, tmp_path):
         assert result.comparisons.select(options["by"], "lag", "rounds").rows() == [(12, 1, 4), (24, 2, 4)]
 
 
+def test_valid_times_that_the_lead_contradicts():
+    stale = RUNS.assign_coords(valid_time=RUNS["init_time"] + 2 * RUNS["step"])
+    assert "'valid_time' says otherwise" in warnings(compared(Y, off_by_1_and_2(stale)))
+    to_the_end = ("time", 12 * np.arange(1, len(TIMES) + 1), {"units": "hours"})
+    one_run = Y.assign_coords(forecast_reference_time=TIMES[0], forecast_period=to_the_end)
+    assert_losses(compared(Y, off_by_1_and_2(one_run)), 1, 2)
+
+
+def test_a_time_beside_valid_times_without_a_lead():
+    a_day_on = RUNS.isel(step=1, drop=True).rename(init_time="time")
+    result = compared(
+        Y, off_by_1_and_2(a_day_on.assign_coords(valid_time=a_day_on["time"] + RUNS["step"].values[1]))
+    )
+    assert_losses(result, 1, 2)
+    assert result.comparisons["lag"].item() == 2
+    counted = Y.rename(time="counter").assign_coords(counter=("counter", np.zeros(len(TIMES)), {"axis": "T"}))
+    dated = counted.assign_coords(centre=("counter", TIMES, {"standard_name": "time"}))
+    assert_losses(compared(dated, off_by_1_and_2(dated)), 1, 2)
+
+
 def test_a_time_that_is_a_scalar_variable(tmp_path):
     for index, own in enumerate(Y[:6]):
         time = ((), own["time"].values, {"standard_name": "time"})

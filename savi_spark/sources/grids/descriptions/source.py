@@ -17,6 +17,7 @@ from savi_spark.sources.grids.descriptions.timing import (
     TimeIs,
     as_climatology,
     as_runs,
+    by_dates,
     declared_time,
     timing_of,
 )
@@ -147,7 +148,9 @@ class GridSource:
     def _describe(self, array: xr.DataArray, part: Part) -> Description:
         array, axes = as_climatology(array, self._axes_of(array))
         if self.has_forecasts or (axes.time in axes.starts and not array[axes.time].ndim):
-            array, axes = as_runs(array, axes, self._stated)
+            array, axes = as_runs(array, axes, self._stated, is_alone=len(self.parts) == 1)
+        if not self._outcomes and axes.time != self._stated.time:
+            axes = by_dates(array, axes)
         if axes.time is None:
             return Description(array, axes, part)
         if self._has_stray_lead(array, axes, part):

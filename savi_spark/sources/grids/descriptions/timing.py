@@ -23,7 +23,7 @@ from savi_spark.sources.grids.descriptions.calendars import (
     unit_of,
 )
 from savi_spark.sources.grids.descriptions.coordinates import shown
-from savi_spark.support.arrays import Bools
+from savi_spark.support.arrays import Bools, Floats
 from savi_spark.support.errors import InputError
 
 if TYPE_CHECKING:
@@ -32,6 +32,7 @@ if TYPE_CHECKING:
 # Leads of this name are WeatherBench 2's, whose `time` is the start.
 AFTER_THE_START = "prediction_timedelta"
 _MONTHS = 12
+_ROUNDED_HOURS = 0.02
 
 
 class TimeIs(StrEnum):
@@ -156,34 +157,69 @@ def _lead_name(array: xr.DataArray, axes: Axes, stated: Stated) -> str:
     return axes.lead or stated.lead or next(asked, "lead")
 
 
-def as_runs(array: xr.DataArray, axes: Axes, stated: Stated) -> tuple[xr.DataArray, Axes]:
-    """Give a start and a lead to a variable that has starts and valid times."""
-    start = next((name for name in axes.starts if array[name].ndim <= 1 and is_time(array[name])), None)
-    candidates = filter(None, (axes.valid_time, axes.time, axes.lead, *map(str, array.dims)))
-    valid = next((own for own in candidates if own not in axes.starts and is_time(array[own])), None)
+def _start_and_valid_time(array: xr.DataArray, axes: Axes) -> tuple[str, str] | None:
+    """Name the coordinates of the start and the valid time, if both hold dates and they fit together."""
+    beside_valid_time = [axes.time] if axes.valid_time not in (None, axes.time) else []
+    starts = [name for name in (*axes.starts, *beside_valid_time) if name and array[name].ndim <= 1]
+    others = filter(None, (axes.valid_time, axes.time, axes.lead, *map(str, array.dims)))
+    start = next((name for name in starts if is_time(array[name])), None)
+    valid = next((name for name in others if name not in starts and is_time(array[name])), None)
     if start is None or valid is None or array[start].dtype.kind != array[valid].dtype.kind:
-        return array, axes
-    start_dims = array[start].dims
-    lead_dims = tuple(dim for dim in array[valid].dims if dim not in start_dims)
-    if len(lead_dims) > 1 or not set(start_dims) <= set(array[valid].dims):
-        return array, axes
-    if axes.lead and axes.lead != valid:
-        is_along = bool(lead_dims) and array[axes.lead].dims == lead_dims
-        return array, axes._replace(time=start, valid_time=valid) if is_along else axes
+        return None
+    fits = set(array[start].dims) <= set(array[valid].dims) and array[valid].ndim <= array[start].ndim + 1
+    return (start, valid) if fits and array[valid].size else None
+
+
+def _hours_to_valid_time(array: xr.DataArray, start: str, valid: str) -> Floats:
+    """Give a row for each start."""
     starts = np.atleast_1d(array[start].values)[:, None]
-    by_start = array[valid].variable.transpose(*start_dims, ...).values
-    hours = (
-        hours_between(starts, np.reshape(by_start, (len(starts), -1))) if array[valid].size else np.zeros(0)
-    )
+    by_start = array[valid].variable.transpose(*array[start].dims, ...).values
+    return hours_between(starts, np.reshape(by_start, (len(starts), -1)))
+
+
+def has_other_valid_times(array: xr.DataArray, axes: Axes) -> bool:
+    """Tell whether a coordinate gives other valid times than the start and a lead of fixed length do."""
+    named, lead = _start_and_valid_time(array, axes), array[axes.lead]
+    unit = unit_of(lead)
+    if named is None or unit is None or not unit.hours or lead.ndim > 1:
+        return False
+    leads = plain(np.atleast_1d(lead.values)).astype(np.float64) * unit.hours
+    by_start = leads[:, None] if lead.dims == array[named[0]].dims else leads[None, :]
+    hours = _hours_to_valid_time(array, *named)
+    return by_start.shape[1] == hours.shape[1] and bool((np.abs(hours - by_start) > _ROUNDED_HOURS).any())
+
+
+def as_runs(array: xr.DataArray, axes: Axes, stated: Stated, *, is_alone: bool) -> tuple[xr.DataArray, Axes]:
+    """Give a start and a lead to a variable that has starts and valid times.
+
+    One that has a lead already needs its start only to be told from other runs, and so not if it `is_alone`.
+    """
+    if (named := _start_and_valid_time(array, axes)) is None:
+        return array, axes
+    start, valid = named
+    lead_dims = tuple(dim for dim in array[valid].dims if dim not in array[start].dims)
+    if axes.lead and axes.lead != valid:
+        is_a_run = axes.time != start and bool(lead_dims) and array[axes.lead].dims == lead_dims
+        if is_a_run and not is_alone and not has_other_valid_times(array, axes):
+            return array, axes._replace(time=start, valid_time=valid)
+        return array, axes
+    hours = _hours_to_valid_time(array, start, valid)
     is_regular = (hours == hours[:1]).all() if lead_dims else axes.time == start
     if not is_regular or not hours.any() or not (hours >= 0).all():
         return array, axes
-    lead, dims = _lead_name(array, axes, stated), lead_dims or start_dims
+    lead, dims = _lead_name(array, axes, stated), lead_dims or array[start].dims
     seconds = np.round((hours[0] if lead_dims else hours[:, 0]) * 3600).astype("timedelta64[s]")
-    with_lead = array.assign_coords(
-        {lead: (dims, (seconds if dims else seconds[0]).astype("timedelta64[ns]"))}
-    )
-    return with_lead, axes._replace(time=start, lead=lead, valid_time=None if lead == valid else valid)
+    durations = (seconds if dims else seconds[0]).astype("timedelta64[ns]")
+    named_axes = axes._replace(time=start, lead=lead, valid_time=None if lead == valid else valid)
+    return array.assign_coords({lead: (dims, durations)}), named_axes
+
+
+def by_dates(array: xr.DataArray, axes: Axes) -> Axes:
+    """Prefer a coordinate of dates to a time that only counts them."""
+    time, valid = axes.time, axes.valid_time
+    if axes.lead or not time or not valid or is_time(array[time]) or not is_time(array[valid]):
+        return axes
+    return axes._replace(time=valid) if array[valid].dims == array[time].dims else axes
 
 
 def as_climatology(array: xr.DataArray, axes: Axes) -> tuple[xr.DataArray, Axes]:

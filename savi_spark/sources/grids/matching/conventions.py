@@ -15,6 +15,7 @@ from savi_spark.sources.grids.descriptions.timing import (
     TimeIs,
     check_valid_times,
     declared_time,
+    has_other_valid_times,
     unknown_unit,
 )
 from savi_spark.sources.grids.matching.times import by_valid_time, leads_in, timing, with_time_as
@@ -62,6 +63,7 @@ class TimeConvention:
         notes: list[str],
     ) -> None:
         self._spec, self._outcome, self._notes = spec, outcome, notes
+        self._has_doubted_a_lead = False
         self._stated = None if spec.time_is is None else TimeIs(spec.time_is)
         by_lead = [own for own in forecasts if own.has_lead] + list(outcome) * has_several_leads(outcome)
         # A model shares the outcome's time if any of its files does.
@@ -114,6 +116,7 @@ class TimeConvention:
             return stored
         check_valid_times(stored.array, stored.axes, stored.timing, stored.name)
         self._check_unit(stored)
+        self._check_valid_time(stored)
         if stored.has_lead or not stored.timing.is_start or not _is_open(stored):
             return stored
         if has_several_leads(self._outcome) or not shares_time(stored, self._outcome):
@@ -123,6 +126,16 @@ class TimeConvention:
             "belongs to the start, give it a lead."
         )
         return with_time_as(stored, TimeIs.VALID)
+
+    def _check_valid_time(self, stored: Description) -> None:
+        if self._has_doubted_a_lead or not (stored.has_lead and timing(stored).is_start):
+            return
+        if has_other_valid_times(stored.array, stored.axes):
+            self._has_doubted_a_lead = True
+            self._notes.append(
+                f"{WARNING} {stored.name} is taken as valid at its start plus {stored.axes.lead!r}, but "
+                f"{stored.axes.valid_time!r} says otherwise. Correct the one that is wrong."
+            )
 
     def _check_unit(self, stored: Description) -> None:
         spec, own = self._spec, timing(stored)
