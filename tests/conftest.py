@@ -44,6 +44,7 @@ def games(reference):
 
 @pytest.fixture(scope="session")
 def spark(tmp_path_factory):
+    from savi_spark.engines.spark import driver
     from savi_spark.engines.spark.session import GET_JAVA, has_java, session
 
     if not has_java():
@@ -55,6 +56,8 @@ def spark(tmp_path_factory):
         fcntl.flock(lock, fcntl.LOCK_EX)
         started = session()
     started.conf.set("spark.sql.shuffle.partitions", "2")
+    # Every source here is tiny, and Spark's own fold is what must be tested.
+    driver.MOST_WORK_ON_DRIVER = 0
     return started
 
 

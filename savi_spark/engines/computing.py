@@ -43,12 +43,14 @@ class Folded:
 class Splits(NamedTuple):
     """A frame's rows are split into `length` parts.
 
-    `read` gives one part as a Polars frame, on any machine where `locations` can be opened.
+    `read` gives one part as a Polars frame, on any machine where `locations` can be opened. `size` counts
+    the bytes of all of them on disk.
     """
 
     length: int
     read: Callable[[int], Frame]
     locations: Sequence[str]
+    size: int
 
 
 def is_small(size: int) -> bool:

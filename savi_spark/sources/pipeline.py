@@ -18,7 +18,7 @@ from savi_spark.sources.inventory import Inventory
 from savi_spark.sources.steps.expressions.on_table import evaluate
 from savi_spark.sources.steps.outcomes import join_outcomes
 from savi_spark.sources.steps.periods import within_limits
-from savi_spark.sources.steps.pushdown import narrow_scan
+from savi_spark.sources.steps.pushdown import narrow_scan, scan_is_the_filter
 from savi_spark.sources.steps.rows import Rows
 from savi_spark.sources.steps.widening import widen
 from savi_spark.spec.options import Spec
@@ -77,7 +77,8 @@ def row_by_row(
     `earlier` is the reading of the whole table, where these rows are a part of it.
     """
     raw = narrow_scan(engine, as_read, options.conditions)
-    raw, operands = evaluate(engine, options.expressions, raw, earlier)
+    is_filtered = scan_is_the_filter(engine, raw, options.expressions)
+    raw, operands = evaluate(engine, options.expressions, raw, earlier, is_filtered=is_filtered)
     typed = type_columns(engine, raw, options.columns, options.spec, earlier, awaited)
     frame = within_limits(engine, typed.frame, options.spec) if options.limits_times else typed.frame
     frame = _with_labels_as_text(frame, options)

@@ -99,4 +99,4 @@ def splits_of(archive: Archive, table: CanonicalTable) -> Splits | None:
     used = pa.schema(field for field in engine.native_schema(raw.native) if field.name in names)
     options = archive.row_options[FORECASTS]
     read = SplitReader(list(_cut(files)), used, raw.untyped, options, table.forecasts.reading)
-    return Splits(len(read.splits), read, files.paths[:1])
+    return Splits(len(read.splits), read, files.paths[:1], sum(files.sizes))

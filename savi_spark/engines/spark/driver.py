@@ -1,13 +1,16 @@
 """Spark, with small frames kept on the driver.
 
 Every Spark action has a fixed cost, and a night's corrections, history and checks would take dozens. So a
-frame here is either Spark's or, where it is known to be small, Polars'. Sources and folds are always Spark's.
+frame here is either Spark's or, where it is known to be small, Polars'. A fold is Spark's, unless the scan
+has left it so few bytes of local files that it takes less time than starting a job.
 """
 
 from __future__ import annotations
 
+import json
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from typing import cast
+from contextlib import suppress
+from typing import Any, cast
 
 import narwhals as nw
 import polars as pl
@@ -19,17 +22,27 @@ from savi_spark.engines.computing import Column, Engine, Folded, Frame, How, Spl
 from savi_spark.engines.conditions import Condition
 from savi_spark.engines.polars import delta as driver_delta
 from savi_spark.engines.polars.engine import PolarsEngine
-from savi_spark.engines.spark.engine import SparkEngine
+from savi_spark.engines.spark.engine import SIZES, SparkEngine
+from savi_spark.engines.spark.folding import NeedsShuffleError, in_one_task, runs_of
 from savi_spark.engines.spark.paths import is_on_local_disk
 from savi_spark.engines.spark.storage import SparkStorage
 from savi_spark.engines.storage import DeltaTable, Native, Write
 from savi_spark.folding.plan import Plan
+from savi_spark.folding.task.counts import total_counts
+from savi_spark.folding.task.schemas import schemas
 
 _MOST_ROWS_FETCHED = 500_000
+# This is bytes on disk times pairs of models, and takes one core well under a second.
+MOST_WORK_ON_DRIVER = 128_000_000
 
 
 def _is_local(native: Native) -> bool:
     return isinstance(native, pl.LazyFrame)
+
+
+def _is_little_work(plan: Plan, splits: Splits) -> bool:
+    """Paths are left to Spark, since they can be far larger than their source."""
+    return not plan.spec.paths and splits.size * len(plan.question.pairs) < MOST_WORK_ON_DRIVER
 
 
 class _Storage(SparkStorage):
@@ -126,11 +139,23 @@ class SparkAndDriver(SparkEngine):
     def fold(
         self, plan: Plan, rows: Frame | None, stored: Frame | None = None, splits: Splits | None = None
     ) -> Folded:
+        if stored is None and splits is not None and _is_little_work(plan, splits):
+            with suppress(NeedsShuffleError):
+                return self._fold_here(plan, splits)
         output = self.fold_output(plan, rows, None if stored is None else self._on_spark(stored), splits)
         if not computing.is_small(output.counts.bytes_made):
             return output.folded()
-        tables = {
-            name: self.small_frame(pl.DataFrame(table))
-            for name, table in output.fetched(self.collect).items()
-        }
-        return Folded(tables, output.counts)
+        return Folded(self._small_frames(output.fetched(self.collect)), output.counts)
+
+    def _fold_here(self, plan: Plan, splits: Splits) -> Folded:
+        parts = {name: [schema.empty_table()] for name, schema in schemas(plan).items()}
+        accounts: list[dict[str, Any]] = []
+        for name, table in in_one_task(plan, runs_of(plan, splits, SIZES), accounts):
+            parts[name].append(table)
+        counts = total_counts(map(json.dumps, accounts))
+        return Folded(
+            self._small_frames({name: pa.concat_tables(own) for name, own in parts.items()}), counts
+        )
+
+    def _small_frames(self, tables: Mapping[str, pa.Table]) -> dict[str, Frame]:
+        return {name: self.small_frame(pl.DataFrame(table)) for name, table in tables.items()}

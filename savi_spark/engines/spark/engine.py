@@ -32,7 +32,7 @@ from savi_spark.engines.spark.paths import runs_on_this_machine, url
 from savi_spark.engines.spark.scratch import Scratch
 from savi_spark.engines.spark.shuffling import ROWS, STORED, Shuffle, Sizes
 from savi_spark.engines.spark.storage import SparkStorage
-from savi_spark.engines.spark.types import arrow_schema, cast_column, literal, spark_schema
+from savi_spark.engines.spark.types import arrow_schema, as_expression, cast_column, literal, spark_schema
 from savi_spark.engines.storage import Native
 from savi_spark.engines.types import portable
 from savi_spark.folding.columns import pack, unpack
@@ -49,6 +49,7 @@ _log = logging.getLogger(__name__)
 
 SIZES = Sizes()
 _LEAST_BUCKETS, _MOST_BUCKETS = 256, 65_535
+_BY_BYTES = "UTF8_BINARY"
 
 
 def _frame(native: DataFrame) -> Frame:
@@ -134,9 +135,7 @@ class SparkEngine(Engine):
                 _unpack_each, spark_schema(schema)
             )
             staged = staged if is_small else self._scratch.keep(staged)
-        plain_text = (
-            cast_column(own.name, own.dataType, own.dataType).alias(own.name) for own in staged.schema
-        )
+        plain_text = (cast_column(own.name, own.dataType, own.dataType) for own in staged.schema)
         return staged.select(*plain_text).toDF(*given.names)
 
     def generate(
@@ -171,15 +170,16 @@ class SparkEngine(Engine):
         # By position, because names may hold dots or backticks, or differ only in case.
         given = {field.name: (f"c{index}", field.dataType) for index, field in enumerate(native.schema)}
         wanted = spark_schema(pa.schema([(name, kind) for name, (_, kind) in columns.items()]))
-        selected = []
+        selected: list[Expression | str] = []
         for name, (source, _) in columns.items():
             if source is None:
-                selected.append(sql.lit(None).cast(wanted[name].dataType).alias(name))
+                selected.append(sql.lit(None).cast(wanted[name].dataType))
             elif isinstance(source, str):
-                selected.append(cast_column(*given[source], wanted[name].dataType).alias(name))
+                selected.append(cast_column(*given[source], wanted[name].dataType))
             else:
-                selected.append(sql.col(given[source[0]][0]).getField(source[1]).alias(name))
-        return _frame(native.toDF(*(f"c{index}" for index in range(len(native.schema)))).select(*selected))
+                selected.append(sql.col(given[source[0]][0]).getField(source[1]))
+        numbered = native.toDF(*(f"c{index}" for index in range(len(native.schema))))
+        return _frame(numbered.select(*selected).toDF(*columns))
 
     def narrow(self, native: Native, conditions: Sequence[Condition]) -> Native:
         names = native.columns
@@ -187,28 +187,30 @@ class SparkEngine(Engine):
         for condition in conditions:
             place = names.index(condition.column)
             column, kind = sql.col(f"c{place}"), native.schema[place].dataType
-            if getattr(kind, "collation", "UTF8_BINARY") == "UTF8_BINARY":  # Others order text otherwise.
-                holds = condition.holds(column, [literal(value, kind) for value in condition.values])
-                if condition.is_on_dates_in_text:
-                    holds = holds | ~column.rlike(ISO_START)
-                rows = rows.where(holds | column.isNull() if condition.is_time_limit else holds)
+            if getattr(kind, "collation", _BY_BYTES) != _BY_BYTES:  # Others compare text otherwise.
+                column = sql.collate(column, _BY_BYTES)
+            holds = condition.holds(column, [literal(value, kind) for value in condition.values])
+            if condition.is_on_dates_in_text:
+                holds = holds | ~column.rlike(ISO_START)
+            rows = rows.where(holds | column.isNull() if condition.is_time_limit else holds)
         return rows.toDF(*names)
 
     def named(self, frame: Frame, columns: Sequence[Column], *, restore_types: bool) -> Native:
-        types = self.native_types(_native(frame))
+        fields = _native(frame).schema
 
-        def expression(column: Column) -> Expression:
+        def expression(column: Column) -> Expression | str:
             if not isinstance(column.source, str):
                 present = sql.col(str(column.source[0].source)).isNotNull()
-                return sql.when(present, sql.struct(*map(expression, column.source))).alias(column.name)
-            wanted = (
-                column.native_type
-                if restore_types and column.native_type is not None
-                else types[column.source]
+                parts = (as_expression(expression(own)).alias(own.name) for own in column.source)
+                return sql.when(present, sql.struct(*parts))
+            given = fields[column.source]
+            is_restored = restore_types and column.native_type is not None
+            cast = cast_column(
+                given.name, given.dataType, column.native_type if is_restored else given.dataType
             )
-            return cast_column(column.source, types[column.source], wanted).alias(column.name, metadata={})
+            return as_expression(cast).alias(given.name, metadata={}) if given.metadata else cast
 
-        return _native(frame).select(*map(expression, columns))
+        return _native(frame).select(*map(expression, columns)).toDF(*(own.name for own in columns))
 
     def batches(self, frame: Frame) -> Iterator[pa.Table]:
         return self._unpacked(frame, lambda packed: packed.toLocalIterator())

@@ -12,7 +12,7 @@ import numpy as np
 import pyarrow as pa
 
 from savi_spark.engines.computing import Splits
-from savi_spark.engines.spark.shuffling import STORED, Shuffle
+from savi_spark.engines.spark.shuffling import STORED, Shuffle, Sizes
 from savi_spark.engines.spark.workers import in_runs, narrow, numbers_in, reading
 from savi_spark.folding.plan import Plan
 from savi_spark.folding.problems import Problems
@@ -91,21 +91,35 @@ def from_every_split(
     accounts: list[dict[str, Any]],
 ) -> Tables:
     """For each number in the batches: read all the rows, and fold that share of the groups."""
-    plan, schema = shuffle.plan, shuffle.plan.canonical.schema
+    plan = shuffle.plan
     for share in numbers_in(batches):
-        task, groups = FoldTask(plan), Groups(plan.canonical.keys)
-        for run in in_runs(reading(splits, range(splits.length)), shuffle.sizes.run):
-            run = run.select(schema.names).cast(schema)
-            rows = run.filter(shuffle.buckets_of(run) % shares == share)
-            if len(rows):  # The groups are counted before any room is made for them.
-                groups.number(rows, np.empty(len(rows), dtype=np.int64))
-            if 8 * groups.count * words_in(shapes_for(plan, task.accumulator.room)) > MOST_STATE_A_SHARE:
-                raise NeedsShuffleError
-            try:
-                yield from _fed(task, rows)
-            except OutOfOrderError:
-                raise NeedsShuffleError from None
-        yield from _finished(task, accounts)
+        runs = (
+            run.filter(shuffle.buckets_of(run) % shares == share)
+            for run in runs_of(plan, splits, shuffle.sizes)
+        )
+        yield from in_one_task(plan, runs, accounts)
+
+
+def runs_of(plan: Plan, splits: Splits, sizes: Sizes) -> Iterator[pa.Table]:
+    """Read all the splits in turn, as runs of the canonical table's rows."""
+    schema = plan.canonical.schema
+    for run in in_runs(reading(splits, range(splits.length)), sizes.run):
+        yield run.select(schema.names).cast(schema)
+
+
+def in_one_task(plan: Plan, runs: Iterable[pa.Table], accounts: list[dict[str, Any]]) -> Tables:
+    """Fold rows as they come. Raise NeedsShuffleError if they are out of order, or their groups too many."""
+    task, groups = FoldTask(plan), Groups(plan.canonical.keys)
+    for rows in runs:
+        if len(rows):  # The groups are counted before any room is made for them.
+            groups.number(rows, np.empty(len(rows), dtype=np.int64))
+        if 8 * groups.count * words_in(shapes_for(plan, task.accumulator.room)) > MOST_STATE_A_SHARE:
+            raise NeedsShuffleError
+        try:
+            yield from _fed(task, rows)
+        except OutOfOrderError:
+            raise NeedsShuffleError from None
+    yield from _finished(task, accounts)
 
 
 def folding(

@@ -18,8 +18,11 @@ def spark_schema(schema: pa.Schema) -> StructType:
     return from_arrow_schema(workers.narrow(nullable), prefer_timestamp_ntz=True)
 
 
-def cast_column(name: str, given: DataType, wanted: DataType) -> Expression:
-    """Spark's own casts between instants with and without a zone would use the session's zone."""
+def cast_column(name: str, given: DataType, wanted: DataType) -> Expression | str:
+    """Cast a column, or give its bare name if it needs no cast, which spares several calls to the JVM.
+
+    Spark's own casts between instants with and without a zone would use the session's zone.
+    """
     kinds = given.typeName(), wanted.typeName()
     if kinds in (("timestamp_ntz", "timestamp"), ("date", "timestamp")):
         local = f"CAST({name} AS TIMESTAMP_NTZ)"
@@ -34,7 +37,11 @@ def cast_column(name: str, given: DataType, wanted: DataType) -> Expression:
     if kinds[1] == "string":
         # Through Spark Connect the type comes with an explicit collation, which other Delta readers refuse.
         return sql.expr(f"CAST({name} AS STRING)")
-    return sql.col(name) if given == wanted else sql.col(name).cast(wanted)
+    return name if given == wanted else sql.col(name).cast(wanted)
+
+
+def as_expression(column: Expression | str) -> Expression:
+    return sql.col(column) if isinstance(column, str) else column
 
 
 def arrow_schema(schema: StructType) -> pa.Schema:

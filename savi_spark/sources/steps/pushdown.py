@@ -1,6 +1,6 @@
 """The simple parts of `filter`, `since` and `until` are tested in the scan, where they spare reading.
 
-They only drop rows early. Every row that is left still meets the whole filter and the limits.
+They drop rows early. The rest still go through the filter, unless the scan has tested all of it.
 """
 
 from __future__ import annotations
@@ -13,6 +13,7 @@ import pyarrow as pa
 from savi_spark.engines.computing import Engine
 from savi_spark.engines.conditions import Condition, fitted
 from savi_spark.engines.types import INSTANT
+from savi_spark.folding.columns import is_text
 from savi_spark.sources.formats.tables import RawTable
 from savi_spark.sources.steps.expressions.evaluation import FILTER, Scope
 from savi_spark.sources.steps.expressions.steps import Expressions
@@ -92,3 +93,26 @@ def narrow_scan(engine: Engine, raw: RawTable, conditions: Sequence[Condition]) 
     on_typed = [own for own in conditions if own.column not in raw.untyped]
     usable = fitted(on_typed, engine.native_schema(raw.native)) if on_typed else []
     return replace(raw, native=engine.narrow(raw.native, usable)) if usable else raw
+
+
+def scan_is_the_filter(engine: Engine, raw: RawTable, expressions: Expressions) -> bool:
+    """Tell whether the only step is a filter, and the scan keeps just the rows that the filter does."""
+    if [step.name for step in expressions.steps] != [FILTER] or expressions.spec.missing:
+        return False
+    schema, scope = engine.native_schema(raw.native), Scope(1, expressions.now)
+    for node in conjuncts(expressions.steps[0].tree):
+        tests = fitted(_conditions(node, scope), schema)
+        needed = 2 if isinstance(node, Call) and node.name == "between" else 1
+        if len(tests) < needed or not all(_is_exact(own, raw, schema) for own in tests):
+            return False
+    return True
+
+
+def _is_exact(condition: Condition, raw: RawTable, schema: pa.Schema) -> bool:
+    """A scan may keep more than the filter where a value can be NaN, or text can stand for a date."""
+    kind = schema.field(condition.column).type
+    if condition.column in raw.untyped:
+        return False
+    if is_text(kind):
+        return condition.sign == "in" and not condition.is_on_dates_in_text
+    return bool(pa.types.is_integer(kind) or pa.types.is_date(kind) or pa.types.is_boolean(kind))

@@ -1,5 +1,6 @@
 """Simple conditions reach the scan, and change no result."""
 
+import itertools
 import random
 
 import polars as pl
@@ -144,8 +145,8 @@ def conditions(seed, count):
         yield draw.choice([*forms, f"{name} = {one} OR {name} = {two}"])
 
 
-def kept(engine, source, sql):
-    spec = Spec.of(OPTIONS | {"filter": sql, "missing": [-9999]})
+def kept(engine, source, sql, missing=(-9999,)):
+    spec = Spec.of(OPTIONS | {"filter": sql, "missing": missing})
     rows = engine.collect(canonical_table(archives.Archive(Source(engine, source, spec))).frame)
     return sorted(pl.DataFrame(rows).select("k0", "k1", "t0").rows())
 
@@ -156,8 +157,9 @@ def test_the_same_rows_are_kept_as_without_the_scan(form, tmp_path):
     if form == "delta":
         for rows in TYPED.with_columns(pl.col("zoned").dt.convert_time_zone("UTC")).iter_slices(20):
             rows.write_delta(source := tmp_path, mode="append", delta_write_options={"partition_by": "site"})
-    for sql in conditions(form, 120):
-        assert kept(engine, source, sql) == kept(engine, TYPED, f"coalesce({sql}, FALSE)"), sql
+    for sql, missing in zip(conditions(form, 160), itertools.cycle([(-9999,), (), ()])):
+        expected = kept(engine, TYPED, f"coalesce({sql}, FALSE)", missing)
+        assert kept(engine, source, sql, missing) == expected, sql
 
 
 @pytest.mark.spark
@@ -181,3 +183,23 @@ def test_spark_keeps_the_same_rows_in_any_zone_and_filters_before_python(spark, 
         assert "EqualTo(site,north)" in str(scan) and "GreaterThanOrEqual(day,2024-01-05)" in str(scan)
     finally:
         spark.conf.set("spark.sql.session.timeZone", zone)
+
+
+@pytest.mark.spark
+def test_a_filter_that_the_scan_can_test_whole_takes_no_python(spark, tmp_path):
+    from savi_spark import engines
+
+    TYPED.write_parquet(tmp_path / "rows.parquet")
+    frame = spark.read.parquet(str(tmp_path / "rows.parquet"))
+    if not spark.version.startswith("3."):
+        frame = frame.selectExpr("* EXCEPT (site)", "collate(site, 'UTF8_LCASE') AS site")
+    engine = engines.choose(frame)
+    for sql, takes_python in {
+        "site IN ('north', 'South') AND small <> 3 AND day BETWEEN '2024-01-03' AND '2024-01-20'": False,
+        "site = 'north' AND double > 0": True,
+        "small BETWEEN 1 AND lead": True,
+    }.items():
+        assert kept(engine, frame, sql, ()) == kept(PolarsEngine({}), TYPED, f"coalesce({sql}, FALSE)") != []
+        archive = archives.Archive(Source(engine, frame, Spec.of(OPTIONS | {"filter": sql})))
+        plan = canonical_table(archive).frame.to_native()._jdf.queryExecution().analyzed().toString()
+        assert ("MapInArrow" in plan) == takes_python

@@ -36,15 +36,28 @@ class EvaluatedTable(NamedTuple):
 
 
 def evaluate(
-    engine: Engine, expressions: Expressions, raw: RawTable, earlier: Mapping[str, Any] | None
+    engine: Engine,
+    expressions: Expressions,
+    raw: RawTable,
+    earlier: Mapping[str, Any] | None,
+    *,
+    is_filtered: bool = False,
 ) -> EvaluatedTable:
-    """Derive the columns and filter the rows. `earlier` is the reading of the whole table."""
+    """Derive the columns and filter the rows. `earlier` is the reading of the whole table.
+
+    `is_filtered` says that the scan has done all that the steps would, which are then only checked.
+    """
     if not expressions.steps:
         return EvaluatedTable(raw, {})
     typed, evaluation, names = prepare(engine, expressions, raw, earlier)
+    reading = {OPERANDS: typed.reading | {HAS_TYPED_OPERANDS: True}}
+    raw = replace(raw, pool=None, skipped_texts={})
     empty, marks = engine.schema(typed.frame).empty_table(), evaluation.marks
-    if evaluation.evaluate(empty, is_trial=True).unreadable is not None and marks is None:
+    converts_text = evaluation.evaluate(empty, is_trial=True).unreadable is not None
+    if converts_text and marks is None:
         _refuse_unreadable(engine, expressions, evaluation, typed.frame, names)
+    if is_filtered and not converts_text and marks is None:
+        return EvaluatedTable(raw, reading)
 
     frame = engine.map(typed.frame, evaluation, evaluation(empty).schema)
     if marks is not None:
@@ -55,10 +68,8 @@ def evaluate(
         native=engine.named(frame, named, restore_types=True),
         untyped=raw.untyped - set(evaluation.results.values()),
         offered=raw.offered or engine.native_schema(raw.native).names,
-        pool=None,
-        skipped_texts={},
     )
-    return EvaluatedTable(evaluated, {OPERANDS: typed.reading | {HAS_TYPED_OPERANDS: True}})
+    return EvaluatedTable(evaluated, reading)
 
 
 class Prepared(NamedTuple):
