@@ -6,6 +6,7 @@ Only the e-values that are large enough to be discoveries are ever ordered.
 from __future__ import annotations
 
 import math
+from collections.abc import Iterable
 from functools import partial
 
 import narwhals as nw
@@ -71,17 +72,22 @@ def _cuts(engine: Engine, plan: Plan, pairs: Frame, claim: ClaimKind) -> Frame:
     return cuts.rename({name: claim.prefix + name for name in ("hypotheses", "cut", "found")})
 
 
-def with_cuts(engine: Engine, plan: Plan, pairs: Frame) -> Frame:
-    """The pairs, with what `discoveries` needs to know of their families."""
+def with_cuts_of(engine: Engine, plan: Plan, pairs: Frame, claims: Iterable[ClaimKind]) -> Frame:
+    """Add to the pairs what `confirmed` needs to know of their families, for some kinds of claim."""
     joined = pairs
-    for claim in claims_of(plan) if plan.spec.correction != "none" else ():
+    for claim in claims if plan.spec.correction != "none" else ():
         joined = engine.join(
             joined, engine.keep(_cuts(engine, plan, pairs, claim)), family_keys(plan), "left"
         )
     return joined
 
 
-def _confirmed(plan: Plan, table: pa.Table, claim: ClaimKind, side: str) -> Bools:
+def with_cuts(engine: Engine, plan: Plan, pairs: Frame) -> Frame:
+    """Add to the pairs what `discoveries` needs to know of their families."""
+    return with_cuts_of(engine, plan, pairs, claims_of(plan))
+
+
+def confirmed(plan: Plan, table: pa.Table, claim: ClaimKind, side: str) -> Bools:
     """Whether a side's claim stands after correction."""
     stands = np.asarray(table[claim.alone(side)]) & (side in plan.sides)
     if plan.spec.correction != "none":
@@ -91,7 +97,7 @@ def _confirmed(plan: Plan, table: pa.Table, claim: ClaimKind, side: str) -> Bool
 
 def discoveries(plan: Plan, table: pa.Table) -> Ints:
     """1 for a, -1 for b, else 0."""
-    for_a, for_b = (_confirmed(plan, table, BETTER, side) for side in "ab")
+    for_a, for_b = (confirmed(plan, table, BETTER, side) for side in "ab")
     # Under `lasting` both directions can have been shown, at different times. The one ahead now is named.
     ahead = np.where(numbers(table["advantage"]) < 0, -1, 1)
     return np.where(for_a & for_b, ahead, for_a * 1 - for_b)
@@ -122,7 +128,7 @@ def _decide(plan: Plan, schema: pa.Schema, table: pa.Table) -> pa.Table:
         new[f"e_{side}"] = capped_exp(numbers(table[f"log_e_{side}"]))
         new[f"p_{side}"] = np.exp(numbers(table[f"log_p_{side}"]))
         if plan.spec.margin:
-            new[f"no_worse_{side}"] = _confirmed(plan, table, NO_WORSE, side)
+            new[f"no_worse_{side}"] = confirmed(plan, table, NO_WORSE, side)
     return pa.table([new[name] if name in new else table[name] for name in schema.names], schema=schema)
 
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
 
+from savi_spark.findings.guard import exact_alternative
 from savi_spark.findings.warnings import is_lag_unexamined
 from savi_spark.folding.columns import as_numbers
 from savi_spark.folding.plan import Plan
@@ -93,12 +94,9 @@ def _on_the_method(plan: Plan, counts: Counts) -> Iterable[str]:
         kernel = plan.interval_kernel
         earliest = [kernel.earliest_result(lag) if kernel else spec.min_rounds for lag in counts.lags]
         start = span(min(earliest), max(earliest))
-        exact = (
-            "--method adaptive" if plan.canonical.score.has_range else "A score with a range, or a --bound,"
-        )
         yield (
             f"The guarantee is approximate: it starts after {start} rounds, and can fail on skewed "
-            f"differences. {exact} gives an exact one."
+            f"differences. {exact_alternative(plan)} gives an exact one."
         )
 
 

@@ -13,13 +13,16 @@ import pyarrow as pa
 
 from savi_spark.engines.computing import Engine, Frame
 from savi_spark.findings.corrections import discoveries, kernel_numbers
+from savi_spark.findings.short_records import LEAST_ROUNDS, SHORT_RECORD, short_record_settings
 from savi_spark.folding.columns import numbers
 from savi_spark.folding.plan import Plan
+from savi_spark.folding.task.counts import Counts
+from savi_spark.folding.task.schemas import BETTER
 from savi_spark.stats._average_kernels import AverageKernel
 from savi_spark.stats._kernels import Numbers
 from savi_spark.stats._merging import bh_threshold
 from savi_spark.support.arrays import Bools, Floats, Ints
-from savi_spark.support.errors import counted
+from savi_spark.support.errors import counted, flag
 
 # Records are continued to at most this many times their length, and the factor is found to within 3%.
 _LONGEST, _HALVINGS = 1000, 8
@@ -55,12 +58,20 @@ def _factor_needed(kernel: AverageKernel, now: Numbers, lags: Ints, level: Float
     return np.where(ever, np.exp(high), np.inf)
 
 
+def _is_weakened(plan: Plan, table: pa.Table) -> Bools:
+    """Tell where the guard has lowered the evidence, so that its present rate says nothing."""
+    if plan.guard is None:
+        return np.zeros(len(table), dtype=np.bool_)
+    merits = [[numbers(table[own.merit(side)]) for side in "ab"] for own in (BETTER, BETTER.unguarded)]
+    return np.asarray(np.less(merits[0], np.subtract(merits[1], 1e-9)).any(axis=0))
+
+
 def _tally(plan: Plan, kernel: AverageKernel, tables: Iterator[pa.Table]) -> str:
     """How many undecided comparisons need each number of rounds more, to two digits."""
     tally, score = Counter[str](), plan.canonical.score
     best_share = score._best_share if kernel.rule.has_range else 0.5
     for table in tables:
-        if not len(table := table.filter(discoveries(plan, table) == 0)):
+        if not len(table := table.filter((discoveries(plan, table) == 0) & ~_is_weakened(plan, table))):
             continue
         now, lags = kernel_numbers(kernel, table)
         # Models that have never differed are undecided for that reason, however long the record.
@@ -82,7 +93,21 @@ def _median(tally: Mapping[str, int]) -> float:
     return float(values[np.searchsorted(reached, reached[-1] / 2)])
 
 
-def outlook(engine: Engine, plan: Plan, pairs: Frame) -> Iterator[str]:
+def _short_record_note(plan: Plan, counts: Counts) -> Iterator[str]:
+    """The advice follows from the record's length alone."""
+    spec, rounds = plan.spec, counts.rounds / counts.groups
+    is_taken = plan.question.method == "long_run" and spec.min_rounds <= rounds
+    if plan.canonical.score.has_range and LEAST_ROUNDS <= rounds < SHORT_RECORD and not is_taken:
+        flags = " ".join(
+            f"{flag(key)} {value}" for key, value in short_record_settings(rounds)._asdict().items()
+        )
+        yield (
+            f"On a record of about {rounds:.0f} rounds, {flags} decides most, with an approximate guarantee "
+            "that can fail on rare events that last. Choose by the length, once, and not by the result."
+        )
+
+
+def outlook(engine: Engine, plan: Plan, counts: Counts, pairs: Frame) -> Iterator[str]:
     """Notes, from the pairs of `with_cuts`."""
     if (kernel := plan.interval_kernel) is None:
         return
@@ -90,6 +115,8 @@ def outlook(engine: Engine, plan: Plan, pairs: Frame) -> Iterator[str]:
     for part in engine.digest(pairs, partial(_tally, plan, kernel)):
         tally.update(json.loads(part))
     undecided, too_short = tally.total(), tally.pop(_TOO_SHORT, 0)
+    if undecided:
+        yield from _short_record_note(plan, counts)
     if too_short:
         which = (
             ""

@@ -2,17 +2,22 @@
 
 from __future__ import annotations
 
+import shlex
 from collections.abc import Iterator, Sequence
 
 import pyarrow as pa
 
 from savi_spark.engines.computing import Engine, Frame
 from savi_spark.folding.columns import TICKS_A_DAY, is_instant, key_name, spelled
-from savi_spark.folding.plan import Plan
+from savi_spark.folding.plan import Plan, derives_lags
 from savi_spark.folding.rows.stray_times import strays_of
 from savi_spark.folding.rows.time_ends import TimeEnds
 from savi_spark.folding.task.counts import Counts
-from savi_spark.sources.column_names import is_named_like_a_lead, is_named_like_an_issue_time
+from savi_spark.sources.column_names import (
+    is_named_like_a_lead,
+    is_named_like_a_merit,
+    is_named_like_an_issue_time,
+)
 from savi_spark.sources.steps.added_keys import REGION
 from savi_spark.sources.steps.periods import Window, spelled_time, time_at
 from savi_spark.sources.steps.regions import box_hint
@@ -27,9 +32,8 @@ _FIRST_DAY, _LAST_DAY = -719_162, 2_932_896
 
 
 def is_lag_unexamined(spec: Spec) -> bool:
-    """Neither stated, nor set by a layout or a grid, nor checked against issue times."""
-    is_checked = spec.issued is not None and spec.issued != spec.time[0]
-    return spec.lag is None and spec.lag_offset is None and not is_checked
+    """Neither stated, nor set by a layout or a grid, nor derived from issue times."""
+    return spec.lag is None and spec.lag_offset is None and not derives_lags(spec)
 
 
 def _hardly_changes(spec: Spec, counts: Counts) -> bool:
@@ -62,11 +66,27 @@ def lag_warnings(spec: Spec, counts: Counts, unused: Sequence[str]) -> Iterator[
                 f"{WARNING} the unused column {name!r} looks like a lead, and rows are pooled at lag 1. Add "
                 f"it to --by and pass --lag {name}, or give --lag the longest lead in rounds. {settle}"
             )
+        if is_named_like_an_issue_time(spec.time[0], holds_times=True):
+            yield (
+                f"{WARNING} the time {spec.time[0]!r} looks like the time of issue, but no lag is stated, so "
+                "1 is used. Too small a lag gives false discoveries. Give --lag the number of rounds until "
+                f"an outcome is known; or give --time the time of the outcome, and pass --issued "
+                f"{spec.time[0]}. {settle}"
+            )
+        if (overlaps := counts.overlaps).are_beyond_chance:
+            share = f", as in {overlaps.flagged:,} of the {overlaps.winners:,} comparisons with a winner"
+            yield (
+                f"{WARNING} each round's difference of losses follows the one before: their correlation is "
+                f"{overlaps.correlation:.2f} for {overlaps.example}{share * (overlaps.winners > 1)}. "
+                "Outcomes that overlap do that, and at a lag of 1 they give false discoveries. Give --lag "
+                "the number of rounds that are forecast before an outcome is known, such as 24 for hourly "
+                f"day-ahead forecasts, or name the issue times with --issued. {settle}"
+            )
         for name in filter(is_named_like_an_issue_time, unused):
             layout = ", or --layout nixtla for a cross-validation table" if name == "cutoff" else ""
             yield (
                 f"{WARNING} the unused column {name!r} looks like the time of issue, but no lag is stated, "
-                f"so 1 is used. Too small a lag gives false discoveries. Pass --issued {name} to find the "
+                f"so 1 is used. Too small a lag gives false discoveries. Pass --issued {name} to set the "
                 f"right one{layout}. {settle}"
             )
     if spec.issued == spec.time[0]:
@@ -137,8 +157,38 @@ def time_warnings(spec: Spec, kind: pa.DataType, ends: TimeEnds, period: int | N
         yield held or _stray_warning(spec, kind, ends.latest, len(strays.late), "")
 
 
+def lead_warnings(plan: Plan, counts: Counts) -> Iterator[str]:
+    """Warn of whole leads that start at 0. Where some are shorter than a round, 0 is the moment of issue."""
+    spec = plan.spec
+    is_examined = spec.lag_offset is not None or spec.issued or spec.layout or plan.canonical.lags
+    if counts.leads_of_zero and not counts.leads_within_a_round and not is_examined and counts.lags != [1]:
+        yield (
+            f"{WARNING} the leads in {spec.lag!r} start at 0, so leads 0 and 1 both get a lag of 1. If the "
+            "outcome at lead 0 is still unknown at issue, every later lag is one too small, which gives "
+            "false discoveries: pass --lag-offset 1. If it is known by then, pass --lag-offset 0."
+        )
+
+
+def _merit_warnings(spec: Spec) -> Iterator[str]:
+    columns = [spec.value] if spec.value else [own.columns[0] for own in spec.inputs]
+    derived = {own.name for own in spec.derive}
+    if merits := [name for name in columns if is_named_like_a_merit(name) and name not in derived]:
+        yield (
+            f"{WARNING} --score loss takes lower as better, but {listed(map(repr, merits))} looks like a "
+            "score for which higher is better, and then the worse model wins. Turn it round with --derive "
+            f"{shlex.quote(f'{merits[0]}=-{_operand(merits[0])}')}. If lower really is better, derive it "
+            "without the minus."
+        )
+
+
+def _operand(name: str) -> str:
+    return name if name.isidentifier() else "`" + name.replace("`", "``") + "`"
+
+
 def value_warnings(plan: Plan, counts: Counts) -> Iterator[str]:
     spec = plan.spec
+    if spec.score_name == "loss":
+        yield from _merit_warnings(spec)
     for model, above_zero, above_one in zip(spec.models, counts.above_zero, counts.above_one, strict=False):
         if above_zero and not above_one:
             yield (

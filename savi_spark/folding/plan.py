@@ -4,14 +4,22 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
+import pyarrow as pa
+
 from savi_spark.folding.canonical import Canonical
 from savi_spark.folding.questions.calibration import Calibration
 from savi_spark.folding.questions.choosing import comparison_of
+from savi_spark.folding.questions.comparing import is_built_in
 from savi_spark.folding.questions.question import Question
+from savi_spark.scores import ProbabilityScore
 from savi_spark.spec.options import CalibrationSpec, Spec
 from savi_spark.stats._average_kernels import AverageKernel
 from savi_spark.stats._forecasters import Reference
+from savi_spark.stats._guard import Guard, needs_guard
+from savi_spark.stats._kernels import RuleKernel
 from savi_spark.stats._rule import APPROXIMATE
+
+LAG = "lag"
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,6 +32,8 @@ class Plan:
     # Whether a group's lag is added to that, as where forecasts are stored before their outcomes exist.
     settles_after_lag: bool = False
     takes_pooled_rows: bool = False
+    # Where lags follow from issue times: the keys and the `LAG` of the groups that an earlier fold got wrong.
+    found_lags: pa.Table | None = None
 
     @classmethod
     def of(cls, canonical: Canonical) -> Plan:
@@ -53,3 +63,35 @@ class Plan:
     @property
     def guarantee(self) -> str:
         return "asymptotic" if self.question.method in APPROXIMATE else "finite-sample"
+
+    @property
+    def guard(self) -> Guard | None:
+        """Give the guard on approximate discoveries, if the method has one."""
+        kernel, lasting = self.question.kernel, self.spec.lasting
+        if not (isinstance(kernel, RuleKernel) and needs_guard(kernel.rule)):
+            return None
+        # The running maxima of separate streams cannot be guarded round by round.
+        return None if lasting and self.interval_kernel is None else Guard(kernel.rule, lasting)
+
+    @property
+    def derives_lags(self) -> bool:
+        return derives_lags(self.spec)
+
+    @property
+    def watches_overlap(self) -> bool:
+        """Tell whether successive rounds are correlated. A stored job may state a lag of 1 at any time."""
+        spec = self.spec
+        return not self.is_calibration and spec.lag in (None, 1) and not spec.lag_offset
+
+    @property
+    def samples_fit(self) -> bool:
+        """Tell whether forecasts are in the outcome's own units, so that their fit can be checked."""
+        score = self.canonical.score
+        has_classes = isinstance(score, ProbabilityScore) and score.vector
+        return self.spec.outcome is not None and is_built_in(score) and not has_classes
+
+
+def derives_lags(spec: Spec) -> bool:
+    """Tell whether each group's lag is the least that its issue times allow."""
+    has_issue_times = spec.issued is not None and spec.issued != spec.time[0]
+    return has_issue_times and spec.lag is None and spec.lag_offset is None

@@ -18,6 +18,7 @@ from savi_spark.folding.rows.pooled import OUTCOME_COUNT, SUMS
 from savi_spark.folding.rows.time_ends import TIMES_KEPT, TimeEnds
 from savi_spark.sources.archive import FORECASTS, Archive, refuse_empty
 from savi_spark.sources.formats.column_types import labels_of
+from savi_spark.sources.found_lags import take_wrong_lags, with_found_lags
 from savi_spark.sources.pipeline import CanonicalTable
 from savi_spark.sources.splits import splits_of
 from savi_spark.sources.steps.clashes import comparable
@@ -105,14 +106,23 @@ class FoldInput:
         found = self._engine.digest(rows, partial(latest_kept_time, self._plan.canonical))
         return [tick for text in found for tick in json.loads(text)]
 
-    def fold(self, period: int | None, stored: Frame | None = None) -> Folded:
+    def fold(self, period: int | None) -> Folded:
         """Fold the rows. With a window, take only those that it covers when its latest period is `period`."""
-        rows, splits = self._rows, self._splits
+        plan = self._plan
+        while True:
+            folded = self.fold_onto(None, period, plan.found_lags)
+            if (wrong := take_wrong_lags(self._engine, folded)) is None:
+                return folded
+            plan = with_found_lags(plan, wrong)
+
+    def fold_onto(self, stored: Frame | None, period: int | None, found_lags: pa.Table | None) -> Folded:
+        """Fold the rows once, onto `stored` states. The caller must look for wrong lags."""
+        plan, rows, splits = replace(self._plan, found_lags=found_lags), self._rows, self._splits
         if self.window is None or period is None:
-            return self._engine.fold(self._plan, rows, stored, splits)
+            return self._engine.fold(plan, rows, stored, splits)
         if splits is not None:
             splits = splits._replace(read=partial(_covered, self.window, period, splits.read))
-        folded = self._engine.fold(self._plan, self.window.covered(rows, period), stored, splits)
+        folded = self._engine.fold(plan, self.window.covered(rows, period), stored, splits)
         folded.counts.time_ends = self.time_ends  # The fold has seen only the window's.
         return folded
 

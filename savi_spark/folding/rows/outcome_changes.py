@@ -7,9 +7,12 @@ from __future__ import annotations
 
 import math
 
+import numpy as np
+
+from savi_spark.stats._guard import LEAST_CHANGES
 from savi_spark.stats._segments import Segments
 from savi_spark.stats._state import Fields
-from savi_spark.support.arrays import Bools, Floats
+from savi_spark.support.arrays import Bools, Floats, Ints
 from savi_spark.support.compiling import inlined, jit
 
 # Rounds whose mean outcomes differ by less than this share are the same but for the order of summing.
@@ -94,3 +97,38 @@ def count_changes(states: Floats, outcome: Floats, counts: Floats, begins: Bools
         _count_rows(state, outcome[singly], counts[singly], begins[singly])
         if is_plain:
             _count_whole_rounds(state, outcome[start:stop])
+
+
+@jit
+def find_enough_changes(
+    states: Floats, outcome: Floats, counts: Floats, begins: Bools, rows: Segments, begun: Ints, out: Floats
+) -> None:
+    """Note in `out` the position of the first round that starts after the guard's least number of changes.
+
+    `states` is a copy of the segments' states before these rows. `begun` counts the groups' rounds with them.
+    """
+    for k in range(len(rows.slots)):
+        state: OutcomeChanges = states[k].view(_DTYPE)[0]
+        group, i = rows.slots[k], rows.starts[k]
+        while not out[group] and i < rows.stops[k]:
+            _count_rows(state, outcome[i : i + 1], counts[i : i + 1], begins[i : i + 1])
+            i += 1
+            if state.changes >= LEAST_CHANGES:
+                out[group] = begun[group]
+                for later in range(i, rows.stops[k]):
+                    out[group] -= begins[later]
+
+
+def changes_in(states: Floats, rounds: Floats) -> Floats:
+    """Count the changes of outcome, with the latest round's, in records of at least so many `rounds`.
+
+    Where a stored state has not counted them from its start, the rest are estimated at the rate seen since.
+    """
+    counts = OutcomeChanges.of(states)
+    is_open = counts["open_count"] > 0
+    latest = counts["open_total"] / np.where(is_open, counts["open_count"], 1)
+    has_changed = (
+        is_open & (counts["rounds"] > 0) & (abs(latest - counts["previous"]) > _ROUNDING * abs(latest))
+    )
+    changes, counted = counts["changes"] + has_changed, counts["rounds"] + is_open
+    return np.asarray(changes + np.maximum(rounds - counted, 0) * (changes + 1) / np.maximum(counted, 1))

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pyarrow as pa
 
+from savi_spark.folding.checks.sample import MOMENTS
 from savi_spark.folding.columns import whole
 from savi_spark.folding.plan import Plan
 from savi_spark.folding.problems import Check, Problems
@@ -33,15 +34,21 @@ class PooledSums(NamedTuple):
     outcome_total: Floats
     outcome_count: Floats
     absent: Floats  # For each model, the count of rows without its forecast.
+    moments: Floats  # For each model, the moments of a few rows, if the plan samples the fit.
     # For each pair: the weighted sum of each channel, the sum of the weights, and the count of usable rows.
     pairs: Floats
 
     @classmethod
     def of(cls, plan: Plan, sums: Floats) -> PooledSums:
-        end = _FIRST_ABSENT + len(plan.spec.inputs)
-        pairs = sums[:, end:].reshape(len(sums), len(plan.question.pairs), plan.question.channels + 2)
+        first_moment = _FIRST_ABSENT + len(plan.spec.inputs)
+        first_pair = first_moment + _sampled_models(plan) * MOMENTS
         return cls(
-            sums[:, ROWS], sums[:, OUTCOME_TOTAL], sums[:, OUTCOME_COUNT], sums[:, _FIRST_ABSENT:end], pairs
+            sums[:, ROWS],
+            sums[:, OUTCOME_TOTAL],
+            sums[:, OUTCOME_COUNT],
+            sums[:, _FIRST_ABSENT:first_moment],
+            sums[:, first_moment:first_pair].reshape(len(sums), _sampled_models(plan), MOMENTS),
+            sums[:, first_pair:].reshape(len(sums), len(plan.question.pairs), plan.question.channels + 2),
         )
 
 
@@ -49,8 +56,13 @@ ROWS, OUTCOME_TOTAL, OUTCOME_COUNT, _FIRST_ABSENT = range(4)
 WEIGHT_SUM, USED_ROWS = -2, -1
 
 
+def _sampled_models(plan: Plan) -> int:
+    return len(plan.spec.inputs) if plan.samples_fit else 0
+
+
 def pooled_width(plan: Plan) -> int:
-    return _FIRST_ABSENT + len(plan.spec.inputs) + len(plan.question.pairs) * (plan.question.channels + 2)
+    by_model = len(plan.spec.inputs) + _sampled_models(plan) * MOMENTS
+    return _FIRST_ABSENT + by_model + len(plan.question.pairs) * (plan.question.channels + 2)
 
 
 def can_pool(spec: Spec) -> bool:

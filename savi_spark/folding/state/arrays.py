@@ -9,6 +9,7 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
+from savi_spark.folding.checks.overlap import Succession
 from savi_spark.folding.columns import SCALE
 from savi_spark.folding.features import Moments
 from savi_spark.folding.plan import Plan
@@ -17,6 +18,7 @@ from savi_spark.folding.rows import rounds
 from savi_spark.folding.rows.mase_scale import scale_width
 from savi_spark.folding.rows.outcome_changes import OutcomeChanges
 from savi_spark.stats import _classical
+from savi_spark.stats._guard import GUARDED_PEAKS, TAILS
 from savi_spark.stats._kernels import Shapes
 from savi_spark.support.arrays import Ints
 from savi_spark.support.errors import DamagedStateError, InputError, counted
@@ -24,9 +26,12 @@ from savi_spark.support.memory import memory_limit
 
 _BYTES_A_RESULT = 250
 SUMMED, MOMENTS = "summed", "moments"
-_INTEGERS = ("clock", "marks", "recent", "absent")
+_INTEGERS = ("clock", "marks", "recent", "absent", "needed_lag")
 # Format 1 ends before these arrays. Its states are read with zeros there, and count from then on.
 OUTCOME_CHANGES, LARGEST = _SINCE_FORMAT_2 = "outcome_changes", "largest_forecast"
+# Format 2 likewise lacks these, and the guard's arrays.
+SUCCESSIONS, NEEDED_LAG, GUARDED_FROM = "successions", "needed_lag", "guarded_from"
+_SINCE_FORMAT_3 = (SUCCESSIONS, NEEDED_LAG, GUARDED_FROM, TAILS, GUARDED_PEAKS)
 
 
 def shapes_for(plan: Plan, room: int) -> Shapes:
@@ -58,6 +63,13 @@ def shapes_for(plan: Plan, room: int) -> Shapes:
         shapes[f"reference{index}"] = (reference.width(room),)
     shapes[OUTCOME_CHANGES] = (OutcomeChanges.width,)
     shapes[LARGEST] = (len(spec.inputs) if spec.percent else 0,)
+    if plan.watches_overlap:
+        shapes[SUCCESSIONS] = (pairs, Succession.width)
+    if spec.issued:
+        shapes[NEEDED_LAG] = (1,)
+    if guard := plan.guard:
+        shapes |= {name: (pairs, *shape) for name, shape in guard.shapes(room).items()}
+        shapes[GUARDED_FROM] = (int(guard.lasting),)
     return shapes
 
 
@@ -122,8 +134,9 @@ class GroupStates:
 
     def load(self, groups: Ints, blobs: pa.Array, shapes: Shapes) -> None:
         words, start = as_words(blobs), 0
-        if words.shape[1] < words_in(shapes):
-            shapes = {name: shape for name, shape in shapes.items() if name not in _SINCE_FORMAT_2}
+        for newer in (_SINCE_FORMAT_3, _SINCE_FORMAT_2):
+            if words.shape[1] < words_in(shapes):
+                shapes = {name: shape for name, shape in shapes.items() if name not in newer}
         if words.shape[1] != words_in(shapes):
             raise DamagedStateError("The stored state does not fit the job.")
         for name, shape in shapes.items():

@@ -11,8 +11,9 @@ import pyarrow as pa
 from savi_spark.folding.columns import ticks, whole
 from savi_spark.folding.plan import Plan
 from savi_spark.folding.rows import rounds
-from savi_spark.folding.state.arrays import LARGEST, SUMMED, GroupStates, shapes_for
+from savi_spark.folding.state.arrays import LARGEST, SUCCESSIONS, SUMMED, GroupStates, shapes_for
 from savi_spark.folding.state.stored import checksum, verify_checksum
+from savi_spark.stats._guard import TAILS
 from savi_spark.support.arrays import Ints
 
 # These columns are added to a stored row. They hold the state that the group's rows give from the new
@@ -23,9 +24,11 @@ CAUGHT_UP, CAUGHT_UP_ROOM = "caught_up", "caught_up_room"
 def can_add_models(plan: Plan) -> bool:
     """Tell whether models can join this plan's stored states.
 
-    They cannot where a state counts the rounds that a pair has missed, or depends on the number of models.
+    They cannot where a state counts the rounds that a pair has missed, or depends on the number of models, or
+    where their forecasts may change a group's lag.
     """
-    return plan.spec.hypothesis == "average" and not plan.spec.classical
+    counts_missed_rounds = plan.spec.classical or (plan.guard is not None and plan.guard.lasting)
+    return plan.spec.hypothesis == "average" and not (counts_missed_rounds or plan.derives_lags)
 
 
 def _pair_names(plan: Plan) -> list[tuple[str, ...]]:
@@ -79,7 +82,8 @@ class AddModels:
         new["absent"][...] += (old["clock"][:, rounds.ROWS] - new["clock"][:, rounds.ROWS])[:, None]
         pairs = _positions_in(_pair_names(self.old), _pair_names(self.new))
         inputs = _positions_in(self.old.spec.inputs, self.new.spec.inputs)
-        positions = dict.fromkeys((*self.new.question.kernel.shapes(1), "tally", "marks", SUMMED), pairs)
+        by_pair = (*self.new.question.kernel.shapes(1), "tally", "marks", SUMMED, SUCCESSIONS, TAILS)
+        positions = dict.fromkeys(by_pair, pairs)
         positions |= {"absent": inputs, LARGEST: inputs[: old[LARGEST].shape[1]]}
         for name, array in old.arrays.items():
             new[name][:, positions.get(name, slice(None))] = array

@@ -8,29 +8,33 @@ from typing import Any, NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from savi_spark.folding.columns import EARLIEST, ISSUED, SCALE, key_names, numbers, spelled
+from savi_spark.folding.checks.overlap import sum_successions
+from savi_spark.folding.checks.sample import Sample
+from savi_spark.folding.columns import SCALE, spelled
 from savi_spark.folding.features import terms_of
 from savi_spark.folding.plan import Plan
-from savi_spark.folding.problems import DERIVED, STRUCTURE, Check, Problems
+from savi_spark.folding.problems import STRUCTURE, Check, Problems
 from savi_spark.folding.questions.calibration import FIRST_SUMMED, Calibration
 from savi_spark.folding.rows import rounds
 from savi_spark.folding.rows.batch import Batch, Rejection, RowValues
 from savi_spark.folding.rows.groups import Groups, arrange
 from savi_spark.folding.rows.mase_scale import running_scales
-from savi_spark.folding.rows.outcome_changes import count_changes
+from savi_spark.folding.rows.outcome_changes import count_changes, find_enough_changes
 from savi_spark.folding.rows.pooled import SUMS, USED_ROWS, WEIGHT_SUM, PooledBatch, PooledSums
 from savi_spark.folding.rows.time_ends import TimeEndsSeen
 from savi_spark.folding.state.arrays import (
+    GUARDED_FROM,
     LARGEST,
     MOMENTS,
     OUTCOME_CHANGES,
+    SUCCESSIONS,
     SUMMED,
     GroupStates,
     check_memory,
     shapes_for,
 )
+from savi_spark.folding.task.lags import NO_LAG, Lags
 from savi_spark.scores._base import HI, X, missing
-from savi_spark.spec.options import MOST_LAG
 from savi_spark.stats._classical import fold_classical
 from savi_spark.stats._model_sets import drop_for_good
 from savi_spark.stats._segments import Segments
@@ -60,6 +64,8 @@ class Accumulator:
         self.problems = Problems(plan.canonical.labels, plan.canonical.times.names)
         self.state, self._open = GroupStates(), GroupStates()
         self.lags = np.empty(0, dtype=np.int64)
+        self.lag_rule = Lags(plan, self.groups)
+        self.sample = Sample(len(plan.spec.inputs)) if plan.samples_fit else None
         self.room = 1
         self.rows_read = 0
         self.times_seen = TimeEndsSeen()
@@ -91,7 +97,8 @@ class Accumulator:
         batch, (slots, offsets) = in_parallel(lambda step: step(), steps)
         is_pooled = isinstance(batch, PooledBatch)
         self.rows_read += int(PooledSums.of(self.plan, batch.sums).rows.sum()) if is_pooled else len(table)
-        self._check_lags(batch, groups)
+        if (self.lags == NO_LAG).any():
+            self.lag_rule.refuse(batch, np.flatnonzero(self.lags[groups] == NO_LAG))
         if batch.sound:
             self._fold_batch(batch, order, slots, offsets)
 
@@ -116,41 +123,13 @@ class Accumulator:
 
         in_parallel(fold, shares(len(groups), 2000))
 
-    def admit(self, table: pa.Table, out: Ints) -> None:
+    def admit(self, table: pa.Table, out: Ints, stored_lag: int = 1) -> None:
         """Number the rows' groups, and give the new ones a lag and a state."""
         self.groups.number(table, out)
-        spec = self.plan.spec
-        new = np.arange(len(self.lags), self.groups.count)
-        if not len(new):
-            return
-        if isinstance(spec.lag, str):
-            stated = numbers(self.groups.keys(new)[self._lag_key]).astype(np.float64)
-        else:
-            stated = np.full(len(new), spec.lag or 1.0)
-        with np.errstate(invalid="ignore"):
-            lags = spec.rounds_of(stated)
-        if counted := self.plan.canonical.lags:
-            leads = np.array(sorted(counted))
-            nearest = np.searchsorted((leads[1:] + leads[:-1]) / 2, stated)
-            lags = np.array([counted[lead] for lead in leads])[nearest] + (spec.lag_offset or 0)
-            lags = np.where(np.isnan(stated), np.nan, lags)
-        bad = ~(lags <= MOST_LAG) | ((stated < 0) & (not spec.lag_offset))
-        self.lags = np.append(self.lags, np.where(bad, 0, np.maximum(lags, 1)).astype(np.int64))
-        self.room = max(self.room, int(self.lags.max()))
-        self._reserve()
-
-    @property
-    def _lag_key(self) -> str:
-        by = self.plan.spec.by
-        return key_names(len(by))[by.index(str(self.plan.spec.lag))]
-
-    def _check_lags(self, batch: Batch, groups: Ints) -> None:
-        if not self.lags.all():
-            rows = np.flatnonzero(self.lags[groups] == 0)
-            detail = f"null, negative or over {MOST_LAG:,} rounds"
-            remedy = "Correct them. If the column is in smaller units than a round, pass --lag-step."
-            check = Check(STRUCTURE, f"Column {self.plan.spec.lag!r} is not a lag", detail, remedy)
-            batch.refuse(check, rows, numbers(batch.table[self._lag_key].take(rows)))
+        if len(new := np.arange(len(self.lags), self.groups.count)):
+            self.lags = np.append(self.lags, self.lag_rule.of(new, stored_lag))
+            self.room = max(self.room, int(self.lags.max()))
+            self._reserve()
 
     def _reserve(self) -> None:
         question = self.plan.question
@@ -229,7 +208,9 @@ class Accumulator:
                 state[LARGEST][segments.slots, model] = np.fmax(
                     state[LARGEST][segments.slots, model], largest
                 )
-        count_changes(state[OUTCOME_CHANGES], given.outcome, np.empty(0), begins, segments)
+        self._count_changes(given.outcome, np.empty(0), begins, segments)
+        if self.sample:
+            self.sample.add_rows(given.forecasts, given.outcome, given.weights, begins, segments, self._begun)
         references = [
             reference.forecast(state[f"reference{index}"], given.outcome, begins, segments)
             for index, reference in enumerate(plan.references)
@@ -248,13 +229,26 @@ class Accumulator:
         if (scale := self._scale(batch, rows, given, begins, segments)) is not None:
             values[:, : HI + 1] /= scale
         if batch.issued is not None:
-            self._check_issued(batch, rows, given, times, begins, segments)
+            self.lag_rule.check_issued(state, batch, rows, given, times, begins, segments)
         for check, wrong, shown in plan.question.faults(values, plan.spec.models):
             wrong &= given.weights > 0
             self.problems.add(check, batch.table, rows[wrong], shown[wrong])
         if plan.spec.weight or plan.spec.where or given.rejections:
             values[:, X, ~(given.weights > 0)] = np.nan
         return given.weights[None]
+
+    @property
+    def _begun(self) -> Ints:
+        return self.state["clock"][:, rounds.BEGUN]
+
+    def _count_changes(self, outcome: Floats, counts: Floats, begins: Bools, segments: Segments) -> None:
+        state, guard = self.state, self.plan.guard
+        if guard and guard.lasting and self.plan.spec.outcome is None:
+            state[GUARDED_FROM][segments.slots] = 1
+        elif guard and guard.lasting:
+            before, out = state[OUTCOME_CHANGES][segments.slots], state[GUARDED_FROM].ravel()
+            find_enough_changes(before, outcome, counts, begins, segments, self._begun, out)
+        count_changes(state[OUTCOME_CHANGES], outcome, counts, begins, segments)
 
     def _scale(
         self, batch: Batch, rows: Ints, given: RowValues, begins: Bools, segments: Segments
@@ -298,7 +292,9 @@ class Accumulator:
         state["tally"][slots, :, rounds.USED] += by_group(np.maximum(sums.pairs[..., USED_ROWS] - 1, 0))
         state["absent"][slots] += by_group(sums.absent)
         totals, counts = (np.ascontiguousarray(own) for own in (sums.outcome_total, sums.outcome_count))
-        count_changes(state[OUTCOME_CHANGES], totals, counts, begins, segments)
+        self._count_changes(totals, counts, begins, segments)
+        if self.sample:
+            self.sample.add_pooled(sums.moments, begins, segments, self._begun)
         weights = np.ascontiguousarray(sums.pairs[..., WEIGHT_SUM].T)
         np.divide(
             sums.pairs[..., :WEIGHT_SUM].transpose(1, 2, 0),
@@ -309,10 +305,15 @@ class Accumulator:
 
     def _fold_rounds(self, values: Floats, times: Ints, closed: Segments) -> None:
         spec, question, state = self.plan.spec, self.plan.question, self.state
-        kept = len(values) if spec.paths or question.kernel.keeps_traces else 1
+        guard = self.plan.guard
+        kept = len(values) if spec.paths or question.kernel.keeps_traces or (guard and guard.lasting) else 1
         traces = self._buffer("traces", kept, question.kernel.trace_rows, values.shape[2])
         question.kernel.feed(state.arrays, values, closed, traces, spec.paths)
         rounds.tally(values, times, closed, state["main"], state["tally"], state["marks"])
+        if guard:
+            guard.feed(state.arrays, values, closed, traces, state[GUARDED_FROM].ravel())
+        if self.plan.watches_overlap:
+            sum_successions(values, closed, state[SUCCESSIONS])
         if spec.hypothesis != "average":
             drop_for_good(
                 state["dropped"], question.pairs, traces, closed, spec.alpha, np.empty(len(spec.models))
@@ -336,34 +337,6 @@ class Accumulator:
             for row, line in enumerate(columns):
                 traces.reshape(-1)[row * traces.shape[2] :].take(flat, out=line, mode="clip")
             self.traces.append(PathRounds(groups, pairs, times.take(at, axis=1), columns))
-
-    def _check_issued(
-        self, batch: Batch, rows: Ints, given: RowValues, times: Ints, begins: Bools, segments: Segments
-    ) -> None:
-        assert batch.issued is not None
-        spec, issued = self.plan.spec, batch.issued[rows]
-        needed = np.zeros(len(rows), dtype=np.int64)
-        rounds.needed_lags(self.state["recent"], times, issued, begins, segments, needed)
-        is_used = (given.weights > 0) & ~np.all([missing(forecast) for forecast in given.forecasts], axis=0)
-        unknown = is_used & (issued == EARLIEST)
-        check = Check(
-            STRUCTURE, f"Column {spec.issued!r} has missing times", "null", "Fill in the issue times."
-        )
-        self.problems.add(check, batch.table, rows[unknown])
-        lags = np.append(1, segments.lags[segments.spread()[1]])
-        if (early := is_used & (needed > lags)).any():
-            remedy = "Pass --lag {largest}"
-            if isinstance(spec.lag, str):
-                needed = needed - lags + (spec.lag_offset or 0)
-                remedy = "Check --lag-step, or pass --lag-offset {largest}"
-            check = Check(
-                DERIVED,
-                f"The lag is too small for the issue times in {spec.issued!r}",
-                "issued before an outcome that the lag takes as known",
-                remedy + " (or more, if this is refused again).",
-            )
-            also = {ISSUED: str(spec.issued)}
-            self.problems.add(check, batch.table, rows[early], also=also, largest=float(needed[early].max()))
 
 
 def _even_chunks(start: int, stop: int, size: int) -> Iterator[tuple[int, int]]:

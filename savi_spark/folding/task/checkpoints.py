@@ -17,6 +17,7 @@ from savi_spark.folding.rows import rounds
 from savi_spark.folding.rows.batch import Batch
 from savi_spark.folding.state.arrays import GroupStates, shapes_for
 from savi_spark.folding.state.stored import CHANGED, FOLLOWS, checksum, state_schema, verify_checksum
+from savi_spark.folding.state.upgrades import inherit_peaks
 from savi_spark.folding.task.accumulator import Accumulator
 from savi_spark.stats._state import FoldState
 from savi_spark.support.arrays import Bools, Ints, writable
@@ -85,7 +86,7 @@ class CheckpointingAccumulator(Accumulator):
             groups = np.empty(len(table), dtype=np.int64)
             shapes = shapes_for(self.plan, int(room))
             self.room = max(self.room, int(room))
-            self.admit(table, groups)
+            self.admit(table, groups, stored_lag=int(room))
             self._reserve()
             carried = changed == EARLIEST
             kept = carried | (changed > settled)
@@ -100,6 +101,7 @@ class CheckpointingAccumulator(Accumulator):
                 if chosen.any():
                     blobs = table[column] if chosen.all() else table[column].filter(chosen)
                     states.load(groups[chosen], whole(blobs), shapes)
+                    inherit_peaks(self.plan, states, groups[chosen])
             if self.plan.spec.paths > 1:
                 self._old_ends["marks"][groups] = self._ends(groups)
             self.state.copy(self._checkpoint, groups[replayed])

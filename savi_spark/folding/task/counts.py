@@ -9,6 +9,8 @@ from typing import Any
 
 import numpy as np
 
+from savi_spark.folding.checks.fit import FitSums, total_fit
+from savi_spark.folding.checks.overlap import Overlaps
 from savi_spark.folding.problems import Problems
 from savi_spark.folding.rows.time_ends import TimeEnds
 from savi_spark.support.errors import DamagedStateError, InputError
@@ -42,6 +44,17 @@ class Counts:
     moved_ends: list[int] = field(default_factory=list)
     odd_keys: list[str] = field(default_factory=list)  # Key texts that may be misspelt, from Groups.odd_keys.
     time_ends: TimeEnds = field(default_factory=lambda: TimeEnds([], []))
+    # The groups whose lead is 0, and those whose lead lies between 0 and one round.
+    leads_of_zero: int = 0
+    leads_within_a_round: int = 0
+    # The comparisons that the guard has weakened, and those whose guard has not seen all of their rounds.
+    weakened: int = 0
+    partly_guarded: int = 0
+    # For each model: the rounds over which it was compared, and the comparisons in which it had some loss.
+    judged: list[int] = field(default_factory=list)
+    imperfect: list[int] = field(default_factory=list)
+    overlaps: Overlaps = field(default_factory=Overlaps)
+    fit: FitSums = field(default_factory=dict)
 
     @classmethod
     def total(cls, parts: Iterable[dict[str, Any]]) -> Counts:
@@ -50,11 +63,13 @@ class Counts:
             name: sorted({value for part in parts for value in part[name]})
             for name in ("lags", "moved_ends", "odd_keys")
         }
-        summed = [name for name in asdict(cls()) if name not in (*sets, "time_ends")]
+        summed = [name for name in asdict(cls()) if name not in (*sets, "time_ends", "overlaps", "fit")]
         totals: dict[str, Any] = {
             name: np.sum([part[name] for part in parts], axis=0).tolist() for name in summed
         }
         totals["time_ends"] = TimeEnds.merged(TimeEnds(*part["time_ends"]) for part in parts)
+        totals["overlaps"] = Overlaps.merged(Overlaps(*part["overlaps"]) for part in parts)
+        totals["fit"] = total_fit(part["fit"] for part in parts)
         return cls(**{**totals, **sets})
 
 

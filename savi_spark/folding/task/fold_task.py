@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import json
-import math
 from collections.abc import Iterable, Iterator
 from dataclasses import asdict
 from typing import Any
@@ -12,33 +11,29 @@ import numpy as np
 import pyarrow as pa
 
 from savi_spark.folding.columns import from_ticks, nullable, time_names
-from savi_spark.folding.plan import Plan
+from savi_spark.folding.plan import LAG, Plan
 from savi_spark.folding.questions.calibration import Calibration
 from savi_spark.folding.rows import rounds
-from savi_spark.folding.rows.outcome_changes import OutcomeChanges
-from savi_spark.folding.state.arrays import LARGEST, OUTCOME_CHANGES, SUMMED
+from savi_spark.folding.state.arrays import NEEDED_LAG, SUMMED
 from savi_spark.folding.task.accumulator import Accumulator, PathRounds
 from savi_spark.folding.task.checkpoints import CheckpointingAccumulator
-from savi_spark.folding.task.counts import Counts
+from savi_spark.folding.task.claims import Claims
+from savi_spark.folding.task.counting import Counter
 from savi_spark.folding.task.schemas import (
-    BETTER,
     FEATURES,
     MARKED,
     MODELS,
-    NO_WORSE,
     PAIRS,
     PATHS,
     REJECTED,
     RELIABILITY,
     STATE,
-    ClaimKind,
+    WRONG_LAGS,
     schemas,
 )
-from savi_spark.stats._average import MarginState
 from savi_spark.stats._classical import classical_report
 from savi_spark.stats._feature_bets import FeatureKernel
-from savi_spark.stats._kernels import Numbers
-from savi_spark.stats._merging import calibrate_log_p, capped_exp
+from savi_spark.stats._merging import capped_exp
 from savi_spark.stats._model_sets import beaten_on_average
 from savi_spark.stats._state import TRACE_ROUNDS, TRACE_TOTAL, FoldState
 from savi_spark.support.arrays import Bools, Floats, Ints, stretches
@@ -52,10 +47,8 @@ class FoldTask:
     def __init__(self, plan: Plan) -> None:
         self.plan, self.schemas = plan, schemas(plan)
         self.accumulator = Accumulator(plan) if plan.settle is None else CheckpointingAccumulator(plan)
-        self._counts = Counts(used=[0] * len(plan.question.pairs), absent=[0] * len(plan.spec.inputs))
-        if plan.spec.percent:
-            self._counts.above_zero = [0] * len(plan.spec.inputs)
-            self._counts.above_one = [0] * len(plan.spec.inputs)
+        self._counter = Counter(self.accumulator)
+        self._counts = self._counter.counts
 
     def restore(self, stored: pa.Table) -> None:
         assert isinstance(self.accumulator, CheckpointingAccumulator)
@@ -74,6 +67,7 @@ class FoldTask:
         if accumulator.problems.found:
             return
         accumulator.close()
+        self._counter.sum_up_fit()
         groups = accumulator.groups.in_key_order()
         yield from self._counting_bytes(self._paths(np.argsort(groups)))
         groups = groups[accumulator.state["clock"][groups, rounds.BEGUN] > 0]
@@ -160,14 +154,8 @@ class FoldTask:
             "loss_b": tally[:, rounds.TOTAL_B] / count,
             "advantage": folded["total"] / count,
         }
-        log_e = np.stack([columns["log_e_a"], columns["log_e_b"]])
-        side = columns["side"]
-        columns |= self._claim(BETTER, log_e, np.stack([side > 0, side < 0]), columns)
-        if spec.margin and (kernel := self.plan.interval_kernel):
-            log_e = kernel.log_e(columns, lags, spec.margin)
-            peaks = MarginState.of(state["margin"][pair_groups, pairs])["peaks"] if spec.lasting else None
-            log_p = {} if peaks is None else kernel.log_p(peaks, lags)
-            columns |= self._claim(NO_WORSE, log_e, kernel.rejections(columns, log_e, spec.margin), log_p)
+        claims = Claims(self.plan, state, pair_groups, pairs, columns)
+        columns |= claims.columns
         for stem, mark in MARKED.items():
             columns |= self._times(
                 marks[:, mark].T, stem, folded["decided"] == 0 if stem == "decided" else None
@@ -192,20 +180,17 @@ class FoldTask:
         if isinstance(accumulator, CheckpointingAccumulator):
             yield from ((STATE, table) for table in accumulator.stored(groups))
             self._counts.moved_ends += accumulator.earliest_moved_end(groups)
-        self._count(groups, present)
+        if self.plan.derives_lags:
+            yield self._wrong_lags(groups)
+        self._counter.count_groups(groups, present)
+        self._counter.count_comparisons(pair_groups, pairs, columns, claims)
 
-    def _claim(self, claim: ClaimKind, log_e: Floats, stands: Bools, log_p: Numbers) -> dict[str, Any]:
-        """Build a claim's columns from `log_e` and `stands`, which have a row for each side.
-
-        A lasting claim rests on its p-value instead.
-        """
-        columns: dict[str, Any] = {}
-        for side, merit, alone in zip("ab", log_e, stands, strict=True):
-            if self.plan.spec.lasting:
-                merit = calibrate_log_p(log_p[f"log_p_{side}"])
-                alone = log_p[f"log_p_{side}"] <= math.log(self.plan.question.kernel.p_level())
-            columns |= {claim.merit(side): merit, claim.alone(side): alone}
-        return columns
+    def _wrong_lags(self, groups: Ints) -> tuple[str, pa.Table]:
+        accumulator = self.accumulator
+        needed = np.maximum(accumulator.state[NEEDED_LAG][groups, 0], 1)
+        is_wrong = needed != accumulator.lags[groups]
+        columns = accumulator.groups.keys(groups[is_wrong]) | {LAG: needed[is_wrong]}
+        return WRONG_LAGS, pa.table(columns, schema=self.schemas[WRONG_LAGS])
 
     def _model_sets(
         self, groups: Ints, present: Bools, log_e_a: Floats, log_e_b: Floats
@@ -244,23 +229,3 @@ class FoldTask:
             "e": capped_exp(log_e),
         }
         return self._table(FEATURES, groups[row], columns)
-
-    def _count(self, groups: Ints, present: Bools) -> None:
-        state, counts = self.accumulator.state, self._counts
-        counts.rows += int(state["clock"][groups, rounds.ROWS].sum())
-        counts.rounds += int(state["clock"][groups, rounds.BEGUN].sum())
-        counts.groups += len(groups)
-        counts.empty += int((~present).sum())
-        counts.used = (counts.used + state["tally"][groups, :, rounds.USED].sum(axis=0).astype(int)).tolist()
-        counts.absent = (counts.absent + state["absent"][groups].sum(axis=0)).tolist()
-        counts.above_zero = (counts.above_zero + (state[LARGEST][groups] > 0).sum(axis=0)).tolist()
-        counts.above_one = (counts.above_one + (state[LARGEST][groups] > 0.01).sum(axis=0)).tolist()
-        counts.periods += int(state["clock"][groups, rounds.PERIODS].sum())
-        lags = self.accumulator.lags[groups]
-        outcomes = OutcomeChanges.of(state[OUTCOME_CHANGES])[groups]
-        counts.lags = np.union1d(counts.lags, lags).astype(int).tolist()
-        counts.outcomes += int(outcomes["rounds"].sum())
-        counts.outcome_zeros += int(outcomes["zeros"].sum())
-        counts.outcome_ones += int(outcomes["ones"].sum())
-        counts.outcome_changes += int(outcomes["changes"].sum())
-        counts.outcome_steps += int((np.maximum(outcomes["rounds"] - 1, 0) // lags).sum())

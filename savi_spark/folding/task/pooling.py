@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 import pyarrow as pa
 
+from savi_spark.folding.checks.sample import as_points, sum_moments
 from savi_spark.folding.plan import Plan
 from savi_spark.folding.problems import Problems
 from savi_spark.folding.rows.batch import Batch
@@ -39,7 +40,7 @@ def summed(
     question, length = plan.question, len(batch.table)
     totals = np.zeros((count, pooled_width(plan)))
     sums = PooledSums.of(plan, totals)
-    by_pair = np.zeros(sums.pairs.shape)
+    by_pair, moments = np.zeros(sums.pairs.shape), np.zeros(sums.moments.shape)
     step = max(_VALUES_AT_ONCE // (len(question.pairs) * question.channels + batch.values_a_row), 256)
     for start in range(0, length, step):
         stop = min(start + step, length)
@@ -56,6 +57,8 @@ def summed(
         edges = np.append(np.maximum(starts[first - 1 : last], start), stop) - start
         lines = targets[first - 1 : last]
         sum_runs(values, given.weights, edges, lines, by_pair)
+        for model, forecast in enumerate(given.forecasts if plan.samples_fit else ()):
+            sum_moments(as_points(forecast), given.outcome, given.weights, edges, lines, model, moments)
 
         no_outcome = np.isnan(given.outcome)
         np.add.at(sums.rows, lines, np.diff(edges))
@@ -67,7 +70,7 @@ def summed(
         for model, forecast in enumerate(given.forecasts):
             if (absent := missing(forecast)).any():
                 np.add.at(sums.absent[:, model], lines, np.add.reduceat(absent, edges[:-1], dtype=np.int64))
-    totals[:, totals.shape[1] - by_pair[0].size :] = by_pair.reshape(len(totals), -1)
+    sums.pairs[...], sums.moments[...] = by_pair, moments
     return totals
 
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import pyarrow as pa
 
 from savi_spark.folding.columns import time_names
-from savi_spark.folding.plan import Plan
+from savi_spark.folding.plan import LAG, Plan
 from savi_spark.folding.questions.forecast_kinds import Diagram
 from savi_spark.folding.rows import rounds
 from savi_spark.folding.state.stored import state_schema
@@ -15,6 +15,8 @@ from savi_spark.stats._classical import ONE_LOOK
 from savi_spark.stats._kernels import PATH_NUMBERS
 
 PAIRS, MODELS, PATHS, STATE, REJECTED = "pairs", "models", "paths", "state", "rejected"
+# Where lags follow from issue times, this table lists the groups that were folded at another lag.
+WRONG_LAGS = "wrong_lags"
 FEATURES, RELIABILITY = "calibration_features", "reliability"
 MARKED = {"first": rounds.FIRST, "last": rounds.LAST, "decided": rounds.FIRST_DECIDED}
 
@@ -31,6 +33,11 @@ class ClaimKind(NamedTuple):
     def alone(self, side: str) -> str:
         """Name the column that says whether the claim stands when taken alone."""
         return f"{self.prefix}alone_{side}"
+
+    @property
+    def unguarded(self) -> ClaimKind:
+        """Give the same claim as it would be without the guard, which tells what that has held back."""
+        return ClaimKind(f"unguarded_{self.prefix}")
 
 
 BETTER, NO_WORSE = ClaimKind(""), ClaimKind("margin_")
@@ -55,6 +62,7 @@ def schemas(plan: Plan) -> dict[str, pa.Schema]:
     counts = typed(pa.int64(), "pair", "rounds")
     numbers = typed(pa.float64(), "advantage", *PATH_NUMBERS)
     more = ("loss_a", "loss_b", "log_p_a", "log_p_b", *plan.question.kernel.kept)
+    claims = claims_of(plan) + [claim.unguarded for claim in claims_of(plan) if plan.guard]
     tables = {
         PAIRS: [
             *keys,
@@ -62,8 +70,8 @@ def schemas(plan: Plan) -> dict[str, pa.Schema]:
             *typed(pa.large_string(), "model_a", "model_b"),
             *typed(pa.int64(), "rows", "skipped", "lag", "side"),
             *marks,
-            *((claim.merit(side), pa.float64()) for claim in claims_of(plan) for side in "ab"),
-            *((claim.alone(side), pa.bool_()) for claim in claims_of(plan) for side in "ab"),
+            *((claim.merit(side), pa.float64()) for claim in claims for side in "ab"),
+            *((claim.alone(side), pa.bool_()) for claim in claims for side in "ab"),
             *numbers,
             *typed(pa.float64(), *more, *(ONE_LOOK if spec.classical else ())),
         ]
@@ -83,6 +91,8 @@ def schemas(plan: Plan) -> dict[str, pa.Schema]:
         tables[PATHS] = [*keys, *counts, *times, *numbers]
     if spec.skips_bad_rows:
         tables[REJECTED] = [*keys, *times, *typed(pa.large_string(), "bad_column", "bad_value", "problem")]
+    if plan.derives_lags:
+        tables[WRONG_LAGS] = [*keys, (LAG, pa.int64())]
     if plan.settle is not None:
         tables[STATE] = list(state_schema(plan))
     return {name: pa.schema(columns) for name, columns in tables.items()}

@@ -6,12 +6,14 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from savi_spark.engines.computing import Folded
+from savi_spark.engines.computing import Folded, Frame
 from savi_spark.findings.names import Names, kind_of
 from savi_spark.folding.canonical import Canonical
 from savi_spark.folding.plan import Plan
 from savi_spark.folding.rows.time_ends import TimeEnds
+from savi_spark.folding.task.counts import Counts
 from savi_spark.nightly.changes.tracker import RebuildNeededError, Tracker
+from savi_spark.nightly.incremental.fit import continued_fit, with_fit
 from savi_spark.nightly.incremental.new_models import NewModels
 from savi_spark.nightly.incremental.repeats import repeat_warnings
 from savi_spark.nightly.incremental.replay import Replay
@@ -22,6 +24,7 @@ from savi_spark.nightly.state import Stored
 from savi_spark.sources.archive import Archive
 from savi_spark.sources.fold_input import FoldInput
 from savi_spark.sources.formats.typed_table import load_schema
+from savi_spark.sources.found_lags import take_wrong_lags, with_found_lags
 from savi_spark.sources.inventory import Inventory
 from savi_spark.sources.pipeline import canonical_table, typed_table
 from savi_spark.sources.steps.periods import tick_of
@@ -84,7 +87,7 @@ class IncrementalFold:
         rows = FoldInput(archive, plan, table)
         folded = rows.fold(rows.latest_period)
         positions = [tracker.position(table, []) for tracker, table in zip(trackers, tables, strict=True)]
-        readings = [table.reading for table in tables]
+        readings = with_fit([table.reading for table in tables], folded.counts)
         return FoldedNight(
             plan, folded, table.inventory, positions, readings, rows.latest_period, folded.counts.rows_read
         )
@@ -122,7 +125,27 @@ class IncrementalFold:
             counts.time_ends = self._time_ends(replay, night, scope)
             if scope is not None and counts.rows > counts.rounds:  # Otherwise no round has two rows.
                 self._archive.notes += repeat_warnings(replay, night.plan.canonical, replay.window_start)
-        return night
+            return self._with_fit(replay, night)
+
+    def _with_fit(self, replay: Replay, night: FoldedNight) -> FoldedNight:
+        """Check the fit on the archive's first rounds, and not on the few that the fold has seen."""
+        if not night.resumed:
+            return replace(night, readings=with_fit(night.readings, night.folded.counts))
+
+        def measure() -> Counts:
+            rows = FoldInput(self._archive, night.plan, replay.rows_since(replay.window_start))
+            return rows.fold(night.period).counts
+
+        is_corrected = night.groups_recomputed > 0
+        readings = continued_fit(
+            night.plan,
+            replay.stored.record,
+            night.readings,
+            night.folded.counts,
+            measure,
+            is_corrected=is_corrected,
+        )
+        return replace(night, readings=readings)
 
     def _time_ends(self, replay: Replay, night: FoldedNight, scope: Scope | None) -> TimeEnds:
         """Find the ends of the whole archive's times, of which the fold has seen a part."""
@@ -148,6 +171,28 @@ class IncrementalFold:
         )
         return replace(night, **more)
 
+    def _fold_at_right_lags(
+        self, replay: Replay, plan: Plan, rows: FoldInput | None, scope: Scope | None, stored: Frame
+    ) -> tuple[Folded, Scope | None]:
+        """Fold onto the stored states. A group whose issue times ask for another lag begins again."""
+        engine, period = self._engine, replay.stored.record.period
+        while True:
+            states = with_changes(engine, stored, replay.keys, scope)
+            folded = (
+                rows.fold_onto(states, period, plan.found_lags) if rows else engine.fold(plan, None, states)
+            )
+            if (wrong := take_wrong_lags(engine, folded)) is None:
+                break
+            plan = with_found_lags(plan, wrong)
+            scope = replay.scope_with_restarts(wrong)
+            rows = FoldInput(self._archive, plan, replay.rows(scope))
+        if plan.found_lags is not None and (restarted := replay.count_stored(plan.found_lags)):
+            self._archive.notes.append(
+                f"The issue times in {plan.spec.issued!r} have changed the lag of "
+                f"{counted(restarted, 'group')}, so the results there were computed again from the start."
+            )
+        return folded, scope
+
     def _fold_onto_states(
         self,
         replay: Replay,
@@ -157,10 +202,7 @@ class IncrementalFold:
         new_models: NewModels | None,
     ) -> FoldedNight:
         stored = new_models.states(plan) if new_models else replay.stored.groups
-        states = with_changes(self._engine, stored, replay.keys, scope)
-        folded = (
-            rows.fold(replay.stored.record.period, states) if rows else self._engine.fold(plan, None, states)
-        )
+        folded, scope = self._fold_at_right_lags(replay, plan, rows, scope, stored)
         night = self._folded_night(replay, plan, folded, resumed=True, scope=scope)
         if scope and scope.stale:
             night.reasons.append(f"rows changed before the checkpoint in {counted(scope.stale, 'group')}")

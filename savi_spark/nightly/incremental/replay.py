@@ -9,6 +9,7 @@ from functools import cached_property
 from typing import Any
 
 import narwhals as nw
+import polars as pl
 import pyarrow as pa
 
 from savi_spark.engines.computing import Frame
@@ -124,6 +125,24 @@ class Replay:
         if period is not None:
             every = Window(self.archive.spec, self.time_type).covered(every, period)
         return scope_of(self._engine, every, self.stored.groups, self.keys, self.lookback_start)
+
+    def _stored_among(self, groups: pa.Table) -> Frame:
+        """Give the stored states of those groups whose keys are in a small table."""
+        if not self.keys:
+            return self.stored.groups
+        keys = self._engine.small_frame(pl.DataFrame(groups.select(self.keys)))
+        return self._engine.join(self.stored.groups, keys, self.keys, "semi")
+
+    def count_stored(self, groups: pa.Table) -> int:
+        return int(self._engine.collect(self._stored_among(groups).select(nw.len()))[0][0].as_py())
+
+    def scope_with_restarts(self, groups: pa.Table) -> Scope:
+        """Widen the scope, so that these groups begin again."""
+        restarts = self._stored_among(groups).select(*self.keys, t0="resume")
+        earlier = [] if self._all_change_points is None else [self._all_change_points]
+        scope = self.scope([*earlier, restarts])
+        assert scope is not None
+        return scope
 
     def first_change(self, scope: Scope | None) -> Any:
         """Find the time of the earliest change, in the window or before it. Return None if there is none."""

@@ -99,14 +99,14 @@ def test_executors_read_a_path_by_themselves(case, spark, tmp_path, monkeypatch)
 
 
 @pytest.mark.parametrize("order", ["day", "w"])
-def test_a_small_source_is_folded_on_the_driver_unless_it_needs_sorting(order, spark, tmp_path, monkeypatch):
+def test_the_driver_folds_a_small_source_unless_it_needs_sorting(order, spark, tmp_path, monkeypatch, caplog):
     from savi_spark.engines.spark import driver
 
     monkeypatch.setattr(driver, "MOST_WORK_ON_DRIVER", 10**6)
     DATA.sort(order).write_delta(tmp_path)
-    spark.sparkContext.setJobGroup(group := uuid.uuid4().hex, "a small source")
+    caplog.set_level("INFO", "savi_spark")
     with savi.compare(tmp_path, **OPTIONS, filter="lead = 3", engine="spark") as found:
-        assert bool(spark.sparkContext.statusTracker().getJobIdsForGroup(group)) == (order == "w")
+        assert ("folding on Spark" in caplog.text) == (order == "w")
         assert_same(found.comparisons, savi.compare(DATA, **OPTIONS, filter="lead = 3").comparisons)
 
 
