@@ -1,6 +1,7 @@
 """Losses, and the range that a difference of two losses can take."""
 
 from savi_spark.scores._base import Fault, Score
+from savi_spark.scores._directions import Angle
 from savi_spark.scores._names import by_name
 from savi_spark.scores._other import Loss, Squared
 from savi_spark.scores._probabilities import (
@@ -19,6 +20,7 @@ from savi_spark.scores._relative import Percentage, SymmetricPercentage
 __all__ = [
     "CRPS",
     "Absolute",
+    "Angle",
     "Brier",
     "Dominance",
     "FairCRPS",

@@ -47,6 +47,8 @@ class Score(ABC):
     bound: float | None = None
     # The most of a range that can lie on one side of 0.
     _best_share: float = 1.0
+    # Whether forecasts and outcomes are directions in degrees, which must be averaged around the circle.
+    _is_circular: bool = False
 
     @abstractmethod
     def loss(self, forecast: Floats, outcome: Floats) -> Floats: ...
@@ -58,6 +60,11 @@ class Score(ABC):
     @property
     def has_range(self) -> bool:
         return type(self).range is not Score.range
+
+    @property
+    def _limits(self) -> tuple[float, float] | None:
+        """The least and the greatest that an amount can be, if they were stated."""
+        return None
 
     def forecast_faults(self, forecast: Floats) -> Iterator[Fault]:
         """Checks on forecasts. NaN is a missing value, and must pass."""
@@ -83,6 +90,16 @@ class Score(ABC):
                 np.subtract(losses[b], losses[a], out=channels[X])
                 if len(channels) > LO:
                     channels[LO], channels[HI] = self.range(forecasts[a], forecasts[b])
+
+
+class Metric(Score):
+    """The loss is a distance, so two forecasts' losses differ by at most the loss between them."""
+
+    _best_share = 0.5
+
+    def range(self, a: Floats, b: Floats) -> tuple[Floats, Floats]:
+        distance = self.loss(a, b)
+        return -distance, distance
 
 
 class CompiledScore(Score):

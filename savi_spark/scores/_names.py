@@ -6,6 +6,7 @@ from collections.abc import Callable
 
 from savi_spark.scores import _probabilities as probabilities
 from savi_spark.scores._base import Score
+from savi_spark.scores._directions import Angle
 from savi_spark.scores._other import Loss, Squared
 from savi_spark.scores._quantiles import CRPS, Absolute, FairCRPS, Interval, Pinball, WeightedInterval
 from savi_spark.scores._relative import Percentage, ScaledAbsolute, SymmetricPercentage
@@ -27,6 +28,7 @@ _OTHERS: dict[str, tuple[Callable[..., Score], str]] = {
     "rmse": (Squared, "rmse, or rmse:0,100"),
     "mape": (Percentage, "mape"),
     "smape": (SymmetricPercentage, "smape"),
+    "angle": (Angle, "angle"),
     "pinball": (Pinball, "pinball:0.9, or quantile:0.9"),
     "interval": (Interval, "interval:0.9"),
     "wis": (WeightedInterval, "wis:0.1,0.5,0.9"),

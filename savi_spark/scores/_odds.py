@@ -11,6 +11,10 @@ from savi_spark.support.arrays import Floats
 
 # What the implied probabilities of all outcomes may add up to. The best of several books can be below 1.
 _LEAST_BOOK, _MOST_BOOK = 0.87, 1.6
+_FAIR_ODDS = {
+    "decimal": "1 / p",
+    "american": "CASE WHEN p > 0.5 THEN -100 * p / (1 - p) ELSE 100 * (1 - p) / p END",
+}
 
 
 def _implied(odds: Floats, kind: str) -> Floats:
@@ -24,7 +28,10 @@ def odds_faults(odds: Floats, kind: str) -> Iterator[Fault]:
     least = 1 if kind == "decimal" else 100
     if (rows := outside(odds if kind == "decimal" else np.abs(odds), least, np.inf)) is not None:
         detail = "below 1" if kind == "decimal" else "between -100 and 100"
-        remedy = 'With --odds every forecast is odds. Turn a probability into them with --derive "p=1 / p".'
+        remedy = (
+            "With --odds every forecast is odds. Turn a probability p into them with "
+            f'--derive "p={_FAIR_ODDS[kind]}".'
+        )
         yield Fault(rows, f"does not hold {kind} odds", detail, remedy)
     elif (
         odds.ndim == 2

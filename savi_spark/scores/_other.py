@@ -25,6 +25,10 @@ class Squared(Score):
     def has_range(self) -> bool:
         return self.limits is not None
 
+    @property
+    def _limits(self) -> tuple[float, float] | None:
+        return self.limits
+
     def loss(self, forecast: Floats, outcome: Floats) -> Floats:
         return np.square(forecast - outcome)
 

@@ -87,8 +87,8 @@ class ProbabilityScore(CompiledScore):
     def forecast_faults(self, forecast: Floats) -> Iterator[Fault]:
         if (rows := outside(forecast, 0, 1)) is not None:
             remedy = (
-                "If these are percentages, pass --percent. If they are betting odds, pass --odds. "
-                "If they are amounts, choose a score such as --score absolute."
+                "If these are percentages, pass --percent. If they are betting odds, pass --odds decimal or "
+                "--odds american. If they are amounts, choose a score such as --score absolute."
             )
             yield Fault(rows, "is not a probability", "outside [0, 1]", remedy)
         elif self.classes:
@@ -104,15 +104,17 @@ class ProbabilityScore(CompiledScore):
             yield Fault(rows, "is not a class", f"not a whole number from 0 to {self.classes - 1}", remedy)
         elif not ((outcome == 0) | (outcome == 1)).all():
             remedy = (
-                "Recode it as 0 and 1, turn amounts into an event with --threshold, "
-                "or choose a score such as --score absolute."
+                "If the forecasts are chances of an event, make the outcome 0 or 1, as in --derive "
+                '"OUTCOME=OUTCOME > 0.2" with this column for OUTCOME. If they are amounts too, turn both '
+                "into an event with --threshold, or choose a score such as --score absolute."
             )
             is_tie = outcome == 0.5
             is_other = (np.abs(outcome * (outcome - 1)) > 0) & ~is_tie
             yield Fault(is_other, "is not a binary outcome", "not 0 or 1", remedy)
             remedy = (
-                "If these are ties, --score squared:0,1 is the Brier score that counts a tie as half a win. "
-                'To leave them out, pass --derive "OUTCOME=NULLIF(OUTCOME, 0.5)".'
+                'If these are ties, leave them out with --derive "OUTCOME=NULLIF(OUTCOME, 0.5)", with this '
+                "column for OUTCOME. In a comparison, --score squared:0,1 is the Brier score that counts a "
+                "tie as half a win."
             )
             yield Fault(is_tie, "is not a binary outcome", "not 0 or 1", remedy)
 

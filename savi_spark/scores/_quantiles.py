@@ -78,7 +78,8 @@ class PinballSum(CompiledScore):
     """`scale` times the mean pinball loss of a forecast's points at `levels`."""
 
     def __init__(self, levels: Sequence[float], scale: float) -> None:
-        if not all(low < high for low, high in pairwise([0, *levels, 1])):
+        do_rise = all(low < high for low, high in pairwise(levels))
+        if not (do_rise and all(0 <= level <= 1 for level in levels)):
             raise InputError(f"Quantile levels must rise, and lie between 0 and 1. Got {list(levels)}.")
         self._levels, self._scale = np.array(levels, dtype=np.float64), scale
 
@@ -123,6 +124,8 @@ class Absolute(PinballSum):
 
 class Pinball(PinballSum):
     """For one quantile q at `level`: max(level (y - q), (1 - level) (q - y)).
+
+    The levels 0 and 1 stand for a least and a greatest value, which are charged only for being passed.
 
     >>> Pinball(0.75).loss(np.array([1.0, 5.0]), np.array([3.0, 3.0])).tolist()
     [1.5, 0.5]

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from savi_spark.scores._base import Fault, Score
+from savi_spark.scores._base import Fault, Metric, Score
 from savi_spark.scores._quantiles import Absolute
 from savi_spark.support.arrays import Floats
 
@@ -22,26 +22,20 @@ class Percentage(Score):
         return np.abs((forecast - outcome) / outcome)
 
     def outcome_faults(self, outcome: Floats) -> Iterator[Fault]:
-        remedy = "Leaving those rows out would favour high forecasts. Use --score smape or mase."
+        remedy = (
+            "Leaving those rows out would favour high forecasts. Use --score smape or, in `compare`, mase."
+        )
         yield Fault(outcome == 0, "has outcomes at which mape is infinite", "0", remedy)
 
 
-class SymmetricPercentage(Score):
-    """2 abs(forecast - outcome) / (abs(forecast) + abs(outcome)), from 0 to 2. It is 0 where both are.
-
-    It is a metric, so two forecasts' losses differ by at most the loss between them.
-    """
+class SymmetricPercentage(Metric):
+    """2 abs(forecast - outcome) / (abs(forecast) + abs(outcome)), from 0 to 2. It is 0 where both are."""
 
     bound = 2.0
-    _best_share = 0.5
 
     def loss(self, forecast: Floats, outcome: Floats) -> Floats:
         size = np.abs(forecast) + np.abs(outcome)
         return np.asarray(2 * np.abs(forecast - outcome) / np.where(size == 0, 1, size))
-
-    def range(self, a: Floats, b: Floats) -> tuple[Floats, Floats]:
-        distance = self.loss(a, b)
-        return -distance, distance
 
 
 class ScaledAbsolute(Absolute):

@@ -10,7 +10,7 @@ import numpy as np
 from savi_spark.stats._segments import Segments
 from savi_spark.stats._state import Fields
 from savi_spark.support.arrays import Bools, Floats
-from savi_spark.support.compiling import jit
+from savi_spark.support.compiling import inlined, jit
 from savi_spark.support.errors import InputError, nearest
 
 _NAMES = ("constant", "climatology", "persistence", "k29")
@@ -19,7 +19,7 @@ _POINTS = 257
 
 
 class _Resolved(Fields):
-    """Of the rounds whose outcome is known. K29's sums follow, and then a ring of the `lag` open rounds."""
+    """Of the rounds whose outcome is known. Any extra sums follow, then a ring of the `lag` open rounds."""
 
     begun: float
     count: float
@@ -33,8 +33,23 @@ class _Open(Fields):
     forecast: float
 
 
+class _Directions(Fields):
+    """Directions are averaged as unit vectors: over the rows of the latest round, and over known rounds."""
+
+    round_east: float
+    round_north: float
+    east: float
+    north: float
+
+
 _RESOLVED, _GRID = _Resolved.dtype, _Resolved.width
 _OPEN, _OPEN_WIDTH = _Open.dtype, _Open.width
+_DIRECTIONS = _Directions.dtype
+
+
+@inlined
+def _bearing(east: float, north: float) -> float:
+    return math.degrees(math.atan2(east, north))
 
 
 @jit
@@ -55,13 +70,13 @@ def _forecast(
     kind: int,
     parameter: float,
     binary: bool,
+    ring: int,
     states: Floats,
     y: Floats,
     begins: Bools,
     segments: Segments,
     out: Floats,
 ) -> None:
-    ring = _GRID + (_POINTS if kind == _K29 else 0)
     for k in range(len(segments.slots)):
         row, lag = states[segments.slots[k]], segments.lags[k]
         state: _Resolved = row[:_GRID].view(_RESOLVED)[0]
@@ -96,21 +111,57 @@ def _forecast(
             out[i] = own.forecast
 
 
+@jit
+def _forecast_directions(
+    kind: int, ring: int, states: Floats, y: Floats, begins: Bools, segments: Segments, out: Floats
+) -> None:
+    """Climatology and persistence in degrees. An open round's `total` is its mean direction so far."""
+    for k in range(len(segments.slots)):
+        row, lag = states[segments.slots[k]], segments.lags[k]
+        state: _Resolved = row[:_GRID].view(_RESOLVED)[0]
+        sums: _Directions = row[_GRID:ring].view(_DIRECTIONS)[0]
+        open_rounds = row[ring : ring + _OPEN_WIDTH * lag].view(_OPEN)
+        for i in range(segments.starts[k], segments.stops[k]):
+            state.begun += begins[i]
+            own: _Open = open_rounds[int(state.begun) % lag]
+            if begins[i]:
+                if own.count > 0:
+                    state.latest = own.total
+                    state.count += 1
+                    sums.east += math.sin(math.radians(state.latest))
+                    sums.north += math.cos(math.radians(state.latest))
+                own.count = sums.round_east = sums.round_north = 0.0
+                known = state.latest if kind == _PERSISTENCE else _bearing(sums.east, sums.north)
+                own.forecast = known if state.count > 0 else math.nan
+            if not math.isnan(y[i]):
+                sums.round_east += math.sin(math.radians(y[i]))
+                sums.round_north += math.cos(math.radians(y[i]))
+                own.total = _bearing(sums.round_east, sums.round_north)
+                own.count += 1
+            out[i] = own.forecast
+
+
 class Reference(NamedTuple):
     kind: int
     parameter: float
     binary: bool
+    averages_directions: bool = False
 
     @classmethod
-    def named(cls, text: str, binary: bool) -> Reference:
+    def named(
+        cls, text: str, binary: bool, limits: tuple[float, float] | None = None, is_circular: bool = False
+    ) -> Reference:
+        """Read a reference's name. `limits` are an amount's, and `constant` lies midway between them."""
+        limits = (0.0, 1.0) if binary else limits
         name, _, given = text.lower().partition(":")
         name = "climatology" if name == "laplace" else name
         if name not in _NAMES:
             raise InputError(f"There is no reference forecaster {name!r}. {nearest(name, _NAMES)}")
-        if name == "k29" and not binary:
+        if name == "k29" and limits != (0, 1):
             raise InputError("k29 forecasts probabilities. For amounts, use climatology or persistence.")
+        middle = sum(limits) / 2 if limits else math.nan
         try:
-            parameter = float(given or {"constant": 0.5 if binary else math.nan, "k29": 0.1}.get(name, 0))
+            parameter = float(given or {"constant": middle, "k29": 0.1}.get(name, 0))
         except ValueError:
             parameter = math.nan
         if name == "constant" and not (0 <= parameter <= 1 if binary else math.isfinite(parameter)):
@@ -119,13 +170,23 @@ class Reference(NamedTuple):
             raise InputError(f"The bandwidth in {text!r} must lie between 0.01 and 10.")
         if given and name not in ("constant", "k29"):
             raise InputError(f"The reference {name!r} takes no parameter, but got {text!r}.")
-        return cls(_NAMES.index(name), parameter, binary)
+        return cls(_NAMES.index(name), parameter, binary, is_circular and name != "constant")
+
+    @property
+    def _ring(self) -> int:
+        """Where the open rounds start in the state."""
+        if self.averages_directions:
+            return _GRID + _Directions.width
+        return _GRID + (_POINTS if self.kind == _K29 else 0)
 
     def width(self, lag: int) -> int:
-        return _GRID + (_POINTS if self.kind == _K29 else 0) + _OPEN_WIDTH * lag
+        return self._ring + _OPEN_WIDTH * lag
 
     def forecast(self, states: Floats, y: Floats, begins: Bools, segments: Segments) -> Floats:
         """A forecast for each row. `begins` marks a round's first row; a round counts once, by its mean."""
         out = np.full(len(y), np.nan)
-        _forecast(self.kind, self.parameter, self.binary, states, y, begins, segments, out)
+        if self.averages_directions:
+            _forecast_directions(self.kind, self._ring, states, y, begins, segments, out)
+        else:
+            _forecast(self.kind, self.parameter, self.binary, self._ring, states, y, begins, segments, out)
         return out

@@ -31,7 +31,7 @@ class Way(NamedTuple):
 
 
 class Errors(NamedTuple):
-    """The errors of some forecasts are divisor in arrays whose last axis is the row."""
+    """The errors of some forecasts are held in arrays whose last axis is the row."""
 
     stated: Floats
     observed: Floats
