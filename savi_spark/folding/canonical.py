@@ -117,7 +117,8 @@ class Canonical:
                 )
         if spec.threshold is not None and not self.is_binary:
             raise InputError("--threshold makes an event. Choose a score for probabilities, such as brier.")
-        if (spec.percent or spec.classes or spec.odds) and not isinstance(self.score, ProbabilityScore):
+        is_recoded = spec.classes or ((spec.percent or spec.odds) and self.score._limits != (0, 1))
+        if is_recoded and not isinstance(self.score, ProbabilityScore):
             raise InputError("--percent, --odds and --classes need a score for probabilities, such as brier.")
         if spec.classes and len(spec.classes) != max(needed or 0, 2):
             raise InputError(

@@ -30,7 +30,8 @@ class Plan:
         if isinstance(canonical.spec, CalibrationSpec):
             return cls(canonical, Calibration.of(canonical))
         question = comparison_of(canonical)
-        references = tuple(Reference.named(name, canonical.is_binary) for name in canonical.spec.reference)
+        outcomes = canonical.is_binary, canonical.score._limits, canonical.score._is_circular
+        references = tuple(Reference.named(name, *outcomes) for name in canonical.spec.reference)
         return cls(canonical, question, references)
 
     @property
