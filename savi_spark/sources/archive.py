@@ -10,7 +10,7 @@ import pyarrow as pa
 
 from savi_spark.engines.conditions import Condition
 from savi_spark.folding.canonical import Canonical
-from savi_spark.folding.columns import UNREADABLE, VALUE, key_name
+from savi_spark.folding.columns import SCALE, UNREADABLE, VALUE, key_name
 from savi_spark.sources.formats.column_types import Columns, InputColumn, ReadAs, Role
 from savi_spark.sources.formats.tables import RawTable, Request
 from savi_spark.sources.input_columns import input_columns
@@ -20,11 +20,11 @@ from savi_spark.sources.layouts.layout import Source
 from savi_spark.sources.steps.added_keys import AddedKey, with_added_keys
 from savi_spark.sources.steps.expressions.checks import (
     ambiguity_warnings,
-    outcome_warnings,
     refuse_bad_sql,
     refuse_features_of_members,
     refuse_unrepeatable,
 )
+from savi_spark.sources.steps.expressions.leaks import outcome_warnings
 from savi_spark.sources.steps.expressions.on_table import UNREADABLE_OPERAND
 from savi_spark.sources.steps.expressions.steps import Expressions
 from savi_spark.sources.steps.pushdown import simple_conditions
@@ -113,13 +113,20 @@ class Archive:
         # Ready-made losses depend on the outcome, so choosing rows by them gets the same notes.
         losses = [own.name for own in self.columns[FORECASTS].values() if own.read_as is ReadAs.FORECAST]
         notes = list(ambiguity_warnings(expressions))
-        if expressions.steps:
-            for outcome in [spec.outcome] if spec.outcome else losses:
-                notes += outcome_warnings(expressions, outcome)
+        scale = self.columns[FORECASTS].get(SCALE)
+        for outcome in spec.variables or ([spec.outcome] if spec.outcome else losses):
+            notes += outcome_warnings(expressions, outcome, scale.name if scale else None, self._is_same)
         self.notes += [note for note in dict.fromkeys(notes) if note not in self.notes]
         if holds_forecasts and spec.score_name == "crps":
             refuse_features_of_members(expressions)
         return expressions
+
+    def _is_same(self, name: str, other: str) -> bool:
+        """Tell whether two names stand for one column, which may be found under another case."""
+        if name == other or name.strip().lower() != other.strip().lower():
+            return name == other
+        offered = {column for table in self.tables for column in table.columns(Request([name]))}
+        return not {name, other} <= offered
 
     def request(self, index: int) -> Request:
         """Say what must be read of one table. Some files may lack a model, which joined later."""

@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Iterator
 
 from savi_spark.sources.steps.expressions.ambiguities import ambiguities, fills_in_nulls
-from savi_spark.sources.steps.expressions.evaluation import FILTER
 from savi_spark.sources.steps.expressions.functions import CLOCK, RANDOM
 from savi_spark.sources.steps.expressions.steps import Expressions
 from savi_spark.sources.steps.expressions.tree import Call, nodes_in
@@ -39,35 +38,6 @@ def refuse_unrepeatable(expressions: Expressions) -> None:
                     'earlier nights made of each row. For the recent past, use `window`, such as "90d". '
                     "For a sample, choose by a key, as in id % 10 = 0."
                 )
-
-
-def outcome_warnings(expressions: Expressions, outcome: str) -> Iterator[str]:
-    """Warn where rows are chosen by a part of what makes the outcome, and raise if by all of it."""
-    spec, behind = expressions.spec, set(expressions.sources_of([outcome]))
-    masks = [region.mask for region in spec.regions]
-    for name in filter(
-        None, (FILTER, *spec.groupers, *masks, spec.where, spec.weight, *spec.tested_features)
-    ):
-        what = "--filter" if name == FILTER else repr(name)
-        shared = behind & set(expressions.sources_of([name]))
-        is_feature = name in spec.tested_features
-        if outcome in expressions.takes(name) or (shared and shared == behind):
-            if is_feature:
-                raise InputError(
-                    f"The feature {name!r} depends on the outcome {outcome!r}, so it would expose any "
-                    "forecaster. Use columns that are known when the forecast is made."
-                )
-            raise InputError(
-                f"{what} depends on the outcome {outcome!r}, and choosing rows by that would make a wrong "
-                "model win. Use columns that are known when the forecast is made. Rows without an outcome "
-                "are skipped anyway."
-            )
-        if shared:
-            harm = "any forecaster can be exposed" if is_feature else "a wrong model can win"
-            yield (
-                f"{WARNING} {what} uses {min(shared)!r}, from which {outcome!r} is derived. Unless that is "
-                f"known when the forecast is made, {harm}."
-            )
 
 
 def refuse_features_of_members(expressions: Expressions) -> None:
