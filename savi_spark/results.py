@@ -15,6 +15,7 @@ from savi_spark.findings.names import (
     MODEL_SETS,
     OVERALL,
 )
+from savi_spark.findings.verdict import verdict
 from savi_spark.folding.task.schemas import FEATURES, PATHS, REJECTED, RELIABILITY
 from savi_spark.report import wording
 from savi_spark.store.output import Output
@@ -48,8 +49,8 @@ class _Result:
 
     @property
     def verdict(self) -> str:
-        """The result in plain words, with any warnings, its lag and its guarantee."""
-        return "\n".join(wording.conclusion(self._findings))
+        """What was compared, and the result in plain words, with any warnings and its guarantee."""
+        return verdict(self._findings)
 
     def write(self, output: str | os.PathLike[str]) -> None:
         """Write Delta tables into a folder or, on Spark, a catalog schema.

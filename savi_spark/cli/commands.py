@@ -60,6 +60,7 @@ def _print_notes(notes: Iterable[str], *, beside_verdict: bool) -> None:
 
 def _analyse(command: str, options: dict[str, Any], progress: _Progress) -> None:
     from savi_spark import engines
+    from savi_spark.findings.scope import scope
     from savi_spark.report import export
     from savi_spark.store.output import Output
 
@@ -79,6 +80,7 @@ def _analyse(command: str, options: dict[str, Any], progress: _Progress) -> None
         if form == "table":
             print(result)
         else:
+            print(*scope(result._findings), sep="\n", file=sys.stderr)
             (export.write_csv if form == "csv" else export.write_json)(result._findings, sys.stdout)
         if output is not None:
             print(f"Wrote Delta tables to {Output(result._findings.engine, output).name}", file=sys.stderr)

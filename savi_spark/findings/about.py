@@ -4,18 +4,20 @@ from __future__ import annotations
 
 import json
 import math
+import re
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict, dataclass, field, fields
+from dataclasses import asdict, dataclass, field, fields, replace
 from typing import Any
 
 from savi_spark.engines.computing import Folded
 from savi_spark.findings.lookalikes import lookalike_warnings
+from savi_spark.findings.model_sets import empty_set_notes
 from savi_spark.findings.names import Names, keys_in, kind_of
 from savi_spark.findings.notes import fold_notes
 from savi_spark.findings.rejections import rejection_notes
 from savi_spark.findings.warnings import lag_warnings, region_warnings, time_warnings, value_warnings
 from savi_spark.folding.canonical import Canonical
-from savi_spark.folding.columns import key_names, time_names
+from savi_spark.folding.columns import key_names, spelled, time_names
 from savi_spark.folding.plan import Plan
 from savi_spark.folding.task.schemas import PAIRS, PATHS, REJECTED
 from savi_spark.sources.archive import Archive
@@ -23,6 +25,10 @@ from savi_spark.sources.grids.facts import GridFacts
 from savi_spark.sources.steps.periods import Window
 from savi_spark.spec.options import Spec
 from savi_spark.support.errors import InputError, is_warning
+from savi_spark.support.score_names import score_name
+
+# A result that lacks the item `window` still tells of one in its notes.
+_WINDOW_NOTE = re.compile(r"Window of (\S+): ")
 
 
 def refuse_if_strict(spec: Spec, warnings: Sequence[str]) -> None:
@@ -56,6 +62,21 @@ class About:
     margin: float | None = None
     grid: GridFacts = field(default_factory=lambda: GridFacts())
     features: list[str] = field(default_factory=list)  # Those that calibration was tested against.
+    outcomes: list[str] = field(default_factory=list)  # The outcome's name, or those of the variables.
+    outcome_sql: str | None = None  # What the outcome was derived as.
+    threshold: float | None = None
+    conditions: list[str] = field(default_factory=list)  # Those of `filter` and `where`.
+    window: str | None = None
+    lag_from_issued: str | None = None  # The column of issue times, where they set the lag.
+    span: list[str] = field(default_factory=list)  # The first and last time, if the main table has none.
+
+    @property
+    def score_name(self) -> str:
+        return score_name(self.score)
+
+    @property
+    def is_lag_one(self) -> bool:
+        return self.lags == [1, 1] if self.lags else self.lag == "1"
 
     @property
     def exposing_log_e(self) -> float:
@@ -81,7 +102,7 @@ class About:
         ]
         warnings = list(filter(is_warning, notes))
         refuse_if_strict(spec, warnings)
-        return cls(
+        about = cls(
             kind=kind,
             by=list(map(names.of, spec.by)),
             time=list(map(names.of, spec.time)),
@@ -96,7 +117,20 @@ class About:
             baseline=spec.baseline,
             margin=spec.margin,
             features=list(spec.tested_features),
+            lag_from_issued=spec.issued if spec.lag is None else None,
             **rest,
+        )
+        return about.with_subject(spec)
+
+    def with_subject(self, spec: Spec) -> About:
+        """Fill in what the options say of the outcome and of the rows that were judged."""
+        return replace(
+            self,
+            outcomes=list(spec.variables or filter(None, [spec.outcome])),
+            outcome_sql=dict(spec.derive).get(spec.outcome or ""),
+            threshold=spec.threshold,
+            conditions=list(filter(None, (spec.filter, spec.where))),
+            window=spelled(spec.window) if spec.window else None,
         )
 
     @classmethod
@@ -123,6 +157,7 @@ class About:
                 *lag_warnings(plan.spec, counts, unused),
                 *value_warnings(plan, counts),
                 *lookalike_warnings(archive.engine, plan, folded, archive.survey.models_seen),
+                *empty_set_notes(archive.engine, plan, folded),
                 *window,
                 *rejection_notes(archive.engine, plan, folded, period),
                 *archive.notes,
@@ -148,4 +183,7 @@ class About:
 
     @classmethod
     def from_items(cls, items: Mapping[str, str]) -> About:
-        return cls(**{own.name: json.loads(items[own.name]) for own in fields(cls) if own.name in items})
+        values = {own.name: json.loads(items[own.name]) for own in fields(cls) if own.name in items}
+        windows = (match[1] for match in map(_WINDOW_NOTE.match, values["notes"]) if match)
+        values.setdefault("window", next(windows, None))
+        return cls(**values)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -21,6 +22,7 @@ from savi_spark.findings.names import (
     OVERALL,
     ResultTable,
 )
+from savi_spark.findings.pair_sums import PairSums, Sums, sums_of
 from savi_spark.folding.columns import cells, key_names
 from savi_spark.folding.task.schemas import FEATURES
 from savi_spark.sources.grids.facts import Mesh
@@ -76,7 +78,7 @@ class Findings:
 
     @cached_property
     def totals(self) -> list[dict[str, Any]]:
-        """For each pair or model: its groups, and the discoveries among them."""
+        """For each pair or model: its groups, the discoveries among them, and their summed e-values."""
         if self.about.kind == COUNTERFACTUAL:
             named = ["model_a", "model_b"]
             won = {f"discoveries_{side}": (nw.col("winner") == nw.col(f"model_{side}")) for side in "ab"}
@@ -86,7 +88,10 @@ class Findings:
         else:
             frame = self.tables[OVERALL].frame
             named = ["model"] if self.about.kind == CALIBRATION else ["model_a", "model_b"]
-        summed = [name for name in frame.columns if name.startswith(("groups", "discoveries", "unestimated"))]
+            means = ["e"] if self.about.kind == CALIBRATION else ["e_a", "e_b"]
+            frame = frame.with_columns(**{f"summed_{own}": nw.col(own) * nw.col("groups") for own in means})
+        stems = ("groups", "discoveries", "unestimated", "summed")
+        summed = [name for name in frame.columns if name.startswith(stems)]
         position = {model: index for index, model in enumerate(self.about.models)}
         rows = self.rows(frame.group_by(*named).agg(nw.col(*summed).sum()))
         return sorted(rows, key=lambda row: [position.get(row[name], -1) for name in named])
@@ -115,22 +120,29 @@ class Findings:
         ]
 
     @cached_property
+    def sums(self) -> Sums:
+        if self.about.kind == COUNTERFACTUAL:  # Its table has no rounds and no times.
+            return Sums([], self.about.span)
+        return sums_of(self.engine, self.about, self.main)
+
+    @property
+    def span(self) -> list[str]:
+        """The first and the last time that was judged, or nothing if that is unknown."""
+        return self.sums.span
+
+    def sums_of(self, total: Mapping[str, Any]) -> list[PairSums]:
+        """The sums, one for each variable, of the pair or model that a row of `totals` is about."""
+        models = tuple(total[name] for name in ("model", "model_a", "model_b") if name in total)
+        return [own for own in self.sums.pairs if own.models == models]
+
+    def counts_of(self, total: Mapping[str, Any]) -> Counter[str]:
+        """The counts of that pair's groups, over all variables."""
+        return sum((Counter(own.counts) for own in self.sums_of(total)), Counter[str]())
+
+    @property
     def unconfirmed(self) -> int:
         """How many winners are not discoveries."""
-        if self.about.kind != COMPARISONS:
-            return 0
-        alone = self.main.frame.filter(~nw.col("winner").is_null(), nw.col("discovery").is_null())
-        return int(self.rows(alone.select(nw.len()))[0]["len"])
-
-    @cached_property
-    def within_margin(self) -> dict[tuple[str, str], dict[str, int]]:
-        """For each pair: in how many groups a, b, and both are no worse."""
-        a, b = nw.col("no_worse_a"), nw.col("no_worse_b")
-        flags = {name: flag.cast(nw.Int64) for name, flag in {"a": a, "b": b, "both": a & b}.items()}
-        sums = self.main.frame.select("model_a", "model_b", **flags).group_by("model_a", "model_b")
-        return {
-            (row.pop("model_a"), row.pop("model_b")): row for row in self.rows(sums.agg(nw.col(*flags).sum()))
-        }
+        return sum(own.counts.get("unconfirmed", 0) for own in self.sums.pairs)
 
     @cached_property
     def exposures(self) -> list[dict[str, Any]]:

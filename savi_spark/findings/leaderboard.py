@@ -12,7 +12,10 @@ LEADERBOARD_COLUMNS = ("model", "groups", "relative_loss", "wins", "losses", "sh
 
 
 def _meetings(comparisons: Frame, family: list[str]) -> Frame:
-    """A row for each model and opponent, with the log of the ratio of their losses over shared rounds."""
+    """A row for each model and opponent, with the log of the ratio of their losses over shared rounds.
+
+    A loss of 0 gives no ratio, so such a meeting is not counted. A negative one leaves the ratio null.
+    """
     terms = {}
     for side in "ab":
         terms[f"total_{side}"] = nw.col(f"loss_{side}") * nw.col("rounds")
@@ -22,11 +25,15 @@ def _meetings(comparisons: Frame, family: list[str]) -> Frame:
     pair = [*family, "model_a", "model_b"]
     sums = comparisons.select(*pair, **terms).group_by(*pair).agg(nw.col(*terms).sum())
     logs = {side: nw.when(nw.col(f"total_{side}") > 0).then(nw.col(f"total_{side}")).log() for side in "ab"}
+    least = nw.min_horizontal("total_a", "total_b")
     return nw.concat(
         sums.select(
             *family,
             model=nw.col(f"model_{own}"),
             log_ratio=logs[own] - logs[other],
+            counted=(least != 0).cast(nw.Int64),
+            own_size=nw.col(f"total_{own}").abs(),
+            other_size=nw.col(f"total_{other}").abs(),
             wins=nw.col(f"wins_{own}"),
             losses=nw.col(f"wins_{other}"),
         )
@@ -42,12 +49,26 @@ def _baseline(engine: Engine, about: About, comparisons: Frame) -> str | None:
     return seconds[0] if len(seconds) == 1 else None
 
 
+def _relative_loss(baseline: str | None) -> nw.Expr:
+    log_ratio, opponents = nw.col("log_ratio").fill_null(0.0), nw.col("opponents")
+    if baseline is None:
+        measured = nw.when(nw.col("ratios") == opponents).then((log_ratio / (opponents + 1)).exp())
+    else:
+        measured = nw.when(nw.col("ratios") > 0).then(log_ratio.exp())
+    is_perfect = (nw.col("own_size") == 0) & (nw.col("other_size") > 0) & (opponents == 0)
+    relative = nw.when(is_perfect).then(nw.lit(0.0)).otherwise(measured)
+    return (
+        relative if baseline is None else nw.when(nw.col("model") == baseline).then(1.0).otherwise(relative)
+    )
+
+
 def leaderboard(
     engine: Engine, about: About, comparisons: ResultTable, model_sets: ResultTable
 ) -> ResultTable:
     """`relative_loss` is the geometric mean of a model's ratios against all models, itself included.
 
-    With a baseline the others meet only that, so each one's ratio to it is taken as it is.
+    With a baseline the others meet only that, so each one's ratio to it is taken as it is. A model whose
+    loss is always 0 gets 0, and the others are measured without it.
     """
     taken = {RUN_ID, *LEADERBOARD_COLUMNS}
     keys = [
@@ -61,23 +82,19 @@ def leaderboard(
         _meetings(comparisons.frame, family)
         .group_by(*family, "model")
         .agg(
-            nw.col("log_ratio", "wins", "losses").sum(),
+            nw.col("log_ratio", "wins", "losses", "own_size", "other_size").sum(),
             nw.col("log_ratio").count().alias("ratios"),
-            nw.len().alias("opponents"),
+            nw.col("counted").sum().alias("opponents"),
         )
     )
-    if (baseline := _baseline(engine, about, comparisons.frame)) is None:
-        log_relative = nw.col("log_ratio") / (nw.col("opponents") + 1)
-    else:
-        log_relative = nw.when(nw.col("model") == baseline).then(nw.lit(0.0)).otherwise(nw.col("log_ratio"))
-    is_defined = (nw.col("ratios") == nw.col("opponents")) | (nw.col("model") == nw.lit(baseline or ""))
+    relative_loss = _relative_loss(_baseline(engine, about, comparisons.frame))
     sets = (
         model_sets.frame.with_columns(share_in_set=nw.col("in_set").cast(nw.Float64))
         .group_by(*family, "model")
         .agg(nw.len().alias("groups"), nw.col("share_in_set").mean())
     )
     frame = engine.join(met, sets, [*family, "model"], "inner").with_columns(
-        nw.col("groups").cast(nw.Int64), relative_loss=nw.when(is_defined).then(log_relative.exp())
+        nw.col("groups").cast(nw.Int64), relative_loss=relative_loss
     )
     columns = [*keys, *(Column(name, name) for name in LEADERBOARD_COLUMNS)]
     order = [*family, "relative_loss", "losses", "model"]

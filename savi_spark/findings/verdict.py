@@ -1,19 +1,25 @@
-"""The verdict in plain words, and the short table for a terminal."""
+"""The verdict is worded here, once, for the terminal, the notebook, the report and the nightly job."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any
 
 from savi_spark.findings.about import About
 from savi_spark.findings.findings import Findings
 from savi_spark.findings.names import CALIBRATION, COMPARISONS, COUNTERFACTUAL
+from savi_spark.findings.scope import scope
+from savi_spark.findings.sizes import change, evidence_lines, size_lines
 from savi_spark.folding.columns import spelled
-from savi_spark.support.errors import counted, listed, span
+from savi_spark.support.errors import counted, listed
 
 MOST_LINES = 10
-TABLE_ROWS = 20
 _FEATURES_NAMED = 3
+_PREDICTABLE = (
+    "Predictable errors are those that won bets placed on what was known at issue: the forecast, earlier "
+    "outcomes and any features. A model can match its reliability diagram and still have them, if it leaves "
+    "out something known, such as a sharper rival."
+)
 
 
 def _claim(about: About) -> str:
@@ -33,7 +39,7 @@ def _line(about: About, total: Mapping[str, Any]) -> str:
         model, found = spelled(total["model"]), total["discoveries"]
         if not found:
             return f"{model}: no miscalibration has been shown" + (f" in {among}." if about.by else ".")
-        return f"{model} is miscalibrated" + (f" in {found:,} of {among}." if about.by else ".")
+        return f"{model} has had predictable errors" + (f" in {found:,} of {among}." if about.by else ".")
     a, b = spelled(total["model_a"]), spelled(total["model_b"])
     unknown = f" No verdict in {counted(unestimated, 'group')}: see `reason`." if unestimated else ""
     if total["model_b"] is None:
@@ -79,23 +85,48 @@ def _skill_line(findings: Findings) -> list[str]:
     a, b = spelled(row["model_a"]), spelled(row["model_b"])
     ends = row["skill_lower"], row["skill_upper"]
     interval = "" if None in ends else " (its skill lies between {:.1%} and {:.1%})".format(*ends)
-    direction = "lower" if row["skill"] >= 0 else "higher"
-    return [f"The loss of {a} has been {abs(row['skill']):.1%} {direction} than that of {b}{interval}."]
+    loss = "squared error" if findings.about.score_name == "rmse" else "loss"
+    return [f"The {loss} of {a} has been {change(row['skill'])} than that of {b}{interval}."]
+
+
+def _margin_claim(about: About, total: Mapping[str, Any], counts: Mapping[str, int]) -> str:
+    """A lasting claim is of some point in time, so two of them do not make the models about equal."""
+    a, b = spelled(total["model_a"]), spelled(total["model_b"])
+    is_within = "has at some point been no worse" if about.lasting else "is no worse"
+    if about.by:
+        among = counted(total["groups"], "group")
+        equal = "" if about.lasting else f"; about equal in {counts['within_both']:,}"
+        return f"{a} {is_within} in {counts['within_a']:,} of {among}, {b} in {counts['within_b']:,}{equal}."
+    if counts["within_both"]:
+        return f"each {is_within}." if about.lasting else "they are about equal."
+    shown = a if counts["within_a"] else b if counts["within_b"] else None
+    return f"{shown} {is_within}." if shown else "neither is shown to be no worse."
 
 
 def _margin_line(findings: Findings, total: Mapping[str, Any]) -> str:
-    about, counts = findings.about, findings.within_margin[total["model_a"], total["model_b"]]
-    a, b = spelled(total["model_a"]), spelled(total["model_b"])
-    start = f"{a} vs {b}, within a margin of {about.margin:g}:"
-    if about.by:
-        return (
-            f"{start} {a} is no worse in {counts['a']:,} of {counted(total['groups'], 'group')}, {b} in "
-            f"{counts['b']:,}; about equal in {counts['both']:,}."
-        )
-    if counts["both"]:
-        return f"{start} they are about equal."
-    shown = a if counts["a"] else b if counts["b"] else None
-    return f"{start} {shown} is no worse." if shown else f"{start} neither is shown to be no worse."
+    about, counts = findings.about, findings.counts_of(total)
+    pair = f"{spelled(total['model_a'])} vs {spelled(total['model_b'])}"
+    unit = " in squared error" if about.score_name == "rmse" else ""
+    line = f"{pair}, within a margin of {about.margin:g}{unit}: {_margin_claim(about, total, counts)}"
+    for side in "ab":
+        if broken := counts[f"broken_{side}"]:
+            where = f" in {broken:,} of its groups, each taken alone" if about.by else ""
+            line += f" But by now {spelled(total[f'model_{side}'])} is worse by more than the margin{where}."
+    return line
+
+
+def _perfect_lines(findings: Findings) -> list[str]:
+    """Explain the leaderboard, where a model's loss is 0 against every other."""
+    if findings.about.kind != COMPARISONS or len(findings.about.models) <= 2:
+        return []
+    has_loss: dict[str, bool] = {}
+    for sums in findings.sums.pairs:
+        for model, loss in zip(sums.models, (sums.first, sums.second), strict=True):
+            has_loss[model] = has_loss.get(model, False) or loss != 0
+    perfect = [spelled(model) for model in findings.about.models if not has_loss.get(model, True)]
+    if not perfect:
+        return []
+    return [f"The loss of {listed(perfect)} is exactly 0, so no other model's relative loss is taken to it."]
 
 
 def _league(findings: Findings) -> list[str]:
@@ -117,7 +148,8 @@ def _league(findings: Findings) -> list[str]:
     )
 
 
-def verdict(findings: Findings) -> list[str]:
+def claims(findings: Findings, *, with_sizes: bool = False) -> list[str]:
+    """Say what was found. Under rmse the sizes are always given, since no table holds the roots."""
     about, totals = findings.about, findings.totals
     if about.kind == COMPARISONS and not about.by and len(totals) > len(about.models):
         lines = _league(findings)
@@ -129,6 +161,8 @@ def verdict(findings: Findings) -> list[str]:
         ]
         if len(totals) > MOST_LINES:
             lines.append(f"... and {len(totals) - MOST_LINES:,} more in the tables.")
+    if about.kind == CALIBRATION and any(total["discoveries"] for total in totals):
+        lines.append(_PREDICTABLE)
     lines += _skill_line(findings)
     if about.margin:
         lines += [_margin_line(findings, total) for total in findings.leading_pairs(MOST_LINES)]
@@ -139,22 +173,24 @@ def verdict(findings: Findings) -> list[str]:
         lines.append(
             f"{amount} a winner when taken alone, but not after correcting for all {findings.size:,}."
         )
+    lines += _perfect_lines(findings)
+    if with_sizes or (about.kind == COMPARISONS and about.score_name == "rmse"):
+        lines += size_lines(findings, MOST_LINES)
+    if with_sizes:
+        lines += evidence_lines(findings, MOST_LINES)
     return lines or ["There is nothing to compare yet: no row is usable."]
 
 
-def lag(about: About) -> list[str]:
-    """Every guarantee rests on the lag, so it is always said."""
-    if about.kind == COUNTERFACTUAL:
-        return []
-    column = f", from {spelled(about.lag)}" if about.lag in about.by else ""
-    if not about.lags:  # A result from before they were stored.
-        return [f"The lag is {about.lag}."]
-    if about.lags == [1, 1]:
-        return [f"The lag is 1 round{column}: each outcome is taken as known before the next forecast."]
-    return [f"The lag is {span(*about.lags)} rounds{column}."]
+def _looks(about: About) -> str:
+    if about.correction == "none" or about.lasting:
+        return "however often you look"
+    if about.is_lag_one and about.hypothesis == "average":
+        return "whenever you choose to look"
+    return "on any night that was not picked for its result (--lasting lifts that condition)"
 
 
-def guarantee(about: About) -> str:
+def guarantee(findings: Findings) -> str:
+    about = findings.about
     level = f"{100 * about.alpha:g}%"
     if about.guarantee == "none":
         return "This estimator is for comparison only: its intervals carry no guarantee."
@@ -164,81 +200,31 @@ def guarantee(about: About) -> str:
             f"Each verdict is wrong with a chance of about {level}, {looks}, if the rows are independent and "
             "the features explain the abstentions. Groups are not corrected for one another."
         )
-    within = f" within each {' and '.join(about.family)}" if about.family else ""
+    within = f" within each {' and '.join(map(spelled, about.family))}" if about.family else ""
     promise = {
         "fdr": f"On average at most {level} of the discoveries{within} are false",
         "fwer": f"The chance of any false discovery{within} is at most {level}",
         "none": f"Without correction, each verdict by itself is wrong with a chance of at most {level}",
     }[about.correction]
-    if about.correction == "none" or about.lasting:
-        promise += ", however often you look"
-    elif about.lag == "1" and about.hypothesis == "average":
-        promise += ", whenever you choose to look"
-    else:
-        promise += ", on any night that was not picked for its result (--lasting lifts that condition)"
-    exact = "" if about.guarantee == "finite-sample" else " This holds approximately."
-    open_question = (
-        "No finding does not mean calibrated."
-        if about.kind == CALIBRATION
-        else "Undecided does not mean equal."
-    )
-    return f"{promise}.{exact} {open_question}"
+    sentences = [f"{promise}, {_looks(about)}."]
+    if about.guarantee != "finite-sample":
+        sentences.append("This holds approximately.")
+    if about.window:
+        sentences.append(
+            "The guarantee is for one period of the window: each move starts a new test, with a new chance "
+            "of error."
+        )
+    if about.kind == CALIBRATION:
+        return " ".join([*sentences, "No finding does not mean calibrated."])
+    if findings.size > 1 and about.hypothesis == "average" and about.correction != "none":
+        sentences.append("The intervals, adjusted or not, are not simultaneous: among many, some may miss.")
+    return " ".join([*sentences, "Undecided does not mean equal."])
 
 
-def cell(value: Any) -> str:
-    if value is None:
-        return "-"
-    if isinstance(value, bool):
-        return "yes" if value else "no"
-    if isinstance(value, float) and 1 < value < 1.1:  # A relative loss of 1.004 is not 1.
-        return f"{value:.4g}"
-    if isinstance(value, float):
-        return f"{value:,.0f}" if 1000 <= abs(value) < 1e6 else f"{value:.3g}"
-    return spelled(value, 40)
+def verdict(findings: Findings, *, with_sizes: bool = False) -> str:
+    """Say what was compared, what was found, any warnings, and the guarantee.
 
-
-def cells_of(rows: Sequence[Sequence[Any]], keys: int) -> list[list[str]]:
-    """Keys keep all their digits."""
-    return [
-        [spelled(value, 40) for value in row[:keys]] + [cell(value) for value in row[keys:]] for row in rows
-    ]
-
-
-def _aligned(header: Sequence[str], rows: Sequence[Sequence[Any]], keys: int) -> list[str]:
-    texts = [list(map(spelled, header)), *cells_of(rows, keys)]
-    widths = [max(map(len, column)) for column in zip(*texts, strict=True)]
-    numeric = [any(isinstance(value, int | float) for value in column) for column in zip(*rows, strict=True)]
-    return [
-        "  ".join(
-            text.rjust(width) if right else text.ljust(width)
-            for text, width, right in zip(row, widths, numeric, strict=True)
-        ).rstrip()
-        for row in texts
-    ]
-
-
-def leaders(findings: Findings) -> list[str]:
-    header, rows = findings.leaders(TABLE_ROWS + 1)
-    if not rows:
-        return []
-    more = [f"(the first {TABLE_ROWS} rows of the leaderboard)"] if len(rows) > TABLE_ROWS else []
-    return [*_aligned(header, rows[:TABLE_ROWS], len(findings.about.family)), *more, ""]
-
-
-def table(findings: Findings) -> list[str]:
-    header, rows = findings.excerpt(TABLE_ROWS)
-    if not rows:
-        return []
-    lines = _aligned(header, rows, len(findings.keys))
-    if findings.size > len(rows):
-        lines.append(f"(the {len(rows)} rows with the strongest evidence, of {findings.size:,})")
-    return [*lines, ""]
-
-
-def conclusion(findings: Findings) -> list[str]:
-    about = findings.about
-    return [*verdict(findings), *about.warnings, *lag(about), guarantee(about)]
-
-
-def summary(findings: Findings) -> str:
-    return "\n".join([*leaders(findings), *table(findings), *conclusion(findings)])
+    `with_sizes` adds the mean losses and the averaged evidence, for a reader who has no table beside it.
+    """
+    found = claims(findings, with_sizes=with_sizes)
+    return "\n".join([*scope(findings), *found, *findings.about.warnings, guarantee(findings)])

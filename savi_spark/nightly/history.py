@@ -45,7 +45,7 @@ _SUBJECTS = {
         ("model",),
         "bias",
         nw.when(nw.col("discovery")).then(nw.lit("miscalibrated")),
-        lambda row, discovery: f"{spelled(row['model'])} is {discovery}",
+        lambda row, _: f"{spelled(row['model'])} has predictable errors",
     ),
 }
 

@@ -99,6 +99,7 @@ def _run_and_log(engine: Engine, job: Job, options: RunOptions, run: Run) -> Non
         run.reason = str(error)
         run.new_discoveries = run.withdrawn_discoveries = 0
         run.changes = []
+        run.verdict = None
         if STATE in existing or isinstance(error, ConcurrentRunError):
             with suppress(SaviError, OSError):  # The failure itself is what the user needs to see.
                 log()
@@ -143,6 +144,8 @@ class _Protocol:
             ),
         )
         self.archive = Archive(Source(engine, source, spec, is_nightly=True))
+        # The archive's notes after so many are about tonight's load, and not about the source as it stands.
+        self._standing_notes = len(self.archive.notes)
         follows_data = self.archive.layout.tracking().options_follow_data
         self.settings = settings_of(spec if follows_data else self.archive.spec)
         self.trackers = trackers_of(self.archive, job)
@@ -164,11 +167,15 @@ class _Protocol:
             night = self._resume(stored)
         except RebuildNeededError as why:
             night = replace(self.fold.from_scratch(), reasons=[str(why)])
+            self._standing_notes = len(self.archive.notes)
             if why.advice:
                 run.notes.append(f"{WARNING} every night like this one reads the whole source. {why.advice}")
         if night is None:
             assert stored is not None
             run.notes += source_checks.warnings_of_idle_night(self.archive.spec, stored.record)
+            run.verdict = stored.record.verdict or runs.verdict_in_tables(
+                self.output, self.existing, self.archive.spec
+            )
             run.outcome = runs.UNCHANGED
             return
         for tracker in self.trackers:
@@ -227,6 +234,7 @@ class _Protocol:
         run.groups_updated = night.groups_updated
         run.reason = "; ".join(night.reasons) or None
         run.notes += findings.notes
+        run.verdict = runs.standing_verdict(findings, self.archive.notes[self._standing_notes :])
         if (
             stored
             and night.plan.spec.lasting
@@ -275,6 +283,7 @@ class _Protocol:
             period=night.period,
             paths_run=paths_run,
             bytes_made=counts.bytes_made,
+            verdict=run.verdict,
         )
         if output.catalog and not self.existing:
             self.engine.storage.create_schema(output.location)

@@ -11,10 +11,12 @@ import narwhals as nw
 import polars as pl
 
 from savi_spark.engines.storage import DeltaTable, Since, Write
-from savi_spark.findings.findings import small_table
+from savi_spark.findings.findings import Findings, small_table
 from savi_spark.findings.names import RUN_ID
+from savi_spark.findings.verdict import verdict
 from savi_spark.folding.columns import cells
 from savi_spark.nightly.state import Record
+from savi_spark.spec.options import Spec
 from savi_spark.store.output import FORMAT, RUNS, Output
 from savi_spark.support.errors import counted, is_warning
 
@@ -42,7 +44,7 @@ _COLUMNS = {
 
 @dataclass
 class Run:
-    """A run holds a row of `runs`, its notes and the first changed discoveries. `str` gives a summary."""
+    """A run holds a row of `runs`, its notes, what changed and the verdict. `str` gives a summary."""
 
     run_id: str
     started: datetime.datetime
@@ -63,6 +65,7 @@ class Run:
     dry_run: bool = False
     verified: bool | None = None  # Whether the tables equal those of a run from scratch, if that was checked.
     sections: dict[str, Run] = field(default_factory=dict)
+    verdict: str | None = None  # The verdict that stands after the run, with its sizes and its evidence.
 
     def __str__(self) -> str:
         if self.sections:
@@ -72,15 +75,20 @@ class Run:
             lines.append("This was a dry run: nothing was written.")
         if self.verified:
             lines.append("Verified: a run from scratch gives the same tables.")
+        if self.verdict:
+            lines += ["", self.verdict]
         return "\n".join(lines)
+
+    @property
+    def _own_warnings(self) -> list[str]:
+        """List the warnings that the verdict does not give already."""
+        return [note for note in self.notes if is_warning(note) and note not in (self.verdict or "")]
 
     def _summary(self) -> str:
         if self.outcome == UNCHANGED:
-            warnings = list(filter(is_warning, self.notes))
-            where = "window" if warnings else "source"
-            return "\n".join(
-                [f"Run {self.run_id}: nothing new in the {where}, so the results stand.", *warnings]
-            )
+            where = "window" if any(map(is_warning, self.notes)) else "source"
+            head = f"Run {self.run_id}: nothing new in the {where}, so the results stand."
+            return "\n".join([head, *self._own_warnings])
         if self.outcome != SUCCESS:
             return f"Run {self.run_id}: {self.outcome}."
         why = f" ({self.reason})" if self.reason else ""
@@ -91,13 +99,20 @@ class Run:
         )
         new = counted(self.new_discoveries, "new discovery", "new discoveries")
         return "\n".join(
-            [
-                head,
-                f"{new}, {self.withdrawn_discoveries:,} withdrawn.",
-                *self.changes,
-                *filter(is_warning, self.notes),
-            ]
+            [head, f"{new}, {self.withdrawn_discoveries:,} withdrawn.", *self.changes, *self._own_warnings]
         )
+
+
+def standing_verdict(findings: Findings, passing_notes: Sequence[str]) -> str:
+    """Word the verdict without the `passing_notes`, which are about one night's load and are given once."""
+    notes = [note for note in findings.about.notes if note not in passing_notes]
+    return verdict(replace(findings, about=replace(findings.about, notes=notes)), with_sizes=True)
+
+
+def verdict_in_tables(output: Output, tables: Mapping[str, DeltaTable], spec: Spec) -> str:
+    """Word the verdict of a job whose state holds none, from its result tables and its options."""
+    findings = output.findings_in(tables)
+    return standing_verdict(replace(findings, about=findings.about.with_subject(spec)), ())
 
 
 def log(output: Output, run: Run) -> None:
@@ -141,6 +156,7 @@ def together(sections: Mapping[str, Run]) -> Run:
         own for own in (FAILED, SUPERSEDED, SUCCESS, UNCHANGED) if any(run.outcome == own for run in every)
     )
     counts: dict[str, Any] = {name: sum(getattr(run, name) for run in every) for name in _SUMMED}
+    verdicts = [f"[{name}] {run.verdict}" for name, run in sections.items() if run.verdict]
     return replace(
         every[0],
         outcome=outcome,
@@ -151,5 +167,6 @@ def together(sections: Mapping[str, Run]) -> Run:
         changes=[change for run in every for change in run.changes],
         notes=[f"{note} [{name}]" for name, run in sections.items() for note in run.notes],
         sections=dict(sections),
+        verdict="\n\n".join(verdicts) or None,
         **counts,
     )

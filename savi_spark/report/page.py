@@ -14,6 +14,8 @@ import jinja2
 
 from savi_spark.findings.findings import Findings
 from savi_spark.findings.names import CALIBRATION, COUNTERFACTUAL
+from savi_spark.findings.scope import lag_source, scope
+from savi_spark.findings.verdict import claims, guarantee
 from savi_spark.report import wording
 from savi_spark.support.errors import InputError, is_warning
 from savi_spark.support.failures import explained
@@ -114,9 +116,10 @@ def _contents(findings: Findings, most: int) -> dict[str, Any]:
     return {
         "about": about,
         "notes": [note for note in findings.notes if not is_warning(note)],
-        "verdict": wording.verdict(findings),
-        "lag": wording.lag(about),
-        "guarantee": wording.guarantee(about),
+        "scope": scope(findings),
+        "verdict": claims(findings),
+        "lag": lag_source(about) or about.lag,
+        "guarantee": guarantee(findings),
         "header": header,
         "rows": wording.cells_of(rows, len(findings.keys)),
         "size": findings.size,

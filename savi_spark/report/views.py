@@ -21,7 +21,7 @@ from savi_spark.support.errors import InputError, listed, nearest
 
 PATH_POINTS, MATRIX_MODELS = 1500, 24
 _RAISED = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
-_SQUARED, _IN_UNITS = ("squared", "mse", "rmse"), ("absolute", "pinball", "interval", "wis", "crps")
+_SQUARED, _IN_UNITS = ("squared", "mse", "rmse"), ("absolute", "pinball", "interval", "wis", "crps", "angle")
 
 
 def fixed_keys(findings: Findings, group: Mapping[str, Any]) -> dict[str, Any]:
@@ -105,7 +105,7 @@ class View:
 
     @property
     def score(self) -> str:
-        return self.findings.about.score.partition(":")[0].strip().lower()
+        return self.findings.about.score_name
 
     def units(self, group: Mapping[str, Any]) -> str | None:
         units = self.findings.about.grid.get("units", {})

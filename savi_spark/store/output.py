@@ -8,7 +8,7 @@ import random
 import re
 import time
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 import pyarrow as pa
 
@@ -166,19 +166,31 @@ class Output:
 
     def load(self) -> Findings:
         self._open_delta = self.engine.storage.open_delta  # These tables go to the user, as they are stored.
+        about = self._about(self.open(ABOUT))
+        names = (about.kind, OVERALL, MODEL_SETS, RELIABILITY, *OPTIONAL)
+        tables = {name: self._open_if_ours(name, about.kind, nightly=False) for name in names}
+        return self._findings(about, tables)
+
+    def findings_in(self, tables: Mapping[str, DeltaTable]) -> Findings:
+        """Read what a verdict needs from tables that are open already."""
+        about = self._about(tables.get(ABOUT))
+        return self._findings(about, {name: tables.get(name) for name in (about.kind, OVERALL, FEATURES)})
+
+    def _about(self, stored: DeltaTable | None) -> About:
         engine = self.engine
-        stored = self.open(ABOUT)
         items = engine.collect(self.as_table(stored.read(), {}).frame) if stored else pa.table({})
         if not len(items):
             raise InputError(
-                f"{self.name} holds no results. Give the --output of `savi compare` or of a job."
+                f"{self.name} holds no results. Give the --output of `savi compare` or of a job. A job with "
+                "sections keeps each one's results in OUTPUT/NAME, or in a catalog in OUTPUT_NAME."
             )
-        about = About.from_items(
-            dict(zip(items["item"].to_pylist(), items["value"].to_pylist(), strict=True))
-        )
-        tables = {}
-        for name in (about.kind, OVERALL, MODEL_SETS, RELIABILITY, *OPTIONAL):
-            if table := self._open_if_ours(name, about.kind, nightly=False):
+        values = zip(items["item"].to_pylist(), items["value"].to_pylist(), strict=True)
+        return About.from_items(dict(values))
+
+    def _findings(self, about: About, stored: Mapping[str, DeltaTable | None]) -> Findings:
+        engine, tables = self.engine, {}
+        for name, table in stored.items():
+            if table:
                 tables[name] = self.as_table(table.read(), about.internal_names(name))
             elif name == about.kind or (name == OVERALL and about.kind != COUNTERFACTUAL):
                 raise InputError(f"{self.name} lacks the table {name!r}. Run the comparison again.")

@@ -1,0 +1,67 @@
+"""A result is shown in a terminal as short tables and the verdict."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+from savi_spark.findings.findings import Findings
+from savi_spark.findings.sizes import number
+from savi_spark.findings.verdict import verdict
+from savi_spark.folding.columns import spelled
+
+TABLE_ROWS = 20
+
+
+def cell(value: Any) -> str:
+    if value is None:
+        return "-"
+    if isinstance(value, bool):
+        return "yes" if value else "no"
+    if isinstance(value, float) and 1 < value < 1.1:  # A relative loss of 1.004 is not 1.
+        return f"{value:.4g}"
+    if isinstance(value, float):
+        return number(value)
+    return spelled(value, 40)
+
+
+def cells_of(rows: Sequence[Sequence[Any]], keys: int) -> list[list[str]]:
+    """Keys keep all their digits."""
+    return [
+        [spelled(value, 40) for value in row[:keys]] + [cell(value) for value in row[keys:]] for row in rows
+    ]
+
+
+def _aligned(header: Sequence[str], rows: Sequence[Sequence[Any]], keys: int) -> list[str]:
+    texts = [list(map(spelled, header)), *cells_of(rows, keys)]
+    widths = [max(map(len, column)) for column in zip(*texts, strict=True)]
+    numeric = [any(isinstance(value, int | float) for value in column) for column in zip(*rows, strict=True)]
+    return [
+        "  ".join(
+            text.rjust(width) if right else text.ljust(width)
+            for text, width, right in zip(row, widths, numeric, strict=True)
+        ).rstrip()
+        for row in texts
+    ]
+
+
+def leaders(findings: Findings) -> list[str]:
+    header, rows = findings.leaders(TABLE_ROWS + 1)
+    if not rows:
+        return []
+    more = [f"(the first {TABLE_ROWS} rows of the leaderboard)"] if len(rows) > TABLE_ROWS else []
+    return [*_aligned(header, rows[:TABLE_ROWS], len(findings.about.family)), *more, ""]
+
+
+def table(findings: Findings) -> list[str]:
+    header, rows = findings.excerpt(TABLE_ROWS)
+    if not rows:
+        return []
+    lines = _aligned(header, rows, len(findings.keys))
+    if findings.size > len(rows):
+        lines.append(f"(the {len(rows)} rows with the strongest evidence, of {findings.size:,})")
+    return [*lines, ""]
+
+
+def summary(findings: Findings) -> str:
+    return "\n".join([*leaders(findings), *table(findings), verdict(findings)])
