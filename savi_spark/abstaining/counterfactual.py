@@ -14,6 +14,7 @@ from savi_spark.engines.computing import Engine, Frame
 from savi_spark.findings.about import About
 from savi_spark.findings.findings import Findings
 from savi_spark.findings.names import COUNTERFACTUAL, Names
+from savi_spark.findings.pair_sums import span_of
 from savi_spark.folding.columns import FEATURE, is_text
 from savi_spark.folding.problems import Problems
 from savi_spark.scores import Dominance, Winkler
@@ -115,9 +116,9 @@ def estimate(engine: Engine, data: Any, stated: CounterfactualSpec) -> Findings:
     totals = engine.keep(
         estimates.totals(engine, engine.map(frame, rows.terms, rows.schema(LOSS, TERM, CAPPED)))
     )
-    whole = engine.collect(
-        totals.select(nw.len(), nw.col("all", "used", *rows.stems(CAPPED)).sum())
-    ).to_pylist()[0]
+    ends = {"earliest": nw.col("earliest").min(), "latest": nw.col("latest").max()} if spec.time else {}
+    summed = engine.collect(totals.select(nw.len(), nw.col("all", "used", *rows.stems(CAPPED)).sum(), **ends))
+    whole = summed.drop_columns(list(ends)).to_pylist()[0]
     refuse_empty(archive, whole["len"])
 
     names = Names(COUNTERFACTUAL, spec, assembled.forecasts.native_types)
@@ -132,5 +133,6 @@ def estimate(engine: Engine, data: Any, stated: CounterfactualSpec) -> Findings:
         correction="none",
         rows=int(whole["all"]),
         groups=whole["len"],
+        span=span_of(summed["earliest"], summed["latest"]) if ends else [],
     )
     return Findings(engine, {COUNTERFACTUAL: table}, about)

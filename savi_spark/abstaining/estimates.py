@@ -65,6 +65,9 @@ class Estimates:
             sums += [
                 getattr(nw.col(name), how)().alias(f"{name}_{how}") for name in names for how in statistics
             ]
+        if rows.spec.time:
+            terms = terms.with_columns(judged=nw.when(nw.col("usable")).then(nw.col("t0")))
+            sums += [nw.col("judged").min().alias("earliest"), nw.col("judged").max().alias("latest")]
         totals = terms.group_by(*by).agg(*sums)
         if not rows.spec.time:
             return totals
