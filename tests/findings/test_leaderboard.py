@@ -4,7 +4,7 @@ import polars as pl
 import pytest
 
 import savi_spark as savi
-from tests.helpers import OPTIONS, archive, assert_same, stored
+from tests.helpers import OPTIONS, archive, assert_same, local, once_on_spark, stored
 
 DATA = archive(days=300)
 
@@ -24,11 +24,44 @@ def test_it_is_stored_and_loaded(engine, tmp_path):
         assert_same(savi.load(tmp_path).leaderboard, result.leaderboard)
 
 
-def test_a_loss_of_zero_has_no_ratio_and_no_skill():
+def test_a_loss_of_zero_leads_and_gives_no_skill():
     result = savi.compare(DATA.with_columns(b="y"), **OPTIONS | {"forecasts": ["a", "b"]}, skill=True)
-    assert result.leaderboard["relative_loss"].to_list() == [None, None]
+    assert result.leaderboard["relative_loss"].to_list() == [0, 1]
     assert result.leaderboard["model"].to_list() == ["b", "a"]
     assert result.comparisons["skill"].count() == 0
+
+
+@pytest.mark.parametrize(
+    ("baseline", "right", "engine"),
+    once_on_spark(
+        (None, {"c": 0, "a": 0.5**0.5, "b": 2**0.5}),
+        ("b", {"c": 0, "a": 0.5, "b": 1}),
+        ("c", {"c": 1, "a": None, "b": None}),
+    ),
+    indirect=["engine"],
+)
+def test_a_perfect_model_leaves_the_others_ranked(baseline, right, engine, tmp_path):
+    rows = pl.DataFrame({"t": range(200), "y": 3.0, "a": 4.0, "b": 5.0, "c": 3.0})
+    options = {"forecasts": ["a", "b", "c"], "outcome": "y", "time": "t", "score": "absolute"}
+    savi.compare(rows, **options, baseline=baseline).write(tmp_path)
+    result = savi.load(tmp_path, engine=engine)
+    assert dict(local(result.leaderboard)["model", "relative_loss"].rows()) == pytest.approx(right)
+    assert savi.load(tmp_path).leaderboard["model"].to_list() == list(right)
+    assert "The loss of c is exactly 0" in result.verdict
+
+
+def test_a_loss_of_zero_against_one_opponent_is_not_perfection():
+    a, b, c = [1.0] * 9 + [0.0], [None] * 9 + [1.0], [0.45] * 10
+    rows = pl.DataFrame({"t": range(10), "a": a, "b": b, "c": c})
+    result = savi.compare(rows, forecasts=["a", "b", "c"], time="t", score="loss")
+    assert result.leaderboard.filter(model="a")["relative_loss"].item() == pytest.approx(2**0.5)
+    assert "exactly 0" not in result.verdict
+
+
+def test_a_negative_loss_has_no_ratio():
+    rows = pl.DataFrame({"t": range(10), "a": -1.0, "b": 0.0, "c": 2.0})
+    result = savi.compare(rows, forecasts=["a", "b", "c"], time="t", score="loss")
+    assert result.leaderboard["relative_loss"].to_list() == [None] * 3
 
 
 def test_keys_named_like_the_new_columns_keep_their_names_elsewhere():

@@ -61,7 +61,7 @@ def test_a_night_on_either_engine_announces_what_it_finds(options, engine, tmp_p
     job.append(days(6, 120, DATA))
     run = job.check(job.run(engine))
     assert (run.reason, run.groups_updated) == (None, 6)
-    assert "  new: a is miscalibrated at site=south, lead=1" in run.changes
+    assert "  new: a has predictable errors at site=south, lead=1" in run.changes
 
 
 def test_a_new_value_of_a_feature_rebuilds_and_says_so(tmp_path):

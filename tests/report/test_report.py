@@ -46,11 +46,13 @@ def test_the_report_in_a_browser(result, tmp_path):
             "request", lambda request: request.url.startswith(("file:", "data:")) or events.append(request)
         )
         page.goto((tmp_path / "report.html").as_uri())
-        assert page.inner_text("#verdict").startswith("<b>$a^$ vs b: b has been better on average in ")
+        scope, first, *_ = page.locator("#verdict p").all_inner_texts()
+        assert scope.startswith("Compared <b>$a^$, b and c on the outcome 'y'")
+        assert first.startswith("<b>$a^$ vs b: b has been better on average in ")
         assert page.locator("script, b").count() == 0
         assert HOSTILE in page.inner_text("#numbers table")
         parts = page.eval_on_selector_all("section, figure", "all => all.map(part => part.id)")
-        assert parts == ["leaderboard", "verdict", *[""] * 7, "skipped", "guarantee", "numbers"]
+        assert parts == ["verdict", "leaderboard", *[""] * 7, "skipped", "guarantee", "numbers"]
         assert page.eval_on_selector_all(
             "img", "all => all.every(image => image.naturalWidth > 500 && image.alt)"
         )

@@ -75,7 +75,7 @@ def test_the_tables_on_both_engines(engine, tmp_path):
         "100",
     ]
     done = savi_command("calibration", source, *flags, "--output", tmp_path / "out")
-    assert "a is miscalibrated in 2 of 3 groups." in done.out, done.err
+    assert "a has had predictable errors in 2 of 3 groups." in done.out, done.err
     found = stored(tmp_path / "out", "calibration")
     assert found["discovery"].to_list() == savi.stats.e_bh(found["log_e"]).tolist()
     assert found["discovery"].to_list() == [True, False, False, True, True, False]

@@ -307,7 +307,7 @@ def test_the_airports_finding_in_the_manual(airports):
     options = AIRPORTS | {"derive": ["month=STRFTIME(date, '%b')"]}
     result = savi.calibration(airports, **options, features=["month", *AIRPORTS["forecasts"]])
     manual = (Path(__file__).parents[3] / "docs/calibration.md").read_text()
-    assert "\n".join(result.verdict.splitlines()[:4]) in manual
+    assert "\n".join(result.verdict.splitlines()[:6]) in manual
     assert "idr: no miscalibration has been shown" in savi.calibration(airports, **AIRPORTS).verdict
 
 
