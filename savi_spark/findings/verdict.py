@@ -1,0 +1,230 @@
+"""The verdict is worded here, once, for the terminal, the notebook, the report and the nightly job."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+from savi_spark.findings.about import About
+from savi_spark.findings.findings import Findings
+from savi_spark.findings.names import CALIBRATION, COMPARISONS, COUNTERFACTUAL
+from savi_spark.findings.scope import scope
+from savi_spark.findings.sizes import change, evidence_lines, size_lines
+from savi_spark.folding.columns import spelled
+from savi_spark.support.errors import counted, listed
+
+MOST_LINES = 10
+_FEATURES_NAMED = 3
+_PREDICTABLE = (
+    "Predictable errors are those that won bets placed on what was known at issue: the forecast, earlier "
+    "outcomes and any features. A model can match its reliability diagram and still have them, if it leaves "
+    "out something known, such as a sharper rival."
+)
+
+
+def _claim(about: About) -> str:
+    if about.kind == COUNTERFACTUAL:
+        return "would be better if both answered everything"
+    if about.hypothesis == "every_round":
+        return "was better at some time"
+    if about.hypothesis == "periodwise":
+        return "has been better on average in some stream of rounds"
+    return "has at some point been better on average" if about.lasting else "has been better on average"
+
+
+def _line(about: About, total: Mapping[str, Any]) -> str:
+    groups, unestimated = total["groups"], total.get("unestimated", 0)
+    among = f"{counted(groups, 'group')}"
+    if about.kind == CALIBRATION:
+        model, found = spelled(total["model"]), total["discoveries"]
+        if not found:
+            return f"{model}: no miscalibration has been shown" + (f" in {among}." if about.by else ".")
+        return f"{model} has had predictable errors" + (f" in {found:,} of {among}." if about.by else ".")
+    a, b = spelled(total["model_a"]), spelled(total["model_b"])
+    unknown = f" No verdict in {counted(unestimated, 'group')}: see `reason`." if unestimated else ""
+    if total["model_b"] is None:
+        estimated = f"{groups - unestimated:,} of {among}"
+        return f"{a}: its loss had it answered everything is estimated in {estimated}.{unknown}"
+    (most, leader), (fewest, other) = sorted(
+        [(total["discoveries_a"], a), (total["discoveries_b"], b)], reverse=True
+    )
+    if not most:
+        return f"{a} vs {b}: undecided" + (f" in {among}." if about.by else ".") + unknown
+    if not about.by:
+        return f"{a} vs {b}: {leader} {_claim(about)}."
+    rest = groups - most - fewest - unestimated
+    split = f"in {most:,} of {among}, {other} in {fewest:,}; {rest:,} undecided"
+    return f"{a} vs {b}: {leader} {_claim(about)} {split}.{unknown}"
+
+
+def _feature_lines(findings: Findings, total: Mapping[str, Any]) -> list[str]:
+    about = findings.about
+    if not (about.features and total["discoveries"]):
+        return []
+    model = spelled(total["model"])
+    own = [row for row in findings.exposures if row["model"] == total["model"]]
+    lines = [
+        f"  {spelled(row['feature'])} exposes {model}"
+        + f" in {counted(row['groups'], 'group')}" * bool(about.by)
+        + (": " if row["like_this"] == row["groups"] else f", in {row['like_this']:,} like this: ")
+        + f"{spelled(row['direction'], 200)}."
+        for row in own[:_FEATURES_NAMED]
+    ]
+    if more := [spelled(row["feature"]) for row in own[_FEATURES_NAMED:]]:
+        lines.append(f"  Others that expose {model}: {listed(more)}.")
+    return lines or [f"  No single feature exposes {model}."]
+
+
+def _skill_line(findings: Findings) -> list[str]:
+    """Only one group and pair has a single percentage to tell."""
+    if not findings.has("skill") or findings.size != 1:
+        return []
+    (row,) = findings.rows(findings.main.frame)
+    if row["skill"] is None:
+        return []
+    a, b = spelled(row["model_a"]), spelled(row["model_b"])
+    ends = row["skill_lower"], row["skill_upper"]
+    interval = "" if None in ends else " (its skill lies between {:.1%} and {:.1%})".format(*ends)
+    loss = "squared error" if findings.about.score_name == "rmse" else "loss"
+    return [f"The {loss} of {a} has been {change(row['skill'])} than that of {b}{interval}."]
+
+
+def _margin_claim(about: About, total: Mapping[str, Any], counts: Mapping[str, int]) -> str:
+    """A lasting claim is of some point in time, so two of them do not make the models about equal."""
+    a, b = spelled(total["model_a"]), spelled(total["model_b"])
+    is_within = "has at some point been no worse" if about.lasting else "is no worse"
+    if about.by:
+        among = counted(total["groups"], "group")
+        equal = "" if about.lasting else f"; about equal in {counts['within_both']:,}"
+        return f"{a} {is_within} in {counts['within_a']:,} of {among}, {b} in {counts['within_b']:,}{equal}."
+    if counts["within_both"]:
+        return f"each {is_within}." if about.lasting else "they are about equal."
+    shown = a if counts["within_a"] else b if counts["within_b"] else None
+    return f"{shown} {is_within}." if shown else "neither is shown to be no worse."
+
+
+def _margin_line(findings: Findings, total: Mapping[str, Any]) -> str:
+    about, counts = findings.about, findings.counts_of(total)
+    pair = f"{spelled(total['model_a'])} vs {spelled(total['model_b'])}"
+    unit = " in squared error" if about.score_name == "rmse" else ""
+    line = f"{pair}, within a margin of {about.margin:g}{unit}: {_margin_claim(about, total, counts)}"
+    for side in "ab":
+        if broken := counts[f"broken_{side}"]:
+            where = f" in {broken:,} of its groups, each taken alone" if about.by else ""
+            line += f" But by now {spelled(total[f'model_{side}'])} is worse by more than the margin{where}."
+    return line
+
+
+def _perfect_lines(findings: Findings) -> list[str]:
+    """Explain the leaderboard, where a model's loss is 0 against every other."""
+    if findings.about.kind != COMPARISONS or len(findings.about.models) <= 2:
+        return []
+    has_loss: dict[str, bool] = {}
+    for sums in findings.sums.pairs:
+        for model, loss in zip(sums.models, (sums.first, sums.second), strict=True):
+            has_loss[model] = has_loss.get(model, False) or loss != 0
+    perfect = [spelled(model) for model in findings.about.models if not has_loss.get(model, True)]
+    if not perfect:
+        return []
+    return [f"The loss of {listed(perfect)} is exactly 0, so no other model's relative loss is taken to it."]
+
+
+def _league(findings: Findings) -> list[str]:
+    """For many models in one group, a line for each model says more than a line for each pair."""
+    beaten = {
+        (total[f"model_{side}"], total[f"model_{other}"])
+        for total in findings.totals
+        for side, other in ("ab", "ba")
+        if total[f"discoveries_{side}"]
+    }
+    lines = []
+    for model in findings.ranking[:MOST_LINES]:
+        if losers := [spelled(other) for other in findings.ranking if (model, other) in beaten]:
+            whom = "every other model" if len(losers) == len(findings.ranking) - 1 else listed(losers)
+            lines.append(f"{spelled(model)} {_claim(findings.about)}, against {whom}.")
+    open_pairs = len(findings.totals) - len(beaten)
+    return lines + [f"Undecided: {open_pairs:,} of {counted(len(findings.totals), 'pair')}."] * bool(
+        open_pairs
+    )
+
+
+def claims(findings: Findings, *, with_sizes: bool = False) -> list[str]:
+    """Say what was found. Under rmse the sizes are always given, since no table holds the roots."""
+    about, totals = findings.about, findings.totals
+    if about.kind == COMPARISONS and not about.by and len(totals) > len(about.models):
+        lines = _league(findings)
+    else:
+        lines = [
+            line
+            for total in findings.leading_pairs(MOST_LINES)
+            for line in (_line(about, total), *_feature_lines(findings, total))
+        ]
+        if len(totals) > MOST_LINES:
+            lines.append(f"... and {len(totals) - MOST_LINES:,} more in the tables.")
+    if about.kind == CALIBRATION and any(total["discoveries"] for total in totals):
+        lines.append(_PREDICTABLE)
+    lines += _skill_line(findings)
+    if about.margin:
+        lines += [_margin_line(findings, total) for total in findings.leading_pairs(MOST_LINES)]
+    if findings.unconfirmed:
+        amount = (
+            "1 comparison has" if findings.unconfirmed == 1 else f"{findings.unconfirmed:,} comparisons have"
+        )
+        lines.append(
+            f"{amount} a winner when taken alone, but not after correcting for all {findings.size:,}."
+        )
+    lines += _perfect_lines(findings)
+    if with_sizes or (about.kind == COMPARISONS and about.score_name == "rmse"):
+        lines += size_lines(findings, MOST_LINES)
+    if with_sizes:
+        lines += evidence_lines(findings, MOST_LINES)
+    return lines or ["There is nothing to compare yet: no row is usable."]
+
+
+def _looks(about: About) -> str:
+    if about.correction == "none" or about.lasting:
+        return "however often you look"
+    if about.is_lag_one and about.hypothesis == "average":
+        return "whenever you choose to look"
+    return "on any night that was not picked for its result (--lasting lifts that condition)"
+
+
+def guarantee(findings: Findings) -> str:
+    about = findings.about
+    level = f"{100 * about.alpha:g}%"
+    if about.guarantee == "none":
+        return "This estimator is for comparison only: its intervals carry no guarantee."
+    if about.kind == COUNTERFACTUAL:
+        looks = "however often you look" if about.time else "for one look"
+        return (
+            f"Each verdict is wrong with a chance of about {level}, {looks}, if the rows are independent and "
+            "the features explain the abstentions. Groups are not corrected for one another."
+        )
+    within = f" within each {' and '.join(map(spelled, about.family))}" if about.family else ""
+    promise = {
+        "fdr": f"On average at most {level} of the discoveries{within} are false",
+        "fwer": f"The chance of any false discovery{within} is at most {level}",
+        "none": f"Without correction, each verdict by itself is wrong with a chance of at most {level}",
+    }[about.correction]
+    sentences = [f"{promise}, {_looks(about)}."]
+    if about.guarantee != "finite-sample":
+        sentences.append("This holds approximately.")
+    if about.window:
+        sentences.append(
+            "The guarantee is for one period of the window: each move starts a new test, with a new chance "
+            "of error."
+        )
+    if about.kind == CALIBRATION:
+        return " ".join([*sentences, "No finding does not mean calibrated."])
+    if findings.size > 1 and about.hypothesis == "average" and about.correction != "none":
+        sentences.append("The intervals, adjusted or not, are not simultaneous: among many, some may miss.")
+    return " ".join([*sentences, "Undecided does not mean equal."])
+
+
+def verdict(findings: Findings, *, with_sizes: bool = False) -> str:
+    """Say what was compared, what was found, any warnings, and the guarantee.
+
+    `with_sizes` adds the mean losses and the averaged evidence, for a reader who has no table beside it.
+    """
+    found = claims(findings, with_sizes=with_sizes)
+    return "\n".join([*scope(findings), *found, *findings.about.warnings, guarantee(findings)])
