@@ -177,6 +177,35 @@ def long_run(rounds, lag=1, alpha=0.05, min_rounds=100, tuned_for=1000, ranged=T
     return _tracked(map(after, range(1, len(x) + 1)), math.log(2 / alpha))
 
 
+def guarded(path, x, outcomes, method, lag, o):
+    """Give each step `guarded(margin)`: both sides' log e after the guard. `outcomes` are by the group's time."""
+    if method == "long_run":
+        length, streams = max(1, 4 * (lag - 1)), 1
+        z = np.array([x[i] - (x[:i].mean() if i else 0) for i in range(len(x))])
+        w = np.array([z[max(i + 1 - length, 0) : i + 1].sum() for i in range(len(x))])
+    else:
+        length = streams = lag
+        w = np.array([x[i] - (x[: i + 1 - lag].mean() if i >= lag else 0) for i in range(len(x))])
+
+    for n, step in enumerate(path, 1):
+        seen = [y for time, y in outcomes.items() if time < step["time"] or not o["lasting"]]
+        changes = sum(not math.isclose(*own, rel_tol=1e-9) for own in itertools.pairwise(seen))
+
+        def after_guard(margin, n=n, step=step, changes=changes):
+            found = []
+            for side, sign in enumerate((1, -1)):
+                s = sign * x[:n].sum() + n * margin
+                against = -sign * math.sqrt(length) * (w[:n] ** 3).sum() / ((w[:n] ** 2).sum() ** 1.5 or 1)
+                if s > 0 and against > 0.1:
+                    t = (s / streams) / math.sqrt(step["variance"] / streams)
+                    s = 2 * s / (1 + math.sqrt(1 + 8 * against * t / 3))
+                log_e = step["at_margin"]((s - sign * x[:n].sum()) / n)[side]
+                found.append(min(log_e, 0) if o["outcome"] and changes < 20 else log_e)
+            return found
+
+        step["guarded"] = after_guard
+
+
 def _merged(streams_by_round, lag, alpha):
     """From each round's e-value of every stream and side to the reported numbers."""
     best, decided = np.ones((lag, 2)), None
@@ -319,6 +348,10 @@ def _pair(rows, a, b, o):
         step | {"time": time, "advantage": means[: i + 1, 0].mean()}
         for i, (time, step) in enumerate(zip(order, path, strict=True))
     ]
+    if o["hypothesis"] == "average" and (method == "asymptotic" or (method == "long_run" and not ranged)):
+        known = {time: [row.get(o["outcome"]) for row in rows if row[o["time"]] == time] for time in times}
+        known = {time: [y for y in own if y is not None] for time, own in known.items()}
+        guarded(path, means[:, 0], {time: np.mean(own) for time, own in known.items() if own}, method, lag, o)
     last = path[-1]
     return last | {
         "model_a": a,
@@ -360,7 +393,7 @@ def _confirmed(claims, o):
 def _no_worse(family, o):
     claims = []
     for row in family:
-        log_e = np.minimum([step["at_margin"](o["margin"]) for step in row["path"]], 600)
+        log_e = np.minimum([step.get("guarded", step["at_margin"])(o["margin"]) for step in row["path"]], 600)
         for side, own in zip("ab", np.exp(log_e).T, strict=True):
             claims.append(
                 (row, side, own[-1], min(1, row["k"] / own.max()), own[-1] > 2 * row["k"] / o["alpha"])
@@ -400,8 +433,12 @@ def _correct(family, o):
     alpha, count, claims = o["alpha"], 2 * len(family), []
     for row, side in itertools.product(family, "ab"):
         e, p = math.exp(row[f"log_e_{side}"]), row[f"p_{side}"]
+        stands = row["side"] == side
+        if "guarded" in row:
+            own = np.exp(np.minimum([step["guarded"](0)["ab".index(side)] for step in row["path"]], 600))
+            e, p, stands = own[-1], min(1, row["k"] / own.max()), own[-1] > 2 * row["k"] / alpha
         row[f"merit_{side}"] = calibrator(p) if o["lasting"] else e
-        claims.append((row, side, e, p, row["side"] == side))
+        claims.append((row, side, e, p, stands))
     found = _confirmed(claims, o)
     if o["margin"]:
         _no_worse(family, o)

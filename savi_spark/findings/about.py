@@ -10,15 +10,22 @@ from dataclasses import asdict, dataclass, field, fields, replace
 from typing import Any
 
 from savi_spark.engines.computing import Folded
+from savi_spark.findings.fit import fit_warnings, perfect_warnings
 from savi_spark.findings.lookalikes import lookalike_warnings
 from savi_spark.findings.model_sets import empty_set_notes
 from savi_spark.findings.names import Names, keys_in, kind_of
 from savi_spark.findings.notes import fold_notes
 from savi_spark.findings.rejections import rejection_notes
-from savi_spark.findings.warnings import lag_warnings, region_warnings, time_warnings, value_warnings
+from savi_spark.findings.warnings import (
+    lag_warnings,
+    lead_warnings,
+    region_warnings,
+    time_warnings,
+    value_warnings,
+)
 from savi_spark.folding.canonical import Canonical
 from savi_spark.folding.columns import key_names, spelled, time_names
-from savi_spark.folding.plan import Plan
+from savi_spark.folding.plan import Plan, derives_lags
 from savi_spark.folding.task.schemas import PAIRS, PATHS, REJECTED
 from savi_spark.sources.archive import Archive
 from savi_spark.sources.grids.facts import GridFacts
@@ -117,7 +124,7 @@ class About:
             baseline=spec.baseline,
             margin=spec.margin,
             features=list(spec.tested_features),
-            lag_from_issued=spec.issued if spec.lag is None else None,
+            lag_from_issued=spec.issued if derives_lags(spec) else None,
             **rest,
         )
         return about.with_subject(spec)
@@ -155,7 +162,10 @@ class About:
                 *time_warnings(spec, time_type, counts.time_ends, period),
                 *region_warnings(archive.engine, spec, spec.by, folded.tables[PAIRS]),
                 *lag_warnings(plan.spec, counts, unused),
+                *lead_warnings(plan, counts),
                 *value_warnings(plan, counts),
+                *fit_warnings(plan, counts.fit, checks_earlier=archive.layout.checks_earlier_outcomes),
+                *perfect_warnings(plan, counts),
                 *lookalike_warnings(archive.engine, plan, folded, archive.survey.models_seen),
                 *empty_set_notes(archive.engine, plan, folded),
                 *window,

@@ -11,6 +11,7 @@ from savi_spark.engines.computing import Engine, Folded, Frame
 from savi_spark.findings import corrections
 from savi_spark.findings.about import About
 from savi_spark.findings.findings import Findings
+from savi_spark.findings.guard import guard_notes
 from savi_spark.findings.leaderboard import leaderboard
 from savi_spark.findings.names import (
     CALIBRATION,
@@ -115,4 +116,9 @@ def findings_of(engine: Engine, plan: Plan, folded: Folded, names: Names, about:
     makers: dict[str, Callable[[], ResultTable]] = {name: partial(table, name) for name in frames}
     if not plan.is_calibration:
         makers[LEADERBOARD] = lambda: leaderboard(engine, about, table(COMPARISONS), table(MODEL_SETS))
-    return Findings(engine, _OnDemand(makers), about, lambda: outlook(engine, plan, pairs()))
+
+    def later_notes() -> Iterator[str]:
+        yield from guard_notes(engine, plan, folded.counts, pairs())
+        yield from outlook(engine, plan, folded.counts, pairs())
+
+    return Findings(engine, _OnDemand(makers), about, later_notes)

@@ -191,20 +191,20 @@ class Guard:
             arrays = state["main"], state[GUARDED_PEAKS], first_positions
             _raise_guarded_peaks(self.rule, *arrays, segments, traces, skews, scratch)
 
-    def penalties(self, tails: Floats, sums: Sums, lags: Ints, margin: float) -> Floats:
-        """Give a row for each side: what the tail takes off the log e of an advantage above -margin."""
+    def penalty(self, tails: Floats, sums: Sums, lags: Ints, margin: float, side: int) -> Floats:
+        """Give what the tail takes off the log e of a side's claim to an advantage above -margin."""
         sums = Sums(*(writable(column, np.float64) for column in sums))
         guarded = Sums(*np.empty((len(sums), len(lags))))
         _guard_sums(self.rule, tails, sums, writable(lags, np.int64), float(margin), guarded)
         moved = margin * sums.rounds
         plain = sums._replace(sum_a=moved + sums.total, sum_b=moved - sums.total)
+        whole, shrunk = (own.sum_a if side == A else own.sum_b for own in (plain, guarded))
         # A compiled sum may round otherwise, and must not pass for a guarded one.
-        acts = (guarded.sum_a < plain.sum_a * (1 - 1e-9)) & (plain.sum_a > 0)
-        acts |= (guarded.sum_b < plain.sum_b * (1 - 1e-9)) & (plain.sum_b > 0)
+        acts = (whole > 0) & (shrunk < whole * (1 - 1e-9))
         before, after = (
-            mixture_log_e(self.rule, Sums(*(column[acts] for column in own)), lags[acts])
+            mixture_log_e(self.rule, Sums(*(column[acts] for column in own)), lags[acts])[side]
             for own in (plain, guarded)
         )
-        penalties = np.zeros((2, len(lags)))
-        penalties[:, acts] = before - after
-        return penalties
+        penalty = np.zeros(len(lags))
+        penalty[acts] = before - after
+        return penalty

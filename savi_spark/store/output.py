@@ -34,7 +34,7 @@ from savi_spark.support.failures import explained
 from savi_spark.support.locations import absolute, child, is_remote, scrubbed
 
 # The versions of the stored tables. Raise one, and migrate, when a column or the state changes its meaning.
-FORMAT, STATE_FORMAT = 1, 2
+FORMAT, STATE_FORMAT = 1, 3
 RUNS, HISTORY = "runs", "history"
 KINDS = (COMPARISONS, CALIBRATION, COUNTERFACTUAL)
 # A result may lack these. One that is left from an earlier result is then emptied.

@@ -55,6 +55,17 @@ def test_the_airports_in_uneven_slices_with_a_change_of_engine(airports, referen
             [
                 {"paths": True, "weight": "w"},
                 {"paths": 4, "method": "bernstein", "lasting": True},
+                {"paths": 2, "lag": None, "issued": "issued"},
+                AMOUNTS | {"score": "rmse", "min_rounds": 10, "lasting": True, "margin": 0.5},
+                AMOUNTS
+                | {
+                    "score": "rmse",
+                    "method": "long_run",
+                    "min_rounds": 10,
+                    "lag": None,
+                    "issued": "issued",
+                    "window": "16d",
+                },
                 {
                     "paths": True,
                     "method": "hoeffding",
@@ -89,6 +100,17 @@ def test_the_airports_in_uneven_slices_with_a_change_of_engine(airports, referen
                 {"time": "valid", "derive": ["valid=CAST(day AS INTEGER) + lead"], "window": 10},
                 {"paths": True, "bad_rows": "skip", "forecasts": ["a", "b", "odd"]},
                 {"paths": 5, "time": "text", "method": "bernstein", "lasting": True},
+                {"paths": 2, "lag": None, "issued": "issued"},
+                AMOUNTS | {"score": "rmse", "min_rounds": 10, "lasting": True, "margin": 0.5},
+                AMOUNTS
+                | {
+                    "score": "rmse",
+                    "method": "long_run",
+                    "min_rounds": 10,
+                    "lag": None,
+                    "issued": "issued",
+                    "window": "16d",
+                },
             ]
         )
     ),
@@ -96,7 +118,13 @@ def test_the_airports_in_uneven_slices_with_a_change_of_engine(airports, referen
 def test_any_history_ends_as_a_run_from_scratch(seed, options, tmp_path, monkeypatch):
     random, data = np.random.default_rng(seed), archive(seed, days=200, leads=(1, 2, 5), copies=2, gaps=0.05)
     odd = pl.when(pl.int_range(pl.len()) % 250 == 200).then(1.5).otherwise("c")
-    data = data.with_columns(odd=odd, text=pl.col("day").dt.strftime("%Y/%m/%d"))
+    # On some days the forecasts are issued earlier, so that lags rise as rows come and fall as they go.
+    ahead = pl.duration(
+        days=pl.col("lead") + (pl.col("day").dt.day() % 8 == 7) * (pl.col("day").dt.day() // 8)
+    )
+    data = data.with_columns(
+        odd=odd, text=pl.col("day").dt.strftime("%Y/%m/%d"), issued=pl.col("day") - ahead
+    )
     if seed % 2:  # A sparse group, and a model that retires.
         data = data.filter(
             (pl.col("site") != "south").fill_null(True)

@@ -16,6 +16,8 @@ from savi_spark.stats._guard import AT_MARGIN, GUARDED_PEAKS, LEAST_CHANGES, PLA
 from savi_spark.stats._kernels import Numbers
 from savi_spark.stats._merging import calibrate_log_p
 from savi_spark.stats._peaks import Sums
+from savi_spark.stats._state import A, B
+from savi_spark.stats._streams import MixtureStream
 from savi_spark.support.arrays import Bools, Floats, Ints
 
 
@@ -93,13 +95,26 @@ class Claims:
             self._rows(GUARDED_PEAKS)[:, AT_MARGIN if claim == NO_WORSE else PLAIN].copy()
         )
 
+    def _sums_behind(self, side: int) -> Sums:
+        """Give the sums that a side's e-value rests on. Under `periodwise` its strongest stream has them."""
+        rounds, lags = self._numbers["rounds"], self._lags
+        if self._plan.interval_kernel:
+            state, total = AverageState.of(self._rows("main")), rounds * self._numbers["advantage"]
+            return Sums(rounds, total, total, -total, state["variance"], state["rho"])
+        streams = MixtureStream.of(self._rows("streams"))
+        is_in_use = np.arange(streams.shape[1]) < lags[:, None]
+        strongest = np.where(is_in_use, streams["log_e"][..., side], -np.inf).argmax(axis=1)
+        stream, rho = streams[np.arange(len(lags)), strongest], AverageState.of(self._rows("sums"))["rho"]
+        # The mixture divides S and V by the lag, as it would for all the streams together.
+        total = lags * stream["sums"][:, A]
+        return Sums(rounds, total, total, -total, lags * stream["variance"], rho / lags)
+
     def _guarded(self, guard: Guard, claim: ClaimKind, evidence: Evidence) -> Evidence:
-        plan, rounds = self._plan, self._numbers["rounds"]
-        state = AverageState.of(self._rows("main" if plan.interval_kernel else "sums"))
-        total = rounds * self._numbers["advantage"]
-        sums = Sums(rounds, total, total, -total, state["variance"], state["rho"])
+        plan, rounds, tails = self._plan, self._numbers["rounds"], self._rows(TAILS)
         margin = (plan.spec.margin or 0.0) if claim == NO_WORSE else 0.0
-        penalties = guard.penalties(self._rows(TAILS), sums, self._lags, margin)
+        penalties = np.stack(
+            [guard.penalty(tails, self._sums_behind(side), self._lags, margin, side) for side in (A, B)]
+        )
         merit = evidence.merit - penalties
         level = plan.question.kernel.log_k(self._lags) - math.log(plan.question.kernel.p_level())
         stands = (penalties == 0) | (merit > level)

@@ -63,6 +63,8 @@ class Layout:
     name: ClassVar[str | None] = None
     # Whether a row means the same without its neighbours. If not, the source is always read whole.
     rows_stand_alone: ClassVar[bool] = True
+    # Whether a forecast that follows an earlier outcome is suspect. In a table, a naive model rightly does.
+    checks_earlier_outcomes: ClassVar[bool] = False
 
     def __init__(self, source: Source) -> None:
         self.engine, self.spec = source.engine, source.spec

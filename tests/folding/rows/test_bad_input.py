@@ -57,8 +57,7 @@ BAD_ROWS = {
     "negative lag": (
         spoiled("lead", -2),
         {},
-        "Column 'lead' is not a lag: 2 rows are null, negative or over 10,000 rounds, the first -2 at "
-        "site=south",
+        "Column 'lead' is not a lag: 2 rows are negative, the first -2 at site=south",
     ),
     "null lag": (spoiled("lead", None), {}, "Column 'lead' is not a lag"),
     "condition": (
