@@ -126,7 +126,7 @@ def _perfect_lines(findings: Findings) -> list[str]:
     perfect = [spelled(model) for model in findings.about.models if not has_loss.get(model, True)]
     if not perfect:
         return []
-    return [f"The loss of {listed(perfect)} is exactly 0, so no other model's relative loss is taken to it."]
+    return [f"The loss of {listed(perfect)} is exactly 0, so no model has a relative loss against it."]
 
 
 def _league(findings: Findings) -> list[str]:

@@ -45,7 +45,7 @@ def _uses(spec: Spec, scale: str | None) -> Iterator[_Use]:
         refusal = f"and betting on it would make any model win. {_KNOWN}"
         yield _Use(spec.alternative, f"the alternative {spec.alternative!r}", _WRONG_WINNER, refusal)
     if isinstance(spec, CounterfactualSpec):
-        for name in (*spec.features, *spec.abstention_columns, *spec.loss_columns):
+        for name in spec.features:
             yield _Use(name, repr(name), "the estimates can be biased", None)
 
 
