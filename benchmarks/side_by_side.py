@@ -7,6 +7,7 @@ import numpy as np
 import polars as pl
 
 import savi_spark as savi
+from benchmarks import hard_records
 from benchmarks.common import REFERENCE, markdown_table
 from savi_spark import scores, stats
 
@@ -197,7 +198,47 @@ Blocks keep the spells in which one model really does better, so there the model
 long run. A winner then says something true of the record so far, which is all that it claims, and
 something false of the future. At lag 1 no method allows for spells. To ask about the long run, give
 `long_run` a lag as long as a spell.
+
+## The guard
+
+The winners above are unguarded, but an approximate discovery must pass [the guard](methods.md#the-guard).
+Below, two models miss the outcome's mean by half of it, on either side, so they are equally good under
+`rmse`. A cell counts the runs, of {guard_runs}, in which one look at {groups:,} groups made any discovery.
+The count without the guard is in brackets.
+
+{false_discoveries}
+
+These are the discoveries on the real archives, again with those without the guard in brackets.
+
+{discoveries_kept}
+
+## Short records
+
+Under 100 rounds, with a score that has a range, `savi init` and the note on "undecided" give the
+short-record settings: `long_run` with `min_rounds` of 20, and `tuned_for` near the record's length. These
+are the discoveries.
+
+{short_decisions}
+
+These are the false alarms, as above, in {short_runs:,} runs.
+
+{short_false_alarms}
 """
+
+
+def guarded_archives(airports, games):
+    """The real archives, and the airports' amounts by a score that has no range."""
+    real = {name: own for name, own in archives(airports, games).items() if not name.startswith("generated")}
+    squared = {"forecasts": ["hres", "ctr"], "outcome": "mm", "time": "date", "lag": "lead", "score": "rmse"}
+    squared["reference"] = ["climatology", "persistence"]
+    pooled = squared | {"reference": ["constant:2"], "by": "lead"}
+    return real | {
+        "airports, amounts by `rmse` with two references, by airport and lead": (
+            airports,
+            squared | {"by": ["airport", "lead"]},
+        ),
+        "airports, amounts by `rmse` with a constant, pooled by lead": (airports, pooled),
+    }
 
 
 def main():
@@ -205,7 +246,18 @@ def main():
     airports = pl.read_csv(REFERENCE / "data/airports.csv", try_parse_dates=True, infer_schema_length=None)
     discoveries, rounds = decisions(airports, games)
     tables = {"discoveries": discoveries, "rounds": rounds, "false_alarms": false_alarms(airports)}
-    page = PAGE.format(**tables, runs=RUNS, length=ROUNDS, block=BLOCK)
+    tables |= {
+        "false_discoveries": hard_records.false_discoveries(),
+        "discoveries_kept": hard_records.discoveries_kept(guarded_archives(airports, games)),
+        "short_decisions": hard_records.short_decisions(games, REFERENCE / "data/flu_hub"),
+        "short_false_alarms": hard_records.short_false_alarms(airports),
+    }
+    sizes = {
+        "guard_runs": hard_records.GUARD_RUNS,
+        "groups": hard_records.GROUPS,
+        "short_runs": hard_records.SHORT_RUNS,
+    }
+    page = PAGE.format(**tables, **sizes, runs=RUNS, length=ROUNDS, block=BLOCK)
     (Path(__file__).parents[1] / "docs/side-by-side.md").write_text(page)
 
 

@@ -178,7 +178,7 @@ def long_run(rounds, lag=1, alpha=0.05, min_rounds=100, tuned_for=1000, ranged=T
 
 
 def guarded(path, x, outcomes, method, lag, o):
-    """Give each step `guarded(margin)`: both sides' log e after the guard. `outcomes` are by the group's time."""
+    """Give each step `guarded(margin)`: both sides' log e after the guard. `outcomes` are by time."""
     if method == "long_run":
         length, streams = max(1, 4 * (lag - 1)), 1
         z = np.array([x[i] - (x[:i].mean() if i else 0) for i in range(len(x))])

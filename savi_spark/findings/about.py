@@ -75,6 +75,7 @@ class About:
     conditions: list[str] = field(default_factory=list)  # Those of `filter` and `where`.
     window: str | None = None
     lag_from_issued: str | None = None  # The column of issue times, where they set the lag.
+    guard_acted: bool = False  # Whether the guard has weakened some approximate evidence.
     span: list[str] = field(default_factory=list)  # The first and last time, if the main table has none.
 
     @property
@@ -178,6 +179,7 @@ class About:
             method=plan.question.method,
             guarantee=plan.guarantee,
             correction=plan.spec.correction,
+            guard_acted=counts.weakened > 0,
             rows=counts.rows,
             groups=counts.groups,
             grid=archive.layout.grid_facts(),

@@ -22,7 +22,7 @@ def exact_alternative(plan: Plan) -> str:
     """Name the options that give the same question an exact guarantee."""
     score = plan.canonical.score
     method = "adaptive" if plan.interval_kernel else "auto"
-    if score.has_range:
+    if score.has_range or plan.spec.bound:
         return f"--method {method}"
     if isinstance(score, Squared):
         return f"--method {method} with --score squared:LOW,HIGH, which states the outcome's limits,"

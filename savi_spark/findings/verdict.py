@@ -129,6 +129,16 @@ def _perfect_lines(findings: Findings) -> list[str]:
     return [f"The loss of {listed(perfect)} is exactly 0, so no model has a relative loss against it."]
 
 
+def _unconfirmed_lines(findings: Findings) -> list[str]:
+    if not (count := findings.unconfirmed):
+        return []
+    steps = ["the guard on approximate results"] * findings.about.guard_acted
+    if not steps or (findings.size > 1 and findings.about.correction != "none"):
+        steps.append(f"correcting for all {findings.size:,}")
+    amount = counted(count, "comparison has", "comparisons have")
+    return [f"{amount} a winner when taken alone, but not after {' and '.join(steps)}."]
+
+
 def _league(findings: Findings) -> list[str]:
     """For many models in one group, a line for each model says more than a line for each pair."""
     beaten = {
@@ -166,13 +176,7 @@ def claims(findings: Findings, *, with_sizes: bool = False) -> list[str]:
     lines += _skill_line(findings)
     if about.margin:
         lines += [_margin_line(findings, total) for total in findings.leading_pairs(MOST_LINES)]
-    if findings.unconfirmed:
-        amount = (
-            "1 comparison has" if findings.unconfirmed == 1 else f"{findings.unconfirmed:,} comparisons have"
-        )
-        lines.append(
-            f"{amount} a winner when taken alone, but not after correcting for all {findings.size:,}."
-        )
+    lines += _unconfirmed_lines(findings)
     lines += _perfect_lines(findings)
     if with_sizes or (about.kind == COMPARISONS and about.score_name == "rmse"):
         lines += size_lines(findings, MOST_LINES)

@@ -70,7 +70,7 @@ def test_only_the_correction_changes_and_a_note_counts_what_is_held_back(options
 
 
 def test_the_exact_alternative_has_no_guard_and_decides():
-    data = frame(y=np.random.default_rng(0).poisson(0.03, (1, 300)).clip(0, 1), a=0.03, b=0.9)
+    data = frame(y=np.random.default_rng(0).poisson(0.02, (1, 200)).clip(0, 1), a=0.03, b=0.9)
     assert savi.compare(data, **RMSE).comparisons["discovery"].item() is None
     exact = savi.compare(data, **RMSE | {"score": "squared:0,1"}, method="adaptive")
     assert (exact.comparisons["discovery"].item(), guard_note(exact)) == ("a", None)

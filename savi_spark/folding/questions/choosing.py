@@ -33,12 +33,13 @@ def pairs_of(spec: Spec) -> Ints:
 def comparison_of(canonical: Canonical) -> Question:
     """Choose how the models are compared, and refuse the options that would have no effect on it."""
     spec = canonical.spec
-    if len(spec.models) < 2:
-        raise InputError(
-            "A comparison needs two forecasts. With one, add --reference climatology, or test it alone "
-            "with `savi calibration`."
-        )
     takes_points = not canonical.score.vector or isinstance(canonical.score, PinballSum)
+    if len(spec.models) < 2:
+        remedy = "Name another in --forecasts"
+        if spec.outcome is not None:
+            remedy = "With one, add --reference climatology" if takes_points else remedy
+            remedy += ", or test it alone with `savi calibration`"
+        raise InputError(f"A comparison needs two forecasts. {remedy}.")
     if spec.reference and (not takes_points or spec.outcome is None):
         raise InputError("--reference forecasts one probability or amount, so it needs a score for those.")
     if isinstance(canonical.score, Winkler):
@@ -61,7 +62,8 @@ def _method(spec: Spec, score: Score) -> str:
     if not score.has_range and (spec.method == "range" or is_unbounded):
         raise InputError(
             f"The method {spec.method!r} does not suit the score {spec.score_name!r}, whose differences have "
-            "no range. State limits (--score squared:LOW,HIGH) or a --bound, or use --method long_run."
+            "no range. State limits (--score squared:LOW,HIGH), or a --bound with --method adaptive, or use "
+            "--method long_run."
         )
     if isinstance(score, Winkler) and spec.method == "hoeffding" and spec.bound is None:
         raise InputError(

@@ -73,10 +73,10 @@ class Lags:
         headline, is_negative = f"Column {spec.lag!r} is not a lag", (leads < 0) & np.isfinite(leads)
         if is_negative.any():
             remedy = (
-                "If the outcomes of those leads were still unknown at issue, pass --lag-offset {largest}, so "
-                "that the least lead gets a lag of 1. Otherwise leave them out with --filter."
+                "If the outcomes of those leads were still unknown at issue, pass --lag-offset {largest}, "
+                "which counts the rounds from the least lead. Otherwise leave them out with --filter."
             )
-            offset = 1 - spec.rounds_of(leads[is_negative].min())
+            offset = 1 + np.floor(-leads[is_negative].min() / (spec.lag_step or 1) + 1e-9)
             check = Check(STRUCTURE, headline, "negative", remedy)
             batch.refuse(check, rows[is_negative], leads[is_negative], largest=float(offset))
         remedy = "Correct them. If the column is in smaller units than a round, pass --lag-step."

@@ -34,6 +34,7 @@ def least_lag(rows):
     ("options", "engine"), once_on_spark({"paths": 7}, {"method": "long_run", "reference": ["persistence"]})
 )
 def test_each_group_is_compared_as_if_its_least_lag_were_stated(options, engine):
+    options = options | {"family": "g"}
     data = archive({"near": 1, "far": 6, None: 3, "very far": 200})
     found = savi.compare(data, **OPTIONS, **options, engine=engine)
     groups = data.partition_by("g")
