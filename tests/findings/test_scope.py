@@ -25,7 +25,7 @@ def test_it_is_the_same_wherever_a_verdict_is_shown(engine, tmp_path):
         assert SCOPE in str(result)
         assert html.unescape(result._repr_html_()).split("<p>")[1].startswith(SCOPE)
         result.write(tmp_path)
-        assert savi.load(tmp_path, engine=engine).verdict == result.verdict
+        assert savi.load(tmp_path).verdict == result.verdict
 
 
 def test_an_exported_table_has_it_on_standard_error(tmp_path):

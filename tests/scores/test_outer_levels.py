@@ -7,7 +7,7 @@ import pytest
 import savi_spark as savi
 from savi_spark.scores import by_name
 from tests import naive
-from tests.helpers import archive, assert_matches, local
+from tests.helpers import archive, assert_matches
 
 LEVELS = np.array([0, 0.25, 0.5, 0.75, 1])
 Y = np.random.default_rng(0).uniform(-1, 1, 400)
@@ -32,9 +32,8 @@ def test_one_level(score):
     assert_matches(savi.compare(rows, **options).comparisons, naive.compare(rows, **options)["comparisons"])
 
 
-def test_a_long_table(engine):
-    with savi.compare(LONG, **OPTIONS, engine=engine) as result:
-        found = local(result.comparisons).select("loss_a", "loss_b").row(0)
+def test_a_long_table():
+    found = savi.compare(LONG, **OPTIONS).comparisons.select("loss_a", "loss_b").row(0)
     assert found == pytest.approx([wis(own, Y).mean() for own in QUANTILES.values()])
 
 
