@@ -103,7 +103,13 @@ class SparkStorage(Storage):
     ) -> Native:
         options = {"header": "true", "enforceSchema": "false", "mode": "FAILFAST", "escape": '"'}
         reader = self._spark.read.options(**options, sep=separator, encoding=encoding, **self.options)
-        frame = reader.option("recursiveFileLookup", "true").csv(file_urls(self._spark, paths))
+        urls = file_urls(self._spark, paths)
+        frame = reader.option("recursiveFileLookup", "true").csv(urls)
+        # Spark calls a first column without a name _c0, and then refuses the header for lacking that name.
+        if frame.columns[0] == "_c0":
+            unnamed = frame.toDF("", *frame.columns[1:]).schema
+            first_cell = reader.csv(urls[0], header=False).take(1)[0][0]
+            frame = reader.csv(urls, None if first_cell else unnamed, header=True)
         return frame.withColumn(path_column, sql.col("_metadata.file_path")) if path_column else frame
 
     def open_delta(self, location: str, *, catalog: bool = False) -> DeltaTable | None:
