@@ -37,7 +37,7 @@ from savi_spark.sources.formats.partition_folders import Chosen, choose_files
 from savi_spark.sources.formats.tables import PATH_COLUMN, RawTable, Request, SourceTable, no_such_column
 from savi_spark.sources.formats.text.decoding import whole_text
 from savi_spark.sources.formats.text.delimited import read_delimited
-from savi_spark.sources.formats.text.headers import AreDistinct, Cells, find_columns
+from savi_spark.sources.formats.text.headers import AreDistinct, Cells, find_columns, with_index_names
 from savi_spark.sources.formats.text.workbooks import read_workbook
 from savi_spark.spec.options import Spec
 from savi_spark.support.errors import InputError, is_warning, listed
@@ -184,6 +184,8 @@ class Files(SourceTable):
             native = self.engine.storage.read_remote_text(
                 paths, separator, self._spec.encoding or "utf-8", path_column
             )
+            if not native.columns[0]:
+                native = native.toDF(with_index_names(native.columns)[0], *native.columns[1:])
             return RawTable(native, frozenset(native.columns), separator == ";")
         if self.kind in (ARROW, JSON):
             return self._read_typed(paths, request)

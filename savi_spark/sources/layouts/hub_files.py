@@ -15,6 +15,7 @@ from savi_spark.sources.formats.arrow_files import read_arrow
 from savi_spark.sources.formats.files import Files
 from savi_spark.sources.formats.listing import PARQUET, TEXT, format_of
 from savi_spark.sources.formats.text.body import within_line_limit
+from savi_spark.sources.formats.text.headers import UNNAMED
 from savi_spark.support.locations import scrubbed
 from savi_spark.support.threads import made_ahead
 
@@ -36,7 +37,7 @@ def read_file(reader: Files, path: str, value: str) -> pl.DataFrame:
     """
     if format_of(path) == TEXT:
         header = reader.cells(path, [value]).header
-        cells = reader.cells(path, list(filter(None, header)))
+        cells = reader.cells(path, [name for name in header if name and not name.startswith(UNNAMED)])
         parts = [pl.DataFrame(table) for table in cells.batches]
         frame = pl.concat(parts) if parts else pl.DataFrame(schema=dict.fromkeys(cells.found, pl.String))
     else:

@@ -8,7 +8,7 @@ import io
 import itertools
 import re
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from typing import IO, NamedTuple
 
 import pyarrow as pa
@@ -33,6 +33,9 @@ from savi_spark.sources.formats.text.headers import (
     Likeness,
     find_columns,
     header_likeness,
+    is_data_under,
+    is_mostly_words,
+    with_index_names,
 )
 from savi_spark.spec.options import Spec
 from savi_spark.support.errors import InputError
@@ -49,24 +52,30 @@ class _Header(NamedTuple):
 
 def _find_header(text: str, separators: Iterable[str], wanted: Sequence[str] | None) -> _Header:
     """Find the row that is most like a header, trying each of the separators."""
-    best = _Header([], ",", 0)
+
+    def rank(header: _Header) -> tuple[int, bool, int]:
+        likeness = header_likeness(header.cells, wanted)
+        # With no name to go by, a row of decimal commas could seem wider than the header above it.
+        return likeness.names, not likeness.names and is_mostly_words(header.cells), likeness.width
+
+    found = [own for separator in separators if (own := _header_with(text, separator, wanted))]
+    return max(found, key=rank, default=_Header([], ",", 0))
+
+
+def _header_with(text: str, separator: str, wanted: Sequence[str] | None) -> _Header | None:
+    best = None
     best_likeness = Likeness(-1, -1)
-    for separator in separators:
-        stream = io.StringIO(text, newline="")
-        try:
-            lines = map(single_spaced, stream) if separator == ALIGNED else stream
-            rows = csv.reader(
-                lines, delimiter=" " if separator == ALIGNED else separator, skipinitialspace=True
-            )
-            for row in itertools.islice(rows, TITLE_ROWS):
-                likeness = header_likeness(row, wanted)
-                if likeness > best_likeness:
-                    best = _Header(row, separator, stream.tell())
-                    best_likeness = likeness
-                if wanted and likeness.names == len(set(wanted)):
-                    break
-        except csv.Error:
-            continue
+    stream = io.StringIO(text, newline="")
+    lines = map(single_spaced, stream) if separator == ALIGNED else stream
+    with suppress(csv.Error):
+        rows = csv.reader(lines, delimiter=" " if separator == ALIGNED else separator, skipinitialspace=True)
+        for row in itertools.islice(rows, TITLE_ROWS):
+            likeness = header_likeness(row, wanted)
+            if likeness > best_likeness and not (best and is_data_under(row, best.cells, wanted)):
+                best = _Header(row, separator, stream.tell())
+                best_likeness = likeness
+            if wanted and likeness.names == len(set(wanted)):
+                break
     return best
 
 
@@ -158,7 +167,7 @@ def read_delimited(
             yield wanted_of(table)
         notes.extend(extra_rows.check_totals(last))
 
-    return Cells([cell.strip() for cell in header], list(positions), batches(), separator, notes)
+    return Cells(with_index_names(header), list(positions), batches(), separator, notes)
 
 
 def _rows(table: pa.Table, rows_above: int, path: str) -> list[Row]:

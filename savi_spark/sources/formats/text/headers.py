@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import itertools
+import re
 from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple, TypeAlias
 
@@ -11,6 +13,9 @@ from savi_spark.support.errors import InputError
 from savi_spark.support.lookalikes import caseless, plain
 
 TITLE_ROWS = 100
+# pandas calls a column without a name by this and its position.
+UNNAMED = "Unnamed: "
+_NUMBER_OR_DATE = re.compile(r"\s*[-+.]?\d")
 # This tells whether a wanted name, and a header's other spelling of it, are known to be different columns.
 AreDistinct: TypeAlias = Callable[[str, str], bool]
 
@@ -25,17 +30,35 @@ class Cells(NamedTuple):
     notes: Sequence[str] = ()  # The notes are complete once the batches have been read.
 
 
+def with_index_names(header: Sequence[str], first_position: int = 0) -> list[str]:
+    """Name a header's empty cells as pandas does, which saves its index so. Those at the end stay empty.
+
+    `first_position` is the number of a sheet's columns that lie before the header.
+    """
+    names = [cell.strip() for cell in header]
+    last = max((position for position, name in enumerate(names) if name), default=0)
+    for position in [own for own in range(last) if not names[own]]:
+        plain_name = f"{UNNAMED}{first_position + position}"
+        numbered = (f"{plain_name}.{copy}" for copy in itertools.count(1))
+        names[position] = next(own for own in itertools.chain([plain_name], numbered) if own not in names)
+    return names
+
+
 def find_columns(
-    header: Sequence[str], wanted: Sequence[str] | None, path: str, are_distinct: AreDistinct | None = None
+    header: Sequence[str],
+    wanted: Sequence[str] | None,
+    path: str,
+    are_distinct: AreDistinct | None = None,
+    first_position: int = 0,
 ) -> dict[str, int]:
-    """Find the position of each wanted column that the header has, or of all if `wanted` is None.
+    """Find the position of each wanted column that the header has, or of all named ones if `wanted` is None.
 
     Stray spaces and letter case are forgiven where only one column could be meant. A column is never lent
     to another name if the two `are_distinct`. By default they are if both are wanted.
     """
-    cells = [cell.strip() for cell in header]
+    cells = with_index_names(header, first_position)
     if wanted is None:
-        wanted = list(filter(None, cells))
+        wanted = [cell.strip() for cell in header if cell.strip()]
     alike: dict[str, list[int]] = {}
     for index, cell in enumerate(cells):
         alike.setdefault(caseless(cell), []).append(index)
@@ -77,3 +100,18 @@ class Likeness(NamedTuple):
 def header_likeness(row: Sequence[str], wanted: Sequence[str] | None) -> Likeness:
     hits = len(set(map(caseless, row)) & set(map(caseless, wanted))) if wanted else 0
     return Likeness(hits, sum(bool(cell.strip()) for cell in row))
+
+
+def is_mostly_words(row: Sequence[str]) -> bool:
+    """Tell whether a row has several filled cells, of which most are neither numbers nor dates."""
+    filled = [cell for cell in row if cell.strip()]
+    return len(filled) > 1 and 2 * sum(bool(_NUMBER_OR_DATE.match(cell)) for cell in filled) < len(filled)
+
+
+def is_data_under(row: Sequence[str], header: Sequence[str], wanted: Sequence[str] | None) -> bool:
+    """Tell whether a row holds data, and is wider than the header only by an index that has no name."""
+    blanks = len(list(itertools.takewhile(lambda cell: not cell.strip(), header)))
+    of_row = header_likeness(row, wanted)
+    of_header = header_likeness(header, wanted)
+    is_wider_by_index = blanks < of_header.width < of_row.width <= of_header.width + blanks
+    return is_wider_by_index and of_row.names <= of_header.names and any(map(_NUMBER_OR_DATE.match, row))

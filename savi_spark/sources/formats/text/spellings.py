@@ -31,6 +31,10 @@ _TRUTH_WORDS = {"yes": 1.0, "y": 1.0, "true": 1.0, "t": 1.0, "no": 0.0, "n": 0.0
 _VALUES = (ReadAs.FORECAST, ReadAs.OUTCOME, ReadAs.CONDITION, ReadAs.NUMBER)
 _CODES = (ReadAs.KEY, ReadAs.OPERAND)
 _FIRST_LOOK = 200
+ROW_NUMBER_SERVES = (
+    "If the items have no time, a row number serves: add a column that numbers them, alike for every model "
+    "and without regard to the results, and name it as the time."
+)
 
 
 def _matches(text: pa.Array, pattern: str) -> pa.Array:
@@ -362,6 +366,8 @@ def find_misfits(
                 what = "a date or a number"
                 remedy = "Correct them, or state the spelling with --date-format, such as %d.%m.%Y."
                 remedy += " Remove any totals row or units row."
+                if name in times and len(rows) == len(text) - text.null_count:
+                    remedy += f"\n{ROW_NUMBER_SERVES}"
             else:
                 what = "a number"
                 remedy = "Correct them, or name the code for a missing value with --missing."

@@ -17,6 +17,8 @@ from savi_spark.sources.formats.text.headers import (
     Cells,
     find_columns,
     header_likeness,
+    is_data_under,
+    with_index_names,
 )
 from savi_spark.spec.options import Spec
 from savi_spark.support.errors import WARNING, InputError, counted
@@ -32,8 +34,12 @@ class _Sheet(NamedTuple):
     left: int
 
     def header_index(self, wanted: Sequence[str] | None) -> int:
-        candidates = range(min(len(self.rows), TITLE_ROWS))
-        return max(candidates, key=lambda index: header_likeness(self.rows[index], wanted))
+        best = 0
+        for index, row in enumerate(self.rows[:TITLE_ROWS]):
+            is_likelier = header_likeness(row, wanted) > header_likeness(self.rows[best], wanted)
+            if is_likelier and not is_data_under(row, self.rows[best], wanted):
+                best = index
+        return best
 
     def first_filled_cell(self, index: int) -> str:
         """Name the first cell that is filled in one of the rows."""
@@ -133,7 +139,7 @@ def read_workbook(
     rows = sheet.rows
     header_index = sheet.header_index(wanted)
     header = [cell.strip() for cell in rows[header_index]]
-    positions = find_columns(header, wanted, path, are_distinct)
+    positions = find_columns(header, wanted, path, are_distinct, sheet.left - 1)
 
     named = [at for at, name in enumerate(header) if name]
     body = []
@@ -155,4 +161,4 @@ def read_workbook(
         }
     )
     notes += _check_ends(sheet, body, ExtraRows(positions, spec, lambda: iter([table])), path)
-    return Cells(header, list(positions), iter([table]), notes=notes)
+    return Cells(with_index_names(header, sheet.left - 1), list(positions), iter([table]), notes=notes)
