@@ -20,6 +20,9 @@ from savi_spark.spec.options import (
 )
 from savi_spark.support.errors import flag
 
+# `savi init` takes these as given, and finds the other keys from them.
+_ANSWERS_FOR_INIT = ("outcome", "forecasts", "time")
+
 
 def _items(text: str) -> list[str]:
     """Separated by commas; double quotes protect a name that holds one."""
@@ -111,7 +114,8 @@ def parser() -> argparse.ArgumentParser:
 
     init = command("init", "look at a source's columns, and print a job file to start from")
     init.add_argument("source", metavar="SOURCE", help="a file, a glob, a folder, a Delta table or a hub")
-    _add_options(init, Spec, tuple(item.name for item in fields(Spec) if item.metadata["section"] != FILES))
+    not_of_files = [item.name for item in fields(Spec) if item.metadata["section"] != FILES]
+    _add_options(init, Spec, tuple(name for name in not_of_files if name not in _ANSWERS_FOR_INIT))
     _add_engine(init, scratch=False)
     demo = command("demo", "compare two models on a generated weather grid, where the truth is known")
     demo.add_argument("--output", default="savi-demo", metavar="DIR", help="default savi-demo")

@@ -1,232 +1,201 @@
-"""A table's outcome, forecasts and score are guessed from its columns' names and ranges of values."""
+"""The columns that follow the outcome are sorted into models: points, quantiles or ensembles."""
 
 from __future__ import annotations
 
+import itertools
 import re
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
-import polars as pl
+import numpy as np
 
+from savi_spark.init.pairings import Kind, Pairing
 from savi_spark.init.sample import Sample
-from savi_spark.sources.column_names import LATITUDES, LONGITUDES
-from savi_spark.sources.layouts.guesses import Guess, left_open
+from savi_spark.sources.column_names import (
+    is_named_like_a_forecast,
+    is_named_like_a_loss,
+    is_named_like_a_probability,
+)
+from savi_spark.sources.layouts.guesses import Guess, needed
+from savi_spark.spec import kinds
 from savi_spark.support.errors import listed
 
-_OUTCOME = r"y|y true|(obs|observed|observation|actual|outcome|truth|target|label|result)s?( value)?"
-_MODEL = r"(model|forecaster|method|system|algorithm|provider)( (id|name))?"
-_VALUE = r"value|p|y ?hat|y pred|(fcst|forecast|pred|prediction|predicted|prob|probability)( value)?"
-_LEVEL = r"quantile( level)?|level|q|tau|output type id"
-_MEMBER = r"(ensemble )?member( id)?|realization|number|sample"
-_NO_FORECAST = "|".join(
-    [
-        *LATITUDES,
-        *LONGITUDES,
-        r"(.* )?(id|index|year|season|month|week|day|weight|altitude|elevation)|unnamed 0|w",
-    ]
-).replace("_", " ")
 _NUMBERED = re.compile(r"(?P<stem>.*?)(?P<number>\d+)")
-_QUANTILE = re.compile(r"(?P<model>.*?)[_ .-]?q(?P<level>0\.\d+|\d\d)", re.IGNORECASE)
-_LEAST_MEMBERS, _MOST_CLASSES = 8, 10
+_QUANTILE = re.compile(r"(?P<model>.*?)[_ .-]?[qp](?P<level>0\.\d+|\d\d)", re.IGNORECASE)
+_BOUND = r"(.* )?(lower|upper|lo|hi|low|high|lwr|upr|lb|ub|min|max)\d*( .*)?"
+_RESIDUAL = r"(.* )?(resid|residual|diff|ae|se|ape)s?( .*)?"
+_MARKED = r"(.* )?(forecast|fcst|y?pred|predicted|prediction|y?hat)\d*( .*)?"
+_NUMBERED_MODELS = r"(model|forecaster|expert|method|system)s? ?\d+"
+_LEAST_MEMBERS = 8
+# The members of an ensemble stray alike from its mean, within this factor.
+_ALIKE = 1.5
+_GLANCE = 300
+REFERENCE = Guess("reference", ["climatology"], "one model needs something to be compared with")
 
 
-class ForecastGuesses:
-    """The outcome, forecasts and score are guessed into `guesses`. `used` lists the columns accounted for."""
+def without_by_products(sample: Sample, pairing: Pairing) -> Pairing:
+    """Leave out what is made from forecasts: their errors, and the ends of their intervals."""
+    if pairing.kind is Kind.CLASS:
+        return pairing
+    errors = [name for name in pairing.models if _is_named_like_an_error(sample, name)]
+    # One that fits the outcome may be a model, named for the loss that it was trained on.
+    names = [name for name in pairing.models if name in pairing.clear or name not in errors]
+    middles = [name for name in names if not sample.named(_BOUND, [name])]
+    names = [name for name in names if name in middles or not _is_on_one_side(sample, name, middles)]
+    doubts = {name: pairing.doubts[name] for name in names if name in pairing.doubts}
+    doubts |= {
+        name: "is named like an error"
+        for name in errors
+        if name in names and not is_named_like_a_forecast(name)
+    }
+    if sample.is_number(pairing.outcome):
+        doubts |= _errors_of_others(sample, pairing.outcome, names)
+    # Where forecasts are marked as such, an unmarked column that follows the outcome may well be a feature.
+    if sample.named(_MARKED, names):
+        unmarked = [name for name in names if not _is_named_like_a_model(sample, name)]
+        doubts = dict.fromkeys(unmarked, "is not named like the other forecasts") | doubts
+    later = [name for name in sample.changing_later if not sample[name].count()]
+    doubts |= dict.fromkeys(later, "is empty in the first rows")
+    return replace(pairing, models={name: [name] for name in (*names, *later)}, doubts=doubts)
 
-    def __init__(self, sample: Sample, taken: Sequence[str]) -> None:
-        self._sample = sample
-        self.used = list(taken)
-        # In a long table, these columns name each row's model and member.
-        self.long_columns: list[str] = []
-        self.guesses = list(self._guess())
 
-    def _free(self) -> list[str]:
-        return [name for name in self._sample.rows.columns if name not in self.used]
+def _is_named_like_a_model(sample: Sample, name: str) -> bool:
+    return is_named_like_a_forecast(name) or is_named_like_a_probability(name) or name in sample.lists
 
-    def _take(self, key: str, name: str, reason: str = "by its name") -> Guess:
-        self.used.append(name)
-        return Guess(key, name, reason)
 
-    def _guess(self) -> Iterator[Guess]:
-        sample = self._sample
-        usable = [name for name in self._free() if sample.values(name).n_unique() > 1]
-        named = sorted(sample.named(_OUTCOME, usable), key=lambda name: not sample.is_number(name))
-        binary = [name for name in usable if sample.is_binary(name)]
-        outcome = next(iter([*named, *binary]), None)
-        if outcome is None:
-            numbers = [name for name in usable if sample.is_number(name)]
-            yield left_open(
-                "outcome",
-                "",
-                f"Needed: which column holds what happened? Numbers are in {listed(numbers, 12)}.",
-            )
-        else:
-            yield self._take(
-                "outcome", outcome, "by its name" if named else "the first column of only yes and no"
-            )
+def _is_named_like_an_error(sample: Sample, name: str) -> bool:
+    return is_named_like_a_loss(name) or bool(sample.named(_RESIDUAL, [name]))
 
-        models = [
-            name for name in sample.named(_MODEL, self._free()) if not sample.rows[name].dtype.is_float()
-        ]
-        values = sample.named(_VALUE, self._free())
-        if models and values:
-            yield from self._long(models[0], values[0], outcome)
-        else:
-            yield from self._wide(outcome, values)
 
-    def _long(self, model: str, value: str, outcome: str | None) -> Iterator[Guess]:
-        sample = self._sample
-        yield self._take(
-            "model",
-            model,
-            f"by its name; it holds {listed(sorted(map(str, sample.values(model).unique())), 6)}",
-        )
-        yield self._take("value", value)
-        levels = [name for name in sample.named(_LEVEL, self._free()) if sample.is_within(name, 0, 1)]
-        members = sample.named(_MEMBER, self._free())
-        self.long_columns = [model, *[*levels, *members][:1]]
-        if levels:
-            yield self._take("member", levels[0], "it holds quantile levels")
-            yield Guess("score", "wis", "the weighted interval score, for quantiles")
-        elif members:
-            yield self._take("member", members[0], "it numbers an ensemble's members")
-            yield Guess("score", "crps", "for ensembles")
-        else:
-            yield from self._point_score([value], outcome)
-        if sample.distinct([model]) == 1:
-            yield self._reference()
+def _is_on_one_side(sample: Sample, name: str, others: Sequence[str]) -> bool:
+    gaps = (sample.numbers(name) - sample.numbers(other) for other in others)
+    return any(min(np.sum(own > 0), np.sum(own < 0)) <= 0.01 * np.isfinite(own).sum() for own in gaps)
 
-    def _reference(self) -> Guess:
-        return Guess("reference", ["climatology"], "one model needs something to be compared with")
 
-    def _wide(self, outcome: str | None, named: list[str]) -> Iterator[Guess]:
-        sample = self._sample
-        numbers = [
-            name for name in self._free() if sample.is_number(name) and not sample.named(_NO_FORECAST, [name])
-        ]
-        lists = [name for name in self._free() if sample.rows[name].dtype == pl.List]
-        if outcome and sample.rows[outcome].dtype == pl.String and not sample.is_binary(outcome):
-            yield from self._of_classes(outcome, numbers)
-            return
-        if guesses := self._quantiles(numbers) or self._ensembles(numbers, lists):
-            yield from guesses
-            forecasts, _score = guesses
-            found = list(forecasts.value)
-        else:
-            found = (
-                [name for name in named if name in numbers]
-                if len(named) == 1 and not self._is_event(outcome)
-                else []
-            )
-            found = found or self._like_the_outcome(numbers, outcome)
-            if not found or outcome is None:
-                self.used += found
-                yield left_open("forecasts", found, "Needed: which columns hold the forecasts?")
-                yield from self._point_score(found, outcome)
+def _errors_of_others(sample: Sample, outcome: str, names: Sequence[str]) -> dict[str, str]:
+    if not names:
+        return {}
+    columns = np.array([sample.numbers(name)[:_GLANCE] for name in names])
+    errors = columns - sample.numbers(outcome)[:_GLANCE]
+    doubts = {}
+    for name, column in zip(names, columns, strict=True):
+        is_shared = np.isfinite(errors + column)
+        for form in (errors, -errors, np.abs(errors), errors**2):
+            is_equal = np.isclose(form, column, rtol=1e-3, atol=1e-4) | ~is_shared
+            for at in np.flatnonzero(is_equal.all(axis=1) & is_shared.any(axis=1)).tolist():
+                if names[at] != name:
+                    doubts[name] = f"equals the error of {names[at]}"
+    return doubts
+
+
+def wide_guesses(sample: Sample, pairing: Pairing, free: Sequence[str]) -> Iterator[Guess]:
+    """Guess the forecasts and the score of a table that has columns for each model."""
+    if sample.spec.forecasts:
+        yield from _scoring_of_stated(sample, pairing)
+        return
+    numbers = [name for name in free if sample.is_number(name) and name != pairing.outcome]
+    if pairing.kind is Kind.AMOUNT:
+        distributions = _as_ensembles(sample, pairing) or _as_quantiles(sample, pairing, numbers)
+        if distributions:
+            points = [name for name in pairing.clear if name not in _columns_of(distributions)]
+            if len(points) > len(distributions.models):
+                yield from _points_or_distributions(points, distributions)
                 return
-            self.used += found
-            reason = (
-                "probabilities, as the outcome is yes or no"
-                if self._is_event(outcome)
-                else "numbers of the outcome's size"
-            )
-            yield Guess("forecasts", found, reason)
-            yield from self._point_score(found, outcome)
-        if len(found) == 1:
-            yield self._reference()
+            pairing = distributions
+    models = pairing.models
+    is_plain = all(columns == [model] for model, columns in models.items())
+    value = list(models) if is_plain and not set(models) & set(sample.lists) else models
+    if not models:
+        question = f"Which columns hold the forecasts? None follows {pairing.outcome} on its scale."
+        others = f" The other numbers are in {listed(numbers, 12)}." if numbers else ""
+        yield needed("forecasts", numbers[:2], question + others)
+    elif pairing.doubts:
+        clear = pairing.clear
+        doubts = listed([f"{model} {why}" for model, why in pairing.doubts.items()], 6)
+        lead_in = f"These seem to: {listed(clear, 12)}. But " if clear else "None is clear: "
+        yield needed("forecasts", value, f"Which columns hold the forecasts? {lead_in}{doubts}.")
+    else:
+        used = _columns_of(pairing)
+        unused = [name for name in numbers if name not in used]
+        others = f"; other numbers are in {listed(unused)}" if unused else ""
+        if empty := [name for name in free if not sample[name].count()]:
+            others += f"; nothing is in {listed(empty)}"
+        yield Guess("forecasts", value, f"they fit the outcome{others}")
+    yield from pairing.scoring
+    if len(pairing.clear) == 1:
+        yield REFERENCE._replace(is_open=bool(pairing.doubts))
 
-    def _is_event(self, outcome: str | None) -> bool:
-        return outcome is not None and self._sample.is_binary(outcome)
 
-    def _like_the_outcome(self, numbers: list[str], outcome: str | None) -> list[str]:
-        """Pick the columns whose range suits the outcome. How well they follow it is never looked at."""
-        sample = self._sample
-        if outcome is None:
-            return [name for name in numbers if sample.rows[name].dtype.is_float()]
-        if self._is_event(outcome):
-            probabilities = [
-                name
-                for name in numbers
-                if sample.is_within(name, 0, 1) and sample.rows[name].dtype.is_float()
-            ]
-            return probabilities or [
-                name
-                for name in numbers
-                if sample.is_within(name, 0, 100) and sample.values(name).n_unique() > 5
-            ]
+def _columns_of(pairing: Pairing) -> set[str]:
+    return {column for model in kinds.forecasts(pairing.models) for column in model.columns}
 
-        def size(name: str) -> float:
-            return float(sample.values(name).cast(pl.Float64).abs().to_numpy().mean())
 
-        varied = [
-            name
-            for name in numbers
-            if sample.rows[name].dtype.is_float() or sample.distinct([name]) > sample.distinct([outcome]) / 3
-        ]
-        return [name for name in varied if size(outcome) / 3 <= size(name) <= 3 * size(outcome)]
+def _points_or_distributions(points: list[str], distributions: Pairing) -> Iterator[Guess]:
+    others = "; ".join(f"{model} in {listed(columns)}" for model, columns in distributions.models.items())
+    question = f"Which forecasts are to be compared: the points in {listed(points, 12)}, or {others}?"
+    yield needed("forecasts", points, question)
+    score = distributions.scoring[0].value
+    yield needed("score", "absolute", f"Which score: absolute for the points, or {score} for the others?")
 
-    def _point_score(self, forecasts: Sequence[str], outcome: str | None) -> Iterator[Guess]:
-        if not self._is_event(outcome):
-            yield Guess("score", "absolute", 'for amounts; it rewards the median, and "squared" the mean')
-            return
-        yield Guess("score", "brier", "for probabilities of an event")
-        if not all(self._sample.is_within(name, 0, 1) for name in forecasts):
-            yield Guess(
-                "percent", True, "the forecasts go above 1; for betting odds, give `odds` in its place"
-            )
 
-    def _quantiles(self, numbers: list[str]) -> list[Guess]:
-        models: dict[str, dict[float, str]] = {}
-        for match in filter(None, map(_QUANTILE.fullmatch, numbers)):
-            level = float(match["level"]) if "." in match["level"] else int(match["level"]) / 100
-            models.setdefault(match["model"] or "forecast", {})[level] = match.group()
-        shared = sorted(set.intersection(*map(set, models.values())) - {0}) if models else []
-        if len(shared) < 2:
-            return []
-        self.used += [name for own in models.values() for name in own.values()]
-        return [
-            Guess(
-                "forecasts",
-                {model: [own[level] for level in shared] for model, own in models.items()},
-                "named like quantiles",
-            ),
-            Guess(
-                "score", "wis:" + ",".join(f"{level:g}" for level in shared), "the levels that the names give"
-            ),
-        ]
-
-    def _ensembles(self, numbers: list[str], lists: list[str]) -> list[Guess]:
-        by_stem: dict[str, list[re.Match[str]]] = {}
-        for match in filter(None, map(_NUMBERED.fullmatch, numbers)):
-            by_stem.setdefault(match["stem"], []).append(match)
-        found = {name: [name] for name in lists}
-        for stem, matches in by_stem.items():
-            suffixes = [int(match["number"]) for match in matches]
-            if len(matches) >= _LEAST_MEMBERS and suffixes == list(range(suffixes[0], suffixes[-1] + 1)):
-                found[stem.strip("_ .-") or "ensemble"] = [f"{matches[0].group()}..{matches[-1].group()}"]
-                self.used += [match.group() for match in matches]
-        self.used += lists
-        guesses = [
-            Guess("forecasts", found, "numbered columns or lists, like an ensemble's members"),
-            Guess("score", "crps", "for ensembles"),
-        ]
-        return guesses if found else []
-
-    def _of_classes(self, outcome: str, numbers: list[str]) -> Iterator[Guess]:
-        sample = self._sample
-        classes = sorted(sample.values(outcome).unique())[:_MOST_CLASSES]
-        texts = (name for name in self._free() if sample.rows[name].dtype == pl.String)
-        labels = [name for name in texts if set(sample.values(name).unique()) <= set(classes)]
-        if len(labels) > 1:
-            self.used += labels
-            yield Guess("forecasts", labels, "they hold the outcome's labels")
-            yield Guess("classes", classes, "the outcome's labels")
-            yield Guess("score", "zero_one", "for predicted labels")
-            return
-        self.used += [name for name in numbers if sample.rows[name].dtype.is_float()]
-        example = {model: [f"{model}_{label}" for label in classes] for model in ("one", "two")}
-        yield Guess("classes", classes, "the outcome's labels; each model's columns must come in this order")
-        yield left_open(
-            "forecasts", example, f"Needed: each model's column for each class, of {listed(numbers, 12)}."
+def _scoring_of_stated(sample: Sample, pairing: Pairing) -> Iterator[Guess]:
+    models = sample.spec.forecasts
+    columns = [column for model in models for column in model.columns]
+    has_vectors = len(columns) > len(models) or bool(set(columns) & set(sample.lists))
+    if has_vectors:
+        question = (
+            "What do the columns of a model hold? crps scores members, wis:LEVELS quantiles, and brier the "
+            "probabilities of `classes`, in their order."
         )
-        if not any(sample.is_within(name, 0, 1) for name in numbers):
-            yield left_open("odds", "decimal", "No column holds probabilities. Are they betting odds?")
+        yield needed("score", "crps", question)
+        return
+    yield from pairing.scoring
+    if len(models) == 1:
+        yield REFERENCE
+
+
+def _as_quantiles(sample: Sample, pairing: Pairing, numbers: Sequence[str]) -> Pairing | None:
+    """Find columns that are named for their levels, and rise with them."""
+    by_model: dict[str, dict[float, str]] = {}
+    for match in filter(None, map(_QUANTILE.fullmatch, numbers)):
+        level = float(match["level"]) if "." in match["level"] else int(match["level"]) / 100
+        by_model.setdefault(match["model"] or "forecast", {})[level] = match.group()
+    by_model = {model: own for model, own in by_model.items() if set(own.values()) & set(pairing.models)}
+    shared = sorted(set.intersection(*map(set, by_model.values())) - {0}) if by_model else []
+    models = {model: [own[level] for level in shared] for model, own in by_model.items()}
+    steps = [pair for columns in models.values() for pair in itertools.pairwise(columns)]
+    if not steps or any(np.mean(sample.numbers(low) > sample.numbers(high)) > 0.1 for low, high in steps):
+        return None
+    levels = ",".join(f"{level:g}" for level in shared)
+    score = Guess("score", f"wis:{levels}", "the columns rise with the levels that their names give")
+    return replace(pairing, models=models, doubts={}, scoring=[score])
+
+
+def _as_ensembles(sample: Sample, pairing: Pairing) -> Pairing | None:
+    """Find lists, and runs of numbered columns that vary alike about their mean."""
+    by_stem: dict[str, list[re.Match[str]]] = {}
+    for match in filter(None, map(_NUMBERED.fullmatch, pairing.models)):
+        by_stem.setdefault(match["stem"], []).append(match)
+    models = {name: [name] for name in pairing.models if name in sample.lists and name not in pairing.doubts}
+    doubts = {}
+    for stem, matches in by_stem.items():
+        members = [match.group() for match in matches]
+        suffixes = [int(match["number"]) for match in matches]
+        is_run = len(members) >= _LEAST_MEMBERS and suffixes == list(range(suffixes[0], suffixes[-1] + 1))
+        if not is_run or sample.named(_NUMBERED_MODELS, members) or set(members) <= set(pairing.doubts):
+            continue
+        model = stem.strip("_ .-") or "ensemble"
+        models[model] = [f"{members[0]}..{members[-1]}"]
+        if not _are_alike(sample, members):
+            doubts[model] = "has numbered columns that differ in kind, as separate models would"
+    score = Guess("score", "crps", "for ensembles")
+    return replace(pairing, models=models, doubts=doubts, scoring=[score]) if models else None
+
+
+def _are_alike(sample: Sample, members: Sequence[str]) -> bool:
+    values = np.column_stack([sample.numbers(name) for name in members])
+    values = values[np.isfinite(values).all(axis=1)]
+    if not len(values):
+        return False
+    distances = np.abs(values - values.mean(axis=1, keepdims=True)).mean(axis=0)
+    return bool(distances.max() <= _ALIKE * np.median(distances))

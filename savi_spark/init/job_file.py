@@ -7,41 +7,43 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 from savi_spark import engines
-from savi_spark.init.forecasts import ForecastGuesses
-from savi_spark.init.rounds import RoundGuesses
+from savi_spark.findings.short_records import SHORT_RECORD, short_record_settings
 from savi_spark.init.sample import Sample
+from savi_spark.init.table import TableGuesses
 from savi_spark.sources.layouts.choosing import layout_guesses
-from savi_spark.sources.layouts.guesses import Guess, left_open, method_guess
+from savi_spark.sources.layouts.guesses import OPEN, Guess
 from savi_spark.sources.layouts.layout import Source
 from savi_spark.spec.keywords import EngineKeywords
 from savi_spark.spec.options import Spec
+from savi_spark.support.errors import counted
 from savi_spark.support.failures import explained
 from savi_spark.support.locations import scrubbed
 
 _HEAD = """\
-# These are guesses from the columns alone. Check each, and answer the open questions. Then:
+# Check each guess. A line that starts with `open.` is a question, and stops the job until its key is stated.
 #   savi run THIS_FILE && savi report savi-results
 # Settle the choices before you look at a result: changing them afterwards voids the guarantee.
 """
 
 
-def _table_guesses(sample: Sample) -> Iterator[Guess]:
-    rounds = RoundGuesses(sample)
-    forecasts = ForecastGuesses(sample, rounds.taken)
-    yield from rounds.time_guesses()
-    yield from forecasts.guesses
-    if doubtful := [name for name, doubt in sample.doubts.items() if "decimal" in doubt]:
-        yield left_open("decimal", "comma", f"Is the decimal mark of {doubtful[0]} a point or a comma?")
-    yield from rounds.group_guesses(forecasts.used, forecasts.long_columns)
-    yield from rounds.lag_guesses()
-    yield method_guess(is_lagged=rounds.is_lagged, has_range=True)
-
-
-def _guesses(source: Source) -> list[Guess]:
+def _guesses(source: Source) -> Iterator[Guess]:
     guesses = layout_guesses(source)
     if guesses is None:
-        guesses = _table_guesses(Sample(source.engine, source.table, source.spec))
-    return list(guesses)
+        guesses = TableGuesses(Sample(source.engine, source.table, source.spec)).guesses()
+    for guess in guesses:
+        if guess.rounds is not None and guess.rounds < SHORT_RECORD:
+            yield from _for_a_short_record(guess.rounds)
+        else:
+            yield guess
+
+
+def _for_a_short_record(rounds: float) -> Iterator[Guess]:
+    settings = short_record_settings(rounds)
+    length = counted(round(rounds), "round")
+    reason = f'it decides most on a record of {length}, but its guarantee is approximate; "adaptive" is exact'
+    yield Guess("method", settings.method, reason)
+    yield Guess("min_rounds", settings.min_rounds, "a short record gets a result from this round on")
+    yield Guess("tuned_for", settings.tuned_for, "near the record's length")
 
 
 def _toml(value: Any) -> str:
@@ -57,24 +59,31 @@ def _lines(guess: Guess) -> str:
     # A name from the source must not end the comment.
     reason = "".join(own if own.isprintable() else " " for own in guess.reason)
     line = f"{guess.key} = {_toml(guess.value)}"
+    if guess.is_needed:
+        return f"{OPEN}.{guess.key} = {_toml(reason)}\n# {line}\n"
     if guess.is_open:
-        return f"# Open. {reason}\n# {line}\n"
+        return f"# {reason}\n# {line}\n"
     return f"{line}  # guess: {reason}\n" if reason else f"{line}\n"
 
 
 def job_file(source: str, options: Mapping[str, Any]) -> str:
     """Return the text of a starting job file for a source.
 
-    `options` say where to run and how to read text. Storage options, being secret, are not written.
+    `options` say where to run, how to read text, and what is known already.
+    Storage options, being secret, are not written.
     """
     where = {key: options.get(key) for key in EngineKeywords.__annotations__}
     reading = {key: value for key, value in options.items() if key not in where}
     engine = engines.choose(None, **where)
     try:
         with explained("read the source", engine.storage.options):
-            guesses = _guesses(Source(engine, source, Spec.of(reading)))
+            guesses = list(_guesses(Source(engine, source, Spec.of(reading))))
     finally:
         engine.release()
     stated = {"source": scrubbed(source), "output": "savi-results", "engine": where["engine"], **reading}
     given = [Guess(key, value, "") for key, value in stated.items() if value is not None]
+    # A long table's one stated forecast is its `value`.
+    is_long = any(guess.key == "value" for guess in guesses)
+    given = [guess for guess in given if not (is_long and guess.key == "forecasts")]
+    guesses = [guess for guess in guesses if reading.get(guess.key) is None]
     return "\n".join([_HEAD, "".join(map(_lines, given)), "".join(map(_lines, guesses))])

@@ -5,22 +5,28 @@ from __future__ import annotations
 import re
 from collections.abc import Iterable, Sequence
 
+import narwhals as nw
+import numpy as np
 import polars as pl
 import pyarrow as pa
 
-from savi_spark.engines.computing import Engine
+from savi_spark.engines.computing import Engine, Frame
 from savi_spark.engines.polars.engine import PolarsEngine
 from savi_spark.engines.types import portable
+from savi_spark.folding.columns import is_instant, is_list, is_number, is_text
+from savi_spark.init.cells import typed
+from savi_spark.init.evidence import tamed
 from savi_spark.sources.column_names import words
-from savi_spark.sources.formats.column_types import InputColumn, ReadAs
 from savi_spark.sources.formats.files import Files
-from savi_spark.sources.formats.listing import JSON
-from savi_spark.sources.formats.tables import RawTable, Request, SourceTable
-from savi_spark.sources.formats.typed_table import type_columns
+from savi_spark.sources.formats.listing import ARROW, JSON
+from savi_spark.sources.formats.tables import Request, SourceTable, no_such_column
 from savi_spark.spec.options import Spec
+from savi_spark.support.arrays import Floats
 from savi_spark.support.errors import InputError
 
 _ROWS = 200_000
+# Columns are related to each other on this many of the rows.
+_RELATED_ROWS = 20_000
 _MANY_FIELDS = 200
 _RARE = 0.01
 
@@ -35,63 +41,160 @@ def _names(table: SourceTable) -> list[str]:
     return [name for name in names if name not in rare]
 
 
-class Sample:
-    def __init__(self, engine: Engine, table: SourceTable, spec: Spec) -> None:
-        names = _names(table)
-        if not names:
-            raise InputError(f"The source is empty: {table.name} has no columns.")
-        raw = table.read(Request(names, optional=names))
-        given = [own for own in engine.native_schema(raw.native) if not pa.types.is_struct(own.type)]
-        columns = {f"c{index}": (own.name, portable(own.type)) for index, own in enumerate(given)}
-        first = engine.collect(engine.select(raw.native, columns).head(_ROWS))
-        rows = pl.DataFrame(first.rename_columns([own.name for own in given]))
-        if rows.is_empty():
-            raise InputError(f"The source is empty: {table.name} has no rows.")
-        # These say why a column of dates or numbers cannot be read without an option.
-        self.doubts: dict[str, str] = {}
-        self.rows = pl.DataFrame([self._typed(column, raw, spec) for column in rows])
+def _can_be_used(kind: pa.DataType) -> bool:
+    if is_list(kind):
+        return is_number(kind.value_type)
+    kind = portable(kind)
+    return is_number(kind) or is_text(kind) or is_instant(kind) or pa.types.is_boolean(kind)
 
-    def _typed(self, column: pl.Series, raw: RawTable, spec: Spec) -> pl.Series:
-        """Convert a column of text to numbers, dates or yes and no, if all of its values are of one kind."""
-        if column.dtype != pl.String:
-            return column
-        local = PolarsEngine({})
-        own = RawTable(column.to_frame().lazy(), frozenset([column.name]), raw.semicolons)
-        for role in (ReadAs.OPERAND, ReadAs.TIME, ReadAs.OUTCOME):
-            is_code = column.str.contains(r"^0\d+$").any()
-            try:
-                typed = type_columns(local, own, {"x": InputColumn(column.name, role)}, spec).frame
-            except InputError as error:
-                if "ambiguous" in str(error):
-                    self.doubts[column.name] = str(error)
-                    return column
-                continue
-            found = pl.Series(column.name, local.collect(typed)["x"])
-            if found.dtype != pl.String and (found.dtype.is_temporal() or not is_code):
-                return found
-        return column
+
+def _counts_rows(values: pl.Series) -> bool:
+    steps = values.cast(pl.Float64).diff().drop_nulls()
+    return len(steps) > 2 and (steps == 1).sum() > 0.9 * len(steps)
+
+
+def quoted(name: str) -> str:
+    """Quote a column's name for an SQL expression."""
+    return "`" + name.replace("`", "``") + "`"
+
+
+class Sample:
+    """`all_names` has every column of the table, and `names` those that a job could use."""
+
+    def __init__(self, engine: Engine, table: SourceTable, spec: Spec) -> None:
+        self.spec = spec
+        if isinstance(table, Files) and table.kind in (ARROW, JSON):
+            # These are read on this machine anyway, and Spark could not be handed their nested fields.
+            engine = PolarsEngine(engine.storage.options)
+            table = Files(engine, table.location, spec)
+        self.all_names = _names(table)
+        if not self.all_names:
+            raise InputError(f"The source is empty: {table.name} has no columns.")
+        raw = table.read(Request(self.all_names, optional=self.all_names))
+        usable = [own for own in engine.native_schema(raw.native) if _can_be_used(own.type)]
+        if not usable:
+            raise InputError(f"{table.name} has only nested columns. Give each value a column of its own.")
+        selected = {f"c{index}": (own.name, portable(own.type)) for index, own in enumerate(usable)}
+        frame = engine.select(raw.native, selected)
+        first = pl.DataFrame(engine.collect(frame.head(_ROWS + 1)))
+        if first.is_empty():
+            raise InputError(f"The source is empty: {table.name} has no rows.")
+        self.height = len(first)
+        self.is_whole = self.height <= _ROWS
+        self.names = [own.name for own in usable]
+        self.lists = [own.name for own in usable if is_list(own.type)]
+        # The series keep internal names, since Polars reads a name such as "^a$" as a pattern.
+        # Keys are counted as they were read, since a key such as 12A among numbers is no bad cell.
+        self._as_read = dict(zip(self.names, first, strict=True))
+        self.columns = {
+            name: typed(column.list.mean() if name in self.lists else column, spec, semicolons=raw.semicolons)
+            for name, column in self._as_read.items()
+        }
+        self._counts: dict[frozenset[str], int] = {}
+        self._sorted = {
+            name: np.sort(self.values(name).cast(pl.Float64).to_numpy())
+            for name in self.names
+            if self[name].dtype.is_numeric() or self[name].dtype == pl.Boolean
+        }
+        self._whole = {name for name, own in self._sorted.items() if len(own) and not (own % 1).any()}
+        self._counters = {name for name in self._whole if _counts_rows(self.values(name))}
+        self._numbers: dict[str, Floats] = {}
+        self._tamed: dict[str, Floats] = {}
+        shuffled = np.random.default_rng(0).permutation(self.height)
+        self._related = np.sort(shuffled[:_RELATED_ROWS])
+        # These have one value or none in the sample, and others further on.
+        self.changing_later = [] if self.is_whole else self._changing_later(engine, frame)
+        self._check_stated()
+
+    def _changing_later(self, engine: Engine, frame: Frame) -> list[str]:
+        names = enumerate(self.names)
+        steady = {
+            f"c{at}": name for at, name in names if self.distinct([name]) == 1 and name not in self.lists
+        }
+        if not steady:
+            return []
+        counts = engine.collect(frame.select(nw.col(internal).n_unique() for internal in steady))
+        return [name for internal, name in steady.items() if counts[internal][0].as_py() > 1]
+
+    def _check_stated(self) -> None:
+        spec = self.spec
+        forecasts = [column for model in spec.forecasts for column in model.columns]
+        for name in filter(None, (spec.outcome, *spec.time, *forecasts)):
+            if name not in self.columns:
+                raise no_such_column(name, self.columns)
+
+    def __getitem__(self, name: str) -> pl.Series:
+        """Give a typed column. It has null for each bad cell, and the mean of each list of numbers."""
+        return self.columns[name].values
 
     def named(self, pattern: str, among: Iterable[str] | None = None) -> list[str]:
         """List the columns whose name, as lower-case words, matches a pattern."""
-        names = self.rows.columns if among is None else among
+        names = self.names if among is None else among
         return [name for name in names if re.fullmatch(pattern, " ".join(words(name)))]
 
     def values(self, name: str) -> pl.Series:
-        column = self.rows[name].drop_nulls()
-        return column.drop_nans() if column.dtype.is_float() else column
+        return self[name].drop_nulls()
+
+    def labels(self, name: str) -> list[str]:
+        """List the distinct values of a column in order, as text."""
+        return [label for label in self.values(name).unique().sort().cast(pl.String) if label.strip()]
+
+    def numbers(self, name: str) -> Floats:
+        """Give a column's numbers, or NaN, at the rows on which columns are related to each other."""
+        if name not in self._numbers:
+            self._numbers[name] = self[name].gather(self._related).cast(pl.Float64).to_numpy()
+        return self._numbers[name]
+
+    def tamed_numbers(self, name: str) -> Floats:
+        if name not in self._tamed:
+            self._tamed[name] = tamed(self.numbers(name))
+        return self._tamed[name]
+
+    def indicator(self, name: str, label: str) -> Floats:
+        """Give 1 where a column has a label and 0 where it has another, at the same rows as `numbers`."""
+        texts = self[name].gather(self._related).cast(pl.String).replace("", None)
+        return (texts == label).cast(pl.Float64).to_numpy()
 
     def is_number(self, name: str) -> bool:
-        return self.rows[name].dtype.is_numeric() and not self.values(name).is_empty()
+        return len(self._sorted.get(name, ())) > 0
 
-    def is_time(self, name: str) -> bool:
-        return self.rows[name].dtype in (pl.Date, pl.Datetime) or "day, month" in self.doubts.get(name, "")
+    def is_text(self, name: str) -> bool:
+        return self[name].dtype == pl.String
+
+    def is_whole_number(self, name: str) -> bool:
+        return name in self._whole
+
+    def share_within(self, name: str, low: float, high: float) -> float:
+        if not self.is_number(name):
+            return 0.0
+        values = self._sorted[name]
+        return float(values.searchsorted(high, "right") - values.searchsorted(low)) / len(values)
 
     def is_within(self, name: str, low: float, high: float) -> bool:
-        return self.is_number(name) and self.values(name).is_between(low, high).all()
+        return self.share_within(name, low, high) == 1
 
-    def is_binary(self, name: str) -> bool:
-        is_coded = self.is_number(name) and set(self.values(name).unique().head(3)) == {0, 1}
-        return is_coded or self.rows[name].dtype == pl.Boolean
+    def is_flag(self, name: str) -> bool:
+        """Tell whether a column holds nothing but yes and no."""
+        return self.is_within(name, 0, 1) and self.is_whole_number(name)
+
+    def holds_truth_words(self, name: str) -> bool:
+        """Tell whether a flag is stored as true and false, or yes and no, and not as numbers."""
+        return (
+            self.is_flag(name) and self._as_read[name].cast(pl.String).str.contains("(?i)^(t|y|f|no)").any()
+        )
+
+    def is_counter(self, name: str) -> bool:
+        """Tell whether a column goes up by 1 from nearly every row to the next, as a row number does."""
+        return name in self._counters
+
+    def keys(self, names: Sequence[str]) -> pl.Series:
+        """Give each row a number that stands for its values in these columns."""
+        if not names:
+            return pl.zeros(self.height, pl.UInt64, eager=True)
+        return pl.DataFrame([self._as_read[name] for name in dict.fromkeys(names)]).hash_rows()
 
     def distinct(self, names: Sequence[str]) -> int:
-        return self.rows.select(self.rows[name] for name in names).n_unique() if names else 1
+        key = frozenset(names)
+        if key not in self._counts:
+            self._counts[key] = self.keys(names).n_unique()
+        return self._counts[key]

@@ -11,10 +11,11 @@ from typing import Any
 
 from savi_spark.engines.computing import Engine
 from savi_spark.findings.names import CALIBRATION
+from savi_spark.sources.layouts.guesses import OPEN
 from savi_spark.spec import kinds
 from savi_spark.spec.options import NOT_FOR_CALIBRATION, CalibrationSpec, Spec
 from savi_spark.store.output import TABLES
-from savi_spark.support.errors import InputError, nearest
+from savi_spark.support.errors import InputError, counted, nearest
 from savi_spark.support.locations import absolute, is_remote
 
 COMPARE = "compare"
@@ -39,6 +40,18 @@ def _heading(question: str, section: str) -> str:
     return f"[{question}.{section}]"
 
 
+def _refuse_unanswered(questions: Any, values: Mapping[str, Any]) -> None:
+    if not isinstance(questions, Mapping) or not all(isinstance(own, str) for own in questions.values()):
+        raise InputError(f'Write an open question as {OPEN}.KEY = "question", and its answer as KEY = VALUE.')
+    unanswered = [f"  {key}: {question}" for key, question in questions.items() if values.get(key) is None]
+    if unanswered:
+        remedy = (
+            f"State each key in the job file. If you settle one in another way, delete its line `{OPEN}.KEY`."
+        )
+        heading = f"The job has {counted(len(unanswered), 'open question')}."
+        raise InputError("\n".join([heading, *unanswered, remedy]))
+
+
 @dataclass(frozen=True)
 class Job:
     """A job asks one question of a source. A job file with sections holds several jobs."""
@@ -61,6 +74,7 @@ class Job:
     ) -> Job:
         spec, without = _QUESTIONS[question]
         values = dict(keys)
+        _refuse_unanswered(values.pop(OPEN, {}), values)
         known = [*_OWN_KEYS, *_options_of(question)]
         for key in values:
             if key not in known and (asking := [own for own in _QUESTIONS if key in _options_of(own)]):

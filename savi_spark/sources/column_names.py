@@ -1,4 +1,4 @@
-"""A column's name can suggest that it holds a lead, an issue time, a score or a position."""
+"""A column's name can suggest that it holds an outcome, a forecast, a lead, a time, a score or a position."""
 
 from __future__ import annotations
 
@@ -23,15 +23,28 @@ _ISSUE_TIME = re.compile(
 _AMBIGUOUS = re.compile(r"origin|issue|made|(run|model|base) ?time")
 _MERIT = re.compile(
     r"\b(acc|accuracy|(roc|pr)?auc(roc|pr)?|auroc|auprc|r2|r squared|rsquared|rsq|f1(score)?|f ?score"
-    r"|f ?beta|f measure|skill|precision|recall|sensitivity|specificity|hit rate|hits?|win rate|wins?|correct|success"
-    r"|passed|pass (at )?(\d+|k|rate)|exact match|bleu|rouge(\d|l|lsum)?|meteor|ndcg|mrr|iou|dice|mcc|kappa"
-    r"|gini|corr|correlation|explained variance|nse|kge|csi|bss|crpss|rpss|msess|psnr|ssim"
-    r"|reward|profit|utility|sharpe|(log ?)?likelihood|loglik|elpd)\b"
+    r"|f ?beta|f measure|skill|precision|recall|sensitivity|specificity|hit rate|hits?|win rate|wins?"
+    r"|correct|success|passed|pass (at )?(\d+|k|rate)|exact match|bleu|rouge(\d|l|lsum)?|meteor|ndcg|mrr"
+    r"|iou|dice|mcc|kappa|gini|corr|correlation|explained variance|nse|kge|csi|bss|crpss|rpss|msess|psnr"
+    r"|ssim|reward|profit|utility|sharpe|(log ?)?likelihood|loglik|elpd)\b"
 )
 # One of these words turns a merit into a loss, and a loss into a merit.
 _NEGATION = re.compile(r"\b(neg|negative|negated|minus|not)\b")
 _LOSS = re.compile(
-    r"\b(loss|logloss|error|err|regret|cost|deviance|brier|crps|wis|pinball|mae|mse|rmse|s?mape|mase|nll)\b"
+    r"\b(loss|logloss|error|err|regret|deviance|brier|crps|wis|pinball|mae|mse|rmse|s?mape|mase|nll)\b"
+)
+_OUTCOME = re.compile(
+    r"y( (test|val|valid))?|.*\b(obs|observed|observation|actual|outcome|truth|true|target|label|result|real"
+    r"|reali[sz]ed|outturn|measured|resolution|ytrue)s?\d*\b.*"
+)
+_FORECAST = re.compile(
+    r"\b(forecast(s|ed|er)?|fcst|fcast|fc|y?pred(s|ict|icted|ictions?)?|y?hat|projected|projection|expected"
+    r"|estimated?|model|baseline|benchmark|naive|persistence|climatology|ensemble|champion|challenger"
+    r"|consensus|s?arimax?|ets|prophet|theta|xgb(oost)?|lgbm?|lightgbm|catboost|gbm|lstm|lasso|ridge)\d*\b"
+)
+_PROBABILITY = re.compile(r"\b(p|pop|proba?|probs|probwin|probability|chance|pct|percent)\d*\b")
+_MEASURED_QUANTITY = re.compile(
+    r"(.* )?(sales|sold|demand|units|orders|visits|cases|deaths|admissions|count)"
 )
 
 
@@ -53,10 +66,31 @@ def is_named_like_an_issue_time(name: str, *, holds_times: bool = False) -> bool
     return bool(_ISSUE_TIME.fullmatch(text)) and (holds_times or not _AMBIGUOUS.fullmatch(text))
 
 
+def is_named_like_a_forecast(name: str) -> bool:
+    return bool(_FORECAST.search(" ".join(words(name))))
+
+
+def is_named_like_a_probability(name: str) -> bool:
+    return bool(_PROBABILITY.search(" ".join(words(name))))
+
+
+def is_named_like_an_outcome(name: str) -> bool:
+    """Tell whether a name is that of what happened. `prob1_outcome` is, and `outcome_prob` is not."""
+    name_words = words(name)
+    if not _OUTCOME.fullmatch(" ".join(name_words)) or is_named_like_a_forecast(name):
+        return False
+    return not is_named_like_a_probability(name_words[-1])
+
+
+def is_named_like_a_count(name: str) -> bool:
+    """Tell whether a name is that of something that is counted and often forecast, like `sales`."""
+    return bool(_MEASURED_QUANTITY.fullmatch(" ".join(words(name)))) and not is_named_like_a_forecast(name)
+
+
 def is_named_like_a_merit(name: str) -> bool:
     """Tell whether a name is that of a score for which higher is better, like `auc` or `neg_log_loss`."""
     text = " ".join(words(name))
-    is_negated = bool(_NEGATION.search(text))
+    is_negated = len(_NEGATION.findall(text)) % 2 == 1
     if _LOSS.search(text) and "skill" not in words(name):
         return is_negated
     return bool(_MERIT.search(text)) and not is_negated

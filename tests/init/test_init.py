@@ -1,27 +1,15 @@
-import tomllib
-
 import numpy as np
 import polars as pl
 import pytest
 
 import savi_spark as savi
+from savi_spark.init import sample
 from tests.helpers import archive, savi_command
+from tests.init.jobs import started
 from tests.sources.steps.test_widening import melted, nixtla_table
 
 DATA = archive(days=60, sites=("north", "south"))
 WIDE = DATA.select("day", "site", "lead", "y", "a", "b", "c")
-
-
-def started(source, folder, *flags):
-    """The keys that `savi init` gives, and the file."""
-    done = savi_command("init", source, *flags)
-    assert done.status == 0, done.err
-    (folder / "job.toml").write_text(done.out)
-    lines = [
-        line for line in done.out.splitlines() if line and not line.startswith(("#", "source", "output"))
-    ]
-    assert flags or all("# guess: " in line for line in lines)
-    return tomllib.loads(done.out), folder / "job.toml"
 
 
 @pytest.mark.parametrize(
@@ -70,8 +58,8 @@ SHAPES = {
         {"lag": "lead_hours", "lag_step": 24},
     ),
     "issued": (
-        WIDE.filter(lead=3).drop("lead").with_columns(issue_date=pl.col("day") - pl.duration(days=3)),
-        {"time": "day", "issued": "issue_date", "lag": 3, "method": "long_run"},
+        WIDE.filter(lead=1).drop("lead").with_columns(issue_date=pl.col("day") - pl.duration(days=1)),
+        {"time": "day", "issued": "issue_date", "method": "long_run"},
     ),
     "amounts": (
         DATA.select(
@@ -121,10 +109,19 @@ def test_usual_shapes(shape, form, tmp_path):
 
 def test_no_guess_depends_on_who_wins(tmp_path):
     texts = set()
-    for rows in (WIDE, WIDE.with_columns(a="b", b="a"), WIDE.with_columns(y=1 - pl.col("y"))):
+    for rows in (WIDE, WIDE.with_columns(a="b", b="a"), WIDE.with_columns(a="c", c="a")):
         rows.write_csv(tmp_path / "a.csv")
         texts.add(savi_command("init", tmp_path / "a.csv").out)
     assert len(texts) == 1
+
+
+def test_forecasts_of_the_opposite_event_are_a_question(tmp_path):
+    WIDE.with_columns(y=1 - pl.col("y")).write_csv(tmp_path / "a.csv")
+    keys, _ = started(tmp_path / "a.csv", tmp_path)
+    assert "forecasts" not in keys
+    assert "y is named like one, but no forecast follows it" in keys["open"]["outcome"]
+    keys, _ = started(tmp_path / "a.csv", tmp_path, "--outcome", "y")
+    assert "a runs against the outcome" in keys["open"]["forecasts"]
 
 
 def test_what_cannot_be_known_is_left_open(tmp_path):
@@ -151,3 +148,21 @@ def test_names_stay_text(tmp_path):
 def test_a_grid_gets_its_variables_listed(reference, tmp_path):
     keys, job = started(next((reference / "data/weather").glob("GMAO*")), tmp_path)
     assert (keys["method"], "RMM1" in job.read_text()) == ("long_run", True)
+
+
+@pytest.mark.spark
+@pytest.mark.parametrize("form", ["ndjson", "parquet"])
+def test_spark_guesses_alike(form, spark, tmp_path, monkeypatch):
+    monkeypatch.setattr(sample, "_ROWS", 200)
+    rows = WIDE.with_columns(raw=pl.concat_list(pl.struct("a")), late=pl.int_range(pl.len()) > 220)
+    getattr(rows, f"write_{form}")(source := tmp_path / f"a.{form}")
+    on_spark = started(source, tmp_path, "--engine", "spark")[0]
+    assert on_spark == started(source, tmp_path)[0] | {"engine": "spark"}
+    assert on_spark["outcome"] == "y"
+
+
+@pytest.mark.spark
+def test_spark_knows_a_backtest(spark, tmp_path):
+    nixtla_table(1).write_parquet(source := tmp_path / "a.parquet")
+    keys, _ = started(source, tmp_path, "--engine", "spark")
+    assert (keys["layout"], keys["tuned_for"]) == ("nixtla", 40)

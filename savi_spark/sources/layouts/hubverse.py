@@ -106,6 +106,7 @@ class HubLayout(Layout):
             on=[name for name in tasks if name in outcomes.columns],
         )
         self.spec = replace(self._with_lag(forecasts, date), outcomes=self._location)
+        self._forecasts = forecasts
         self.tables = [
             InMemory(self.engine, own, frozenset(own.select(pl.col(pl.String)).columns))
             for own in (forecasts, outcomes)
@@ -122,7 +123,8 @@ class HubLayout(Layout):
 
     @classmethod
     def guesses(cls, source: Source) -> Iterator[Guess]:
-        found = cls(source).spec
+        hub = cls(source)
+        found = hub.spec
         yield Guess("layout", "hubverse", "it has model-output/; the columns and the lag follow from that")
         yield Guess("score", found.score, "it suits the type of the hub's forecasts")
         pooled = [name for name in found.by if name != "location"]
@@ -134,9 +136,12 @@ class HubLayout(Layout):
             2,
             "Is a round's outcome published only after the next forecast is due? 1 is assumed.",
         )
-        yield Guess(
-            "method", "adaptive", "the strongest on pooled rounds, and it needs no least number of them"
-        )
+        yield Guess("method", "adaptive", "the strongest on pooled rounds", rounds=hub._rounds())
+
+    def _rounds(self) -> float:
+        """Count the rounds that a horizon typically has."""
+        dates = self._forecasts.group_by(HORIZON).agg(rounds=pl.col(self.spec.time[0]).n_unique())
+        return float(dates.select(pl.col("rounds").median()).item() or 0)
 
     def _reader(self, folder: str, files: Sequence[File]) -> Files:
         reader = Files(self._local, files[0].path, self.spec)

@@ -20,6 +20,13 @@ from savi_spark.sources.formats.tables import Request, SourceTable, no_such_colu
 from savi_spark.sources.layouts.guesses import Guess
 from savi_spark.sources.layouts.horizons import HORIZON, with_horizon_lag
 from savi_spark.sources.layouts.layout import Source
+from savi_spark.sources.layouts.nixtla_columns import (
+    CUTOFF,
+    INTERVAL_END,
+    backtest_guesses,
+    is_backtest,
+    models_in,
+)
 from savi_spark.sources.layouts.table import TableLayout
 from savi_spark.sources.steps.periods import within_limits
 from savi_spark.sources.steps.rows import Rows
@@ -27,23 +34,7 @@ from savi_spark.spec.kinds import Forecast
 from savi_spark.spec.options import Spec
 from savi_spark.support.errors import InputError, counted, listed
 
-CUTOFF = "cutoff"
-_INTERVAL_END = re.compile(r"(?P<model>.+)-(?P<side>lo|hi)-(?P<coverage>\d+(?:\.\d+)?)")
 _WINDOW = ["series", CUTOFF]
-
-
-def models_in(columns: Sequence[str], taken: Sequence[str | None]) -> list[str]:
-    """List the models that the columns name, leaving out those `taken` and any index that was saved along.
-
-    Such an index has no name, or one of pandas'. An interval's -lo- and -hi- columns count as their model.
-    """
-    rest = [
-        name
-        for name in columns
-        if name not in (*taken, CUTOFF, "", "index") and not name.startswith(("Unnamed: ", "__"))
-    ]
-    models = (match["model"] if (match := _INTERVAL_END.fullmatch(name)) else name for name in rest)
-    return list(dict.fromkeys(models))
 
 
 def _level_of(end: re.Match[str]) -> float:
@@ -56,7 +47,7 @@ def _with_quantile_columns(spec: Spec, columns: Sequence[str]) -> Spec:
     """Replace each model's name by its -lo- and -hi- columns, if the score is `interval` or `wis`."""
     ends = {
         (match["model"], _level_of(match)): match.group()
-        for match in map(_INTERVAL_END.fullmatch, columns)
+        for match in map(INTERVAL_END.fullmatch, columns)
         if match
     }
     plain = [model for model in spec.inputs if len(model.columns) == 1]
@@ -152,34 +143,11 @@ class NixtlaLayout(TableLayout):
 
     @classmethod
     def resembles(cls, source: Source) -> bool:
-        columns = source.table.columns(Request(()))
-        return CUTOFF in columns and (columns.index(CUTOFF) == 2 or {"unique_id", "ds"} <= set(columns))
+        return is_backtest(source)
 
     @classmethod
     def guesses(cls, source: Source) -> Iterator[Guess]:
-        columns = source.table.columns(Request(()))
-        yield Guess(
-            "layout",
-            "nixtla",
-            "it has a series, a time and a cutoff; the horizon and the lag follow from those",
-        )
-        outcome = "y" if "y" in columns else columns[(columns.index(CUTOFF) + 1) % len(columns)]
-        found = cls(replace(source, spec=source.spec.with_defaults(outcome=outcome)))
-        series, time = (found._helpers[key].name for key in ("series", "ds"))
-        yield Guess("time", time, "by its name" if time == "ds" else "it stands just before the cutoff")
-        yield Guess(
-            "outcome", outcome, "by its name" if outcome == "y" else "it stands just after the cutoff"
-        )
-        yield Guess("forecasts", models_in(columns, [series, time, outcome, HORIZON]), "the other columns")
-        has_intervals = any("-lo-" in name for name in columns)
-        intervals = '; "interval:0.8" scores -lo-80 and -hi-80' if has_intervals else ""
-        yield Guess("score", "absolute", f"for amounts{intervals}")
-        yield Guess(
-            "by", [HORIZON], f'backtests are short, so series are pooled; add "{series}" to tell them apart'
-        )
-        yield Guess(
-            "method", "adaptive", 'it needs no least number of windows; with hundreds, "long_run" is stronger'
-        )
+        return backtest_guesses(source)
 
     def columns(self, asked: dict[str, InputColumn]) -> dict[str, InputColumn]:
         """Ask for the series, the cutoff and the time in place of the horizon, which is made from them."""

@@ -1,0 +1,118 @@
+"""An outcome of a few classes is paired with probabilities, betting odds or predicted labels."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+from scipy.optimize import linear_sum_assignment
+
+from savi_spark.init.cells import MOST_CLASSES
+from savi_spark.init.evidence import relation
+from savi_spark.init.pairings import Kind, Pairing, event_pairing
+from savi_spark.init.sample import Sample
+from savi_spark.sources.column_names import is_named_like_a_forecast
+from savi_spark.sources.layouts.guesses import Guess
+from savi_spark.support.arrays import Floats
+
+# Probabilities sum to 1 within rounding. Those that odds imply include the bookmaker's margin.
+_SUM_OF_PROBABILITIES, _SUM_OF_IMPLIED = (0.97, 1.03), (0.93, 1.25)
+
+
+def class_pairing(sample: Sample, outcome: str, others: Sequence[str]) -> Pairing:
+    """Give the first pairing that is followed, or else the first that has any model."""
+    numbers = [name for name in others if sample.is_number(name) and not sample.is_flag(name)]
+    pairings = [_with_vectors(sample, outcome, numbers, are_odds=are_odds) for are_odds in (False, True)]
+    if sample.is_text(outcome):
+        if len(sample.labels(outcome)) == 2:
+            pairings.append(_as_event(sample, outcome, numbers))
+        pairings.append(_with_labels(sample, outcome, [name for name in others if sample.is_text(name)]))
+    return max(pairings, key=lambda own: (own.strength > 0, bool(own.models)))
+
+
+def _as_event(sample: Sample, outcome: str, numbers: Sequence[str]) -> Pairing:
+    """Take as the event that one of two labels which more of the probabilities follow."""
+    labels = sample.labels(outcome)
+    choices = []
+    for classes in (labels, labels[::-1]):
+        pairing = event_pairing(sample, outcome, sample.indicator(outcome, classes[-1]), numbers)
+        pairing.scoring.append(Guess("classes", classes, "the probabilities are those of the second label"))
+        choices.append(pairing)
+    chosen, other = sorted(choices, key=lambda own: own.strength, reverse=True)
+    if other.strength or not chosen.strength:
+        chosen.doubts |= dict.fromkeys(chosen.models, "could be the probability of either label")
+    return chosen
+
+
+def _probabilities(sample: Sample, names: Sequence[str], *, are_odds: bool) -> Floats:
+    values = np.column_stack([sample.numbers(name) for name in names])
+    return 1 / np.maximum(values, 1) if are_odds else values
+
+
+def _vectors(sample: Sample, numbers: Sequence[str], size: int, *, are_odds: bool) -> Iterator[list[str]]:
+    """Yield the runs of neighbouring columns whose probabilities sum to 1."""
+    limits = (1, np.inf) if are_odds else (0, 1)
+    low, high = _SUM_OF_IMPLIED if are_odds else _SUM_OF_PROBABILITIES
+    names = [name for name in numbers if sample.share_within(name, *limits) > 0.9]
+    start = 0
+    while len(run := names[start : start + size]) == size:
+        totals = _probabilities(sample, run, are_odds=are_odds).sum(axis=1)
+        totals = totals[np.isfinite(totals)]
+        if len(totals) and np.mean((totals >= low) & (totals <= high)) > 0.9:
+            yield run
+            start += size
+        else:
+            start += 1
+
+
+def _shared_start(names: Sequence[str]) -> str:
+    shared = itertools.takewhile(lambda letters: len(set(letters)) == 1, zip(*names, strict=False))
+    return "".join(letters[0] for letters in shared).strip("_ .-")
+
+
+def _with_vectors(sample: Sample, outcome: str, numbers: Sequence[str], *, are_odds: bool) -> Pairing:
+    classes = sample.labels(outcome)
+    scoring = [
+        Guess("score", "brier", "for probabilities of classes"),
+        Guess("classes", classes, "the outcome's labels; each model's columns come in this order"),
+    ]
+    if are_odds:
+        scoring.append(Guess("odds", "decimal", "their inverses sum to 1 and a bookmaker's margin"))
+    pairing = Pairing(outcome, Kind.CLASS, scoring)
+    happened = [sample.indicator(outcome, label) for label in classes]
+    for run in _vectors(sample, numbers, len(classes), are_odds=are_odds):
+        columns = _probabilities(sample, run, are_odds=are_odds).T
+        relations = [[relation(own, column) for column in columns] for own in happened]
+        correlations = [[own.correlation for own in row] for row in relations]
+        _, order = linear_sum_assignment(correlations, maximize=True)
+        matched = [row[at] for row, at in zip(relations, order, strict=True)]
+        model = _shared_start(run)
+        model = model if model and model not in pairing.models else "+".join(run)
+        pairing.models[model] = [run[at] for at in order]
+        # Once all classes but one have their columns, the last has its own too.
+        if sum(own.follows for own in matched) >= len(classes) - 1:
+            pairing.strength = max(pairing.strength, *(own.correlation for own in matched))
+            pairing.is_calibrated |= all(own.is_unbiased for own in matched)
+        else:
+            pairing.doubts[model] = "does not show which column is for which class"
+    return pairing
+
+
+def _with_labels(sample: Sample, outcome: str, texts: Sequence[str]) -> Pairing:
+    classes = sample.labels(outcome)
+    scoring = [
+        Guess("score", "zero_one", "for predicted labels"),
+        Guess("classes", classes, "the outcome's labels"),
+    ]
+    pairing = Pairing(outcome, Kind.CLASS, scoring)
+    few = [name for name in texts if sample.distinct([name]) <= 2 * MOST_CLASSES]
+    alike = [
+        name for name in few if 2 * len(set(sample.labels(name)) & set(classes)) > len(sample.labels(name))
+    ]
+    for name in alike:
+        relations = [relation(sample.indicator(outcome, own), sample.indicator(name, own)) for own in classes]
+        is_clear = len(alike) > 1 or is_named_like_a_forecast(name)
+        doubt = None if is_clear else "has the outcome's labels, but may be known only with it"
+        pairing.add(name, max(relations, key=lambda own: own.correlation), doubt)
+    return pairing

@@ -1,0 +1,121 @@
+"""A long table has a row for each model, and perhaps for each quantile level or member, of a case."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+from savi_spark.init.cases import Cases
+from savi_spark.init.forecasts import REFERENCE
+from savi_spark.init.pairings import Pairing
+from savi_spark.init.sample import Sample
+from savi_spark.sources.layouts.guesses import Guess, needed
+from savi_spark.spec.options import MOST_MODELS
+from savi_spark.support.errors import listed
+
+_MODEL = (
+    r"((forecast|fcst) )?(model|forecaster|method|system|algorithm|algo|estimator|provider|source|expert)"
+    r"( (id|name))?|forecast type"
+)
+_VALUE = r"value|p|y ?hat|y pred|(fcst|forecast|pred|prediction|predicted|prob|probability)( value)?"
+_LEVEL = r"quantile( level)?|level|q|tau|output type id"
+_MEMBER = r"(ensemble )?member( id)?|realization|number|sample|draw"
+_SPAN = r"(?i)^\s*(\d+ ?(h|d|w|m|q|y|hours?|days?|weeks?|months?)\b.*|(h|d|t|day|week|lead)[ _+-]*\d+)$"
+# The rows of a case may disagree this often about the outcome, and the table still be long. A run shows them.
+_FEW_CONFLICTS = 0.05
+
+
+def named_models(sample: Sample, free: Sequence[str]) -> list[str]:
+    """List the columns of few labels that are named like a column of models. Those that vary come first."""
+    labels = [
+        name for name in sample.named(_MODEL, free) if sample.is_text(name) or sample.is_whole_number(name)
+    ]
+    few = [name for name in labels if sample.distinct([name]) <= MOST_MODELS]
+    return sorted(few, key=lambda name: not _varies(sample, name))
+
+
+def _varies(sample: Sample, name: str) -> bool:
+    return sample.distinct([name]) > 1 or name in sample.changing_later
+
+
+def could_be_leads(sample: Sample, name: str) -> bool:
+    """Tell whether a column holds numbers, or labels such as 24h and day 3."""
+    return not sample.is_text(name) or sample.values(name).str.contains(_SPAN).all()
+
+
+def model_guess(sample: Sample, name: str, reason: str) -> Guess:
+    return Guess("model", name, f"{reason}; it holds {listed(sample.labels(name), 6)}")
+
+
+class _Member(NamedTuple):
+    name: str
+    score: str
+    reason: str
+
+
+class LongTable:
+    """The table is long if it has a `model` or a `member`. The outcome repeats along `repeating`."""
+
+    def __init__(
+        self, sample: Sample, pairing: Pairing, cases: Cases, labels: Sequence[str], named: Sequence[str]
+    ) -> None:
+        self._sample, self._pairing, self._cases = sample, pairing, cases
+        repeating = [name for name in labels if cases.repeats(pairing.outcome, name)]
+        has_plain_columns = 0 < len(pairing.models) == len(pairing.columns)
+        self._member = self._find_member(repeating) if has_plain_columns else None
+        self.member = self._member.name if self._member else None
+        self.model = self._find_model(named, repeating) if has_plain_columns else None
+        self.repeating = [name for name in repeating if name not in (self.model, self.member)]
+
+    def _find_member(self, repeating: Sequence[str]) -> _Member | None:
+        sample = self._sample
+        for name in sample.named(_LEVEL, repeating):
+            if sample.is_within(name, 0, 1):
+                return _Member(name, "wis", "it holds quantile levels, along which the outcome repeats")
+        for name in sample.named(_MEMBER, repeating):
+            return _Member(name, "crps", "it numbers an ensemble's members, which share their outcome")
+        return None
+
+    def _find_model(self, named: Sequence[str], repeating: Sequence[str]) -> str | None:
+        """Find the column of models. Its name counts, unless its rows have different outcomes."""
+        sample, pairing = self._sample, self._pairing
+        has_one_value = len(pairing.clear) <= 1 or len(sample.named(_VALUE, pairing.columns)) == 1
+        for name in named:
+            found = self._cases.repetition(pairing.outcome, name)
+            is_shared = found.share > 0 and found.conflicts <= _FEW_CONFLICTS
+            if is_shared or (sample.distinct([name]) == 1 and has_one_value):
+                return name
+        texts = [name for name in repeating if not could_be_leads(sample, name) and name != self.member]
+        texts = [name for name in texts if sample.distinct([name]) <= MOST_MODELS]
+        return texts[0] if len(texts) == 1 and has_one_value else None
+
+    def value(self) -> Guess:
+        sample, pairing = self._sample, self._pairing
+        candidates = pairing.columns
+        if self.model:
+            candidates = [
+                name for name in candidates if not self._cases.repeats(name, self.model)
+            ] or candidates
+        clear = [name for name in candidates if name not in pairing.doubts]
+        # One wild model can spoil the column of all, so here a name settles a doubt.
+        chosen = sample.named(_VALUE, candidates) or clear
+        if len(chosen) == 1:
+            return Guess("value", chosen[0], "it fits the outcome")
+        doubts = "".join(f" {name} {why}." for name, why in pairing.doubts.items() if name in candidates)
+        question = f"Which column holds the forecast? The candidates are {listed(candidates, 12)}.{doubts}"
+        return needed("value", (chosen or candidates)[0], question)
+
+    def guesses(self) -> Iterator[Guess]:
+        if self.model:
+            yield model_guess(self._sample, self.model, "its rows share their cases and outcomes")
+        else:
+            yield Guess("derive", {"model_name": "'forecast'"}, "the table has one model, which needs a name")
+            yield Guess("model", "model_name", "as derived")
+        yield self.value()
+        if member := self._member:
+            yield Guess("member", member.name, member.reason)
+            yield Guess("score", member.score, "it suits those")
+        else:
+            yield from self._pairing.scoring
+        if not (self.model and _varies(self._sample, self.model)):
+            yield REFERENCE

@@ -1,0 +1,180 @@
+"""The outcome is the one column that forecasts follow. Where there are several, or none, it is asked for."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from savi_spark.init.cells import MOST_CLASSES
+from savi_spark.init.classes import class_pairing
+from savi_spark.init.pairings import Kind, Pairing, amount_pairing, event_pairing, is_event
+from savi_spark.init.sample import Sample
+from savi_spark.sources.column_names import (
+    is_named_like_a_count,
+    is_named_like_a_forecast,
+    is_named_like_a_probability,
+    is_named_like_an_outcome,
+)
+from savi_spark.support.errors import InputError
+
+_KNOWN_BEFORE = (
+    r"(.* )?(last|prev|previous|prior|yesterday|lag(ged)?|budget|plan(ned)?|mean|avg|normal)\d*( .*)?"
+)
+_ENOUGH_ROWS = 100
+
+
+class OutcomeChoice(NamedTuple):
+    """A choice has one pairing if it `is_settled`, and else the candidates. `reason` says why."""
+
+    pairings: list[Pairing]
+    reason: str
+    is_settled: bool = False
+
+
+def _settled(pairing: Pairing, reason: str) -> OutcomeChoice:
+    return OutcomeChoice([pairing], reason, is_settled=True)
+
+
+def _pairing(sample: Sample, outcome: str, free: Sequence[str]) -> Pairing | None:
+    others = [name for name in free if name != outcome]
+    numbers = [name for name in others if sample.is_number(name) and not _is_copy(sample, name, outcome)]
+    has_few_values = sample.distinct([outcome]) <= MOST_CLASSES + 1 and len(sample.labels(outcome)) > 1
+    if is_event(sample, outcome):
+        return event_pairing(sample, outcome, sample.numbers(outcome), numbers)
+    if sample.is_text(outcome):
+        return class_pairing(sample, outcome, others) if has_few_values else None
+    if not sample.is_number(outcome):
+        return None
+    if has_few_values and sample[outcome].dtype.is_integer():
+        of_classes = class_pairing(sample, outcome, others)
+        if of_classes.strength:
+            return of_classes
+    return amount_pairing(sample, outcome, numbers)
+
+
+def _is_copy(sample: Sample, name: str, outcome: str) -> bool:
+    if not sample.is_number(outcome) or is_named_like_a_forecast(name):
+        return False
+    return np.array_equal(sample.numbers(name), sample.numbers(outcome), equal_nan=True)
+
+
+def choose_outcome(sample: Sample, free: Sequence[str], is_repeated: Callable[[str], bool]) -> OutcomeChoice:
+    """Choose among the `free` columns. One `is_repeated` if all forecasts of a case have the same value."""
+    stated = [column for model in sample.spec.forecasts for column in model.columns]
+    if outcome := sample.spec.outcome:
+        if (pairing := _pairing(sample, outcome, stated or free)) is None:
+            raise InputError(
+                f"The outcome {outcome!r} holds neither numbers nor 2 to {MOST_CLASSES} labels. Name another "
+                "with --outcome."
+            )
+        return _settled(pairing, "as stated")
+    possible = [
+        name
+        for name in free
+        if name not in (*stated, *sample.lists)
+        and sample.values(name).n_unique() > 1
+        and not (is_named_like_a_forecast(name) or sample.is_counter(name))
+    ]
+
+    def pairings(names: Sequence[str]) -> list[Pairing]:
+        return list(filter(None, (_pairing(sample, name, stated or free) for name in names)))
+
+    named = pairings([name for name in possible if is_named_like_an_outcome(name)])
+    unnamed = [name for name in possible if not is_named_like_an_outcome(name)]
+    discrete = [name for name in unnamed if sample.distinct([name]) <= MOST_CLASSES + 1]
+    rivals = pairings(discrete)
+    if followed := [own for own in named if own.strength]:
+        # Beside `sales`, a column `target` may be the plan.
+        counts = [name for own in followed for name in own.columns if is_named_like_a_count(name)]
+        return _among_named([*followed, *pairings([name for name in unnamed if name in counts])], rivals)
+    rivals += pairings(
+        [name for name in unnamed if name not in discrete and not is_named_like_a_probability(name)]
+    )
+    followed = sorted((own for own in rivals if own.strength), key=lambda own: own.kind is Kind.AMOUNT)
+    named = [own for own in named if own.models] or named
+    if not followed:
+        if len(named) == 1 and named[0].models and _is_silent(sample, named[0]):
+            return _settled(named[0], "by its name, as the forecasts are too few or too steady to tell")
+        reason = (
+            "No column is clearly followed by forecasts. For outcomes in another table, give `outcomes` and "
+            "`on`. For ready-made losses, give the score `loss` and no outcome."
+        )
+        return OutcomeChoice(named or [own for own in rivals if own.models] or rivals, reason)
+    if any(own.models for own in named):
+        reason = f"{named[0].outcome} is named like one, but no forecast follows it."
+        # Its would-be forecasts may follow each other, which makes none of them an outcome.
+        apart = [
+            own for own in followed if named[0].kind is Kind.AMOUNT or own.outcome not in named[0].models
+        ]
+        return OutcomeChoice([*apart, *named], reason)
+    if any(own.kind is not Kind.AMOUNT for own in followed):
+        return _among_events(sample, followed)
+    return _among_amounts(sample, followed, is_repeated)
+
+
+def _is_silent(sample: Sample, pairing: Pairing) -> bool:
+    """Tell whether the data could not have shown that the forecasts follow the outcome."""
+    are_steady = all(sample.values(name).n_unique() <= 1 for name in pairing.columns)
+    return are_steady or sample[pairing.outcome].count() < _ENOUGH_ROWS
+
+
+def _among_named(named: Sequence[Pairing], unnamed: Sequence[Pairing]) -> OutcomeChoice:
+    """Let a name choose among followed columns, unless the data fit another better."""
+    is_borne_out = any(own.is_calibrated for own in named)
+    rivals = [own for own in unnamed if own.is_calibrated and not is_borne_out]
+    if len(named) == 1 and not rivals:
+        return _settled(named[0], "the forecasts follow it, and its name agrees")
+    return OutcomeChoice([*named, *rivals], "Forecasts follow each of them.")
+
+
+def _among_events(sample: Sample, followed: Sequence[Pairing]) -> OutcomeChoice:
+    """Choose an event or a class by the data alone: probabilities must be calibrated for it, and only it."""
+    events = [own for own in followed if own.kind is not Kind.AMOUNT]
+    best = max(events, key=lambda own: own.strength)
+    if best.kind is Kind.CLASS:
+        # Probabilities that sum to 1 and match each class's rate are not those of a column that they miss.
+        events = [own for own in events if own is best or own.is_calibrated]
+    amounts = [
+        own for own in followed if own.kind is Kind.AMOUNT and not set(own.columns) <= set(best.columns)
+    ]
+    amounts = [own for own in amounts if own.outcome not in best.columns]
+    is_derived = any(_is_threshold(sample, best.outcome, own.outcome) for own in amounts)
+    # Any amounts below 100 that a flag raises can pass for its percentages.
+    has_unit = best.certainty != 100 or any(map(is_named_like_a_probability, best.columns))
+    has_rival_amounts = bool(amounts) and best.kind is Kind.EVENT and not is_derived
+    if len(events) == 1 and best.is_calibrated and has_unit and not has_rival_amounts:
+        return _settled(best, "the only column for which the forecasts are about calibrated")
+    candidates = [
+        *events,
+        *(own for own in followed if own.kind is Kind.AMOUNT and own.outcome not in best.columns),
+    ]
+    if len(candidates) == 1:
+        return OutcomeChoice(candidates, "Other columns follow it, but not clearly as its probabilities.")
+    return OutcomeChoice(candidates, "Other columns follow each of them.")
+
+
+def _is_threshold(sample: Sample, event: str, amount: str) -> bool:
+    """Tell whether an event is that an amount is above some level, as rain is of the rainfall."""
+    if not sample.is_number(event):
+        return False
+    happened, amounts = sample.numbers(event), sample.numbers(amount)
+    low, high = (amounts[(happened == side) & np.isfinite(amounts)] for side in (0, 1))
+    return bool(len(low) and len(high) and low.max() <= high.min())
+
+
+def _among_amounts(
+    sample: Sample, followed: Sequence[Pairing], is_repeated: Callable[[str], bool]
+) -> OutcomeChoice:
+    """Choose among amounts that follow each other. Correlation has no direction, so it takes more."""
+    repeated = [own for own in followed if is_repeated(own.outcome)]
+    if len(repeated) == 1 and not any(map(is_repeated, repeated[0].clear)):
+        return _settled(repeated[0], "the forecasts follow it, and all forecasts of a case share it")
+    is_alone = len(followed) == 1 and not sample.named(_KNOWN_BEFORE, [followed[0].outcome])
+    if is_alone and all(map(is_named_like_a_forecast, followed[0].clear)):
+        return _settled(followed[0], "only it is followed by the columns that are named like forecasts")
+    whole = [own for own in followed if sample.is_whole_number(own.outcome)]
+    if len(whole) == 1 and is_named_like_a_count(whole[0].outcome):
+        return _settled(whole[0], "the forecasts follow it, only it is in whole numbers, and its name agrees")
+    return OutcomeChoice(list(followed), "They follow each other, and nothing shows which is forecast.")

@@ -1,0 +1,174 @@
+"""A table's values are an outcome with its forecasts, or ready-made losses, or else a question."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+
+import polars as pl
+
+from savi_spark.init.cases import Cases
+from savi_spark.init.evidence import share_explained
+from savi_spark.init.forecasts import wide_guesses, without_by_products
+from savi_spark.init.groups import Groups, label_columns
+from savi_spark.init.long_tables import LongTable, could_be_leads, model_guess, named_models
+from savi_spark.init.losses import loss_guesses, score_columns
+from savi_spark.init.outcomes import OutcomeChoice, choose_outcome
+from savi_spark.init.pairings import Kind, Pairing
+from savi_spark.init.sample import Sample
+from savi_spark.sources.column_names import is_named_like_an_outcome
+from savi_spark.sources.layouts.guesses import Guess, left_open, needed
+from savi_spark.support.errors import listed
+
+_LEAST_EVENTS = 4
+
+
+@dataclass
+class Values:
+    guesses: list[Guess]
+    # These columns hold values or may do so, and therefore make no groups.
+    taken: list[str]
+    # The job reads these as values. Those in `limits` are probabilities, and end at their limit.
+    used: list[str] = field(default_factory=list)
+    limits: dict[str, float] = field(default_factory=dict)
+    # These name each row's model and member.
+    long_columns: list[str] = field(default_factory=list)
+    # Each forecast has its errors.
+    errors: list[pl.Series] = field(default_factory=list)
+    # The outcome repeats along these, as it does along a lead.
+    possible_leads: list[str] = field(default_factory=list)
+    # Each value of these names one event, which is forecast in many rounds.
+    events: list[str] = field(default_factory=list)
+    is_outcome_open: bool = False
+    has_range: bool = True
+
+
+def find_values(sample: Sample, time: Sequence[str], ahead: Sequence[str], free: Sequence[str]) -> Values:
+    """Find the values among the `free` columns. Those in `ahead` hold leads or times of issue."""
+    models = named_models(sample, free)
+    labels = [
+        name for name in label_columns(sample, free) if sample.is_text(name) or sample.is_whole_number(name)
+    ]
+    cases = Cases(sample, time, [*labels, *ahead])
+
+    def is_repeated(name: str) -> bool:
+        return any(cases.repeats(name, along) for along in (*models, *ahead))
+
+    choice = choose_outcome(sample, [name for name in free if name not in models], is_repeated)
+    scores = score_columns(sample, free)
+    if scores and not sample.spec.outcome and not _has_an_outcome(choice, scores):
+        named = [model_guess(sample, name, "by its name") for name in models[:1]]
+        guesses = [*named, *loss_guesses(sample, scores, is_long=bool(models))]
+        return Values(guesses, scores, used=scores, long_columns=models[:1], has_range=False)
+    pairings = [without_by_products(sample, own) for own in choice.pairings[:1]]
+    if choice.is_settled:
+        values = _of_forecasts(sample, pairings[0], time, ahead, free)
+        values.guesses.insert(0, Guess("outcome", pairings[0].outcome, choice.reason))
+        return values
+    taken = [*(own.outcome for own in choice.pairings), *(name for own in pairings for name in own.columns)]
+    questions = list(_questions(choice, next(iter(pairings), None), models))
+    return Values(questions, taken, long_columns=models[:1], is_outcome_open=True)
+
+
+def _has_an_outcome(choice: OutcomeChoice, scores: Sequence[str]) -> bool:
+    """Tell whether a candidate is more than a loss that other losses follow."""
+    if any(own.is_calibrated or is_named_like_an_outcome(own.outcome) for own in choice.pairings):
+        return True
+    return choice.is_settled and not set(choice.pairings[0].columns) <= set(scores)
+
+
+def _questions(choice: OutcomeChoice, first: Pairing | None, models: Sequence[str]) -> Iterator[Guess]:
+    """Ask for the outcome and all that depends on it. The examples are for the `first` candidate."""
+    candidates = listed([own.outcome for own in choice.pairings], 20)
+    yield needed(
+        "outcome",
+        first.outcome if first else "",
+        f"Which column holds what happened{f': {candidates}' if first else ''}? {choice.reason} "
+        "Run `savi init` again with --outcome to have the rest found.",
+    )
+    columns = first.columns if first else []
+    for_first = (
+        f" For {first.outcome}, the candidates are {listed(columns, 12)}." if first and columns else ""
+    )
+    if models:
+        yield needed("model", models[0], f"Does {models[0]} name each row's model?")
+        yield needed("value", next(iter(columns), ""), f"Which column holds the forecast?{for_first}")
+    else:
+        example = first.models if first and list(first.models) != columns else columns
+        yield needed("forecasts", example, f"Which columns hold the forecasts?{for_first}")
+    score, *others = first.scoring if first else [Guess("score", "absolute", "")]
+    yield needed("score", score.value, "Which score: brier for probabilities, or absolute for amounts?")
+    for guess in others:
+        yield left_open(guess.key, guess.value, f"For that outcome: {guess.reason}.")
+
+
+def _of_forecasts(
+    sample: Sample, pairing: Pairing, time: Sequence[str], ahead: Sequence[str], free: Sequence[str]
+) -> Values:
+    stated = [column for model in sample.spec.forecasts for column in model.columns]
+    columns = stated or pairing.columns
+    clear = stated or [name for name in columns if name not in pairing.doubts]
+    taken = [pairing.outcome, *columns]
+    rest = [name for name in free if name not in taken]
+    errors = _errors(sample, pairing, clear)
+
+    models = named_models(sample, rest)
+    groups = Groups(sample, time, errors)
+    labels = label_columns(sample, rest)
+    # Within a column that the outcome decides, the outcome would seem to repeat along any other.
+    undecided = [name for name in labels if name in models or not groups.may_be_decided(name)]
+    cases = Cases(sample, time, [*(labels if models else undecided), *ahead])
+    long = LongTable(sample, pairing, cases, undecided if models else labels, models)
+    long_columns = [name for name in (long.model, long.member) if name]
+    if long_columns:
+        guesses = list(long.guesses())
+        value = long.value()
+        columns = clear = [] if value.is_open else [value.value]
+    else:
+        guesses = list(wide_guesses(sample, pairing, free))
+        if len(clear) == 1:
+            guesses += _about_unpaired_models(sample, cases, pairing.outcome, [*models, *long.repeating])
+    limits = dict.fromkeys(clear, pairing.certainty) if pairing.certainty else {}
+    possible_leads = [name for name in long.repeating if could_be_leads(sample, name)]
+    events = [
+        name for name in labels if clear and _names_events(sample, time, name, pairing.outcome, clear[0])
+    ]
+    used = [pairing.outcome, *columns]
+    return Values(guesses, taken, used, limits, long_columns, errors, possible_leads, events)
+
+
+def _names_events(sample: Sample, time: Sequence[str], name: str, outcome: str, forecast: str) -> bool:
+    """Tell whether each value of a column keeps one outcome, and much the same forecast, over many rounds."""
+    count = sample.distinct([name])
+    is_lasting = count >= _LEAST_EVENTS and sample.distinct([*time, name]) >= 3 * count
+    if not is_lasting or sample.distinct([name, outcome]) > count or not sample.is_number(forecast):
+        return False
+    return share_explained(sample[forecast].cast(pl.Float64), sample.keys([name])) > 0.5
+
+
+def _about_unpaired_models(
+    sample: Sample, cases: Cases, outcome: str, names: Sequence[str]
+) -> Iterator[Guess]:
+    """Ask whether the one column of forecasts mixes several models, where the data leave that possible."""
+    doubtful = [
+        name
+        for name in names
+        if sample.distinct([name]) > 1 and not cases.repetition(outcome, name).conflicts
+    ]
+    if doubtful := list(dict.fromkeys(doubtful)):
+        yield needed(
+            "model",
+            doubtful[0],
+            f"Does {listed(doubtful)} name each row's model? If so, give the column of forecasts as `value`, "
+            "and remove `forecasts` and `reference`. Models are compared only on cases that they share.",
+        )
+
+
+def _errors(sample: Sample, pairing: Pairing, forecasts: Sequence[str]) -> list[pl.Series]:
+    """Give each forecast's errors. For labels, give whether the first of them occurred."""
+    outcome = sample[pairing.outcome]
+    if pairing.kind is Kind.CLASS or not sample.is_number(pairing.outcome):
+        return [(outcome.cast(pl.String) == sample.labels(pairing.outcome)[0]).cast(pl.Float64)]
+    scale = pairing.certainty or 1
+    numbers = [sample[name].cast(pl.Float64) for name in forecasts if sample.is_number(name)]
+    return [outcome.cast(pl.Float64) - own / scale for own in numbers]
