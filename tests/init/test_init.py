@@ -58,7 +58,7 @@ SHAPES = {
         {"lag": "lead_hours", "lag_step": 24},
     ),
     "issued": (
-        WIDE.filter(lead=1).drop("lead").with_columns(issue_date=pl.col("day") - pl.duration(days=1)),
+        WIDE.filter(lead=3).drop("lead").with_columns(issue_date=pl.col("day") - pl.duration(days=3)),
         {"time": "day", "issued": "issue_date", "method": "long_run"},
     ),
     "amounts": (

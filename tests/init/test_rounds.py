@@ -87,6 +87,7 @@ def test_other_signs_of_a_lag(rows, cause, tmp_path):
 def test_of_two_dates_the_later_is_the_time(earlier, later, tmp_path):
     keys = keys_for(amounts(300, **{earlier: DAYS, later: DAYS + datetime.timedelta(days=60)}), tmp_path)
     assert (keys["time"], keys["issued"], "lag" in keys, "open" in keys) == (later, earlier, False, False)
+    assert comparisons(tmp_path)["lag"].to_list() == [60]
 
 
 @pytest.mark.parametrize(
@@ -206,7 +207,7 @@ def test_stacked_backtests(first, tmp_path):
     }
     assert keys.items() >= expected.items()
     assert not {"lag", "open", "layout"} & set(keys)
-    assert comparisons(tmp_path, lag=30)["rows"].to_list() == [18 * 30]
+    assert comparisons(tmp_path).select("rows", "lag").rows() == [(18 * 30, 30)]
 
 
 def test_a_place_in_the_layout_does_not_make_an_outcome(tmp_path):
