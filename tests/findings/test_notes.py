@@ -78,4 +78,4 @@ def test_equal_models_and_decided_ones(engine):
     notes = said(same, **PLAIN, engine=engine)
     assert "over 1,000 times as long" in notes
     assert "too short" not in notes
-    assert said(same.with_columns(a="y"), **PLAIN) == ""
+    assert said(same.with_columns(a=0.05 + 0.9 * pl.col("y")), **PLAIN) == ""

@@ -94,7 +94,8 @@ def test_rounds_that_one_task_pools_and_another_does_not(spec, options):
     found, counts = folded(shuffle, pieces)
     right = ENGINE.fold(shuffle.plan, ENGINE.small_frame(pl.DataFrame(rows)))
     assert_same(found, pl.DataFrame(ENGINE.collect(right.tables[PAIRS])))
-    assert counts == replace(right.counts, bytes_made=counts.bytes_made)
+    # Which rows of a round are sampled for the fit depends on how the round was cut.
+    assert counts == replace(right.counts, bytes_made=counts.bytes_made, fit=counts.fit)
 
 
 def test_pooled_rounds_shuffle_almost_nothing():

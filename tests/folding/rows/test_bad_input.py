@@ -89,7 +89,7 @@ BAD_ROWS = {
     "issued": (
         GOOD.with_columns(made=pl.col("day") - pl.duration(days=4)),
         {"issued": "made", "lag": 2},
-        "Pass --lag 4 ",
+        "pass --lag 4 ",
     ),
     "issued by lead": (
         GOOD.with_columns(made=pl.col("day") - pl.duration(days=pl.col("lead") + 1)),
@@ -236,7 +236,11 @@ def test_awkward_but_good_data_gives_sensible_results(options):
     result = savi.compare(data, forecasts=["a", "b"], outcome="y", time="t", by="site", **options)
     single, certain, same = local(result.comparisons).to_dicts()
     assert (single["site"], single["rounds"], single["winner"]) == (None, 1, None)
-    assert certain["discovery"] == "a"
+    # An approximate discovery needs an outcome that has changed.
+    assert (certain["winner"], certain["discovery"]) == (
+        "a",
+        None if options == {"score": "squared"} else "a",
+    )
     assert (same["advantage"], same["winner"], same["e_a"], same["p_b"]) == (0, None, pytest.approx(1), 1)
     assert result.comparisons.select(pl.col(pl.Float64).is_finite().all()).row(0).count(False) == 0
     assert any("No result for 1 combination" in note for note in result.notes)
