@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any, Self
 from savi_spark.findings.findings import Findings
 from savi_spark.findings.names import (
     CALIBRATION,
+    CHOICES,
     COMPARISONS,
     COUNTERFACTUAL,
     LEADERBOARD,
@@ -16,7 +17,7 @@ from savi_spark.findings.names import (
     OVERALL,
 )
 from savi_spark.findings.verdict import verdict
-from savi_spark.folding.task.schemas import FEATURES, PATHS, REJECTED, RELIABILITY
+from savi_spark.folding.task.schemas import ALARMS, FEATURES, PATHS, REJECTED, RELIABILITY
 from savi_spark.report import wording
 from savi_spark.store.output import Output
 from savi_spark.support.errors import InputError
@@ -128,6 +129,16 @@ class Result(_SequentialResult):
     def leaderboard(self) -> Any:
         """A row for each family and model, best first: its relative loss, wins and losses."""
         return self._table(LEADERBOARD)
+
+    @cached_property
+    def choices(self) -> Any:
+        """A row for each group: the model to use, as advice unless `proven`. None without `champion`."""
+        return self._table(CHOICES)
+
+    @cached_property
+    def alarms(self) -> Any:
+        """A row for each alarm: the champion had lately been worse than a rival. None without it."""
+        return self._table(ALARMS)
 
     def plot(
         self,

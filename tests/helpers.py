@@ -72,7 +72,7 @@ def local(table):
     """Any engine's table as a Polars frame, sorted by its key."""
     if not isinstance(table, pl.DataFrame):
         table = pl.DataFrame(table.toArrow() if hasattr(table, "toArrow") else _arrow_of_spark_3(table))
-    if "problem" in table.columns:
+    if "problem" in table.columns or "rival" in table.columns:
         return table.sort(table.columns)
     last = max(index for index, name in enumerate(table.columns) if name in ("model", "model_b"))
     key = table.columns[: last + 1] + (

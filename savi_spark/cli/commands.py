@@ -87,6 +87,7 @@ def _analyse(command: str, options: dict[str, Any], progress: _Progress) -> None
 
 
 def _run(options: dict[str, Any], progress: _Progress) -> None:
+    from savi_spark.findings.actions import ALARM
     from savi_spark.nightly.job import jobs_of
     from savi_spark.nightly.protocol import RunOptions
     from savi_spark.nightly.sections import run_sections
@@ -101,7 +102,7 @@ def _run(options: dict[str, Any], progress: _Progress) -> None:
         print(record)
     if failure is not None:
         raise failure
-    _print_notes(record.notes, beside_verdict=form == "text")
+    _print_notes([own for own in record.notes if not own.startswith(ALARM)], beside_verdict=form == "text")
 
 
 def _dispatch(options: dict[str, Any], progress: _Progress) -> None:

@@ -10,6 +10,7 @@ from dataclasses import asdict, dataclass, field, fields, replace
 from typing import Any
 
 from savi_spark.engines.computing import Folded
+from savi_spark.findings.champion import champion_notes
 from savi_spark.findings.fit import fit_warnings, perfect_warnings
 from savi_spark.findings.lookalikes import lookalike_warnings
 from savi_spark.findings.model_sets import empty_set_notes
@@ -26,11 +27,11 @@ from savi_spark.findings.warnings import (
 from savi_spark.folding.canonical import Canonical
 from savi_spark.folding.columns import key_names, spelled, time_names
 from savi_spark.folding.plan import Plan, derives_lags
-from savi_spark.folding.task.schemas import PAIRS, PATHS, REJECTED
+from savi_spark.folding.task.schemas import ALARMS, PAIRS, PATHS, REJECTED
 from savi_spark.sources.archive import Archive
 from savi_spark.sources.grids.facts import GridFacts
 from savi_spark.sources.steps.periods import Window
-from savi_spark.spec.options import Spec
+from savi_spark.spec.options import PATIENCE, Spec
 from savi_spark.support.errors import InputError, is_warning
 from savi_spark.support.score_names import score_name
 
@@ -75,6 +76,8 @@ class About:
     conditions: list[str] = field(default_factory=list)  # Those of `filter` and `where`.
     window: str | None = None
     lag_from_issued: str | None = None  # The column of issue times, where they set the lag.
+    champion: str | None = None
+    patience: float | None = None
     guard_acted: bool = False  # Whether the guard has weakened some approximate evidence.
     span: list[str] = field(default_factory=list)  # The first and last time, if the main table has none.
 
@@ -97,9 +100,9 @@ class About:
 
     def internal_names(self, table: str) -> dict[str, str]:
         """Of a table's keys and times."""
-        keys = dict(zip(keys_in(table, self.by), key_names(len(self.by)), strict=True))
-        times = dict(zip(self.time, time_names(len(self.time)), strict=True))
-        return keys | times if table in (PATHS, REJECTED) else keys
+        names = keys_in(table, [*self.by, *self.time])
+        internal = key_names(len(self.by)) + time_names(len(self.time)) * (table in (PATHS, REJECTED, ALARMS))
+        return dict(zip(names, internal, strict=False))
 
     @classmethod
     def of(cls, kind: str, canonical: Canonical, names: Names, notes: Sequence[str], **rest: Any) -> About:
@@ -124,6 +127,8 @@ class About:
             notes=[*warnings, *(note for note in notes if not is_warning(note)), *clashes],
             baseline=spec.baseline,
             margin=spec.margin,
+            champion=spec.champion,
+            patience=(spec.patience or PATIENCE) if spec.champion else None,
             features=list(spec.tested_features),
             lag_from_issued=spec.issued if derives_lags(spec) else None,
             **rest,
@@ -167,6 +172,7 @@ class About:
                 *value_warnings(plan, counts),
                 *fit_warnings(plan, counts.fit, checks_earlier=archive.layout.checks_earlier_outcomes),
                 *perfect_warnings(plan, counts),
+                *champion_notes(plan, counts),
                 *lookalike_warnings(archive.engine, plan, folded, archive.survey.models_seen),
                 *empty_set_notes(archive.engine, plan, folded),
                 *window,

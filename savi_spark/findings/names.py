@@ -10,7 +10,7 @@ import narwhals as nw
 
 from savi_spark.engines.computing import Column, Engine, Frame
 from savi_spark.folding.columns import time_names
-from savi_spark.folding.task.schemas import FEATURES, PATHS, REJECTED, RELIABILITY
+from savi_spark.folding.task.schemas import ALARMS, FEATURES, PATHS, REJECTED, RELIABILITY
 from savi_spark.spec.options import CalibrationSpec, Spec
 from savi_spark.stats._classical import ONE_LOOK
 from savi_spark.stats._kernels import PATH_NUMBERS
@@ -18,7 +18,7 @@ from savi_spark.stats._kernels import PATH_NUMBERS
 # The main table's name is also the kind of result.
 COMPARISONS, CALIBRATION, COUNTERFACTUAL = "comparisons", "calibration", "counterfactual"
 OVERALL, MODEL_SETS, LEADERBOARD, ABOUT = "overall", "model_sets", "leaderboard", "about"
-RUN_ID = "run_id"
+CHOICES, RUN_ID = "choices", "run_id"
 _USED = "rows rounds skipped first_time last_time"
 _REJECTED = "time bad_column bad_value problem"
 _COLUMNS = {
@@ -47,8 +47,19 @@ _COLUMNS = {
     },
 }
 # A key that clashes with a column of these is renamed there alone, so that it keeps its name elsewhere.
-_DETAILS = {FEATURES: "model feature log_e e direction", RELIABILITY: "model bin share stated observed"}
-_TIME_STEMS = {"first_time": "first", "last_time": "last", "first_decided": "decided"}
+_DETAILS = {
+    FEATURES: "model feature log_e e direction",
+    RELIABILITY: "model bin share stated observed",
+    CHOICES: "model expected_gain proven last_alarm",
+    ALARMS: "rival time began",
+}
+_TIME_STEMS = {
+    "first_time": "first",
+    "last_time": "last",
+    "first_decided": "decided",
+    "last_alarm": "alarmed",
+    "began": "began",
+}
 
 
 def kind_of(spec: Spec) -> str:
@@ -95,8 +106,8 @@ def unclashed(name: str, taken: set[str]) -> str:
 
 
 def keys_in(table: str, by: Sequence[str]) -> list[str]:
-    """What a table calls the keys that the main one calls `by`."""
-    own = set(_DETAILS.get(table, "").split())
+    """Give what a table calls the keys, or times, that the main one calls `by`."""
+    own = set(_DETAILS.get(table, "").split()) - {"time"}
     taken = own | {name.lower() for name in by}
     return [unclashed(name, taken) if name.lower() in own else name for name in by]
 
@@ -110,7 +121,7 @@ class Names:
             "time"
         }
         self.renamed = {}
-        for name in (*spec.by, *(spec.time if spec.paths or spec.skips_bad_rows else ())):
+        for name in (*spec.by, *(spec.time if spec.paths or spec.skips_bad_rows or spec.champion else ())):
             if (new := unclashed(name, taken)) != name:
                 self.renamed[name] = new
 
@@ -120,12 +131,15 @@ class Names:
     def table(self, name: str, frame: Frame) -> ResultTable:
         spec = self._spec
         keys = {f"k{spec.by.index(key)}": key for key in (spec.family if name == OVERALL else spec.by)}
-        labels = keys_in(name, [self.of(key) for key in keys.values()])
-        columns = [Column(label, key, self._likes.get(key)) for key, label in zip(keys, labels, strict=True)]
+        labels = keys_in(name, [self.of(key) for key in (*keys.values(), *spec.time)])
+        columns = [Column(label, key, self._likes.get(key)) for key, label in zip(keys, labels, strict=False)]
         extra = optional_columns(spec) if name == COMPARISONS else ()
         for public in (*column_names(self._kind, name), *extra):
             if public == "time":
-                columns += [column._replace(name=self.of(column.name)) for column in self._times("t")]
+                columns += [
+                    own._replace(name=label)
+                    for own, label in zip(self._times("t"), labels[len(keys) :], strict=True)
+                ]
             elif public in _TIME_STEMS:
                 times = self._times(_TIME_STEMS[public])
                 columns.append(Column(public, times) if len(times) > 1 else times[0]._replace(name=public))
@@ -136,6 +150,8 @@ class Names:
             REJECTED: time_names(len(spec.time)),
             FEATURES: ["pair", "feature"],
             RELIABILITY: ["pair", "bin"],
+            CHOICES: ["model"],
+            ALARMS: ["rival", *time_names(len(spec.time))],
         }
         return ResultTable(frame, columns, [*keys, *orders.get(name, ["pair"])])
 

@@ -10,11 +10,13 @@ import narwhals as nw
 from savi_spark.engines.computing import Engine, Folded, Frame
 from savi_spark.findings import corrections
 from savi_spark.findings.about import About
+from savi_spark.findings.choices import choices
 from savi_spark.findings.findings import Findings
 from savi_spark.findings.guard import guard_notes
 from savi_spark.findings.leaderboard import leaderboard
 from savi_spark.findings.names import (
     CALIBRATION,
+    CHOICES,
     COMPARISONS,
     LEADERBOARD,
     MODEL_SETS,
@@ -24,7 +26,7 @@ from savi_spark.findings.names import (
 )
 from savi_spark.findings.outlook import outlook
 from savi_spark.folding.plan import Plan
-from savi_spark.folding.task.schemas import MODELS, PAIRS, PATHS, STATE
+from savi_spark.folding.task.schemas import MODELS, PAIRS, PATHS, RIVALS, STATE
 
 _FOR_ONE_MODEL = {
     "model_a": "model",
@@ -103,9 +105,11 @@ def findings_of(engine: Engine, plan: Plan, folded: Folded, names: Names, about:
         CALIBRATION if plan.is_calibration else COMPARISONS: lambda: _main(plan, verdicts()),
         OVERALL: lambda: corrections.average(engine, plan, verdicts()),
     }
-    for name in (name for name in folded.tables if name not in (PAIRS, STATE)):
+    for name in (name for name in folded.tables if name not in (PAIRS, RIVALS, STATE)):
         frames[MODEL_SETS if name == MODELS else name] = partial(folded.tables.__getitem__, name)
 
+    if plan.rivals:
+        frames[CHOICES] = lambda: engine.keep(choices(engine, plan, folded.tables[RIVALS], verdicts()))
     if PATHS in frames:
         frames[PATHS] = lambda: _with_models(engine, plan, folded.tables[PATHS])
 

@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from savi_spark.findings.about import About
+from savi_spark.findings.actions import action_lines
 from savi_spark.findings.findings import Findings
 from savi_spark.findings.names import CALIBRATION, COMPARISONS, COUNTERFACTUAL
 from savi_spark.findings.scope import scope
@@ -228,7 +229,9 @@ def guarantee(findings: Findings) -> str:
 def verdict(findings: Findings, *, with_sizes: bool = False) -> str:
     """Say what was compared, what was found, any warnings, and the guarantee.
 
-    `with_sizes` adds the mean losses and the averaged evidence, for a reader who has no table beside it.
+    `with_sizes` adds the mean losses and the averaged evidence, for a night, which has no table beside it
+    and lists its own alarms.
     """
     found = claims(findings, with_sizes=with_sizes)
-    return "\n".join([*scope(findings), *found, *findings.about.warnings, guarantee(findings)])
+    actions = action_lines(findings, lists_alarms=not with_sizes)
+    return "\n".join([*scope(findings), *actions, *found, *findings.about.warnings, guarantee(findings)])

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import datetime
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from typing import Any, TypeAlias
 
@@ -23,6 +23,8 @@ EARLIEST, LATEST = np.iinfo(np.int64).min, np.iinfo(np.int64).max
 TICKS_A_DAY = 86_400_000_000
 # A workspace and a name in it say where a copy may be put.
 Reuse: TypeAlias = tuple[Workspace, str] | None
+# A grid makes the reference `persistence` from its own fields, and gives it as a forecast in this column.
+FIELD_PERSISTENCE = "persistence of the field"
 
 
 def key_name(index: int) -> str:
@@ -151,3 +153,11 @@ def as_numbers(texts: Iterable[str]) -> list[float]:
         with suppress(ValueError):
             found.append(float(text))
     return found
+
+
+def time_columns(
+    values: Ints, kinds: Sequence[pa.DataType], stem: str, absent: Bools | None = None
+) -> dict[str, pa.Array]:
+    """Turn ticks, with a row for each time column, into columns that are named after a stem."""
+    named = zip(time_names(len(kinds), stem), values, kinds, strict=True)
+    return {name: from_ticks(np.ascontiguousarray(line), kind, absent) for name, line, kind in named}

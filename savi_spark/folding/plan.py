@@ -3,16 +3,20 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import pyarrow as pa
 
 from savi_spark.folding.canonical import Canonical
+from savi_spark.folding.questions.blend import Blend, is_blend
 from savi_spark.folding.questions.calibration import Calibration
+from savi_spark.folding.questions.champion import Rivals, check_champion
 from savi_spark.folding.questions.choosing import comparison_of
 from savi_spark.folding.questions.comparing import is_built_in
 from savi_spark.folding.questions.question import Question
 from savi_spark.scores import ProbabilityScore
 from savi_spark.spec.options import CalibrationSpec, Spec
+from savi_spark.stats._alarms import Watch
 from savi_spark.stats._average_kernels import AverageKernel
 from savi_spark.stats._forecasters import Reference
 from savi_spark.stats._guard import Guard, needs_guard
@@ -26,7 +30,7 @@ LAG = "lag"
 class Plan:
     canonical: Canonical
     question: Question
-    references: tuple[Reference, ...] = ()
+    references: tuple[Reference | Blend, ...] = ()
     # For the nightly job: how many periods back to keep a checkpoint.
     settle: int | None = None
     # Whether a group's lag is added to that, as where forecasts are stored before their outcomes exist.
@@ -34,14 +38,20 @@ class Plan:
     takes_pooled_rows: bool = False
     # Where lags follow from issue times: the keys and the `LAG` of the groups that an earlier fold got wrong.
     found_lags: pa.Table | None = None
+    # With a champion: the number of groups, which share the patience for false alarms.
+    groups: int = 1
 
     @classmethod
     def of(cls, canonical: Canonical) -> Plan:
         if isinstance(canonical.spec, CalibrationSpec):
             return cls(canonical, Calibration.of(canonical))
+        check_champion(canonical)
         question = comparison_of(canonical)
         outcomes = canonical.is_binary, canonical.score._limits, canonical.score._is_circular
-        references = tuple(Reference.named(name, *outcomes) for name in canonical.spec.reference)
+        references = tuple(
+            Blend.of(canonical) if is_blend(name) else Reference.named(name, *outcomes)
+            for name in canonical.spec.reference
+        )
         return cls(canonical, question, references)
 
     @property
@@ -73,6 +83,22 @@ class Plan:
             return None
         # The running maxima of separate streams cannot be guarded round by round.
         return None if lasting and self.interval_kernel is None else Guard(kernel.rule, lasting)
+
+    @cached_property
+    def rivals(self) -> Rivals | None:
+        return None if self.spec.champion is None else Rivals.of(self.spec, self.question.pairs)
+
+    @cached_property
+    def watch(self) -> Watch | None:
+        return None if self.rivals is None else self.rivals.watch(self.canonical, self.groups)
+
+    def suits(self, groups: int) -> bool:
+        """Tell whether the alarms' threshold is the one for this many groups."""
+        return self.rivals is None or self.rivals.watched(groups) == self.rivals.watched(self.groups)
+
+    @property
+    def blends(self) -> list[Blend]:
+        return [own for own in self.references if isinstance(own, Blend)]
 
     @property
     def derives_lags(self) -> bool:

@@ -19,16 +19,23 @@ from typing import Any
 from savi_spark.engines.computing import Engine
 from savi_spark.engines.storage import DeltaTable, Write
 from savi_spark.findings.about import About
+from savi_spark.findings.actions import ALARM
 from savi_spark.findings.findings import Findings
 from savi_spark.findings.names import kind_of
 from savi_spark.findings.result_tables import findings_of
-from savi_spark.folding.task.schemas import PATHS, REJECTED, STATE
+from savi_spark.folding.task.schemas import ALARMS, PATHS, REJECTED, STATE
 from savi_spark.nightly import runs, source_checks, state
 from savi_spark.nightly.changes.choosing import trackers_of
 from savi_spark.nightly.changes.tracker import RebuildNeededError
 from savi_spark.nightly.history import History
+from savi_spark.nightly.incremental.alarms import AlarmRecord, Announcer
 from savi_spark.nightly.incremental.fold import FoldedNight, IncrementalFold, which_models_have_forecasts
-from savi_spark.nightly.incremental.tables import continued_paths, continued_rejections, paths_since
+from savi_spark.nightly.incremental.tables import (
+    continued_alarms,
+    continued_paths,
+    continued_rejections,
+    paths_since,
+)
 from savi_spark.nightly.incremental.time_ends import with_ends
 from savi_spark.nightly.job import Job
 from savi_spark.nightly.repairs import Repairs
@@ -46,7 +53,7 @@ from savi_spark.sources.archive import FORECASTS, Archive
 from savi_spark.sources.fold_input import refuse_no_rows
 from savi_spark.sources.formats.typed_table import dump_schema
 from savi_spark.sources.layouts.layout import Source
-from savi_spark.store.output import FORMAT, OPTIONAL, Output
+from savi_spark.store.output import FORMAT, OPTIONAL, RUNS, Output
 from savi_spark.support.errors import WARNING, ConcurrentRunError, DamagedStateError, SaviError
 from savi_spark.support.failures import explained
 from savi_spark.support.locations import scrubbed
@@ -83,6 +90,8 @@ def _run_and_log(engine: Engine, job: Job, options: RunOptions, run: Run) -> Non
     if isinstance(source, str):
         run.source = scrubbed(source, engine.storage.options)
     existing = output.claim(kind_of(job.spec), nightly=True)
+    if job.spec.champion:
+        output.claim_actions()
 
     def log() -> None:
         run.seconds = (datetime.datetime.now(datetime.UTC) - run.started).total_seconds()
@@ -97,7 +106,8 @@ def _run_and_log(engine: Engine, job: Job, options: RunOptions, run: Run) -> Non
     except SaviError as error:
         run.outcome = runs.SUPERSEDED if isinstance(error, ConcurrentRunError) else runs.FAILED
         run.reason = str(error)
-        run.new_discoveries = run.withdrawn_discoveries = 0
+        run.new_discoveries = run.withdrawn_discoveries = run.new_alarms = 0
+        run.notes = [note for note in run.notes if not note.startswith(ALARM)]
         run.changes = []
         run.verdict = None
         if STATE in existing or isinstance(error, ConcurrentRunError):
@@ -193,7 +203,7 @@ class _Protocol:
         check_expressions(self.archive, record)
         repairs = Repairs(self.output, self.existing, spec, record)
         repair = repairs.before_any_night()
-        if repair and (spec.paths or spec.skips_bad_rows):  # The state holds neither table.
+        if repair and (spec.paths or spec.skips_bad_rows or spec.champion):  # The state lacks their tables.
             raise RebuildNeededError(repair)
         reasons = list(filter(None, [repair, reason_to_republish(record.settings, self.settings)]))
         self.run.groups = record.groups
@@ -222,10 +232,13 @@ class _Protocol:
             source_checks.refuse_emptied(self.output, self.existing.get(self.kind), counts)
         previous = stored.record if stored and not self.options.rebuild else None
         self.archive.notes += source_checks.warnings_of(night, previous, self.archive.survey.awaited)
-        if night.resumed and REJECTED in (tables := night.folded.tables):
+        tables = night.folded.tables
+        if night.resumed and REJECTED in tables:
             tables[REJECTED] = continued_rejections(
                 self.output, self.existing[REJECTED], night, tables[REJECTED]
             )
+        if night.resumed and ALARMS in tables:
+            tables[ALARMS] = continued_alarms(self.output, self.existing[ALARMS], night, tables[ALARMS])
         self.findings = findings = self._findings(night)
 
         run.rows_read = night.rows_read
@@ -245,11 +258,30 @@ class _Protocol:
             )
         history = History(self.output, self.existing, findings)
         history.announce(run)
+        alarms = self._announce_alarms(night, stored, findings) if night.plan.rivals else None
         if not self.options.dry_run:
-            self._publish(night, stored, findings, history)
+            self._publish(night, stored, findings, history, alarms)
+
+    def _announce_alarms(
+        self, night: FoldedNight, stored: state.Stored | None, findings: Findings
+    ) -> AlarmRecord:
+        run, record = self.run, stored.record if stored else None
+        was_announced = record is None or runs.has_finished(self.output, self.existing.get(RUNS), record)
+        announcer = Announcer(self.output, self.existing, findings)
+        alarms = announcer.record(
+            run.run_id, night, self.settings, AlarmRecord.of(record), was_announced=was_announced
+        )
+        run.new_alarms = sum(own.alarms for own in alarms.news)
+        run.notes[:0] = [note for own in reversed(alarms.news) for note in own.notes]
+        return alarms
 
     def _publish(
-        self, night: FoldedNight, stored: state.Stored | None, findings: Findings, history: History
+        self,
+        night: FoldedNight,
+        stored: state.Stored | None,
+        findings: Findings,
+        history: History,
+        alarms: AlarmRecord | None,
     ) -> None:
         output, run, counts = self.output, self.run, night.folded.counts
         # The number comes from the clock, because a state restored from a copy does not know later runs'.
@@ -283,6 +315,7 @@ class _Protocol:
             period=night.period,
             paths_run=paths_run,
             bytes_made=counts.bytes_made,
+            alarms=None if alarms is None else asdict(alarms),
             verdict=run.verdict,
         )
         if output.catalog and not self.existing:

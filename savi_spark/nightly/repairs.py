@@ -11,14 +11,25 @@ import pyarrow as pa
 
 from savi_spark.engines.computing import Frame
 from savi_spark.engines.storage import DeltaTable
-from savi_spark.findings.names import ABOUT, COMPARISONS, LEADERBOARD, MODEL_SETS, OVERALL, RUN_ID, kind_of
-from savi_spark.folding.task.schemas import FEATURES, PATHS, REJECTED, RELIABILITY
+from savi_spark.findings.names import (
+    ABOUT,
+    CHOICES,
+    COMPARISONS,
+    LEADERBOARD,
+    MODEL_SETS,
+    OVERALL,
+    RUN_ID,
+    kind_of,
+)
+from savi_spark.folding.task.schemas import ALARMS, FEATURES, PATHS, REJECTED, RELIABILITY
 from savi_spark.nightly.runs import has_finished
 from savi_spark.nightly.state import Record
 from savi_spark.spec.options import Spec
 from savi_spark.store.output import RUNS, Output
 from savi_spark.support.errors import SaviError
 from savi_spark.support.failures import explained
+
+_OTHERS = "the result tables are not those of the state's run"
 
 
 @dataclass(frozen=True)
@@ -34,7 +45,7 @@ class Repairs:
     def _tables_built_on(self) -> list[str]:
         """List the tables, other than `paths`, that a night reads as well as writes."""
         main = kind_of(self.spec)
-        return [main, REJECTED] if self.spec.skips_bad_rows else [main]
+        return [main, *[REJECTED] * self.spec.skips_bad_rows, *[ALARMS] * bool(self.spec.champion)]
 
     @property
     def _tables_overwritten(self) -> list[str]:
@@ -43,6 +54,8 @@ class Repairs:
         names = [ABOUT, OVERALL, detail]
         if self.spec.tested_features:
             names.append(FEATURES)
+        if self.spec.champion:
+            names.append(CHOICES)
         return names
 
     def before_any_night(self) -> str | None:
@@ -54,7 +67,22 @@ class Repairs:
             self.output, self.existing.get(RUNS), self.record
         ):
             return f"run {self.record.run_id} left its tables unfinished"
+        if self._has_lost_alarms():
+            return _OTHERS
         return self._check_writers(self._tables_built_on, self.record.paths_run if self.spec.paths else None)
+
+    def _has_lost_alarms(self) -> bool:
+        """An empty table names no writer, so one that was restored from before the first alarm would pass."""
+        if not (self.spec.champion and self.record.alarms and self.record.alarms["rows"]):
+            return False
+        engine = self.output.engine
+        with suppress(SaviError), explained("read them", engine.storage.options):
+            return not len(engine.collect(self._writers(ALARMS).head(1)))
+        return True
+
+    def _writers(self, name: str) -> Frame:
+        table = self.existing[name].read_latest()
+        return self.output.engine.select(table, {RUN_ID: (RUN_ID, pa.large_string())})
 
     def before_an_idle_night(self) -> str | None:
         """Check the tables that a night with changes would overwrite, but an idle night leaves alone."""
@@ -63,16 +91,13 @@ class Repairs:
     def _check_writers(self, names: Sequence[str], paths_run: str | None) -> str | None:
         engine = self.output.engine
 
-        def writers(name: str) -> Frame:
-            return engine.select(self.existing[name].read_latest(), {RUN_ID: (RUN_ID, pa.large_string())})
-
         # A table that cannot be read is written again too.
         with suppress(SaviError), explained("read them", engine.storage.options):
-            found = [writers(name) for name in names if name in self.existing]
+            found = [self._writers(name) for name in names if name in self.existing]
             expected = {self.record.run_id}
             if paths_run:
                 # `paths` holds rows from many runs, so one row from the last to write there is enough.
-                last = writers(PATHS).filter(nw.col(RUN_ID) == paths_run).head(1)
+                last = self._writers(PATHS).filter(nw.col(RUN_ID) == paths_run).head(1)
                 found.append(last.with_columns(nw.lit(PATHS).alias(RUN_ID)))
                 expected.add(PATHS)
             written = set(engine.collect(engine.concat(found).unique())[RUN_ID].to_pylist())
@@ -80,4 +105,4 @@ class Repairs:
                 written.add(self.record.run_id)
             if written == expected:
                 return None
-        return "the result tables are not those of the state's run"
+        return _OTHERS

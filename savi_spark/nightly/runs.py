@@ -11,6 +11,7 @@ import narwhals as nw
 import polars as pl
 
 from savi_spark.engines.storage import DeltaTable, Since, Write
+from savi_spark.findings.actions import ADVICE, ALARM
 from savi_spark.findings.findings import Findings, small_table
 from savi_spark.findings.names import RUN_ID
 from savi_spark.findings.verdict import verdict
@@ -29,6 +30,7 @@ _SUMMED = (
     "groups_recomputed",
     "new_discoveries",
     "withdrawn_discoveries",
+    "new_alarms",
 )
 _COLUMNS = {
     RUN_ID: pl.String(),
@@ -66,17 +68,22 @@ class Run:
     verified: bool | None = None  # Whether the tables equal those of a run from scratch, if that was checked.
     sections: dict[str, Run] = field(default_factory=dict)
     verdict: str | None = None  # The verdict that stands after the run, with its sizes and its evidence.
+    new_alarms: int = 0  # The latest of them are listed in `notes`.
 
     def __str__(self) -> str:
         if self.sections:
             return "\n\n".join(f"[{name}] {run}" for name, run in self.sections.items())
-        lines = [self._summary()]
+        verdict = (self.verdict or "").splitlines()
+        alarms = [note for note in self.notes if note.startswith(ALARM)]
+        advice = [line for line in verdict if line.startswith(ADVICE)]
+        head = [f"{counted(self.new_alarms, 'new alarm')}."] if advice else []
+        lines = [*head, *alarms, *advice, self._summary()]
         if self.dry_run:
             lines.append("This was a dry run: nothing was written.")
         if self.verified:
             lines.append("Verified: a run from scratch gives the same tables.")
         if self.verdict:
-            lines += ["", self.verdict]
+            lines += ["", *(line for line in verdict if line not in advice)]
         return "\n".join(lines)
 
     @property

@@ -7,20 +7,29 @@ from collections.abc import Mapping
 from dataclasses import fields
 from typing import Any
 
-from savi_spark.spec.options import FILES, Spec
+from savi_spark.spec.options import FILES, PATIENCE, Spec
 from savi_spark.support.errors import InputError, listed
 from savi_spark.support.locations import scrubbed
 
 MODELS_JOINED = "new models joined"
-_IMPLIED_DEFAULTS = {"lag": 1.0, "lag_step": 1.0, "lag_offset": 0, "tuned_for": 1000.0, "score": "brier"}
+_IMPLIED_DEFAULTS = {
+    "lag": 1.0,
+    "lag_step": 1.0,
+    "lag_offset": 0,
+    "tuned_for": 1000.0,
+    "score": "brier",
+    "patience": PATIENCE,
+}
 # These change only what is said of the state, so the tables are written again from it.
 _PRESENTATION = ("skill", "margin", "strict")
-# These change what is read or kept, and not how it is judged, so a rebuild follows by itself.
+# These change what is read, kept or watched, and not how models are judged, so a rebuild follows by itself.
 _REBUILT_WITHOUT_ASKING = (
     "paths",
     "classical",
     "outcomes",
     "bad_rows",
+    "champion",
+    "patience",
     *(item.name for item in fields(Spec) if item.metadata["section"] == FILES),
 )
 
@@ -73,7 +82,8 @@ def reason_to_rebuild(stored: Mapping[str, Any], now: Mapping[str, Any]) -> str 
         )
     if joined:
         return MODELS_JOINED
-    if now["lasting"] and "margin" in _changed(stored, now):  # The state keeps its running maxima.
+    # The state keeps a lasting margin's running maxima, and the alarms' accounts go by the margin.
+    if (now["lasting"] or now["champion"]) and "margin" in _changed(stored, now):
         changed["margin"] = None
     return f"{listed(changed)} changed" if changed else None
 

@@ -43,6 +43,7 @@ class Record:
     period: int | None = None  # The window ends with this period.
     paths_run: str | None = None  # The last run that wrote to `paths`.
     bytes_made: int | None = None  # The fold's tables, the state among them, had this size.
+    alarms: dict[str, Any] | None = None  # With a champion, this holds the fields of an AlarmRecord.
     verdict: str | None = None  # It is kept so that an idle night can show it without reading the results.
 
 

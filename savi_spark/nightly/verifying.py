@@ -39,7 +39,7 @@ def differences(output: Output, tables: Mapping[str, Native], expected: Findings
             yield f"{name}: the columns or their types differ."
             continue
         labels = {key: label for label, key in names.items()} | {
-            key: key for key in ("model", "model_a", "model_b", "feature", "bin")
+            key: key for key in ("model", "model_a", "model_b", "feature", "bin", "rival")
         }
         labels = {key: label for key, label in labels.items() if key in right.columns}
         if wrong := _wrong_rows(expected, found, right, right.columns if name == REJECTED else list(labels)):

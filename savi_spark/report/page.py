@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Any
 
 import jinja2
 
+from savi_spark.findings.actions import action_lines
 from savi_spark.findings.findings import Findings
 from savi_spark.findings.names import CALIBRATION, COUNTERFACTUAL
 from savi_spark.findings.scope import lag_source, scope
@@ -118,7 +119,7 @@ def _contents(findings: Findings, most: int) -> dict[str, Any]:
         "about": about,
         "notes": [note for note in findings.notes if not is_warning(note)],
         "scope": scope(findings),
-        "verdict": claims(findings),
+        "verdict": [*action_lines(findings, lists_alarms=True), *claims(findings)],
         "lag": lag_source(about) or about.lag,
         "guarantee": guarantee(findings),
         "header": header,

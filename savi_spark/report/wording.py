@@ -64,4 +64,7 @@ def table(findings: Findings) -> list[str]:
 
 
 def summary(findings: Findings) -> str:
+    """With a champion the verdict comes first, since it says what to do."""
+    if findings.about.champion:
+        return "\n".join([verdict(findings), "", *leaders(findings), *table(findings)]).rstrip()
     return "\n".join([*leaders(findings), *table(findings), verdict(findings)])

@@ -46,8 +46,9 @@ class FoldInput:
             self._plan = replace(plan, takes_pooled_rows=True)
             names = labels_of(archive.columns[FORECASTS])
             self._rows = within_limits(engine, pool(self._plan, names), spec)
-            if spec.window:  # The rows are read twice: to find the latest period, and to fold.
+            if spec.window or plan.rivals:  # They are first read for the latest period, or for their groups.
                 self._rows = engine.keep(self._rows)
+        self._unwidened = self._rows if pool is not None else table.forecasts.frame
         self._time_type = plan.canonical.times[0].type
         self.window = Window(spec, self._time_type) if spec.window else None
 
@@ -106,18 +107,34 @@ class FoldInput:
         found = self._engine.digest(rows, partial(latest_kept_time, self._plan.canonical))
         return [tick for text in found for tick in json.loads(text)]
 
+    def _count_groups(self, period: int | None) -> int:
+        """Count the groups before the fold, from the keys alone. A rare miscount only costs a second fold."""
+        if not (keys := self._plan.canonical.keys.names):
+            return 1
+        rows = (
+            self._unwidened
+            if self.window is None and set(keys) <= set(self._unwidened.columns)
+            else self._rows
+        )
+        rows = rows if self.window is None or period is None else self.window.covered(rows, period)
+        return int(self._engine.collect(rows.select(*keys).unique().select(nw.len()))[0][0].as_py())
+
     def fold(self, period: int | None) -> Folded:
         """Fold the rows. With a window, take only those that it covers when its latest period is `period`."""
-        plan = self._plan
+        plan = replace(self._plan, groups=self._count_groups(period)) if self._plan.rivals else self._plan
         while True:
-            folded = self.fold_onto(None, period, plan.found_lags)
-            if (wrong := take_wrong_lags(self._engine, folded)) is None:
+            folded = self.fold_onto(None, period, plan)
+            wrong = take_wrong_lags(self._engine, folded)
+            if wrong is None and plan.suits(folded.counts.groups):
                 return folded
-            plan = with_found_lags(plan, wrong)
+            plan = replace(
+                plan if wrong is None else with_found_lags(plan, wrong), groups=folded.counts.groups
+            )
 
-    def fold_onto(self, stored: Frame | None, period: int | None, found_lags: pa.Table | None) -> Folded:
-        """Fold the rows once, onto `stored` states. The caller must look for wrong lags."""
-        plan, rows, splits = replace(self._plan, found_lags=found_lags), self._rows, self._splits
+    def fold_onto(self, stored: Frame | None, period: int | None, plan: Plan) -> Folded:
+        """Fold the rows once, onto `stored` states. The caller must check the plan's lags and groups."""
+        plan = replace(plan, takes_pooled_rows=self._plan.takes_pooled_rows)
+        rows, splits = self._rows, self._splits
         if self.window is None or period is None:
             return self._engine.fold(plan, rows, stored, splits)
         if splits is not None:

@@ -83,6 +83,8 @@ class CompareKeywords(_CommonKeywords, total=False):
     correction: Literal["fdr", "fwer", "none"] | None
     family: Sequence[str] | None
     lasting: bool | None
+    champion: str | None
+    patience: float | None
 
 
 class CalibrationKeywords(_CommonKeywords, total=False):

@@ -13,17 +13,19 @@ from savi_spark.support.score_names import score_name
 
 MOST_MODELS = 200
 MOST_LAG = 10_000
+PATIENCE = 365.0
 # The layouts that can be named. Each is the module of that name in sources/layouts.
 LAYOUTS = ("nixtla", "hubverse")
 # Reading a grid uses these options up, so they are refused if they are still there afterwards.
 GRID_OPTIONS = ("interpolate", "accumulate", "totals")
 
-COLUMNS, ROWS, SCORING, INFERENCE, ACROSS, SHAPE, FILES, ABSTAINING = (
+COLUMNS, ROWS, SCORING, INFERENCE, ACROSS, IN_USE, SHAPE, FILES, ABSTAINING = (
     "columns",
     "which rows",
     "scoring",
     "inference",
     "across groups",
+    "the model in use",
     "long tables, layouts and grids",
     "text files and spreadsheets",
     "estimation",
@@ -81,7 +83,10 @@ class Spec:
     )
     baseline: str | None = option(SCORING, kind.name, "compare each forecast with this one only")
     reference: tuple[str, ...] = option(
-        SCORING, kind.names, "add simple forecasters: constant[:VALUE], climatology, persistence, k29", ()
+        SCORING,
+        kind.names,
+        "add simple forecasters: constant[:VALUE], climatology, persistence, k29, blend (the forecasts' mean)",
+        (),
     )
     classes: tuple[str, ...] = option(
         SCORING, kind.labels, "the outcome's labels, in the forecasts' order", ()
@@ -127,6 +132,11 @@ class Spec:
     correction: str = option(ACROSS, ("fdr", "fwer", "none"), "the error rate held across comparisons", "fdr")
     family: tuple[str, ...] = option(ACROSS, kind.names, "by columns within which to correct and average", ())
     lasting: bool = option(ACROSS, kind.switch, "discoveries that are never withdrawn", False)
+
+    champion: str | None = option(IN_USE, kind.name, "the model in use; adds the tables choices and alarms")
+    patience: float | None = option(
+        IN_USE, kind.positive, "the least mean number of rounds between false alarms in the job (default 365)"
+    )
 
     layout: str | None = option(SHAPE, LAYOUTS, "a ready layout, which fills in the columns")
     model: str | None = option(SHAPE, kind.name, "a long table's column of model names")
@@ -405,10 +415,10 @@ class CounterfactualSpec(Spec):
 # The options that each command does not take.
 NOT_FOR_CALIBRATION = (
     *("baseline", "reference", "method", "hypothesis", "v_opt", "bound", "boundary", "min_rounds"),
-    *("alternative", "classical", "tuned_for", "skill", "margin"),
+    *("alternative", "classical", "tuned_for", "skill", "margin", "champion", "patience"),
 )
 NOT_FOR_COUNTERFACTUAL = (
     *("lag", "lag_step", "lag_offset", "issued", "weight", "reference", "method", "hypothesis", "v_opt"),
     *("bound", "boundary", "alternative", "classical", "paths", "correction", "family", "lasting"),
-    *("tuned_for", "skill", "margin", "window", "bad_rows", "each"),
+    *("tuned_for", "skill", "margin", "window", "bad_rows", "each", "champion", "patience"),
 )

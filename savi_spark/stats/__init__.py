@@ -1,4 +1,4 @@
-"""The statistics on plain arrays: mixtures, boundaries, the fold, bets, and merging e-values."""
+"""The statistics on plain arrays: mixtures, boundaries, the fold, bets, alarms, and merging e-values."""
 
 from savi_spark.stats._bets import fixed_lambda_log_e, grow_payoff, lagged_stopping_time
 from savi_spark.stats._boundaries import (
@@ -9,12 +9,15 @@ from savi_spark.stats._boundaries import (
     robbins_boundary,
     stitching_boundary,
 )
+from savi_spark.stats._detector import Alarms, Detector
 from savi_spark.stats._iid import predictable_mixture_interval
 from savi_spark.stats._merging import average_log_e, calibrate_log_p, e_bh, e_holm
 from savi_spark.stats._mixtures import mixture_rho
 from savi_spark.stats._series import Fold, Path, Summary, merge_payoffs, one_look_tests
 
 __all__ = [
+    "Alarms",
+    "Detector",
     "Fold",
     "Path",
     "Summary",

@@ -156,7 +156,9 @@ class Reference(NamedTuple):
         name, _, given = text.lower().partition(":")
         name = "climatology" if name == "laplace" else name
         if name not in _NAMES:
-            raise InputError(f"There is no reference forecaster {name!r}. {nearest(name, _NAMES)}")
+            raise InputError(
+                f"There is no reference forecaster {name!r}. {nearest(name, (*_NAMES, 'blend'))}"
+            )
         if name == "k29" and limits != (0, 1):
             raise InputError("k29 forecasts probabilities. For amounts, use climatology or persistence.")
         middle = sum(limits) / 2 if limits else math.nan

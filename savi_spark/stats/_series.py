@@ -52,18 +52,18 @@ def checked_lag(lag: int) -> int:
     return int(lag)
 
 
-def _refuse(wrong: ArrayLike, complaint: str) -> None:
+def refuse(wrong: ArrayLike, complaint: str) -> None:
     if np.any(wrong):
         raise InputError(f"{complaint}, first at index {np.argwhere(wrong)[0].tolist()}.")
 
 
-def _stacked(*channels: ArrayLike) -> tuple[Floats, tuple[int, ...], Ints]:
+def stacked(*channels: ArrayLike) -> tuple[Floats, tuple[int, ...], Ints]:
     """The kernels' (1, channels, rounds) layout, the inputs' shape, and where each series starts."""
     arrays = np.broadcast_arrays(*(np.asarray(channel, dtype=np.float64) for channel in channels))
     shape = arrays[0].shape
     if len(shape) not in (1, 2):
         raise InputError("Give one series of rounds, or a 2-D array with a row for each series.")
-    _refuse(np.isinf(arrays).any(axis=0), "A value is infinite")
+    refuse(np.isinf(arrays).any(axis=0), "A value is infinite")
     series = shape[0] if len(shape) == 2 else 1
     return np.stack(arrays).reshape(1, len(arrays), -1), shape, np.arange(series + 1) * shape[-1]
 
@@ -74,7 +74,7 @@ class _Series:
         self.state = {name: np.array(array, dtype=np.float64) for name, array in (state or {}).items()}
 
     def _feed(self, *channels: ArrayLike, every: int = 1) -> tuple[Floats, tuple[int, ...]]:
-        values, shape, offsets = _stacked(*channels)
+        values, shape, offsets = stacked(*channels)
         count = len(offsets) - 1
         shapes = {name: (count, 1, *own) for name, own in self._kernel.shapes(self._lag).items()}
         self.state = self.state or {name: np.zeros(size) for name, size in shapes.items()}
@@ -184,11 +184,11 @@ class Fold(_Series):
         method, bound = self._method, self._rule.bound
         if bound and method in ("bernstein", "hoeffding", "adaptive"):
             size = x if self._rule.upper_only else np.abs(x)
-            _refuse(size > bound * (1 + 1e-9), f"x is beyond the bound {bound}")
+            refuse(size > bound * (1 + 1e-9), f"x is beyond the bound {bound}")
         if lo is not None and hi is not None and method in ("range", "adaptive", "long_run"):
             lo, hi = np.asarray(lo, dtype=np.float64), np.asarray(hi, dtype=np.float64)
             slack = 1e-9 * (np.abs(lo) + np.abs(hi))
-            _refuse(~((x >= lo - slack) & (x <= hi + slack) | np.isnan(x)), "x is outside [lo, hi]")
+            refuse(~((x >= lo - slack) & (x <= hi + slack) | np.isnan(x)), "x is outside [lo, hi]")
             return [x, lo, hi]
         if method == "range" or (method == "adaptive" and not bound):
             raise InputError(f"The method {method!r} needs lo and hi for each round.")
@@ -205,7 +205,7 @@ def merge_payoffs(payoffs: ArrayLike, *, lag: int = 1) -> tuple[Floats, Floats]:
     >>> np.exp(merge_payoffs([2, 2, 2], lag=2)[0]).round(6).tolist()
     [1.5, 2.0, 3.0]
     """
-    _refuse(np.asarray(payoffs, dtype=np.float64) < 0, "A payoff is negative")
+    refuse(np.asarray(payoffs, dtype=np.float64) < 0, "A payoff is negative")
     trace, shape = _Series(BettingKernel(0.05, 1, 1, learn=False), lag, None)._feed(payoffs)
     log_p = np.minimum(np.log(lag_factor(lag)) - trace[_streams.TRACE_LOG_PEAK], 0)
     return trace[_streams.TRACE_LOG_E].reshape(shape), np.exp(log_p).reshape(shape)
@@ -225,7 +225,7 @@ def one_look_tests(
     one value for each series.
     """
     ranged = lo is not None and hi is not None
-    values, _, offsets = _stacked(x, 0.0 if lo is None else lo, 0.0 if hi is None else hi)
+    values, _, offsets = stacked(x, 0.0 if lo is None else lo, 0.0 if hi is None else hi)
     lags = np.full(len(offsets) - 1, checked_lag(lag))
     state = np.zeros((len(lags), 1, _classical.ClassicalState.width))
     memory = np.zeros((len(lags), 1, _classical.memory_length(lag), _classical.Lagged.width))

@@ -17,7 +17,10 @@ BySide: TypeAlias = Floats
 # `adaptive` keeps a value for each side and each of this many stakes.
 STAKES = 16
 ByStake: TypeAlias = Floats
-_SHAPES = {"float": (), "BySide": (2,), "ByStake": (2, STAKES)}
+# An alarm's account keeps a value for each of its lanes, and for each drift that may date the trouble.
+ByLane: TypeAlias = Floats
+ByDrift: TypeAlias = Floats
+_SHAPES = {"float": (), "BySide": (2,), "ByStake": (2, STAKES), "ByLane": (3,), "ByDrift": (5,)}
 
 # Every trace starts with these rows: the usable rounds and the sum of x after each round.
 TRACE_ROUNDS, TRACE_TOTAL = range(2)

@@ -20,6 +20,7 @@ from savi_spark.findings.leaderboard import leaderboard
 from savi_spark.findings.names import (
     ABOUT,
     CALIBRATION,
+    CHOICES,
     COMPARISONS,
     COUNTERFACTUAL,
     LEADERBOARD,
@@ -28,7 +29,7 @@ from savi_spark.findings.names import (
     ResultTable,
 )
 from savi_spark.folding.columns import key_names, time_names
-from savi_spark.folding.task.schemas import FEATURES, PATHS, REJECTED, RELIABILITY, STATE
+from savi_spark.folding.task.schemas import ALARMS, FEATURES, PATHS, REJECTED, RELIABILITY, STATE
 from savi_spark.support.errors import InputError, SaviError
 from savi_spark.support.failures import explained
 from savi_spark.support.locations import absolute, child, is_remote, scrubbed
@@ -38,10 +39,10 @@ FORMAT, STATE_FORMAT = 1, 3
 RUNS, HISTORY = "runs", "history"
 KINDS = (COMPARISONS, CALIBRATION, COUNTERFACTUAL)
 # A result may lack these. One that is left from an earlier result is then emptied.
-OPTIONAL = (PATHS, REJECTED, FEATURES)
+OPTIONAL = (PATHS, REJECTED, FEATURES, CHOICES, ALARMS)
 RESULTS = (ABOUT, OVERALL, MODEL_SETS, LEADERBOARD, RELIABILITY, *OPTIONAL, *KINDS)
 TABLES = (*RESULTS, STATE, RUNS, HISTORY)
-_ORDERING = ("model", "model_a", "model_b", "rounds", "feature", "bin")
+_ORDERING = ("model", "model_a", "model_b", "rounds", "feature", "bin", "rival")
 _ATTEMPTS = 6
 
 
@@ -119,6 +120,11 @@ class Output:
             )
         return found
 
+    def claim_actions(self) -> None:
+        """Raise if someone else's table has the place of the choices or the alarms, which others act on."""
+        for name in self._foreign_tables & {CHOICES, ALARMS}:
+            self.open(name)
+
     def _open_if_ours(self, name: str, kind: str, nightly: bool) -> DeltaTable | None:
         """Open our table of that name. Raise for a foreign one if we need its place, and else note it."""
         written = name in (kind, ABOUT, OVERALL, MODEL_SETS, PATHS) or (nightly and name in (STATE, RUNS))
@@ -158,6 +164,8 @@ class Output:
 
     def save(self, findings: Findings) -> None:
         existing, tables = self.claim(findings.about.kind), findings.to_store()
+        if findings.about.champion:
+            self.claim_actions()
         for name, table in tables.items():
             self.write(name, table, Write(FORMAT))
         for name in OPTIONAL:
@@ -174,7 +182,9 @@ class Output:
     def findings_in(self, tables: Mapping[str, DeltaTable]) -> Findings:
         """Read what a verdict needs from tables that are open already."""
         about = self._about(tables.get(ABOUT))
-        return self._findings(about, {name: tables.get(name) for name in (about.kind, OVERALL, FEATURES)})
+        return self._findings(
+            about, {name: tables.get(name) for name in (about.kind, OVERALL, FEATURES, CHOICES, ALARMS)}
+        )
 
     def _about(self, stored: DeltaTable | None) -> About:
         engine = self.engine

@@ -56,6 +56,16 @@ def test_the_airports_in_uneven_slices_with_a_change_of_engine(airports, referen
                 {"paths": True, "weight": "w"},
                 {"paths": 4, "method": "bernstein", "lasting": True},
                 {"paths": 2, "lag": None, "issued": "issued"},
+                {"champion": "c", "patience": 1, "reference": ["blend"], "family": "lead"},
+                AMOUNTS
+                | {
+                    "champion": "v",
+                    "patience": 2,
+                    "score": "rmse",
+                    "margin": 0.5,
+                    "time": ["day", "copy"],
+                    "window": "16d",
+                },
                 AMOUNTS | {"score": "rmse", "min_rounds": 10, "lasting": True, "margin": 0.5},
                 AMOUNTS
                 | {
@@ -101,6 +111,16 @@ def test_the_airports_in_uneven_slices_with_a_change_of_engine(airports, referen
                 {"paths": True, "bad_rows": "skip", "forecasts": ["a", "b", "odd"]},
                 {"paths": 5, "time": "text", "method": "bernstein", "lasting": True},
                 {"paths": 2, "lag": None, "issued": "issued"},
+                {"champion": "c", "patience": 1, "reference": ["blend"], "family": "lead"},
+                AMOUNTS
+                | {
+                    "champion": "v",
+                    "patience": 2,
+                    "score": "rmse",
+                    "margin": 0.5,
+                    "time": ["day", "copy"],
+                    "window": "16d",
+                },
                 AMOUNTS | {"score": "rmse", "min_rounds": 10, "lasting": True, "margin": 0.5},
                 AMOUNTS
                 | {

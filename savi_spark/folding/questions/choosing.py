@@ -7,6 +7,7 @@ import itertools
 import numpy as np
 
 from savi_spark.folding.canonical import Canonical
+from savi_spark.folding.questions.blend import is_blend
 from savi_spark.folding.questions.comparing import Differences, GrowthBets, RangeBets
 from savi_spark.folding.questions.question import Question
 from savi_spark.scores._base import Score
@@ -40,7 +41,9 @@ def comparison_of(canonical: Canonical) -> Question:
             remedy = "With one, add --reference climatology" if takes_points else remedy
             remedy += ", or test it alone with `savi calibration`"
         raise InputError(f"A comparison needs two forecasts. {remedy}.")
-    if spec.reference and (not takes_points or spec.outcome is None):
+    if spec.reference and spec.outcome is None:
+        raise InputError("--reference forecasts the outcome, so it needs a score other than loss.")
+    if not (takes_points or all(map(is_blend, spec.reference))):
         raise InputError("--reference forecasts one probability or amount, so it needs a score for those.")
     if isinstance(canonical.score, Winkler):
         _refuse_stated(spec, ("skill",), "with the score 'winkler', whose advantage is a skill already")
@@ -97,7 +100,7 @@ def _differences(canonical: Canonical) -> Question:
         has_range=uses_range,
         lasting_margin=spec.margin if spec.lasting else None,
     )
-    channels = 5 if uses_range or (spec.classical and score.has_range) else 3
+    channels = 5 if uses_range or ((spec.classical or spec.champion) and score.has_range) else 3
     return Differences(score, kernel_for(rule, spec.hypothesis), pairs_of(spec), channels, method, rule)
 
 

@@ -16,6 +16,7 @@ from savi_spark.folding.checks.sample import MOMENTS
 from savi_spark.folding.columns import whole
 from savi_spark.folding.plan import Plan
 from savi_spark.folding.problems import Check, Problems
+from savi_spark.folding.questions.blend import is_blend
 from savi_spark.folding.rows.batch import Batch
 from savi_spark.scores._base import X
 from savi_spark.spec.options import Spec
@@ -67,7 +68,10 @@ def pooled_width(plan: Plan) -> int:
 
 def can_pool(spec: Spec) -> bool:
     """Tell whether rows may be pooled, which rules out the options that need each row in its turn."""
-    needs_rows = spec.reference or spec.issued or spec.percent or spec.tested_features or spec.skips_bad_rows
+    has_running_reference = not all(map(is_blend, spec.reference))
+    needs_rows = (
+        has_running_reference or spec.issued or spec.percent or spec.tested_features or spec.skips_bad_rows
+    )
     return not needs_rows and spec.score_name not in ("mase", "scaledabsolute")
 
 

@@ -17,7 +17,9 @@ from savi_spark.folding.questions.calibration import Calibration
 from savi_spark.folding.rows import rounds
 from savi_spark.folding.rows.mase_scale import scale_width
 from savi_spark.folding.rows.outcome_changes import OutcomeChanges
+from savi_spark.folding.rows.silences import Silence
 from savi_spark.stats import _classical
+from savi_spark.stats._alarms import LAST_ALARMS, STRETCH_STARTS
 from savi_spark.stats._guard import GUARDED_PEAKS, TAILS
 from savi_spark.stats._kernels import Shapes
 from savi_spark.support.arrays import Ints
@@ -25,8 +27,8 @@ from savi_spark.support.errors import DamagedStateError, InputError, counted
 from savi_spark.support.memory import memory_limit
 
 _BYTES_A_RESULT = 250
-SUMMED, MOMENTS = "summed", "moments"
-_INTEGERS = ("clock", "marks", "recent", "absent", "needed_lag")
+SUMMED, MOMENTS, SILENCES = "summed", "moments", "silences"
+_INTEGERS = ("clock", "marks", "recent", "absent", "needed_lag", STRETCH_STARTS, LAST_ALARMS)
 # Format 1 ends before these arrays. Its states are read with zeros there, and count from then on.
 OUTCOME_CHANGES, LARGEST = _SINCE_FORMAT_2 = "outcome_changes", "largest_forecast"
 # Format 2 likewise lacks these, and the guard's arrays.
@@ -70,6 +72,8 @@ def shapes_for(plan: Plan, room: int) -> Shapes:
     if guard := plan.guard:
         shapes |= {name: (pairs, *shape) for name, shape in guard.shapes(room).items()}
         shapes[GUARDED_FROM] = (int(guard.lasting),)
+    if watch := plan.watch:
+        shapes |= watch.shapes(room, times) | {SILENCES: (len(spec.inputs), Silence.width)}
     return shapes
 
 

@@ -24,11 +24,12 @@ CAUGHT_UP, CAUGHT_UP_ROOM = "caught_up", "caught_up_room"
 def can_add_models(plan: Plan) -> bool:
     """Tell whether models can join this plan's stored states.
 
-    They cannot where a state counts the rounds that a pair has missed, or depends on the number of models, or
+    They cannot where a state counts the rounds that a pair has missed, or depends on the other models, or
     where their forecasts may change a group's lag.
     """
     counts_missed_rounds = plan.spec.classical or (plan.guard is not None and plan.guard.lasting)
-    return plan.spec.hypothesis == "average" and not (counts_missed_rounds or plan.derives_lags)
+    depends_on_models = plan.spec.hypothesis != "average" or plan.rivals or plan.blends
+    return not (counts_missed_rounds or depends_on_models or plan.derives_lags)
 
 
 def _pair_names(plan: Plan) -> list[tuple[str, ...]]:

@@ -14,6 +14,7 @@ from savi_spark.folding.columns import SCALE, spelled
 from savi_spark.folding.features import terms_of
 from savi_spark.folding.plan import Plan
 from savi_spark.folding.problems import STRUCTURE, Check, Problems
+from savi_spark.folding.questions.blend import Blend
 from savi_spark.folding.questions.calibration import FIRST_SUMMED, Calibration
 from savi_spark.folding.rows import rounds
 from savi_spark.folding.rows.batch import Batch, Rejection, RowValues
@@ -21,12 +22,14 @@ from savi_spark.folding.rows.groups import Groups, arrange
 from savi_spark.folding.rows.mase_scale import running_scales
 from savi_spark.folding.rows.outcome_changes import count_changes, find_enough_changes
 from savi_spark.folding.rows.pooled import SUMS, USED_ROWS, WEIGHT_SUM, PooledBatch, PooledSums
+from savi_spark.folding.rows.silences import count_silence
 from savi_spark.folding.rows.time_ends import TimeEndsSeen
 from savi_spark.folding.state.arrays import (
     GUARDED_FROM,
     LARGEST,
     MOMENTS,
     OUTCOME_CHANGES,
+    SILENCES,
     SUCCESSIONS,
     SUMMED,
     GroupStates,
@@ -35,6 +38,7 @@ from savi_spark.folding.state.arrays import (
 )
 from savi_spark.folding.task.lags import NO_LAG, Lags
 from savi_spark.scores._base import HI, X, missing
+from savi_spark.stats._alarms import Raised
 from savi_spark.stats._classical import fold_classical
 from savi_spark.stats._model_sets import drop_for_good
 from savi_spark.stats._segments import Segments
@@ -71,6 +75,7 @@ class Accumulator:
         self.times_seen = TimeEndsSeen()
         self.traces: list[PathRounds] = []
         self.rejected: list[pa.Table] = []
+        self.alarms: list[Raised] = []
         self._buffer = Workspace()
         self._reserve()
 
@@ -197,10 +202,13 @@ class Accumulator:
         for rejection in given.rejections:
             self._reject(batch, rows, rejection)
         for model, forecast in enumerate(given.forecasts):
-            if not given.has_every_forecast and (absent := missing(forecast)).any():
+            absent = np.empty(0, np.bool_) if given.has_every_forecast else missing(forecast)
+            if absent.any():
                 state["absent"][segments.slots, model] += np.add.reduceat(
                     absent, segments.starts, dtype=np.int64
                 )
+            if plan.watch:
+                count_silence(state[SILENCES], model, absent, begins, segments)
             if plan.spec.percent:
                 largest = np.fmax.reduceat(
                     np.fmax.reduce(forecast.reshape(len(rows), -1), axis=1), segments.starts
@@ -212,13 +220,8 @@ class Accumulator:
         if self.sample:
             self.sample.add_rows(given.forecasts, given.outcome, given.weights, begins, segments, self._begun)
         references = [
-            reference.forecast(state[f"reference{index}"], given.outcome, begins, segments)
-            for index, reference in enumerate(plan.references)
+            self._reference(index, given, begins, segments) for index in range(len(plan.references))
         ]
-        if plan.canonical.score.vector:  # A point is an ensemble of one, or a forecast of every quantile.
-            references = [
-                np.repeat(own[:, None], plan.canonical.values_needed or 1, axis=1) for own in references
-            ]
         if isinstance(question := plan.question, Calibration):
             terms = terms_of(
                 question.features, given.features, given.weights, state[MOMENTS], begins, segments
@@ -236,6 +239,18 @@ class Accumulator:
         if plan.spec.weight or plan.spec.where or given.rejections:
             values[:, X, ~(given.weights > 0)] = np.nan
         return given.weights[None]
+
+    def _reference(self, index: int, given: RowValues, begins: Bools, segments: Segments) -> Floats:
+        reference, canonical = self.plan.references[index], self.plan.canonical
+        if isinstance(reference, Blend):
+            return reference.of_rows(given.forecasts)
+        point = reference.forecast(self.state[f"reference{index}"], given.outcome, begins, segments)
+        # A point is an ensemble of one, or a forecast of every quantile.
+        return (
+            np.repeat(point[:, None], canonical.values_needed or 1, axis=1)
+            if canonical.score.vector
+            else point
+        )
 
     @property
     def _begun(self) -> Ints:
@@ -291,6 +306,8 @@ class Accumulator:
         state["clock"][slots, rounds.ROWS] += by_group(sums.rows - 1)
         state["tally"][slots, :, rounds.USED] += by_group(np.maximum(sums.pairs[..., USED_ROWS] - 1, 0))
         state["absent"][slots] += by_group(sums.absent)
+        for model, absent in enumerate(sums.absent.T if self.plan.watch else ()):
+            count_silence(state[SILENCES], model, absent == sums.rows, begins, segments)
         totals, counts = (np.ascontiguousarray(own) for own in (sums.outcome_total, sums.outcome_count))
         self._count_changes(totals, counts, begins, segments)
         if self.sample:
@@ -312,6 +329,10 @@ class Accumulator:
         rounds.tally(values, times, closed, state["main"], state["tally"], state["marks"])
         if guard:
             guard.feed(state.arrays, values, closed, traces, state[GUARDED_FROM].ravel())
+        if (watch := self.plan.watch) and len(
+            (raised := watch.feed(state.arrays, values, times, closed)).groups
+        ):
+            self.alarms.append(raised)
         if self.plan.watches_overlap:
             sum_successions(values, closed, state[SUCCESSIONS])
         if spec.hypothesis != "average":

@@ -53,6 +53,9 @@ class Counts:
     # For each model: the rounds over which it was compared, and the comparisons in which it had some loss.
     judged: list[int] = field(default_factory=list)
     imperfect: list[int] = field(default_factory=list)
+    # The groups in which the champion has stopped forecasting, and the keys of a few.
+    champion_stops: int = 0
+    stopped_places: list[str] = field(default_factory=list)
     overlaps: Overlaps = field(default_factory=Overlaps)
     fit: FitSums = field(default_factory=dict)
 
@@ -61,7 +64,7 @@ class Counts:
         parts = list(parts)
         sets = {
             name: sorted({value for part in parts for value in part[name]})
-            for name in ("lags", "moved_ends", "odd_keys")
+            for name in ("lags", "moved_ends", "odd_keys", "stopped_places")
         }
         summed = [name for name in asdict(cls()) if name not in (*sets, "time_ends", "overlaps", "fit")]
         totals: dict[str, Any] = {

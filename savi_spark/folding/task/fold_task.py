@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from savi_spark.folding.columns import from_ticks, nullable, time_names
+from savi_spark.folding.columns import nullable, time_columns
 from savi_spark.folding.plan import LAG, Plan
 from savi_spark.folding.questions.calibration import Calibration
 from savi_spark.folding.rows import rounds
@@ -19,7 +19,9 @@ from savi_spark.folding.task.accumulator import Accumulator, PathRounds
 from savi_spark.folding.task.checkpoints import CheckpointingAccumulator
 from savi_spark.folding.task.claims import Claims
 from savi_spark.folding.task.counting import Counter
+from savi_spark.folding.task.rivals import RivalColumns
 from savi_spark.folding.task.schemas import (
+    ALARMS,
     FEATURES,
     MARKED,
     MODELS,
@@ -27,6 +29,7 @@ from savi_spark.folding.task.schemas import (
     PATHS,
     REJECTED,
     RELIABILITY,
+    RIVALS,
     STATE,
     WRONG_LAGS,
     schemas,
@@ -58,6 +61,7 @@ class FoldTask:
         self.accumulator.feed(table)
         rejected, self.accumulator.rejected = self.accumulator.rejected, []
         yield from self._counting_bytes((REJECTED, own.cast(self.schemas[REJECTED])) for own in rejected)
+        yield from self._counting_bytes(self._alarms())
         if sum(len(trace.pairs) for trace in self.accumulator.traces) > _PATH_ROWS_HELD:
             yield from self._counting_bytes(self._paths())
 
@@ -67,6 +71,7 @@ class FoldTask:
         if accumulator.problems.found:
             return
         accumulator.close()
+        yield from self._counting_bytes(self._alarms())
         self._counter.sum_up_fit()
         groups = accumulator.groups.in_key_order()
         yield from self._counting_bytes(self._paths(np.argsort(groups)))
@@ -108,11 +113,13 @@ class FoldTask:
         return name, pa.table([columns[column] for column in schema.names], schema=schema)
 
     def _times(self, values: Ints, stem: str, absent: Bools | None = None) -> dict[str, pa.Array]:
-        kinds = self.plan.canonical.times.types
-        return {
-            name: from_ticks(np.ascontiguousarray(line), kind, absent)
-            for name, line, kind in zip(time_names(len(kinds), stem), values, kinds, strict=True)
-        }
+        return time_columns(values, self.plan.canonical.times.types, stem, absent)
+
+    def _alarms(self) -> Iterator[tuple[str, pa.Table]]:
+        """Yield the alarms that have been held so far."""
+        raised, self.accumulator.alarms = self.accumulator.alarms, []
+        if raised:
+            yield self._table(ALARMS, *RivalColumns(self.accumulator).alarms(raised))
 
     def _path(self, trace: PathRounds) -> pa.Table:
         count = trace.columns[TRACE_ROUNDS]
@@ -180,6 +187,10 @@ class FoldTask:
         if isinstance(accumulator, CheckpointingAccumulator):
             yield from ((STATE, table) for table in accumulator.stored(groups))
             self._counts.moved_ends += accumulator.earliest_moved_end(groups)
+        if self.plan.rivals:
+            rivals = RivalColumns(accumulator)
+            yield self._table(RIVALS, *rivals.standing(groups))
+            rivals.count_stops(groups, self._counts)
         if self.plan.derives_lags:
             yield self._wrong_lags(groups)
         self._counter.count_groups(groups, present)

@@ -48,7 +48,8 @@ def summed(
         if (given := batch.take(rows, is_range=order is None)) is None:
             return None
         values = SPACE("values", len(question.pairs), question.channels, stop - start)
-        question.fill(given.forecasts, given.outcome, given.alternative, values)
+        blends = [blend.of_rows(given.forecasts) for blend in plan.blends]
+        question.fill(given.forecasts + blends, given.outcome, given.alternative, values)
         if any(
             (wrong & (given.weights > 0)).any() for _, wrong, _ in question.faults(values, plan.spec.models)
         ):

@@ -17,6 +17,7 @@ from savi_spark.stats._kernels import PATH_NUMBERS
 PAIRS, MODELS, PATHS, STATE, REJECTED = "pairs", "models", "paths", "state", "rejected"
 # Where lags follow from issue times, this table lists the groups that were folded at another lag.
 WRONG_LAGS = "wrong_lags"
+ALARMS, RIVALS = "alarms", "rivals"
 FEATURES, RELIABILITY = "calibration_features", "reliability"
 MARKED = {"first": rounds.FIRST, "last": rounds.LAST, "decided": rounds.FIRST_DECIDED}
 
@@ -54,11 +55,9 @@ def schemas(plan: Plan) -> dict[str, pa.Schema]:
     def typed(kind: pa.DataType, *names: str) -> list[tuple[str, pa.DataType]]:
         return [(name, kind) for name in names]
 
-    marks = [
-        (name, time.type)
-        for stem in MARKED
-        for name, time in zip(time_names(len(times), stem), times, strict=True)
-    ]
+    def timed(*stems: str) -> list[tuple[str, pa.DataType]]:
+        return [own for stem in stems for own in zip(time_names(len(times), stem), times.types, strict=True)]
+
     counts = typed(pa.int64(), "pair", "rounds")
     numbers = typed(pa.float64(), "advantage", *PATH_NUMBERS)
     more = ("loss_a", "loss_b", "log_p_a", "log_p_b", *plan.question.kernel.kept)
@@ -69,7 +68,7 @@ def schemas(plan: Plan) -> dict[str, pa.Schema]:
             *counts,
             *typed(pa.large_string(), "model_a", "model_b"),
             *typed(pa.int64(), "rows", "skipped", "lag", "side"),
-            *marks,
+            *timed(*MARKED),
             *((claim.merit(side), pa.float64()) for claim in claims for side in "ab"),
             *((claim.alone(side), pa.bool_()) for claim in claims for side in "ab"),
             *numbers,
@@ -91,6 +90,18 @@ def schemas(plan: Plan) -> dict[str, pa.Schema]:
         tables[PATHS] = [*keys, *counts, *times, *numbers]
     if spec.skips_bad_rows:
         tables[REJECTED] = [*keys, *times, *typed(pa.large_string(), "bad_column", "bad_value", "problem")]
+    if plan.rivals:
+        rival = ("rival", pa.large_string())
+        tables[ALARMS] = [*keys, rival, *times, *timed("began")]
+        tables[RIVALS] = [
+            *keys,
+            *counts,
+            rival,
+            *typed(pa.int64(), "lag", "rival_side"),
+            *typed(pa.float64(), "saving", "mean_square", "mean_loss"),
+            ("is_running", pa.bool_()),
+            *timed("alarmed"),
+        ]
     if plan.derives_lags:
         tables[WRONG_LAGS] = [*keys, (LAG, pa.int64())]
     if plan.settle is not None:

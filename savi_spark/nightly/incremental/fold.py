@@ -176,16 +176,17 @@ class IncrementalFold:
     ) -> tuple[Folded, Scope | None]:
         """Fold onto the stored states. A group whose issue times ask for another lag begins again."""
         engine, period = self._engine, replay.stored.record.period
+        plan = replace(plan, groups=replay.stored.record.groups)
         while True:
             states = with_changes(engine, stored, replay.keys, scope)
-            folded = (
-                rows.fold_onto(states, period, plan.found_lags) if rows else engine.fold(plan, None, states)
-            )
+            folded = rows.fold_onto(states, period, plan) if rows else engine.fold(plan, None, states)
             if (wrong := take_wrong_lags(engine, folded)) is None:
                 break
             plan = with_found_lags(plan, wrong)
             scope = replay.scope_with_restarts(wrong)
             rows = FoldInput(self._archive, plan, replay.rows(scope))
+        if not plan.suits(folded.counts.groups):
+            raise RebuildNeededError("the alarms' threshold changed with the number of groups")
         if plan.found_lags is not None and (restarted := replay.count_stored(plan.found_lags)):
             self._archive.notes.append(
                 f"The issue times in {plan.spec.issued!r} have changed the lag of "

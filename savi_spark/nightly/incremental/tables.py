@@ -1,4 +1,4 @@
-"""The state does not hold `paths` and `rejected`, so a night continues those tables from their old rows."""
+"""The state holds no `paths`, `rejected` or `alarms`, so a night continues them from their old rows."""
 
 from __future__ import annotations
 
@@ -8,17 +8,22 @@ import narwhals as nw
 
 from savi_spark.engines.computing import Frame
 from savi_spark.engines.storage import DeltaTable, Since
-from savi_spark.findings.names import ResultTable
+from savi_spark.findings.actions import with_numbered_times
+from savi_spark.findings.names import ResultTable, keys_in
 from savi_spark.folding.columns import key_names, time_names
+from savi_spark.folding.task.schemas import ALARMS, PATHS
 from savi_spark.nightly.incremental.fold import FoldedNight
 from savi_spark.sources.steps.periods import time_at
 from savi_spark.store.output import Output
 
 
-def _stored(output: Output, table: DeltaTable, night: FoldedNight, since: Since | None) -> Frame:
+def _stored(
+    output: Output, table: DeltaTable, night: FoldedNight, since: Since | None, name: str = PATHS
+) -> Frame:
     spec = night.plan.spec
     internal = [*key_names(len(spec.by)), *time_names(len(spec.time))]
-    renamed = dict(zip(map(night.names.of, (*spec.by, *spec.time)), internal, strict=True))
+    labels = keys_in(name, [night.names.of(own) for own in (*spec.by, *spec.time)])
+    renamed = dict(zip(labels, internal, strict=True))
     return output.as_table(table.read(since), renamed).frame
 
 
@@ -35,6 +40,13 @@ def _still_valid(output: Output, old: Frame, night: FoldedNight, also: nw.Expr |
 def continued_rejections(output: Output, table: DeltaTable, night: FoldedNight, new: Frame) -> Frame:
     old = _still_valid(output, _stored(output, table, night, None), night)
     return output.engine.keep(output.engine.concat([old.select(*new.columns), new]))
+
+
+def continued_alarms(output: Output, table: DeltaTable, night: FoldedNight, new: Frame) -> Frame:
+    old = with_numbered_times(_stored(output, table, night, None, ALARMS), "began")
+    return output.engine.keep(
+        output.engine.concat([_still_valid(output, old, night).select(*new.columns), new])
+    )
 
 
 def paths_since(night: FoldedNight) -> Since | None:
