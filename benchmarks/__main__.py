@@ -20,6 +20,7 @@ CASES = {
         one_machine.crps,
         nightly.nights,
         grids.grid,
+        grids.grid_at_stations,
         grids.grid_night,
         grids.grid_on_spark,
         on_spark.spark,

@@ -7,13 +7,14 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
+import polars as pl
 import xarray as xr
 import zarr
 
 import savi_spark as savi
 from benchmarks.common import DATA, in_fresh_process, quietly, ratio, row, seconds
 
-LEADS, LONS, LATS = 10, 200, 100
+LEADS, LONS, LATS, STATIONS = 10, 200, 100, 2000
 MODELS = ("neural", "physics")
 warnings.filterwarnings("ignore", ".*[Cc]onsolidated metadata")
 
@@ -83,6 +84,58 @@ def grid():
     ratio("a regional verdict on 200M cells, against xarray's weighted mean", ours, theirs)
     peak = in_fresh_process(f"from benchmarks.grids import verdict\nverdict({folder!r})")
     row("its peak memory", f"{peak:.2f} GB")
+
+
+def stations(days):
+    """A table with a row for each station and day. Written once, and then reused."""
+    path = DATA / f"stations-{days}.parquet"
+    if not path.exists():
+        random = np.random.default_rng(0)
+        places = pl.DataFrame(
+            {
+                "station": [f"S{index:04}" for index in range(STATIONS)],
+                "latitude": random.uniform(-85, 85, STATIONS),
+                "longitude": random.uniform(0, 358, STATIONS),
+            }
+        )
+        times = pl.DataFrame({"time": np.datetime64("2020-01-01", "us") + np.arange(days).astype("m8[D]")})
+        rows = times.join(places, how="cross", maintain_order="left_right")
+        rows.with_columns(t2m=280 + random.standard_normal(len(rows))).write_parquet(path)
+    return str(path)
+
+
+def losses_at_stations(folder, table):
+    """Each model's loss at each lead."""
+    result = savi.compare(table, **options(folder) | {"weight": None}, interpolate="bilinear")
+    return result.comparisons.select("loss_a", "loss_b").to_numpy()
+
+
+def _at_stations_by_xarray(folder, table, *, with_dask):
+    """The table is known to be whole and in order, so it is simply reshaped."""
+    rows = pl.read_parquet(table)
+    places = {name: xr.DataArray(rows[name][:STATIONS], dims="station") for name in ("latitude", "longitude")}
+    times = {"valid": rows["time"][::STATIONS].to_numpy().astype("M8[ns]")}
+    seen = xr.DataArray(rows["t2m"].to_numpy().reshape(-1, STATIONS), times, ("valid", "station"))
+    means = []
+    for name in MODELS:
+        runs = xr.open_zarr(f"{folder}/{name}.zarr", **({} if with_dask else {"chunks": None}))["t2m"]
+        days, parts = runs.sizes["time"] - LEADS, []
+        for start in range(0, days, step := days if with_dask else 10):
+            own = runs.isel(time=slice(start, start + step))
+            observed = seen.sel(valid=own["time"] + own["prediction_timedelta"])
+            at_stations = (own if with_dask else own.load()).interp(places)
+            parts.append(((at_stations - observed) ** 2).mean("station").values)
+        means.append(np.concatenate(parts).mean(axis=0))
+    return np.column_stack(means)
+
+
+def grid_at_stations():
+    folder, table = stores(1000), stations(1000)
+    baselines = [partial(_at_stations_by_xarray, folder, table, with_dask=own) for own in (True, False)]
+    ours, *both = seconds(partial(losses_at_stations, folder, table), *baselines, repeats=2)
+    ratio("2,000 stations from 200M cells, against xarray's interpolation and mean", ours, min(both))
+    code = f"from benchmarks.grids import losses_at_stations\nlosses_at_stations({folder!r}, {table!r})"
+    row("its peak memory", f"{in_fresh_process(code):.2f} GB")
 
 
 def grid_night():

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import operator
 from collections.abc import Iterator
 
 from savi_spark.sources.formats.column_types import InputColumn, Role
@@ -16,11 +17,8 @@ from savi_spark.sources.layouts.grid_guesses import grid_guesses
 from savi_spark.sources.layouts.guesses import Guess
 from savi_spark.sources.layouts.layout import Layout, Source, Tracking
 from savi_spark.sources.steps.added_keys import AddedKey
-from savi_spark.sources.steps.expressions.checks import (
-    ambiguity_warnings,
-    outcome_warnings,
-    refuse_unrepeatable,
-)
+from savi_spark.sources.steps.expressions.checks import ambiguity_warnings, refuse_unrepeatable
+from savi_spark.sources.steps.expressions.leaks import outcome_warnings
 from savi_spark.sources.steps.expressions.steps import Expressions
 from savi_spark.support.errors import InputError
 
@@ -38,13 +36,15 @@ def _expression_warnings(source: Source, grid: Grid) -> list[str]:
     if source.is_nightly:
         refuse_unrepeatable(made)
     warnings = list(ambiguity_warnings(made))
-    if inputs.made or spec.variables:
-        every = Expressions(spec, (), filters=True)
-        warnings += [text for outcome in inputs.outcome_names for text in outcome_warnings(every, outcome)]
+    every = Expressions(spec, (), filters=True)
+    for outcome in inputs.made.intersection(inputs.outcome_names):
+        warnings += outcome_warnings(every, outcome, None, operator.eq)
     return list(dict.fromkeys(warnings))
 
 
 class GridLayout(Layout):
+    checks_earlier_outcomes = True
+
     def __init__(self, source: Source) -> None:
         super().__init__(source)
         if source.spec.each:

@@ -7,6 +7,8 @@ import re
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
+import numpy as np
+
 from savi_spark.engines.computing import Engine
 from savi_spark.sources.column_names import words
 from savi_spark.sources.grids.descriptions.axes import Stated
@@ -20,7 +22,7 @@ from savi_spark.sources.grids.layers.layer import is_direction
 from savi_spark.sources.grids.matching.cells import cells_of
 from savi_spark.sources.grids.matching.totals import is_since_start, step_of_series
 from savi_spark.sources.grids.opening import Part, open_parts
-from savi_spark.sources.layouts.guesses import Guess, left_open, method_guess
+from savi_spark.sources.layouts.guesses import Guess, left_open, method_guess, needed
 from savi_spark.spec.options import MOST_MODELS, Spec
 from savi_spark.support.errors import listed
 from savi_spark.support.locations import absolute, scrubbed
@@ -34,8 +36,8 @@ _MODEL_DIMENSIONS = ("model", "models", "system", "source", "centre", "center")
 Fields = Mapping[str, Sequence[Description]]
 
 
-def _fields(parts: list[Part]) -> Fields:
-    source = GridSource(parts, Stated())
+def _fields(parts: list[Part], spec: Spec) -> Fields:
+    source = GridSource(parts, Stated(next(iter(spec.time), None)))
     names = dict.fromkeys(
         str(name)
         for part in parts
@@ -89,7 +91,8 @@ def _reading_guesses(
     firsts = [every[0] for every in forecasts]
     unsaid = [own for own in firsts if own.has_lead and own.timing and own.timing.time_is is TimeIs.UNSAID]
     if unsaid and (unsaid[0].part is not outcome[0].part or unsaid[0].time_dim != outcome[0].time_dim):
-        yield Guess("time_is", "init", f'{unsaid[0].axes.time} is not marked; write "valid" if it is that')
+        question = f'Is {unsaid[0].axes.time} the start of a forecast, "init", or when it is "valid"?'
+        yield needed("time_is", "init", question)
     if elsewhere := [own for own in firsts if not _is_on_cells_of(own, outcome[0])]:
         is_scattered = any(own.places and not own.places.is_mesh for own in elsewhere)
         yield Guess(
@@ -99,6 +102,13 @@ def _reading_guesses(
         yield Guess("accumulate", length_text(hours), "the forecasts are totals since the start")
     if len(forecasts) == 1 and not any(dim in _MODEL_DIMENSIONS for dim in firsts[0].other_dims):
         yield Guess("reference", ["persistence"], "there is only one model")
+
+
+def _are_chances(forecasts: Sequence[Description], outcome: Description) -> bool:
+    seen = outcome.sample()
+    if set(np.unique(seen[np.isfinite(seen)])) != {0, 1} or any(own.member_dim for own in forecasts):
+        return False
+    return not any((np.abs(own.sample() - 0.5) > 0.5).any() for own in forecasts)
 
 
 def _judging_guesses(forecasts: Sequence[Description], outcome: Description) -> Iterator[Guess]:
@@ -115,18 +125,21 @@ def _judging_guesses(forecasts: Sequence[Description], outcome: Description) -> 
     if outcome.places is None and outcome.axes.latitude in outcome.other_dims:
         yield Guess("weight", "cos_lat", "cells count by their area")
     yield left_open("regions", ["global", "tropics"], "Do you want a verdict for whole regions?")
-    if any(own.member_dim for own in forecasts):
+    are_chances = _are_chances(forecasts, outcome)
+    if are_chances:
+        yield Guess("score", "brier", "the outcome is 0 or 1, and the forecasts lie between")
+    elif any(own.member_dim for own in forecasts):
         yield Guess("score", "crps", "there is an ensemble")
     elif is_direction(outcome):
         yield Guess("score", "angle", "the outcome is a direction")
     else:
-        yield Guess("score", "rmse", 'usual for amounts; "brier" is for probabilities')
-    yield method_guess(is_lagged=True, has_range=False)
+        yield Guess("score", "rmse", "usual for amounts")
+    yield method_guess(is_lagged=True, has_range=are_chances)
 
 
 def _open_questions(variables: Sequence[str]) -> Iterator[Guess]:
-    question = f"Needed: which variable holds what happened? There are {listed(variables, 12)}."
-    yield left_open("outcome", next(iter(variables), ""), question)
+    question = f"Which variable holds what happened? There are {listed(variables, 12)}."
+    yield needed("outcome", next(iter(variables), ""), question)
     yield left_open("forecasts", variables[1:], "Needed, if this source holds the forecasts too.")
     stores = {"one": "one.zarr", "two": "two.zarr"}
     yield left_open("forecasts_from", stores, "Needed, if each model has a store of its own.")
@@ -134,9 +147,17 @@ def _open_questions(variables: Sequence[str]) -> Iterator[Guess]:
     yield method_guess(is_lagged=True, has_range=False)
 
 
-def _of_one_grid(fields: Fields) -> Iterator[Guess]:
-    chosen = _outcome_among({name: every[0] for name, every in fields.items()})
-    if chosen is None:
+def _of_one_grid(fields: Fields, spec: Spec) -> Iterator[Guess]:
+    stated = [column for model in spec.forecasts for column in model.columns if column in fields]
+    candidates = {name: every[0] for name, every in fields.items() if name not in stated}
+    if spec.outcome in fields or (stated and len(candidates) == 1):
+        chosen: tuple[str, str] | None = (
+            spec.outcome or next(iter(candidates)),
+            "it is the one variable left",
+        )
+    else:
+        chosen = _outcome_among(candidates)
+    if chosen is None or chosen[0] not in fields or len(fields) < 2:
         yield from _open_questions(list(fields))
         return
     name, reason = chosen
@@ -145,6 +166,7 @@ def _of_one_grid(fields: Fields) -> Iterator[Guess]:
     forecasts = {
         own: every for own, every in others.items() if plain_units(every[0].units) in units
     } or others
+    forecasts = {own: fields[own] for own in stated} or forecasts
     first_name, (first, *_) = next(iter(forecasts.items()))
     yield Guess("outcome", name, reason)
     if model := next((dim for dim in first.other_dims if dim in _MODEL_DIMENSIONS), None):
@@ -162,7 +184,7 @@ def _shared(stores: Mapping[str, Fields]) -> list[str]:
 
 
 def _of_stores(
-    stores: Mapping[str, Fields], paths: Mapping[str, str], truth: str, reason: str
+    stores: Mapping[str, Fields], paths: Mapping[str, str], truth: str, reason: str, stated: str | None
 ) -> Iterator[Guess]:
     shared, models = _shared(stores), {store: own for store, own in stores.items() if store != truth}
     yield Guess("source", paths[truth], f"it holds the outcomes, since {reason}")
@@ -174,7 +196,7 @@ def _of_stores(
         if not is_direction(stores[truth][name][0])
         and not any(is_since_start(own[name]) for own in models.values())
     ]
-    names = plain or shared[:1]
+    names = [stated] if stated in shared else plain or shared[:1]
     if len(names) > 1:
         yield Guess("variables", names, "every store has these")
     else:
@@ -205,8 +227,10 @@ def _by_store(parts: Sequence[Part], data: Any) -> tuple[dict[str, list[Part]], 
 def grid_guesses(engine: Engine, data: Any, spec: Spec) -> Iterator[Guess]:
     parts = open_parts(engine, data, spec, unnamed="value", lists_stores=False)
     groups, paths = _by_store(parts, data)
-    stores = {name: _fields(own) for name, own in groups.items()} if 1 < len(groups) <= MOST_MODELS else {}
+    stores = (
+        {name: _fields(own, spec) for name, own in groups.items()} if 1 < len(groups) <= MOST_MODELS else {}
+    )
     shared = _shared(stores)
     if shared and (chosen := _outcome_among({name: own[shared[0]][0] for name, own in stores.items()})):
-        return _of_stores(stores, paths, *chosen)
-    return _of_one_grid(_fields(parts))
+        return _of_stores(stores, paths, *chosen, spec.outcome)
+    return _of_one_grid(_fields(parts, spec), spec)

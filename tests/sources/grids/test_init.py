@@ -5,7 +5,7 @@ import pytest
 import xarray as xr
 
 import savi_spark as savi
-from tests.init.test_init import started
+from tests.init.jobs import started
 from tests.sources.grids.truths import TIMES, assert_losses, field, off_by_1_and_2, perfect
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*[Cc]onsolidated metadata")
@@ -62,3 +62,25 @@ def test_one_ensemble_is_held_against_persistence(tmp_path):
     keys, job = started(tmp_path / "grid.nc", tmp_path)
     assert (keys["score"], keys["reference"]) == ("crps", ["persistence"])
     np.testing.assert_allclose(result_of(job).comparisons["loss_a"], 0.5)
+
+
+def test_chances_of_an_event_and_an_outcome_that_is_asked_for(tmp_path):
+    event = (Y > 280) * 1.0
+    xr.Dataset({"wet": event, "one": 0.1 + 0.8 * event, "two": 0.5 + 0 * event}).to_netcdf(
+        tmp_path / "grid.nc"
+    )
+    with pytest.raises(savi.InputError, match="Which variable holds what happened"):
+        result_of(started(tmp_path / "grid.nc", tmp_path)[1])
+    keys, job = started(tmp_path / "grid.nc", tmp_path, "--outcome", "wet")
+    assert keys["score"] == "brier"
+    assert_losses(result_of(job), 0.01, 0.25)
+
+
+def test_a_time_that_may_be_the_start_is_asked_about(tmp_path):
+    (folder := tmp_path / "stores").mkdir()
+    for name, own in (off_by_1_and_2(RUNS.rename(init_time="time")) | {"era5": Y}).items():
+        own.to_netcdf(folder / f"{name}.nc")
+    keys, job = started(folder, tmp_path)
+    assert list(keys["open"]) == ["time_is"]
+    job.write_text(job.read_text().replace("# time_is", "time_is"))
+    assert_losses(result_of(job), 1, 4)

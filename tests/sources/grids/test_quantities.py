@@ -134,7 +134,11 @@ def test_an_amount_that_equals_the_threshold_is_not_above_it(amount, units, enco
 
 def test_directions_on_a_line_get_a_warning():
     seen = (Y % 360).assign_attrs(units="degree", standard_name="wind_from_direction")
-    assert "Pass --score angle" in warnings(compared(seen, off_by_1_and_2(seen)))
+    models = {"near": (seen + 100) % 360, "far": seen - 150}
+    assert "Pass --score angle" in warnings(compared(seen, models))
+    result = compared(seen, models, score="angle")
+    assert_losses(result, 100, 150)
+    assert "on a line" not in warnings(result)
 
 
 WIND = xr.Dataset({"u": field(seed=1) - 280, "v": field(seed=2) - 280})

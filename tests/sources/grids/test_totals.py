@@ -18,7 +18,10 @@ SINCE_START = STEPS.cumsum("step")
 
 
 def models(forecast):
-    return {"right": forecast, "half": (forecast / 2).assign_attrs(forecast.attrs)}
+    return {
+        name: (forecast * share).assign_attrs(forecast.attrs)
+        for name, share in (("more", 1.25), ("half", 0.5))
+    }
 
 
 def assert_daily(result, leads=(24, 36, 48)):
@@ -26,7 +29,7 @@ def assert_daily(result, leads=(24, 36, 48)):
     assert result.comparisons["step"].to_list() == list(leads)
     for lead, found in zip(leads, losses(result), strict=True):
         ends = DAILY["time"].isin(STEPS["init_time"] + np.timedelta64(lead, "h"))
-        np.testing.assert_allclose(found, [0, DAILY[ends].mean() / 2], atol=1e-9)
+        np.testing.assert_allclose(found, np.array([0.25, 0.5]) * float(DAILY[ends].mean()), atol=1e-9)
 
 
 def in_buckets():
@@ -82,7 +85,7 @@ def test_the_length_follows_from_the_outcome_s_bounds_or_from_totals_alone():
 def test_outcomes_that_are_kept_like_the_forecasts_and_forecasts_without_a_lead():
     options = {"accumulate": "24h", "totals": "since_start", "by": "step", "filter": "hour(valid_time) = 0"}
     assert_daily(compared(SINCE_START, models(SINCE_START), **options))
-    assert_daily(compared(DAILY, {"right": RAIN, "half": SINCE_START / 2}, **options))
+    assert_daily(compared(DAILY, {"more": 1.25 * RAIN, "half": SINCE_START / 2}, **options))
 
 
 def test_a_gap_in_one_step_leaves_the_total_missing():

@@ -23,7 +23,7 @@ from savi_spark.support.errors import WARNING, InputError, listed
 
 COS_LAT = "cos_lat"
 # These names give the start and the valid time of any grid.
-START_TIME, VALID_TIME = "savi_start_time", "savi_valid_time"
+START_TIME, VALID_TIME = "start time", "valid time"
 # More places than this, without identifiers, are the cells of a grid and not stations.
 _MOST_STATIONS = 500
 
