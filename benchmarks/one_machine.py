@@ -37,18 +37,25 @@ def group_mean(path):
 
 def base():
     path = archive()
-    mean, ours, bernstein, long_run, adaptive, by_group = seconds(
+
+    def with_a_champion():
+        result = savi.compare(path, **options(), champion="m0")
+        return result.comparisons, result.choices, result.alarms
+
+    mean, ours, bernstein, long_run, adaptive, champion, by_group = seconds(
         group_mean(path),
         comparing(path),
         comparing(path, method="bernstein"),
         comparing(path, method="long_run"),
         comparing(path, method="adaptive"),
+        with_a_champion,
         comparing(archive(order="group")),
     )
     ratio("default method, against a group mean", ours, mean)
     ratio("`bernstein`, against the base case", bernstein, ours)
     ratio("`long_run`, against the base case", long_run, ours)
     ratio("`adaptive`, against the base case", adaptive, ours)
+    ratio("with a `champion`, its choices and alarms, against the base case", champion, ours)
     ratio("sorted by group, against the base case", by_group, ours)
 
 

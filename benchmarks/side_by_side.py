@@ -7,7 +7,7 @@ import numpy as np
 import polars as pl
 
 import savi_spark as savi
-from benchmarks import hard_records
+from benchmarks import actions, hard_records
 from benchmarks.common import REFERENCE, markdown_table
 from savi_spark import scores, stats
 
@@ -223,6 +223,27 @@ are the discoveries.
 These are the false alarms, as above, in {short_runs:,} runs.
 
 {short_false_alarms}
+
+## Alarms
+
+Each fault is put into the champion's forecasts at {starts} different times, and for the airports at each of the
+four, at lead 1. A cell has the median rounds from the fault to its first signal, and in brackets the share of
+faults that got one within {followed} rounds. The alarms allow each series one false alarm in {threshold:,}
+rounds. The window's signal is the rival as its `winner`, by `adaptive`, with a look every night.
+
+{delays}
+
+The last column counts alarms and rounds. The models there are not equally good in every spell, so such an
+alarm need not be false.
+
+## Choices
+
+This is the share of the champion's loss that each policy saved out of sample. Before each month it chose a
+model for each group, from the outcomes that were known by then. The airports are grouped by airport and
+lead, with the lead as `family`. Discoveries are those of `long_run`. `blend` needs no choosing. Below 0 the
+policy lost, as following the record can where a few huge errors make up much of it.
+
+{savings}
 """
 
 
@@ -244,6 +265,7 @@ def guarded_archives(airports, games):
 def main():
     games = pl.read_csv(REFERENCE / "data/mlb.csv", infer_schema_length=None).with_row_index("row")
     airports = pl.read_csv(REFERENCE / "data/airports.csv", try_parse_dates=True, infer_schema_length=None)
+    dated_games = games.with_columns(pl.col("date").str.to_date())
     discoveries, rounds = decisions(airports, games)
     tables = {"discoveries": discoveries, "rounds": rounds, "false_alarms": false_alarms(airports)}
     tables |= {
@@ -251,12 +273,15 @@ def main():
         "discoveries_kept": hard_records.discoveries_kept(guarded_archives(airports, games)),
         "short_decisions": hard_records.short_decisions(games, REFERENCE / "data/flu_hub"),
         "short_false_alarms": hard_records.short_false_alarms(airports),
+        "delays": actions.delays(airports, dated_games),
+        "savings": actions.savings(airports, dated_games),
     }
     sizes = {
         "guard_runs": hard_records.GUARD_RUNS,
         "groups": hard_records.GROUPS,
         "short_runs": hard_records.SHORT_RUNS,
     }
+    sizes |= {"starts": actions.STARTS, "followed": actions.FOLLOWED, "threshold": actions.THRESHOLD}
     page = PAGE.format(**tables, **sizes, runs=RUNS, length=ROUNDS, block=BLOCK)
     (Path(__file__).parents[1] / "docs/side-by-side.md").write_text(page)
 

@@ -12,9 +12,8 @@ def alarms(x, hi, lag, threshold, margin=0.0):
     """Yield the index of each alarm, and that at which it began. `hi` is None without a range."""
     lanes = np.array([4, 8] if hi is None else [0.5, 2, 8])
     cash, stakes, sizes = np.zeros(len(lanes)), defaultdict(float), defaultdict(float)
-    excess, start, t = dict.fromkeys(DRIFTS, 0.0), {}, 0
-    for index in np.flatnonzero(~np.isnan(x)):
-        t += 1
+    excess, start = dict.fromkeys(DRIFTS, 0.0), {}
+    for t, index in enumerate(np.flatnonzero(~np.isnan(x)), 1):
         own = abs(x[index]) if hi is None else max(hi[index] + margin, 0)
         sizes[t] = sizes[t - 1] + (own - sizes[t - 1]) / min(t, 30)
         divisors = lanes * sizes[t - lag] if hi is None else np.maximum(own, lanes * sizes[t])

@@ -2,6 +2,7 @@
 
 import re
 import shutil
+import tempfile
 from dataclasses import fields
 from pathlib import Path
 
@@ -19,6 +20,19 @@ from tests.helpers import stored
 ROOT = Path(__file__).parents[1]
 
 
+def run_notebook(name):
+    """Run a notebook's cells, and give the names that they define."""
+    text = (ROOT / f"notebooks/{name}.py").read_text()
+    cells, names = [cell.source for cell in jupytext.reads(text, "py:percent").cells], {}
+    assert text.startswith("# Databricks notebook source\n")
+    assert text.count("# COMMAND ----------") == text.count("# %%") - 1 >= 3
+    for cell in cells:
+        exec(cell, names)
+    results = [own for own in names.values() if isinstance(own, savi.Result | savi.Run)]
+    assert [note for own in results for note in own.notes if note.startswith("Warning")] == []
+    return names
+
+
 @pytest.mark.parametrize(
     "name",
     [
@@ -31,14 +45,31 @@ ROOT = Path(__file__).parents[1]
 def test_notebooks_run(name, request):
     if "databricks" in name:
         request.getfixturevalue("spark")
-    text = (ROOT / f"notebooks/{name}.py").read_text()
-    cells, names = [cell.source for cell in jupytext.reads(text, "py:percent").cells], {}
-    assert text.startswith("# Databricks notebook source\n")
-    assert text.count("# COMMAND ----------") == text.count("# %%") - 1 >= 3
-    for cell in cells:
-        exec(cell, names)
+    names = run_notebook(name)
     result = names.get("result") or names.get("cells") or names["results"]
     assert "has been better on average" in result.verdict
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::DeprecationWarning")
+def test_the_notebook_on_production_proves_a_gain_raises_an_alarm_and_moves_an_alias(monkeypatch, tmp_path):
+    monkeypatch.setenv("MLFLOW_DISABLE_TELEMETRY", "true")
+    monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
+    monkeypatch.chdir(tmp_path)
+    names = run_notebook("model_in_production")
+    assert names["result"].comparisons["discovery"].item() == "served"
+    assert any(note.startswith("Alarm:") and "60.0N -10.0E" in note for note in names["tonight"].notes)
+    assert names["in_use"] == ["physics", "neural"]
+    assert names["registry"].get_model_version_by_alias("rain", "champion").source.endswith("/neural")
+    page = (ROOT / "docs/how-to/in-production.md").read_text()
+    shown = [names["early"].verdict, names["result"].verdict, str(names["tonight"])]
+    lines = [
+        line
+        for text in shown
+        for line in text.splitlines()
+        if line.startswith(("Advice", "Alarm", "The loss"))
+    ]
+    assert len(lines) >= 4 and [line for line in lines if line not in page] == []
 
 
 def test_the_example_jobs_run(tmp_path):

@@ -8,6 +8,7 @@ from typing import Any
 
 from savi_spark import engines
 from savi_spark.findings.short_records import SHORT_RECORD, short_record_settings
+from savi_spark.init.offers import offers
 from savi_spark.init.sample import Sample
 from savi_spark.init.table import TableGuesses
 from savi_spark.sources.layouts.choosing import layout_guesses
@@ -88,4 +89,5 @@ def job_file(source: str, options: Mapping[str, Any]) -> str:
     guesses = [guess for guess in guesses if reading.get(guess.key) is None]
     # A folder of stores gives way to the store that holds the outcomes.
     given = [own for own in given if own.key != "source" or all(guess.key != "source" for guess in guesses)]
-    return "\n".join([_HEAD, "".join(map(_lines, given)), "".join(map(_lines, guesses))])
+    parts = given, guesses, offers([*given, *guesses])
+    return "\n".join([_HEAD, *("".join(map(_lines, part)) for part in parts)])

@@ -28,7 +28,7 @@ from savi_spark.nightly import runs, source_checks, state
 from savi_spark.nightly.changes.choosing import trackers_of
 from savi_spark.nightly.changes.tracker import RebuildNeededError
 from savi_spark.nightly.history import History
-from savi_spark.nightly.incremental.alarms import AlarmRecord, Announcer
+from savi_spark.nightly.incremental.alarms import AlarmRecord, Announcer, alarm_test
 from savi_spark.nightly.incremental.fold import FoldedNight, IncrementalFold, which_models_have_forecasts
 from savi_spark.nightly.incremental.tables import (
     continued_alarms,
@@ -266,11 +266,9 @@ class _Protocol:
         self, night: FoldedNight, stored: state.Stored | None, findings: Findings
     ) -> AlarmRecord:
         run, record = self.run, stored.record if stored else None
-        was_announced = record is None or runs.has_finished(self.output, self.existing.get(RUNS), record)
-        announcer = Announcer(self.output, self.existing, findings)
-        alarms = announcer.record(
-            run.run_id, night, self.settings, AlarmRecord.of(record), was_announced=was_announced
-        )
+        is_announced = record is None or runs.has_finished(self.output, self.existing.get(RUNS), record)
+        announcer, test = Announcer(self.output, self.existing, findings), alarm_test(night, self.settings)
+        alarms = announcer.record(run.run_id, test, AlarmRecord.of(record), is_announced=is_announced)
         run.new_alarms = sum(own.alarms for own in alarms.news)
         run.notes[:0] = [note for own in reversed(alarms.news) for note in own.notes]
         return alarms

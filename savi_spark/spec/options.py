@@ -85,7 +85,7 @@ class Spec:
     reference: tuple[str, ...] = option(
         SCORING,
         kind.names,
-        "add simple forecasters: constant[:VALUE], climatology, persistence, k29, blend (the forecasts' mean)",
+        "add simple forecasters: constant[:VALUE], climatology, persistence, k29, or the mean, blend",
         (),
     )
     classes: tuple[str, ...] = option(

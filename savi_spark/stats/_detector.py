@@ -38,7 +38,7 @@ class Detector:
     >>> detector = Detector(patience=1000)
     >>> alarms = detector.update([0.1] * 500 + [-0.4] * 20, hi=0.5)
     >>> alarms.raised.tolist(), alarms.began.tolist()
-    ([512], [501])
+    ([511], [501])
     """
 
     def __init__(

@@ -125,4 +125,7 @@ def test_the_demo_checks_itself_and_names_its_report(tmp_path):
     assert f"{len(found):,} of the {len(found):,} discoveries are right" in done.out
     west = found.group_by("discovery").agg(pl.col("lon").mean()).sort("lon")["discovery"].to_list()
     assert west == ["physics", "neural"]
+    assert "Advice, and no test: switching from physics in" in done.out and "Warning" not in done.out
+    assert "the winner is still physics.\nBut an alarm is raised on 2025-11-" in done.out
+    assert len(stored(tmp_path, "choices")) == 1344
     assert done.out.endswith(f"Report: {tmp_path}/report.html\n")

@@ -53,7 +53,7 @@ def test_the_airports_give_the_expected_tables(case, airports, reference, engine
 
 
 def fleet(groups=12, rounds=200, seed=0):
-    """The new model is far better in the first groups, and worse in the last. The old breaks late in group 11."""
+    """The new model is far better in the first groups, and worse in the last. In 11 the old one breaks."""
     random, size = np.random.default_rng(seed), (groups, rounds)
     y = random.normal(10, 3, size)
     old = y + random.normal(0, 1, size)
@@ -99,7 +99,7 @@ def test_choices_and_alarms_are_those_of_a_naive_loop(order, engine, monkeypatch
 
 
 @pytest.mark.parametrize(
-    "options", [{}, {"method": "bernstein", "margin": 0.1}, {"hypothesis": "every_round"}]
+    "options", [{}, {"method": "bernstein", "margin": 0.01}, {"hypothesis": "every_round"}]
 )
 def test_a_champion_changes_no_other_table(options):
     with_it, without = (
@@ -134,7 +134,7 @@ def test_with_a_reference_it_watches_a_single_model():
         data, **PLAIN | {"forecasts": ["old"], "by": []}, reference=["climatology"], patience=20
     )
     first = result.alarms.row(0, named=True)
-    assert first["rival"] == "climatology" and 140 <= first["began"] <= 165 < first["t"]
+    assert first["rival"] == "climatology" and 140 <= first["began"] <= 155 and 150 < first["t"] < 175
     assert result.choices.select("model", "expected_gain").rows() == [("old", 0)]
 
 

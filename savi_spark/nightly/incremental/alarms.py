@@ -49,7 +49,7 @@ class AlarmRecord:
         )
 
 
-def _test_of(night: FoldedNight, settings: Mapping[str, Any]) -> list[Any]:
+def alarm_test(night: FoldedNight, settings: Mapping[str, Any]) -> list[Any]:
     """List what decides the alarms, beside the rows."""
     rivals = night.plan.rivals
     assert rivals is not None
@@ -103,38 +103,28 @@ class Announcer:
             notes.append(f"The source's changes have withdrawn {counted(withdrawn, 'alarm')}.")
         return notes
 
+    def _as_written_by(self, earlier: AlarmRecord | None) -> Frame | None:
+        """Read the stored alarms, if they are those of the run that the record is from."""
+        stored = self._stored(ALARMS, self._identity)
+        if stored is None or earlier is None:
+            return None
+        own = stored.filter(nw.col(RUN_ID) == earlier.news[-1].run_id).select(*self._identity)
+        return own if self._count(own) == earlier.rows else None
+
     def record(
-        self,
-        run_id: str,
-        night: FoldedNight,
-        settings: Mapping[str, Any],
-        earlier: AlarmRecord | None,
-        *,
-        was_announced: bool,
+        self, run_id: str, test: list[Any], earlier: AlarmRecord | None, *, is_announced: bool
     ) -> AlarmRecord:
-        """Find tonight's news. If the `earlier` run `was_announced`, its own news is left out."""
-        engine, test = self._engine, _test_of(night, settings)
-        stored, withdrawn = self._stored(ALARMS, self._identity), 0
-        if (
-            stored is not None
-            and earlier is not None
-            and earlier.test == test
-            and (was_announced or self._has_written(stored, earlier))
-        ):
-            new = engine.join(self._now, stored.select(*self._identity), self._identity, "anti")
-            withdrawn = self._count(
-                engine.join(stored, self._now.select(*self._identity), self._identity, "anti")
-            )
+        """Find tonight's news, after any that the `earlier` record holds unless that `is_announced`."""
+        engine, stored = self._engine, self._as_written_by(earlier)
+        if stored is not None and earlier is not None and earlier.test == test:
+            new = engine.join(self._now, stored, self._identity, "anti")
+            withdrawn = self._count(engine.join(stored, self._now, self._identity, "anti"))
         else:
-            new = self._since_last_run()
-        left = [] if earlier is None or was_announced else earlier.news
-        if left and not (stored is not None and earlier is not None and self._has_written(stored, earlier)):
-            left = left[:-1]  # What the last run did not get to write is found again.
+            new, withdrawn = self._since_last_run(), 0
+        left = [] if earlier is None or is_announced else earlier.news
+        if stored is None:  # What the last run did not get to write has been found again.
+            left = left[:-1]
         new = engine.keep(new)
         count = self._count(new)
         news = News(run_id, count, self._notes(new, count, withdrawn))
         return AlarmRecord(test, self._count(self._now), [*left, news])
-
-    def _has_written(self, stored: Frame, earlier: AlarmRecord) -> bool:
-        """Tell whether the stored alarms are those of the run that the record is from."""
-        return self._count(stored.filter(nw.col(RUN_ID) == earlier.news[-1].run_id)) == earlier.rows

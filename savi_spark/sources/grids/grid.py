@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 
 from savi_spark.engines.computing import Engine, Frame
 from savi_spark.engines.storage import Since
-from savi_spark.folding.columns import is_text
+from savi_spark.folding.columns import FIELD_PERSISTENCE, is_text
 from savi_spark.folding.plan import Plan
 from savi_spark.folding.rows.pooled import LEAST_ROWS_WORTH_POOLING, can_pool, rows_schema
 from savi_spark.sources.formats.tables import RawTable, Request, SourceTable
@@ -43,7 +43,6 @@ from savi_spark.support.arrays import Ints
 from savi_spark.support.errors import WARNING, InputError, listed, nearest, span
 
 _PERSISTENCE = "persistence"
-_PERSISTENCE_COLUMN = f"{_PERSISTENCE} of the field"
 # A table of stations travels to the executors with their tasks, unless it is larger than this.
 _MOST_BYTES_SENT = 250_000_000
 
@@ -77,7 +76,7 @@ class Grid(SourceTable):
         self.persistence = self._field_persistence()
         if self.persistence:
             others = tuple(name for name in self.spec.reference if name != _PERSISTENCE)
-            forecasts = (*self.spec.forecasts, Forecast(_PERSISTENCE, (_PERSISTENCE_COLUMN,)))
+            forecasts = (*self.spec.forecasts, Forecast(_PERSISTENCE, (FIELD_PERSISTENCE,)))
             self.spec = replace(self.spec, forecasts=forecasts, reference=others)
         self.understood = list(dict.fromkeys(self._describe()))
 
@@ -210,7 +209,7 @@ class Grid(SourceTable):
             columns[str(spec.outcome)] = layer.outcome.column
         if self.persistence:
             earlier = self.persistence[variable].aligned.column
-            columns[_PERSISTENCE_COLUMN] = Scaled(earlier, 100) if spec.percent else earlier
+            columns[FIELD_PERSISTENCE] = Scaled(earlier, 100) if spec.percent else earlier
         if spec.variables:
             columns[VARIABLE] = layer.domain.along((), np.array(variable))
         rest = [name for name in names if name not in columns and name not in self._added_keys]
