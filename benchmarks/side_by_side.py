@@ -226,10 +226,10 @@ These are the false alarms, as above, in {short_runs:,} runs.
 
 ## Alarms
 
-Each fault is put into the champion's forecasts at {starts} different times, and for the airports at each of the
-four, at lead 1. A cell has the median rounds from the fault to its first signal, and in brackets the share of
-faults that got one within {followed} rounds. The alarms allow each series one false alarm in {threshold:,}
-rounds. The window's signal is the rival as its `winner`, by `adaptive`, with a look every night.
+Each fault is put into the champion's forecasts at {starts} different times; for the airports, at each of
+the four, at lead 1. A cell has the median rounds from the fault to its first signal, and in brackets the
+share of faults that got one within {followed} rounds. The alarms allow each series one false alarm in
+{threshold:,} rounds. The window's signal is the rival as its `winner`, by `adaptive`, on any night.
 
 {delays}
 

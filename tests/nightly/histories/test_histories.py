@@ -4,6 +4,7 @@
 """
 
 import os
+from dataclasses import replace
 
 import numpy as np
 import polars as pl
@@ -79,6 +80,8 @@ def run_history(seed, folder, engine):
     columns = cases.tables(**shape)["source"].columns
     outcomes = folder / "outcomes" if shape["has_outcomes_apart"] else None
     first = Question.draw(random, columns, skips_bad_rows=skips_bad_rows, outcomes=outcomes)
+    if seed % 2 == 0:  # So little patience makes alarms common, even between equal models.
+        first = replace(first, plain=first.plain | {"champion": MODELS[seed % 4 // 2], "patience": 0.5})
     job = {"source": source, "output": output, "settle": pick(random, [1, 3, 14, 14])}
     if random.random() < 0.15:
         questions = {"one": first, "two": first.with_other_rows(random, columns)}
