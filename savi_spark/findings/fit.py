@@ -81,6 +81,8 @@ def fit_warnings(plan: Plan, sums: FitSums, *, checks_earlier: bool) -> Iterator
             "units, or anomalies against full values, or the wrong column. Name the right columns, or "
             "convert with --derive."
         )
+    # A sound probability is nearer to an outcome that it has seen than to one that is left to chance.
+    checks_earlier &= not isinstance(plan.canonical.score, ProbabilityScore)
     timings = {subject: _timing_fault(fit, checks_earlier=checks_earlier) for subject, fit in fits.items()}
     if found := _sentences(timings):
         yield (

@@ -54,7 +54,8 @@ class Rivals(NamedTuple):
     def of(cls, spec: Spec, all_pairs: Ints) -> Rivals:
         champion = spec.models.index(str(spec.champion))
         pairs, place = np.nonzero(all_pairs == champion)
-        return cls(champion, all_pairs[pairs, 1 - place], np.ascontiguousarray(pairs), 1.0 - 2 * place)
+        signs = np.where(place == 0, 1.0, -1.0)
+        return cls(champion, all_pairs[pairs, 1 - place], np.ascontiguousarray(pairs), signs)
 
     def watched(self, groups: int) -> int:
         """Count the groups and rivals that share the patience.

@@ -61,7 +61,7 @@ class RivalColumns:
         has_alarm = Account.of(state[ACCOUNTS])["alarms"][groups] > 0
         times = np.where(has_alarm[..., None], state[LAST_ALARMS][groups], EARLIEST)
         latest = np.lexsort(times.transpose(2, 0, 1)[::-1])[:, -1]
-        return times[np.arange(len(groups)), latest], ~has_alarm.any(axis=1)
+        return times[np.arange(len(groups)), latest], np.asarray(~has_alarm.any(axis=1))
 
     def _by_model(self, of_inputs: Bools, *, otherwise: bool) -> Bools:
         """Add the references' flags, which are `otherwise` unless a part of a blend has the opposite."""
