@@ -34,7 +34,8 @@ from savi_spark.sources.formats.tables import RawTable
 from savi_spark.sources.formats.typed_table import TypedTable
 from savi_spark.sources.grids.columns import Tied
 from savi_spark.sources.grids.descriptions.description import Description
-from savi_spark.sources.grids.fields import Decoding, Piece
+from savi_spark.sources.grids.descriptions.units import Conversion
+from savi_spark.sources.grids.fields import Piece
 from savi_spark.sources.grids.grid import Grid
 from savi_spark.sources.grids.matching.placing import Reading
 from savi_spark.sources.grids.opening import is_zarr
@@ -260,8 +261,8 @@ def _readings_by_column(grid: Grid, variable: str) -> dict[str, list[Reading]]:
     layer = grid.layers[variable]
     readings = {name: [own] for name, own in grid.others[variable].readings.items()}
     compared = [*layer.forecasts.items(), *([("", layer.outcome)] if layer.outcome else [])]
-    if variable in grid.persistence:
-        # It reads the outcome's own slots, unless those are by start and lead.
+    if variable in grid.persistence and not grid.persistence[variable].is_by_rounds:
+        # It reads outcomes that no round has, in the outcome's own slots unless those are by start and lead.
         compared.append(
             ("persistence" if layer.alignment.by_lead else "", grid.persistence[variable].aligned)
         )
@@ -284,12 +285,7 @@ def _adjustments(grid: Grid, variable: str) -> list[Any]:
     found += [alignment.outcome_stamp, layer.schedule.period_offset or None]
     for aligned in layer.compared:
         for reading in aligned.terms[0].values():
-            # A code is a missing value in any case. It makes a difference to a member, or a computed value.
-            is_plain = aligned.column is reading.field and not aligned.members
-            decodings = {
-                own.decoding._replace(codes=()) if is_plain else own.decoding for own in reading.field.pieces
-            }
-            found += sorted(map(repr, decodings - {Decoding()}))
+            found += _decodings(reading, is_plain=aligned.column is reading.field and not aligned.members)
         found += aligned.regridding.weights if aligned.regridding else ()
         found += [len(aligned.terms)] * (len(aligned.terms) > 1)
         found += [aligned.column.tolerance] if isinstance(aligned.column, Tied) else []
@@ -304,6 +300,14 @@ def _adjustments(grid: Grid, variable: str) -> list[Any]:
         "outcomes by unmarked starts": by_lead is not None and _is_by_unmarked_start(by_lead.first, first),
     }
     return [own for own in found if own is not None] + [name for name, holds in conditions.items() if holds]
+
+
+def _decodings(reading: Reading, *, is_plain: bool) -> list[Any]:
+    """List how values are decoded. A code makes a difference only to a member, or to a computed value."""
+    every = [piece.decoding for piece in reading.field.pieces]
+    conversions = sorted({own.conversion for own in every} - {Conversion()})
+    first_range = next((own.valid_range for own in every if own.valid_range), None)
+    return [*conversions, first_range, None if is_plain else every[0].codes or None]
 
 
 def _is_by_unmarked_start(outcome: Description, forecast: Description) -> bool:

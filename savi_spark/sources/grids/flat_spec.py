@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from savi_spark.scores import ProbabilityScore, Score, by_name
+from savi_spark.sources.grids.descriptions.calendars import usual_step
 from savi_spark.sources.grids.layers.inputs import Inputs
 from savi_spark.sources.grids.layers.layer import Layer
 from savi_spark.sources.grids.layers.others import START_TIME
@@ -21,6 +23,12 @@ _OUTCOME = "outcome"
 
 def _quoted(name: str) -> str:
     return name if name.isidentifier() else "`" + name.replace("`", "``") + "`"
+
+
+def _overlap(layer: Layer) -> int:
+    """Count the rounds whose totals share a period. A total is forecast before its period begins."""
+    hours = layer.alignment.hours
+    return math.ceil(hours / (usual_step(layer.schedule.rounds.ravel()) or hours)) if hours else 1
 
 
 class FlatSpec:
@@ -82,6 +90,8 @@ class FlatSpec:
         return replace(spec, issued=START_TIME) if spec.issued == time else spec
 
     def _with_lag(self, spec: Spec) -> Spec:
+        if self.lead is None and spec.lag is None and (overlap := max(map(_overlap, self._layers))) > 1:
+            return replace(spec, lag=float(overlap))
         if self.lead is None or isinstance(spec.lag, float):
             return spec
         by_lead = self.lead in spec.by

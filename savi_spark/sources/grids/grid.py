@@ -19,7 +19,6 @@ from savi_spark.folding.columns import is_text
 from savi_spark.folding.plan import Plan
 from savi_spark.folding.rows.pooled import LEAST_ROWS_WORTH_POOLING, can_pool, rows_schema
 from savi_spark.sources.formats.tables import RawTable, Request, SourceTable
-from savi_spark.sources.grids import notes
 from savi_spark.sources.grids.blocks import Blocks, Regions, block_shape, flat_rows
 from savi_spark.sources.grids.columns import Scaled
 from savi_spark.sources.grids.descriptions.description import LATITUDE, LONGITUDE
@@ -33,6 +32,7 @@ from savi_spark.sources.grids.layers.inputs import Inputs
 from savi_spark.sources.grids.layers.layer import Layer
 from savi_spark.sources.grids.layers.others import START_TIME, VALID_TIME, OtherColumns
 from savi_spark.sources.grids.layers.persistence import Persistence, persistence_of
+from savi_spark.sources.grids.notes import doubts, is_partly_percent, outside_notes, understanding
 from savi_spark.sources.grids.pooling import Pooling, pooled_axes
 from savi_spark.sources.steps.added_keys import VARIABLE, with_added_keys
 from savi_spark.sources.steps.expressions.steps import Expressions
@@ -94,16 +94,19 @@ class Grid(SourceTable):
     def _lag_needed(self, layer: Layer) -> int:
         return max(layer.schedule.lags(by_lead=self.lead in self.spec.by).values())
 
-    def _stored_names(self, names: Sequence[str | None]) -> list[str]:
-        """List the grid's own columns behind some that the options name, which may be derived."""
-        named = [name for name in names if name and name not in self._added_keys]
-        return Expressions(self.spec, (), filters=False).sources_of(named)
+    def _keys(self, variable: str) -> dict[str, GridColumn]:
+        """Give the grid's own columns that the groups are made of, or derived from."""
+        spec = self.spec
+        compared = (*self._added_keys, *self.inputs.models, spec.outcome, *spec.time)
+        names = Expressions(spec, (), filters=False).sources_of(spec.by)
+        found = {name: self.others[variable].column(name) for name in names if name not in compared}
+        return {name: column for name, column in found.items() if column is not None}
 
     def _pooled_dims(self, variable: str) -> list[str]:
-        layer, others = self.layers[variable], self.others[variable]
-        keys = [name for name in self._stored_names(self.spec.by) if name not in layer.forecasts]
-        apart = {axis for key in filter(None, map(others.column, keys)) for axis in key.varies}
-        return [own.name for axis, own in layer.domain.axes if axis not in apart and own.size > 1]
+        apart = {axis for key in self._keys(variable).values() for axis in key.varies}
+        return [
+            own.name for axis, own in self.layers[variable].domain.axes if axis not in apart and own.size > 1
+        ]
 
     def _field_persistence(self) -> dict[str, Persistence]:
         """Make persistence from the outcomes' fields, unless the fold's own, by rounds, is the same thing."""
@@ -125,11 +128,9 @@ class Grid(SourceTable):
         for variable, layer in self.layers.items():
             pooled = self._pooled_dims(variable)
             pooled += [str(self.lead)] * (layer.schedule.shape[1] > 1 and self.lead not in spec.by)
-            for name in self._stored_names([spec.weight, spec.where, *(own.mask for own in spec.regions)]):
-                self.others[variable].column(name)  # Finding it may add a note.
             yield from layer.notes
-            yield from notes.doubts(layer)
-            yield from notes.outside_notes(layer, models)
+            yield from doubts(layer)
+            yield from outside_notes(layer, models)
             lags = self._lag_of(layer.schedule.lead_values)
             is_stated = isinstance(self._stated.lag, float) and layer.schedule.has_length
             if is_stated and lags.max() < (needed := self._lag_needed(layer)):
@@ -138,12 +139,18 @@ class Grid(SourceTable):
                     "longest lead. Too small a lag gives false discoveries. Leave out --lag."
                 )
             lag = f"the lag is {span(int(lags.min()), int(lags.max()))}"
-            told.setdefault(notes.understanding(layer, pooled, lag, models), []).append(variable)
+            told.setdefault(understanding(layer, pooled, lag, models), []).append(variable)
         for text, variables in told.items():
             yield f"Understood{f' for {listed(variables)}' if spec.variables else ''}: {text}"
         for own in self.persistence.values():
             when = "as many rounds before as the lag" if own.is_by_rounds else "the latest known at the start"
             yield f"persistence forecasts each cell by its own outcome, {when}."
+
+    @property
+    def notes(self) -> list[str]:
+        """List the notes that came up when the weights, masks and operands were read."""
+        every = dict.fromkeys(note for layer in self.layers.values() for note in layer.notes)
+        return [note for note in every if note not in self.understood]
 
     def _key_for(self, role: str) -> str | None:
         """Name the latitude or the longitude as the results do."""
@@ -166,8 +173,9 @@ class Grid(SourceTable):
         )
         if places and not places.is_mesh and (places.ids is not None or self._stated.interpolate):
             along = {first.domain.axis_of(places.dims[0])}
-            keys = {name: self.others[variable].column(name) for name in self._stored_names(self.spec.by)}
-            facts["station_keys"] = [name for name, own in keys.items() if own and own.varies == along]
+            facts["station_keys"] = [
+                name for name, own in self._keys(variable).items() if own.varies == along
+            ]
         if self._stated.interpolate:
             facts["is_interpolated"] = True
         return facts
@@ -203,7 +211,7 @@ class Grid(SourceTable):
         spec, layer, others = self.spec, self.layers[variable], self.others[variable]
         columns: dict[str, GridColumn | None] = {}
         for name, aligned in layer.forecasts.items():
-            is_fraction = notes.is_partly_percent(layer) and plain_units(aligned.first.units) == "1"
+            is_fraction = is_partly_percent(layer) and plain_units(aligned.first.units) == "1"
             columns[name] = Scaled(aligned.column, 100) if is_fraction else aligned.column
         columns[spec.time[0]] = others.column(START_TIME if self.flat.shows_starts else VALID_TIME)
         if layer.outcome is not None:

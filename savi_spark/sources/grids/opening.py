@@ -122,10 +122,11 @@ def _with_coordinates(dataset: xr.Dataset, spec: Spec) -> xr.Dataset:
     def is_coordinate(name: str, variable: xr.DataArray) -> bool:
         attributes = variable.attrs
         is_marked = attributes.get("standard_name") in _COORDINATES or "cf_role" in attributes
-        is_named = name.lower() in (*LATITUDES, *LONGITUDES, *STATIONS) or name in spec.time
+        is_named = name.lower() in LATITUDES + LONGITUDES or name in spec.time
+        is_a_station = name.lower() in STATIONS and variable.ndim <= 1 and variable.dtype.kind != "f"
         is_a_time = name.lower() in ("time", "valid_time", *STARTS) and is_time(variable)
         is_bounds = bool(re.search("_(bnds|bounds)$", name))
-        return (is_marked or is_named or is_a_time) and not is_bounds
+        return (is_marked or is_named or is_a_station or is_a_time) and not is_bounds
 
     return dataset.set_coords([name for name, own in dataset.items() if is_coordinate(str(name), own)])
 

@@ -205,6 +205,11 @@ def test_means_with_bounds_meet_by_their_periods():
     assert "holds instants" in warnings(compared(stamped(DAILY, 24), off_by_1_and_2(instants)))
 
 
+def test_bounds_around_each_analysis_leave_it_at_its_time():
+    runs = perfect(Y, TIMES[:-8:2], [0, 12, 24])
+    assert_losses(compared(with_bounds(Y[::2], 12, 12), off_by_1_and_2(runs)), 1, 2)
+
+
 def test_monthly_means_that_are_stamped_at_their_end():
     months = pd.date_range("2000-01-01", periods=25, freq="MS")
     truth = field(months[:-1])
@@ -260,5 +265,12 @@ def test_a_cf_climatology_and_one_that_counts_days_from_elsewhere():
     usual["time"].attrs["climatology"] = "climatology_bounds"
     result = compared(Y[:-2], {"usual": usual, "b": Y[:-2] - 2})
     assert_losses(result, float(abs(usual[0] - Y[:-2]).mean()), 2)
-    with pytest.raises(savi.InputError, match="Count days and months from 1"):
-        compared(Y, {"usual": xr.DataArray([1.0, 2], {"dayofyear": [200, 201]}), "b": RUNS})
+    for days in ([200, 201], [0, 1]):
+        with pytest.raises(savi.InputError, match="Count days and months from 1"):
+            compared(Y, {"usual": xr.DataArray([1.0, 2], {"dayofyear": days}), "b": RUNS})
+
+
+def test_an_hour_that_is_a_dimension_of_the_outcome_is_no_cycle():
+    truth = field(DAYS, hour=[6, 18])
+    usual = truth.mean("time")
+    assert_losses(compared(truth, {"usual": usual, "b": truth - 2}), float(abs(usual - truth).mean()), 2)

@@ -88,6 +88,10 @@ def test_outcomes_that_are_kept_like_the_forecasts_and_forecasts_without_a_lead(
     assert_daily(compared(DAILY, {"more": 1.25 * RAIN, "half": SINCE_START / 2}, **options))
 
 
+def test_totals_without_a_lead_overlap_and_so_have_a_lag():
+    assert compared(RAIN, models(RAIN), accumulate="24h").comparisons["lag"].item() == 4
+
+
 def test_a_gap_in_one_step_leaves_the_total_missing():
     gappy = RAIN.copy()
     gappy[10, 0, 0] = np.nan

@@ -127,7 +127,8 @@ class Description:
             return None
         ids = plain(self.raw(name))
         is_declared = "cf_role" in self.array[name].attrs or name not in dims
-        return ids if is_declared or not is_numbering(ids) else None
+        are_distinct = len(np.unique(ids)) == len(ids)
+        return ids if are_distinct and (is_declared or not is_numbering(ids)) else None
 
     @property
     def horizontal_dims(self) -> list[str]:

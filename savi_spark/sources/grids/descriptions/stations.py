@@ -198,7 +198,7 @@ def read_stations(engine: Engine, table: SourceTable, spec: Spec, outcomes: Sequ
     stored = table.columns(Request([*outcomes, *spec.time, *LATITUDES, *LONGITUDES, *_TIMES]))
     every = Expressions(spec, (), filters=False)
     makeable = [own.name for own in spec.derive if set(every.sources_of([own.name])) <= set(stored)]
-    keys = _find_keys(table, [*stored, *makeable], spec)
+    keys = _find_keys(table, [name for name in (*stored, *makeable) if name not in outcomes], spec)
     derived = [name for name in makeable if name in (*keys, *outcomes)]
     offered = [*stored, *derived]
     for outcome in outcomes:

@@ -90,7 +90,8 @@ class Cells:
         by_role = getattr(stored.axes, dimension.role) if dimension.role else None
         names = self.renamed.get(dimension.name), dimension.name, by_role
         scalars = [name for name in names if or_scalar and stored.is_scalar(name)]
-        return next((name for name in names if name in stored.other_dims), next(iter(scalars), None))
+        dims = (*stored.other_dims, *(name for name in stored.cycles if name in stored.array.dims))
+        return next((name for name in names if name in dims), next(iter(scalars), None))
 
     def only_value(self, dim: str, role: str | None) -> Dimension | None:
         """Give the value of a scalar coordinate on which all the models that have it agree."""

@@ -155,6 +155,8 @@ class Domain:
                 raise InputError(
                     f"{stored.name} is by {name!r}, which needs times that are dates. Give such."
                 )
+            if cycle in ("dayofyear", "month") and 0 in stored.raw(name):
+                raise InputError(f"{name!r} of {stored.name} counts from 0. Count days and months from 1.")
             wanted = place_in_cycle(schedule.rounds if schedule.period else schedule.valid, cycle)
             found = positions(wanted.ravel(), plain(stored.raw(name))).reshape(wanted.shape)
             yield Lookup((TIME_AXIS, LEAD_AXIS), dims, found)

@@ -93,31 +93,39 @@ def with_units(every: Sequence[Description]) -> Description | None:
     return next((own for own in every if plain_units(own.units)), None)
 
 
+def _valid_ranges(every: Sequence[Description], notes: list[str]) -> list[tuple[float, float] | None]:
+    ranges = list(map(valid_range, every))
+    stored, limits = next(
+        ((own, limits) for own, limits in zip(every, ranges, strict=True) if limits), (None, None)
+    )
+    if stored is None or limits is None:
+        return ranges
+    text = f"its valid range, {limits[0]:.5g} to {limits[1]:.5g}"
+    if _range_fits(stored, *limits):
+        notes.append(f"Values of {stored.name} outside {text}, are missing.")
+        return ranges
+    notes.append(
+        f"{WARNING} most of {stored.name} is outside {text}, so that is ignored. Mend the attribute."
+    )
+    return [None] * len(every)
+
+
 def decodings(
     every: Sequence[Description], target: Description | None, codes: Sequence[float], notes: list[str]
 ) -> list[Decoding]:
     """Say how each file of a variable is read, in the unit of `target` or else in that of its first file."""
     conversions: dict[str | None, Conversion] = {}
-    ranges: dict[tuple[float, float] | None, tuple[float, float] | None] = {None: None}
     own_first = with_units(every)
     for stored in every:
         if stored.units not in conversions:
             conversions[stored.units] = _conversion(stored, target or own_first or stored, notes)
-        if (limits := valid_range(stored)) not in ranges and limits is not None:
-            ranges[limits] = limits if _range_fits(stored, *limits) else None
-            text = f"its valid range, {limits[0]:.5g} to {limits[1]:.5g}"
-            notes.append(
-                f"Values of {stored.name} outside {text}, are missing."
-                if ranges[limits]
-                else f"{WARNING} most of {stored.name} is outside {text}, so that is ignored. Mend the "
-                "attribute."
-            )
     if target is None and own_first and any(own != Conversion() for own in conversions.values()):
         notes.append(
             f"{WARNING} the files of {own_first.array.name!r} differ in their units, and all are read in "
             f"{own_first.units!r}. Check that what it is compared with, or derived by, suits that unit."
         )
-    return [Decoding(tuple(codes), ranges[valid_range(own)], conversions[own.units]) for own in every]
+    files = zip(every, _valid_ranges(every, notes), strict=True)
+    return [Decoding(tuple(codes), limits, conversions[stored.units]) for stored, limits in files]
 
 
 def tie_tolerance(stored: Description, decoding: Decoding, threshold: float, *, is_computed: bool) -> float:

@@ -106,6 +106,8 @@ def _with_bounds(
         return OutcomeMatch(schedule if meets_stamps else by_period, None if meets_stamps else MIDDLE)
     if _place_of_stamp(outcome[0]) == END or _end_at_valid_time(schedule, outcome, forecasts):
         return OutcomeMatch(schedule, END)
+    if meets_stamps and _place_of_stamp(outcome[0]) == MIDDLE:
+        return OutcomeMatch(schedule)
     warning = (
         f"{WARNING} the forecasts do not say what period they cover, so each meets the period of "
         f"{outcome[0].name} that begins at its valid time. If they cover the period that ends then, give "
@@ -160,4 +162,6 @@ def match_outcome(
     """Decide how outcomes, described by their valid times, meet the schedule of the timed forecasts."""
     if not has_dates(schedule.times):
         return OutcomeMatch(schedule)
-    return (_with_bounds if all(map(is_bounded, outcome)) else _by_stamps)(schedule, outcome, forecasts)
+    match = (_with_bounds if all(map(is_bounded, outcome)) else _by_stamps)(schedule, outcome, forecasts)
+    as_stored, moved = (match.schedule.period_start(stamps_of(outcome, at)) for at in (None, match.at))
+    return match._replace(at=None) if np.array_equal(as_stored, moved) else match
