@@ -53,8 +53,9 @@ def _times(findings: Findings) -> str:
     about = findings.about
     if not about.time:
         return "in no order of time"
-    name = "valid times" if about.grid.get("lead") else _quoted(about.time[0])
+    name = _quoted(about.time[0])
     times = f"for {name} from {' to '.join(findings.span)}" if findings.span else f"in the order of {name}"
+    times += " in valid time" if about.grid.get("lead") else ""
     return f"{times} (the last two periods of a window of {about.window})" if about.window else times
 
 
