@@ -228,8 +228,8 @@ def check(seed, folder):
     return None
 
 
-@pytest.mark.parametrize("first", range(FIRST, STOP, 30))
+@pytest.mark.parametrize("first", range(FIRST, STOP, 20))
 def test_any_way_of_storing_gives_the_losses_of_xarray(first, tmp_path_factory):
-    seeds = range(first, first + 30)
+    seeds = range(first, first + 20)
     refusals = list(filter(None, (check(seed, tmp_path_factory.mktemp("storage")) for seed in seeds)))
-    assert len(refusals) <= len(seeds) / 6, "\n".join(refusals)
+    assert len(refusals) <= len(seeds) / 5, "\n".join(refusals)

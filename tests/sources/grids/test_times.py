@@ -46,7 +46,7 @@ def test_a_forecast_without_a_lead_whose_time_is_the_start_holds_at_every_lead()
     result = compared(Y, {"a": at_start, "b": RUNS + 2}, by="step")
     expected = abs(at_start - RUNS).mean(["init_time", "lat", "lon"])
     np.testing.assert_allclose(losses(result)[:, 0], expected)
-    assert "a has no lead, and is read at the start time" in result.notes[0]
+    assert "a has no lead, and is read at the start time" in " ".join(result.notes)
 
 
 @pytest.mark.parametrize("names", [{}, WEATHERBENCH])
