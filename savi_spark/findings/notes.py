@@ -12,12 +12,27 @@ from savi_spark.folding.rows.mase_scale import LEAST_CHANGES
 from savi_spark.folding.task.counts import Counts
 from savi_spark.scores._probabilities import ProbabilityScore
 from savi_spark.scores._relative import Percentage
-from savi_spark.sources.column_names import is_named_like_an_issue_time
+from savi_spark.sources.column_names import is_named_like_an_issue_time, leading_date_parts
 from savi_spark.spec.options import Spec
 from savi_spark.support.errors import counted, listed, share_text, span
 
 _MANY_SKIPPED = 0.05
 _PAIRS_NAMED = 6
+
+
+def _on_finer_times(spec: Spec, counts: Counts) -> Iterable[str]:
+    """Note the rounds that share a first time. The parts of a date count as one time."""
+    date = leading_date_parts(spec.time)
+    if len(date) == len(spec.time):
+        return
+    if date:
+        sharing = f"Several rounds may share a date in {listed(map(repr, date))}"
+    else:
+        sharing = f"On average {counts.rounds / counts.periods:.3g} rounds share a value of {spec.time[0]!r}"
+    yield (
+        f"{sharing}, and the lag is 1. If they were forecast before their outcomes were known, --lag must "
+        f"cover them all; --time {','.join(date or spec.time[:1])} alone pools them safely."
+    )
 
 
 def _on_the_lag(spec: Spec, counts: Counts, unused: Sequence[str]) -> Iterable[str]:
@@ -28,11 +43,7 @@ def _on_the_lag(spec: Spec, counts: Counts, unused: Sequence[str]) -> Iterable[s
             "too: one that covers every round whose outcome was unknown when a forecast was made."
         )
     if is_lag_unexamined(spec) and counts.rounds > counts.periods:
-        yield (
-            f"On average {counts.rounds / counts.periods:.3g} rounds share a value of {spec.time[0]!r}, and "
-            "the lag is 1. If they were forecast before their outcomes were known, --lag must cover them "
-            f"all; --time {spec.time[0]} alone pools them safely."
-        )
+        yield from _on_finer_times(spec, counts)
     if not is_lag_unexamined(spec) and spec.issued is None and spec.layout is None:
         for name in filter(is_named_like_an_issue_time, unused):
             yield f"If {name!r} holds the times of issue, --issued {name} checks the lag against them."

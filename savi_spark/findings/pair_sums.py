@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import datetime
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -11,11 +12,12 @@ import pyarrow as pa
 from savi_spark.engines.computing import Engine
 from savi_spark.findings.about import About
 from savi_spark.findings.names import CALIBRATION, ResultTable
-from savi_spark.folding.columns import key_name, ticks
+from savi_spark.folding.columns import TICKS_A_DAY, key_name, ticks
 from savi_spark.sources.steps.added_keys import VARIABLE
 from savi_spark.sources.steps.periods import spelled_time
 
 _ENDS = {"first_time": "earliest", "last_time": "latest"}
+_TICKS_A_SECOND = 1_000_000
 
 
 class PairSums(NamedTuple):
@@ -37,6 +39,7 @@ class PairSums(NamedTuple):
 class Sums(NamedTuple):
     pairs: list[PairSums]
     span: list[str]  # It holds the first and the last time of a usable round, if there is one.
+    span_columns: int = 1  # The span gives this many of the time columns.
 
 
 def _conditions(about: About) -> dict[str, nw.Expr]:
@@ -51,10 +54,10 @@ def _conditions(about: About) -> dict[str, nw.Expr]:
     return conditions
 
 
-def _first_time_column(main: ResultTable, name: str) -> nw.Expr:
-    """With several time columns the table holds a struct of them, of which the first is taken."""
+def _time_columns(main: ResultTable, name: str) -> list[str]:
+    """List the frame's columns for one of the table's times, which is a struct if there are several."""
     (source,) = (column.source for column in main.columns if column.name == name)
-    return nw.col(source if isinstance(source, str) else str(source[0].source))
+    return [source] if isinstance(source, str) else [str(part.source) for part in source]
 
 
 def span_of(earliest: pa.ChunkedArray, latest: pa.ChunkedArray) -> list[str]:
@@ -69,6 +72,30 @@ def span_of(earliest: pa.ChunkedArray, latest: pa.ChunkedArray) -> list[str]:
     return days if all(" " not in day for day in days) else [f"{text} UTC" for text in texts]
 
 
+def _span_of_part(first: pa.ChunkedArray, last: pa.ChunkedArray) -> list[str]:
+    """Spell one time column at both ends. A time of day is held as microseconds since midnight."""
+    if pa.types.is_integer(first.type):
+        ends = [first[0].as_py(), last[0].as_py()]
+        if any(ends) and all(0 <= end < TICKS_A_DAY and end % _TICKS_A_SECOND == 0 for end in ends):
+            return [str(datetime.timedelta(microseconds=end)) for end in ends]
+    return span_of(first, last)
+
+
+def _span_in_parts(engine: Engine, main: ResultTable) -> list[str]:
+    """Spell the first and the last time of several columns, such as (2016, 1, 31)."""
+
+    def end(name: str, *, descending: bool) -> pa.Table:
+        columns = _time_columns(main, name)
+        times = main.frame.select(*columns).drop_nulls()
+        return engine.collect(times.sort(*columns, descending=descending).head(1))
+
+    first, last = end("first_time", descending=False), end("last_time", descending=True)
+    if not len(first):
+        return []
+    parts = map(_span_of_part, first.columns, last.columns)
+    return [f"({', '.join(texts)})" for texts in zip(*parts, strict=True)]
+
+
 def sums_of(engine: Engine, about: About, main: ResultTable) -> Sums:
     is_calibration, conditions = about.kind == CALIBRATION, _conditions(about)
     models = ["model"] if is_calibration else ["model_a", "model_b"]
@@ -79,7 +106,7 @@ def sums_of(engine: Engine, about: About, main: ResultTable) -> Sums:
 
     terms = {name: nw.col(name) * nw.col("rounds") for name in measures}
     terms |= {name: own.fill_null(False).cast(nw.Int64) for name, own in conditions.items()}
-    ends = {end: _first_time_column(main, name) for name, end in _ENDS.items()}
+    ends = {end: nw.col(_time_columns(main, name)[0]) for name, end in _ENDS.items()}
     aggregates = [nw.len(), nw.col("rounds", *terms).sum(), nw.col("earliest").min(), nw.col("latest").max()]
     if not is_calibration:
         aggregates += [nw.col("lower").min(), nw.col("upper").max()]
@@ -99,5 +126,8 @@ def sums_of(engine: Engine, about: About, main: ResultTable) -> Sums:
             counts={name: row[name] for name in conditions},
         )
 
-    pairs = map(of_row, table.drop_columns(list(ends)).to_pylist())
-    return Sums(sorted(pairs, key=lambda own: str(own.variable)), span_of(table["earliest"], table["latest"]))
+    rows = table.drop_columns(list(ends)).to_pylist()
+    pairs = sorted(map(of_row, rows), key=lambda own: str(own.variable))
+    if (parts := len(_time_columns(main, "first_time"))) > 1:
+        return Sums(pairs, _span_in_parts(engine, main), parts)
+    return Sums(pairs, span_of(table["earliest"], table["latest"]))

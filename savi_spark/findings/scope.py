@@ -35,7 +35,7 @@ def _models(about: About) -> str:
 
 def _outcome(about: About) -> str:
     if about.score_name == "loss":
-        return "on their ready-made losses"
+        return "on their ready-made losses, taking lower as better"
     if not about.outcomes:
         return "on an outcome whose name was not stored"
     names = _series([_quoted(name) for name in about.outcomes])
@@ -53,7 +53,7 @@ def _times(findings: Findings) -> str:
     about = findings.about
     if not about.time:
         return "in no order of time"
-    name = _quoted(about.time[0])
+    name = _series([_quoted(own) for own in about.time[: findings.sums.span_columns]])
     times = f"for {name} from {' to '.join(findings.span)}" if findings.span else f"in the order of {name}"
     return f"{times} (the last two periods of a window of {about.window})" if about.window else times
 

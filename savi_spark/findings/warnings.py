@@ -18,6 +18,7 @@ from savi_spark.sources.column_names import (
     is_named_like_a_merit,
     is_named_like_an_issue_time,
 )
+from savi_spark.sources.formats.sql_names import sql_name
 from savi_spark.sources.steps.added_keys import REGION
 from savi_spark.sources.steps.periods import Window, spelled_time, time_at
 from savi_spark.sources.steps.regions import box_hint
@@ -27,6 +28,8 @@ from savi_spark.support.errors import WARNING, counted, listed
 # The outcome "hardly ever" changes below this share of the changes that unrelated outcomes would show,
 # and only where those would be this many.
 _FEW_CHANGES, _ENOUGH_EXPECTED = 0.05, 20
+# Pooling is material once more than this share of the rows join another's round. A repeated hour is not.
+_MATERIAL_POOLING = 0.01
 # These are 0001-01-01 and 9999-12-31, in days since 1970.
 _FIRST_DAY, _LAST_DAY = -719_162, 2_932_896
 
@@ -99,7 +102,9 @@ def lag_warnings(spec: Spec, counts: Counts, unused: Sequence[str]) -> Iterator[
             f"{WARNING} the outcome {spec.outcome!r} hardly ever changes within a group: "
             f"{counted(counts.outcome_changes, 'time')} in {counted(counts.outcomes, 'round')}. Many "
             "forecasts of one event are one piece of evidence. Give --time the time of the event, and take "
-            "the events out of --by; or give --lag the number of rounds that share an outcome."
+            "the events out of --by; or give --lag the number of rounds that share an outcome. If "
+            "instead the rows are sorted by their outcome, the time depends on the results, which voids the "
+            "guarantee: give --time their true order, or shuffle the rows and number them afresh."
         )
 
 
@@ -176,13 +181,9 @@ def _merit_warnings(spec: Spec) -> Iterator[str]:
         yield (
             f"{WARNING} --score loss takes lower as better, but {listed(map(repr, merits))} looks like a "
             "score for which higher is better, and then the worse model wins. Turn it round with --derive "
-            f"{shlex.quote(f'{merits[0]}=-{_operand(merits[0])}')}. If lower really is better, derive it "
+            f"{shlex.quote(f'{merits[0]}=-{sql_name(merits[0])}')}. If lower really is better, derive it "
             "without the minus."
         )
-
-
-def _operand(name: str) -> str:
-    return name if name.isidentifier() else "`" + name.replace("`", "``") + "`"
 
 
 def value_warnings(plan: Plan, counts: Counts) -> Iterator[str]:
@@ -195,7 +196,8 @@ def value_warnings(plan: Plan, counts: Counts) -> Iterator[str]:
                 f"{WARNING} no forecast of {model} is above 1, yet --percent divides it by 100. If it is a "
                 "probability already, give all the models in the same way."
             )
-    for name in spec.reference if counts.rows > counts.rounds else ():
+    is_pooled = counts.rows - counts.rounds > _MATERIAL_POOLING * counts.rows
+    for name in spec.reference if is_pooled else ():
         is_running_mean = name.lower() in ("climatology", "laplace") and not plan.canonical.is_binary
         if name.lower() == "persistence" or is_running_mean:
             yield (

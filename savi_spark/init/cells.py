@@ -11,6 +11,7 @@ from savi_spark.engines.polars.engine import PolarsEngine
 from savi_spark.folding.columns import as_numbers
 from savi_spark.sources.formats.column_types import InputColumn, ReadAs
 from savi_spark.sources.formats.tables import RawTable
+from savi_spark.sources.formats.text import dates
 from savi_spark.sources.formats.text.spellings import Spelling
 from savi_spark.sources.formats.typed_table import type_columns
 from savi_spark.spec.options import Spec
@@ -38,12 +39,23 @@ class TypedColumn(NamedTuple):
     bad_cells: BadCells | None = None
     # This option must be stated before a run can read the column. Meanwhile the values are one reading of it.
     unsettled: str | None = None
+    # This mark stands between the ends of intervals of time. The values are then their starts.
+    interval_mark: str | None = None
 
 
 def typed(column: pl.Series, spec: Spec, *, semicolons: bool) -> TypedColumn:
     """Convert text to numbers or times where it is such, and put null for bad cells."""
+    if column.dtype == pl.String and (mark := _interval_mark(column)):
+        starts = _from_text(column.str.split(mark).list.first(), spec, semicolons)
+        if starts.values.dtype.is_temporal():
+            return starts._replace(interval_mark=mark)
     found = _from_text(column, spec, semicolons) if column.dtype == pl.String else TypedColumn(column)
     return _without_bad_numbers(found, spec) if found.values.dtype.is_numeric() else found
+
+
+def _interval_mark(column: pl.Series) -> str | None:
+    filled = column.filter(column.str.contains(r"\d"))
+    return dates.interval_mark(filled[0]) if len(filled) else None
 
 
 def _from_text(column: pl.Series, spec: Spec, semicolons: bool) -> TypedColumn:

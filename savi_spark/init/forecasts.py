@@ -9,7 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from savi_spark.init.pairings import Kind, Pairing
+from savi_spark.init.pairings import ERROR_OF, Kind, Pairing
 from savi_spark.init.sample import Sample
 from savi_spark.sources.column_names import (
     is_named_like_a_forecast,
@@ -23,7 +23,7 @@ from savi_spark.support.errors import listed
 _NUMBERED = re.compile(r"(?P<stem>.*?)(?P<number>\d+)")
 _QUANTILE = re.compile(r"(?P<model>.*?)[_ .-]?[qp](?P<level>0\.\d+|\d\d)", re.IGNORECASE)
 _BOUND = r"(.* )?(lower|upper|lo|hi|low|high|lwr|upr|lb|ub|min|max)\d*( .*)?"
-_RESIDUAL = r"(.* )?(resid|residual|diff|ae|se|ape)s?( .*)?"
+_RESIDUAL = r"(.* )?(resid|residual|diff|ae|se|ape|abse|abserr|sqe|sqerr)s?( .*)?"
 _MARKED = r"(.* )?(forecast|fcst|y?pred|predicted|prediction|y?hat)\d*( .*)?"
 _NUMBERED_MODELS = r"(model|forecaster|expert|method|system)s? ?\d+"
 _LEAST_MEMBERS = 8
@@ -67,6 +67,18 @@ def _is_named_like_an_error(sample: Sample, name: str) -> bool:
     return is_named_like_a_loss(name) or bool(sample.named(_RESIDUAL, [name]))
 
 
+def is_an_error(sample: Sample, name: str, pairing: Pairing) -> bool:
+    """Tell whether a column equals the error of one of a pairing's forecasts, and is named like an error."""
+    if name == pairing.outcome or not (sample.is_number(name) and sample.is_number(pairing.outcome)):
+        return False
+    if not (_is_named_like_an_error(sample, name) or sample.named("e|fe", [name])):
+        return False
+    others = [
+        own for own in pairing.columns if own != name and own in sample.columns and sample.is_number(own)
+    ]
+    return name in _errors_of_others(sample, pairing.outcome, [name, *others])
+
+
 def _is_on_one_side(sample: Sample, name: str, others: Sequence[str]) -> bool:
     gaps = (sample.numbers(name) - sample.numbers(other) for other in others)
     return any(min(np.sum(own > 0), np.sum(own < 0)) <= 0.01 * np.isfinite(own).sum() for own in gaps)
@@ -84,7 +96,7 @@ def _errors_of_others(sample: Sample, outcome: str, names: Sequence[str]) -> dic
             is_equal = np.isclose(form, column, rtol=1e-3, atol=1e-4) | ~is_shared
             for at in np.flatnonzero(is_equal.all(axis=1) & is_shared.any(axis=1)).tolist():
                 if names[at] != name:
-                    doubts[name] = f"equals the error of {names[at]}"
+                    doubts[name] = f"{ERROR_OF} {names[at]}"
     return doubts
 
 
@@ -102,10 +114,10 @@ def wide_guesses(sample: Sample, pairing: Pairing, free: Sequence[str]) -> Itera
                 yield from _points_or_distributions(points, distributions)
                 return
             pairing = distributions
-    models = pairing.models
+    models = pairing.likeliest
     is_plain = all(columns == [model] for model, columns in models.items())
     value = list(models) if is_plain and not set(models) & set(sample.lists) else models
-    if not models:
+    if not pairing.models:
         question = f"Which columns hold the forecasts? None follows {pairing.outcome} on its scale."
         others = f" The other numbers are in {listed(numbers, 12)}." if numbers else ""
         yield needed("forecasts", numbers[:2], question + others)
@@ -122,8 +134,8 @@ def wide_guesses(sample: Sample, pairing: Pairing, free: Sequence[str]) -> Itera
             others += f"; nothing is in {listed(empty)}"
         yield Guess("forecasts", value, f"they fit the outcome{others}")
     yield from pairing.scoring
-    if len(pairing.clear) == 1:
-        yield REFERENCE._replace(is_open=bool(pairing.doubts))
+    if len(models) == 1:
+        yield REFERENCE
 
 
 def _columns_of(pairing: Pairing) -> set[str]:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import json
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 from savi_spark import engines
@@ -11,7 +11,7 @@ from savi_spark.findings.short_records import SHORT_RECORD, short_record_setting
 from savi_spark.init.sample import Sample
 from savi_spark.init.table import TableGuesses
 from savi_spark.sources.layouts.choosing import layout_guesses
-from savi_spark.sources.layouts.guesses import OPEN, Guess
+from savi_spark.sources.layouts.guesses import OPEN, Guess, needed
 from savi_spark.sources.layouts.layout import Source
 from savi_spark.spec.keywords import EngineKeywords
 from savi_spark.spec.options import Spec
@@ -30,11 +30,24 @@ def _guesses(source: Source) -> Iterator[Guess]:
     guesses = layout_guesses(source)
     if guesses is None:
         guesses = TableGuesses(Sample(source.engine, source.table, source.spec)).guesses()
-    for guess in guesses:
+    for guess in _with_one_derive(list(guesses)):
         if guess.rounds is not None and guess.rounds < SHORT_RECORD:
             yield from _for_a_short_record(guess.rounds)
         else:
             yield guess
+
+
+def _with_one_derive(guesses: Sequence[Guess]) -> list[Guess]:
+    """Join the guesses of `derive`, which a file can hold only once. If one is a question, the whole is."""
+    parts = [guess for guess in guesses if guess.key == "derive"]
+    if len(parts) < 2:
+        return list(guesses)
+    value = {name: sql for part in parts for name, sql in part.value.items()}
+    reasons = "; ".join(part.reason for part in parts if not part.is_needed)
+    joined = Guess("derive", value, reasons)
+    if questions := [part.reason for part in parts if part.is_needed]:
+        joined = needed("derive", value, f"{' '.join(questions)} Keep its other entries: {reasons}.")
+    return [joined if own is parts[0] else own for own in guesses if own is parts[0] or own.key != "derive"]
 
 
 def _for_a_short_record(rounds: float) -> Iterator[Guess]:

@@ -9,7 +9,7 @@ from savi_spark.init.cases import Cases
 from savi_spark.init.forecasts import REFERENCE
 from savi_spark.init.pairings import Pairing
 from savi_spark.init.sample import Sample
-from savi_spark.sources.layouts.guesses import Guess, needed
+from savi_spark.sources.layouts.guesses import Guess, left_open, needed
 from savi_spark.spec.options import MOST_MODELS
 from savi_spark.support.errors import listed
 
@@ -103,7 +103,25 @@ class LongTable:
             return Guess("value", chosen[0], "it fits the outcome")
         doubts = "".join(f" {name} {why}." for name, why in pairing.doubts.items() if name in candidates)
         question = f"Which column holds the forecast? The candidates are {listed(candidates, 12)}.{doubts}"
-        return needed("value", (chosen or candidates)[0], question)
+        plausible = [name for name in candidates if name in pairing.plausible]
+        return needed("value", (chosen or plausible or candidates)[0], question)
+
+    def _shared_forecasts(self, value: str) -> Iterator[Guess]:
+        """Name the forecasts that belong to the case and not to a model, such as a market's price."""
+        model = self.model
+        if not model or self.member or not _varies(self._sample, model):
+            return
+        shared = [
+            name for name in self._pairing.plausible if name != value and self._cases.repeats(name, model)
+        ]
+        if shared:
+            yield left_open(
+                "forecasts",
+                [value, *shared],
+                f"Left out: {listed(shared, 12)}. They may be forecasts too, but are the same for every "
+                "model of a case. To compare each model with such a column, remove `model`, `value` and any "
+                f"`ids`, add {model} to `by`, and state this key.",
+            )
 
     def guesses(self) -> Iterator[Guess]:
         if self.model:
@@ -111,7 +129,9 @@ class LongTable:
         else:
             yield Guess("derive", {"model_name": "'forecast'"}, "the table has one model, which needs a name")
             yield Guess("model", "model_name", "as derived")
-        yield self.value()
+        value = self.value()
+        yield value
+        yield from self._shared_forecasts(value.value)
         if member := self._member:
             yield Guess("member", member.name, member.reason)
             yield Guess("score", member.score, "it suits those")

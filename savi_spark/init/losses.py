@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from savi_spark.init.sample import Sample, quoted
-from savi_spark.sources.column_names import is_named_like_a_loss, is_named_like_a_merit, words
+from savi_spark.sources.column_names import is_named_like_a_loss, is_named_like_a_merit, range_of_loss, words
 from savi_spark.sources.layouts.guesses import Guess, needed
+from savi_spark.support.arrays import Floats
 from savi_spark.support.errors import listed
 
 # Names that differ in one of these words are other measures of one model, and not other models.
@@ -16,19 +18,56 @@ _MEASURE_WORDS = {
     *("train", "val", "valid", "validation", "test", "mean", "median", "min", "max", "std"),
     *("abs", "absolute", "squared", "sq", "percentage", "pct", "relative", "scaled", "log"),
 }
+# So few values below 0, beside so many others, are likely to be codes for a missing value.
+_MOST_CODES, _MANY_VALUES = 3, 20
+_ONE_MEASURE = (
+    "They must be one measure of several models. If each model has a table of its own, stack them with a "
+    "column `model`."
+)
+
+
+class _Reading(NamedTuple):
+    """A reading turns doubtful columns into losses. `sql` has {} for a column, and `effect` words it."""
+
+    sql: str
+    effect: str
+
+
+_NEGATED = _Reading("-{}", "negates")
+_SIZE = _Reading("abs({})", "takes the size of")
+_UNCHANGED = _Reading("{}", "keeps")
+_WITHOUT_CODE = _Reading("CASE WHEN {0} >= 0 THEN {0} END", "takes the values below 0 as missing in")
 
 
 def score_columns(sample: Sample, free: Sequence[str]) -> list[str]:
     """List the columns of numbers that are named like a loss or a merit."""
-    named = [name for name in free if is_named_like_a_loss(name) or is_named_like_a_merit(name)]
-    return [name for name in named if sample.is_number(name)]
+    return [name for name in free if _is_named_like_a_score(name) and sample.is_number(name)]
 
 
-def _as_loss(sample: Sample, name: str) -> str:
+def _is_named_like_a_score(name: str) -> bool:
+    return is_named_like_a_loss(name) or is_named_like_a_merit(name)
+
+
+def _as_loss(sample: Sample, name: str, *, is_a_share: bool) -> str:
     """Give SQL that turns a column in which higher is better into a loss."""
     if sample.holds_truth_words(name):
-        return f"CAST(NOT {quoted(name)} AS INT)"
-    return f"1 - {quoted(name)}" if sample.is_within(name, 0, 1) else f"-{quoted(name)}"
+        return f"CAST(NOT {quoted(name)} AS INT)" + ("" if is_a_share else " - 1")
+    return f"1 - {quoted(name)}" if is_a_share else f"-{quoted(name)}"
+
+
+def _as_losses(sample: Sample, merits: Sequence[str]) -> dict[str, str]:
+    """Turn all the `merits` in one way, since a 1 added to only some of them would decide the winner."""
+    are_shares = all(sample.is_within(name, 0, 1) for name in merits)
+    return {name: _as_loss(sample, name, is_a_share=are_shares) for name in merits}
+
+
+def _is_of_the_measure(word: str) -> bool:
+    return word in _MEASURE_WORDS or _is_named_like_a_score(word)
+
+
+def _measure(name: str) -> frozenset[str]:
+    """Give the words of a name that say what is measured, and not for which model."""
+    return frozenset(filter(_is_of_the_measure, words(name)))
 
 
 def _share_a_measure(names: Sequence[str]) -> bool:
@@ -37,40 +76,136 @@ def _share_a_measure(names: Sequence[str]) -> bool:
     if len(names) < 2 or len(set(map(len, spelled))) > 1:
         return False
     differing = [set(own) for own in zip(*spelled, strict=True) if len(set(own)) > 1]
-    if len(differing) != 1:
-        return False
-    return not any(
-        word in _MEASURE_WORDS or is_named_like_a_loss(word) or is_named_like_a_merit(word)
-        for word in differing[0]
+    return len(differing) == 1 and not any(map(_is_of_the_measure, differing[0]))
+
+
+def _doubt(sample: Sample, names: Sequence[str]) -> str | None:
+    """Say why the columns of one measure may be no losses as they stand."""
+    if signed := [name for name in names if not sample.is_within(name, 0, np.inf)]:
+        return f"{listed(signed, 12)} can be below 0."
+    limits = range_of_loss(names[0])
+    if limits and (large := [name for name in names if np.nanmean(sample.numbers(name)) > limits.most]):
+        return f"The mean of {listed(large, 12)} is above {limits.most:g}, which {limits.score} never is."
+    if unnamed := [name for name in names if not _is_named_like_a_score(name)]:
+        return f"Nothing in the name of {listed(unnamed, 12)} says that lower is better."
+    return None
+
+
+def _has_a_low_tail(values: Floats) -> bool:
+    """Tell whether values trail off downwards. Bad misses make points do so, and a loss the opposite."""
+    return bool(np.mean((values - values.mean()) ** 3) < 0)
+
+
+def _likeliest_reading(sample: Sample, names: Sequence[str]) -> _Reading:
+    """Choose one reading for all the columns of a measure. It looks at them together, so it favours none."""
+    values = np.concatenate([sample.numbers(name) for name in names])
+    values = values[np.isfinite(values)]
+    negatives = np.unique(values[values < 0])
+    limits, measure = range_of_loss(names[0]), _measure(names[0])
+    rest = values[values >= 0]
+    are_codes = 0 < len(negatives) <= _MOST_CODES and len(np.unique(rest)) > _MANY_VALUES
+    if are_codes and not _has_a_low_tail(rest):
+        return _WITHOUT_CODE
+    if len(negatives) and limits:
+        return _NEGATED
+    if len(negatives) and measure & {"error", "err"}:
+        return _SIZE
+    if measure & {"nll", "regret"}:
+        return _UNCHANGED
+    return _NEGATED if _has_a_low_tail(values) else _UNCHANGED
+
+
+class _Turning(NamedTuple):
+    """The expressions in `derived` make losses of columns, and the `doubts` say why and how."""
+
+    derived: dict[str, str]
+    doubts: list[str]
+
+
+def _of_doubtful_losses(sample: Sample, names: Sequence[str]) -> _Turning:
+    by_measure: dict[object, list[str]] = {}
+    for name in filter(sample.is_number, names):
+        by_measure.setdefault(range_of_loss(name) or _measure(name) - _MEASURE_WORDS, []).append(name)
+    turning = _Turning({}, [])
+    for alike in by_measure.values():
+        if doubt := _doubt(sample, alike):
+            reading = _likeliest_reading(sample, alike)
+            turning.derived.update({name: reading.sql.format(quoted(name)) for name in alike})
+            turning.doubts.append(f"{doubt} The example {reading.effect} {listed(alike, 12)}.")
+    if turning.doubts:
+        turning.doubts.append(
+            "Higher may be better, as with points or a negated score: then negate, as in -x, or the worse "
+            "model wins. An error with a sign is no loss: take its size, as in abs(x). If lower is better as "
+            "they stand, give x itself."
+        )
+    return turning
+
+
+def _derive_question(turning: _Turning) -> Iterator[Guess]:
+    if turning.doubts:
+        question = " ".join(["How are the columns made into losses, where lower is better?", *turning.doubts])
+        yield needed("derive", turning.derived, question)
+
+
+def _merit_doubt(merits: Sequence[str]) -> str:
+    return (
+        f"By its name, higher is better in {listed(merits)}, so as a loss it would make the worse model win"
     )
 
 
-def loss_guesses(sample: Sample, scores: Sequence[str], *, is_long: bool) -> Iterator[Guess]:
-    """Guess the `value` of a long table, or the `forecasts` of a wide one, among the `scores`."""
+def _of_stated(sample: Sample, stated: Sequence[str], *, is_long: bool) -> Iterator[Guess]:
+    """Check the columns that the user has named. They keep their names, so each is derived in its place."""
+    merits = [name for name in stated if is_named_like_a_merit(name) and sample.is_number(name)]
+    turning = _of_doubtful_losses(sample, [name for name in stated if name not in merits])
+    if merits:
+        turning.derived.update(_as_losses(sample, merits))
+        turning.doubts.insert(0, f"{_merit_doubt(merits)}: the example turns it round.")
+    yield from _derive_question(turning)
+    if is_long and len(stated) > 1:
+        yield needed("value", stated[0], f"Which one of {listed(stated, 12)} is to be compared?")
+    elif is_long:
+        yield Guess("value", stated[0], "as stated")
+
+
+def _of_found(sample: Sample, scores: Sequence[str], *, is_long: bool) -> Iterator[Guess]:
     key = "value" if is_long else "forecasts"
     merits = [name for name in scores if is_named_like_a_merit(name)]
-    signed = [name for name in scores if name not in merits and not sample.is_within(name, 0, np.inf)]
     losses = {name: f"minus_{name}" if name in merits else name for name in scores}
     doubts = []
     if merits:
-        derived = {losses[name]: _as_loss(sample, name) for name in merits}
+        derived = {losses[name]: sql for name, sql in _as_losses(sample, merits).items()}
         yield Guess("derive", derived, "these turn a score for which higher is better into a loss")
-        doubts.append(
-            f"By its name, higher is better in {listed(merits)}, so as a loss it would make the worse model "
-            f"win: take {listed(derived)} in its place."
-        )
-    if signed:
-        doubts.append(f"{listed(signed)} can be below 0. An error with a sign is no loss: `derive` its size.")
+        doubts.append(f"{_merit_doubt(merits)}: take {listed(derived)} in its place.")
+    turning = _of_doubtful_losses(sample, [name for name in scores if name not in merits])
+    yield from _derive_question(turning)
     if is_long and len(scores) > 1:
         doubts.append(f"The candidates are {listed(losses.values(), 12)}.")
     if not is_long and not _share_a_measure(scores):
-        doubts.append(
-            f"The candidates are {listed(losses.values(), 12)}. They must be one measure of several models. "
-            "If each model has a table of its own, stack them with a column `model`."
-        )
-    value = losses[scores[0]] if is_long else list(losses.values())
+        doubts.append(f"The candidates are {listed(losses.values(), 12)}. {_ONE_MEASURE}")
+    value = losses[scores[0]] if is_long else [losses[name] for name in _of_one_measure(scores)]
     if doubts:
         yield needed(key, value, " ".join(["Which losses are to be compared?", *doubts]))
     else:
-        yield Guess(key, value, "named like a loss, and never below 0")
-    yield Guess("score", "loss", "the table has ready-made losses, and no outcome that forecasts follow")
+        yield Guess(
+            key, value, "named like a loss" if turning.doubts else "named like a loss, and never below 0"
+        )
+
+
+def _of_one_measure(scores: Sequence[str]) -> list[str]:
+    """List the columns of the commonest measure, or all if no two share one."""
+    alike = max(([own for own in scores if _measure(own) == _measure(name)] for name in scores), key=len)
+    return alike if len(alike) > 1 else list(scores)
+
+
+def loss_guesses(sample: Sample, scores: Sequence[str], *, is_long: bool) -> Iterator[Guess]:
+    """Guess the `value` of a long table, or the `forecasts` of a wide one, among the `scores`.
+
+    Columns that were stated take the place of the `scores`, and meet the same checks.
+    """
+    stated = sample.stated_forecasts
+    yield from (_of_stated if stated else _of_found)(sample, stated or scores, is_long=is_long)
+    if not is_long and len(set(map(_measure, stated))) > 1:
+        question = f"Are {listed(stated, 12)} losses that can be compared? Their names differ. {_ONE_MEASURE}"
+        yield needed("score", "loss", question)
+    else:
+        yield Guess("score", "loss", "the table has ready-made losses, and no outcome that forecasts follow")

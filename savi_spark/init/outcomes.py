@@ -9,12 +9,14 @@ import numpy as np
 
 from savi_spark.init.cells import MOST_CLASSES
 from savi_spark.init.classes import class_pairing
+from savi_spark.init.forecasts import is_an_error
 from savi_spark.init.pairings import Kind, Pairing, amount_pairing, event_pairing, is_event
 from savi_spark.init.sample import Sample
 from savi_spark.sources.column_names import (
     is_named_like_a_count,
     is_named_like_a_forecast,
     is_named_like_a_probability,
+    is_named_like_a_target_time,
     is_named_like_an_outcome,
 )
 from savi_spark.support.errors import InputError
@@ -62,7 +64,7 @@ def _is_copy(sample: Sample, name: str, outcome: str) -> bool:
 
 def choose_outcome(sample: Sample, free: Sequence[str], is_repeated: Callable[[str], bool]) -> OutcomeChoice:
     """Choose among the `free` columns. One `is_repeated` if all forecasts of a case have the same value."""
-    stated = [column for model in sample.spec.forecasts for column in model.columns]
+    stated = sample.stated_forecasts
     if outcome := sample.spec.outcome:
         if (pairing := _pairing(sample, outcome, stated or free)) is None:
             raise InputError(
@@ -75,7 +77,9 @@ def choose_outcome(sample: Sample, free: Sequence[str], is_repeated: Callable[[s
         for name in free
         if name not in (*stated, *sample.lists)
         and sample.values(name).n_unique() > 1
-        and not (is_named_like_a_forecast(name) or sample.is_counter(name))
+        and not (
+            is_named_like_a_forecast(name) or is_named_like_a_target_time(name) or sample.is_counter(name)
+        )
     ]
 
     def pairings(names: Sequence[str]) -> list[Pairing]:
@@ -92,14 +96,16 @@ def choose_outcome(sample: Sample, free: Sequence[str], is_repeated: Callable[[s
     rivals += pairings(
         [name for name in unnamed if name not in discrete and not is_named_like_a_probability(name)]
     )
+    rivals = [own for own in rivals if not any(is_an_error(sample, own.outcome, other) for other in rivals)]
     followed = sorted((own for own in rivals if own.strength), key=lambda own: own.kind is Kind.AMOUNT)
     named = [own for own in named if own.models] or named
     if not followed:
         if len(named) == 1 and named[0].models and _is_silent(sample, named[0]):
             return _settled(named[0], "by its name, as the forecasts are too few or too steady to tell")
         reason = (
-            "No column is clearly followed by forecasts. For outcomes in another table, give `outcomes` and "
-            "`on`. For ready-made losses, give the score `loss` and no outcome."
+            "No column is clearly followed by forecasts. `savi init` reads one table only: if the outcomes "
+            "are in another, write the job by hand, with `outcomes` and `on`, as "
+            "docs/how-to/long-tables.md shows. For ready-made losses, give the score `loss` and no outcome."
         )
         return OutcomeChoice(named or [own for own in rivals if own.models] or rivals, reason)
     if any(own.models for own in named):

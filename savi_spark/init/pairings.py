@@ -48,6 +48,7 @@ _SIDES = {
 }
 _UNRELATED, _OPPOSED = "does not clearly follow the outcome", "runs against the outcome"
 _AFTERWARDS = "may be known only with the outcome"
+_OTHER_SIDE, ERROR_OF = "is the other side of", "equals the error of"
 # A column that is correlated this much with the outcome is computed from it.
 _EXACT = 0.999999
 # A probability has bad cells if the first share of it is in range. Down to the second, it is a doubt.
@@ -88,6 +89,17 @@ class Pairing:
     def clear(self) -> list[str]:
         """List the models that are in no doubt."""
         return [model for model in self.models if model not in self.doubts]
+
+    @property
+    def plausible(self) -> list[str]:
+        """List the models against which the data do not speak, though they may be in doubt."""
+        against = (_OPPOSED, _AFTERWARDS, _OTHER_SIDE, ERROR_OF)
+        return [model for model in self.models if not self.doubts.get(model, "").startswith(against)]
+
+    @property
+    def likeliest(self) -> dict[str, list[str]]:
+        """Give the models for the example under a question: the clear ones, or else the plausible ones."""
+        return {model: self.models[model] for model in self.clear or self.plausible}
 
     @property
     def columns(self) -> list[str]:
@@ -180,7 +192,7 @@ def _settle_mirror(pairing: Pairing, sample: Sample, name: str) -> None:
         both = {word.rstrip("0123456789") for word in (*words(name), *words(other))}
         is_sided = bool(both & {*_SIDES, *words(pairing.outcome)}) or name[:2] == other[:2]
         if is_sided or _is_named_so(name):
-            pairing.doubts[name] = f"is the other side of {other}, as the two sum to 1"
+            pairing.doubts[name] = f"{_OTHER_SIDE} {other}, as the two sum to 1"
         else:
             del pairing.doubts[name]
         return

@@ -8,8 +8,9 @@ import polars as pl
 
 from savi_spark.init.cells import BadCells, bad_cells
 from savi_spark.init.sample import Sample, quoted
+from savi_spark.sources.formats.text.dates import interval_start
 from savi_spark.sources.layouts.guesses import Guess, needed
-from savi_spark.support.errors import counted
+from savi_spark.support.errors import counted, listed, share_text
 
 # A run skips at most this share of bad rows.
 _MOST_SKIPPED = 0.01
@@ -25,11 +26,23 @@ def spelling_questions(sample: Sample, names: Sequence[str]) -> Iterator[Guess]:
         yield needed("decimal", "comma", f"Is the decimal mark of {number} a point or a comma?")
 
 
+def interval_guesses(sample: Sample, names: Sequence[str]) -> Iterator[Guess]:
+    """Derive the start of each of these columns that holds intervals of time, under its own name."""
+    marks = {name: sample.columns[name].interval_mark for name in names}
+    if starts := {name: interval_start(quoted(name), mark) for name, mark in marks.items() if mark}:
+        yield Guess("derive", starts, f"{listed(starts)} holds intervals, whose starts serve as times")
+
+
 def time_questions(sample: Sample, time: str) -> Iterator[Guess]:
     """Ask about rows without a time. A run names one whose time cannot be read, such as a totals row."""
     is_absent = sample[time].is_null()
     if is_absent.any() and not sample.columns[time].bad_cells:
-        cause = f"Row {is_absent.arg_true()[0] + 1:,} of the data has no {time}."
+        absent = int(is_absent.sum())
+        rows = f"the {'' if sample.is_whole else 'first '}{sample.height:,} rows"
+        cause = (
+            f"Row {is_absent.arg_true()[0] + 1:,} of the data has no {time}. It is missing in {absent:,} of "
+            f"{rows} ({share_text(absent, sample.height)})."
+        )
         yield needed("filter", f"{quoted(time)} IS NOT NULL", f"{cause} Are such rows to be left out?")
 
 

@@ -116,10 +116,14 @@ class Sample:
         counts = engine.collect(frame.select(nw.col(internal).n_unique() for internal in steady))
         return [name for internal, name in steady.items() if counts[internal][0].as_py() > 1]
 
+    @property
+    def stated_forecasts(self) -> list[str]:
+        """List the columns that the user has named as forecasts."""
+        return [column for model in self.spec.forecasts for column in model.columns]
+
     def _check_stated(self) -> None:
         spec = self.spec
-        forecasts = [column for model in spec.forecasts for column in model.columns]
-        for name in filter(None, (spec.outcome, *spec.time, *forecasts)):
+        for name in filter(None, (spec.outcome, *spec.time, *self.stated_forecasts)):
             if name not in self.columns:
                 raise no_such_column(name, self.columns)
 

@@ -6,7 +6,8 @@ from collections.abc import Iterator, Sequence
 
 from savi_spark.init.groups import Groups, label_columns
 from savi_spark.init.lags import Lags, find_lead
-from savi_spark.init.reading import cell_questions, spelling_questions, time_questions
+from savi_spark.init.lead_bins import LeadBins, lead_bins
+from savi_spark.init.reading import cell_questions, interval_guesses, spelling_questions, time_questions
 from savi_spark.init.sample import Sample
 from savi_spark.init.times import find_times
 from savi_spark.init.values import find_values
@@ -22,10 +23,7 @@ class TableGuesses:
     def __init__(self, sample: Sample) -> None:
         self._sample = sample
         self._times = times = find_times(sample)
-        stated = [
-            sample.spec.outcome,
-            *(column for model in sample.spec.forecasts for column in model.columns),
-        ]
+        stated = [sample.spec.outcome, *sample.stated_forecasts]
         free = [name for name in sample.names if name not in times.taken]
         self._lead = find_lead(sample, [name for name in free if name not in stated])
         free = [name for name in free if name != self._lead]
@@ -41,16 +39,30 @@ class TableGuesses:
         yield from times.guesses()
         yield from values.guesses
         dates = [*times.time, *times.candidates, *_present(times.issued)]
+        yield from interval_guesses(sample, dates)
         yield from spelling_questions(sample, [*dates, *(values.used or values.taken)])
         yield from cell_questions(sample, values.used, values.limits)
         if times.time:
             yield from time_questions(sample, times.time[0])
-        yield from self._of_groups()
+        of_groups = list(self._of_groups())
+        bins = self._lead_bins()
+        if bins:
+            yield bins.derive()
+        for guess in of_groups:
+            yield (
+                bins.question(guess, is_long=bool(values.long_columns))
+                if bins and guess.key == "by"
+                else guess
+            )
         if values.long_columns:
-            yield from self._of_ids(values.long_columns)
+            yield from self._of_ids(values.long_columns, [bins.lead] if bins else [])
         lags = Lags(sample, times, values, self._groups.by)
-        yield from lags.guesses(self._lead)
-        rounds = self._groups.rounds() if sample.is_whole and times.time else None
+        for guess in lags.guesses(self._lead):
+            is_binned = bins is not None and (guess.key, guess.value) == ("lag", bins.lead)
+            yield guess._replace(value=bins.name) if bins and is_binned else guess
+        rounds = None
+        if sample.is_whole and times.time:
+            rounds = bins.rounds if bins else self._groups.rounds()
         yield method_guess(is_lagged=lags.is_lagged, has_range=values.has_range, rounds=rounds)
 
     @property
@@ -75,6 +87,19 @@ class TableGuesses:
             return False
         return self._groups.may_be_decided(lead, in_a_panel=self._times.issued is not None)
 
+    def _lead_bins(self) -> LeadBins | None:
+        """Make bins of the lead if it needs them. The groups must have been guessed.
+
+        The first rows of a longer table may hold only a few of its times, so there it takes a lead with
+        fractions.
+        """
+        sample, time, lead = self._sample, self._times.time, self._lead
+        if not (time and lead):
+            return None
+        if not sample.is_whole and sample.is_whole_number(lead):
+            return None
+        return lead_bins(sample, time, self._groups.by, lead)
+
     def _of_groups(self) -> Iterator[Guess]:
         lead = _present(self._lead)
         for guess in self._groups.guesses(self._known, self._labels, lead):
@@ -92,7 +117,8 @@ class TableGuesses:
         sample = self._sample
         return [name for name in self._labels if 10 * sample.distinct([name]) <= sample.height]
 
-    def _of_ids(self, long_columns: Sequence[str]) -> Iterator[Guess]:
+    def _of_ids(self, long_columns: Sequence[str], binned: Sequence[str]) -> Iterator[Guess]:
+        """Guess `ids`. A lead that is `binned` is among them, so that no model gains by a shorter one."""
         sample, times = self._sample, self._times
         known = [*times.time, *self._groups.by, *long_columns]
         issued = [
@@ -101,7 +127,7 @@ class TableGuesses:
             if sample.distinct([*known, name]) > sample.distinct(known)
         ]
         others = [name for name in (*self._labels, *times.taken) if name not in (*known, *issued)]
-        if ids := [*issued, *self._groups.ids([*known, *issued], others, long_columns[0])]:
+        if ids := [*binned, *issued, *self._groups.ids([*known, *issued], others, long_columns[0])]:
             yield Guess(
                 "ids", ids, "they tell apart the cases within a round", is_open=bool(self._unknown_key)
             )

@@ -154,9 +154,13 @@ def _is_before(earlier: Floats, later: Floats) -> bool:
 
 
 def _distinct_dates(sample: Sample, dates: dict[str, Floats]) -> dict[str, Floats]:
-    """Of columns that spell one time in several ways, keep the coarsest, or else the latest."""
+    """Of columns that spell one time in several ways, keep the fullest, then the coarsest or latest."""
+
+    def rank(name: str) -> tuple[int, int, float]:
+        return sample[name].null_count(), sample.distinct([name]), -float(np.nanmedian(dates[name]))
+
     kept: dict[str, Floats] = {}
-    for name in sorted(dates, key=lambda name: (sample.distinct([name]), -np.nanmedian(dates[name]))):
+    for name in sorted(dates, key=rank):
         if not any(_is_same_time(name, other, dates) for other in kept):
             kept[name] = dates[name]
     return kept

@@ -59,7 +59,8 @@ def find_values(sample: Sample, time: Sequence[str], ahead: Sequence[str], free:
     if scores and not sample.spec.outcome and not _has_an_outcome(choice, scores):
         named = [model_guess(sample, name, "by its name") for name in models[:1]]
         guesses = [*named, *loss_guesses(sample, scores, is_long=bool(models))]
-        return Values(guesses, scores, used=scores, long_columns=models[:1], has_range=False)
+        used = sample.stated_forecasts or scores
+        return Values(guesses, [*scores, *used], used=used, long_columns=models[:1], has_range=False)
     pairings = [without_by_products(sample, own) for own in choice.pairings[:1]]
     if choice.is_settled:
         values = _of_forecasts(sample, pairings[0], time, ahead, free)
@@ -86,15 +87,17 @@ def _questions(choice: OutcomeChoice, first: Pairing | None, models: Sequence[st
         f"Which column holds what happened{f': {candidates}' if first else ''}? {choice.reason} "
         "Run `savi init` again with --outcome to have the rest found.",
     )
-    columns = first.columns if first else []
+    likeliest = first.likeliest if first else {}
+    columns = [column for model in first.plausible for column in first.models[model]] if first else []
+    likely = [column for own in likeliest.values() for column in own]
     for_first = (
         f" For {first.outcome}, the candidates are {listed(columns, 12)}." if first and columns else ""
     )
     if models:
         yield needed("model", models[0], f"Does {models[0]} name each row's model?")
-        yield needed("value", next(iter(columns), ""), f"Which column holds the forecast?{for_first}")
+        yield needed("value", next(iter(likely), ""), f"Which column holds the forecast?{for_first}")
     else:
-        example = first.models if first and list(first.models) != columns else columns
+        example = likely if list(likeliest) == likely else likeliest
         yield needed("forecasts", example, f"Which columns hold the forecasts?{for_first}")
     score, *others = first.scoring if first else [Guess("score", "absolute", "")]
     yield needed("score", score.value, "Which score: brier for probabilities, or absolute for amounts?")
@@ -105,7 +108,7 @@ def _questions(choice: OutcomeChoice, first: Pairing | None, models: Sequence[st
 def _of_forecasts(
     sample: Sample, pairing: Pairing, time: Sequence[str], ahead: Sequence[str], free: Sequence[str]
 ) -> Values:
-    stated = [column for model in sample.spec.forecasts for column in model.columns]
+    stated = sample.stated_forecasts
     columns = stated or pairing.columns
     clear = stated or [name for name in columns if name not in pairing.doubts]
     taken = [pairing.outcome, *columns]

@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
+import math
 import re
+from collections.abc import Sequence
+from typing import NamedTuple
 
 # A name is that of a lead if it has one of _LEAD_WORDS, and any other word of it is in _BESIDE_LEAD.
 _LEAD_WORDS = {"lead", "leadtime", "horizon", "step", "steps", "ahead", "lag", "timedelta", "h", "fh", "fhr"}
@@ -33,6 +36,19 @@ _NEGATION = re.compile(r"\b(neg|negative|negated|minus|not)\b")
 _LOSS = re.compile(
     r"\b(loss|logloss|error|err|regret|deviance|brier|crps|wis|pinball|mae|mse|rmse|s?mape|mase|nll)\b"
 )
+_NEVER_NEGATIVE = re.compile(
+    r"\b(brier|crps|rps|wis|pinball|mae|mse|rmse|[sw]?mape|mase|(abs|absolute|sq|squared)( \w+)? err(or)?)\b"
+)
+# One of these words makes a difference or a logarithm of a loss, which may have any value.
+_TRANSFORMED = re.compile(
+    rf"\b(diff|difference|delta|excess|vs|cent(red|ered))\b|\b(log|log10|ln) {_NEVER_NEGATIVE.pattern}"
+)
+_TARGET_TIME = re.compile(r"target (end )?(year|season|quarter|month|week|day|date|period)")
+_YEAR = r"year|yr|yyyy|season"
+_DATE_IN_PARTS = re.compile(
+    rf"({_YEAR}),((month|mon|mo|mm)(,(day|dd|dom|day of month))?|day of year|dayofyear|doy|day"
+    r"|week|wk|epiweek|round|gameweek|matchday|quarter|qtr)"
+)
 _OUTCOME = re.compile(
     r"y( (test|val|valid))?|.*\b(obs|observed|observation|actual|outcome|truth|true|target|label|result|real"
     r"|reali[sz]ed|outturn|measured|resolution|ytrue)s?\d*\b.*"
@@ -46,6 +62,13 @@ _PROBABILITY = re.compile(r"\b(p|pop|proba?|probs|probwin|probability|chance|pct
 _MEASURED_QUANTITY = re.compile(
     r"(.* )?(sales|sold|demand|units|orders|visits|cases|deaths|admissions|count)"
 )
+
+
+class LossRange(NamedTuple):
+    """The values of a `score` lie between 0 and `most`."""
+
+    score: str
+    most: float
 
 
 def words(name: str) -> list[str]:
@@ -66,6 +89,19 @@ def is_named_like_an_issue_time(name: str, *, holds_times: bool = False) -> bool
     return bool(_ISSUE_TIME.fullmatch(text)) and (holds_times or not _AMBIGUOUS.fullmatch(text))
 
 
+def is_named_like_a_target_time(name: str) -> bool:
+    """Tell whether a name is that of the time that a forecast is for, like `target_year`."""
+    return bool(_TARGET_TIME.fullmatch(" ".join(words(name))))
+
+
+def leading_date_parts(names: Sequence[str]) -> list[str]:
+    """List the first of the names, if they spell one date, as a year, a month and a day do."""
+    for count in (3, 2):
+        if _DATE_IN_PARTS.fullmatch(",".join(" ".join(words(name)) for name in names[:count])):
+            return list(names[:count])
+    return []
+
+
 def is_named_like_a_forecast(name: str) -> bool:
     return bool(_FORECAST.search(" ".join(words(name))))
 
@@ -79,7 +115,7 @@ def is_named_like_an_outcome(name: str) -> bool:
     name_words = words(name)
     if not _OUTCOME.fullmatch(" ".join(name_words)) or is_named_like_a_forecast(name):
         return False
-    return not is_named_like_a_probability(name_words[-1])
+    return not (is_named_like_a_probability(name_words[-1]) or is_named_like_a_target_time(name))
 
 
 def is_named_like_a_count(name: str) -> bool:
@@ -99,6 +135,15 @@ def is_named_like_a_merit(name: str) -> bool:
 def is_named_like_a_loss(name: str) -> bool:
     """Tell whether a name is that of a score for which lower is better, like `test_MeanAbsoluteError`."""
     return bool(_LOSS.search(" ".join(words(name)))) and not is_named_like_a_merit(name)
+
+
+def range_of_loss(name: str) -> LossRange | None:
+    """Give the range of the score that a column is named after, if that score is never below 0."""
+    text = " ".join(words(name))
+    found = _NEVER_NEGATIVE.search(text)
+    if not found or is_named_like_a_merit(name) or _TRANSFORMED.search(text):
+        return None
+    return LossRange(found[0], 2 if found[0] == "brier" else math.inf)
 
 
 LATITUDES = ("lat", "latitude", "xlat", "nav_lat", "obs_lat")

@@ -80,3 +80,13 @@ def test_equal_models_and_decided_ones(engine):
     assert "over 1,000 times as long" in notes
     assert "too short" not in notes
     assert said(same.with_columns(a=0.05 + 0.9 * pl.col("y")), **PLAIN) == ""
+
+
+def test_the_parts_of_a_date_are_one_time():
+    day = pl.col("day").dt
+    data = archive(copies=2, leads=(1,)).with_columns(year=day.year(), month=day.month(), day=day.day())
+    options = OPTIONS | {"by": "site", "lag": None}
+    assert "rounds share" not in (notes := said(data, **options | {"time": ["year", "month", "day"]}))
+    assert "pools them safely" not in notes
+    finer = said(data, **options | {"time": ["year", "month", "day", "copy"]})
+    assert "--time year,month,day alone pools them safely" in finer

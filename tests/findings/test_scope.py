@@ -41,11 +41,14 @@ def test_an_exported_table_has_it_on_standard_error(tmp_path):
         ({"by": [], "lag": 3}, "as one group.\nThe lag is 3 rounds.\n"),
         (AMOUNTS | {"threshold": 2.5}, "on the outcome 'amount' being above 2.5, by the score brier"),
         ({"outcome": "wet", "derive": {"wet": "amount > 3"}}, "the outcome 'wet' (derived as amount > 3),"),
-        ({"outcome": None, "score": "loss"}, "Compared a, b and c on their ready-made losses,"),
+        (
+            {"outcome": None, "score": "loss"},
+            "Compared a, b and c on their ready-made losses, taking lower as better,",
+        ),
         ({"window": "1mo", "since": "2024-01-05"}, "01-05 to 2024-02-19 (the last two periods of a window"),
         ({"window": "1d"}, "from 2024-02-18 to 2024-02-19"),
         ({"filter": "w > 0", "where": "chosen"}, "Only rows count where w > 0, and where chosen."),
-        ({"time": ["day", "copy"]}, "for 'day' from 2024-01-01 to 2024-02-19,"),
+        ({"time": ["day", "copy"]}, "for 'day' and 'copy' from (2024-01-01, 0) to (2024-02-19, 0),"),
         ({"where": "never", "derive": {"never": "lead > 9"}}, "in the order of 'day',"),
     ],
 )
@@ -127,3 +130,18 @@ def test_names_stay_text():
     result = savi.compare(DATA.rename({"y": name}), **OPTIONS | {"outcome": name})
     assert "\x1b" not in result.verdict
     assert ("<i>" in result._repr_html_(), "&lt;i&gt;" in result._repr_html_()) == (False, True)
+
+
+def test_a_time_in_parts_is_shown_from_its_first_round_to_its_last(engine, tmp_path):
+    day = pl.col("day") - pl.duration(days=10 + pl.col("lead"))
+    data = DATA.with_columns(year=day.dt.year(), month=day.dt.month(), dd=day.dt.day())
+    with savi.compare(data, **OPTIONS | {"time": ["year", "month", "dd"]}, engine=engine) as result:
+        assert "for 'year', 'month' and 'dd' from (2023, 12, 19) to (2024, 2, 8)," in result.verdict
+        result.write(tmp_path)
+        assert savi.load(tmp_path).verdict == result.verdict
+
+
+def test_a_time_of_day_is_shown_as_one():
+    data = DATA.with_columns(clock=pl.lit("13:30"))
+    verdict = savi.compare(data, **OPTIONS | {"time": ["day", "clock"]}).verdict
+    assert "from (2024-01-01, 13:30:00) to (2024-02-19, 13:30:00)," in verdict

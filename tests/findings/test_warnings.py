@@ -1,5 +1,8 @@
 """Doubtful runs get a warning that names the remedy, and sound runs get none."""
 
+import re
+import shlex
+
 import numpy as np
 import polars as pl
 import pytest
@@ -125,3 +128,58 @@ def test_the_report_has_warnings_beside_the_verdict(tmp_path):
     verdict = (tmp_path / "report.html").read_text().split('id="verdict"')[1].split("</section>")[0]
     assert "Warning:" in verdict
     assert "The lag is 1 round" in verdict
+
+
+def named_losses(name, form):
+    random = np.random.default_rng(0)
+    losses = {
+        f"{model}_{name}": form(random.random(400) ** power) for model, power in (("good", 4), ("bad", 2))
+    }
+    return pl.DataFrame({"t": range(400), **losses})
+
+
+@pytest.mark.parametrize(
+    ("name", "form", "fault"),
+    [
+        ("brier", lambda own: 25 - 100 * own, "never below 0"),
+        ("brier", lambda own: 100 - 100 * own, "never above 2"),
+        ("RMSE", lambda own: -own, "never below 0"),
+    ],
+)
+def test_a_loss_with_an_impossible_mean(name, form, fault, tmp_path):
+    data = named_losses(name, form)
+    options = {"forecasts": data.columns[1:], "time": "t", "score": "loss", "method": "long_run"}
+    (warning,) = warnings(data, **options)
+    assert fault in warning
+    data.write_csv(tmp_path / "in.csv")
+    remedy = shlex.split(re.search(r"with (--derive .*)\. If lower", warning)[1])
+    done = savi_command("compare", tmp_path / "in.csv", *flags(options), *remedy, "--strict")
+    assert f"good_{name} has been better" in done.out
+
+
+def test_a_long_table_with_an_impossible_mean(engine):
+    data = named_losses("x", lambda own: -own).unpivot(index="t", value_name="mae")
+    (warning,) = warnings(data, model="variable", value="mae", time="t", score="loss", engine=engine)
+    assert "--derive mae=-mae. " in warning
+
+
+@pytest.mark.parametrize(("name", "shift"), [("brier", 0), ("mae", 50), ("nll", -5), ("mae_diff", -5)])
+def test_possible_means(name, shift):
+    data = named_losses(name, lambda own: own + shift)
+    assert warnings(data, forecasts=data.columns[1:], time="t", score="loss") == []
+
+
+def test_one_repeated_time_is_no_material_pooling():
+    data = pl.DataFrame({"t": [7, *range(499)], "y": np.random.default_rng(0).normal(size=500), "a": 0.0})
+    options = {"forecasts": "a", "outcome": "y", "time": "t", "score": "absolute", "reference": "persistence"}
+    assert warnings(data, **options, lag=1) == []
+    (warning,) = warnings(data.with_columns(pl.col("t") // 2), **options, lag=1)
+    assert "by a mean over all its rows" in warning
+
+
+def test_rows_that_are_sorted_by_their_outcome():
+    data = pl.DataFrame({"y": [1] * 100 + [0] * 200, "a": 0.3, "b": 0.4})
+    options = {"forecasts": ["a", "b"], "outcome": "y", "time": "index", "lag": 1}
+    (warning,) = warnings(data.with_row_index(), **options)
+    assert "sorted by their outcome" in warning
+    assert warnings(data.sample(fraction=1, shuffle=True, seed=0).with_row_index(), **options) == []

@@ -19,6 +19,7 @@ _CLOCK = re.compile(
 _MET = re.compile(r"\d{8}_\d{6}")
 _PARTS = re.compile(r"\d+|[a-z]+")
 _DATE = re.compile(r"[a-z\d]+(?:[-/., ]+[a-z\d]+){1,2}\.?|\d{8}|\d{4}q[1-4]")
+_INTERVAL_MARKS = (" - ", " \N{EN DASH} ", " to ", "/")
 
 
 def parse(text: str, order: str) -> datetime | None:
@@ -46,6 +47,24 @@ def parse_clock(text: str) -> int | None:
     """Parse a time of day without a date or a zone, as microseconds since midnight, or return None."""
     moment = parse(f"1970-01-01 {text}", "ymd") if _CLOCK.match(text.lower()) else None
     return None if moment is None or moment.tzinfo else microseconds(moment)
+
+
+def interval_mark(text: str) -> str | None:
+    """Find the mark between the two ends of an interval of time, or return None if the text is none."""
+
+    def is_date(part: str) -> bool:
+        return any(parse(part.strip(), order) for order in ORDERS)
+
+    for mark in _INTERVAL_MARKS:
+        start, _, end = text.partition(mark)
+        if is_date(start) and (is_date(end) or parse_clock(end.strip()) is not None):
+            return mark
+    return None
+
+
+def interval_start(column: str, mark: str) -> str:
+    """Give SQL for the start of the intervals in a `column`, whose name is spelled for SQL."""
+    return f"split({column}, '{mark}')[0]"
 
 
 def microseconds(moment: datetime) -> int:

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import json
 import math
+import shlex
 from collections import Counter
 from collections.abc import Collection, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
@@ -21,6 +22,7 @@ from savi_spark.engines.types import INSTANT
 from savi_spark.folding.columns import as_numbers, whole
 from savi_spark.folding.problems import STRUCTURE, Check, Problems
 from savi_spark.sources.formats.column_types import ReadAs
+from savi_spark.sources.formats.sql_names import sql_name
 from savi_spark.sources.formats.text import dates
 from savi_spark.spec.options import Spec
 from savi_spark.support.errors import InputError
@@ -350,6 +352,11 @@ def convert(
     )
 
 
+def _remedy_for_intervals(name: str, mark: str) -> str:
+    derived = f"{name}={dates.interval_start(sql_name(name), mark)}"
+    return f"These are intervals. Take the start of each with --derive {shlex.quote(derived)}."
+
+
 def find_misfits(
     spellings: Mapping[str, Spelling],
     ways: Mapping[str, str],
@@ -368,6 +375,8 @@ def find_misfits(
                 remedy += " Remove any totals row or units row."
                 if name in times and len(rows) == len(text) - text.null_count:
                     remedy += f"\n{ROW_NUMBER_SERVES}"
+                if len(rows) and (mark := dates.interval_mark(text[int(rows[0])].as_py())):
+                    remedy = _remedy_for_intervals(spelling.name, mark)
             else:
                 what = "a number"
                 remedy = "Correct them, or name the code for a missing value with --missing."
