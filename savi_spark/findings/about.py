@@ -12,6 +12,7 @@ from typing import Any
 from savi_spark.engines.computing import Folded
 from savi_spark.findings.fit import fit_warnings, perfect_warnings
 from savi_spark.findings.lookalikes import lookalike_warnings
+from savi_spark.findings.loss_ranges import loss_range_warnings
 from savi_spark.findings.model_sets import empty_set_notes
 from savi_spark.findings.names import Names, keys_in, kind_of
 from savi_spark.findings.notes import fold_notes
@@ -165,6 +166,7 @@ class About:
                 *lag_warnings(plan.spec, counts, unused),
                 *lead_warnings(plan, counts),
                 *value_warnings(plan, counts),
+                *loss_range_warnings(archive.engine, spec, folded.tables[PAIRS]),
                 *fit_warnings(plan, counts.fit, checks_earlier=archive.layout.checks_earlier_outcomes),
                 *perfect_warnings(plan, counts),
                 *lookalike_warnings(archive.engine, plan, folded, archive.survey.models_seen),
