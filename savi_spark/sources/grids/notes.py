@@ -15,7 +15,7 @@ from savi_spark.sources.grids.layers.layer import Aligned, Layer, is_direction
 from savi_spark.sources.grids.matching.cells import level_of
 from savi_spark.sources.grids.matching.stamps import END
 from savi_spark.sources.grids.matching.times import timing
-from savi_spark.sources.grids.matching.totals import step_of_series
+from savi_spark.sources.grids.matching.totals import step_in_totals
 from savi_spark.support.errors import WARNING, counted, listed, share_text
 
 _PERIODS = {"D": "day", "M": "month", "Y": "year"}
@@ -66,7 +66,7 @@ def _of_outcome(layer: Layer, outcome: Aligned) -> Iterator[str]:
     alignment, (cells, times) = layer.alignment, _matched(outcome)
     how = f", each by its {_PERIODS[layer.schedule.period]}" if layer.schedule.period else ""
     if alignment.hours and not alignment.by_lead:
-        step = step_of_series(outcome.variable.stored) or alignment.hours
+        step = step_in_totals(outcome.variable.stored, alignment.hours)
         how = f", each as the total of the {length_text(step)} up to its time"
     elif alignment.outcome_stamp == END and outcome.first.period.lengths is not None:
         how = ", each by the end of its period"

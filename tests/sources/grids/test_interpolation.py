@@ -8,7 +8,7 @@ import xarray as xr
 
 import savi_spark as savi
 from savi_spark.sources.grids.interpolation import regridding
-from tests.helpers import savi_command, stored
+from tests.helpers import assert_same, savi_command, stored
 from tests.sources.grids.truths import (
     TIMES,
     assert_losses,
@@ -65,6 +65,37 @@ def test_regular_grids(method, form):
         compared(outcomes, models, interpolate=method, strict=True),
         *by_xarray([GRID, OTHER], truth, method)[0],
     )
+
+
+@pytest.mark.parametrize("form", ["contiguous", "indexed", "incomplete"])
+def test_cf_time_series_whose_stations_have_times_of_their_own(form, tmp_path):
+    truth = SEEN.where((SEEN > 270) | (SEEN["time"] == TIMES[3])).transpose("station", "time")
+    station, time = np.nonzero(truth.notnull().values)
+    file = xr.Dataset({"name": ("n", truth["station"].values, {"cf_role": "timeseries_id"})})
+    file = file.assign(lat=("n", NORTH), lon=("n", EAST))
+    values, times = truth.values[station, time], truth["time"].values[time]
+    if form == "incomplete":
+        padded = truth["time"].where(truth.notnull()).transpose(*truth.dims)
+        file = file.assign(t=(("n", "obs"), truth.values), time=(("n", "obs"), padded.values))
+    elif form == "contiguous":
+        file = file.assign(t=("obs", values), time=("obs", times))
+        file["row_size"] = ("n", np.bincount(station), {"sample_dimension": "obs"})
+    else:
+        file = file.assign(t=("obs", values[::-1]), time=("obs", times[::-1]))
+        file["index"] = ("obs", station[::-1], {"instance_dimension": "n"})
+    file.to_netcdf(tmp_path / "stations.nc")
+    result = compared(tmp_path / "stations.nc", MODELS, interpolate="bilinear", by=["name", "step"])
+    np.testing.assert_allclose(
+        losses(result), by_xarray([GRID, OTHER], truth, "bilinear", ["station", "step"])
+    )
+
+
+def test_calibration_at_stations():
+    members = MODELS["a"] + xr.DataArray([-30.0, -20.0, -10.0], dims="member")
+    options = {"outcome": "t", "score": "crps"}
+    found = savi.calibration(SEEN, forecasts_from={"a": members}, interpolate="bilinear", **options)
+    taken = members.interp(lat=SEEN["lat"], lon=SEEN["lon"])
+    assert_same(found.calibration, savi.calibration(SEEN, forecasts_from={"a": taken}, **options).calibration)
 
 
 def test_places_outside_a_grid_are_counted_and_a_global_grid_has_no_seam():

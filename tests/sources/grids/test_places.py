@@ -51,6 +51,29 @@ def test_a_station_that_joins_later_counts(tmp_path):
     ]
 
 
+def test_a_file_for_each_station_with_or_without_its_name(tmp_path):
+    for name, runs, order, marks in (
+        ("a", RUNS + 1, (1, 0), ["ids", "position"]),
+        ("b", RUNS - 2, (2, 0, 1), ["position"]),
+    ):
+        (tmp_path / name).mkdir()
+        for index in range(len(order)):
+            stations(runs, order, marks).isel(n=index).to_netcdf(tmp_path / name / f"{index}.nc")
+    models = {"a": tmp_path / "a", "b": tmp_path / "b", "c": stations(RUNS + 3, marks=["position"])}
+    rows = compared(stations(Y), models).comparisons
+    np.testing.assert_allclose(
+        rows.select("loss_a", "loss_b", "rows"), [[1, 2, 208], [1, 3, 208], [2, 3, 312]]
+    )
+
+
+def test_files_that_differ_in_a_key_at_one_place(tmp_path):
+    one = xr.Dataset({"y": Y, **off_by_1_and_2(Y)}).sel(lat=40, lon=0)
+    for index, sensor in enumerate(("new", "old")):
+        (one * (index + 1)).assign_coords(sensor=sensor).to_netcdf(tmp_path / f"{sensor}.nc")
+    result = savi.compare(tmp_path, forecasts=["a", "b"], outcome="y", by="sensor", score="mae")
+    np.testing.assert_allclose(losses(result), [[1, 2], [2, 4]])
+
+
 def test_stations_whose_names_and_positions_disagree_get_a_warning():
     models = off_by_1_and_2(stations(RUNS))
     assert warnings(compared(stations(Y).assign_coords(lon=("n", [0.1] * 3)), models)) == ""

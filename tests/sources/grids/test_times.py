@@ -160,6 +160,13 @@ def test_runs_joined_along_their_valid_times_are_told_apart_by_their_leads():
     assert result.comparisons["rows"].sum() == RUNS.size
 
 
+def test_an_outcome_that_is_copied_into_each_lead_s_file_is_not_counted_again(tmp_path):
+    for index in range(2):
+        xr.Dataset({"t": Y, **off_by_1_and_2(RUNS)}).isel(step=index).to_netcdf(tmp_path / f"{index}.nc")
+    with pytest.raises(savi.InputError, match="Keep one outcome for each time"):
+        savi.compare(tmp_path, forecasts=["a", "b"], outcome="t", by="step", score="mae")
+
+
 def test_a_mask_that_changes_from_one_run_s_file_to_the_next(tmp_path):
     runs = xr.Dataset(off_by_1_and_2(RUNS[:4]))
     runs["chosen"] = runs["lat"] > 35 + 5 * xr.DataArray(range(4), dims="init_time")

@@ -121,6 +121,7 @@ def test_totals_that_tie_with_the_threshold():
     [
         (SINCE_START.assign_attrs(GRIB_stepType="accum"), DAILY, {}, "since the start.*--accumulate 24h"),
         (STEPS.assign_attrs(cell_methods="time: sum"), DAILY, {}, "6h apart.*--accumulate 24h and --totals"),
+        (STEPS, DAILY[::3], {"accumulate": "24h", "totals": "per_step"}, "72h apart.*a total over 24h"),
         (STEPS, DAILY, {"accumulate": "24h", "totals": "since_start"}, "pass --totals per_step"),
     ],
 )

@@ -40,6 +40,8 @@ class Description:
     timing: Timing | None = None
     period: Period = field(default_factory=Period)
     labels: Mapping[str, NDArray[Any]] = field(default_factory=dict)
+    # Whether the files differ in a `by` column, and not in their place alone.
+    is_keyed: bool = False
     # Where a file's variable was split by lead, this tells the shares apart.
     share: str = ""
 
@@ -119,7 +121,8 @@ class Description:
 
         position = Position(angles(self.axes.latitude), angles(self.axes.longitude)) if names else None
         labels = self.values_along(dims[0]) if len(dims) == 1 else None
-        return Places(dims, shape, position, self._ids(tuple(sizes)), labels)
+        are_names = self.is_keyed if dims == (FILES,) else labels is not None and not is_numbering(labels)
+        return Places(dims, shape, position, self._ids(tuple(sizes)), labels, are_names)
 
     def _ids(self, dims: tuple[str, ...]) -> NDArray[Any] | None:
         name = self.axes.station

@@ -46,6 +46,8 @@ class Places:
     position: Position | None = None
     ids: NDArray[Any] | None = None
     labels: NDArray[Any] | None = None
+    # Whether the labels say more than the positions do, as a mere numbering does not.
+    labels_are_names: bool = False
 
     @property
     def size(self) -> int:
@@ -65,14 +67,17 @@ class Places:
         if self.labels is None or other.labels is None or self.dims != other.dims:
             return None
         has_positions = self.position is not None and other.position is not None
-        if has_positions and (is_numbering(self.labels) or is_numbering(other.labels)):
+        if has_positions and not (self.labels_are_names and other.labels_are_names):
             return None
         return self.labels, other.labels
 
     def find_in(self, other: Places) -> Ints | None:
         """Give the flat index of each of our places among the other's, or -1. None if nothing tells."""
         if names := self.names(other):
-            return positions(*names)
+            found, is_unnamed = positions(*names), np.isin(names[0].astype(str), ["", "nan"])
+            if is_unnamed.any() and self.position and other.position:
+                found[is_unnamed] = nearest_cells(self.position, other.position)[is_unnamed]
+            return found
         if self.position is None or other.position is None:
             return None
         if same_places(self.position, other.position):
@@ -107,7 +112,9 @@ def _joined(ours: Places, theirs: Places) -> Places:
     labels = _extended(ours.labels, theirs.labels if ours.dims == theirs.dims else None, new)
     if ours.labels is not None and is_numbering(ours.labels) and (ours.ids is not None or position):
         labels = ours.labels[0] + np.arange(size, dtype=ours.labels.dtype)
-    return Places(ours.dims, (size,), position, _extended(ours.ids, theirs.ids, new), labels)
+    return Places(
+        ours.dims, (size,), position, _extended(ours.ids, theirs.ids, new), labels, ours.labels_are_names
+    )
 
 
 def all_places(every: Sequence[Places]) -> Places:

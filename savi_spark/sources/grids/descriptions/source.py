@@ -65,7 +65,8 @@ def _with_labels(every: list[Description], keys: Sequence[str]) -> list[Descript
         places = [name for name in differing if name in (*angles, axes.station, *keys) and name not in along]
         if places:
             labels[FILES] = np.array([" ".join(str(own[name]) for name in places)])
-        labelled.append(replace(stored, labels=labels) if labels else stored)
+        is_keyed = any(name not in (*angles, axes.station) for name in places)
+        labelled.append(replace(stored, labels=labels, is_keyed=is_keyed) if labels else stored)
     return labelled
 
 
@@ -154,7 +155,7 @@ class GridSource:
         if axes.time is None:
             return Description(array, axes, part)
         if self._has_stray_lead(array, axes, part):
-            axes = axes._replace(lead=None)
+            array, axes = array.drop_vars(str(axes.lead)), axes._replace(lead=None)
         stored = Description(array, axes, part)
         time_is = (self._time_is if axes.lead else self._time_of_dimension)(array, axes, part)
         timing = timing_of(array, axes, time_is, stored.name)

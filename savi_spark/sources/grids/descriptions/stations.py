@@ -196,6 +196,8 @@ def _as_dataset(rows: pl.DataFrame, keys: _Keys, outcomes: Sequence[str], name: 
 def read_stations(engine: Engine, table: SourceTable, spec: Spec, outcomes: Sequence[str]) -> StationTable:
     """Read the outcomes at stations. What --derive makes of the table's own columns is made here."""
     stored = table.columns(Request([*outcomes, *spec.time, *LATITUDES, *LONGITUDES, *_TIMES]))
+    if not stored:
+        raise InputError(f"The source is empty: {table.name} has no columns.")
     every = Expressions(spec, (), filters=False)
     makeable = [own.name for own in spec.derive if set(every.sources_of([own.name])) <= set(stored)]
     keys = _find_keys(table, [name for name in (*stored, *makeable) if name not in outcomes], spec)

@@ -159,7 +159,8 @@ def _lead_name(array: xr.DataArray, axes: Axes, stated: Stated) -> str:
 
 def _start_and_valid_time(array: xr.DataArray, axes: Axes) -> tuple[str, str] | None:
     """Name the coordinates of the start and the valid time, if both hold dates and they fit together."""
-    beside_valid_time = [axes.time] if axes.valid_time not in (None, axes.time) else []
+    unmarked = [name for name in (axes.time, "time") if name in array.coords and name != axes.valid_time]
+    beside_valid_time = unmarked if axes.valid_time else []
     starts = [name for name in (*axes.starts, *beside_valid_time) if name and array[name].ndim <= 1]
     others = filter(None, (axes.valid_time, axes.time, axes.lead, *map(str, array.dims)))
     start = next((name for name in starts if is_time(array[name])), None)

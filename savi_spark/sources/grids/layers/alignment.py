@@ -155,6 +155,7 @@ class Alignment:
             return [
                 f"Forecasts and outcomes are totals over the {length} that end at the valid time.",
                 *accumulation.total_warnings(self._spec, models),
+                *accumulation.sparse_outcome_warning(series, self.hours),
             ]
         if series:
             return list(accumulation.period_warnings(models, series))

@@ -15,6 +15,7 @@ from savi_spark.sources.formats.listing import GRID
 from savi_spark.sources.formats.opening import open_table
 from savi_spark.sources.grids.descriptions.axes import Stated
 from savi_spark.sources.grids.descriptions.calendars import plain
+from savi_spark.sources.grids.descriptions.ragged import by_time_and_station
 from savi_spark.sources.grids.descriptions.source import Choice, GridSource
 from savi_spark.sources.grids.descriptions.stations import read_stations
 from savi_spark.sources.grids.layers.variables import Variable
@@ -84,7 +85,8 @@ class Inputs:
                 return GridSource(
                     [stations.part], self._stated, has_forecasts=False, derived=stations.derived
                 )
-        return GridSource(self._parts(source), self._stated, has_forecasts=False)
+        parts = list(map(by_time_and_station, self._parts(source)))
+        return GridSource(parts, self._stated, has_forecasts=False)
 
     def _models_of(self, main: GridSource) -> dict[str, _Input] | None:
         """Find the models, where each is a source of its own or a value of a coordinate."""

@@ -26,6 +26,7 @@ from savi_spark.sources.grids.matching.totals import (
     is_since_start,
     lead_signs,
     refuse_unless_totals,
+    step_in_totals,
     step_of_series,
     steps_of,
 )
@@ -119,6 +120,16 @@ def total_warnings(spec: Spec, models: Models) -> Iterator[str]:
                 f"{WARNING} {every[0].name} falls as the lead grows, so it does not seem to hold totals "
                 "since the start. If each value runs from the lead before, pass --totals per_step."
             )
+
+
+def sparse_outcome_warning(outcome: Sequence[Description], hours: float) -> Iterator[str]:
+    step = step_of_series(outcome) if outcome and has_dates(timing(outcome[0]).times) else None
+    if step and step != step_in_totals(outcome, hours):
+        yield (
+            f"{WARNING} the values of {outcome[0].name} are {length_text(step)} apart, and each is taken "
+            f"as a total over {length_text(hours)}. If they cover all that time, pass --accumulate "
+            f"{length_text(step)}."
+        )
 
 
 def period_warnings(models: Models, outcome: Sequence[Description]) -> Iterator[str]:

@@ -17,7 +17,7 @@ from savi_spark.support.arrays import Floats
 from savi_spark.support.errors import InputError
 
 SINCE_START, PER_STEP = "since_start", "per_step"
-_SECONDS = 3600
+_SECONDS, _DAY = 3600, 24
 # Packing makes a total fall a little. A fall of this share of the largest total is a real one.
 _REAL_FALL = 0.01
 
@@ -144,6 +144,15 @@ def step_of_series(every: Sequence[Description]) -> float | None:
     return known[(len(known) - 1) // 2] if known else None
 
 
+def step_in_totals(every: Sequence[Description], hours: float) -> float:
+    """Give the hours that each value of a series is taken to cover, when totals over `hours` are made.
+
+    Values without bounds that are more than a day apart are taken as a selection of such totals.
+    """
+    step = step_of_series(every) or hours
+    return hours if step > hours >= _DAY and not any(map(is_bounded, every)) else step
+
+
 def lookbacks(every: Sequence[Description], hours: float) -> list[float]:
     """List how many hours before the valid time each term of a series' total ends."""
     stored = every[0]
@@ -154,7 +163,7 @@ def lookbacks(every: Sequence[Description], hours: float) -> list[float]:
             f"The periods of {stored.name} differ in length, so they cannot be added up. Give it totals over "
             "one length of time, or leave out --accumulate."
         )
-    step = step_of_series(every) or hours
+    step = step_in_totals(every, hours)
     if _seconds(hours) % _seconds(step):
         raise InputError(
             f"Each value of {stored.name} covers {length_text(step)}, so they cannot make totals over "
