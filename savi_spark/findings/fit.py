@@ -81,7 +81,13 @@ def fit_warnings(plan: Plan, sums: FitSums, *, checks_earlier: bool) -> Iterator
             "units, or anomalies against full values, or the wrong column. Name the right columns, or "
             "convert with --derive."
         )
-    timings = {subject: _timing_fault(fit, checks_earlier=checks_earlier) for subject, fit in fits.items()}
+    # A grid's persistence is an earlier outcome, though not always that of a round.
+    timings = {
+        subject: _timing_fault(
+            fit, checks_earlier=checks_earlier and subject.split(" for ")[0] != "persistence"
+        )
+        for subject, fit in fits.items()
+    }
     if found := _sentences(timings):
         yield (
             f"{WARNING} some forecasts fit {outcome} of another time better than their own: in a sample, "
