@@ -9,6 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from savi_spark.scores import ProbabilityScore, Score, by_name
+from savi_spark.scores._quantiles import PinballSum
 from savi_spark.sources.grids.descriptions.calendars import usual_step
 from savi_spark.sources.grids.layers.inputs import Inputs
 from savi_spark.sources.grids.layers.layer import Layer
@@ -107,10 +108,20 @@ class FlatSpec:
         self.lags = lags
         return replace(spec, lag=self.lead)
 
+    @property
+    def _score(self) -> Score:
+        stated = self._stated.score
+        return stated if isinstance(stated, Score) else by_name(stated or "brier")
+
+    @property
+    def quantiles(self) -> int:
+        """Count the quantiles that the score takes of a forecast. It is 1 for any other kind of score."""
+        score = self._score
+        return max(len(score._levels), 1) if isinstance(score, PinballSum) else 1
+
     def _refuse_ensembles(self, derived: set[str]) -> None:
         """Raise if the score takes one number, and a model has several that no expression reduces."""
-        spec = self.spec
-        score = spec.score if isinstance(spec.score, Score) else by_name(spec.score or "brier")
+        spec, score = self.spec, self._score
         if spec.threshold is not None or score.vector or isinstance(score, ProbabilityScore):
             return
         for layer in self._layers:

@@ -77,7 +77,10 @@ class Grid(SourceTable):
         self.persistence = self._field_persistence()
         if self.persistence:
             others = tuple(name for name in self.spec.reference if name != _PERSISTENCE)
-            forecasts = (*self.spec.forecasts, Forecast(_PERSISTENCE, (_PERSISTENCE_COLUMN,)))
+            forecasts = (
+                *self.spec.forecasts,
+                Forecast(_PERSISTENCE, (_PERSISTENCE_COLUMN,) * self.flat.quantiles),
+            )
             self.spec = replace(self.spec, forecasts=forecasts, reference=others)
         self.understood = list(dict.fromkeys(self._describe()))
 

@@ -238,6 +238,27 @@ def test_persistence_is_the_latest_outcome_known_at_the_start(by):
     assert "the latest known at the start" in " ".join(result.notes)
 
 
+def test_persistence_is_not_suspected_of_following_an_earlier_outcome():
+    days = pd.date_range("2020", periods=700)
+    wandering = (field(days) - 280).cumsum("time")
+    runs = perfect(wandering, days[1:-9:5], [216]) + field(days[1:-9:5], 1).rename(time="init_time") - 280
+    assert warnings(compared(wandering, {"a": runs}, reference="persistence", by="step")) == ""
+
+
+@pytest.mark.parametrize("by", [[], ["lat", "lon"]])
+def test_persistence_stands_for_every_quantile(by):
+    runs = perfect(DAILY, DAYS[1:-3:7], [24])
+    result = compared(
+        DAILY,
+        {"a": runs + xr.DataArray([-1, 1], dims="quantile")},
+        reference="persistence",
+        score="wis:0.25,0.75",
+        by=by,
+    )
+    errors = abs(perfect(DAILY, runs["init_time"], [0]).values - runs)
+    np.testing.assert_allclose(losses(result)[:, 1], mean_of_rounds(errors, by))
+
+
 def test_persistence_waits_for_the_end_of_a_day():
     runs = perfect(DAILY, DAYS[1:-3:7], [24]).assign_coords(step=pd.to_timedelta([36], "h"))
     result = compared(DAILY, {"a": runs + 1}, reference="persistence")
