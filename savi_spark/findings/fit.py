@@ -6,7 +6,7 @@ import math
 from collections.abc import Iterator
 
 from savi_spark.folding.checks.fit import Fit, FitSums, Shift
-from savi_spark.folding.columns import spelled
+from savi_spark.folding.columns import FIELD_PERSISTENCE, spelled
 from savi_spark.folding.plan import Plan
 from savi_spark.folding.task.counts import Counts
 from savi_spark.scores import Pinball, ProbabilityScore
@@ -68,10 +68,12 @@ def fit_warnings(plan: Plan, sums: FitSums, *, checks_earlier: bool) -> Iterator
 
     In a table a naive model rightly follows earlier outcomes, so those count only if `checks_earlier`.
     """
+    # A grid's persistence is the outcome itself, at an earlier time.
+    checked = [own.name for own in plan.spec.inputs if FIELD_PERSISTENCE not in own.columns]
     fits = {
         spelled(model) + f" for {part}" * bool(part): Fit(models[model])
         for part, models in sorted(sums.items())
-        for model in plan.spec.models
+        for model in checked
         if model in models
     }
     outcome = "the outcome" if plan.spec.variables else f"the outcome {plan.spec.outcome!r}"

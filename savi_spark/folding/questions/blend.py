@@ -31,7 +31,7 @@ class Blend(NamedTuple):
     @classmethod
     def of(cls, canonical: Canonical) -> Blend:
         inputs = enumerate(canonical.spec.inputs)
-        models = tuple(index for index, own in inputs if own.columns != (FIELD_PERSISTENCE,))
+        models = tuple(index for index, own in inputs if FIELD_PERSISTENCE not in own.columns)
         if len(models) < 2:
             raise InputError(
                 "blend is the mean of two forecasts or more. With one, use --reference climatology."

@@ -57,6 +57,7 @@ def alarm_test(night: FoldedNight, settings: Mapping[str, Any]) -> list[Any]:
     return [
         rivals.watched(night.folded.counts.groups),
         night.period,
+        list(night.plan.spec.models),
         {key: own for key, own in settings.items() if key not in free},
     ]
 

@@ -76,7 +76,8 @@ class Grid(SourceTable):
         self.persistence = self._field_persistence()
         if self.persistence:
             others = tuple(name for name in self.spec.reference if name != _PERSISTENCE)
-            forecasts = (*self.spec.forecasts, Forecast(_PERSISTENCE, (FIELD_PERSISTENCE,)))
+            columns = (FIELD_PERSISTENCE,) * self.flat.quantiles
+            forecasts = (*self.spec.forecasts, Forecast(_PERSISTENCE, columns))
             self.spec = replace(self.spec, forecasts=forecasts, reference=others)
         self.understood = list(dict.fromkeys(self._describe()))
 

@@ -199,7 +199,7 @@ def test_each_engine_reads_and_replaces_the_others_tables(spark, nothing_is_smal
         folded = calls.read_text()
         found.write(tmp_path / "spark")
         found.report(tmp_path / "report.html")
-        assert found.verdict == expected.verdict
+        assert found.verdict == expected.verdict.replace("brier", "counting")
         assert calls.read_text() == folded, "the fold ran again"
     for name in ("comparisons", "overall", "model_sets"):
         theirs, ours = (

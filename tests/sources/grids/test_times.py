@@ -160,6 +160,13 @@ def test_runs_joined_along_their_valid_times_are_told_apart_by_their_leads():
     assert result.comparisons["rows"].sum() == RUNS.size
 
 
+def test_an_outcome_that_is_copied_into_each_lead_s_file_is_not_counted_again(tmp_path):
+    for index in range(2):
+        xr.Dataset({"t": Y, **off_by_1_and_2(RUNS)}).isel(step=index).to_netcdf(tmp_path / f"{index}.nc")
+    with pytest.raises(savi.InputError, match="Keep one outcome for each time"):
+        savi.compare(tmp_path, forecasts=["a", "b"], outcome="t", by="step", score="mae")
+
+
 def test_a_mask_that_changes_from_one_run_s_file_to_the_next(tmp_path):
     runs = xr.Dataset(off_by_1_and_2(RUNS[:4]))
     runs["chosen"] = runs["lat"] > 35 + 5 * xr.DataArray(range(4), dims="init_time")
@@ -229,6 +236,27 @@ def test_persistence_is_the_latest_outcome_known_at_the_start(by):
     )
     np.testing.assert_allclose(losses(result)[:, 1], mean_of_rounds(abs(known - runs), by))
     assert "the latest known at the start" in " ".join(result.notes)
+
+
+def test_persistence_is_not_suspected_of_following_an_earlier_outcome():
+    days = pd.date_range("2020", periods=700)
+    wandering = (field(days) - 280).cumsum("time")
+    runs = perfect(wandering, days[1:-9:5], [216]) + field(days[1:-9:5], 1).rename(time="init_time") - 280
+    assert warnings(compared(wandering, {"a": runs}, reference="persistence", by="step")) == ""
+
+
+@pytest.mark.parametrize("by", [[], ["lat", "lon"]])
+def test_persistence_stands_for_every_quantile(by):
+    runs = perfect(DAILY, DAYS[1:-3:7], [24])
+    result = compared(
+        DAILY,
+        {"a": runs + xr.DataArray([-1, 1], dims="quantile")},
+        reference="persistence",
+        score="wis:0.25,0.75",
+        by=by,
+    )
+    errors = abs(perfect(DAILY, runs["init_time"], [0]).values - runs)
+    np.testing.assert_allclose(losses(result)[:, 1], mean_of_rounds(errors, by))
 
 
 def test_persistence_waits_for_the_end_of_a_day():
