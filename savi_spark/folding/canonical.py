@@ -6,6 +6,7 @@ import itertools
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
+import numpy as np
 import pyarrow as pa
 
 from savi_spark.folding.columns import ISSUED, forecast_name, is_instant, is_list, key_names, time_names
@@ -87,6 +88,16 @@ class Canonical:
         if isinstance(self.score, PinballSum):
             return len(self.score._levels) or None
         return None if self.score.vector else 1
+
+    def threshold_of(self, column: str) -> float:
+        """Give the threshold for a column. A value that equals it may have been rounded up when it was stored."""
+        assert self.spec.threshold is not None
+        is_single = self.schema.field(column).type == pa.float32()
+        return (
+            max(self.spec.threshold, float(np.float32(self.spec.threshold)))
+            if is_single
+            else self.spec.threshold
+        )
 
     def holds_labels(self, model: int) -> bool:
         """Tell whether a model forecasts a class label, which must be turned into probabilities.

@@ -47,7 +47,7 @@ from savi_spark.nightly.settings import (
     reason_to_republish,
     settings_of,
 )
-from savi_spark.nightly.upgrades import check_expressions
+from savi_spark.nightly.upgrades import check_expressions, check_threshold
 from savi_spark.nightly.verifying import differences
 from savi_spark.sources.archive import FORECASTS, Archive
 from savi_spark.sources.fold_input import refuse_no_rows
@@ -201,6 +201,7 @@ class _Protocol:
         if reason and not only_names_more_models(record.settings, self.settings):
             raise RebuildNeededError(reason)
         check_expressions(self.archive, record)
+        check_threshold(self.archive, record, self.existing[STATE].format())
         repairs = Repairs(self.output, self.existing, spec, record)
         repair = repairs.before_any_night()
         if repair and (spec.paths or spec.skips_bad_rows or spec.champion):  # The state lacks their tables.

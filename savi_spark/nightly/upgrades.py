@@ -1,6 +1,6 @@
-"""A state may have been folded from expressions whose operands were not typed, and so hold wrong rounds.
+"""A state from an earlier release may hold wrong rounds, and such a job must begin again.
 
-Such a job goes on only if typing the operands changes none of its rows.
+Its expressions may have had untyped operands, or its threshold may have met values in single precision.
 """
 
 from __future__ import annotations
@@ -10,17 +10,33 @@ from collections.abc import Iterator
 from contextlib import suppress
 from functools import partial
 
+import numpy as np
 import polars as pl
 import pyarrow as pa
 
+from savi_spark.folding.columns import OUTCOME, forecast_name
 from savi_spark.nightly.changes.tracker import RebuildNeededError
 from savi_spark.nightly.state import Record
 from savi_spark.sources.archive import Archive
-from savi_spark.sources.formats.typed_table import OPERANDS
+from savi_spark.sources.formats.typed_table import OPERANDS, load_schema
 from savi_spark.sources.steps.expressions.evaluation import FILTER, Evaluation
 from savi_spark.sources.steps.expressions.on_table import HAS_TYPED_OPERANDS, prepare
 
+_FORMAT_WITH_TIES = 3
 _BARE_DATE = re.compile(r"(?<!date )(?<!timestamp )'\d{4}-\d\d-\d\d([ T][\d:.]+)?'", re.IGNORECASE)
+
+
+def check_threshold(archive: Archive, record: Record, state_format: int | None) -> None:
+    """Raise RebuildNeededError if the stored run took a value that equals the threshold as above it."""
+    threshold = archive.spec.threshold
+    if threshold is None or (state_format or 0) >= _FORMAT_WITH_TIES:
+        return
+    firsts = [forecast_name(model) for model in range(len(record.answering))]
+    amounts = (own for own in load_schema(record.schema) if own.name in (OUTCOME, *firsts))
+    if float(np.float32(threshold)) > threshold and any(own.type == pa.float32() for own in amounts):
+        raise RebuildNeededError(
+            "a value in single precision that equals the threshold had counted as above it"
+        )
 
 
 def check_expressions(archive: Archive, record: Record) -> None:

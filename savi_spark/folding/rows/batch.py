@@ -24,6 +24,7 @@ from savi_spark.folding.columns import (
     WEIGHT,
     WHERE,
     as_numbers,
+    forecast_name,
     is_instant,
     is_list,
     is_number,
@@ -299,7 +300,7 @@ class Batch:
             if parts[1:]:
                 values[np.isnan(values).any(axis=1)] = np.nan
             if spec.threshold is not None:
-                values = exceedance(values, spec.threshold)
+                values = exceedance(values, self.canonical.threshold_of(forecast_name(index)))
             if self.canonical.holds_labels(index):
                 values, unknown = _indicators(values, spec.classes)
                 note(model.name, gather(parts[0]), [unknown])
@@ -318,7 +319,7 @@ class Batch:
         elif spec.outcome:
             outcome = finite(spec.outcome, outcome)
             if spec.threshold is not None:
-                outcome = exceedance(outcome, spec.threshold)
+                outcome = exceedance(outcome, self.canonical.threshold_of(OUTCOME))
             note(spec.outcome, outcome, score.outcome_faults(outcome))
 
         weights = finite(spec.weight, others[WEIGHT]) if spec.weight else np.ones(len(rows))
