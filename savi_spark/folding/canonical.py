@@ -90,7 +90,7 @@ class Canonical:
         return None if self.score.vector else 1
 
     def threshold_of(self, column: str) -> float:
-        """Give the threshold for a column. A value that equals it may have been rounded up when it was stored."""
+        """Give the threshold for a column, in which a value that equals it may have been rounded up."""
         assert self.spec.threshold is not None
         is_single = self.schema.field(column).type == pa.float32()
         return (
