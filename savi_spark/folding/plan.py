@@ -120,5 +120,5 @@ class Plan:
 
 def derives_lags(spec: Spec) -> bool:
     """Tell whether each group's lag is the least that its issue times allow."""
-    has_issue_times = spec.issued is not None and spec.issued != spec.time[0]
+    has_issue_times = spec.issued is not None and spec.issued not in spec.time[:1]
     return has_issue_times and spec.lag is None and spec.lag_offset is None

@@ -7,11 +7,14 @@ from collections.abc import Mapping
 from dataclasses import fields
 from typing import Any
 
+from savi_spark.folding.plan import derives_lags
 from savi_spark.spec.options import FILES, PATIENCE, Spec
 from savi_spark.support.errors import InputError, listed
 from savi_spark.support.locations import scrubbed
 
 MODELS_JOINED = "new models joined"
+# This is stored beside the options, since the default lag of 1 is filled in even where issue times set it.
+_DERIVES_LAGS = "derives_lags"
 _IMPLIED_DEFAULTS = {
     "lag": 1.0,
     "lag_step": 1.0,
@@ -40,6 +43,7 @@ def settings_of(spec: Spec) -> dict[str, Any]:
     values |= {key: default for key, default in _IMPLIED_DEFAULTS.items() if values[key] is None}
     values["outcomes"] = values["outcomes"] is not None
     values["forecasts_from"] = [model for model, _ in spec.forecasts_from]
+    values[_DERIVES_LAGS] = derives_lags(spec)
     settings: dict[str, Any] = json.loads(json.dumps(values, default=repr))
     return settings
 
@@ -50,7 +54,7 @@ def _changed(stored: Mapping[str, Any], now: Mapping[str, Any]) -> dict[str, Any
         raise InputError("The output's state is that of another kind of question. Choose another output.")
     defaults = settings_of(Spec())  # The stored run's release may have lacked some settings.
     before = defaults | dict(stored)
-    return {key: before[key] for key in now if before[key] != now[key]}
+    return {key: before[key] for key in now if key != _DERIVES_LAGS and before[key] != now[key]}
 
 
 def reason_to_republish(stored: Mapping[str, Any], now: Mapping[str, Any]) -> str | None:
@@ -80,6 +84,8 @@ def reason_to_rebuild(stored: Mapping[str, Any], now: Mapping[str, Any]) -> str 
             )
             + "looking voids the guarantee.\nChange them back, or start again with --rebuild."
         )
+    if stored.get(_DERIVES_LAGS) and not now[_DERIVES_LAGS]:
+        return "the lag is now stated"
     if joined:
         return MODELS_JOINED
     # The state keeps a lasting margin's running maxima, and the alarms' accounts go by the margin.
@@ -90,7 +96,7 @@ def reason_to_rebuild(stored: Mapping[str, Any], now: Mapping[str, Any]) -> str 
 
 def only_names_more_models(stored: Mapping[str, Any], now: Mapping[str, Any]) -> bool:
     changed = set(_changed(stored, now)) - {"skill", "strict"}
-    return changed == {"forecasts"}
+    return changed == {"forecasts"} and not stored.get(_DERIVES_LAGS)
 
 
 def _only_grew(before: list[Any], after: list[Any], key: str) -> bool:

@@ -111,12 +111,10 @@ class FoldInput:
         """Count the groups before the fold, from the keys alone. A rare miscount only costs a second fold."""
         if not (keys := self._plan.canonical.keys.names):
             return 1
-        rows = (
-            self._unwidened
-            if self.window is None and set(keys) <= set(self._unwidened.columns)
-            else self._rows
-        )
-        rows = rows if self.window is None or period is None else self.window.covered(rows, period)
+        if self.window is not None and period is not None:
+            rows = self.window.covered(self._rows, period)
+        else:  # A long table need not be widened for this.
+            rows = self._unwidened if set(keys) <= set(self._unwidened.columns) else self._rows
         return int(self._engine.collect(rows.select(*keys).unique().select(nw.len()))[0][0].as_py())
 
     def fold(self, period: int | None) -> Folded:

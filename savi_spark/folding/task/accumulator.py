@@ -245,12 +245,10 @@ class Accumulator:
         if isinstance(reference, Blend):
             return reference.of_rows(given.forecasts)
         point = reference.forecast(self.state[f"reference{index}"], given.outcome, begins, segments)
+        if not canonical.score.vector:
+            return point
         # A point is an ensemble of one, or a forecast of every quantile.
-        return (
-            np.repeat(point[:, None], canonical.values_needed or 1, axis=1)
-            if canonical.score.vector
-            else point
-        )
+        return np.repeat(point[:, None], canonical.values_needed or 1, axis=1)
 
     @property
     def _begun(self) -> Ints:
@@ -329,10 +327,9 @@ class Accumulator:
         rounds.tally(values, times, closed, state["main"], state["tally"], state["marks"])
         if guard:
             guard.feed(state.arrays, values, closed, traces, state[GUARDED_FROM].ravel())
-        if (watch := self.plan.watch) and len(
-            (raised := watch.feed(state.arrays, values, times, closed)).groups
-        ):
-            self.alarms.append(raised)
+        if watch := self.plan.watch:
+            raised = watch.feed(state.arrays, values, times, closed)
+            self.alarms += [raised] if len(raised.groups) else []
         if self.plan.watches_overlap:
             sum_successions(values, closed, state[SUCCESSIONS])
         if spec.hypothesis != "average":

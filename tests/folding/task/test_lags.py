@@ -85,3 +85,12 @@ def test_at_night_a_group_is_recomputed_when_it_needs_more_or_less(engine, tmp_p
         assert night() == ({"slips": slipped, "steady": 2}, 0, False)
         job.table.delete("t = 50")
         assert night() == ({"slips": 1, "steady": 2}, 1, True)
+
+
+def test_a_lag_that_is_stated_later_is_checked_against_the_whole_archive(tmp_path):
+    job = Nightly(tmp_path, **OPTIONS, lag=None)
+    job.append(archive({"far": 4}, rounds=40))
+    job.run()
+    with pytest.raises(savi.InputError, match="The lag is too small"):
+        job.run(lag=1)
+    assert job.run().outcome == "unchanged"
