@@ -283,6 +283,7 @@ def _adjustments(grid: Grid, variable: str) -> list[Any]:
     alignment, leads = layer.alignment, layer.schedule.leads
     found: list[Any] = [alignment.hours, *alignment.signs.values(), grid.others[variable].areas]
     found += [alignment.outcome_stamp, layer.schedule.period_offset or None]
+    found += sorted(alignment.running)
     for aligned in layer.compared:
         for reading in aligned.terms[0].values():
             found += _decodings(reading, is_plain=aligned.column is reading.field and not aligned.members)

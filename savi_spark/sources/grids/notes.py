@@ -7,20 +7,24 @@ from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
+from savi_spark.sources.grids.descriptions.axes import STATIONS
 from savi_spark.sources.grids.descriptions.calendars import calendar_of, has_dates, length_text
 from savi_spark.sources.grids.descriptions.coordinates import NO_REGRIDDING, degrees_apart, shown
+from savi_spark.sources.grids.descriptions.description import LEVEL
 from savi_spark.sources.grids.descriptions.places import NEARBY_DEGREES
 from savi_spark.sources.grids.descriptions.units import plain_units
 from savi_spark.sources.grids.layers.layer import Aligned, Layer, is_direction
-from savi_spark.sources.grids.matching.cells import level_of
+from savi_spark.sources.grids.matching.cells import Dimension, level_of
 from savi_spark.sources.grids.matching.stamps import END
 from savi_spark.sources.grids.matching.times import timing
 from savi_spark.sources.grids.matching.totals import step_in_totals
-from savi_spark.support.errors import WARNING, counted, listed, share_text
+from savi_spark.support.errors import WARNING, InputError, counted, listed, share_text
 
 _PERIODS = {"D": "day", "M": "month", "Y": "year"}
 _ROUNDED_DEGREES = 0.01
 _NOT_OF_AMOUNTS = ("angle", "loss")
+# Dimensions of these names are places, though nothing may say where those are.
+_PLACES = ("x", "y", "rlat", "rlon", "stations", *STATIONS)
 
 
 def _share(matched: float) -> str:
@@ -207,6 +211,75 @@ def _spare_dimensions(layer: Layer, outcome: Aligned) -> Iterator[str]:
             )
 
 
+def _unshared(layer: Layer, outcome: Aligned) -> list[Dimension]:
+    """List the dimensions along which the forecasts change, and the outcome does not."""
+    of_forecasts = frozenset[int]().union(*(own.column.varies for own in layer.forecasts.values()))
+    lacking = of_forecasts - outcome.column.varies
+    return [own for axis, own in layer.domain.axes if axis in lacking and own.size > 1]
+
+
+def _one_outcome_for_all_places(layer: Layer, outcome: Aligned) -> Iterator[str]:
+    """Warn if one outcome serves many places. Raise if it has a place of its own, and they are pooled."""
+    stored, cells = outcome.first, layer.domain.cells
+    lacking = [
+        own
+        for own in _unshared(layer, outcome)
+        if own.name in cells.horizontal or own.name.lower() in _PLACES
+    ]
+    if not lacking:
+        return
+    names = [own.name for own in lacking]
+    fault = (
+        f"{stored.name} lacks the forecasts' {listed(map(repr, names))}, so the same outcome meets "
+        f"{counted(math.prod(own.size for own in lacking), 'place')}."
+    )
+    scalars = {str(name).lower(): str(name) for name in stored.array.coords if stored.is_scalar(str(name))}
+    has_positions = cells.origin.axes.latitude and cells.origin.axes.longitude
+    if has_positions and {"x", "y"} <= scalars.keys():
+        north, east = scalars["y"], scalars["x"]
+        fault += (
+            f" It has a place of its own. If {north!r} and {east!r} are its latitude and longitude, pass --on "
+            f"lat={north},lon={east} --interpolate nearest. Otherwise give it the coordinates lat and lon."
+        )
+        if not set(names) <= set(layer.spec.by):
+            raise InputError(fault)
+    elif has_positions:
+        fault += (
+            " If it belongs to one place, give it the coordinates lat and lon, or name them with --on "
+            "lat=NAME,lon=NAME, and pass --interpolate nearest. If it is an area's mean, average the "
+            "forecasts over that area first."
+        )
+    else:
+        fault += f" If it belongs to one place, give it that place's {listed(names)} as coordinates."
+    yield f"{WARNING} {fault}"
+
+
+def _one_outcome_for_all_levels(layer: Layer, outcome: Aligned) -> Iterator[str]:
+    for dimension in _unshared(layer, outcome):
+        if dimension.role == LEVEL:
+            name = dimension.name
+            yield (
+                f"{WARNING} {outcome.first.name} lacks the forecasts' {name!r}, so the same outcome meets "
+                f"{counted(dimension.size, 'level')}. Give it its level as the coordinate {name!r} or, if it "
+                f"has that under another name, pass --on {name}=NAME."
+            )
+
+
+def _times_before_the_start(aligned: Aligned) -> Iterator[str]:
+    early = [own for own in aligned.variable.stored if own.times_before_start]
+    if not early:
+        return
+    stored = early[0]
+    others = f", and those of {counted(len(early) - 1, 'more file')}" if len(early) > 1 else ""
+    text = (
+        f"Left out, as before the start in {stored.axes.time!r}: "
+        f"{counted(stored.times_before_start, 'valid time')} of {stored.name}{others}."
+    )
+    if stored.times_before_start > stored.array.sizes[stored.lead_dim]:
+        text = f"{WARNING} most times are not forecasts. {text} If that is not their start, drop it."
+    yield text
+
+
 def _self_comparison(layer: Layer, outcome: Aligned) -> Iterator[str]:
     theirs = outcome.first
     for aligned in layer.forecasts.values():
@@ -240,6 +313,9 @@ def doubts(layer: Layer) -> Iterator[str]:
     for aligned in layer.compared:
         yield from _other_grid(aligned)
         yield from _displaced(aligned)
+        yield from _times_before_the_start(aligned)
     if layer.outcome is not None:
         yield from _self_comparison(layer, layer.outcome)
         yield from _spare_dimensions(layer, layer.outcome)
+        yield from _one_outcome_for_all_places(layer, layer.outcome)
+        yield from _one_outcome_for_all_levels(layer, layer.outcome)

@@ -6,15 +6,18 @@ import glob
 import os
 import re
 import warnings
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from savi_spark.engines.computing import Engine
 from savi_spark.sources.column_names import LATITUDES, LONGITUDES
 from savi_spark.sources.formats.files import Files
 from savi_spark.sources.formats.listing import GRIB_ENDINGS, GRID, format_of
-from savi_spark.sources.grids.descriptions.axes import STARTS, STATIONS, is_time
+from savi_spark.sources.grids.descriptions.axes import STARTS, STATIONS, is_time, paired_with
+from savi_spark.sources.grids.descriptions.calendars import with_dates
 from savi_spark.spec.options import Spec
 from savi_spark.support.errors import InputError, missing_extra
 from savi_spark.support.failures import brief
@@ -74,6 +77,16 @@ def _is_grib(path: str) -> bool:
         return file.read(4) == b"GRIB" or path.lower().endswith(GRIB_ENDINGS)
 
 
+def _decoded(open_dataset: Callable[..., xr.Dataset]) -> xr.Dataset:
+    """Open a file, and work out its dates here if xarray cannot."""
+    import xarray as xr
+
+    try:
+        return open_dataset()
+    except ValueError:
+        return xr.decode_cf(with_dates(open_dataset(decode_times=False)))
+
+
 def _open_file(path: str) -> list[xr.Dataset]:
     import xarray as xr
 
@@ -82,7 +95,7 @@ def _open_file(path: str) -> list[xr.Dataset]:
             f"{scrubbed(path)} is in an object store, from which only Zarr is read. Copy or mount it."
         )
     if not _is_grib(path):
-        return [xr.open_dataset(path, chunks=None, cache=False)]
+        return [_decoded(partial(xr.open_dataset, path, chunks=None, cache=False))]
     try:
         import cfgrib
     except (ImportError, RuntimeError):  # The latter where ecCodes' own library is absent.
@@ -113,22 +126,41 @@ def _open_store(engine: Engine, location: str) -> xr.Dataset:
     backend: dict[str, Any] = {"consolidated": False}
     if is_remote(location):
         backend = {"storage_options": engine.storage.options}
-    return xr.open_dataset(location, engine="zarr", backend_kwargs=backend, chunks=None, cache=False)
+    return _decoded(
+        partial(xr.open_dataset, location, engine="zarr", backend_kwargs=backend, chunks=None, cache=False)
+    )
+
+
+def _with_scalar_start(dataset: xr.Dataset) -> xr.Dataset:
+    """Attach to every variable a single start that lies along a dimension of its own, as Delft-FEWS has it."""
+    starts = [
+        own
+        for name, own in dataset.coords.items()
+        if str(name).lower() in STARTS or own.attrs.get("standard_name") == "forecast_reference_time"
+    ]
+    if len(starts) != 1 or starts[0].shape != (1,) or not is_time(starts[0]):
+        return dataset
+    (dim,) = starts[0].dims
+    is_used = any(dim in own.dims for own in dataset.data_vars.values())
+    return dataset if is_used else dataset.squeeze(dim)
 
 
 def _with_coordinates(dataset: xr.Dataset, spec: Spec) -> xr.Dataset:
     """Make coordinates of the variables that say where and when, though a file may not list them as such."""
 
+    positions = paired_with(LATITUDES + LONGITUDES, spec.on)
+
     def is_coordinate(name: str, variable: xr.DataArray) -> bool:
         attributes = variable.attrs
         is_marked = attributes.get("standard_name") in _COORDINATES or "cf_role" in attributes
-        is_named = name.lower() in LATITUDES + LONGITUDES or name in spec.time
+        is_named = name.lower() in LATITUDES + LONGITUDES or name in (*spec.time, *positions)
         is_a_station = name.lower() in STATIONS and variable.ndim <= 1 and variable.dtype.kind != "f"
         is_a_time = name.lower() in ("time", "valid_time", *STARTS) and is_time(variable)
         is_bounds = bool(re.search("_(bnds|bounds)$", name))
         return (is_marked or is_named or is_a_station or is_a_time) and not is_bounds
 
-    return dataset.set_coords([name for name, own in dataset.items() if is_coordinate(str(name), own)])
+    names = [name for name, own in dataset.items() if is_coordinate(str(name), own)]
+    return _with_scalar_start(dataset.set_coords(names))
 
 
 def open_parts(engine: Engine, source: Any, spec: Spec, *, unnamed: str, lists_stores: bool) -> list[Part]:

@@ -31,6 +31,7 @@ _OUTCOME_WORDS = re.compile(
     r"y|obs|observed|observations?|truth|actuals?|target|outcomes?|(re)?analys[ie]s|an|era5?|stations?|gauges?"
 )
 _MODEL_DIMENSIONS = ("model", "models", "system", "source", "centre", "center")
+_TIMES_SAMPLED = 20
 
 # These are the variables of one source that change with time, by name.
 Fields = Mapping[str, Sequence[Description]]
@@ -147,6 +148,29 @@ def _open_questions(variables: Sequence[str]) -> Iterator[Guess]:
     yield method_guess(is_lagged=True, has_range=False)
 
 
+def _is_empty(every: Sequence[Description]) -> bool:
+    """Tell whether a variable is missing throughout a sample of the times of each file."""
+    for stored in every:
+        count = stored.array.sizes.get(stored.time_dim, 1)
+        positions = np.unique(np.linspace(0, count - 1, min(count, _TIMES_SAMPLED)).astype(np.int64))
+        if any(np.isfinite(stored.sample_at(own)).any() for own in positions[:, None]):
+            return False
+    return True
+
+
+def _has_a_file_a_model(every: Sequence[Description]) -> bool:
+    """Tell whether each of several files holds the very same times, leads and cells."""
+
+    def extent(stored: Description) -> list[Any]:
+        when = (stored.timing.instants, stored.timing.leads) if stored.timing else ()
+        dims = (*stored.other_dims, *filter(None, [stored.member_dim]))
+        where = (stored.places.ids, *(stored.places.position or ())) if stored.places else ()
+        return [np.asarray(own).tolist() for own in (*when, *map(stored.values_along, dims), *where)]
+
+    is_few_files = 1 < len({own.part.location for own in every}) == len(every) <= MOST_MODELS
+    return is_few_files and all(extent(own) == extent(every[0]) for own in every)
+
+
 def _of_one_grid(fields: Fields, spec: Spec) -> Iterator[Guess]:
     stated = [column for model in spec.forecasts for column in model.columns if column in fields]
     candidates = {name: every[0] for name, every in fields.items() if name not in stated}
@@ -162,20 +186,31 @@ def _of_one_grid(fields: Fields, spec: Spec) -> Iterator[Guess]:
         return
     name, reason = chosen
     outcome, others = fields[name], {own: every for own, every in fields.items() if own != name}
+    others = {own: every for own, every in others.items() if not _is_empty(every)} or others
     units = {plain_units(outcome[0].units), None}
     forecasts = {
         own: every for own, every in others.items() if plain_units(every[0].units) in units
     } or others
     forecasts = {own: fields[own] for own in stated} or forecasts
     first_name, (first, *_) = next(iter(forecasts.items()))
+    is_by_file = _has_a_file_a_model(forecasts[first_name])
     yield Guess("outcome", name, reason)
     if model := next((dim for dim in first.other_dims if dim in _MODEL_DIMENSIONS), None):
         forecasts = {first_name: forecasts[first_name]}
         yield Guess("model", model, "this dimension is named like one of models")
         yield Guess("value", first_name, "it lies along that dimension")
+    elif is_by_file:
+        yield Guess("model", "file", "the files hold the same times and places, so each is a model")
+        if len(forecasts) > 1:
+            yield needed(
+                "value", first_name, f"Which variable is the forecast? There are {listed(forecasts)}."
+            )
+        else:
+            yield Guess("value", first_name, "it is the one variable left that has values")
     else:
         yield Guess("forecasts", list(forecasts), "the other variables that change with time")
-    yield from _reading_guesses(list(forecasts.values()), outcome)
+    models = [[own] for own in forecasts[first_name]] if is_by_file else list(forecasts.values())
+    yield from _reading_guesses(models, outcome)
     yield from _judging_guesses([every[0] for every in forecasts.values()], outcome[0])
 
 

@@ -56,6 +56,14 @@ class Stated(NamedTuple):
     lead: str | None = None
     member: str | None = None
     keys: tuple[str, ...] = ()
+    # These are the pairs of --on. They name a latitude or a longitude only where none is recognised.
+    on: tuple[str, ...] = ()
+
+
+def paired_with(usual: Sequence[str], on: Sequence[str]) -> list[str]:
+    """List the names that --on pairs with any of the usual ones, on either side."""
+    pairs = [pair.split("=", 1) for pair in on]
+    return [name for pair in pairs if any(own.lower() in usual for own in pair) for name in pair]
 
 
 def is_time(coordinate: xr.DataArray) -> bool:
@@ -94,6 +102,10 @@ def find_axes(array: xr.DataArray, stated: Stated) -> Axes:
 
     def first(*candidates: str | None) -> str | None:
         return next((name for name in candidates if name in present), None)
+
+    def paired(usual: Sequence[str]) -> list[str]:
+        coordinates = [name for name in paired_with(usual, stated.on) if name in array.coords]
+        return [name for name in coordinates if array[name].dtype.kind in "iuf"]
 
     dims = [str(dim) for dim in array.dims]
     lead = first(
@@ -135,8 +147,8 @@ def find_axes(array: xr.DataArray, stated: Stated) -> Axes:
         time=time,
         lead=lead,
         member=first(*(name for name in members if name in dims), *members),
-        latitude=first(*marked.get("latitude", ()), *named(LATITUDES)),
-        longitude=first(*marked.get("longitude", ()), *named(LONGITUDES)),
+        latitude=first(*marked.get("latitude", ()), *named(LATITUDES), *paired(LATITUDES)),
+        longitude=first(*marked.get("longitude", ()), *named(LONGITUDES), *paired(LONGITUDES)),
         level=first(*along.get("Z", ()), *marked.get("vertical", ()), *vertical, *named(_LEVELS)),
         station=_station(array, named(STATIONS), set(map(str, array[time].dims)) if time else set()),
         starts=starts,

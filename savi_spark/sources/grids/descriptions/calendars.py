@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import datetime
 import operator
+import re
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -19,6 +20,8 @@ Times: TypeAlias = NDArray[Any]
 
 _HOUR = np.timedelta64(3600, "s")
 _DAYS_IN_A_MONTH = 30
+_MONTHS_SINCE = re.compile(r"months? since (\d{1,4})-(\d\d?)(?:-(\d\d?))?(?:[ T][0:.]+Z?)?", re.IGNORECASE)
+_CALENDARS = {"360": "360_day", "365": "365_day", "366": "366_day"}
 
 
 class Unit(NamedTuple):
@@ -129,6 +132,27 @@ def later_by(times: Times, leads: NDArray[Any], unit: Unit | None) -> Times:
         hours = (months - np.trunc(months)) * _DAYS_IN_A_MONTH * 24
     steps = np.round(hours * 3600).astype("timedelta64[s]")
     return np.asarray(times + (steps.astype(datetime.timedelta) if is_cftime(times) else steps))
+
+
+def with_dates(dataset: xr.Dataset) -> xr.Dataset:
+    """Mend undecoded times as the IRI Data Library writes them, whose months are those of our own calendar."""
+    mended = dataset.copy()
+    for name, variable in dataset.variables.items():
+        attributes = dict(variable.attrs)
+        if since := _MONTHS_SINCE.fullmatch(str(attributes.pop("units", "")).strip()):
+            year, month, day = map(int, since.groups("1"))
+            origin = np.array(datetime.datetime(year, month, day), "datetime64[s]")
+            attributes.pop("calendar", None)
+            dates = later_by(origin, variable.values, _UNITS["months"])
+            mended[name] = (variable.dims, dates, attributes)
+            if (bounds := dataset.variables.get(attributes.get("bounds"))) is not None:
+                mended[attributes["bounds"]] = (
+                    bounds.dims,
+                    later_by(origin, bounds.values, _UNITS["months"]),
+                )
+        elif calendar := _CALENDARS.get(str(attributes.get("calendar"))):
+            mended[name].attrs["calendar"] = calendar
+    return mended
 
 
 def hours_between(earlier: NDArray[Any], later: NDArray[Any]) -> Floats:

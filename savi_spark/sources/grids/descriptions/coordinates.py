@@ -15,6 +15,7 @@ NO_REGRIDDING = (
     "savi does not regrid unless asked: pass --interpolate bilinear or nearest, or put them on one grid "
     "first, as with xESMF, xarray-regrid or CDO."
 )
+NAME_THE_POSITION = "If two coordinates give the position in degrees, pass --on lat=NAME,lon=NAME."
 # Degrees that are rounded to two decimals still match, if that is far less than the grid's spacing.
 _ROUNDED_DEGREES, _OF_THE_SPACING = 0.006, 0.1
 _SINGLE_PRECISION = 4 * float(np.finfo(np.float32).eps)

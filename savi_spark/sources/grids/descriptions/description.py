@@ -16,7 +16,7 @@ from savi_spark.sources.grids.descriptions.periods import Period
 from savi_spark.sources.grids.descriptions.places import Places, Position, is_numbering
 from savi_spark.sources.grids.descriptions.timing import Timing
 from savi_spark.sources.grids.opening import Part
-from savi_spark.support.arrays import Floats
+from savi_spark.support.arrays import Floats, Ints
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -44,6 +44,8 @@ class Description:
     is_keyed: bool = False
     # Where a file's variable was split by lead, this tells the shares apart.
     share: str = ""
+    # This many of the file's valid times lie before the start of its run, and are left out of `array`.
+    times_before_start: int = 0
 
     @property
     def name(self) -> str:
@@ -141,14 +143,21 @@ class Description:
 
     def sample(self) -> Floats:
         """Read a bounded sample of the first times, with a row for each lead."""
-        chosen: dict[str, slice] = {}
+        return self._sampled(slice(_TIMES_SAMPLED), self.lead_dim)
+
+    def sample_at(self, positions: Ints) -> Floats:
+        """Read a bounded sample of the cells, with a row for each of these positions along the time."""
+        return self._sampled(positions, self.time_dim)
+
+    def _sampled(self, times: slice | Ints, row_dim: str | None) -> Floats:
+        chosen: dict[str, slice | Ints] = {}
         for dim, size in self.array.sizes.items():
             if dim == self.time_dim:
-                chosen[str(dim)] = slice(_TIMES_SAMPLED)
+                chosen[str(dim)] = times
             elif dim in self.horizontal_dims:
                 chosen[str(dim)] = slice(None, None, -(-size // _SAMPLED_ALONG_A_DIMENSION) or 1)
             elif dim != self.lead_dim:
                 chosen[str(dim)] = slice(1 if self.horizontal_dims else _SAMPLED_ALONG_A_DIMENSION)
         values = self.array.variable.to_base_variable().isel(chosen).load()
-        by_lead = values.transpose(*filter(None, [self.lead_dim]), ...).values.astype(np.float64)
-        return np.asarray(by_lead.reshape(len(by_lead) if self.lead_dim else 1, -1))
+        rows = values.transpose(*filter(None, [row_dim]), ...).values.astype(np.float64)
+        return np.asarray(rows.reshape(len(rows) if row_dim else 1, -1))

@@ -19,6 +19,7 @@ from savi_spark.sources.grids.descriptions.timing import (
     as_runs,
     by_dates,
     declared_time,
+    from_the_start,
     timing_of,
 )
 from savi_spark.sources.grids.opening import Part
@@ -148,6 +149,10 @@ class GridSource:
 
     def _describe(self, array: xr.DataArray, part: Part) -> Description:
         array, axes = as_climatology(array, self._axes_of(array))
+        is_forecast = self.has_forecasts and array.name not in self._outcomes
+        kept = from_the_start(array, axes) if is_forecast else {}
+        early = sum(array.sizes[dim] - len(own) for dim, own in kept.items())
+        array, dataset = (array.isel(kept), part.dataset.isel(kept)) if kept else (array, part.dataset)
         if self.has_forecasts or (axes.time in axes.starts and not array[axes.time].ndim):
             array, axes = as_runs(array, axes, self._stated, is_alone=len(self.parts) == 1)
         if not self._outcomes and axes.time != self._stated.time:
@@ -159,7 +164,8 @@ class GridSource:
         stored = Description(array, axes, part)
         time_is = (self._time_is if axes.lead else self._time_of_dimension)(array, axes, part)
         timing = timing_of(array, axes, time_is, stored.name)
-        return replace(stored, timing=timing, period=period_covered(array, axes, timing, part.dataset))
+        period = period_covered(array, axes, timing, dataset)
+        return replace(stored, timing=timing, period=period, times_before_start=early)
 
     def variable(self, name: str, choice: Choice | None = None) -> list[Description]:
         """Describe a variable in each part that has it."""

@@ -23,7 +23,7 @@ from savi_spark.sources.grids.descriptions.calendars import (
     unit_of,
 )
 from savi_spark.sources.grids.descriptions.coordinates import shown
-from savi_spark.support.arrays import Bools, Floats
+from savi_spark.support.arrays import Bools, Floats, Ints
 from savi_spark.support.errors import InputError
 
 if TYPE_CHECKING:
@@ -188,6 +188,20 @@ def has_other_valid_times(array: xr.DataArray, axes: Axes) -> bool:
     by_start = leads[:, None] if lead.dims == array[named[0]].dims else leads[None, :]
     hours = _hours_to_valid_time(array, *named)
     return by_start.shape[1] == hours.shape[1] and bool((np.abs(hours - by_start) > _ROUNDED_HOURS).any())
+
+
+def from_the_start(array: xr.DataArray, axes: Axes) -> dict[str, Ints]:
+    """Choose the valid times of a run that are not before its start. The choice is empty if all are kept."""
+    if (named := _start_and_valid_time(array, axes)) is None:
+        return {}
+    start, valid = named
+    lead_dims = [str(dim) for dim in array[valid].dims if dim not in array[start].dims]
+    if not lead_dims or axes.lead not in (None, valid):
+        return {}
+    hours = _hours_to_valid_time(array, start, valid)
+    if not ((hours == hours[:1]).all() and (hours < 0).any() and (hours > 0).any()):
+        return {}
+    return {lead_dims[0]: np.flatnonzero(hours[0] >= 0)}
 
 
 def as_runs(array: xr.DataArray, axes: Axes, stated: Stated, *, is_alone: bool) -> tuple[xr.DataArray, Axes]:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from savi_spark.sources.grids.descriptions.coordinates import shown
+from savi_spark.sources.grids.descriptions.coordinates import NAME_THE_POSITION, shown
 from savi_spark.sources.grids.descriptions.description import LATITUDE, LONGITUDE, Description
 from savi_spark.sources.grids.descriptions.places import Position
 from savi_spark.sources.grids.fields import GridColumn
@@ -49,7 +49,8 @@ def _position(cells: Cells) -> Position:
         return cells.places.position
     raise InputError(
         f"--interpolate needs a latitude and a longitude for each place of {origin.name}, which has: "
-        f"{listed(origin.array.coords)}. Give it both, with the units degrees_north and degrees_east."
+        f"{listed(origin.array.coords)}. Give it both, with the units degrees_north and degrees_east. "
+        f"{NAME_THE_POSITION}"
     )
 
 

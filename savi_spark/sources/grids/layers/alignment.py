@@ -16,6 +16,7 @@ from savi_spark.sources.grids.matching import accumulation
 from savi_spark.sources.grids.matching.cells import Cells, cells_of, in_hectopascals, pascals_of
 from savi_spark.sources.grids.matching.conventions import TimeConvention
 from savi_spark.sources.grids.matching.domain import Domain
+from savi_spark.sources.grids.matching.running_totals import is_running_total, rising_warnings, totals_note
 from savi_spark.sources.grids.matching.schedule import Schedule
 from savi_spark.sources.grids.matching.stamps import END, are_stamped_alike, match_outcome, stamped
 from savi_spark.sources.grids.matching.times import (
@@ -85,7 +86,8 @@ class Alignment:
 
     `by_valid_time` is the outcome at its valid times. `by_lead` is the outcome as it is stored, where that is
     by the forecasts' own starts and leads. With totals over `hours`, variables that have leads are read on
-    the schedule `as_stored`, and their `signs` make the leads of the domain from those.
+    the schedule `as_stored`, and their `signs` make the leads of the domain from those. The totals of
+    the forecasts in `running`, which have no lead, are differences along their times.
     """
 
     def __init__(self, spec: Spec, forecasts: Mapping[str, Variable], outcome: Variable | None) -> None:
@@ -102,7 +104,13 @@ class Alignment:
 
         series = self.by_valid_time.stored if self.by_valid_time and not self.by_lead else ()
         self.hours = accumulation.length_of_totals(spec, self._timed_models, series)
+        self.running = {
+            name
+            for name, every in self._timed_models.items()
+            if self.hours and is_running_total(every, spec, self.hours)
+        }
         self.notes += self._period_notes(series)
+        self.notes += rising_warnings(spec, self._timed_models, series)
         self.outcome_stamp = self._stamp = (
             END if self.hours or not are_stamped_alike([*self._timed, *series]) else None
         )
@@ -152,8 +160,13 @@ class Alignment:
         models = self._timed_models
         if self.hours:
             length = length_text(self.hours)
+            of_each = (
+                totals_note(own.stored, self._spec, self.hours, is_running=name in self.running)
+                for name, own in self.forecasts.items()
+            )
             return [
                 f"Forecasts and outcomes are totals over the {length} that end at the valid time.",
+                *filter(None, of_each),
                 *accumulation.total_warnings(self._spec, models),
                 *accumulation.sparse_outcome_warning(series, self.hours),
             ]

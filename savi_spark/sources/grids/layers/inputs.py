@@ -48,7 +48,7 @@ class Inputs:
         self._engine, self._spec, self._lists_stores = engine, spec, lists_stores
         self._derivations = Expressions(spec.without_sources(), (), filters=False)
         lead = spec.lag if isinstance(spec.lag, str) else None
-        self._stated = Stated(next(iter(spec.time), None), lead, spec.member, spec.by)
+        self._stated = Stated(next(iter(spec.time), None), lead, spec.member, spec.by, spec.on)
         self.outcome_names = [name for name in spec.variables or [spec.outcome] if name]
         self.made: set[str] = set()
         self.notes: list[str] = []

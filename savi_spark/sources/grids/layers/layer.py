@@ -11,9 +11,9 @@ import numpy as np
 
 from savi_spark.folding.columns import as_numbers
 from savi_spark.sources.formats.typed_table import PROBABILITY_SCORES
-from savi_spark.sources.grids.columns import Added, OverLeads, Tied
+from savi_spark.sources.grids.columns import Added, OverLeads, Scaled, Tied
 from savi_spark.sources.grids.descriptions.calendars import HOURS, Times, later_by
-from savi_spark.sources.grids.descriptions.coordinates import shown
+from savi_spark.sources.grids.descriptions.coordinates import NAME_THE_POSITION, shown
 from savi_spark.sources.grids.descriptions.description import Description
 from savi_spark.sources.grids.descriptions.units import plain_units
 from savi_spark.sources.grids.fields import GridColumn
@@ -128,8 +128,10 @@ class Layer:
             )
         return readings
 
-    def _terms(self, variable: Variable, readings: Mapping[str, Reading]) -> list[Mapping[str, Reading]]:
-        """Give the readings that add up to a total of a variable without leads."""
+    def _terms(
+        self, variable: Variable, readings: Mapping[str, Reading], *, is_running: bool
+    ) -> list[Mapping[str, Reading]]:
+        """Give the readings that make a total of a variable without leads: a running one's are its two ends."""
         hours = self.alignment.hours
         if not hours or variable.first.timing is None or variable.first.has_lead:
             return [readings]
@@ -139,10 +141,8 @@ class Layer:
                 return reading
             return reading.at(later_by(reading.field.wanted, np.array(-by), HOURS))
 
-        return [
-            {name: earlier(own, by) for name, own in readings.items()}
-            for by in lookbacks(variable.stored, hours)
-        ]
+        hours_back = [0.0, hours] if is_running else lookbacks(variable.stored, hours)
+        return [{name: earlier(own, by) for name, own in readings.items()} for by in hours_back]
 
     def _aligned(
         self,
@@ -152,8 +152,11 @@ class Layer:
         regridding: Regridding | None,
     ) -> Aligned:
         """Derive, add up over times, interpolate, add up over leads, and settle ties, in that order."""
-        terms = self._terms(variable, readings)
+        is_running = key in self.alignment.running
+        terms = self._terms(variable, readings, is_running=is_running)
         columns = [variable.column({name: own.field for name, own in term.items()}) for term in terms]
+        if is_running:
+            columns[1] = Scaled(columns[1], -1)
         column = Added(columns) if len(columns) > 1 else columns[0]
         if regridding is not None:
             is_angle = self.spec.score_name == "angle" or (
@@ -200,7 +203,8 @@ class Layer:
         if strays := [dim for dim in stored.other_dims if dim not in known and not stored.role_of(dim)]:
             raise InputError(
                 f"--interpolate needs a latitude and a longitude for each {strays[0]!r} of {stored.name}. "
-                "Give it both, with the units degrees_north and degrees_east."
+                "Give it both, with the units degrees_north and degrees_east. "
+                f"{NAME_THE_POSITION}"
             )
 
     def _by_valid_time(self, variable: Variable) -> dict[str, Reading]:

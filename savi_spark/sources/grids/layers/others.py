@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from savi_spark.sources.grids.descriptions.axes import STARTS
+from savi_spark.sources.grids.descriptions.coordinates import NAME_THE_POSITION
 from savi_spark.sources.grids.descriptions.description import LATITUDE, LONGITUDE, Description
 from savi_spark.sources.grids.descriptions.source import GridSource
 from savi_spark.sources.grids.fields import LEAD_AXIS, TIME_AXIS, GridColumn, Known, as_floats
@@ -167,7 +168,8 @@ class OtherColumns:
         column = None if name is None else self.column(name)
         if column is None:
             raise InputError(
-                f"{purpose} needs a {role}, and {origin.name} has none: {listed(origin.array.coords)}."
+                f"{purpose} needs a {role}, and {origin.name} has none: {listed(origin.array.coords)}. "
+                f"{NAME_THE_POSITION}"
             )
         return self.whole(column).astype(np.float64)
 

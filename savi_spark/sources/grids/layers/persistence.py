@@ -40,10 +40,14 @@ def persistence_of(layer: Layer, lags: Ints, *, by_lead: bool, is_late: bool) ->
     is_by_rounds = True
     if schedule.has_length and not is_late:
         latest, has_latest = _latest_known(layer)
-        is_scored = exists & has_latest
+        can_be_scored = has_latest
         if layer.outcome.reading.domain.schedule is schedule:
-            is_scored &= layer.outcome.reading.times_held
-        is_by_rounds = bool((latest == wanted)[is_scored].all())
+            can_be_scored = has_latest & layer.outcome.reading.times_held
+        is_scored = exists & can_be_scored
+        # With fewer runs than the lag, as with a single one, a group has no earlier round to go by.
+        groups = schedule.lead_values if by_lead else np.zeros(schedule.shape)
+        serves_every_group = is_scored.any() and np.isin(groups[can_be_scored], groups[is_scored]).all()
+        is_by_rounds = bool(serves_every_group and (latest == wanted)[is_scored].all())
         if not is_by_rounds:
             wanted, exists = latest, has_latest
     aligned = layer.outcome_at(wanted)
