@@ -7,6 +7,7 @@ from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
+from savi_spark.sources.column_names import LATITUDES, LONGITUDES
 from savi_spark.sources.grids.descriptions.axes import STATIONS
 from savi_spark.sources.grids.descriptions.calendars import calendar_of, has_dates, length_text
 from savi_spark.sources.grids.descriptions.coordinates import NO_REGRIDDING, degrees_apart, shown
@@ -15,16 +16,20 @@ from savi_spark.sources.grids.descriptions.places import NEARBY_DEGREES
 from savi_spark.sources.grids.descriptions.units import plain_units
 from savi_spark.sources.grids.layers.layer import Aligned, Layer, is_direction
 from savi_spark.sources.grids.matching.cells import Dimension, level_of
-from savi_spark.sources.grids.matching.stamps import END
+from savi_spark.sources.grids.matching.stamps import END, rounding_remedy, stamps_of
 from savi_spark.sources.grids.matching.times import timing
 from savi_spark.sources.grids.matching.totals import step_in_totals
 from savi_spark.support.errors import WARNING, InputError, counted, listed, share_text
 
 _PERIODS = {"D": "day", "M": "month", "Y": "year"}
 _ROUNDED_DEGREES = 0.01
+# Times meet only by chance if less than this share of the forecasts', and of the outcomes', do.
+_BY_CHANCE = 0.1
 _NOT_OF_AMOUNTS = ("angle", "loss")
 # Dimensions of these names are places, though nothing may say where those are.
 _PLACES = ("x", "y", "rlat", "rlon", "stations", *STATIONS)
+# In --on these names stand for a role, whether or not a source has them.
+_ROLES = (*LATITUDES, *LONGITUDES, *STATIONS, "time", "valid_time")
 
 
 def _share(matched: float) -> str:
@@ -238,8 +243,8 @@ def _one_outcome_for_all_places(layer: Layer, outcome: Aligned) -> Iterator[str]
     if has_positions and {"x", "y"} <= scalars.keys():
         north, east = scalars["y"], scalars["x"]
         fault += (
-            f" It has a place of its own. If {north!r} and {east!r} are its latitude and longitude, pass --on "
-            f"lat={north},lon={east} --interpolate nearest. Otherwise give it the coordinates lat and lon."
+            f" It has a place of its own. If {north!r} and {east!r} are its latitude and longitude, pass "
+            f"--on lat={north},lon={east} --interpolate nearest. Otherwise give it the coordinates lat and lon."
         )
         if not set(names) <= set(layer.spec.by):
             raise InputError(fault)
@@ -280,6 +285,25 @@ def _times_before_the_start(aligned: Aligned) -> Iterator[str]:
     yield text
 
 
+def _times_that_miss(layer: Layer, outcome: Aligned) -> Iterator[str]:
+    """Warn if, while there are both forecasts and outcomes, their times hardly ever meet."""
+    schedule, series = layer.schedule, layer.alignment.by_valid_time
+    if series is None or layer.alignment.by_lead or not has_dates(schedule.times):
+        return
+    ours, theirs = (
+        np.unique(own[own == own])
+        for own in (schedule.rounds, schedule.period_start(stamps_of(series.stored)))
+    )
+    first, last = max(ours[0], theirs[0]), min(ours[-1], theirs[-1])
+    fewest = min(np.count_nonzero((own >= first) & (own <= last)) for own in (ours, theirs))
+    shared = len(np.intersect1d(ours, theirs))
+    if shared < _BY_CHANCE * fewest:
+        yield (
+            f"{WARNING} the forecasts are valid at only {shared:,} of the {len(theirs):,} times of "
+            f"{outcome.first.name}, so few rows are usable, or none. {rounding_remedy(outcome.first)}"
+        )
+
+
 def _self_comparison(layer: Layer, outcome: Aligned) -> Iterator[str]:
     theirs = outcome.first
     for aligned in layer.forecasts.values():
@@ -288,6 +312,21 @@ def _self_comparison(layer: Layer, outcome: Aligned) -> Iterator[str]:
         is_same = aligned.variable.name == outcome.variable.name and stored.array.dims == theirs.array.dims
         if is_same and (is_same_file or stored.part is theirs.part):
             yield f"{WARNING} {stored.name} is both a forecast and the outcome. Pass --outcomes."
+
+
+def _unused_names(layer: Layer) -> Iterator[str]:
+    """Warn of a name in --member or --on that no compared file has, so that the option does nothing."""
+    spec = layer.spec
+    if spec.variables or not (spec.member or spec.on):  # Another variable's files may have the name.
+        return
+    datasets = [own.part.dataset for aligned in layer.compared for own in aligned.variable.stored]
+    known = {name for own in datasets for name in (*own.variables, *own.dims)}
+    if spec.member and spec.member not in known:
+        yield f"{WARNING} --member has no effect, since no model has {spec.member!r}. Correct the name."
+    for pair in spec.on:
+        unknown = [name for name in pair.split("=", 1) if name not in known and name.lower() not in _ROLES]
+        if unknown:
+            yield f"{WARNING} --on {pair} has no effect, since no source has {unknown[0]!r}. Correct the name."
 
 
 def _direction_doubts(layer: Layer) -> Iterator[str]:
@@ -310,6 +349,7 @@ def doubts(layer: Layer) -> Iterator[str]:
     yield from _unit_doubts(layer)
     yield from _level_doubts(layer)
     yield from _direction_doubts(layer)
+    yield from _unused_names(layer)
     for aligned in layer.compared:
         yield from _other_grid(aligned)
         yield from _displaced(aligned)
@@ -317,5 +357,6 @@ def doubts(layer: Layer) -> Iterator[str]:
     if layer.outcome is not None:
         yield from _self_comparison(layer, layer.outcome)
         yield from _spare_dimensions(layer, layer.outcome)
+        yield from _times_that_miss(layer, layer.outcome)
         yield from _one_outcome_for_all_places(layer, layer.outcome)
         yield from _one_outcome_for_all_levels(layer, layer.outcome)

@@ -132,7 +132,7 @@ def _open_store(engine: Engine, location: str) -> xr.Dataset:
 
 
 def _with_scalar_start(dataset: xr.Dataset) -> xr.Dataset:
-    """Attach to every variable a single start that lies along a dimension of its own, as Delft-FEWS has it."""
+    """Attach to every variable a single start that lies along a dimension of its own, as in Delft-FEWS."""
     starts = [
         own
         for name, own in dataset.coords.items()

@@ -135,7 +135,7 @@ def later_by(times: Times, leads: NDArray[Any], unit: Unit | None) -> Times:
 
 
 def with_dates(dataset: xr.Dataset) -> xr.Dataset:
-    """Mend undecoded times as the IRI Data Library writes them, whose months are those of our own calendar."""
+    """Mend undecoded times as the IRI Data Library writes them, whose months are our calendar's."""
     mended = dataset.copy()
     for name, variable in dataset.variables.items():
         attributes = dict(variable.attrs)

@@ -26,7 +26,7 @@ from savi_spark.sources.grids.matching.domain import Domain
 from savi_spark.sources.grids.matching.placing import Reading, place, refuse_repeats, refuse_strangers
 from savi_spark.sources.grids.matching.quantities import decodings, tie_tolerance, with_units
 from savi_spark.sources.grids.matching.schedule import Schedule
-from savi_spark.sources.grids.matching.stamps import stamps_of
+from savi_spark.sources.grids.matching.stamps import rounding_remedy, stamps_of
 from savi_spark.sources.grids.matching.totals import lookbacks
 from savi_spark.spec.options import Spec
 from savi_spark.support.errors import InputError
@@ -131,7 +131,7 @@ class Layer:
     def _terms(
         self, variable: Variable, readings: Mapping[str, Reading], *, is_running: bool
     ) -> list[Mapping[str, Reading]]:
-        """Give the readings that make a total of a variable without leads: a running one's are its two ends."""
+        """Give the readings that make a total of a variable without leads, or a running one's two ends."""
         hours = self.alignment.hours
         if not hours or variable.first.timing is None or variable.first.has_lead:
             return [readings]
@@ -230,7 +230,7 @@ class Layer:
                 f"{variable.first.name} has none of the times at which the forecasts are valid: it has "
                 f"{shown(stamps_of(self.alignment.by_valid_time.stored))}, and they are valid at "
                 f"{shown(np.unique(self.schedule.rounds))}.\nCheck --time, --time-is, the unit of the lead, "
-                "and the hour at which the outcomes' periods end."
+                f"and the hour at which the outcomes' periods end. {rounding_remedy(variable.first)}"
             )
         return aligned
 

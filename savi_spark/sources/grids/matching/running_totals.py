@@ -27,7 +27,7 @@ _FILL = 1e30
 
 
 class _Rise(NamedTuple):
-    """A series that never falls has so many `times`, and its sampled cells `began` and `ended` at these sums."""
+    """A series that never falls has so many `times`. Its sampled cells `began` and `ended` at these sums."""
 
     times: int
     began: float

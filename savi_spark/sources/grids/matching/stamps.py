@@ -67,6 +67,16 @@ def stamps_of(every: Sequence[Description], at: float | None = None) -> Times:
     return np.concatenate([timing(stamped(own, at)).instants for own in every])
 
 
+def rounding_remedy(outcome: Description) -> str:
+    """Say how outcomes that were taken at times of their own can be made to meet the forecasts."""
+    time = outcome.axes.time
+    remedy = "Nothing is interpolated in time, so give the outcomes at the forecasts' valid times."
+    if outcome.part.table is None:
+        return remedy
+    rounded = f"date_trunc('hour', CAST({time} AS TIMESTAMP) + INTERVAL 30 MINUTES)"
+    return f'{remedy} To round them to the hour, pass --derive "{time}={rounded}".'
+
+
 class OutcomeMatch(NamedTuple):
     """The `schedule` has the period by which outcomes are matched, once they are stamped `at` that place."""
 
