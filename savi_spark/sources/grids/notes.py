@@ -244,7 +244,7 @@ def _one_outcome_for_all_places(layer: Layer, outcome: Aligned) -> Iterator[str]
         north, east = scalars["y"], scalars["x"]
         fault += (
             f" It has a place of its own. If {north!r} and {east!r} are its latitude and longitude, pass "
-            f"--on lat={north},lon={east} --interpolate nearest. Otherwise give it the coordinates lat and lon."
+            f"--on lat={north},lon={east} --interpolate nearest. Otherwise give it a lat and a lon."
         )
         if not set(names) <= set(layer.spec.by):
             raise InputError(fault)
@@ -326,7 +326,7 @@ def _unused_names(layer: Layer) -> Iterator[str]:
     for pair in spec.on:
         unknown = [name for name in pair.split("=", 1) if name not in known and name.lower() not in _ROLES]
         if unknown:
-            yield f"{WARNING} --on {pair} has no effect, since no source has {unknown[0]!r}. Correct the name."
+            yield f"{WARNING} --on {pair} has no effect, since no source has {unknown[0]!r}. Correct it."
 
 
 def _direction_doubts(layer: Layer) -> Iterator[str]:
