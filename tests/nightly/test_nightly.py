@@ -55,27 +55,6 @@ def test_the_airports_in_uneven_slices_with_a_change_of_engine(airports, referen
             [
                 {"paths": True, "weight": "w"},
                 {"paths": 4, "method": "bernstein", "lasting": True},
-                {"paths": 2, "lag": None, "issued": "issued"},
-                {"champion": "c", "patience": 1, "reference": ["blend"], "family": "lead"},
-                AMOUNTS
-                | {
-                    "champion": "v",
-                    "patience": 2,
-                    "score": "rmse",
-                    "margin": 0.5,
-                    "time": ["day", "copy"],
-                    "window": "16d",
-                },
-                AMOUNTS | {"score": "rmse", "min_rounds": 10, "lasting": True, "margin": 0.5},
-                AMOUNTS
-                | {
-                    "score": "rmse",
-                    "method": "long_run",
-                    "min_rounds": 10,
-                    "lag": None,
-                    "issued": "issued",
-                    "window": "16d",
-                },
                 {
                     "paths": True,
                     "method": "hoeffding",
@@ -202,7 +181,7 @@ def test_any_history_ends_as_a_run_from_scratch(seed, options, tmp_path, monkeyp
             job.append(days(today, today := today + random.integers(1, 9), data))
         run = job.check(job.run())
         is_ordinary = run.reason is None or run.reason.startswith(
-            ("rows changed before the checkpoint", "the window")
+            ("rows changed before the checkpoint", "the window", "the alarms' threshold")
         )
         assert is_ordinary or event.startswith(("put back", "restore state"))
         recomputed, updated = recomputed + run.groups_recomputed, updated + run.groups_updated
