@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -20,11 +20,13 @@ from savi_spark.support.arrays import Floats, Ints
 from savi_spark.support.compiling import inlined, jit
 
 ACCOUNTS, STRETCH_STARTS, LAST_ALARMS = "accounts", "stretch_starts", "last_alarms"
-# Each lane divides the gain by a multiple of its usual size.
-_RANGED_LANES, _CLIPPED_LANES = (0.5, 2.0, 8.0), (4.0, 8.0)
+# Each lane divides the gain by a multiple of its usual size. A multiple of 0 marks a lane that is not used.
+_RANGED_LANES, _CLIPPED_LANES = (0.5, 2.0, 8.0), (4.0, 8.0, 0.0)
 _DRIFTS = (0.025, 0.05, 0.1, 0.2, 0.4)
 _MEMORY, _SHARE_STAKED = 30, 0.9
 _X, _LO, _HI = 0, 3, 4
+# The loop works on tuples, which the compiler can keep in registers.
+_Drifts: TypeAlias = tuple[float, float, float, float, float]
 
 
 class Account(Fields):
@@ -35,9 +37,9 @@ class Account(Fields):
     size: float  # s is the running size of the rounds.
     alarms: float
     cash: ByLane
-    # For each drift a: Q, the gain beyond that drift since it was last 0, and the rounds of that stretch.
+    # For each drift a: Q, the gain beyond that drift since it was last 0, and the round that found it so.
     excess: ByDrift
-    stretch: ByDrift
+    since: ByDrift
 
 
 class Order(Fields):
@@ -47,8 +49,8 @@ class Order(Fields):
     size: float
 
 
-_ACCOUNT, _WIDTH, _ORDER = Account.dtype, Account.width, Order.dtype
-_ORDER_WIDTH = Order.width
+_ACCOUNT, _WIDTH = Account.dtype, Account.width
+_ORDER_WIDTH, _ORDER_SIZE = Order.width, Order.column("size")
 
 
 class Settings(NamedTuple):
@@ -67,25 +69,106 @@ class Raised(NamedTuple):
 
 
 @inlined
-def _settle(settings: Settings, account: Account, order: Order, gain: float, worst: float) -> float:
-    """Pay out the round's stakes, and give the lanes' mean z. `worst` is the most that the rival can lose."""
-    account.rounds += 1
-    account.size += ((worst if settings.has_range else abs(gain + settings.margin)) - account.size) / min(
-        account.rounds, _MEMORY
+def _scaled_gain(has_range: bool, gain: float, worst: float, usual: float) -> float:
+    """Give a lane's z. `worst` is the most that the rival can lose, and `usual` the lane's multiple of s."""
+    divisor = worst if has_range and worst > usual else usual
+    z = gain / divisor if divisor > 0 else 0.0
+    return z if has_range else min(max(z, -1.0), 1.0)
+
+
+@inlined
+def _positive(value: float) -> float:
+    return value if value > 0 else 0.0
+
+
+@inlined
+def _raised_excess(excess: _Drifts, z: float) -> _Drifts:
+    return (
+        _positive(excess[0] + (z - _DRIFTS[0])),
+        _positive(excess[1] + (z - _DRIFTS[1])),
+        _positive(excess[2] + (z - _DRIFTS[2])),
+        _positive(excess[3] + (z - _DRIFTS[3])),
+        _positive(excess[4] + (z - _DRIFTS[4])),
     )
-    total = 0.0
-    if settings.has_range:
-        for lane in range(len(_RANGED_LANES)):
-            divisor = max(worst, _RANGED_LANES[lane] * account.size)
-            z = gain / divisor if divisor > 0 else 0.0
-            account.cash[lane] += order.stakes[lane] * (1 + z)
-            total += z
-        return total / len(_RANGED_LANES)
-    for lane in range(len(_CLIPPED_LANES)):
-        z = min(max(gain / (_CLIPPED_LANES[lane] * order.size), -1.0), 1.0) if order.size > 0 else 0.0
-        account.cash[lane] += order.stakes[lane] * (1 + z)
-        total += z
-    return total / len(_CLIPPED_LANES)
+
+
+@inlined
+def _moved_starts(excess: _Drifts, since: _Drifts, now: float) -> _Drifts:
+    """Start a stretch now for each drift whose excess is 0. A product needs no branch, which would miss."""
+    return (
+        max(since[0], now * (excess[0] == 0)),
+        max(since[1], now * (excess[1] == 0)),
+        max(since[2], now * (excess[2] == 0)),
+        max(since[3], now * (excess[3] == 0)),
+        max(since[4], now * (excess[4] == 0)),
+    )
+
+
+@inlined
+def _held(values: Floats) -> _Drifts:
+    return values[0], values[1], values[2], values[3], values[4]
+
+
+@inlined
+def _bet(
+    has_range: bool,
+    settings: Settings,
+    account: Account,
+    orders: Floats,
+    sign: float,
+    differences: Floats,
+    ends: Floats,
+    places: Ints,
+) -> int:
+    """Play rounds up to the first that raises an alarm, and give its index, or the length if none does.
+
+    `places` gets the index of each usable round.
+    """
+    margin, lag = settings.margin, len(orders) // _ORDER_WIDTH
+    multiples, lanes = (_RANGED_LANES, 3) if has_range else (_CLIPPED_LANES, 2)
+    staked, share = _SHARE_STAKED / (lag - _SHARE_STAKED * (lag - 1)), 1 / lanes
+    rounds, squares, size = account.rounds, account.squares, account.size
+    first, second, third = account.cash[0], account.cash[1], account.cash[2]
+    excess, since = _held(account.excess), _held(account.since)
+    turn, played, alarm = int(rounds) % lag * _ORDER_WIDTH, 0, len(differences)
+    for i in range(len(differences)):
+        x = sign * differences[i]
+        if math.isnan(x):
+            continue
+        places[played] = i
+        played += 1
+        rounds += 1
+        squares += x * x
+        gain, worst = -x - margin, _positive(sign * ends[i] + margin)
+        weight = 1 / _MEMORY if rounds >= _MEMORY else 1 / rounds
+        size += ((worst if has_range else abs(x)) - size) * weight
+        usual = size if has_range else orders[turn + _ORDER_SIZE]
+        z_first = _scaled_gain(has_range, gain, worst, multiples[0] * usual)
+        z_second = _scaled_gain(has_range, gain, worst, multiples[1] * usual)
+        z_third = _scaled_gain(has_range, gain, worst, multiples[2] * usual)
+        first += orders[turn] * (1 + z_first)
+        second += orders[turn + 1] * (1 + z_second)
+        third += orders[turn + 2] * (1 + z_third)
+        since = _moved_starts(excess, since, rounds)
+        excess = _raised_excess(excess, (z_first + z_second + z_third) * share)
+
+        if first + second + third >= settings.threshold * lanes:
+            alarm = i
+            first = second = third = 0.0
+            for later in range(0, len(orders), _ORDER_WIDTH):
+                orders[later] = orders[later + 1] = orders[later + 2] = 0.0
+        first, second, third = first + 1, second + 1, third + has_range
+        orders[turn], orders[turn + 1], orders[turn + 2] = first * staked, second * staked, third * staked
+        first, second, third = first * (1 - staked), second * (1 - staked), third * (1 - staked)
+        orders[turn + _ORDER_SIZE] = size
+        turn = turn + _ORDER_WIDTH if turn + _ORDER_WIDTH < len(orders) else 0
+        if alarm == i:
+            break
+    account.rounds, account.squares, account.size = rounds, squares, size
+    account.cash[0], account.cash[1], account.cash[2] = first, second, third
+    for drift in range(len(_DRIFTS)):
+        account.excess[drift], account.since[drift] = excess[drift], since[drift]
+    return alarm
 
 
 @inlined
@@ -93,20 +176,11 @@ def _likeliest_stretch(account: Account) -> int:
     """Give the drift whose stretch stands out most, or -1 if none has an excess."""
     best, most = -1, -math.inf
     for drift in range(len(_DRIFTS)):
-        excess, rounds = account.excess[drift], account.stretch[drift]
+        excess, rounds = account.excess[drift], account.rounds + 1 - account.since[drift]
         strength = (excess + _DRIFTS[drift] * rounds) / math.sqrt(rounds)
         if excess > 0 and strength > most:
             best, most = drift, strength
     return best
-
-
-@inlined
-def _note_starts(places: Ints, times: Ints, starts: Ints) -> None:
-    """Store the times of the stretches that have started in this batch, at the given `places`."""
-    for drift in range(len(_DRIFTS)):
-        for column in range(len(times) if places[drift] >= 0 else 0):
-            starts[drift, column] = times[column, places[drift]]
-        places[drift] = -1
 
 
 @jit
@@ -123,53 +197,39 @@ def _watch(
     """Feed rounds to the accounts, and give the count of alarms that were written to `out`."""
     pairs, signs = watched
     accounts, all_starts, last_alarms = state
-    lanes = len(_RANGED_LANES) if settings.has_range else len(_CLIPPED_LANES)
     count = 0
     for k in range(len(segments.slots)):
-        group, lag = segments.slots[k], segments.lags[k]
-        staked = _SHARE_STAKED / (lag - _SHARE_STAKED * (lag - 1))
+        group, stop = segments.slots[k], segments.stops[k]
         for rival in range(len(pairs)):
             row, sign, starts = accounts[group, rival], signs[rival], all_starts[group, rival]
             account: Account = row[:_WIDTH].view(_ACCOUNT)[0]
-            orders = row[_WIDTH : _WIDTH + lag * _ORDER_WIDTH].view(_ORDER)
-            differences = values[pairs[rival], _X]
-            ends = values[pairs[rival], (_HI if sign > 0 else _LO) if settings.has_range else _X]
-            turn = int(account.rounds) % lag
-            for i in range(segments.starts[k], segments.stops[k]):
-                x = sign * differences[i]
-                if math.isnan(x):
-                    continue
-                order: Order = orders[turn]
-                turn = turn + 1 if turn + 1 < lag else 0
-                account.squares += x * x
-                worst = max(sign * ends[i] + settings.margin, 0.0)
-                z = _settle(settings, account, order, -x - settings.margin, worst)
-
+            orders = row[_WIDTH : _WIDTH + segments.lags[k] * _ORDER_WIDTH]
+            channels, end = values[pairs[rival]], (_HI if sign > 0 else _LO) if settings.has_range else _X
+            start = segments.starts[k]
+            while start < stop:
+                before = account.rounds
+                differences, ends = channels[_X, start:stop], channels[end, start:stop]
+                # With a constant argument, each call is compiled to a loop of its own.
+                if settings.has_range:
+                    alarm = start + _bet(True, settings, account, orders, sign, differences, ends, places)
+                else:
+                    alarm = start + _bet(False, settings, account, orders, sign, differences, ends, places)
                 for drift in range(len(_DRIFTS)):
-                    goes_on = account.excess[drift] > 0
-                    places[drift] = places[drift] if goes_on else i
-                    account.stretch[drift] = account.stretch[drift] * goes_on + 1
-                    account.excess[drift] = max(account.excess[drift] + z - _DRIFTS[drift], 0.0)
-
-                if (account.cash[0] + account.cash[1] + account.cash[2]) >= settings.threshold * lanes:
-                    _note_starts(places, times, starts)
+                    played = int(account.since[drift] - before) - 1
+                    for column in range(len(times) if played >= 0 else 0):
+                        starts[drift, column] = times[column, start + places[played]]
+                if alarm < stop:
                     drift = _likeliest_stretch(account)
                     out.groups[count], out.rivals[count] = group, rival
                     for column in range(len(times)):
-                        out.times[column, count] = last_alarms[group, rival, column] = times[column, i]
-                        out.began[column, count] = starts[drift, column] if drift >= 0 else times[column, i]
+                        out.times[column, count] = last_alarms[group, rival, column] = times[column, alarm]
+                        out.began[column, count] = (
+                            starts[drift, column] if drift >= 0 else times[column, alarm]
+                        )
                     count += 1
                     account.alarms += 1
-                    account.cash[:] = 0.0
                     account.excess[:] = 0.0
-                    for later in range(lag):
-                        orders[later].stakes[:] = 0.0
-
-                order.size = account.size
-                for lane in range(lanes):
-                    order.stakes[lane] = (account.cash[lane] + 1) * staked
-                    account.cash[lane] += 1 - order.stakes[lane]
-            _note_starts(places, times, starts)
+                start = alarm + 1
     return count
 
 
@@ -198,6 +258,6 @@ class Watch:
         most = len(self.pairs) * values.shape[2]  # Only the pages of alarms that are raised are touched.
         out = Raised(*np.empty((2, most), np.int64), *np.empty((2, len(times), most), np.int64))
         arrays = state[ACCOUNTS], state[STRETCH_STARTS], state[LAST_ALARMS]
-        places = np.full(len(_DRIFTS), -1)
+        places = np.empty(values.shape[2], np.int64)
         count = _watch(self.settings, (self.pairs, self.signs), arrays, values, times, segments, places, out)
         return Raised(*(column[..., :count].copy() for column in out))

@@ -42,7 +42,7 @@ def assert_expected(name, case, found, reference):
     assert_same(found.sort(expected.columns), expected.sort(expected.columns), check_dtypes=False)
 
 
-@pytest.mark.parametrize("case", CASES)
+@pytest.mark.parametrize(("case", "engine"), once_on_spark(*reversed(CASES)))
 def test_the_airports_give_the_expected_tables(case, airports, reference, engine):
     alarms = savi.compare(broken(airports), **CASES[case], engine=engine).alarms
     assert alarms.columns == ["airport", "lead", "rival", "date", "began"]
@@ -253,3 +253,12 @@ def test_a_grid_gives_the_tables_of_its_rows_and_its_persistence_is_no_part_of_a
             for own in (found, expected)
         )
         assert_same(ours, right, check_dtypes=False)
+
+
+def test_groups_that_the_first_rows_do_not_show_still_share_the_patience(monkeypatch):
+    from savi_spark.sources import fold_input
+
+    data = frame(**fleet()).filter((pl.col("g") < 4) | (pl.col("t") > 50))
+    expected = savi.compare(data, **PLAIN).alarms
+    monkeypatch.setattr(fold_input, "_ROWS_GLANCED", 40)
+    assert savi.compare(data, **PLAIN).alarms.rows() == expected.rows() != []

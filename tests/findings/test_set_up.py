@@ -102,7 +102,7 @@ def test_each_variable_is_judged_by_itself():
     assert "b for t2m has a mean" in warning and "msl" not in warning
 
 
-@pytest.mark.parametrize("score", ["absolute", "log"])
+@pytest.mark.parametrize(("score", "engine"), once_on_spark("absolute", "log"))
 def test_a_copy_of_the_outcome_is_warned_of(score, engine):
     y = np.random.default_rng(0).integers(0, 2, (2, 80)) * 1.0
     (warning,) = warnings(savi.compare(frame(y=y, a=0.4, b=y), **AMOUNTS | {"score": score}, engine=engine))

@@ -60,16 +60,20 @@ def _take_rounds(
     begins: Bools,
     rows: Segments,
     begun: Ints,
+    places: Ints,
     firsts: Ints,
     out: Floats,
 ) -> None:
     """Add rows to one model's sample. Without an `outcome`, the `points` are moments already.
 
-    `begun` counts each segment's rounds up to its end, and `firsts` has the round that a sample starts with.
+    `begun` counts each group's rounds, with these. `places` has each group's place in the sample, or -1, and
+    `firsts` the round that each place starts with.
     """
     for k in range(len(rows.slots)):
-        place, start, stop = rows.slots[k], rows.starts[k], rows.stops[k]
-        position = begun[k]
+        group, start, stop = rows.slots[k], rows.starts[k], rows.stops[k]
+        if group >= len(places) or places[group] < 0:
+            continue
+        place, position = places[group], begun[group]
         for i in range(start + 1, stop):
             position -= int(begins[i])
         while start < stop and not (firsts[place] and position - firsts[place] >= _ROUNDS_A_GROUP):
@@ -101,15 +105,10 @@ class Sample:
         first = min(_FIRST_GROUPS, room)
         later = first * 2 ** (np.arange(room - first) / _GROUPS_A_DOUBLING)
         self.groups = np.append(np.arange(first), later).astype(np.int64)
+        self._places = np.full(self.groups[-1] + 1, -1, dtype=np.int8)
+        self._places[self.groups] = np.arange(room)
         self.moments = np.zeros((models, room, _ROUNDS_A_GROUP, MOMENTS))
         self._firsts = np.zeros((models, room), dtype=np.int64)
-
-    def _chosen(self, rows: Segments, begun: Ints) -> tuple[Segments, Ints]:
-        """Keep the segments that may add to the sample, with their places in it for slots."""
-        places = np.minimum(np.searchsorted(self.groups, rows.slots), len(self.groups) - 1)
-        chosen = np.flatnonzero(self.groups[places] == rows.slots)
-        kept = Segments(rows.starts[chosen], rows.stops[chosen], places[chosen], rows.lags[chosen])
-        return kept, begun[rows.slots[chosen]]
 
     def add_rows(
         self,
@@ -121,10 +120,9 @@ class Sample:
         begun: Ints,
     ) -> None:
         """Take checked rows. `begun` counts the rounds of every group, these rows' included."""
-        chosen, begun = self._chosen(rows, begun)
-        for model, forecast in enumerate(forecasts if len(begun) else ()):
-            kept = self._firsts[model], self.moments[model]
-            _take_rounds(as_points(forecast), outcome, weights, begins, chosen, begun, *kept)
+        for model, forecast in enumerate(forecasts):
+            kept = self._places, self._firsts[model], self.moments[model]
+            _take_rounds(as_points(forecast), outcome, weights, begins, rows, begun, *kept)
 
     def add_pooled(self, moments: Floats, begins: Bools, rows: Segments, begun: Ints) -> None:
         """Take pooled rows, whose `moments` have the axes row, model and moment."""

@@ -5,14 +5,14 @@ import pytest
 
 import savi_spark as savi
 from savi_spark.nightly import state
-from tests.helpers import local
+from tests.helpers import local, once_on_spark
 from tests.nightly.jobs import Nightly
 
 OPTIONS = {"forecasts": ["dry", "wet"], "outcome": "mm", "time": "t", "threshold": 0.2}
 ROWS = pl.DataFrame({"t": range(40), "mm": [0.0, 0.2, 0.2, 0.21] * 10, "dry": 0.2, "wet": 1.0})
 
 
-@pytest.mark.parametrize("kind", [pl.Float32, pl.Float64])
+@pytest.mark.parametrize(("kind", "engine"), once_on_spark(pl.Float32, pl.Float64))
 def test_a_tie_is_no_event(kind, engine):
     result = savi.compare(ROWS.cast({"mm": kind, "dry": kind}), **OPTIONS, engine=engine)
     assert local(result.comparisons).select("loss_a", "loss_b").row(0) == pytest.approx((0.25, 0.75))
