@@ -18,7 +18,7 @@ _MOVED = {
     "engines.base": ("engines.computing", "engines.storage"),
     "engines.object_store": ("engines.polars.object_store",),
     "engines.polars": ("engines.polars.engine",),
-    "engines.polars_delta": ("engines.polars.delta",),
+    "engines.polars_delta": ("engines.polars.delta", "engines.polars.delta_writing"),
     "engines.polars_parquet": ("engines.polars.parquet",),
     "engines.spark": ("engines.spark.engine",),
     "engines.spark_delta": ("engines.spark.delta",),

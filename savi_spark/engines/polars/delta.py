@@ -1,12 +1,12 @@
-"""Delta tables through deltalake."""
+"""Delta tables are read through deltalake."""
 
 from __future__ import annotations
 
 import datetime
 import os
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager, suppress
-from typing import TYPE_CHECKING, Any
+from contextlib import suppress
+from typing import TYPE_CHECKING
 
 import polars as pl
 import pyarrow as pa
@@ -17,14 +17,10 @@ from savi_spark.engines.delta_files import read_file_set
 from savi_spark.engines.file_sets import DeltaFiles
 from savi_spark.engines.polars.parquet import literals_of, polars_schema
 from savi_spark.engines.storage import (
-    APPLICATION,
-    FORMAT_KEY,
-    ConflictError,
     DeltaDetail,
     DeltaTable,
     Native,
     Since,
-    Write,
     sql_literal,
 )
 from savi_spark.support.errors import InputError
@@ -36,7 +32,8 @@ if TYPE_CHECKING:
 _USE_SPARK = "deltalake cannot open {}: {}\nIf a catalog manages it, pass its name with --engine spark."
 
 
-def _open(location: str, options: Mapping[str, str]) -> deltalake.DeltaTable | None:
+def open_handle(location: str, options: Mapping[str, str]) -> deltalake.DeltaTable | None:
+    """Open deltalake's own handle on a table, or return None if there is no table."""
     if not is_remote(location) and not os.path.isdir(os.path.join(location, "_delta_log")):
         return None
     import deltalake
@@ -52,26 +49,18 @@ def _open(location: str, options: Mapping[str, str]) -> deltalake.DeltaTable | N
 
 
 def open_table(engine: Engine, location: str) -> DeltaTable | None:
-    table = _open(location, engine.storage.options)
+    table = open_handle(location, engine.storage.options)
     return None if table is None else _Table(engine, table, location)
 
 
 def open_plain(engine: Engine, location: str, version: int | None = None) -> DeltaTable | None:
     """A table on a local disk; None also where deltalake fails, and another engine may not."""
     with suppress(Exception):
-        if table := _open(location, {}):
+        if table := open_handle(location, {}):
             if version not in (None, table.version()):
                 table.load_as_version(version)
             return _Table(engine, table, location)
     return None
-
-
-def can_write(location: str) -> bool:
-    """Whether there is no table yet, or one at the protocol that we write."""
-    with suppress(Exception):
-        table = _open(location, {})
-        return table is None or table.protocol().min_writer_version <= 2
-    return False
 
 
 class _Table(DeltaTable):
@@ -136,13 +125,13 @@ class _Table(DeltaTable):
         from polars.io.plugins import register_io_source
 
         types = polars_schema(self.schema())
-        where = f" WHERE {_quoted(since.column)} >= {sql_literal(since.value)}" if since else ""
+        where = f" WHERE {quoted(since.column)} >= {sql_literal(since.value)}" if since else ""
 
         def rows(
             columns: list[str] | None, predicate: pl.Expr | None, limit: int | None, _: int | None
         ) -> Iterator[pl.DataFrame]:
             names = columns or types.names()
-            query = f"SELECT {', '.join(map(_quoted, names))} FROM source{where}"
+            query = f"SELECT {', '.join(map(quoted, names))} FROM source{where}"
             reader = QueryBuilder().register("source", self._table)
             for batch in reader.execute(query + ("" if limit is None else f" LIMIT {limit}")):
                 frame = pl.DataFrame(pa.record_batch(batch), schema={name: types[name] for name in names})
@@ -178,69 +167,5 @@ def _may_hold(files: pl.DataFrame, condition: Condition) -> pl.Series:
     return found
 
 
-def _quoted(name: str) -> str:
+def quoted(name: str) -> str:
     return '"' + name.replace('"', '""') + '"'
-
-
-def stamped(schema: pa.Schema, version: int) -> pa.Schema:
-    last = len(schema) - 1
-    return schema.set(last, schema.field(last).with_metadata({FORMAT_KEY: str(version)}))
-
-
-@contextmanager
-def _conflicts() -> Iterator[None]:
-    from deltalake.exceptions import CommitFailedError, DeltaError
-
-    try:
-        yield
-    except DeltaError as error:
-        if isinstance(error, CommitFailedError) or "already exists" in str(error):
-            raise ConflictError(str(error)) from None
-        raise
-
-
-def write_table(data: pa.Table, location: str, write: Write, options: Mapping[str, str]) -> bool:
-    import deltalake
-
-    data = pa.Table.from_arrays(data.columns, schema=stamped(data.schema, write.format))
-    with _conflicts():
-        # An empty table comes first, so that a crash never leaves files that no log claims as ours.
-        table = _open(location, options) or deltalake.DeltaTable.create(
-            location,
-            data.schema,
-            storage_options=dict(options) or None,
-            commit_properties=deltalake.CommitProperties(max_commit_retries=0),
-        )
-        # deltalake repeats a transaction that it has seen, so check, and write through this same handle.
-        # Every overwrite is numbered, or two that race on an empty table would both keep their rows.
-        last = table.transaction_version(APPLICATION) or 0
-        if write.number is not None and last >= write.number:
-            return False
-        numbered = [deltalake.Transaction(APPLICATION, write.number or last + 1)]
-        transactions = numbered if write.mode == "overwrite" or write.number else None
-        settings: dict[str, Any] = {"mode": write.mode}
-        if write.replacing:
-            settings["predicate"] = (
-                f"{_quoted(write.replacing.column)} >= {sql_literal(write.replacing.value)}"
-            )
-        elif write.mode == "overwrite":
-            settings["schema_mode"] = "overwrite"
-        elif len(data.schema) > len(table.schema().fields):
-            settings["schema_mode"] = "merge"
-        deltalake.write_deltalake(
-            table,
-            data,
-            writer_properties=_writer_properties(data.schema),
-            commit_properties=deltalake.CommitProperties(app_transactions=transactions),
-            **settings,
-        )
-    return True
-
-
-def _writer_properties(schema: pa.Schema) -> deltalake.WriterProperties:
-    """Floats and state hardly repeat, so a dictionary for them is wasted time."""
-    from deltalake import ColumnProperties, WriterProperties
-
-    plain = ColumnProperties(dictionary_enabled=False, statistics_enabled="CHUNK")
-    names = [field.name for field in schema if field.type in (pa.float64(), pa.large_binary())]
-    return WriterProperties(compression="SNAPPY", column_properties=dict.fromkeys(names, plain))

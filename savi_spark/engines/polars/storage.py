@@ -8,7 +8,7 @@ from collections.abc import Iterator, Sequence
 import pyarrow as pa
 
 from savi_spark.engines.computing import Engine
-from savi_spark.engines.polars import delta, object_store
+from savi_spark.engines.polars import delta, delta_writing, object_store
 from savi_spark.engines.polars.parquet import scan_files
 from savi_spark.engines.storage import DeltaTable, Native, Storage, Write
 from savi_spark.support.errors import InputError
@@ -48,4 +48,4 @@ class PolarsStorage(Storage):
     def write_delta(self, native: Native, location: str, write: Write, *, catalog: bool = False) -> bool:
         if catalog:
             raise InputError("Catalog tables are written by Spark. Give a folder, or pass --engine spark.")
-        return delta.write_table(native.collect().to_arrow(), location, write, self.options)
+        return delta_writing.write_table(native.collect().to_arrow(), location, write, self.options)

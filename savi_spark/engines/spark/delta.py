@@ -17,7 +17,7 @@ from pyspark.sql.types import StructType
 from savi_spark.engines.conditions import Condition
 from savi_spark.engines.file_sets import FileSet
 from savi_spark.engines.polars.delta import open_plain
-from savi_spark.engines.polars.delta import write_table as write_with_deltalake
+from savi_spark.engines.polars.delta_writing import write_table as write_with_deltalake
 from savi_spark.engines.polars.engine import PolarsEngine
 from savi_spark.engines.spark.paths import url
 from savi_spark.engines.spark.types import arrow_schema, literal

@@ -21,6 +21,7 @@ from savi_spark.engines import computing
 from savi_spark.engines.computing import Column, Engine, Folded, Frame, How, Splits
 from savi_spark.engines.conditions import Condition
 from savi_spark.engines.polars import delta as driver_delta
+from savi_spark.engines.polars.delta_writing import can_write
 from savi_spark.engines.polars.engine import PolarsEngine
 from savi_spark.engines.spark.engine import SIZES, SparkEngine
 from savi_spark.engines.spark.folding import NeedsShuffleError, in_one_task, runs_of
@@ -64,7 +65,7 @@ class _Storage(SparkStorage):
     ) -> bool | None:
         if not _is_local(native):
             return super().write_delta(native, location, write, catalog=catalog)
-        if not catalog and is_on_local_disk(self._spark, location) and driver_delta.can_write(location):
+        if not catalog and is_on_local_disk(self._spark, location) and can_write(location):
             return self._engine.driver.storage.write_delta(native, location, write)
         return super().write_delta(self._engine.lifted(native), location, write, catalog=catalog)
 
