@@ -12,7 +12,7 @@ from typing import ClassVar
 import numpy as np
 
 from savi_spark.stats import _adaptive
-from savi_spark.stats._adaptive_peaks import Candidates
+from savi_spark.stats._adaptive_peaks import Block
 from savi_spark.stats._average import WARM_UP, AverageState, MarginState, fold_average
 from savi_spark.stats._inference import mixture_intervals, mixture_log_e
 from savi_spark.stats._kernels import Kernel, Numbers, PeriodwiseKernel, RuleKernel, Shapes, State
@@ -153,9 +153,8 @@ class AdaptiveKernel(AverageKernel):
         return _adaptive.AdaptiveState.width + (lag - 1) * _adaptive.Pending.width
 
     def feed(self, state: State, values: Floats, segments: Segments, traces: Floats, every: int) -> None:
-        scratch = _adaptive.Bets.new(), (Candidates.new(), Candidates.new())
         _adaptive.fold_adaptive(
-            self.rule, state["main"], _margins(state), values, segments, traces, every, *scratch
+            self.rule, state["main"], _margins(state), values, segments, traces, every, Block.new()
         )
 
     def path(self, trace: Floats, lags: Ints) -> Numbers:

@@ -1,4 +1,5 @@
 import mpmath
+import numba
 import numpy as np
 import polars as pl
 import pytest
@@ -6,7 +7,9 @@ from scipy.special import zeta
 
 import savi_spark as savi
 from savi_spark import stats
+from savi_spark.stats import _lanes as lanes
 from savi_spark.stats import _mixtures
+from savi_spark.stats._adaptive_peaks import exp_above, log_above
 
 mpmath.mp.dps = 40
 
@@ -82,3 +85,21 @@ def test_robbins_is_where_the_two_sided_mixture_reaches_the_threshold():
 def test_bad_arguments_are_refused(arguments):
     with pytest.raises(savi.InputError):
         stats.normal_log_mixture(*arguments)
+
+
+def test_the_quick_logs_and_powers_of_lanes_are_close_upper_bounds():
+    @numba.njit
+    def bounds(powers, values, out):
+        for start in range(0, len(powers), 16):
+            lanes.store(out[0], start, exp_above(lanes.load(powers, start)))
+            lanes.store(out[1], start, log_above(lanes.load(values, start)))
+
+    random = np.random.default_rng(0)
+    near_doublings = np.log(2) * random.integers(-900, 900, 8000) + random.normal(0, 1e-6, 8000)
+    powers = np.concatenate([random.uniform(-690, 700, 80_000), near_doublings])
+    exps, logs = out = np.empty((2, len(powers)))
+    bounds(powers, np.exp(powers), out)
+    assert 1 <= (exps / np.exp(powers)).min() <= (exps / np.exp(powers)).max() < 1.002
+    assert 0 <= (logs - powers).min() <= (logs - powers).max() < 0.004
+    # Beyond the floats, a bound must still be one.
+    assert (exp_above(-1e9), exp_above(1e9), exp_above(0.0) >= 1) == (2.0**-1000, np.inf, True)
