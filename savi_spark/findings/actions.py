@@ -10,7 +10,7 @@ import narwhals as nw
 from savi_spark.engines.computing import Frame
 from savi_spark.findings.findings import Findings
 from savi_spark.findings.names import CHOICES
-from savi_spark.folding.columns import spelled, time_names
+from savi_spark.folding.columns import spelled, spelled_place, time_names
 from savi_spark.folding.task.schemas import ALARMS
 from savi_spark.support.errors import counted, listed
 
@@ -36,7 +36,7 @@ def alarm_lines(findings: Findings, alarms: Frame, most: int) -> list[str]:
     by_margin = f" by more than {about.margin:g}" if about.margin else ""
     lines = []
     for row in findings.rows(latest.head(most)):
-        place = ", ".join(f"{name}={spelled(row[key])}" for key, name in findings.keys.items())
+        place = spelled_place(row, findings.keys)
         lines.append(
             f"{ALARM} {spelled(about.champion)} has lately been worse than {spelled(row['rival'])}{by_margin}"
             f"{f' at {place}' * bool(place)}, since about {_moment(row, 'began', len(times))} "

@@ -5,7 +5,7 @@ from __future__ import annotations
 import narwhals as nw
 
 from savi_spark.engines.computing import Engine, Folded
-from savi_spark.folding.columns import cells, spelled
+from savi_spark.folding.columns import cells, spelled_place
 from savi_spark.folding.plan import Plan
 from savi_spark.folding.rows.stray_times import strays_of
 from savi_spark.folding.task.schemas import REJECTED
@@ -38,7 +38,7 @@ def rejection_notes(engine: Engine, plan: Plan, folded: Folded, period: int | No
         rejected.sort(*plan.canonical.times.names, *plan.canonical.keys.names, nulls_last=True).head(1)
     )
     first = {name: cells(earliest[name])[0] for name in earliest.column_names}
-    place = ", ".join(f"{label}={spelled(first[name])}" for name, label in labels.items())
+    place = spelled_place(first, labels)
     example = f"The first is at {place}, where {first['bad_column']!r} is {first['problem']}."
     if count - _count_beyond_the_window(engine, plan, folded, period) > _MOST * folded.counts.rows:
         raise InputError(

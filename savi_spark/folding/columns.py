@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import datetime
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 from typing import Any, TypeAlias
 
@@ -134,6 +134,15 @@ def spelled(value: Any, most: int = 80) -> str:
     text = "null" if value is None else str(value)
     text = text if text.isprintable() else repr(text)
     return text if len(text) <= most else text[: most - 3] + "..."
+
+
+def spelled_place(row: Mapping[str, Any], labels: Mapping[str, str]) -> str:
+    """Say where a row is, as in "airport=Zurich, lead=2". `labels` has the user's name for each column."""
+    return ", ".join(f"{label}={spelled(row[name])}" for name, label in labels.items())
+
+
+def first_row(table: pa.Table) -> dict[str, Any]:
+    return {name: cells(table[name][:1])[0] for name in table.column_names}
 
 
 def pack(table: pa.Table) -> bytes:

@@ -14,7 +14,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from savi_spark.folding.columns import cells, is_list, spelled
+from savi_spark.folding.columns import cells, first_row, is_list, spelled, spelled_place
 from savi_spark.support.arrays import Ints
 from savi_spark.support.errors import InputError
 
@@ -82,9 +82,7 @@ class Problems:
             keys = [(name, "ascending") for name in sortable]
             first = pc.sort_indices(pa.table(sortable), sort_keys=keys)[0].as_py()
             order = [_sortable(cells(column.slice(first, 1))[0]) for column in sortable.values()]
-        place = ", ".join(
-            f"{label}={spelled(cells(columns[name].slice(first, 1))[0])}" for name, label in labels.items()
-        )
+        place = spelled_place(first_row(pa.table(columns)[first:]), labels)
         value = "" if values is None else spelled(values[first : first + 1].tolist()[0]) + " "
         example = f"{value}at {place}" if place else value.strip()
         self._merge(check, Occurrences(len(rows), order, example, largest))

@@ -109,7 +109,7 @@ class ProbabilityScore(CompiledScore):
                 "into an event with --threshold, or choose a score such as --score absolute."
             )
             is_tie = outcome == 0.5
-            is_other = (np.abs(outcome * (outcome - 1)) > 0) & ~is_tie
+            is_other = ~((outcome == 0) | (outcome == 1) | is_tie | np.isnan(outcome))
             yield Fault(is_other, "is not a binary outcome", "not 0 or 1", remedy)
             remedy = (
                 'If these are ties, leave them out with --derive "OUTCOME=NULLIF(OUTCOME, 0.5)", with this '

@@ -45,7 +45,7 @@ from savi_spark.support.arrays import Bools, Floats, Ints, Workspace
 from savi_spark.support.errors import listed
 
 # The cosine of 90 degrees in single precision is -4e-8.
-_ROUNDED_TO_BELOW_ZERO = 1e-7
+ROUNDED_TO_BELOW_ZERO = 1e-7
 _UNREADABLE = "not a finite number"
 _LARGEST_FEATURE = 1e140  # Its squares are summed.
 _LARGEST = float(np.finfo(np.float64).max)
@@ -325,11 +325,11 @@ class Batch:
         weights = finite(spec.weight, others[WEIGHT]) if spec.weight else np.ones(len(rows))
         if spec.weight:
             remedy = "Weights must be 0 or more; a weight of 0 skips the row."
-            weights[(weights < 0) & (weights > -_ROUNDED_TO_BELOW_ZERO)] = 0
+            weights[(weights < 0) & (weights > -ROUNDED_TO_BELOW_ZERO)] = 0
             note(spec.weight, weights, [Fault(weights < 0, "has negative weights", "below 0", remedy)])
         if spec.where:
             condition = finite(spec.where, others[WHERE])
-            wrong = np.abs(condition * (condition - 1)) > 0
+            wrong = ~((condition == 0) | (condition == 1) | np.isnan(condition))
             note(
                 spec.where,
                 condition,

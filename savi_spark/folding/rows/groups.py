@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from savi_spark.folding.columns import is_instant, is_text, ticks, whole
+from savi_spark.folding.columns import first_row, is_instant, is_text, spelled_place, ticks, whole
 from savi_spark.support.arrays import Ints, Workspace
 from savi_spark.support.compiling import inlined, jit
 from savi_spark.support.lookalikes import SUSPECT, plain
@@ -121,6 +123,11 @@ class Groups:
         if len(self._parts) != 1:
             self._parts = [pa.concat_tables([self._schema.empty_table(), *self._parts]).combine_chunks()]
         return {name: self._parts[0][name].take(groups) for name in self._schema.names}
+
+    def place(self, group: int, names: Sequence[str]) -> str:
+        """Spell one group's keys under the user's `names`."""
+        row = first_row(pa.table(self.keys(np.array([group]))))
+        return spelled_place(row, dict(zip(self._schema.names, names, strict=True)))
 
     def odd_keys(self) -> list[str]:
         """List some of the key texts that could have a twin in a plainer spelling, as "<column> <text>"."""

@@ -79,8 +79,7 @@ class Counter:
             return Overlaps(winners=len(groups))
         found = correlations(states[flagged]).round(9)
         strongest, spec = flagged[found.argmax()], self._plan.spec
-        keys = self._accumulator.groups.keys(groups[strongest : strongest + 1]).values()
-        place = ", ".join(f"{name}={spelled(cells(key)[0])}" for name, key in zip(spec.by, keys, strict=True))
+        place = self._accumulator.groups.place(groups[strongest], spec.by)
         a, b = (spelled(spec.models[model]) for model in self._plan.question.pairs[pairs[strongest]])
         example = f"{a} vs {b} at {place}" if place else f"{a} vs {b}"
         return Overlaps(len(groups), len(flagged), float(found.max()), example)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from savi_spark.folding.columns import EARLIEST, cells, spelled, time_columns
+from savi_spark.folding.columns import EARLIEST, time_columns
 from savi_spark.folding.questions.blend import Blend
 from savi_spark.folding.rows import rounds
 from savi_spark.folding.rows.silences import Silence, have_stopped
@@ -82,5 +82,4 @@ class RivalColumns:
         found = groups[self._by_model(stopped, otherwise=False)[:, self._rivals.champion]]
         counts.champion_stops += len(found)
         if len(found):
-            keys = zip(self._plan.spec.by, self._accumulator.groups.keys(found[:1]).values(), strict=True)
-            counts.stopped_places.append(", ".join(f"{name}={spelled(cells(key)[0])}" for name, key in keys))
+            counts.stopped_places.append(self._accumulator.groups.place(found[0], self._plan.spec.by))
