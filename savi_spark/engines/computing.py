@@ -172,6 +172,13 @@ class Engine(ABC):
         self, plan: Plan, rows: Frame | None, stored: Frame | None = None, splits: Splits | None = None
     ) -> Folded: ...
 
+    def pooled(self, plan: Plan, rows: Frame, as_read: Frame) -> Frame | None:
+        """Sum each round's rows into pooled rows, where the engine does that quicker than the fold.
+
+        `as_read` has the rows before any join, which are cheap to look at. None leaves the rows to the fold.
+        """
+        return None
+
     def use_scratch(self, place: str) -> None:
         """Keep frames at this location from now on, if the engine keeps them in storage."""
         return

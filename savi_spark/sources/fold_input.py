@@ -11,7 +11,7 @@ import narwhals as nw
 import polars as pl
 import pyarrow as pa
 
-from savi_spark.engines.computing import Folded, Frame
+from savi_spark.engines.computing import Folded, Frame, Splits
 from savi_spark.folding.columns import OUTCOME, as_numbers, ticks
 from savi_spark.folding.plan import Plan
 from savi_spark.folding.rows.kept_rows import latest_kept_time
@@ -142,12 +142,20 @@ class FoldInput:
         plan = replace(plan, takes_pooled_rows=self._plan.takes_pooled_rows)
         rows, splits = self._rows, self._splits
         if self.window is None or period is None:
-            return self._engine.fold(plan, rows, stored, splits)
+            return self._fold(plan, rows, stored, splits)
         if splits is not None:
             splits = splits._replace(read=partial(_covered, self.window, period, splits.read))
-        folded = self._engine.fold(plan, self.window.covered(rows, period), stored, splits)
+        folded = self._fold(plan, self.window.covered(rows, period), stored, splits)
         folded.counts.time_ends = self.time_ends  # The fold has seen only the window's.
         return folded
+
+    def _fold(self, plan: Plan, rows: Frame, stored: Frame | None, splits: Splits | None) -> Folded:
+        # Splits are pooled where they are read. A night on stored states has too few rows to gain.
+        may_gain = splits is None and stored is None
+        pooled = self._engine.pooled(plan, rows, self._unwidened) if may_gain else None
+        if pooled is None:
+            return self._engine.fold(plan, rows, stored, splits)
+        return self._engine.fold(replace(plan, takes_pooled_rows=True), pooled)
 
 
 def _covered(window: Window, period: int, read: Callable[[int], Frame], index: int) -> Frame:

@@ -29,6 +29,7 @@ from savi_spark.engines.spark.paths import is_on_local_disk
 from savi_spark.engines.spark.storage import SparkStorage
 from savi_spark.engines.storage import DeltaTable, Native, Write
 from savi_spark.folding.plan import Plan
+from savi_spark.folding.rows.pooled import pooled_schema
 from savi_spark.folding.task.counts import total_counts
 from savi_spark.folding.task.schemas import schemas
 
@@ -142,16 +143,21 @@ class SparkAndDriver(SparkEngine):
     ) -> Folded:
         if stored is None and splits is not None and _is_little_work(plan, splits):
             with suppress(NeedsShuffleError):
-                return self._fold_here(plan, splits)
+                return self._fold_here(plan, runs_of(plan, splits, SIZES))
+        if stored is None and rows is not None and plan.takes_pooled_rows and self.is_local(rows):
+            in_order = self.collect(rows.sort(plan.canonical.times.names)).cast(pooled_schema(plan))
+            with suppress(NeedsShuffleError):
+                return self._fold_here(plan, [in_order])
+            rows = self._on_spark(rows)
         output = self.fold_output(plan, rows, None if stored is None else self._on_spark(stored), splits)
         if not computing.is_small(output.counts.bytes_made):
             return output.folded()
         return Folded(self._small_frames(output.fetched(self.collect)), output.counts)
 
-    def _fold_here(self, plan: Plan, splits: Splits) -> Folded:
+    def _fold_here(self, plan: Plan, runs: Iterable[pa.Table]) -> Folded:
         parts = {name: [schema.empty_table()] for name, schema in schemas(plan).items()}
         accounts: list[dict[str, Any]] = []
-        for name, table in in_one_task(plan, runs_of(plan, splits, SIZES), accounts):
+        for name, table in in_one_task(plan, runs, accounts):
             parts[name].append(table)
         counts = total_counts(map(json.dumps, accounts))
         return Folded(

@@ -9,9 +9,10 @@ import operator
 import os
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import narwhals as nw
+import polars as pl
 import pyarrow as pa
 import pyarrow.compute as pc
 from pyspark.sql import Column as Expression
@@ -21,7 +22,7 @@ from pyspark.sql import functions as sql
 from savi_spark.engines.computing import Column, Engine, Folded, Frame, How, Splits
 from savi_spark.engines.conditions import ISO_START, Condition
 from savi_spark.engines.polars.engine import PolarsEngine
-from savi_spark.engines.spark import routes, workers
+from savi_spark.engines.spark import pooling, routes, workers
 from savi_spark.engines.spark.folding import (
     ACCOUNT,
     KIND,
@@ -37,19 +38,18 @@ from savi_spark.engines.storage import Native
 from savi_spark.engines.types import portable
 from savi_spark.folding.columns import pack, unpack
 from savi_spark.folding.plan import Plan
+from savi_spark.folding.rows.pooled import PROBLEMS, pooled_width
 from savi_spark.folding.task.counts import total_counts
 from savi_spark.folding.task.schemas import schemas
 from savi_spark.support.locations import is_remote
 from savi_spark.support.threads import use_one_thread
 
-if TYPE_CHECKING:
-    import polars as pl
-
 _log = logging.getLogger(__name__)
 
 SIZES = Sizes()
+# Pooled rows of fewer bytes than this are folded on the driver.
+MOST_LOCAL_POOL = 64_000_000
 _LEAST_BUCKETS, _MOST_BUCKETS = 256, 65_535
-_BY_BYTES = "UTF8_BINARY"
 
 
 def _frame(native: DataFrame) -> Frame:
@@ -187,8 +187,8 @@ class SparkEngine(Engine):
         for condition in conditions:
             place = names.index(condition.column)
             column, kind = sql.col(f"c{place}"), native.schema[place].dataType
-            if getattr(kind, "collation", _BY_BYTES) != _BY_BYTES:  # Others compare text otherwise.
-                column = sql.collate(column, _BY_BYTES)
+            if not pooling.compares_by_bytes(kind):
+                column = sql.collate(column, pooling.BY_BYTES)
             holds = condition.holds(column, [literal(value, kind) for value in condition.values])
             if condition.is_on_dates_in_text:
                 holds = holds | ~column.rlike(ISO_START)
@@ -303,6 +303,18 @@ class SparkEngine(Engine):
         elif rows is not None:
             packed.append(routes.packed_frame(shuffle, ROWS, _native(rows)))
         return FoldOutput(plan, self._scratch.keep(routes.shuffled(shuffle, packed)))
+
+    def pooled(self, plan: Plan, rows: Frame, as_read: Frame) -> Frame | None:
+        native = _native(rows)
+        if not (pooling.can_pool_in_sql(plan, native) and pooling.rounds_are_large(plan, _native(as_read))):
+            return None
+        _log.info("pooling in SQL")
+        pooled = self.keep(_frame(pooling.pooled_in_sql(plan, native)))
+        if not plan.spec.paths and (most := MOST_LOCAL_POOL // (8 * pooled_width(plan))):
+            first = self.collect(pooled.head(most + 1))
+            pooled = self.small_frame(pl.DataFrame(first)) if len(first) <= most else pooled
+        doubts = pooled.select(PROBLEMS).drop_nulls().head(1)
+        return None if len(self.collect(doubts)) else pooled
 
     def fold(
         self, plan: Plan, rows: Frame | None, stored: Frame | None = None, splits: Splits | None = None
