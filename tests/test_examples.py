@@ -15,9 +15,12 @@ import yaml
 import savi_spark as savi
 from savi_spark.nightly.job import jobs_of
 from savi_spark.spec.options import CounterfactualSpec
+from tests import manual
 from tests.helpers import stored
 
 ROOT = Path(__file__).parents[1]
+HOW_TO = sorted(ROOT.glob("docs/how-to/*.md"))
+PAGES = [ROOT / "README.md", *HOW_TO, *sorted(ROOT.glob("docs/*.md"))]
 
 
 def run_notebook(name):
@@ -97,13 +100,50 @@ def test_the_bundle_schedules_the_wheels_entry_point_with_a_valid_job():
     assert described.engine == "spark"
 
 
+@pytest.mark.parametrize("page", [ROOT / "README.md", *HOW_TO], ids=lambda page: page.name)
+def test_the_page_shows_a_command_with_its_output(page):
+    assert manual.shows_output(page.read_text()), "Mark a command `sh` and its output `text`: tests/manual.py"
+
+
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if manual.shows_output(page.read_text())], ids=lambda page: page.name
+)
+def test_the_page_prints_what_it_shows(page, tmp_path, monkeypatch):
+    """Every page starts beside the file that the README's first command makes."""
+    monkeypatch.chdir(tmp_path)
+    commands = next(own for own in manual.blocks_of((ROOT / "README.md").read_text()) if own.mark == "sh")
+    manual.run_block(manual.Block("sh", commands.body.splitlines()[0]), {})
+    manual.check_page(page.read_text())
+
+
+@pytest.mark.parametrize(
+    ("commands", "shown", "complaint"),
+    [
+        ("echo 1.5", "1.6", "prints"),
+        ("echo 125", "1.5", "prints"),
+        ("echo a\necho b", "a", "prints"),
+        ("echo a\necho b", "a...", "prints"),
+        ("echo a\necho b", "b\n...\na", "prints"),
+        ("echo Warning: w\necho a", "...\na", "prints"),
+        ("echo a", "...", "shows nothing"),
+        ("savi run absent.toml", None, "is refused"),
+        ("pip list", None, "cannot be run"),
+    ],
+)
+def test_a_page_that_has_drifted_is_caught(commands, shown, complaint, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    output = f"```text\n{shown}\n```\n" if shown else ""
+    with pytest.raises(AssertionError, match=complaint):
+        manual.check_page(f"```sh\n{commands}\n```\n{output}")
+
+
 def test_every_option_is_documented():
     page = (ROOT / "docs/options.md").read_text() + (ROOT / "docs/abstaining.md").read_text()
     assert [item.name for item in fields(CounterfactualSpec) if f"`{item.name}`" not in page] == []
 
 
 def test_links_in_the_documentation_lead_somewhere():
-    for page in (ROOT / "README.md", *ROOT.glob("docs/**/*.md")):
+    for page in PAGES:
         for target, _, anchor in (
             link.partition("#") for link in re.findall(r"\]\((?!http)([^)]+)\)", page.read_text())
         ):
