@@ -28,6 +28,7 @@ from savi_spark.support.arrays import Ints, stretches
 BUCKET = "bucket"
 # What a pack holds. A bucket's stored states come before its rows, which may be pooled or not.
 STORED, ROWS, POOLED = range(3)
+_PACKS_A_BATCH = 32
 
 
 class Sizes(NamedTuple):
@@ -35,7 +36,7 @@ class Sizes(NamedTuple):
 
     run: int = 48_000_000
     pack: int = 200_000
-    piece: int = 8_000
+    piece: int = 2_500
 
 
 class Pack(NamedTuple):
@@ -82,7 +83,7 @@ class Shuffle:
     def _schemas(self) -> Mapping[int, pa.Schema]:
         return {STORED: self.stored, ROWS: rows_schema(self.plan), POOLED: pooled_schema(self.plan)}
 
-    def buckets_of(self, run: pa.Table) -> Ints:
+    def buckets_of(self, run: pa.Table | pa.RecordBatch) -> Ints:
         mixed = np.zeros(len(run), dtype=np.int64)
         for name in self.plan.canonical.keys.names:
             mixed ^= _codes(run[name])
@@ -95,34 +96,40 @@ class Shuffle:
         writer, serials = uuid.uuid4().int >> 65, itertools.count()
         for run in filter(len, runs):
             run = run.select(self._schemas[kind].names).cast(self._schemas[kind])
-            if kind == ROWS and is_worth_pooling(self.plan, run):
-                yield self._pieces(pooled_rows(self.plan, run), POOLED, writer, serials)
-            else:
-                yield self._pieces(run, kind, writer, serials)
+            is_pooled = kind == ROWS and is_worth_pooling(self.plan, run)
+            run = (pooled_rows(self.plan, run) if is_pooled else run).combine_chunks()
+            packs = self._packs(run.to_batches()[0], POOLED if is_pooled else kind)
+            del run  # Or it would be held while the next one is read.
+            while some := list(itertools.islice(packs, _PACKS_A_BATCH)):
+                yield self._pieces(some, writer, serials)
 
-    def _pieces(self, run: pa.Table, kind: int, writer: int, serials: Iterator[int]) -> pa.RecordBatch:
+    def _packs(self, run: pa.RecordBatch, kind: int) -> Iterator[Pack]:
+        """Cut a run into packs, in the order of buckets and times. Only a pack's own rows are copied."""
         clock = [np.zeros(len(run), np.int64) if kind == STORED else ticks(run[name]) for name in self._times]
         buckets, by_time = self.buckets_of(run), _time_order(clock)
         order = np.argsort(buckets if by_time is None else buckets[by_time], kind="stable")
         order = order if by_time is None else by_time[order]
-        rows = run.combine_chunks().to_batches()[0].take(order)
-        step = max(len(rows) * self.sizes.pack // rows.nbytes, 1)
-        sink, heads, counts, offsets = pa.BufferOutputStream(), [], [], list[int]()
-        for start, stop in itertools.pairwise([0, *np.cumsum(np.bincount(buckets)).tolist()]):
+        step = max(len(run) * self.sizes.pack // run.nbytes, 1)
+        ends = np.cumsum(np.bincount(buckets)).tolist()
+        for bucket, (start, stop) in enumerate(itertools.pairwise([0, *ends])):
             for first in range(start, stop, step):
-                begun, row = sink.tell(), order[first]
-                sink.write(rows[first : min(first + step, stop)].serialize())
-                own = range(begun, sink.tell(), self.sizes.piece)
-                heads.append(
-                    [buckets[row], kind != STORED, *(time[row] for time in clock), writer, next(serials)]
-                )
-                counts.append(len(own))
-                offsets += own
+                rows = order[first : min(first + step, stop)]
+                yield Pack(bucket, kind, tuple(time[rows[0]] for time in clock), run.take(rows))
+
+    def _pieces(self, packs: Sequence[Pack], writer: int, serials: Iterator[int]) -> pa.RecordBatch:
+        sink, heads, counts, offsets = pa.BufferOutputStream(), [], [], list[int]()
+        for pack in packs:
+            begun = sink.tell()
+            sink.write(pack.rows.serialize())
+            own = range(begun, sink.tell(), self.sizes.piece)
+            heads.append([pack.bucket, pack.kind != STORED, *pack.first_time, writer, next(serials)])
+            counts.append(len(own))
+            offsets += own
         buffers = [None, pa.py_buffer(np.array([*offsets, sink.tell()], np.int32)), sink.getvalue()]
         keys = np.repeat(np.array(heads, dtype=np.int64).T, counts, axis=1)
         data = pa.Array.from_buffers(pa.binary(), len(offsets), buffers)
         return pa.record_batch(
-            [*keys, np.arange(len(data)), np.full(len(data), kind), data], schema=self.piece_schema
+            [*keys, np.arange(len(data)), np.full(len(data), packs[0].kind), data], schema=self.piece_schema
         )
 
     def unpacked(self, batches: Iterable[pa.RecordBatch]) -> Iterator[Pack]:

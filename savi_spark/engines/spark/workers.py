@@ -23,16 +23,19 @@ def narrow(schema: pa.Schema) -> pa.Schema:
 
 
 def in_runs(batches: Iterable[pa.RecordBatch], size: int) -> Iterator[pa.Table]:
-    held: list[pa.RecordBatch] = []
-    total = 0
-    for batch in filter(len, batches):
-        held.append(batch)
-        total += batch.nbytes
-        if total >= size:
-            yield pa.Table.from_batches(held)
-            held, total = [], 0
-    if held:
-        yield pa.Table.from_batches(held)
+    """Gather batches into tables of about `size` bytes. None is held here once it has been handed on."""
+    batches = filter(len, batches)
+
+    def next_run() -> pa.Table | None:
+        held, total = [], 0
+        for batch in batches:
+            held.append(batch)
+            total += batch.nbytes
+            if total >= size:
+                break
+        return pa.Table.from_batches(held) if held else None
+
+    return iter(next_run, None)
 
 
 def mapping(
