@@ -13,6 +13,7 @@ from savi_spark.init.evidence import relation
 from savi_spark.init.pairings import Kind, Pairing, event_pairing
 from savi_spark.init.sample import Sample
 from savi_spark.sources.column_names import is_named_like_a_forecast
+from savi_spark.sources.formats.class_maps import class_position
 from savi_spark.sources.layouts.guesses import Guess
 from savi_spark.support.arrays import Floats
 
@@ -29,6 +30,35 @@ def class_pairing(sample: Sample, outcome: str, others: Sequence[str]) -> Pairin
             pairings.append(_as_event(sample, outcome, numbers))
         pairings.append(_with_labels(sample, outcome, [name for name in others if sample.is_text(name)]))
     return max(pairings, key=lambda own: (own.strength > 0, bool(own.models)))
+
+
+def map_pairing(sample: Sample, outcome: str, others: Sequence[str]) -> Pairing | None:
+    """Pair an outcome with the maps that have a key for each of its labels. Give None if there are none."""
+    maps = [name for name in others if name in sample.maps]
+    if not maps or sample.distinct([outcome]) > 1 + max(len(sample.maps[name]) for name in maps):
+        return None
+    labels = sample.labels(outcome)
+    maps = [name for name in maps if all(class_position(own, list(sample.maps[name])) >= 0 for own in labels)]
+    if not maps or len(labels) < 2:
+        return None
+    classes = list(dict.fromkeys(key for name in maps for key in sample.maps[name]))
+    pairing = Pairing(outcome, Kind.CLASS, [Guess("score", "brier", "for probabilities of classes")])
+    is_numbered = classes == list(map(str, range(len(classes)))) and sample.is_number(outcome)
+    if not is_numbered:
+        spellings = {class_position(label, classes): label for label in labels}
+        spelled = [spellings.get(at, key) for at, key in enumerate(classes)]
+        pairing.scoring.append(Guess("classes", spelled, "the keys of the maps"))
+    for name in maps:
+        keys = list(sample.maps[name])
+        relations = [
+            relation(
+                sample.indicator(outcome, own), sample.probabilities(name, keys[class_position(own, keys)])
+            )
+            for own in labels
+        ]
+        pairing.add(name, max(relations, key=lambda own: own.correlation))
+        pairing.is_calibrated |= all(own.follows and own.is_unbiased for own in relations)
+    return pairing
 
 
 def _as_event(sample: Sample, outcome: str, numbers: Sequence[str]) -> Pairing:

@@ -153,7 +153,7 @@ def _points_or_distributions(points: list[str], distributions: Pairing) -> Itera
 def _scoring_of_stated(sample: Sample, pairing: Pairing) -> Iterator[Guess]:
     models = sample.spec.forecasts
     columns = [column for model in models for column in model.columns]
-    has_vectors = len(columns) > len(models) or bool(set(columns) & set(sample.lists))
+    has_vectors = len(columns) > len(models) or bool(set(columns) & set(sample.lists) - set(sample.maps))
     if has_vectors:
         question = (
             "What do the columns of a model hold? crps scores members, wis:LEVELS quantiles, and brier the "

@@ -9,10 +9,11 @@ from typing import Any
 from savi_spark import engines
 from savi_spark.findings.short_records import SHORT_RECORD, short_record_settings
 from savi_spark.init.offers import offers
+from savi_spark.init.requests import request_guesses
 from savi_spark.init.sample import Sample
 from savi_spark.init.table import TableGuesses
 from savi_spark.sources.layouts.choosing import layout_guesses
-from savi_spark.sources.layouts.guesses import OPEN, Guess, needed
+from savi_spark.sources.layouts.guesses import OPEN, Guess, needed, offered_paths
 from savi_spark.sources.layouts.layout import Source
 from savi_spark.spec.keywords import EngineKeywords
 from savi_spark.spec.options import Spec
@@ -30,10 +31,14 @@ _HEAD = """\
 def _guesses(source: Source) -> Iterator[Guess]:
     guesses = layout_guesses(source)
     if guesses is None:
-        guesses = TableGuesses(Sample(source.engine, source.table, source.spec)).guesses()
+        sample = Sample(source.engine, source.table, source.spec)
+        guesses = request_guesses(sample) or TableGuesses(sample).guesses()
     for guess in _with_one_derive(list(guesses)):
         if guess.rounds is not None and guess.rounds < SHORT_RECORD:
             yield from _for_a_short_record(guess.rounds)
+        elif guess.key == "paths" and source.engine.name == "spark":
+            # With paths, Spark cannot fold a small source on the driver, and has one more table to write.
+            yield offered_paths(guess.value)
         else:
             yield guess
 

@@ -8,7 +8,8 @@ from typing import NamedTuple
 
 import polars as pl
 
-from savi_spark.init.sample import Sample, quoted
+from savi_spark.init.sample import Sample
+from savi_spark.sources.formats.sql_names import sql_name
 from savi_spark.sources.layouts.guesses import Guess, needed
 
 # Groups have hardly any rounds if they have fewer than this on average.
@@ -53,7 +54,7 @@ def lead_bins(sample: Sample, time: Sequence[str], by: Sequence[str], lead: str)
     if rounds_without >= _FEW_ROUNDS or not span:
         return None
     width = math.ceil(span / _BINS) if span >= _BINS else float(f"{span / _BINS:.1g}")
-    sql, bins = f"ceil({quoted(lead)} / {width})", (leads / width).ceil()
+    sql, bins = f"ceil({sql_name(lead)} / {width})", (leads / width).ceil()
     if values.min() == 0:
         sql, bins = f"greatest({sql}, 1)", bins.clip(lower_bound=1)
     others = sample.keys([name for name in by if name != lead])

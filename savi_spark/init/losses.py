@@ -7,8 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from savi_spark.init.sample import Sample, quoted
+from savi_spark.init.sample import Sample
 from savi_spark.sources.column_names import is_named_like_a_loss, is_named_like_a_merit, range_of_loss, words
+from savi_spark.sources.formats.sql_names import sql_name
 from savi_spark.sources.layouts.guesses import Guess, needed
 from savi_spark.support.arrays import Floats
 from savi_spark.support.errors import listed
@@ -51,8 +52,8 @@ def _is_named_like_a_score(name: str) -> bool:
 def _as_loss(sample: Sample, name: str, *, is_a_share: bool) -> str:
     """Give SQL that turns a column in which higher is better into a loss."""
     if sample.holds_truth_words(name):
-        return f"CAST(NOT {quoted(name)} AS INT)" + ("" if is_a_share else " - 1")
-    return f"1 - {quoted(name)}" if is_a_share else f"-{quoted(name)}"
+        return f"CAST(NOT {sql_name(name)} AS INT)" + ("" if is_a_share else " - 1")
+    return f"1 - {sql_name(name)}" if is_a_share else f"-{sql_name(name)}"
 
 
 def _as_losses(sample: Sample, merits: Sequence[str]) -> dict[str, str]:
@@ -130,7 +131,7 @@ def _of_doubtful_losses(sample: Sample, names: Sequence[str]) -> _Turning:
     for alike in by_measure.values():
         if doubt := _doubt(sample, alike):
             reading = _likeliest_reading(sample, alike)
-            turning.derived.update({name: reading.sql.format(quoted(name)) for name in alike})
+            turning.derived.update({name: reading.sql.format(sql_name(name)) for name in alike})
             turning.doubts.append(f"{doubt} The example {reading.effect} {listed(alike, 12)}.")
     if turning.doubts:
         turning.doubts.append(

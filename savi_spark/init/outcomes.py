@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from savi_spark.init.cells import MOST_CLASSES
-from savi_spark.init.classes import class_pairing
+from savi_spark.init.classes import class_pairing, map_pairing
 from savi_spark.init.forecasts import is_an_error
 from savi_spark.init.pairings import Kind, Pairing, amount_pairing, event_pairing, is_event
 from savi_spark.init.sample import Sample
@@ -41,6 +41,9 @@ def _settled(pairing: Pairing, reason: str) -> OutcomeChoice:
 
 def _pairing(sample: Sample, outcome: str, free: Sequence[str]) -> Pairing | None:
     others = [name for name in free if name != outcome]
+    if of_maps := map_pairing(sample, outcome, others):
+        return of_maps
+    others = [name for name in others if name not in sample.maps]
     numbers = [name for name in others if sample.is_number(name) and not _is_copy(sample, name, outcome)]
     has_few_values = sample.distinct([outcome]) <= MOST_CLASSES + 1 and len(sample.labels(outcome)) > 1
     if is_event(sample, outcome):

@@ -7,7 +7,8 @@ from collections.abc import Iterator, Mapping, Sequence
 import polars as pl
 
 from savi_spark.init.cells import BadCells, bad_cells
-from savi_spark.init.sample import Sample, quoted
+from savi_spark.init.sample import Sample
+from savi_spark.sources.formats.sql_names import sql_name
 from savi_spark.sources.formats.text.dates import interval_start
 from savi_spark.sources.layouts.guesses import Guess, needed
 from savi_spark.support.errors import counted, listed, share_text
@@ -29,7 +30,7 @@ def spelling_questions(sample: Sample, names: Sequence[str]) -> Iterator[Guess]:
 def interval_guesses(sample: Sample, names: Sequence[str]) -> Iterator[Guess]:
     """Derive the start of each of these columns that holds intervals of time, under its own name."""
     marks = {name: sample.columns[name].interval_mark for name in names}
-    if starts := {name: interval_start(quoted(name), mark) for name, mark in marks.items() if mark}:
+    if starts := {name: interval_start(sql_name(name), mark) for name, mark in marks.items() if mark}:
         yield Guess("derive", starts, f"{listed(starts)} holds intervals, whose starts serve as times")
 
 
@@ -43,7 +44,7 @@ def time_questions(sample: Sample, time: str) -> Iterator[Guess]:
             f"Row {is_absent.arg_true()[0] + 1:,} of the data has no {time}. It is missing in {absent:,} of "
             f"{rows} ({share_text(absent, sample.height)})."
         )
-        yield needed("filter", f"{quoted(time)} IS NOT NULL", f"{cause} Are such rows to be left out?")
+        yield needed("filter", f"{sql_name(time)} IS NOT NULL", f"{cause} Are such rows to be left out?")
 
 
 def cell_questions(sample: Sample, names: Sequence[str], limits: Mapping[str, float]) -> Iterator[Guess]:

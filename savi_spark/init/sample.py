@@ -13,10 +13,11 @@ import pyarrow as pa
 from savi_spark.engines.computing import Engine, Frame
 from savi_spark.engines.polars.engine import PolarsEngine
 from savi_spark.engines.types import portable
-from savi_spark.folding.columns import is_instant, is_list, is_number, is_text
+from savi_spark.folding.columns import as_numbers, is_instant, is_list, is_number, is_text
 from savi_spark.init.cells import typed
 from savi_spark.init.evidence import tamed
 from savi_spark.sources.column_names import words
+from savi_spark.sources.formats.class_maps import Entries, is_class_map
 from savi_spark.sources.formats.files import Files
 from savi_spark.sources.formats.listing import ARROW, JSON
 from savi_spark.sources.formats.tables import Request, SourceTable, no_such_column
@@ -29,6 +30,7 @@ _ROWS = 200_000
 _RELATED_ROWS = 20_000
 _MANY_FIELDS = 200
 _RARE = 0.01
+_MOST_CLASSES = 1000
 
 
 def _names(table: SourceTable) -> list[str]:
@@ -44,6 +46,8 @@ def _names(table: SourceTable) -> list[str]:
 def _can_be_used(kind: pa.DataType) -> bool:
     if is_list(kind):
         return is_number(kind.value_type)
+    if is_class_map(kind):
+        return True
     kind = portable(kind)
     return is_number(kind) or is_text(kind) or is_instant(kind) or pa.types.is_boolean(kind)
 
@@ -53,13 +57,20 @@ def _counts_rows(values: pl.Series) -> bool:
     return len(steps) > 2 and (steps == 1).sum() > 0.9 * len(steps)
 
 
-def quoted(name: str) -> str:
-    """Quote a column's name for an SQL expression."""
-    return "`" + name.replace("`", "``") + "`"
+def _class_probabilities(maps: pa.ChunkedArray) -> dict[str, Floats]:
+    """Give the probabilities of each class that a column of maps has, with the classes in order."""
+    entries = Entries.of(maps)
+    are_numbers = len(as_numbers(entries.keys)) == len(entries.keys)
+    classes = sorted(entries.keys, key=float if are_numbers else str)[:_MOST_CLASSES]
+    probabilities, _ = entries.by_class(classes, len(maps))
+    return dict(zip(classes, probabilities.T, strict=True))
 
 
 class Sample:
-    """`all_names` has every column of the table, and `names` those that a job could use."""
+    """`all_names` has every column of the table, and `names` those that a job could use.
+
+    `lists` names the columns of several numbers a row. Those that are `maps` have each class's probabilities.
+    """
 
     def __init__(self, engine: Engine, table: SourceTable, spec: Spec) -> None:
         self.spec = spec
@@ -76,16 +87,25 @@ class Sample:
             raise InputError(f"{table.name} has only nested columns. Give each value a column of its own.")
         selected = {f"c{index}": (own.name, portable(own.type)) for index, own in enumerate(usable)}
         frame = engine.select(raw.native, selected)
-        first = pl.DataFrame(engine.collect(frame.head(_ROWS + 1)))
+        rows = engine.collect(frame.head(_ROWS + 1))
+        first = pl.DataFrame(rows)
         if first.is_empty():
             raise InputError(f"The source is empty: {table.name} has no rows.")
         self.height = len(first)
         self.is_whole = self.height <= _ROWS
         self.names = [own.name for own in usable]
-        self.lists = [own.name for own in usable if is_list(own.type)]
+        self.maps = {
+            own.name: _class_probabilities(column)
+            for own, column in zip(usable, rows.columns, strict=True)
+            if is_class_map(own.type)
+        }
+        self.lists = [own.name for own in usable if is_list(own.type) or own.name in self.maps]
         # The series keep internal names, since Polars reads a name such as "^a$" as a pattern.
         # Keys are counted as they were read, since a key such as 12A among numbers is no bad cell.
         self._as_read = dict(zip(self.names, first, strict=True))
+        for name, by_class in self.maps.items():
+            last = list(by_class.values())[-1:] or [np.full(self.height, np.nan)]
+            self._as_read[name] = pl.Series(self._as_read[name].name, last[0][:, None]).arr.to_list()
         self.columns = {
             name: typed(column.list.mean() if name in self.lists else column, spec, semicolons=raw.semicolons)
             for name, column in self._as_read.items()
@@ -128,7 +148,7 @@ class Sample:
                 raise no_such_column(name, self.columns)
 
     def __getitem__(self, name: str) -> pl.Series:
-        """Give a typed column. It has null for each bad cell, and the mean of each list of numbers."""
+        """Give a typed column. It has null for each bad cell, and one number for each list or map."""
         return self.columns[name].values
 
     def named(self, pattern: str, among: Iterable[str] | None = None) -> list[str]:
@@ -158,6 +178,10 @@ class Sample:
         """Give 1 where a column has a label and 0 where it has another, at the same rows as `numbers`."""
         texts = self[name].gather(self._related).cast(pl.String).replace("", None)
         return (texts == label).cast(pl.Float64).to_numpy()
+
+    def probabilities(self, name: str, label: str) -> Floats:
+        """Give a class's probabilities in a column of maps, at the same rows as `numbers`."""
+        return self.maps[name][label][self._related]
 
     def is_number(self, name: str) -> bool:
         return len(self._sorted.get(name, ())) > 0

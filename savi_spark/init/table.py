@@ -11,7 +11,7 @@ from savi_spark.init.reading import cell_questions, interval_guesses, spelling_q
 from savi_spark.init.sample import Sample
 from savi_spark.init.times import find_times
 from savi_spark.init.values import find_values
-from savi_spark.sources.layouts.guesses import Guess, method_guess, needed
+from savi_spark.sources.layouts.guesses import Guess, method_guess, needed, paths_guess
 from savi_spark.support.errors import listed
 
 
@@ -64,6 +64,18 @@ class TableGuesses:
         if sample.is_whole and times.time:
             rounds = bins.rounds if bins else self._groups.rounds()
         yield method_guess(is_lagged=lags.is_lagged, has_range=values.has_range, rounds=rounds)
+        # The groups and the models are unknown while the outcome or the time is.
+        known_rounds = None if self._unknown_key else rounds
+        groups = sample.distinct(self._groups.by)
+        yield paths_guess(groups=groups, models=self._count_models(), rounds=known_rounds)
+
+    def _count_models(self) -> int:
+        """Count the models, or at least as many."""
+        values = self._values
+        if values.long_columns:
+            return self._sample.distinct(values.long_columns[:1])
+        stated = next((own.value for own in values.guesses if own.key == "forecasts"), None)
+        return len(self._sample.spec.forecasts or stated or values.taken)
 
     @property
     def _known(self) -> list[str]:

@@ -40,7 +40,8 @@ def input_columns(spec: Spec, layout: Layout) -> list[dict[str, InputColumn]]:
         forecasts |= _wide_forecasts(spec)
     if spec.outcome:
         read_as = ReadAs.LABEL if spec.classes else ReadAs.OUTCOME
-        (outcomes or forecasts)[OUTCOME] = InputColumn(spec.outcome, read_as, Role.CASE_VALUE)
+        # A layout may already have asked for the outcome in a form of its own.
+        (outcomes or forecasts).setdefault(OUTCOME, InputColumn(spec.outcome, read_as, Role.CASE_VALUE))
     for internal, column in _optional(spec):
         (outcomes if column.name in layout.beside_outcomes else forecasts)[internal] = column
     return [forecasts, outcomes] if outcomes else [forecasts]

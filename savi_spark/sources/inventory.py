@@ -42,6 +42,8 @@ class Inventory:
     unshared: list[float] | None = None
     # The distinct values of each feature that is text.
     feature_values: dict[str, list[str]] | None = None
+    # Whether `ids` were found to name requests, whose rows have been moved to one time.
+    has_requests: bool = False
 
 
 class Survey:

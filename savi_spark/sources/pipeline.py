@@ -19,6 +19,7 @@ from savi_spark.sources.steps.expressions.on_table import evaluate
 from savi_spark.sources.steps.outcomes import join_outcomes
 from savi_spark.sources.steps.periods import within_limits
 from savi_spark.sources.steps.pushdown import narrow_scan, scan_is_the_filter
+from savi_spark.sources.steps.requests import Requests
 from savi_spark.sources.steps.rows import Rows
 from savi_spark.sources.steps.widening import widen
 from savi_spark.spec.options import Spec
@@ -56,6 +57,8 @@ def canonical_table(
     members = survey.members(inventory)
 
     rows = archive.layout.reshape(rows)
+    if known is None and archive.layout.may_hold_requests and (paired := _paired_by_request(archive, rows)):
+        rows, inventory = paired, replace(inventory, has_requests=True)
     rows = widen(engine, rows, members)
     rows = join_outcomes(engine, rows, outcomes)
     rows = rows.without(Role.ID, Role.JOIN_KEY)
@@ -96,6 +99,21 @@ def typed_table(
         given = archive.engine.native_schema(raw.native).names
         awaited = archive.survey.awaited_columns({*given, *(own.name for own in archive.spec.derive)})
     return row_by_row(archive.engine, archive.row_options[index], raw, earlier, awaited)
+
+
+def _paired_by_request(archive: Archive, rows: Rows) -> Rows | None:
+    """Give each request one time, if the table is plainly a log of requests. Where it only may be, warn."""
+    requests = Requests(archive.engine, rows)
+    tally = requests.tally_if_in_doubt()
+    if tally is None:
+        return None
+    requests.refuse_traffic_split(tally)
+    if tally.is_plainly_a_log:
+        archive.layout.add_note(requests.note(tally))
+        return replace(rows, frame=requests.at_earliest_times())
+    if tally.scattered:
+        archive.layout.add_note(requests.warning(tally))
+    return None
 
 
 def _rows(archive: Archive, tables: Sequence[TypedTable], index: int, spec: Spec) -> Rows:

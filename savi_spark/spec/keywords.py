@@ -35,7 +35,7 @@ class _CommonKeywords(EngineKeywords, total=False):
     odds: Literal["decimal", "american"] | None
     alpha: float | None
     strict: bool | None
-    layout: Literal["nixtla", "hubverse"] | None
+    layout: Literal["nixtla", "hubverse", "mmf", "inference"] | None
     model: str | None
     value: str | None
     member: str | None

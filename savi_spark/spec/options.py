@@ -15,7 +15,7 @@ MOST_MODELS = 200
 MOST_LAG = 10_000
 PATIENCE = 365.0
 # The layouts that can be named. Each is the module of that name in sources/layouts.
-LAYOUTS = ("nixtla", "hubverse")
+LAYOUTS = ("nixtla", "hubverse", "mmf", "inference")
 # Reading a grid uses these options up, so they are refused if they are still there afterwards.
 GRID_OPTIONS = ("interpolate", "accumulate", "totals")
 

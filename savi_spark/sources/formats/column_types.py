@@ -10,6 +10,7 @@ import pyarrow as pa
 
 from savi_spark.engines.types import INSTANT, portable
 from savi_spark.folding.columns import is_instant, is_list, is_number, is_text
+from savi_spark.sources.formats.class_maps import is_class_map
 from savi_spark.support.errors import InputError
 
 
@@ -81,6 +82,8 @@ def canonical_type(kind: pa.DataType, read_as: ReadAs, name: str) -> pa.DataType
         if is_number(kind) or pa.types.is_boolean(kind):
             return pa.float64() if pa.types.is_decimal(kind) else kind
         if read_as is ReadAs.FORECAST and is_list(kind) and is_number(given.value_type):
+            return kind
+        if read_as is ReadAs.FORECAST and is_class_map(kind):
             return kind
     wanted = {ReadAs.KEY: "text, a number or a date", ReadAs.TIME: "a date, a timestamp or a number"}.get(
         read_as, "a number"

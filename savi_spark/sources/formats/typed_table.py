@@ -16,6 +16,7 @@ import pyarrow as pa
 from savi_spark.engines.computing import Engine, Frame
 from savi_spark.folding.columns import is_text
 from savi_spark.folding.problems import Problems
+from savi_spark.sources.formats.class_maps import ClassMaps, is_class_map, usual_size
 from savi_spark.sources.formats.column_types import (
     Columns,
     InputColumn,
@@ -32,6 +33,9 @@ from savi_spark.support.errors import InputError
 
 # The part of a reading that is about the operands of `filter` and `derive`.
 OPERANDS = "operands"
+# The part of a reading that counts the classes in maps of probabilities.
+_CLASSES = "classes"
+_MAPS_GLANCED = 10_000
 _PLACES = (ReadAs.KEY, ReadAs.LAG, ReadAs.TIME)
 _MAY_STAY_TEXT = (ReadAs.KEY, ReadAs.LABEL, ReadAs.FEATURE, ReadAs.OPERAND)
 PROBABILITY_SCORES = (
@@ -114,6 +118,13 @@ def type_columns(
     if texts:
         parsed = _parse(engine, parsed, texts, raw, columns, earlier)
         _check_percent_signs(columns, parsed.evidence, spec)
+    maps = [name for name, own in columns.items() if _holds_maps(own, schema.field(name).type)]
+    classes = {}
+    if maps:
+        count = earlier.get(_CLASSES) if earlier else None
+        classes[_CLASSES] = count or len(spec.classes) or _count_classes(engine, frame, maps)
+        reader = ClassMaps.of({name: columns[name].name for name in maps}, spec, classes[_CLASSES])
+        parsed = _without_maps(engine, parsed, reader, columns, skips_bad_rows=spec.skips_bad_rows)
 
     frame = parsed.frame
     floats = [name for name in _place_labels(columns) if pa.types.is_floating(parsed.schema.field(name).type)]
@@ -130,7 +141,7 @@ def type_columns(
         "evidence": {name: own.dump() for name, own in parsed.evidence.items()},
         "unused": [name for name in raw.offered or given.names if name.strip().lower() not in used],
     }
-    return TypedTable(frame, raw, native_types, reading)
+    return TypedTable(frame, raw, native_types, reading | classes)
 
 
 class _Cast(NamedTuple):
@@ -226,6 +237,27 @@ def _parse(
     if streamed:
         frame = engine.map(frame, partial(spellings.convert, streamed, ways, schema), schema)
     return _Parsed(engine.keep(frame) if distinct else frame, schema, ways, evidence)
+
+
+def _holds_maps(column: InputColumn, kind: pa.DataType) -> bool:
+    return column.read_as is ReadAs.FORECAST and is_class_map(kind)
+
+
+def _count_classes(engine: Engine, frame: Frame, maps: Sequence[str]) -> int:
+    firsts = (frame.select(name).drop_nulls().head(_MAPS_GLANCED) for name in maps)
+    return usual_size([engine.collect(own)[0] for own in firsts])
+
+
+def _without_maps(
+    engine: Engine, rows: _Parsed, reader: ClassMaps, columns: Columns, *, skips_bad_rows: bool
+) -> _Parsed:
+    """Turn maps of probabilities into plain forecasts, and refuse bad ones unless their rows are skipped."""
+    if not skips_bad_rows:
+        places, times = _place_labels(columns), list(labels_of(columns, Role.TIME))
+        maps = rows.frame.select(*places, *reader.labels)
+        Problems.merged(engine.digest(maps, partial(reader.find_faults, places, times))).raise_first()
+    frame = engine.map(rows.frame, reader.converted, reader.schema(engine.schema(rows.frame)))
+    return rows._replace(frame=frame, schema=reader.schema(rows.schema))
 
 
 def _distinct_texts(frame: Frame, texts: Mapping[str, Spelling]) -> dict[str, pa.Array]:

@@ -10,6 +10,7 @@ import numpy as np
 
 from savi_spark.scores import ProbabilityScore, Score, by_name
 from savi_spark.scores._quantiles import PinballSum
+from savi_spark.sources.formats.sql_names import sql_name
 from savi_spark.sources.grids.descriptions.calendars import usual_step
 from savi_spark.sources.grids.layers.inputs import Inputs
 from savi_spark.sources.grids.layers.layer import Layer
@@ -20,10 +21,6 @@ from savi_spark.spec.options import Spec
 from savi_spark.support.errors import InputError, counted, nearest
 
 _OUTCOME = "outcome"
-
-
-def _quoted(name: str) -> str:
-    return name if name.isidentifier() else "`" + name.replace("`", "``") + "`"
 
 
 def _overlap(layer: Layer) -> int:
@@ -131,6 +128,6 @@ class FlatSpec:
                     raise InputError(
                         f"{self._inputs.models[column]!r} is an ensemble of {members} along {dim!r}, and "
                         f"the score {spec.score_name!r} takes one number.\nTo score its mean, pass --derive "
-                        f"'{column}=array_mean({_quoted(column)})', or take .mean({dim!r}) first. To score "
+                        f"'{column}=array_mean({sql_name(column)})', or take .mean({dim!r}) first. To score "
                         "the whole ensemble, pass --score crps."
                     )

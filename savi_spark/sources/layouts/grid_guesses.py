@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import os
 import re
 from collections.abc import Iterator, Mapping, Sequence
@@ -22,7 +23,7 @@ from savi_spark.sources.grids.layers.layer import is_direction
 from savi_spark.sources.grids.matching.cells import cells_of
 from savi_spark.sources.grids.matching.totals import is_since_start, step_of_series
 from savi_spark.sources.grids.opening import Part, open_parts
-from savi_spark.sources.layouts.guesses import Guess, left_open, method_guess, needed
+from savi_spark.sources.layouts.guesses import Guess, left_open, method_guess, needed, paths_guess
 from savi_spark.spec.options import MOST_MODELS, Spec
 from savi_spark.support.errors import listed
 from savi_spark.support.locations import absolute, scrubbed
@@ -112,7 +113,20 @@ def _are_chances(forecasts: Sequence[Description], outcome: Description) -> bool
     return not any((np.abs(own.sample() - 0.5) > 0.5).any() for own in forecasts)
 
 
-def _judging_guesses(forecasts: Sequence[Description], outcome: Description) -> Iterator[Guess]:
+def _paths_guess(files: Sequence[Description], by: Sequence[str], models: int, variables: int) -> Guess:
+    """Size the paths by the `files` of one model's variable. Those of several levels or leads add up."""
+    values = ([own.values_along(dim) for own in files] for dim in by)
+    sizes = [len(np.unique(np.concatenate(own))) for own in values if all(part is not None for part in own)]
+    times = {time for own in files if own.timing for time in own.timing.instants.ravel().tolist()}
+    rounds = len(times) if len(sizes) == len(by) else None
+    return paths_guess(groups=variables * math.prod(sizes), models=models, rounds=rounds)
+
+
+def _judging_guesses(
+    stored: Sequence[Sequence[Description]], outcome: Description, models: int, variables: int = 1
+) -> Iterator[Guess]:
+    """Guess how to judge the forecasts. `stored` lists the files of each model and variable."""
+    forecasts = [every[0] for every in stored]
     lead = next((own.axes.lead for own in forecasts if _by_lead(own)), None)
     upright = [dim for own in forecasts for dim in own.other_dims if dim not in own.horizontal_dims]
     levels = [
@@ -136,6 +150,7 @@ def _judging_guesses(forecasts: Sequence[Description], outcome: Description) -> 
     else:
         yield Guess("score", "rmse", "usual for amounts")
     yield method_guess(is_lagged=True, has_range=are_chances)
+    yield _paths_guess(stored[0], by, models, variables)
 
 
 def _open_questions(variables: Sequence[str]) -> Iterator[Guess]:
@@ -211,7 +226,8 @@ def _of_one_grid(fields: Fields, spec: Spec) -> Iterator[Guess]:
         yield Guess("forecasts", list(forecasts), "the other variables that change with time")
     models = [[own] for own in forecasts[first_name]] if is_by_file else list(forecasts.values())
     yield from _reading_guesses(models, outcome)
-    yield from _judging_guesses([every[0] for every in forecasts.values()], outcome[0])
+    count = first.array.sizes.get(model, len(models))
+    yield from _judging_guesses(list(forecasts.values()), outcome[0], count)
 
 
 def _shared(stores: Mapping[str, Fields]) -> list[str]:
@@ -237,9 +253,8 @@ def _of_stores(
     else:
         yield Guess("outcome", names[0], "every store has it")
     yield from _reading_guesses([own[names[0]] for own in models.values()], stores[truth][names[0]])
-    yield from _judging_guesses(
-        [own[name][0] for own in models.values() for name in names], stores[truth][names[0]][0]
-    )
+    stored = [own[name] for own in models.values() for name in names]
+    yield from _judging_guesses(stored, stores[truth][names[0]][0], len(models), len(names))
 
 
 def _by_store(parts: Sequence[Part], data: Any) -> tuple[dict[str, list[Part]], dict[str, str]]:

@@ -2,10 +2,15 @@
 
 from __future__ import annotations
 
+import math
 from typing import Any, NamedTuple
 
 # In a job file, `open.KEY = "question"` stops the job until KEY is stated.
 OPEN = "open"
+# Paths are asked for if they stay within so many rows once the record has grown by so many rounds, or has
+# doubled. They are thinned to about the points that a picture can show, but not below the fewest.
+_MOST_PATH_ROWS, _GROWTH = 300_000, 365
+_POINTS, _FEWEST_POINTS = 200, 10
 
 
 class Guess(NamedTuple):
@@ -41,3 +46,24 @@ def method_guess(*, is_lagged: bool, has_range: bool, rounds: float | None = Non
         reason = 'the strongest beyond lag 1, but approximate; "adaptive" is exact'
         return Guess("method", "long_run", reason, rounds=rounds)
     return Guess("method", "adaptive", "the strongest with an exact guarantee at lag 1", rounds=rounds)
+
+
+def paths_guess(*, groups: int, models: int, rounds: float | None) -> Guess:
+    """Ask for thinned paths if they stay small, and else offer them. `rounds` is None if it is unknown."""
+    if rounds:
+        # Some job files get another rival, such as a reference or the blend.
+        paths = groups * math.comb(models + 1, 2)
+        rows_to_come = paths * (rounds + max(rounds, _GROWTH))
+        every = max(round(rounds / _POINTS), math.ceil(rows_to_come / _MOST_PATH_ROWS), 1)
+        if every == 1 or rounds / every >= _FEWEST_POINTS:
+            kept = "each round" if every == 1 else f"one round in {every:,}"
+            return Guess("paths", every, f"the report draws each comparison over time, from {kept}")
+    return offered_paths(10)
+
+
+def offered_paths(every: int) -> Guess:
+    question = (
+        "Is the report to draw each comparison over time? That stores a row for each group and pair, once in "
+        "so many rounds."
+    )
+    return left_open("paths", every, question)

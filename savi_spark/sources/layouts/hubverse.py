@@ -25,7 +25,7 @@ from savi_spark.sources.formats.listing import (
     format_of,
 )
 from savi_spark.sources.formats.tables import no_such_column
-from savi_spark.sources.layouts.guesses import Guess, left_open
+from savi_spark.sources.layouts.guesses import Guess, left_open, paths_guess
 from savi_spark.sources.layouts.horizons import HORIZON, with_horizon_lag
 from savi_spark.sources.layouts.hub_files import read_file, read_submissions
 from savi_spark.sources.layouts.hub_lags import lags_of
@@ -137,6 +137,9 @@ class HubLayout(Layout):
             "Is a round's outcome published only after the next forecast is due? 1 is assumed.",
         )
         yield Guess("method", "adaptive", "the strongest on pooled rounds", rounds=hub._rounds())
+        groups = hub._forecasts.select(pooled).n_unique() if pooled else 1
+        models = hub._forecasts[str(found.model)].n_unique()
+        yield paths_guess(groups=groups, models=models, rounds=hub._rounds())
 
     def _rounds(self) -> float:
         """Count the rounds that a horizon typically has."""

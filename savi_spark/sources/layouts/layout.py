@@ -76,6 +76,11 @@ class Layout:
         self.lags: Mapping[float, int] | None = None
         self.notes: list[str] = []
 
+    def add_note(self, note: str) -> None:
+        """Add a note once, though a night may read the rows several times."""
+        if note not in self.notes:
+            self.notes.append(note)
+
     # For reading.
 
     @classmethod
@@ -102,6 +107,11 @@ class Layout:
     def reshape(self, rows: Rows) -> Rows:
         """Take the layout's own step, on all the typed rows."""
         return rows
+
+    @property
+    def may_hold_requests(self) -> bool:
+        """Tell whether `ids` may name requests, whose models' times differ, though no option says so."""
+        return False
 
     def grid_facts(self) -> GridFacts:
         """Give what a result keeps for drawing maps."""

@@ -6,6 +6,7 @@ import re
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
+import narwhals as nw
 import polars as pl
 
 from savi_spark.folding.columns import is_instant, ticks
@@ -19,7 +20,7 @@ from savi_spark.sources.formats.column_types import InputColumn, ReadAs
 from savi_spark.sources.formats.tables import Request
 from savi_spark.sources.formats.text.headers import UNNAMED
 from savi_spark.sources.formats.typed_table import type_columns
-from savi_spark.sources.layouts.guesses import Guess, needed
+from savi_spark.sources.layouts.guesses import Guess, needed, paths_guess
 from savi_spark.sources.layouts.horizons import HORIZON
 from savi_spark.sources.layouts.layout import Source
 from savi_spark.support.errors import InputError, listed
@@ -126,10 +127,14 @@ def backtest_guesses(source: Source) -> Iterator[Guess]:
     pooling = f'backtests are short, so series are pooled; add "{backtest.series}" to tell them apart'
     yield Guess("by", [HORIZON], pooling)
     reason = 'its guarantee is exact; "long_run" is stronger, but approximate'
-    yield Guess("method", "adaptive", reason, rounds=_count_cutoffs(source))
+    cutoffs, horizons = _count_cutoffs_and_horizons(source, backtest.time)
+    yield Guess("method", "adaptive", reason, rounds=cutoffs)
+    yield paths_guess(groups=horizons, models=len(backtest.values) - 1, rounds=cutoffs)
 
 
-def _count_cutoffs(source: Source) -> int:
-    raw = source.table.read(Request([CUTOFF]))
-    frame = type_columns(source.engine, raw, {CUTOFF: InputColumn(CUTOFF, ReadAs.TIME)}, source.spec).frame
-    return len(source.engine.collect(frame.select(CUTOFF).unique()))
+def _count_cutoffs_and_horizons(source: Source, time: str) -> tuple[int, int]:
+    raw = source.table.read(Request([CUTOFF, time]))
+    columns = {CUTOFF: InputColumn(CUTOFF, ReadAs.TIME), "time": InputColumn(time, ReadAs.TIME)}
+    frame = type_columns(source.engine, raw, columns, source.spec).frame
+    horizons = source.engine.collect(frame.unique().group_by(CUTOFF).agg(nw.len()))["len"].to_pylist()
+    return len(horizons), max(horizons, default=1)

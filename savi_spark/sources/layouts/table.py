@@ -78,5 +78,9 @@ class TableLayout(Layout):
             name for name in beside if name not in forecast_columns and name in outcome_columns
         ]
 
+    @property
+    def may_hold_requests(self) -> bool:
+        return self.name is None and bool(self.spec.ids and self.spec.time)
+
     def tracking(self) -> Tracking:
         return Tracking(takes_new_models=self.name is None)

@@ -1,0 +1,154 @@
+"""Where `ids` name requests, each of which a model answers once, the answers may differ in their time."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import narwhals as nw
+import polars as pl
+import pyarrow as pa
+
+from savi_spark.engines.computing import Engine, Frame
+from savi_spark.engines.polars.engine import PolarsEngine
+from savi_spark.folding.columns import MODEL
+from savi_spark.sources.formats.column_types import Role
+from savi_spark.sources.steps.rows import Rows
+from savi_spark.spec.options import CalibrationSpec, CounterfactualSpec
+from savi_spark.support.errors import WARNING, InputError, counted, listed
+
+_ROWS_GLANCED = 100_000
+# Ids that recur more often than retries explain name something lasting, such as a station.
+_MOST_RECURRING = 0.05
+
+
+class Tally(NamedTuple):
+    """A tally counts the `requests`, and the `models` that answered any.
+
+    A request is `recurring` if one model has it at several times, and `shared` if several models have it. A
+    shared one is `scattered` if its times differ, and `prompt` if they are timestamps of one day even so.
+    """
+
+    requests: int
+    models: int
+    recurring: int
+    shared: int
+    scattered: int
+    prompt: int
+
+    @property
+    def is_of_requests(self) -> bool:
+        return self.recurring <= _MOST_RECURRING * self.requests
+
+    @property
+    def is_plainly_a_log(self) -> bool:
+        """Tell whether most requests differ only in their time of day. Days later, a model may know more."""
+        return 2 * self.prompt > self.shared
+
+
+class Requests:
+    def __init__(self, engine: Engine, rows: Rows) -> None:
+        self._engine, self._spec = engine, rows.spec
+        self._ids = list(rows.labels(Role.ID))
+        self._request = list(rows.labels(Role.KEY, Role.ID))
+        self._times = list(rows.labels(Role.TIME))
+        self._rows = rows.frame.filter(nw.col(MODEL).is_in([own.columns[0] for own in rows.spec.inputs]))
+
+    @property
+    def _named(self) -> Frame:
+        """Give the rows that say which request they answer."""
+        return self._rows.filter(self._has_id).select(*self._request, *self._times, MODEL)
+
+    @property
+    def _has_id(self) -> nw.Expr:
+        return nw.any_horizontal(*(~nw.col(name).is_null() for name in self._ids), ignore_nulls=True)
+
+    def _tally(self, engine: Engine, rows: Frame) -> Tally:
+        answers = rows.unique()
+        least = {f"least_{name}": nw.col(name).min() for name in self._times}
+        most = {f"most_{name}": nw.col(name).max() for name in self._times}
+        requests = answers.group_by(*self._request).agg(
+            answers=nw.len(),
+            models=nw.col(MODEL).n_unique(),
+            model=nw.col(MODEL).min(),
+            **least,
+            **most,
+        )
+        differs = (nw.col(first) != nw.col(last) for first, last in zip(least, most, strict=True))
+        is_shared = nw.col("models") > 1
+        is_scattered = is_shared & nw.any_horizontal(*differs, ignore_nulls=True)
+        is_prompt = nw.lit(False)
+        if pa.types.is_timestamp(engine.schema(rows).field("t0").type):
+            is_prompt = nw.col("least_t0").dt.date() == nw.col("most_t0").dt.date()
+        flags = {
+            "recurring": nw.col("answers") > nw.col("models"),
+            "shared": is_shared,
+            "scattered": is_scattered,
+            "prompt": is_scattered & is_prompt,
+        }
+        sums = {name: own.cast(nw.Int64).sum() for name, own in flags.items()}
+        totals = requests.select(requests=nw.len(), models=nw.col("model").n_unique(), **sums)
+        return Tally(**{name: own or 0 for name, own in engine.collect(totals).to_pylist()[0].items()})
+
+    def tally(self) -> Tally:
+        return self._tally(self._engine, self._named)
+
+    def tally_if_in_doubt(self) -> Tally | None:
+        """Tally the requests, unless the first rows show an ordinary long table."""
+        first = pl.DataFrame(self._engine.collect(self._named.head(_ROWS_GLANCED)))
+        tally = self._tally(PolarsEngine({}), nw.from_native(first.lazy()))
+        if tally.is_of_requests and len(first) == _ROWS_GLANCED:
+            if tally.shared and not tally.scattered:
+                return None
+            tally = self.tally()
+        return tally if tally.is_of_requests else None
+
+    def refuse_traffic_split(self, tally: Tally) -> None:
+        """Refuse models that share no request, unless the question can do without pairs of forecasts."""
+        spec = self._spec
+        needs_pairs = not (spec.reference or isinstance(spec, CalibrationSpec | CounterfactualSpec))
+        if tally.shared or tally.models < 2 or not needs_pairs:
+            return
+        raise InputError(
+            f"No two models share a value of {listed(map(repr, spec.ids))}: each of the "
+            f"{counted(tally.requests, 'request')} was answered by one model, as under a traffic split.\n"
+            "A comparison needs both models' forecasts for the same outcome, or else a model wins by getting "
+            "easier requests. Score the logged requests with the other models too, in shadow or in a batch. "
+            "If the models do share requests, name the column that shows it with --ids."
+        )
+
+    def _scattering(self, tally: Tally) -> str:
+        spec = self._spec
+        return (
+            f"{tally.scattered:,} of the {tally.shared:,} values of {listed(map(repr, spec.ids))} that "
+            f"models share have rows that differ in {listed(map(repr, spec.time))}"
+        )
+
+    def note(self, tally: Tally) -> str:
+        return (
+            f"{self._scattering(tally)}. Each is taken as one request, at its earliest time. That is fair "
+            "only if the later model knew no more than the earlier."
+        )
+
+    def warning(self, tally: Tally) -> str:
+        return (
+            f"{WARNING} {self._scattering(tally)}, so those rows are not paired. If each value is one "
+            "request, pass --layout inference."
+        )
+
+    def at_earliest_times(self) -> Frame:
+        """Give each row the earliest time of its request.
+
+        No forecast was then made before its round, so the lag still holds, and an answer that is logged
+        later moves no request. A row without an id keeps its time, and so does one without a time.
+        """
+        frame = self._rows.with_columns(is_first=nw.lit(True))
+        for name in self._times:
+            time = nw.col(name)
+            frame = frame.with_columns(candidate=nw.when(nw.col("is_first")).then(time))
+            frame = frame.with_columns(earliest=nw.col("candidate").min().over(*self._request))
+            is_moved = self._has_id & ~time.is_null()
+            frame = frame.with_columns(
+                nw.when(is_moved).then(nw.col("earliest")).otherwise(time).alias(name),
+                is_first=nw.col("is_first") & (time == nw.col("earliest")),
+            )
+        return frame.drop("is_first", "candidate", "earliest")
