@@ -115,8 +115,10 @@ def _are_chances(forecasts: Sequence[Description], outcome: Description) -> bool
 
 def _paths_guess(files: Sequence[Description], by: Sequence[str], models: int, variables: int) -> Guess:
     """Size the paths by the `files` of one model's variable. Those of several levels or leads add up."""
-    values = ([own.values_along(dim) for own in files] for dim in by)
-    sizes = [len(np.unique(np.concatenate(own))) for own in values if all(part is not None for part in own)]
+    sizes = []
+    for dim in by:
+        if values := [found for own in files if (found := own.values_along(dim)) is not None]:
+            sizes.append(len(np.unique(np.concatenate(values, axis=None))))
     times = {time for own in files if own.timing for time in own.timing.instants.ravel().tolist()}
     rounds = len(times) if len(sizes) == len(by) else None
     return paths_guess(groups=variables * math.prod(sizes), models=models, rounds=rounds)

@@ -110,9 +110,9 @@ def test_steady_actuals_get_the_safe_lag_and_a_stated_one_is_checked():
     table = backtest(EVERY_OTHER).with_columns(actual=pl.lit([0.0] * 4))
     assert lags_of(table) == [1, 2, 3, 4]
     assert any("--lag-step" in note for note in savi.compare(table, layout="mmf").notes)
-    assert lags_of(table, lag_step=2) == [1, 1, 2, 2]
+    assert lags_of(table.with_columns(actual=pl.lit([40.0] * 4)), lag_step=2, strict=True) == [1, 1, 2, 2]
     with pytest.raises(
-        savi.InputError, match="stated lag is 1 round at horizon 4, where the windows may overlap for 2"
+        savi.InputError, match="stated lag is 1 round at horizon 4, where the windows overlap for 2"
     ):
         savi.compare(backtest(EVERY_OTHER), layout="mmf", lag=1, strict=True)
 

@@ -31,6 +31,8 @@ _UNITS = {"month": _MONTH, "week": 7 * TICKS_A_DAY, "day": TICKS_A_DAY, "hour": 
 class WindowLags(NamedTuple):
     by_horizon: dict[float, int]
     note: str
+    # Whether the actuals have shown the step. Otherwise the lags are only upper bounds.
+    are_exact: bool = False
 
 
 class _Pairs(NamedTuple):
@@ -147,4 +149,4 @@ def window_lags(engine: Engine, windows: Windows) -> WindowLags:
             f"The actuals do not show how long a step is, so the lag allows for the longest possible, "
             f"{length}. If windows start several steps apart, give that number as --lag-step."
         )
-    return WindowLags(dict(zip(horizons.tolist(), lags.tolist(), strict=True)), note)
+    return WindowLags(dict(zip(horizons.tolist(), lags.tolist(), strict=True)), note, support.agreeing > 0)

@@ -107,7 +107,7 @@ class MmfLayout(TableLayout):
         return replace(horizons, spec=spec).without(Role.HELPER)
 
     def _with_lag(self, spec: Spec, lags: WindowLags) -> tuple[Spec, list[str]]:
-        """Fill in the lag, and give the notes on it. One that is stated is kept, and checked."""
+        """Fill in the lag, and give the notes on it. One that is stated is kept, and checked if it can be."""
         longest = max(lags.by_horizon.values())
         if spec.lag_step is None and spec.lag in (None, HORIZON):
             spec = with_horizon_lag(spec, longest)
@@ -116,10 +116,10 @@ class MmfLayout(TableLayout):
         spec = with_horizon_lag(spec, max(lags.by_horizon))
         for horizon, needed in reversed(lags.by_horizon.items()):
             stated = spec.rounds_of(horizon if isinstance(spec.lag, str) else spec.lag)
-            if stated < needed:
+            if stated < needed and lags.are_exact:
                 return spec, [
                     f"{WARNING} the stated lag is {counted(int(stated), 'round')} at horizon {horizon}, "
-                    f"where the windows may overlap for {needed}. Too small a lag gives false discoveries. "
+                    f"where the windows overlap for {needed}. Too small a lag gives false discoveries. "
                     "Leave out --lag and --lag-step to have it counted."
                 ]
         return spec, []
