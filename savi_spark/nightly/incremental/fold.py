@@ -103,6 +103,8 @@ class IncrementalFold:
         try:
             new_models = NewModels(replay, are_named=True) if names_more_models else None
             change_points = replay.change_points()
+            if replay.inventory.has_requests and (change_points or new_models):
+                raise RebuildNeededError("a request's time depends on all its rows")
             if replay.new_model_rows:
                 new_models = NewModels(replay, are_named=False)
             scope = replay.scope([*change_points, *(new_models.change_points() if new_models else ())])

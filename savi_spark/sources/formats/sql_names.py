@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
+from sqlglot.tokens import Tokenizer
+
 
 def sql_name(name: str) -> str:
     """Spell a column's name for an SQL expression, in backticks if it needs them."""
-    return name if name.isidentifier() else "`" + name.replace("`", "``") + "`"
+    is_plain = name.isidentifier() and name.upper() not in Tokenizer.KEYWORDS
+    return name if is_plain else "`" + name.replace("`", "``") + "`"

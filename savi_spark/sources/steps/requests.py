@@ -25,7 +25,7 @@ class Tally(NamedTuple):
     """A tally counts the `requests`, and the `models` that answered any.
 
     A request is `recurring` if one model has it at several times, and `shared` if several models have it. A
-    shared one is `scattered` if its times differ, and `prompt` if they are timestamps of one day even so.
+    shared one is `scattered` if its times differ, and `prompt` if they lie within an hour even so.
     """
 
     requests: int
@@ -41,8 +41,11 @@ class Tally(NamedTuple):
 
     @property
     def is_plainly_a_log(self) -> bool:
-        """Tell whether most requests differ only in their time of day. Days later, a model may know more."""
-        return 2 * self.prompt > self.shared
+        """Tell whether no request has one time, and most were answered at about the same moment.
+
+        Hours later a model may know more. And where some requests do pair up, they give a result already.
+        """
+        return self.scattered == self.shared < 2 * self.prompt
 
 
 class Requests:
@@ -78,7 +81,7 @@ class Requests:
         is_scattered = is_shared & nw.any_horizontal(*differs, ignore_nulls=True)
         is_prompt = nw.lit(False)
         if pa.types.is_timestamp(engine.schema(rows).field("t0").type):
-            is_prompt = nw.col("least_t0").dt.date() == nw.col("most_t0").dt.date()
+            is_prompt = nw.col("most_t0") < nw.col("least_t0").dt.offset_by("1h")
         flags = {
             "recurring": nw.col("answers") > nw.col("models"),
             "shared": is_shared,
