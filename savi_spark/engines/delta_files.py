@@ -2,15 +2,16 @@
 
 from __future__ import annotations
 
+import datetime
 from collections.abc import Mapping, Sequence
 
 import narwhals as nw
 import pyarrow as pa
-import pyarrow.compute as pc
 
 from savi_spark.engines.computing import Column, Engine
 from savi_spark.engines.file_sets import DeltaFiles, FileSet, located
 from savi_spark.engines.storage import Native
+from savi_spark.support.zones import instant_of
 
 PHYSICAL_NAME = b"delta.columnMapping.physicalName"
 _FILE = "savi_delta_file"
@@ -30,17 +31,15 @@ def partition_values(engine: Engine, texts: pa.Array, kind: pa.DataType) -> pa.A
     """Parse partition values from their text in the log or in a folder's name."""
     if not (pa.types.is_timestamp(kind) and kind.tz):
         return texts.cast(kind)
-    is_zoned = pc.ends_with(texts, "Z")
-    zoned, plain = (pc.if_else(own, texts, None) for own in (is_zoned, pc.invert(is_zoned)))
-    localised = pc.assume_timezone(plain.cast(pa.timestamp("us")), engine.storage.partition_zone())
-    return pc.coalesce(zoned.cast(kind), localised.cast(kind))
+    zone = engine.storage.partition_zone()
+    instants = [text and instant_of(text, zone).astimezone(datetime.UTC) for text in texts.to_pylist()]
+    return pa.array(instants, kind)
 
 
-def read_file_set(engine: Engine, files: FileSet, names: Sequence[str]) -> Native:
-    """Read at least the named columns of a file set."""
+def read_file_set(engine: Engine, files: FileSet) -> Native:
     if isinstance(files, DeltaFiles):
         return read_data_files(engine, files.root, files.logged, files.schema, files.partitions)
-    return engine.storage.read_parquet(files.paths, files.root, files.partitions, wanted=names)
+    return engine.storage.read_parquet(files.paths, files.root, files.partitions, wanted=files.wanted)
 
 
 def read_data_files(

@@ -4,9 +4,11 @@ from __future__ import annotations
 
 import pyarrow as pa
 
-from savi_spark.folding.columns import is_list, is_text
+from savi_spark.folding.columns import is_instant, is_list, is_number, is_text
 
 INSTANT = pa.timestamp("us", "UTC")
+# Spark keeps a column's collation under this key of its metadata, in Parquet files and in Delta logs.
+COLLATIONS = "__COLLATIONS"
 
 
 def portable(kind: pa.DataType) -> pa.DataType:
@@ -21,3 +23,11 @@ def portable(kind: pa.DataType) -> pa.DataType:
     if pa.types.is_unsigned_integer(kind) or pa.types.is_time(kind):
         return pa.int64()
     return pa.float32() if kind == pa.float16() else kind
+
+
+def is_usable(kind: pa.DataType) -> bool:
+    """Tell whether a column of this type can be a key, a time, a forecast or an outcome."""
+    if is_list(kind):
+        return is_number(kind.value_type)
+    kind = portable(kind)
+    return is_number(kind) or is_text(kind) or is_instant(kind) or pa.types.is_boolean(kind)

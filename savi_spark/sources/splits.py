@@ -19,6 +19,7 @@ from savi_spark.engines.polars.engine import PolarsEngine
 from savi_spark.engines.types import portable
 from savi_spark.sources.archive import FORECASTS, Archive, RowOptions
 from savi_spark.sources.formats.tables import RawTable
+from savi_spark.sources.formats.vouching import can_vouch_for
 from savi_spark.sources.pipeline import CanonicalTable, row_by_row
 
 # A split's size is counted in bytes on disk.
@@ -73,7 +74,7 @@ class SplitReader:
 
     def __call__(self, index: int) -> Frame:
         engine, split = PolarsEngine({}), self.splits[index]
-        native = read_file_set(engine, split.files, self.whole.names)
+        native = read_file_set(engine, split.files)
         rows = split.rows()
         native = native if rows.stop is None else native.slice(rows.start, rows.stop - rows.start)
         present = engine.native_schema(native).names
@@ -87,7 +88,10 @@ class SplitReader:
 
 
 def splits_of(archive: Archive, table: CanonicalTable) -> Splits | None:
-    """Offer the table as splits, if it comes from local Parquet files by the row-by-row steps alone."""
+    """Offer the table as splits, if it comes from local Parquet files by the row-by-row steps alone.
+
+    Files that a worker is not known to read as the engine does are left to the engine.
+    """
     engine, raw = archive.engine, table.forecasts.as_read
     is_row_by_row = len(table.tables) == 1 and archive.spec.model is None and archive.layout.rows_stand_alone
     if not (engine.takes_splits and table.is_whole and is_row_by_row and raw and raw.files):
@@ -97,6 +101,8 @@ def splits_of(archive: Archive, table: CanonicalTable) -> Splits | None:
         return None
     names = archive.request(FORECASTS).names
     used = pa.schema(field for field in engine.native_schema(raw.native) if field.name in names)
+    if not can_vouch_for(files, used):
+        return None
     options = archive.row_options[FORECASTS]
     read = SplitReader(list(_cut(files)), used, raw.untyped, options, table.forecasts.reading)
     return Splits(len(read.splits), read, files.paths[:1], sum(files.sizes))

@@ -20,6 +20,20 @@ class File(NamedTuple):
     modified: int
 
 
+class FilePath(str):
+    """A path that was given with `file:`, which a cluster would take for its own file system's without that.
+
+    Everything but Spark gets the bare path, so it is opened, shown and stored like any other.
+    """
+
+    __slots__ = ()
+
+
+def with_scheme_of(location: str, path: str) -> str:
+    """Give a path that was made from a location the `file:` that the location had, if any."""
+    return FilePath(path) if isinstance(location, FilePath) else path
+
+
 def is_remote(location: str) -> bool:
     return bool(_SCHEME.match(location)) and not location.startswith("file:")
 
@@ -33,14 +47,14 @@ def absolute(location: str | os.PathLike[str]) -> str:
     text = re.sub("^dbfs:(?=/Volumes/)", "", os.fspath(location))  # As Spark reports a file on a volume.
     if is_remote(text):
         return text.rstrip("/")
-    return os.path.abspath(
-        unquote(urlsplit(text).path) if text.startswith("file:") else os.path.expanduser(text)
-    )
+    if text.startswith("file:"):
+        return FilePath(os.path.abspath(unquote(urlsplit(text).path)))
+    return with_scheme_of(os.fspath(location), os.path.abspath(os.path.expanduser(text)))
 
 
 def child(location: str, name: str) -> str:
     folder, mark, query = location.partition("?") if is_remote(location) else (location, "", "")
-    return f"{folder}/{name}{mark}{query}"
+    return with_scheme_of(location, f"{folder}/{name}{mark}{query}")
 
 
 def is_secret_name(name: str) -> bool:
@@ -71,7 +85,8 @@ def local_files(path: str) -> Iterator[File]:
         for entry in entries:
             if is_hidden(entry.name):
                 continue
+            below = with_scheme_of(path, entry.path)
             if entry.is_dir():
-                yield from local_files(entry.path)
+                yield from local_files(below)
             else:
-                yield File(entry.path, entry.stat().st_size, entry.stat().st_mtime_ns)
+                yield File(below, entry.stat().st_size, entry.stat().st_mtime_ns)

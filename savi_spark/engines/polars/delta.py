@@ -23,13 +23,27 @@ from savi_spark.engines.storage import (
     Since,
     sql_literal,
 )
-from savi_spark.support.errors import InputError
+from savi_spark.support.errors import InputError, listed
 from savi_spark.support.locations import is_remote
 
 if TYPE_CHECKING:
     import deltalake
 
 _USE_SPARK = "deltalake cannot open {}: {}\nIf a catalog manages it, pass its name with --engine spark."
+_TYPE_WIDENING = {"typeWidening", "typeWidening-preview"}
+_TYPE_CHANGES = b"delta.typeChanges"
+# Under these features of a table, its rows are those of its files. Any other needs a reader that knows it.
+_PLAIN_FEATURES = {
+    "deletionVectors",  # As long as no file has one.
+    "timestampNtz",
+    "v2Checkpoint",
+    "vacuumProtocolCheck",
+    "variantShredding",
+    "variantShredding-preview",
+    "variantType",
+    "variantType-preview",
+    *_TYPE_WIDENING,
+}
 
 
 def open_handle(location: str, options: Mapping[str, str]) -> deltalake.DeltaTable | None:
@@ -87,17 +101,26 @@ class _Table(DeltaTable):
             return self._query(since)
         if not files.sizes:
             return pl.LazyFrame(schema=polars_schema(files.schema))
-        return read_file_set(self._engine, files, files.schema.names)
+        return read_file_set(self._engine, files)
 
     def data_files(
         self, conditions: Sequence[Condition] = (), since: Since | None = None, order_by: str | None = None
     ) -> DeltaFiles | None:
         protocol = self._table.protocol()
-        if protocol.min_reader_version == 2 or set(protocol.reader_features or ()) - {"timestampNtz"}:
+        if protocol.min_reader_version == 2 or set(protocol.reader_features or ()) - _PLAIN_FEATURES:
             return None
         files = pl.DataFrame(self._table.get_add_actions(flatten=True))
         if files["path"].str.contains("^/|:/").any():  # A shallow clone, whose files are elsewhere.
             return None
+        if any(own.name.startswith("deletion_vector") and own.count() for own in files):
+            return None
+        # The statistics of a widened column may be those of its earlier type.
+        files = files.drop(
+            f"{kind}.{name}"
+            for kind in ("min", "max")
+            for name in self._widened()
+            if f"{kind}.{name}" in files
+        )
 
         def statistic(kind: str, column: str | None) -> pl.Series | None:
             return next((files[n] for n in (f"partition.{column}", f"{kind}.{column}") if n in files), None)
@@ -119,11 +142,24 @@ class _Table(DeltaTable):
             self._location, files["path"].to_list(), files["size_bytes"].to_list(), self.schema(), partitions
         )
 
+    def _widened(self) -> list[str]:
+        return [field.name for field in self.schema() if _TYPE_CHANGES in (field.metadata or {})]
+
+    def _refuse_type_widening(self) -> None:
+        if _TYPE_WIDENING & set(self._table.protocol().reader_features or ()):
+            columns = f", which has changed {listed(map(repr, self._widened()))}," if self._widened() else ""
+            raise InputError(
+                f"{self._location} has type widening{columns} beside column mapping or deletion vectors, and "
+                "deltalake cannot read those together. Pass --engine spark, or run: "
+                f"ALTER TABLE delta.`{self._location}` DROP FEATURE typeWidening"
+            )
+
     def _query(self, since: Since | None) -> pl.LazyFrame:
         """For column mapping, deletion vectors and whatever else a plain scan of the files would misread."""
         from deltalake import QueryBuilder
         from polars.io.plugins import register_io_source
 
+        self._refuse_type_widening()
         types = polars_schema(self.schema())
         where = f" WHERE {quoted(since.column)} >= {sql_literal(since.value)}" if since else ""
 

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+import os
+from collections.abc import Callable, Mapping
+from functools import cache
 from typing import IO, Any
 from urllib.parse import urlsplit
 
@@ -30,9 +32,23 @@ def list_files(location: str, options: Mapping[str, str]) -> list[File]:
     return [File(f"{bucket}/{info.path}", info.size, info.mtime_ns) for info in found if info.is_file]
 
 
-def open_file(location: str, options: Mapping[str, str]) -> IO[bytes]:
+def names_in(folder: str, options: Mapping[str, str]) -> list[str] | None:
+    """List the names in a folder, hidden ones too. Give None if there is no such folder."""
+    from pyarrow.fs import FileSelector
+
+    if not is_remote(folder):
+        return os.listdir(folder) if os.path.isdir(folder) else None
+    system, _, path = _file_system(folder, options)
+    return [info.base_name for info in system.get_file_info(FileSelector(path, allow_not_found=True))] or None
+
+
+def opener(location: str, options: Mapping[str, str]) -> Callable[[str], IO[bytes]]:
+    """Give a function that opens the files on the same disk or in the same bucket, all through one client."""
     if not is_remote(location):
-        return open(location, "rb")
-    system, _, path = _file_system(location, options)
-    file: IO[bytes] = system.open_input_file(path)
-    return file
+        return lambda path: open(path, "rb")
+    system = cache(lambda: _file_system(location, options)[0])
+    return lambda path: system().open_input_file(urlsplit(path).path.strip("/"))
+
+
+def open_file(location: str, options: Mapping[str, str]) -> IO[bytes]:
+    return opener(location, options)(location)

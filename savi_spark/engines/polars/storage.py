@@ -9,7 +9,8 @@ import pyarrow as pa
 
 from savi_spark.engines.computing import Engine
 from savi_spark.engines.polars import delta, delta_writing, object_store
-from savi_spark.engines.polars.parquet import scan_files
+from savi_spark.engines.polars.footers import Footers
+from savi_spark.engines.polars.scanning import scan_files
 from savi_spark.engines.storage import DeltaTable, Native, Storage, Write
 from savi_spark.support.errors import InputError
 from savi_spark.support.locations import File, is_remote, local_files
@@ -19,6 +20,7 @@ class PolarsStorage(Storage):
     def __init__(self, engine: Engine, options: dict[str, str]) -> None:
         super().__init__(options)
         self._engine = engine
+        self.footers = Footers(options)
 
     def list_files(self, location: str) -> list[File]:
         if is_remote(location):
@@ -40,7 +42,7 @@ class PolarsStorage(Storage):
         wanted: Sequence[str] = (),
         path_column: str | None = None,
     ) -> Native:
-        return scan_files(paths, partitions, self.options, schema, wanted, path_column)
+        return scan_files(self.footers, paths, partitions, schema, wanted, path_column)
 
     def open_delta(self, location: str, *, catalog: bool = False) -> DeltaTable | None:
         return delta.open_table(self._engine, location)

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 
 from pyspark.sql import SparkSession
 
-from savi_spark.support.locations import is_volume
+from savi_spark.support.locations import FilePath, is_volume
 
 
 def runs_on_this_machine(spark: SparkSession) -> bool:
@@ -22,7 +22,7 @@ def is_on_local_disk(spark: SparkSession, path: str) -> bool:
 
 
 def url(spark: SparkSession, path: str) -> str:
-    return f"file:{path}" if is_on_local_disk(spark, path) else path
+    return f"file:{path}" if isinstance(path, FilePath) or is_on_local_disk(spark, path) else path
 
 
 def file_urls(spark: SparkSession, paths: Sequence[str]) -> list[str]:

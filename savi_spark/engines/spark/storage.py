@@ -3,20 +3,51 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Iterator, Sequence
+import re
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
+import polars as pl
 import pyarrow as pa
 from pyspark.errors import AnalysisException
 from pyspark.sql import SparkSession
 from pyspark.sql import functions as sql
 from pyspark.sql.types import StructType
 
+from savi_spark.engines.file_sets import other_spellings
+from savi_spark.engines.polars.footers import Footers
+from savi_spark.engines.polars.scanning import common_types
 from savi_spark.engines.spark import delta
 from savi_spark.engines.spark.paths import file_urls, runs_on_this_machine, url
 from savi_spark.engines.spark.types import spark_schema
 from savi_spark.engines.storage import DeltaTable, Native, Storage, Write
+from savi_spark.engines.types import INSTANT, is_usable, portable
+from savi_spark.folding.columns import is_list
+from savi_spark.support.errors import InputError
 from savi_spark.support.locations import File, absolute, is_remote, local_files
+
+# Spark gives files no schema at all if it lacks the type of any one column.
+_UNKNOWN_TYPE = re.compile("DECIMAL_PRECISION_EXCEEDS|PARQUET_TYPE_(ILLEGAL|NOT_)|Illegal Parquet type")
+
+
+def _schema_from_footers(paths: Sequence[str], wanted: Sequence[str]) -> StructType:
+    """Give Spark the columns that a job could use, so that it never looks at the others."""
+    stored = Footers({}).distinct(paths)
+    spellings = other_spellings([own.types for own in stored], wanted)
+    lent = {other for others in spellings.values() for other in others}
+    types = {name: kind for name, kind in common_types(stored, wanted, spellings).items() if name not in lent}
+    fields = []
+    for field in pl.DataFrame(schema=types).to_arrow().schema:
+        kind = INSTANT if any(field.name in own.int96 for own in stored) else field.type
+        is_in_nanoseconds = pa.types.is_timestamp(kind) and kind.unit == "ns"
+        if is_in_nanoseconds and field.name in wanted:
+            raise InputError(
+                f"Column {field.name!r} has times in nanoseconds, which Spark cannot read. Write them in "
+                "microseconds, or leave out --engine spark."
+            )
+        if is_usable(kind) and not is_in_nanoseconds:
+            fields.append((field.name, pa.list_(kind.value_type) if is_list(kind) else portable(kind)))
+    return spark_schema(pa.schema(fields))
 
 
 class SparkStorage(Storage):
@@ -80,23 +111,36 @@ class SparkStorage(Storage):
             options = {"ignoreMissingFiles": "false", "ignoreCorruptFiles": "false", **self.options}
             return self._spark.read.options(**options)
 
-        if schema is None:
-            try:
-                own = reader().options(mergeSchema="true", recursiveFileLookup="true").parquet(*files).schema
-            except Exception as error:
-                if "CANNOT_MERGE" not in str(error):
-                    raise
-                # The types that clash may be those of unused columns. If not, reading the rows will fail.
-                ends = (
-                    reader().option("recursiveFileLookup", "true").parquet(files[at]).schema for at in (0, -1)
-                )
-                own = StructType(list({field.name: field for end in ends for field in end}.values()))
-        else:
-            own = spark_schema(schema)
+        own = self._stored_schema(reader, paths, wanted) if schema is None else spark_schema(schema)
         from_folders = [field for field in spark_schema(partitions) if field.name not in own.names]
         folders = {"basePath": url(self._spark, root)} if from_folders else {"recursiveFileLookup": "true"}
         frame = reader().options(**folders).schema(StructType([*own, *from_folders])).parquet(*files)
-        return frame.withColumn(path_column, sql.col("_metadata.file_path")) if path_column else frame
+        if path_column:
+            frame = frame.withColumn(path_column, sql.col("_metadata.file_path"))
+        for name, others in other_spellings([own.names], wanted, partitions.names).items():
+            spellings = [each for each in (name, *others) if each in own.names]
+            frame = frame.withColumn(name, sql.coalesce(*map(delta.quoted, spellings)))
+        return frame
+
+    def _stored_schema(
+        self, reader: Callable[[], Any], paths: Sequence[str], wanted: Sequence[str]
+    ) -> StructType:
+        files = file_urls(self._spark, paths)
+        try:
+            merged: StructType = (
+                reader().options(mergeSchema="true", recursiveFileLookup="true").parquet(*files).schema
+            )
+        except Exception as error:
+            if _UNKNOWN_TYPE.search(str(error)) and not self.is_out_of_reach(paths[0]):
+                return _schema_from_footers(paths, wanted)
+            if "CANNOT_MERGE" not in str(error):
+                raise
+            # The types that clash may be those of unused columns. If not, reading the rows will fail.
+            ends = (
+                reader().option("recursiveFileLookup", "true").parquet(files[at]).schema for at in (0, -1)
+            )
+            return StructType(list({field.name.lower(): field for end in ends for field in end}.values()))
+        return merged
 
     def read_remote_text(
         self, paths: Sequence[str], separator: str, encoding: str, path_column: str | None

@@ -9,25 +9,48 @@ from functools import partial
 import narwhals as nw
 import pyarrow as pa
 
+from savi_spark.engines.computing import Engine
+from savi_spark.engines.polars.scanning import julian_columns
+from savi_spark.engines.polars.storage import PolarsStorage
 from savi_spark.engines.storage import DeltaTable, Native
 from savi_spark.folding.columns import cells
-from savi_spark.sources.formats.tables import RawTable, Request, SourceTable
+from savi_spark.sources.formats.collations import collation_warnings, collations_of, logged_collations
+from savi_spark.sources.formats.tables import RawTable, Request, SourceTable, julian_warnings
 
 
 class DeltaSource(SourceTable):
     """A Delta source reads a whole table, or only the partition that has the values in `partition`."""
 
-    def __init__(self, table: DeltaTable, name: str, partition: Mapping[str, pa.Array] | None = None) -> None:
-        self.table, self.name = table, name
+    def __init__(
+        self, engine: Engine, table: DeltaTable, name: str, partition: Mapping[str, pa.Array] | None = None
+    ) -> None:
+        self._engine, self.table, self.name = engine, table, name
+        self._notes: list[str] = []
         self.partition = {column: cells(value)[0] for column, value in (partition or {}).items()}
+
+    @property
+    def notes(self) -> list[str]:
+        return list(dict.fromkeys(self._notes))
 
     def read(self, request: Request) -> RawTable:
         raw = self.rows_of(self.table.read(request.since, request.order_by, request.conditions))
+        collations = logged_collations(self.table.schema()) | collations_of(self._engine, raw.native)
+        self._notes += collation_warnings(collations, request) + self._julian_warnings(request)
         return (
             raw
             if self.partition or request.since
             else replace(raw, files=partial(self.table.data_files, request.conditions))
         )
+
+    def _julian_warnings(self, request: Request) -> list[str]:
+        storage = self._engine.storage
+        # Reading has fetched the footers, so the files need not be listed again.
+        if not isinstance(storage, PolarsStorage):
+            return []
+        paths = [
+            path for path in storage.footers.julian_paths if path.startswith(self.table.detail().root + "/")
+        ]
+        return julian_warnings(julian_columns(storage.footers, paths, request.names))
 
     def rows_of(self, native: Native) -> RawTable:
         """Keep those of the table's rows that lie in the source's partition, if it has one."""

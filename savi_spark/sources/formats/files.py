@@ -7,7 +7,7 @@ import tempfile
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 from pathlib import Path
 from typing import IO, Any
 
@@ -15,9 +15,9 @@ import polars as pl
 import pyarrow as pa
 
 from savi_spark.engines.computing import Engine
-from savi_spark.engines.file_sets import ParquetFiles
+from savi_spark.engines.file_sets import above_partitions, folder_values
 from savi_spark.engines.polars import object_store
-from savi_spark.engines.polars.engine import PolarsEngine
+from savi_spark.engines.types import INSTANT
 from savi_spark.sources.formats.arrow_files import read_arrow
 from savi_spark.sources.formats.json_lines import JsonRecords
 from savi_spark.sources.formats.listing import (
@@ -28,12 +28,11 @@ from savi_spark.sources.formats.listing import (
     PARQUET,
     TEXT,
     WORKBOOK,
-    above_partitions,
     find_files,
-    folder_values,
     format_of,
 )
-from savi_spark.sources.formats.partition_folders import Chosen, choose_files
+from savi_spark.sources.formats.parquet_files import ParquetReader
+from savi_spark.sources.formats.partition_folders import Chosen, choose_files, timestamp_folders
 from savi_spark.sources.formats.tables import PATH_COLUMN, RawTable, Request, SourceTable, no_such_column
 from savi_spark.sources.formats.text.decoding import whole_text
 from savi_spark.sources.formats.text.delimited import read_delimited
@@ -43,6 +42,7 @@ from savi_spark.spec.options import Spec
 from savi_spark.support.errors import InputError, is_warning, listed
 from savi_spark.support.locations import File, is_remote, scrubbed
 from savi_spark.support.lookalikes import caseless, lookalikes, plain
+from savi_spark.support.zones import instant_of, is_utc
 
 _MOST_NOTES = 3
 _TEXT_HELD_IN_MEMORY = 256 * 2**20
@@ -54,11 +54,15 @@ class Files(SourceTable):
     def __init__(self, engine: Engine, location: str, spec: Spec) -> None:
         self.engine, self.location, self._spec = engine, location, spec
         self.name = scrubbed(location)
-        self.root, self.files = find_files(engine, location)
-        self._notes: list[Sequence[str]] = []
+        listing = find_files(engine, location)
+        self.root, self.files, self.listing_notes = listing.root, listing.files, listing.notes
+        self._parquet = ParquetReader(engine, self.root, {file.path: file.size for file in self.files})
+        self._notes: list[Sequence[str]] = [self.listing_notes, self._parquet.notes]
         self._lookalikes: dict[tuple[str, ...], set[frozenset[str]]] = {}
         if not self.files:
             problem = "holds no data files" if os.path.isdir(location) else "does not exist"
+            if listing.uncommitted:
+                problem = "holds only files that their writer never committed"
             raise InputError(
                 f"The source {self.name} {problem}. Give a file, a glob, a folder or a Delta table."
             )
@@ -111,7 +115,25 @@ class Files(SourceTable):
 
     def folders(self, path: str) -> dict[str, str | None]:
         """Give the names and values of the `name=value` folders between the root and a file."""
+        values = self._folders_as_named(path)
+        for name, zone in self._zoned_folders.items():
+            if text := values.get(name):
+                values[name] = instant_of(text, zone).isoformat()
+        return values
+
+    def _folders_as_named(self, path: str) -> dict[str, str | None]:
         return folder_values(path[len(self.root) :].split("/")[:-1])
+
+    @cached_property
+    def _zoned_folders(self) -> dict[str, str]:
+        """Map the folders that are named for a timestamp to the engine's zone, unless that is UTC."""
+        names = timestamp_folders(self._folders_as_named(file.path) for file in self.files)
+        zone = self.engine.storage.partition_zone() if names else "UTC"
+        return {} if is_utc(zone) else dict.fromkeys(names, zone)
+
+    def zone_of(self, names: Sequence[str]) -> str | None:
+        """Give the zone in which any of these columns is read from folders, or None for none or UTC."""
+        return next((self._zoned_folders[name] for name in names if name in self._zoned_folders), None)
 
     def read(self, request: Request) -> RawTable:
         return self.read_some([file.path for file in self.files], request)
@@ -150,36 +172,18 @@ class Files(SourceTable):
         return choose_files({path: self.folders(path) for path in paths}, conditions, self._spec)
 
     def _stored_names(self, path: str, request: Request) -> list[str]:
-        if self.kind == PARQUET:
-            if os.path.isfile(path):
-                _refuse_half_written(path)
-            reader = (
-                self.engine
-                if self.engine.storage.is_out_of_reach(path)
-                else PolarsEngine(self.engine.storage.options)
-            )
-            return list(
-                reader.native_schema(reader.storage.read_parquet([path], self.root, pa.schema([]))).names
-            )
         # In text and workbooks the folder takes the place of the column.
-        return self._header(path, request.names) if self.kind in (ARROW, JSON) else []
+        return self._header(path, request.names) if self.kind in (PARQUET, ARROW, JSON) else []
 
     def _read_files(self, paths: Sequence[str], request: Request) -> RawTable:
-        path_column = PATH_COLUMN if PATH_COLUMN in request.names else None
         if self.kind == PARQUET:
-            for path in filter(os.path.isfile, paths):
-                _refuse_half_written(path)
-            partitions = pa.schema([(name, pa.large_string()) for name in self.folders(paths[0])])
-            wanted = [name for name in request.names if name != PATH_COLUMN]
-            native = self.engine.storage.read_parquet(
-                paths, self.root, partitions, wanted=wanted, path_column=path_column
-            )
-            sizes = {file.path: file.size for file in self.files}
-            files = ParquetFiles(self.root, paths, [sizes[path] for path in paths], partitions)
-            return RawTable(native, frozenset(partitions.names), files=lambda: files)
+            kinds = dict.fromkeys(self.folders(paths[0]), pa.large_string())
+            partitions = pa.schema(kinds | dict.fromkeys(self._zoned_folders, INSTANT))
+            return self._parquet.read(paths, request, partitions, partial(self._are_distinct, request))
         if self.engine.storage.is_out_of_reach(paths[0]):
             if self.kind != TEXT:
                 raise InputError(f"A {self.kind} file is read on the driver. Give a path that it can open.")
+            path_column = PATH_COLUMN if PATH_COLUMN in request.names else None
             separator = self._spec.separator or ("\t" if ".tsv" in paths[0] else ",")
             native = self.engine.storage.read_remote_text(
                 paths, separator, self._spec.encoding or "utf-8", path_column
@@ -220,15 +224,17 @@ class Files(SourceTable):
                 yield from map(frozenset, lookalikes(map(plain, header), caseless))
 
     def _header(self, path: str, asked: Sequence[str]) -> list[str]:
+        if self.kind == PARQUET:
+            return self._parquet.header(path)
         if self.kind == ARROW:
             return self._arrow_file(path).columns
         if self.kind == JSON:
             return self.json_records(path, ()).names
         return self._cells(path, [name for name in asked if name != PATH_COLUMN], _all_distinct).header
 
-    def _arrow_file(self, path: str) -> pl.DataFrame:
+    def _arrow_file(self, path: str, wanted: Sequence[str] = ()) -> pl.DataFrame:
         with self._open(path) as file:
-            return read_arrow(file, scrubbed(path))
+            return read_arrow(file, scrubbed(path), wanted)
 
     def json_records(self, path: str, wanted: Sequence[str]) -> JsonRecords:
         notes: list[str] = []
@@ -244,7 +250,7 @@ class Files(SourceTable):
         column: Callable[[str], pl.Series]
         for path in paths:
             if self.kind == ARROW:
-                rows = self._arrow_file(path)
+                rows = self._arrow_file(path, request.names)
                 header, height, column = rows.columns, rows.height, rows.get_column
             else:
                 records = self.json_records(path, request.names)
@@ -319,16 +325,6 @@ class Files(SourceTable):
 
 def _all_distinct(name: str, spelling: str) -> bool:
     return True
-
-
-def _refuse_half_written(path: str) -> None:
-    with open(path, "rb") as file:
-        file.seek(max(os.path.getsize(path) - 4, 0))
-        if file.read() not in (b"PAR1", b"PARE"):
-            raise InputError(
-                f"Could not read {path}: it is not a whole Parquet file. If it is being written, run again "
-                "afterwards, and have the writer name it *.tmp until it is done. Otherwise replace it."
-            )
 
 
 def _spooled(tables: Iterator[pa.Table], schema: pa.Schema) -> tuple[pl.LazyFrame, Any]:

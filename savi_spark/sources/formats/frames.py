@@ -11,7 +11,17 @@ import pyarrow as pa
 from savi_spark.engines import is_spark_frame
 from savi_spark.engines.computing import Engine
 from savi_spark.engines.polars.engine import PolarsEngine
-from savi_spark.sources.formats.tables import RawTable, Request, SourceTable, no_such_column, repeated_column
+from savi_spark.engines.polars.parquet import unreadable_types, with_narrow_decimals
+from savi_spark.sources.formats.arrow_files import from_arrow
+from savi_spark.sources.formats.collations import collation_warnings, collations_of
+from savi_spark.sources.formats.tables import (
+    RawTable,
+    Request,
+    SourceTable,
+    no_such_column,
+    refuse_unreadable,
+    repeated_column,
+)
 from savi_spark.support.errors import InputError
 
 
@@ -20,6 +30,12 @@ class InMemory(SourceTable):
 
     def __init__(self, engine: Engine, data: Any, untyped: frozenset[str] = frozenset()) -> None:
         self._engine, self._data, self._untyped = engine, data, untyped
+        self._notes: list[str] = []
+        self._unreadable: dict[str, str] = {}
+
+    @property
+    def notes(self) -> list[str]:
+        return list(dict.fromkeys(self._notes))
 
     def columns(self, request: Request) -> list[str]:
         if is_spark_frame(self._data):
@@ -27,6 +43,7 @@ class InMemory(SourceTable):
         local = InMemory(PolarsEngine({}), self._data)
         offered = local.read(Request(())).offered
         self._data = local._data  # A stream can be read only once.
+        self._unreadable |= local._unreadable
         return offered
 
     def read(self, request: Request) -> RawTable:
@@ -34,7 +51,13 @@ class InMemory(SourceTable):
         if is_spark_frame(data):
             if self._engine.name != "spark":
                 raise InputError("The outcomes are a Spark DataFrame, so the forecasts must be one too.")
+            self._notes += collation_warnings(collations_of(self._engine, data), request)
             return RawTable(data)
+        if isinstance(data, pa.Table | pa.RecordBatch | pa.RecordBatchReader):
+            table = data.read_all() if isinstance(data, pa.RecordBatchReader) else pa.table(data)
+            self._unreadable = unreadable_types(table.schema)
+            data = from_arrow(table, ()) if with_narrow_decimals(table.schema) != table.schema else table
+        refuse_unreadable(self._unreadable, request.names)
         if is_pandas_frame(data):
             offered = [str(name) for name in (*data.columns, *filter(None, data.index.names))]
             local = (

@@ -9,11 +9,12 @@ import os
 import re
 from collections.abc import Sequence
 from typing import Any, NamedTuple
-from urllib.parse import unquote
 
 from savi_spark.engines.computing import Engine
+from savi_spark.sources.formats.committed_files import uncommitted
 from savi_spark.sources.formats.text.workbooks import WORKBOOKS
-from savi_spark.support.locations import File
+from savi_spark.support.errors import counted
+from savi_spark.support.locations import File, scrubbed, with_scheme_of
 
 PARQUET, TEXT, WORKBOOK, GRID, ARROW, JSON = "Parquet", "text", "workbook", "grid", "Arrow", "JSON Lines"
 GRIB_ENDINGS = (".grib", ".grb", ".grib1", ".grib2", ".grb2")
@@ -30,14 +31,6 @@ NOT_DATA = re.compile(r"(readme|license)(\..*)?|.*\.(md|json|ya?ml|toml)", re.IG
 _UNFINISHED = re.compile(r"(\.(te?mp|part|partial|crdownload|inprogress|_copying_)|~)$", re.IGNORECASE)
 
 
-def folder_values(folders: Sequence[str]) -> dict[str, str | None]:
-    pairs = (part.partition("=") for part in folders if "=" in part)
-    return {
-        unquote(name): None if value == "__HIVE_DEFAULT_PARTITION__" else unquote(value)
-        for name, _, value in pairs
-    }
-
-
 def format_of(path: str) -> str | None:
     name = COMPRESSED.sub("", path.lower())
     return next((kind for kind, endings in _ENDINGS.items() if name.endswith(endings)), None)
@@ -51,6 +44,16 @@ def _in_natural_order(file: File) -> list[Any]:
 class Listing(NamedTuple):
     root: str  # The part of the location that all the files' paths share.
     files: list[File]
+    uncommitted: Sequence[str] = ()  # The paths that are left out of `files`, as Spark leaves them out.
+
+    @property
+    def notes(self) -> list[str]:
+        if not self.uncommitted:
+            return []
+        return [
+            f"Left out: {counted(len(self.uncommitted), 'file')} that the folder's writer never committed or "
+            f"has replaced, such as {scrubbed(self.uncommitted[0])}."
+        ]
 
 
 def find_files(engine: Engine, location: str) -> Listing:
@@ -60,19 +63,20 @@ def find_files(engine: Engine, location: str) -> Listing:
         (index for index, part in enumerate(parts) if re.search(r"[*?\[]", part)), len(parts)
     )
     pattern = [] if os.path.exists(location) else parts[first_wildcard:]
-    root = ("/".join(parts[:first_wildcard]) or "/") if pattern else location
+    root = with_scheme_of(location, "/".join(parts[:first_wildcard]) or "/") if pattern else location
     files = engine.storage.list_files(root)
     if pattern:
         files = [file for file in files if _matches(file.path[len(root) :].strip("/").split("/"), pattern)]
     elif len(files) > 1:
         files = [file for file in files if not NOT_DATA.fullmatch(os.path.basename(file.path))]
+    left_out: set[str] = set()
     if files and files[0].path != location:
         files = [file for file in files if not _UNFINISHED.search(file.path)]
-    return Listing(root, sorted(files, key=_in_natural_order))
-
-
-def above_partitions(location: str) -> str:
-    return re.sub(r"(/[^/=]+=[^/]*)+$", "", location)
+        # Where Spark has listed the files, it has left out such ones itself.
+        if not engine.storage.is_out_of_reach(root):
+            left_out = uncommitted([file.path for file in files], engine.storage.options)
+    committed = (file for file in files if file.path not in left_out)
+    return Listing(root, sorted(committed, key=_in_natural_order), sorted(left_out))
 
 
 def _matches(parts: Sequence[str], pattern: Sequence[str]) -> bool:

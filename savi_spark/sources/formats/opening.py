@@ -9,10 +9,11 @@ import pyarrow as pa
 
 from savi_spark.engines.computing import Engine
 from savi_spark.engines.delta_files import partition_values
+from savi_spark.engines.file_sets import above_partitions, folder_values
 from savi_spark.sources.formats.delta import DeltaSource
 from savi_spark.sources.formats.files import Files
 from savi_spark.sources.formats.frames import InMemory
-from savi_spark.sources.formats.listing import above_partitions, folder_values, format_of
+from savi_spark.sources.formats.listing import format_of
 from savi_spark.sources.formats.tables import SourceTable
 from savi_spark.spec.options import Spec
 from savi_spark.support.errors import InputError
@@ -32,7 +33,7 @@ def open_table(engine: Engine, source: Any, spec: Spec) -> SourceTable:
     location = os.fspath(source) if is_in_catalog else absolute(source)
     may_be_table = is_in_catalog or os.path.isdir(location) or not (format_of(location) or "*" in location)
     if may_be_table and (table := engine.storage.open_delta(location, catalog=is_in_catalog)):
-        return DeltaSource(table, scrubbed(location))
+        return DeltaSource(engine, table, scrubbed(location))
     root = above_partitions(location)
     if may_be_table and root != location and (table := engine.storage.open_delta(root)):
         partition = folder_values(location[len(root) :].split("/"))
@@ -42,5 +43,5 @@ def open_table(engine: Engine, source: Any, spec: Spec) -> SourceTable:
                 name: partition_values(engine, pa.array([text], pa.string()), types[name])
                 for name, text in partition.items()
             }
-            return DeltaSource(table, scrubbed(location), values)
+            return DeltaSource(engine, table, scrubbed(location), values)
     return Files(engine, location, spec)

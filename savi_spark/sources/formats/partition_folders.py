@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+import re
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from decimal import Decimal
 from typing import NamedTuple, TypeAlias
@@ -20,12 +21,28 @@ from savi_spark.spec.options import Spec
 from savi_spark.support.errors import InputError
 
 Folders: TypeAlias = Mapping[str, str | None]
+# Spark takes a folder's value for a timestamp in this spelling alone, and for a date if it has no time.
+_TIMESTAMP = re.compile(r"\d{4}-\d\d-\d\d( \d\d:\d\d:\d\d(\.\d+)?)?")
 
 
 class Chosen(NamedTuple):
     paths: list[str]
     # For each column that folders name: its texts above the files that were skipped.
     skipped_texts: dict[str, list[str]]
+
+
+def timestamp_folders(folders: Iterable[Folders]) -> list[str]:
+    """List the names of the folders whose values Spark reads as timestamps."""
+    texts: dict[str, set[str]] = {}
+    for own in folders:
+        for name, text in own.items():
+            texts.setdefault(name, set()).update([text] if text else [])
+    return [
+        name
+        for name, own in texts.items()
+        if any(" " in text for text in own)
+        and all(_TIMESTAMP.fullmatch(text) and as_moment(text) for text in own)
+    ]
 
 
 def choose_files(folders: Mapping[str, Folders], conditions: Sequence[Condition], spec: Spec) -> Chosen:

@@ -12,7 +12,7 @@ from savi_spark.engines.conditions import Condition
 from savi_spark.engines.file_sets import FileSet
 from savi_spark.engines.storage import Native, Since
 from savi_spark.folding.plan import Plan
-from savi_spark.support.errors import InputError, nearest
+from savi_spark.support.errors import WARNING, InputError, nearest
 
 
 @dataclass
@@ -75,3 +75,22 @@ def no_such_column(name: str, offered: Iterable[str], where: str = "") -> InputE
 
 def repeated_column(name: str, count: int) -> InputError:
     return InputError(f"There are {count} columns named {name!r}. Rename all but one.")
+
+
+def refuse_unreadable(unreadable: Mapping[str, str], wanted: Iterable[str], where: str = "") -> None:
+    """Raise if a wanted column is among those whose types neither engine has."""
+    types = {name.lower(): kind for name, kind in unreadable.items()}
+    for name in wanted:
+        if kind := types.get(name.lower()):
+            raise InputError(
+                f"Column {name!r}{where} has the type {kind}, which cannot be read. Cast it to a double, to "
+                "text, or to a decimal of at most 38 digits."
+            )
+
+
+def julian_warnings(names: Iterable[str]) -> list[str]:
+    return [
+        f"{WARNING} column {name!r} has very early dates that Spark wrote in its legacy calendar, so they "
+        "may be read up to 10 days off. Pass --engine spark to read them exactly."
+        for name in names
+    ]

@@ -47,6 +47,10 @@ class UnionTable(SourceTable):
         self._engine, self.parts = engine, parts
         self.name = listed(dict.fromkeys(part.table.name for part in parts))
 
+    @property
+    def notes(self) -> list[str]:
+        return list(dict.fromkeys(note for part in self.parts for note in part.table.notes))
+
     def columns(self, request: Request) -> list[str]:
         return [*self.parts[0].table.columns(self.parts[0].request(request)), *self.parts[0].constants]
 

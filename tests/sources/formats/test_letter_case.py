@@ -11,7 +11,7 @@ from tests.nightly.jobs import Nightly
 OLD = pl.DataFrame({"t": range(30), "y": [0, 1] * 15, "a": 0.2, "b": 0.5})
 NEW = pl.DataFrame({"t": range(30, 40), "y": [0, 1] * 5, "a": 0.2, "b": 0.5, "A": 0.7})
 COLUMNS = {"outcome": "y", "time": "t"}
-each_form = pytest.mark.parametrize("form", ["csv", "xlsx", "ndjson", "ipc"])
+each_form = pytest.mark.parametrize("form", ["csv", "xlsx", "ndjson", "ipc", "parquet"])
 
 
 def saved(folder, form, *parts):
@@ -57,11 +57,12 @@ def test_one_column_does_not_stand_for_two_models(tmp_path):
         savi.compare(source, forecasts=["gfs", "GFS"], **COLUMNS)
 
 
-def test_a_night_does_not_borrow_what_an_earlier_file_tells_apart(tmp_path):
+@pytest.mark.parametrize("form", ["csv", "parquet"])
+def test_a_night_does_not_borrow_what_an_earlier_file_tells_apart(form, tmp_path):
     job = Nightly(tmp_path, forecasts=["b", "A"], by=[], lag=1, **COLUMNS)
     job.source.mkdir()
-    NEW.write_csv(job.source / "0.csv")
+    saved(job.source, form, NEW)
     job.run()
-    OLD.with_columns(pl.col("t") + 40).write_csv(job.source / "1.csv")
+    getattr(OLD.with_columns(pl.col("t") + 40), f"write_{form}")(job.source / f"1.{form}")
     job.check(job.run())
     assert savi.load(job.output).comparisons["rows"].item() == 10
