@@ -64,11 +64,10 @@ class Footers:
     def of(self, paths: Sequence[str]) -> list[Footer]:
         if new := [path for path in paths if path not in self._of_path]:
             fetch = partial(_ending_of, object_store.opener(new[0], self.options))
-            with ThreadPoolExecutor(_REQUESTS_AT_ONCE) as pool:
-                endings = pool.map(fetch, new) if is_remote(new[0]) else map(fetch, new)
-                for path, ending in zip(new, endings, strict=True):
-                    # Files with one Parquet schema can differ in their Arrow types, as in a time's zone.
-                    self._of_path[path] = self._described(ending, afresh=path == new[-1])
+            for path, alike in zip(new, self._first_alike(new), strict=True):
+                known = self._of_path.get(alike)
+                # Files with one Parquet schema can differ in their Arrow types, so both ends are parsed.
+                self._of_path[path] = known or self._described(fetch(path), afresh=path == new[-1])
         return [self._of_path[path] for path in paths]
 
     @property
@@ -80,6 +79,24 @@ class Footers:
         """List the different footers of some files, with those of the first and the last in front."""
         every = self.of(paths)
         return list(dict.fromkeys([*every[:1], *every[-1:], *every]))
+
+    def _first_alike(self, paths: Sequence[str]) -> Sequence[str]:
+        """Give for each file of an object store the first with its columns, and for a local one itself.
+
+        Polars can ask a store for many schemas at once, whereas deltalake's client opens one file at a time.
+        """
+        if not is_remote(paths[0]) or len(paths) == 1:
+            return paths
+
+        def columns(path: str) -> str:
+            try:
+                return repr(stored_schema(path, self.options))
+            except (pl.exceptions.PolarsError, OSError):
+                return path
+
+        first: dict[str, str] = {}
+        with ThreadPoolExecutor(_REQUESTS_AT_ONCE) as pool:
+            return list(map(first.setdefault, pool.map(columns, paths), paths))
 
     def _described(self, ending: bytes | None, *, afresh: bool) -> Footer:
         if ending is None or ending.endswith(_ENCRYPTED):
@@ -98,6 +115,13 @@ class Footers:
         footer = replace(_parsed(file, ending), is_julian=is_julian)
         seen.setdefault(_up_to_row_groups(ending, file.metadata.num_rows), footer)
         return footer
+
+
+def stored_schema(path: str, storage_options: Mapping[str, str]) -> pl.Schema:
+    options = dict(storage_options) if storage_options and is_remote(path) else None
+    return pl.scan_parquet(
+        path, glob=False, hive_partitioning=False, storage_options=options
+    ).collect_schema()
 
 
 def _ending_of(open_file: Callable[[str], IO[bytes]], path: str) -> bytes | None:

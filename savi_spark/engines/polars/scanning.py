@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import datetime
 from collections.abc import Iterator, Mapping, Sequence
-from functools import partial
 
 import polars as pl
 import pyarrow as pa
@@ -12,7 +11,7 @@ import pyarrow.parquet as pq
 
 from savi_spark.engines.file_sets import folder_values, other_spellings
 from savi_spark.engines.polars import object_store
-from savi_spark.engines.polars.footers import Footer, Footers
+from savi_spark.engines.polars.footers import Footer, Footers, stored_schema
 from savi_spark.engines.polars.parquet import polars_schema, with_narrow_decimals
 from savi_spark.engines.polars.plugins import lazily_by_column
 from savi_spark.support.locations import is_remote
@@ -46,8 +45,7 @@ def scan_files(
     if schema is None:
         # Polars says what is wrong with a file that has no footer to go by.
         unknown = [path for path, own in zip(paths, footers.of(paths), strict=True) if not own.is_known]
-        scan = partial(pl.scan_parquet, glob=False, hive_partitioning=False, storage_options=options)
-        stored += [Footer(scan(path).collect_schema()) for path in unknown]
+        stored += [Footer(stored_schema(path, footers.options)) for path in unknown]
     else:
         wanted = schema.names
     spellings = other_spellings([own.types for own in stored], wanted, partitions.names)
@@ -93,11 +91,14 @@ def common_types(
 def _common_type(name: str, kinds: Sequence[pl.DataType]) -> pl.DataType:
     if all(kind == kinds[0] for kind in kinds):
         return kinds[0]
+    kinds = [kind for kind in kinds if kind != pl.Null]
     times = [kind for kind in kinds if isinstance(kind, pl.Datetime)]
     if len(times) == len(kinds):
         unit = min((own.time_unit for own in times), key=_FINEST_FIRST.index)
         return pl.Datetime(unit, next((own.time_zone for own in times if own.time_zone), None))
-    empty = [pl.DataFrame(schema={name: kind}) for kind in kinds]
+    # Among unlike types the first and the last file decide, and the scan refuses a file that does not fit.
+    deciding = kinds if all(kind.is_numeric() for kind in kinds) else kinds[:2]
+    empty = [pl.DataFrame(schema={name: kind}) for kind in deciding]
     return pl.concat(empty, how="vertical_relaxed").dtypes[0]
 
 

@@ -44,12 +44,11 @@ class DeltaSource(SourceTable):
 
     def _julian_warnings(self, request: Request) -> list[str]:
         storage = self._engine.storage
-        # Reading has fetched the footers, so the files need not be listed again.
         if not isinstance(storage, PolarsStorage):
             return []
-        paths = [
-            path for path in storage.footers.julian_paths if path.startswith(self.table.detail().root + "/")
-        ]
+        # Reading has fetched the footers, so the files need not be listed again.
+        folder = self.table.detail().root + "/"
+        paths = [path for path in storage.footers.julian_paths if path.startswith(folder)]
         return julian_warnings(julian_columns(storage.footers, paths, request.names))
 
     def rows_of(self, native: Native) -> RawTable:

@@ -205,7 +205,9 @@ def test_every_route_gives_the_right_answer(table, spark, truth, offered_splits,
 
     def check(source, **options):
         with savi.compare(source, **ASK, **options) as result:
-            assert_matches(result.comparisons, expected)
+            times = pl.col("first_time", "last_time").cast(pl.Datetime("us"))
+            as_days = (times - datetime.datetime(2024, 3, 1)).dt.total_seconds() / 86_400
+            assert_matches(local(result.comparisons).with_columns(as_days), expected)
 
     with in_zone(spark, "UTC"):
         write(spark, table, spark.read.parquet(str(tmp_path / "truth.parquet")), path, name)
@@ -288,7 +290,7 @@ def test_a_key_with_a_collation_gets_a_warning(spark, tmp_path):
 
 def test_spark_reads_legacy_dates_itself_and_passes_over_a_wide_decimal(spark, offered_splits, tmp_path):
     with configured(spark, **{"spark.sql.parquet.datetimeRebaseModeInWrite": "LEGACY"}):
-        days(spark, 0, 10, born="DATE'1000-01-01'").write.parquet(str(tmp_path))
+        days(spark, 0, 10, born="DATE'1000-01-01'").write.mode("append").parquet(str(tmp_path))
     early = {"filter": "born = DATE'1000-01-01'"}
     assert "column 'born' has very early dates" in rows_and_notes(tmp_path, filter="year(born) < 2000")[1]
     assert "early dates" not in rows_and_notes(tmp_path)[1]
