@@ -131,9 +131,14 @@ def _through_pyarrow(
                 file = pq.ParquetFile(opened, coerce_int96_timestamp_unit="us")
                 present = [name for name in names if name in file.schema_arrow.names]
                 for batch in file.iter_batches(_ROWS_A_BATCH, columns=present):
-                    yield pl.DataFrame([_column(batch, name, constants).cast(types[name]) for name in names])
+                    yield pl.DataFrame([_cast(_column(batch, own, constants), types[own]) for own in names])
 
     return lazily_by_column(frames, types)
+
+
+def _cast(column: pl.Series, kind: pl.DataType) -> pl.Series:
+    # The fields that hold a VARIANT differ from file to file, and only a lax cast matches them by name.
+    return column.cast(kind, strict=kind != pl.Struct)
 
 
 def _column(batch: pa.RecordBatch, name: str, constants: Mapping[str, str | None]) -> pl.Series:

@@ -225,6 +225,10 @@ def test_every_route_gives_the_right_answer(table, spark, truth, offered_splits,
     except savi.InputError as error:
         assert "widening" in table.features and {"mapping", "deletion vectors"} & set(table.features), error
         assert "--engine spark" in str(error)
+    else:
+        if "variant" in table.features:
+            with pytest.raises(savi.InputError, match=r"Column 'payload' has the type .* Convert it"):
+                savi.compare(path, **PAIR, by="payload", filter="payload IS NOT NULL")
 
 
 def days(spark, first, last, **columns):
