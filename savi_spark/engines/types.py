@@ -9,6 +9,8 @@ from savi_spark.folding.columns import is_instant, is_list, is_number, is_text
 INSTANT = pa.timestamp("us", "UTC")
 # Spark keeps a column's collation under this key of its metadata, in Parquet files and in Delta logs.
 COLLATIONS = "__COLLATIONS"
+# Under this collation, Spark compares text as Arrow does.
+BY_BYTES = "UTF8_BINARY"
 
 
 def portable(kind: pa.DataType) -> pa.DataType:

@@ -12,6 +12,7 @@ from savi_spark.init.offers import offers
 from savi_spark.init.requests import request_guesses
 from savi_spark.init.sample import Sample
 from savi_spark.init.table import TableGuesses
+from savi_spark.sources.formats.files import Files
 from savi_spark.sources.layouts.choosing import layout_guesses
 from savi_spark.sources.layouts.guesses import OPEN, Guess, needed, offered_paths
 from savi_spark.sources.layouts.layout import Source
@@ -74,15 +75,25 @@ def _toml(value: Any) -> str:
     return json.dumps(plain, ensure_ascii=False).replace("\x7f", "\\u007f")
 
 
+def _on_one_line(text: str) -> str:
+    """Keep a name from the source from ending a comment."""
+    return "".join(own if own.isprintable() else " " for own in text)
+
+
 def _lines(guess: Guess) -> str:
-    # A name from the source must not end the comment.
-    reason = "".join(own if own.isprintable() else " " for own in guess.reason)
+    reason = _on_one_line(guess.reason)
     line = f"{guess.key} = {_toml(guess.value)}"
     if guess.is_needed:
         return f"{OPEN}.{guess.key} = {_toml(reason)}\n# {line}\n"
     if guess.is_open:
         return f"# {reason}\n# {line}\n"
     return f"{line}  # guess: {reason}\n" if reason else f"{line}\n"
+
+
+def _files_left_out(source: Source) -> str:
+    table = vars(source).get("table")  # A grid or a hub is never opened as one table.
+    notes = table.listing_notes if isinstance(table, Files) else []
+    return "".join(f"# {_on_one_line(note)}\n" for note in notes)
 
 
 def job_file(source: str, options: Mapping[str, Any]) -> str:
@@ -96,7 +107,8 @@ def job_file(source: str, options: Mapping[str, Any]) -> str:
     engine = engines.choose(None, **where)
     try:
         with explained("read the source", engine.storage.options):
-            guesses = list(_guesses(Source(engine, source, Spec.of(reading))))
+            opened = Source(engine, source, Spec.of(reading))
+            guesses = list(_guesses(opened))
     finally:
         engine.release()
     stated = {"source": scrubbed(source), "output": "savi-results", "engine": where["engine"], **reading}
@@ -108,4 +120,4 @@ def job_file(source: str, options: Mapping[str, Any]) -> str:
     # A folder of stores gives way to the store that holds the outcomes.
     given = [own for own in given if own.key != "source" or all(guess.key != "source" for guess in guesses)]
     parts = given, guesses, offers([*given, *guesses])
-    return "\n".join([_HEAD, *("".join(map(_lines, part)) for part in parts)])
+    return "\n".join([_HEAD + _files_left_out(opened), *("".join(map(_lines, part)) for part in parts)])

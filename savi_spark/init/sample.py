@@ -8,12 +8,11 @@ from collections.abc import Iterable, Sequence
 import narwhals as nw
 import numpy as np
 import polars as pl
-import pyarrow as pa
 
 from savi_spark.engines.computing import Engine, Frame
 from savi_spark.engines.polars.engine import PolarsEngine
-from savi_spark.engines.types import portable
-from savi_spark.folding.columns import as_numbers, is_instant, is_list, is_number, is_text
+from savi_spark.engines.types import is_usable, portable
+from savi_spark.folding.columns import as_numbers, is_list
 from savi_spark.init.cells import typed
 from savi_spark.init.evidence import tamed
 from savi_spark.sources.column_names import words
@@ -41,15 +40,6 @@ def _names(table: SourceTable) -> list[str]:
     records = table.json_records(table.files[-1].path, ())
     rare = {name for name in records.names if records.share_with(name) < _RARE}
     return [name for name in names if name not in rare]
-
-
-def _can_be_used(kind: pa.DataType) -> bool:
-    if is_list(kind):
-        return is_number(kind.value_type)
-    if is_class_map(kind):
-        return True
-    kind = portable(kind)
-    return is_number(kind) or is_text(kind) or is_instant(kind) or pa.types.is_boolean(kind)
 
 
 def _counts_rows(values: pl.Series) -> bool:
@@ -82,7 +72,9 @@ class Sample:
         if not self.all_names:
             raise InputError(f"The source is empty: {table.name} has no columns.")
         raw = table.read(Request(self.all_names, optional=self.all_names))
-        usable = [own for own in engine.native_schema(raw.native) if _can_be_used(own.type)]
+        usable = [
+            own for own in engine.native_schema(raw.native) if is_usable(own.type) or is_class_map(own.type)
+        ]
         if not usable:
             raise InputError(f"{table.name} has only nested columns. Give each value a column of its own.")
         selected = {f"c{index}": (own.name, portable(own.type)) for index, own in enumerate(usable)}

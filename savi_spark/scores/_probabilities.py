@@ -88,7 +88,8 @@ class ProbabilityScore(CompiledScore):
         if (rows := outside(forecast, 0, 1)) is not None:
             remedy = (
                 "If these are percentages, pass --percent. If they are betting odds, pass --odds decimal or "
-                "--odds american. If they are amounts, choose a score such as --score absolute."
+                "--odds american. If they are amounts, choose a score such as --score absolute. If one is a "
+                "code for no forecast, name it with --missing."
             )
             yield Fault(rows, "is not a probability", "outside [0, 1]", remedy)
         elif self.classes:

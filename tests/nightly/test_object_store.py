@@ -60,6 +60,21 @@ def test_a_job_runs_in_an_object_store_and_keeps_its_secret(store, form):
         assert SECRET not in str(pl.read_delta(f"{output}/{name}", storage_options=options).rows())
 
 
+def test_markers_and_spellings_are_heeded_in_an_object_store(store):
+    client, options = store
+    for index, rename in enumerate([{}, {"b": "B"}, {}, {}]):
+        days(10 * index, 10 * index + 10).rename(rename).write_parquet(data := io.BytesIO())
+        name = f"part-{index}-tid-{index}-x.parquet"
+        client.put_object(Bucket="archive", Key=f"sink/{name}", Body=data.getvalue())
+        logged = f'v1\n{{"path": "s3://archive/sink/{name}", "action": "add"}}'
+        if index < 3:
+            client.put_object(Bucket="archive", Key=f"sink/_spark_metadata/{index}", Body=logged.encode())
+    client.put_object(Bucket="archive", Key="sink/_started_2", Body=b"")
+    found = savi.compare("s3://archive/sink", storage_options=options, **OPTIONS)
+    assert_same(found.comparisons, savi.compare(days(0, 20), **OPTIONS).comparisons)
+    assert "Left out: 2 files" in "".join(found.notes)
+
+
 def test_secrets_in_a_location_are_not_shown():
     from savi_spark.support.locations import scrubbed
 

@@ -219,7 +219,9 @@ def _fold(plan: Plan, state: pa.Table | None, batches: Iterator[pl.DataFrame]) -
         for name, table in task.feed(batch.to_arrow()):
             parts[name].append(table)
         _log.info(
-            "%s rows, %s groups", f"{task.accumulator.rows_read:,}", f"{task.accumulator.groups.count:,}"
+            "%s, %s",
+            counted(task.accumulator.rows_read, "row"),
+            counted(task.accumulator.groups.count, "group"),
         )
     for name, table in task.finish():
         parts[name].append(table)

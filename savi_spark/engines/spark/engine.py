@@ -35,7 +35,7 @@ from savi_spark.engines.spark.shuffling import ROWS, STORED, Shuffle, Sizes
 from savi_spark.engines.spark.storage import SparkStorage
 from savi_spark.engines.spark.types import arrow_schema, as_expression, cast_column, literal, spark_schema
 from savi_spark.engines.storage import Native
-from savi_spark.engines.types import portable
+from savi_spark.engines.types import BY_BYTES, portable
 from savi_spark.folding.columns import pack, unpack
 from savi_spark.folding.plan import Plan
 from savi_spark.folding.rows.pooled import PROBLEMS, pooled_width
@@ -188,7 +188,7 @@ class SparkEngine(Engine):
             place = names.index(condition.column)
             column, kind = sql.col(f"c{place}"), native.schema[place].dataType
             if not pooling.compares_by_bytes(kind):
-                column = sql.collate(column, pooling.BY_BYTES)
+                column = sql.collate(column, BY_BYTES)
             holds = condition.holds(column, [literal(value, kind) for value in condition.values])
             if condition.is_on_dates_in_text:
                 holds = holds | ~column.rlike(ISO_START)

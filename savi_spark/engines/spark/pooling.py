@@ -17,6 +17,7 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as sql
 from pyspark.sql.types import DataType
 
+from savi_spark.engines.types import BY_BYTES
 from savi_spark.folding.checks import sample
 from savi_spark.folding.columns import (
     OUTCOME,
@@ -52,7 +53,6 @@ _LARGEST = 1e70
 _THINNING = 8
 # These are the bits of the marks. One for each model that has no forecast follows.
 _DOUBTFUL, _NO_OUTCOME, _NO_WEIGHT, _FIRST_ABSENT = (1 << bit for bit in range(4))
-BY_BYTES = "UTF8_BINARY"
 _MARKS, _COUNTED = "marks", "counted"
 _COUNT = "CAST(count(*) AS DOUBLE)"
 

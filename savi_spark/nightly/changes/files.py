@@ -27,7 +27,7 @@ from savi_spark.support.lookalikes import caseless
 _NO_ROWS: list[int] | None = [int(LATEST), int(EARLIEST)]
 
 
-_TWO_SPELLINGS = "two_spellings"
+_TWO_SPELLINGS, _FOLDER_ZONE = "two_spellings", "folder_zone"
 
 
 class FileTracker(Tracker):
@@ -59,6 +59,8 @@ class FileTracker(Tracker):
             )
         if position.get("location") != self._location or "files" not in position:
             raise RebuildNeededError("the source is at another location")
+        if position.get(_FOLDER_ZONE) != self._table.zone_of(self.request.names):
+            raise RebuildNeededError("the times that name its folders are now read in another zone")
         change, starts = Change(), []
         for name, (size, modified, span) in position["files"].items():
             file = self._files.get(name)
@@ -97,7 +99,8 @@ class FileTracker(Tracker):
             spans = dict.fromkeys(self._files, _NO_ROWS) | spans
         files = {name: [file.size, file.modified, spans.get(name)] for name, file in self._files.items()}
         has_two = self._had_two_spellings if whole is None else self._has_two_spellings(whole.raw)
-        return {"location": self._location, "files": files, _TWO_SPELLINGS: has_two}
+        zone = self._table.zone_of(self.request.names)
+        return {"location": self._location, "files": files, _TWO_SPELLINGS: has_two, _FOLDER_ZONE: zone}
 
     def _spans_in(self, typed: TypedTable) -> dict[str, list[int] | None]:
         """Find the first and last time, in ticks, of each file that these rows came from."""

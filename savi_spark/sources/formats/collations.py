@@ -10,11 +10,10 @@ import pyarrow as pa
 
 from savi_spark.engines.computing import Engine
 from savi_spark.engines.storage import Native
-from savi_spark.engines.types import COLLATIONS
+from savi_spark.engines.types import BY_BYTES, COLLATIONS
 from savi_spark.sources.formats.tables import Request
 from savi_spark.support.errors import WARNING
 
-_BY_BYTES = "UTF8_BINARY"
 _LOGGED = re.compile(r""":\s*["'](\w+\.\w+)""")
 
 
@@ -40,5 +39,5 @@ def collation_warnings(collations: Mapping[str, str], request: Request) -> list[
         "spellings that Spark takes for one, such as 'Oslo' and 'OSLO', are kept apart. To join them, use a "
         f"key that is derived from it, as by lower(`{name}`)."
         for name, collation in named.items()
-        if collation != _BY_BYTES
+        if collation != BY_BYTES
     ]

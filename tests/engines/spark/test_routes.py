@@ -90,6 +90,7 @@ TABLES = [
         ("mapping", "deletion vectors", "delete", "variant", "row tracking", "commit timestamps"),
         False,
     ),
+    Table("delta", "string", "date", "double", "int", (), ("deletion vectors", "delete"), False),
     *map(drawn, range(*map(int, os.environ.get("SAVI_ROUTES", "0:0").split(":")))),
 ]
 
