@@ -62,7 +62,7 @@ $(VENV)/.core: pyproject.toml constraints.txt | $(BIN)/pip
 	touch $@
 
 $(VENV)/.all: pyproject.toml constraints.txt | $(BIN)/pip
-	$(BIN)/pip install -q -c constraints.txt -e ".[spark,grids,grib,counterfactual,test,lint]"
+	$(BIN)/pip install -q --no-compile -c constraints.txt -e ".[spark,grids,grib,counterfactual,test,lint]"
 	touch $@ $(VENV)/.core
 
 $(VENV)/.fuzz: pyproject.toml constraints.txt | $(BIN)/pip

@@ -1,9 +1,19 @@
 import fcntl
+import gc
 import os
 from pathlib import Path
 
 import polars as pl
 import pytest
+
+# Spark spends a tiny job on planning and on compiling what it has generated. An optimising compiler and a
+# concurrent collector would cost more than they save, and Delta's queries overflow the usual cache of classes.
+FOR_TINY_JOBS = (
+    "-XX:TieredStopAtLevel=1",
+    "-XX:ReservedCodeCacheSize=400m",
+    "-XX:+UseSerialGC",
+    "-Dspark.sql.codegen.cache.maxEntries=4000",
+)
 
 
 def unavailable(reason):
@@ -21,6 +31,13 @@ def pytest_collection_modifyitems(items):
         if item.get_closest_marker("spark"):
             is_of_the_engine = item.path.parent.name == "spark"
             item.add_marker(pytest.mark.xdist_group("spark_engine" if is_of_the_engine else "on_spark"))
+
+
+def pytest_collection_finish():
+    """The many libraries that are loaded by now would otherwise be searched for garbage again and again."""
+    gc.collect()
+    gc.freeze()
+    gc.set_threshold(20_000)
 
 
 @pytest.fixture(scope="session")
@@ -49,8 +66,7 @@ def spark(tmp_path_factory):
 
     if not has_java():
         unavailable(GET_JAVA)
-    # These jobs are tiny, so the optimising compiler costs more than it saves.
-    os.environ.setdefault("JAVA_TOOL_OPTIONS", "-XX:TieredStopAtLevel=1 -XX:ReservedCodeCacheSize=400m")
+    os.environ.setdefault("JAVA_TOOL_OPTIONS", " ".join(FOR_TINY_JOBS))
     # Two workers must not fetch Delta's jars into one cache at once.
     with open(tmp_path_factory.getbasetemp().parent / "spark.lock", "w") as lock:
         fcntl.flock(lock, fcntl.LOCK_EX)

@@ -8,6 +8,7 @@ from collections.abc import Iterable, Sequence
 import narwhals as nw
 import numpy as np
 import polars as pl
+import pyarrow as pa
 
 from savi_spark.engines.computing import Engine, Frame
 from savi_spark.engines.polars.engine import PolarsEngine
