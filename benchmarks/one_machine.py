@@ -54,7 +54,7 @@ def base():
     ratio("default method, against a group mean", ours, mean)
     ratio("`bernstein`, against the base case", bernstein, ours)
     ratio("`long_run`, against the base case", long_run, ours)
-    ratio("`adaptive`, against the base case", adaptive, ours)
+    ratio("`adaptive`, against a group mean", adaptive, mean)
     ratio("with a `champion`, its choices and alarms, against the base case", champion, ours)
     ratio("sorted by group, against the base case", by_group, ours)
 

@@ -7,7 +7,7 @@ import polars as pl
 import pytest
 
 # Spark spends a tiny job on planning and on compiling what it has generated. An optimising compiler and a
-# concurrent collector would cost more than they save, and Delta's queries overflow the usual cache of classes.
+# concurrent collector cost more than they save, and Delta's queries overflow the usual cache of classes.
 FOR_TINY_JOBS = (
     "-XX:TieredStopAtLevel=1",
     "-XX:ReservedCodeCacheSize=400m",
