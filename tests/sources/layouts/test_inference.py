@@ -43,6 +43,24 @@ def test_without_the_layout_answers_that_are_days_apart_are_not_paired():
     assert result.comparisons.is_empty() and any("--layout inference" in note for note in result.notes)
 
 
+def test_runs_of_00_and_12_utc_are_not_paired_unasked():
+    wide = requests().with_columns(ts=pl.datetime(2024, 1, 1) + pl.duration(days=pl.int_range(600)))
+    runs = logged(wide, delay=12 * 3_600_000)
+    result = savi.compare(runs, **LONG, time="ts")
+    assert result.comparisons.is_empty()
+    assert result.notes[0].startswith("Warning: 600 of the 600 values of 'request'")
+    assert savi.compare(runs, **LONG, time="ts", layout="inference").comparisons["rows"].item() == 600
+
+
+def test_where_some_requests_have_one_timestamp_only_those_count_and_a_warning_says_so():
+    wide = requests()
+    result = savi.compare(pl.concat([logged(wide[:100], delay=0), logged(wide[100:])]), **LONG, time="ts")
+    right = savi.compare(wide[:100], **WIDE, time="ts").comparisons
+    assert_same(result.comparisons, right.with_columns(pl.col("skipped") + 2 * 500))
+    assert result.notes[0].startswith("Warning: 500 of the 600 values of 'request'")
+    assert "--layout inference" in result.notes[0]
+
+
 def test_ids_that_recur_are_no_requests():
     stations = logged(requests().with_columns(request=pl.int_range(600) % 5))
     assert savi.compare(stations, **LONG, time="ts").comparisons.is_empty()
