@@ -8,7 +8,7 @@ import narwhals as nw
 import pyarrow as pa
 
 from savi_spark.engines.computing import Engine, Frame
-from savi_spark.folding.columns import cells, is_number, spelled
+from savi_spark.folding.columns import cells, is_number, spelled, spelled_place
 from savi_spark.support.errors import InputError, counted
 
 _PLACES_SHOWN = 5
@@ -45,11 +45,10 @@ def refuse_places(
     lines = []
     for row in zip(*map(cells, shown.columns), strict=True):
         record = dict(zip(shown.column_names, row, strict=True))
-        place = ", ".join(f"{label}={spelled(record[name])}" for name, label in labels.items())
         values = (
             f", from {spelled(record['least'])} to {spelled(record['most'])}" if "least" in record else ""
         )
-        lines.append(f"  {place}: {record['rows']} rows{values}")
+        lines.append(f"  {spelled_place(record, labels)}: {record['rows']} rows{values}")
     raise InputError("\n".join([f"{headline} in {counted(total, 'place')}:", *lines, remedy]))
 
 

@@ -12,7 +12,7 @@ import polars as pl
 from numpy.typing import NDArray
 
 from savi_spark.engines.computing import Engine
-from savi_spark.folding.columns import spelled
+from savi_spark.folding.columns import first_row, spelled_place
 from savi_spark.sources.column_names import LATITUDES, LONGITUDES
 from savi_spark.sources.formats.column_types import InputColumn, ReadAs, Role
 from savi_spark.sources.formats.tables import Request, SourceTable, no_such_column
@@ -108,8 +108,9 @@ def _read(engine: Engine, table: SourceTable, columns: Sequence[InputColumn], sp
     return pl.DataFrame(engine.collect(typed.frame).rename_columns(names))
 
 
-def _row_text(row: dict[str, Any], keys: _Keys) -> str:
-    return ", ".join(f"{name}={spelled(row[name])}" for name in (*keys.of_place, keys.time))
+def _first_place(rows: pl.DataFrame, keys: _Keys) -> str:
+    labels = {name: name for name in (*keys.of_place, keys.time)}
+    return spelled_place(first_row(rows.head(1).to_arrow()), labels)
 
 
 def _check_rows(rows: pl.DataFrame, keys: _Keys, name: str) -> None:
@@ -124,7 +125,7 @@ def _check_rows(rows: pl.DataFrame, keys: _Keys, name: str) -> None:
         if len(wrong := rows.filter(~sound.fill_null(False))):
             raise InputError(
                 f"Column {column!r} of {name} is missing or out of range in {counted(len(wrong), 'row')}, "
-                f"the first at {_row_text(wrong.row(0, named=True), keys)}.\nGive each row a time, and a "
+                f"the first at {_first_place(wrong, keys)}.\nGive each row a time, and a "
                 "position in degrees."
             )
     identity = [keys.station] if keys.station and not rows[keys.station].has_nulls() else keys.of_place
@@ -132,7 +133,7 @@ def _check_rows(rows: pl.DataFrame, keys: _Keys, name: str) -> None:
     if len(repeated):
         raise InputError(
             f"{name} has {counted(len(repeated), 'row')} that share a station and a time, the first at "
-            f"{_row_text(repeated.row(0, named=True), keys)}.\nKeep one of each or, if a column tells the "
+            f"{_first_place(repeated, keys)}.\nKeep one of each or, if a column tells the "
             "stations apart, name it with --on station=COLUMN."
         )
 

@@ -9,7 +9,16 @@ import polars as pl
 import pyarrow as pa
 
 from savi_spark.engines.computing import Engine, Frame
-from savi_spark.folding.columns import MODEL, OUTCOME, VALUE, as_numbers, cells, key_name, spelled
+from savi_spark.folding.columns import (
+    MODEL,
+    OUTCOME,
+    VALUE,
+    as_numbers,
+    first_row,
+    key_name,
+    spelled,
+    spelled_place,
+)
 from savi_spark.sources.formats.column_types import InputColumn, ReadAs, Role
 from savi_spark.sources.layouts.horizons import HORIZON
 from savi_spark.sources.layouts.mmf.columns import RUN_DATE
@@ -159,12 +168,14 @@ class Windows:
             remedy = "One run must give every model the same actuals. Correct them, or choose with --filter."
             clashes = differing.filter(_differ("least", "most"))
             refuse_places(engine, clashes, labels, f"Column {label!r} has conflicting values", remedy)
-            first = engine.collect(differing.sort(*labels).head(1))
-            example = {name: spelled(cells(first[name])[0]) for name in first.column_names}
-            place = ", ".join(f"{own}={example[name]}" for name, own in labels.items())
+            first = first_row(engine.collect(differing.sort(*labels).head(1)))
+            values, place = (
+                f"{spelled(first['low'])} to {spelled(first['high'])}",
+                spelled_place(first, labels),
+            )
             self.notes.append(
                 f"{WARNING} the models' runs disagree about {label!r} in {counted(count, 'place')}, the "
-                f"first from {example['low']} to {example['high']} at {place}. All models are scored "
+                f"first from {values} at {place}. All models are scored "
                 "against the latest run's. If the data were revised, a model that ran later had the "
                 "advantage: run the others again."
             )
