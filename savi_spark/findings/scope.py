@@ -54,8 +54,9 @@ def _times(findings: Findings) -> str:
     if not about.time:
         return "in no order of time"
     name = _series([_quoted(own) for own in about.time[: findings.sums.span_columns]])
+    if about.grid.get("lead"):  # The column holds valid times, though it may have the name of the start.
+        name = "valid times"
     times = f"for {name} from {' to '.join(findings.span)}" if findings.span else f"in the order of {name}"
-    times += " in valid time" if about.grid.get("lead") else ""
     return f"{times} (the last two periods of a window of {about.window})" if about.window else times
 
 

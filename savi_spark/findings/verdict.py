@@ -58,6 +58,14 @@ def _line(about: About, total: Mapping[str, Any]) -> str:
     return f"{a} vs {b}: {leader} {_claim(about)} {split}.{unknown}"
 
 
+def _unjudged(about: About, total: Mapping[str, Any]) -> str:
+    """Account for the groups that the scope counts, and in which this pair or model has no result."""
+    count = about.groups - total["groups"]
+    if about.kind == COUNTERFACTUAL or count <= 0:
+        return ""
+    return f" {counted(count, 'more group has', 'more groups have')} no usable row."
+
+
 def _feature_lines(findings: Findings, total: Mapping[str, Any]) -> list[str]:
     about = findings.about
     if not (about.features and total["discoveries"]):
@@ -168,7 +176,7 @@ def claims(findings: Findings, *, with_sizes: bool = False) -> list[str]:
         lines = [
             line
             for total in findings.leading_pairs(MOST_LINES)
-            for line in (_line(about, total), *_feature_lines(findings, total))
+            for line in (_line(about, total) + _unjudged(about, total), *_feature_lines(findings, total))
         ]
         if len(totals) > MOST_LINES:
             lines.append(f"... and {len(totals) - MOST_LINES:,} more in the tables.")

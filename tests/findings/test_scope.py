@@ -111,7 +111,28 @@ def test_a_grid_names_its_variable():
     stores = savi.datasets.weather_archive(days=6, leads=2, lats=2, lons=2)
     options = {"variables": ["2m_temperature"], "score": "mae"}
     result = savi.compare(stores.pop("analysis"), forecasts_from=stores, **options)
-    assert "on the outcome '2m_temperature', by the score mae, for 'time' from 20" in result.verdict
+    assert "on the outcome '2m_temperature', by the score mae, for valid times from 20" in result.verdict
+
+
+def test_the_groups_without_a_result_are_accounted_for(tmp_path):
+    """No outcome is known in the north, and c has no forecast at one lead in the south."""
+    is_lacking = (pl.col("site") == "south") & (pl.col("lead") == 1)
+    data = DATA.with_columns(
+        pl.when(pl.col("site").ne_missing("north")).then("y"), pl.when(~is_lacking.fill_null(False)).then("c")
+    )
+    lines = savi.compare(data, **OPTIONS).verdict.splitlines()
+    assert lines[0] == SCOPE
+    for line, judged in zip(lines[2:5], (4, 3, 3), strict=True):
+        assert f" {judged} groups" in line and line.endswith(
+            f". {6 - judged} more groups have no usable row."
+        )
+    assert "2 more groups have no usable row." in savi.calibration(data, **OPTIONS).verdict
+    assert "no usable row" not in savi.compare(DATA, **OPTIONS).verdict
+    job = {"source": tmp_path / "source", "output": tmp_path / "out", **OPTIONS}
+    for load in (data[:240], data[240:]):
+        load.write_delta(job["source"], mode="append")
+        savi.run(**job)
+    assert savi.load(job["output"]).verdict.splitlines() == lines
 
 
 def test_a_result_without_these_facts_says_what_it_can(tmp_path):

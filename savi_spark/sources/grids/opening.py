@@ -8,7 +8,7 @@ import re
 import warnings
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -43,10 +43,22 @@ class Part:
     location: str | None
     files: list[File]
     table: str | None = None  # This names the table of stations that the Dataset was made from.
+    is_relative: bool = False  # Whether the source was given as a relative path.
 
     @property
     def name(self) -> str:
-        return self.table or ("the Dataset" if self.location is None else scrubbed(self.location))
+        """Name the part for a message, by a relative path if the user gave one."""
+        name = self.table or ("the Dataset" if self.location is None else scrubbed(self.location))
+        if not (self.is_relative and os.path.isabs(name)):
+            return name
+        folder, last = os.path.split(name)
+        return os.path.normpath(os.path.join(os.path.relpath(folder), last))
+
+
+def is_relative(source: Any) -> bool:
+    """Tell whether a source is a path that starts from the working folder."""
+    is_path = isinstance(source, str | os.PathLike)
+    return is_path and not os.path.isabs(source) and absolute(source) == os.path.abspath(source)
 
 
 def is_zarr(location: str) -> bool:
@@ -191,7 +203,7 @@ def open_parts(engine: Engine, source: Any, spec: Spec, *, unnamed: str, lists_s
         raise
     except Exception as error:  # Each format's library has exceptions of its own.
         raise InputError(f"Cannot read the grid {location}: {brief(error)}") from None
-    return parts
+    return [replace(part, is_relative=is_relative(source)) for part in parts]
 
 
 def holds_stores(location: str) -> bool:

@@ -326,6 +326,19 @@ def test_one_command_takes_rain_and_gauges_to_a_scorecard_and_a_map(engine, tmp_
         np.testing.assert_allclose(back.values.ravel(), expected[:, 0])
 
 
+def test_files_are_named_as_they_were_given_and_times_as_the_valid_ones(tmp_path, monkeypatch):
+    rain_archive(tmp_path)
+    (tmp_path / "work").mkdir()
+    monkeypatch.chdir(tmp_path / "work")
+    options = {"outcome": "rain_mm", "value": "tp", "interpolate": "nearest", "totals": "since_start"}
+    result = compared("../gauges.csv", {"a": "../a.zarr", "b": tmp_path / "b.zarr"}, **options)
+    for name in ("../a.zarr", tmp_path / "b.zarr"):
+        note = f"'tp' in {name} is converted from 'm' to 'mm', the unit of 'rain_mm' in ../gauges.csv."
+        assert note in result.notes
+    # The runs start from the 1st to the 18th.
+    assert "for valid times from 2023-01-02 to 2023-01-20," in result.verdict
+
+
 def test_gauges_without_a_unit_beside_totals_in_metres_get_a_warning(tmp_path):
     rain_archive(tmp_path)
     gauges = pl.read_csv(tmp_path / "gauges.csv", try_parse_dates=True).rename({"rain_mm": "tp"})

@@ -19,7 +19,7 @@ from savi_spark.sources.grids.descriptions.ragged import by_time_and_station
 from savi_spark.sources.grids.descriptions.source import Choice, GridSource
 from savi_spark.sources.grids.descriptions.stations import read_stations
 from savi_spark.sources.grids.layers.variables import Variable
-from savi_spark.sources.grids.opening import Part, is_grid, open_parts
+from savi_spark.sources.grids.opening import Part, is_grid, is_relative, open_parts
 from savi_spark.sources.steps.expressions.steps import Expressions
 from savi_spark.spec.kinds import Forecast
 from savi_spark.spec.options import Spec
@@ -82,9 +82,8 @@ class Inputs:
                 stations = read_stations(self._engine, table, self._spec, self.outcome_names)
                 self.made |= set(stations.derived)
                 self.notes += stations.notes
-                return GridSource(
-                    [stations.part], self._stated, has_forecasts=False, derived=stations.derived
-                )
+                part = replace(stations.part, is_relative=is_relative(source))
+                return GridSource([part], self._stated, has_forecasts=False, derived=stations.derived)
         parts = list(map(by_time_and_station, self._parts(source)))
         return GridSource(parts, self._stated, has_forecasts=False)
 
