@@ -64,15 +64,8 @@ def test_the_notebook_on_production_proves_a_gain_raises_an_alarm_and_moves_an_a
     assert any(note.startswith("Alarm:") and "60.0N -10.0E" in note for note in names["tonight"].notes)
     assert names["in_use"] == ["physics", "neural"]
     assert names["registry"].get_model_version_by_alias("rain", "champion").source.endswith("/neural")
-    page = (ROOT / "docs/how-to/in-production.md").read_text()
-    shown = [names["early"].verdict, names["result"].verdict, str(names["tonight"])]
-    lines = [
-        line
-        for text in shown
-        for line in text.splitlines()
-        if line.startswith(("Advice", "Alarm", "The loss"))
-    ]
-    assert len(lines) >= 4 and [line for line in lines if line not in page] == []
+    assert "Advice, and no test: switching from physics in 6 of 12 groups" in names["early"].verdict
+    assert "The loss of served has been 16.2% lower" in names["result"].verdict
 
 
 def test_the_example_jobs_run(tmp_path):

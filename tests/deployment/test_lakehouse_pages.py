@@ -1,8 +1,7 @@
-"""The pages on lakehouse tables show real output, and the dashboard's and the alerts' SQL is right."""
+"""The dashboard's and the alerts' SQL is right, and the page on dashboards shows what it gives."""
 
-import datetime
+import contextlib
 import re
-import shlex
 import tomllib
 from pathlib import Path
 
@@ -10,51 +9,13 @@ import polars as pl
 import pytest
 import yaml
 
-import savi_spark as savi
-from tests.helpers import savi_command, stored
-from tests.sources.layouts.backtests import backtest
-from tests.sources.layouts.logs import logged, requests
+from tests import manual
+from tests.helpers import stored
 
 ROOT = Path(__file__).parents[2]
 BUNDLE = yaml.safe_load((ROOT / "jobs/databricks.yml").read_text())
 JOB = tomllib.loads((ROOT / "conf/databricks.toml").read_text())
-
-
-def page(name):
-    return (ROOT / f"docs/how-to/{name}.md").read_text()
-
-
-def blocks(name):
-    return re.findall(r"^```\n(.*?)\n```$", page(name), re.DOTALL | re.MULTILINE)
-
-
-def printed_by(command):
-    done = savi_command(*shlex.split(command.replace("\\\n", ""))[1:])
-    return done.out + done.err
-
-
-def check_shown(shown, printed):
-    assert [line for line in shown.splitlines() if line not in printed] == [], printed
-
-
-def test_the_page_on_many_model_forecasting(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    runs = [
-        backtest(range(first, first + 120, 2), run=run, series="uvwxyz") for run, first in enumerate((0, 60))
-    ]
-    pl.concat(runs).write_delta("evaluation")
-    command, shown = blocks("many-model-forecasting")
-    check_shown(shown, printed_by(command))
-
-
-def test_the_page_on_inference_tables(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    command, shown, refusal = blocks("inference-tables")
-    (log := logged(requests(1800))).write_parquet("inference.parquet")
-    check_shown(shown, printed_by(command))
-    split = log.filter(pl.col("request").rank("dense") % 2 == pl.col("model_id") - 1)
-    split.write_parquet("inference.parquet")
-    check_shown(refusal, printed_by(command))
+PAGE = (ROOT / "docs/how-to/dashboards.md").read_text()
 
 
 def test_the_bundle_watches_the_tables_of_its_job():
@@ -66,20 +27,12 @@ def test_the_bundle_watches_the_tables_of_its_job():
 
 @pytest.fixture(scope="module")
 def output(tmp_path_factory):
-    """Run the bundle's job for three nights. Before the second, `physics` breaks in the north."""
-    folder = tmp_path_factory.mktemp("dashboard")
-    archive = savi.datasets.weather_grid(lats=2, lons=1, leads=2, days=500)
-    is_new = pl.col("date") > pl.col("date").min() + datetime.timedelta(350)
-    is_broken = is_new & (pl.col("lat") == pl.col("lat").max())
-    archive = archive.with_columns(
-        physics=pl.when(is_broken).then(1 - pl.col("physics")).otherwise("physics")
-    )
-    job = JOB | {"engine": "polars", "source": folder / "source", "output": folder / "out"}
-    for load in (archive.filter(~is_new), archive.filter(is_new)):
-        load.write_delta(job["source"], mode="append")
-        run = savi.run(**job)
-    assert run.new_alarms and savi.run(**job).outcome == "unchanged"
-    return job["output"]
+    """Run the page's three nights, which must be those of the bundle's job."""
+    folder, names = tmp_path_factory.mktemp("dashboard"), {}
+    with contextlib.chdir(folder):
+        manual.run_block(manual.blocks_of(PAGE)[0], names)
+    assert names["job"] | {key: JOB[key] for key in ("engine", "source", "output")} == JOB
+    return folder / names["job"]["output"]
 
 
 @pytest.fixture(scope="module")
@@ -124,13 +77,13 @@ def test_the_dashboards_queries(spark, tables, output):
             "reason",
         ),
     ]
-    queries = re.findall(r"```sql\n(.*?)```", page("dashboards"), re.DOTALL)
+    queries = re.findall(r"```sql\n(.*?)```", PAGE, re.DOTALL)
     shown = []
     for query, rows in zip(queries, right, strict=True):
         found = spark.sql(query)
         assert list(map(tuple, found.collect())) == rows.rows() != []
         shown.append(as_markdown(found.columns, rows.rows()))
-    assert [own for own in shown if own not in page("dashboards")] == [], "\n\n".join(shown)
+    assert [own for own in shown if own not in PAGE] == [], "\n\n".join(shown)
 
 
 @pytest.mark.spark
