@@ -4,7 +4,7 @@ SECONDS = 600
 BIN = $(VENV)/bin
 PYTEST = -m pytest -n 2 --dist loadgroup
 
-.PHONY: demo test quick lint keywords fuzz bench bench-abstaining published side-by-side cluster kills oldest install-check release
+.PHONY: demo test quick lint keywords tables fuzz bench bench-abstaining published side-by-side cluster kills oldest install-check release
 
 demo: $(VENV)/.core
 	$(BIN)/savi demo
@@ -17,6 +17,9 @@ quick: $(VENV)/.all
 
 keywords: $(VENV)/.all
 	$(BIN)/python -m tools.keywords
+
+tables: $(VENV)/.all
+	$(BIN)/python -m tools.tables
 
 lint: $(VENV)/.all
 	$(BIN)/ruff check .

@@ -19,6 +19,9 @@ Native: TypeAlias = Any
 # as the data by both engines, and is read without a scan.
 FORMAT_KEY = "savi_spark.format"
 APPLICATION = "savi_spark"
+# In a catalog, where every scan is dear, that column also says which run wrote the rows, and if they are few.
+STAMP_KEY, SMALL_KEY = "savi_spark.run", "savi_spark.small"
+COMMENT = "comment"
 
 
 class ConflictError(SaviError):
@@ -47,6 +50,14 @@ class Commit(NamedTuple):
     operation: str
     parameters: Mapping[str, str]
     metrics: Mapping[str, str]
+    note: str | None = None  # What its writer said of it.
+
+
+class Comments(NamedTuple):
+    """These are savi's comments on a table and its columns. They never replace one that is there."""
+
+    table: str
+    columns: Mapping[str, str]
 
 
 class Write(NamedTuple):
@@ -59,6 +70,13 @@ class Write(NamedTuple):
     mode: Literal["overwrite", "append"] = "overwrite"
     number: int | None = None
     replacing: Since | None = None  # Overwrite only the rows from this time on.
+    comments: Comments | None = None
+    # Only a catalog keeps the settings below, which spare the next run a scan.
+    note: str | None = None  # It goes into the history.
+    stamp: str | None = (
+        None  # It goes into the schema, so it suits only a table that is always replaced whole.
+    )
+    is_small: bool = False
 
 
 class DeltaTable(ABC):
@@ -67,6 +85,13 @@ class DeltaTable(ABC):
     @abstractmethod
     def version(self) -> int:
         """Return the table's version, or -1 for a view or a catalog table in another format."""
+
+    def is_traceable(self) -> bool:
+        """Tell whether the rows that are read are those of a version, so that only a commit changes them.
+
+        That is not so for a view, or for a table with a row filter or a column mask.
+        """
+        return True
 
     @abstractmethod
     def detail(self) -> DeltaDetail: ...
@@ -91,7 +116,7 @@ class DeltaTable(ABC):
 
     @property
     def catalog_name(self) -> str | None:
-        """Return the name by which a catalog table was opened, or None for a table opened by its path.
+        """Return a catalog table's name as SQL takes it, or None for a table that was opened by its path.
 
         A catalog table's files may be out of bounds.
         """
@@ -104,10 +129,25 @@ class DeltaTable(ABC):
         """
         return []
 
-    def added_since(self, version: int, columns: Sequence[str], likely: Since | None) -> Native:
+    def latest_commits(self) -> list[Commit]:
+        """List a catalog table's last few commits, which take no query beyond that for its version."""
+        return []
+
+    def added_since(
+        self, version: int, columns: Sequence[str], likely: Since | None, count: int | None
+    ) -> Native:
         """Find by time travel the rows added since a version, in a table that has only gained rows.
 
-        They are sought first among the rows from `likely` on.
+        They are sought first among the rows from `likely` on. The history may have told their `count`.
+        """
+        raise NotImplementedError
+
+    def with_new_files_marked(
+        self, version: int, columns: Sequence[str], since: Since | None, written_after: int
+    ) -> Native:
+        """Read columns at a version, with a last one that says if a row's file was written after a time.
+
+        That time is in milliseconds since 1970.
         """
         raise NotImplementedError
 
@@ -117,9 +157,14 @@ class DeltaTable(ABC):
 
     def format(self) -> int | None:
         """Return the version of savi's format that the table has, or None for a table that is not ours."""
+        version = self.mark(FORMAT_KEY)
+        return None if version is None else int(version)
+
+    def mark(self, key: str) -> str | None:
+        """Return what savi has put under this key in the table's schema, if anything."""
         for field in self.schema():
-            if version := (field.metadata or {}).get(FORMAT_KEY.encode()):
-                return int(version)
+            if value := (field.metadata or {}).get(key.encode()):
+                return str(value.decode())
         return None
 
 

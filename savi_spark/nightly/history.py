@@ -7,6 +7,7 @@ So whatever a crash has left between those steps is in `history`, and the next r
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
+from datetime import datetime
 from typing import Any, NamedTuple
 
 import narwhals as nw
@@ -19,6 +20,7 @@ from savi_spark.findings.names import CALIBRATION, COMPARISONS, RUN_ID, ResultTa
 from savi_spark.folding.columns import spelled
 from savi_spark.nightly import runs
 from savi_spark.nightly.runs import Run
+from savi_spark.nightly.state import Record
 from savi_spark.store.output import FORMAT, HISTORY, RUNS, Output
 
 _OWN_COLUMNS = (RUN_ID, "started", "before", "after")
@@ -55,7 +57,9 @@ def _as_text(frame: Frame, names: list[str]) -> Frame:
 
 
 class History:
-    def __init__(self, output: Output, existing: Mapping[str, DeltaTable], findings: Findings) -> None:
+    def __init__(
+        self, output: Output, existing: Mapping[str, DeltaTable], findings: Findings, earlier: Record | None
+    ) -> None:
         self._output, self._engine, self._findings = output, output.engine, findings
         self._subject = subject = _SUBJECTS[findings.about.kind]
         taken = {*_OWN_COLUMNS, subject.measure}
@@ -68,10 +72,22 @@ class History:
             )
         now = findings.main.frame.select(*self._key, subject.measure, after=subject.discovery)
         logged = announced = self._published(existing.get(findings.about.kind), now)
-        if (pending := self._pending(existing.get(RUNS), now)) is not None:
+        pending = None if self._is_settled(existing, earlier) else self._pending(existing.get(RUNS), now)
+        if pending is not None:
             logged, announced = (self._overlaid(logged, pending, side) for side in ("after", "before"))
         self._new = self._changes(logged, now)
         self._unannounced = self._new if pending is None else self._changes(announced, now)
+
+    @staticmethod
+    def _is_settled(existing: Mapping[str, DeltaTable], earlier: Record | None) -> bool:
+        """Tell from signatures alone that no run has added to `history` since one that finished."""
+        if earlier is None or not {HISTORY, RUNS} <= set(existing):
+            return False
+        if not runs.is_signed_by(existing[RUNS], earlier) or not (
+            last := runs.last_signature(existing[HISTORY])
+        ):
+            return False
+        return datetime.fromisoformat(last.started) <= datetime.fromisoformat(earlier.started)
 
     def _has_keys_of(self, frame: Frame, now: Frame) -> bool:
         then, wanted = frame.collect_schema(), now.collect_schema()
@@ -145,7 +161,7 @@ class History:
         columns += [
             Column(name, name) for name in (*self._subject.models, *_OWN_COLUMNS, self._subject.measure)
         ]
-        write = Write(FORMAT, "append", number)
+        write = Write(FORMAT, "append", number, note=runs.signature_of(run).note)
         stored = self._stored
         if stored is not None and not len(self._engine.collect(self._new.select("after").head(1))):
             return

@@ -19,16 +19,16 @@ from typing import Any
 from savi_spark.engines.computing import Engine
 from savi_spark.engines.storage import DeltaTable, Write
 from savi_spark.findings.about import About
-from savi_spark.findings.actions import ALARM
 from savi_spark.findings.findings import Findings
 from savi_spark.findings.names import kind_of
 from savi_spark.findings.result_tables import findings_of
 from savi_spark.folding.task.schemas import ALARMS, PATHS, REJECTED, STATE
 from savi_spark.nightly import runs, source_checks, state
+from savi_spark.nightly.announcing import announce_alarms, take_back_news
 from savi_spark.nightly.changes.choosing import trackers_of
 from savi_spark.nightly.changes.tracker import RebuildNeededError
 from savi_spark.nightly.history import History
-from savi_spark.nightly.incremental.alarms import AlarmRecord, Announcer, alarm_test
+from savi_spark.nightly.incremental.alarms import AlarmRecord, alarm_test
 from savi_spark.nightly.incremental.fold import FoldedNight, IncrementalFold, which_models_have_forecasts
 from savi_spark.nightly.incremental.tables import (
     continued_alarms,
@@ -39,7 +39,7 @@ from savi_spark.nightly.incremental.tables import (
 from savi_spark.nightly.incremental.time_ends import with_ends
 from savi_spark.nightly.job import Job
 from savi_spark.nightly.repairs import Repairs
-from savi_spark.nightly.runs import Run
+from savi_spark.nightly.runs import Run, Signature
 from savi_spark.nightly.settings import (
     MODELS_JOINED,
     only_names_more_models,
@@ -53,7 +53,7 @@ from savi_spark.sources.archive import FORECASTS, Archive
 from savi_spark.sources.fold_input import refuse_no_rows
 from savi_spark.sources.formats.typed_table import dump_schema
 from savi_spark.sources.layouts.layout import Source
-from savi_spark.store.output import FORMAT, OPTIONAL, RUNS, Output
+from savi_spark.store.output import FORMAT, OPTIONAL, Output
 from savi_spark.support.errors import WARNING, ConcurrentRunError, DamagedStateError, SaviError
 from savi_spark.support.failures import explained
 from savi_spark.support.locations import scrubbed
@@ -93,33 +93,30 @@ def _run_and_log(engine: Engine, job: Job, options: RunOptions, run: Run) -> Non
     if job.spec.champion:
         output.claim_actions()
 
-    def log() -> None:
+    def log(finished: Signature | None) -> None:
         run.seconds = (datetime.datetime.now(datetime.UTC) - run.started).total_seconds()
         if not options.dry_run:
-            runs.log(output, run)
+            runs.log(output, run, finished)
 
     try:
         with _damage_explained(output), explained("read the source", engine.storage.options):
             protocol = _Protocol(job, source, output, existing, run, options)
             with protocol.archive.refusals_explained():
-                protocol.execute()
+                finished = protocol.execute()
     except SaviError as error:
         run.outcome = runs.SUPERSEDED if isinstance(error, ConcurrentRunError) else runs.FAILED
         run.reason = str(error)
-        run.new_discoveries = run.withdrawn_discoveries = run.new_alarms = 0
-        run.notes = [note for note in run.notes if not note.startswith(ALARM)]
-        run.changes = []
-        run.verdict = None
+        take_back_news(run)
         if STATE in existing or isinstance(error, ConcurrentRunError):
             with suppress(SaviError, OSError):  # The failure itself is what the user needs to see.
-                log()
+                log(None)
         raise
     try:
         if options.verify:
             with explained("verify the tables", engine.storage.options, SaviError):
                 protocol.verify()
     finally:
-        log()
+        log(finished)
 
 
 @contextmanager
@@ -163,7 +160,8 @@ class _Protocol:
         self.findings: Findings | None = None
         run.source_version = "; ".join(tracker.version for tracker in self.trackers)
 
-    def execute(self) -> None:
+    def execute(self) -> Signature:
+        """Do the night's work, and return the signature of the run whose tables then stand."""
         run, rebuild = self.run, self.options.rebuild
         try:
             stored = state.load(self.output, self.existing.get(STATE))
@@ -187,11 +185,12 @@ class _Protocol:
                 self.output, self.existing, self.archive.spec
             )
             run.outcome = runs.UNCHANGED
-            return
+            return Signature(stored.record.run_id, stored.record.started)
         for tracker in self.trackers:
             tracker.confirm()
         self._conclude(night, stored)
         run.outcome = runs.SUCCESS
+        return runs.signature_of(run)
 
     def _resume(self, stored: state.Stored) -> FoldedNight | None:
         """Fold the source's changes onto the stored state. Return None if there is nothing to write."""
@@ -257,22 +256,15 @@ class _Protocol:
             run.notes.append(
                 "New groups or models joined. Lasting discoveries last only while the family stays the same."
             )
-        history = History(self.output, self.existing, findings)
+        earlier = stored.record if stored else None
+        history = History(self.output, self.existing, findings, earlier)
         history.announce(run)
-        alarms = self._announce_alarms(night, stored, findings) if night.plan.rivals else None
+        alarms = None
+        if night.plan.rivals:
+            test = alarm_test(night, self.settings)
+            alarms = announce_alarms(run, self.output, self.existing, findings, test, earlier)
         if not self.options.dry_run:
             self._publish(night, stored, findings, history, alarms)
-
-    def _announce_alarms(
-        self, night: FoldedNight, stored: state.Stored | None, findings: Findings
-    ) -> AlarmRecord:
-        run, record = self.run, stored.record if stored else None
-        is_announced = record is None or runs.has_finished(self.output, self.existing.get(RUNS), record)
-        announcer, test = Announcer(self.output, self.existing, findings), alarm_test(night, self.settings)
-        alarms = announcer.record(run.run_id, test, AlarmRecord.of(record), is_announced=is_announced)
-        run.new_alarms = sum(own.alarms for own in alarms.news)
-        run.notes[:0] = [note for own in reversed(alarms.news) for note in own.notes]
-        return alarms
 
     def _publish(
         self,
@@ -286,7 +278,8 @@ class _Protocol:
         # The number comes from the clock, because a state restored from a copy does not know later runs'.
         number = max(time.time_ns() // 1000, stored.record.number + 1 if stored else 0)
         tables = findings.to_store()
-        writes = dict.fromkeys(tables, Write(FORMAT, number=number))
+        whole = Write(FORMAT, number=number, note=runs.signature_of(run).note, stamp=run.run_id)
+        writes = dict.fromkeys(tables, whole) | {PATHS: Write(FORMAT, number=number)}
         paths_run = run.run_id if PATHS in tables and max(counts.used) else None
         if PATHS in tables and stored and night.resumed and night.scope is None:  # No round has changed.
             del tables[PATHS]
@@ -296,7 +289,7 @@ class _Protocol:
             writes[PATHS] = Write(FORMAT, number=number, replacing=paths_since(night))
             if not len(self.engine.collect(tables[PATHS].frame.select("rounds").head(1))):
                 paths_run = None
-        origin, state_number = self._state_numbering(stored)
+        origin, state_number = state.numbering(self.existing.get(STATE), stored)
         record = state.Record(
             run_id=run.run_id,
             origin=origin,
@@ -327,19 +320,6 @@ class _Protocol:
         # The main table goes last, so that a reader who sees a run there finds the other tables ready.
         for name in sorted(tables, key=lambda name: name == self.kind):
             output.write(name, tables[name].with_run_id(run.run_id), writes[name])
-
-    def _state_numbering(self, stored: state.Stored | None) -> tuple[int, int]:
-        """Return the origin of the state's numbers, and the number under which this run commits.
-
-        Two runs that start from one state get the same number. Numbers follow the state table's version, so
-        they keep rising even after that table is restored.
-        """
-        table = self.existing.get(STATE)
-        if stored is not None:
-            return stored.record.origin, stored.record.origin + self.existing[STATE].version() + 2
-        # A damaged state has already used some numbers, and the clock is above all of them.
-        origin = 0 if table is None or table.version() == 0 else time.time_ns() // 1000
-        return origin, origin + 1
 
     def verify(self) -> None:
         """Check the tables against a run from scratch on the version of the source that this run has read."""

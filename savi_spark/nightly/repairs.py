@@ -10,7 +10,7 @@ import narwhals as nw
 import pyarrow as pa
 
 from savi_spark.engines.computing import Frame
-from savi_spark.engines.storage import DeltaTable
+from savi_spark.engines.storage import STAMP_KEY, DeltaTable
 from savi_spark.findings.names import (
     ABOUT,
     CHOICES,
@@ -22,13 +22,14 @@ from savi_spark.findings.names import (
     kind_of,
 )
 from savi_spark.folding.task.schemas import ALARMS, FEATURES, PATHS, REJECTED, RELIABILITY
-from savi_spark.nightly.runs import has_finished
+from savi_spark.nightly.runs import has_finished, is_signed_by
 from savi_spark.nightly.state import Record
 from savi_spark.spec.options import Spec
 from savi_spark.store.output import RUNS, Output
 from savi_spark.support.errors import SaviError
 from savi_spark.support.failures import explained
 
+_MAY_BE_EMPTY = {REJECTED, ALARMS, FEATURES}
 _OTHERS = "the result tables are not those of the state's run"
 
 
@@ -69,7 +70,14 @@ class Repairs:
             return f"run {self.record.run_id} left its tables unfinished"
         if self._has_lost_alarms():
             return _OTHERS
-        return self._check_writers(self._tables_built_on, self.record.paths_run if self.spec.paths else None)
+        main, *continued = self._tables_built_on
+        paths_run = self.record.paths_run if self.spec.paths else None
+        return self._check_writers([*self._unstamped([main]), *continued], paths_run)
+
+    def _unstamped(self, names: Sequence[str]) -> list[str]:
+        """Leave out the tables whose schema names the state's run, since that is restored with the rows."""
+        present = (name for name in names if name in self.existing)
+        return [name for name in present if self.existing[name].mark(STAMP_KEY) != self.record.run_id]
 
     def _has_lost_alarms(self) -> bool:
         """An empty table names no writer, so one that was restored from before the first alarm would pass."""
@@ -86,11 +94,18 @@ class Repairs:
 
     def before_an_idle_night(self) -> str | None:
         """Check the tables that a night with changes would overwrite, but an idle night leaves alone."""
-        return self._check_writers([*self._tables_overwritten, LEADERBOARD], None)
+        main = kind_of(self.spec)
+        # An edit by hand leaves the stamp as it was, but shows in the history.
+        may_be_edited = not self._unstamped([main]) and not is_signed_by(self.existing[main], self.record)
+        if may_be_edited and (reason := self._check_writers([main], None)):
+            return reason
+        overwritten = self._unstamped([*self._tables_overwritten, LEADERBOARD])
+        return self._check_writers(overwritten, None)
 
     def _check_writers(self, names: Sequence[str], paths_run: str | None) -> str | None:
         engine = self.output.engine
-
+        if not names and not paths_run:
+            return None
         # A table that cannot be read is written again too.
         with suppress(SaviError), explained("read them", engine.storage.options):
             found = [self._writers(name) for name in names if name in self.existing]
@@ -101,7 +116,8 @@ class Repairs:
                 found.append(last.with_columns(nw.lit(PATHS).alias(RUN_ID)))
                 expected.add(PATHS)
             written = set(engine.collect(engine.concat(found).unique())[RUN_ID].to_pylist())
-            if not self.record.used:  # The main table may then be empty.
+            # An empty table names no writer. Without usable rows, even the main one is empty.
+            if not self.record.used or set(names) <= _MAY_BE_EMPTY:
                 written.add(self.record.run_id)
             if written == expected:
                 return None

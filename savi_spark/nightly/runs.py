@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import datetime
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import narwhals as nw
 import polars as pl
@@ -16,6 +17,7 @@ from savi_spark.findings.findings import Findings, small_table
 from savi_spark.findings.names import RUN_ID
 from savi_spark.findings.verdict import verdict
 from savi_spark.folding.columns import cells
+from savi_spark.nightly.changes.delta_history import keeps_rows
 from savi_spark.nightly.state import Record
 from savi_spark.spec.options import Spec
 from savi_spark.store.output import FORMAT, RUNS, Output
@@ -42,6 +44,29 @@ _COLUMNS = {
     "reason": pl.String(),
     "notes": pl.String(),
 }
+_SIGNATURE = re.compile(r"savi run (\w+), started (\S+)")
+
+
+class Signature(NamedTuple):
+    """A run signs its commits to catalog tables, whose history is far cheaper to read than their rows."""
+
+    run_id: str
+    started: str
+
+    @property
+    def note(self) -> str:
+        return f"savi run {self.run_id}, started {self.started}"
+
+
+def last_signature(table: DeltaTable) -> Signature | None:
+    """Return the signature on the last commit that changed a table's rows, or None if there is none."""
+    changes = [commit for commit in table.latest_commits() if not keeps_rows(commit)]
+    signed = _SIGNATURE.fullmatch(changes[-1].note or "") if changes else None
+    return Signature(*signed.groups()) if signed else None
+
+
+def is_signed_by(table: DeltaTable, record: Record) -> bool:
+    return last_signature(table) == Signature(record.run_id, record.started)
 
 
 @dataclass
@@ -122,10 +147,19 @@ def verdict_in_tables(output: Output, tables: Mapping[str, DeltaTable], spec: Sp
     return standing_verdict(replace(findings, about=findings.about.with_subject(spec)), ())
 
 
-def log(output: Output, run: Run) -> None:
+def signature_of(run: Run) -> Signature:
+    return Signature(run.run_id, run.started.isoformat())
+
+
+def log(output: Output, run: Run, finished: Signature | None = None) -> None:
+    """Add the run's row. It is signed for the `finished` run whose tables stand: this one, or the last."""
     values = {name: getattr(run, name) for name in _COLUMNS} | {"notes": "\n".join(run.notes) or None}
     row = pl.DataFrame([values], schema=_COLUMNS)
-    output.write(RUNS, small_table(output.engine, row), Write(FORMAT, "append"))
+    output.write(
+        RUNS,
+        small_table(output.engine, row),
+        Write(FORMAT, "append", note=finished.note if finished else None),
+    )
 
 
 def last_success(output: Output, runs: DeltaTable | None) -> datetime.datetime | None:
@@ -142,6 +176,8 @@ def has_finished(output: Output, runs: DeltaTable | None, record: Record) -> boo
     """Tell whether the record's run logged a success. That comes last, so it vouches for all the tables."""
     if runs is None:
         return False
+    if is_signed_by(runs, record):
+        return True
     started = Since("started", datetime.datetime.fromisoformat(record.started))
     frame = output.as_table(runs.read_latest(started), {}).frame
     own = frame.filter(nw.col(RUN_ID) == record.run_id, nw.col("outcome") == SUCCESS)

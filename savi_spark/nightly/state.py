@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import time
 from dataclasses import asdict, dataclass
 from typing import Any
 
@@ -11,7 +12,7 @@ import polars as pl
 
 from savi_spark.engines import computing
 from savi_spark.engines.computing import Column, Frame
-from savi_spark.engines.storage import DeltaTable, Write
+from savi_spark.engines.storage import STAMP_KEY, DeltaTable, Write
 from savi_spark.findings.names import RUN_ID, ResultTable
 from savi_spark.folding.columns import cells
 from savi_spark.folding.task.schemas import STATE
@@ -59,12 +60,14 @@ def load(output: Output, table: DeltaTable | None) -> Stored | None:
         return None
     engine = output.engine
     with explained("read it", engine.storage.options, DamagedStateError):
+        # The version numbers this run's commit. Were it taken after the rows, it could be a rival's.
+        version = table.version()
         frame = output.as_table(table.read(), {}).frame
         totals = engine.collect(
             frame.select(nw.len(), nw.col(_RECORD).count().alias("records"), nw.col(_RECORD).max())
         )
         rows, records, text = (column[0].as_py() for column in totals.columns)
-        if not rows and table.version() == 0:
+        if not rows and version == 0:
             return None
     try:
         record = Record(**json.loads(text))
@@ -79,13 +82,28 @@ def load(output: Output, table: DeltaTable | None) -> Stored | None:
     return Stored(record, groups)
 
 
-def _writers(output: Output) -> list[str]:
-    """List the run id of each record that the state table holds now. A sound table has one."""
+def numbering(table: DeltaTable | None, stored: Stored | None) -> tuple[int, int]:
+    """Return the origin of the state's numbers, and the number under which this run commits.
+
+    Two runs that start from one state get the same number. Numbers follow the state table's version, so
+    they keep rising even after that table is restored.
+    """
+    if table is not None and stored is not None:
+        return stored.record.origin, stored.record.origin + table.version() + 2
+    # A damaged state has already used some numbers, and the clock is above all of them.
+    origin = 0 if table is None or table.version() == 0 else time.time_ns() // 1000
+    return origin, origin + 1
+
+
+def _is_written_by(output: Output, run_id: str) -> bool:
+    """Tell whether the state table now holds one record, and that of this run."""
     if (table := output.open(STATE)) is None:
-        return []
+        return False
+    if table.mark(STAMP_KEY) == run_id:
+        return True
     with explained("read it", output.engine.storage.options, DamagedStateError):
         records = output.as_table(table.read_latest(), {}).frame.drop_nulls(_RECORD)
-        return cells(output.engine.collect(records.select(RUN_ID))[RUN_ID])
+        return cells(output.engine.collect(records.select(RUN_ID))[RUN_ID]) == [run_id]
 
 
 def commit(output: Output, groups: Frame, record: Record, number: int) -> None:
@@ -93,9 +111,9 @@ def commit(output: Output, groups: Frame, record: Record, number: int) -> None:
     own = output.engine.small_frame(pl.DataFrame({_RECORD: [json.dumps(asdict(record))]}))
     frame = output.engine.concat([groups, own])
     table = ResultTable(frame, [Column(name, name) for name in frame.columns], []).with_run_id(record.run_id)
-    won = output.write(STATE, table, Write(STATE_FORMAT, number=number))
+    won = output.write(STATE, table, Write(STATE_FORMAT, number=number, stamp=record.run_id))
     if won is None:
-        won = _writers(output) == [record.run_id]
+        won = _is_written_by(output, record.run_id)
     if not won:
         raise ConcurrentRunError(
             f"Another run of this job committed first, so this one stops. The tables in {output.name} are "

@@ -30,13 +30,14 @@ from savi_spark.findings.names import (
 )
 from savi_spark.folding.columns import key_names, time_names
 from savi_spark.folding.task.schemas import ALARMS, FEATURES, PATHS, REJECTED, RELIABILITY, STATE
+from savi_spark.store import comments
 from savi_spark.support.errors import InputError, SaviError
 from savi_spark.support.failures import explained
 from savi_spark.support.locations import absolute, child, is_remote, scrubbed
 
 # The versions of the stored tables. Raise one, and migrate, when a column or the state changes its meaning.
 FORMAT, STATE_FORMAT = 1, 3
-RUNS, HISTORY = "runs", "history"
+RUNS, HISTORY = comments.RUNS, comments.HISTORY
 KINDS = (COMPARISONS, CALIBRATION, COUNTERFACTUAL)
 # A result may lack these. One that is left from an earlier result is then emptied.
 OPTIONAL = (PATHS, REJECTED, FEATURES, CHOICES, ALARMS)
@@ -59,6 +60,7 @@ class Output:
         self.location = os.fspath(location) if self.catalog else absolute(location)
         self.name = scrubbed(self.location)
         self._foreign_tables: set[str] = set()
+        self._kind = COMPARISONS  # The kind of result that the output was last claimed for.
         self._open_delta: Callable[..., DeltaTable | None] = engine.storage.open_own
 
     def section(self, name: str) -> Output:
@@ -109,6 +111,7 @@ class Output:
             raise InputError(
                 f"The output {self.name} is a file or a table. Give a folder to hold the tables."
             )
+        self._kind = kind
         found = {name: table for name in TABLES if (table := self._open_if_ours(name, kind, nightly))}
         if STATE in found and not nightly:
             raise InputError(
@@ -143,11 +146,12 @@ class Output:
             place = scrubbed(self.path(name))
             warnings.warn(f"{place} was not written by savi, so the {name} is not stored.", stacklevel=2)
             return False
+        write = write._replace(comments=comments.comments_on(self._kind, name, table.columns))
         return self._write(name, self.engine.named(table.frame, table.columns, restore_types=False), write)
 
     def clear(self, name: str, table: DeltaTable, number: int | None = None) -> None:
         """Empty a table that this result does not have, so that it cannot be taken for part of it."""
-        self._write(name, table.read().limit(0), Write(FORMAT, number=number))
+        self._write(name, table.read_latest().limit(0), Write(FORMAT, number=number))
 
     def _write(self, name: str, native: Native, write: Write) -> bool | None:
         with explained(f"write {self.path(name)}", self.engine.storage.options, SaviError):

@@ -2,17 +2,30 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+import logging
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from typing import TYPE_CHECKING, Any
 
 import pyarrow as pa
 
 from savi_spark.engines.polars.delta import open_handle, quoted
-from savi_spark.engines.storage import APPLICATION, FORMAT_KEY, ConflictError, Write, sql_literal
+from savi_spark.engines.storage import (
+    APPLICATION,
+    COMMENT,
+    FORMAT_KEY,
+    Comments,
+    ConflictError,
+    Write,
+    sql_literal,
+)
+from savi_spark.support.failures import brief, is_outside_failure
+from savi_spark.support.locations import scrubbed
 
 if TYPE_CHECKING:
     import deltalake
+
+_log = logging.getLogger(__name__)
 
 
 def can_write(location: str) -> bool:
@@ -23,9 +36,34 @@ def can_write(location: str) -> bool:
     return False
 
 
-def stamped(schema: pa.Schema, version: int) -> pa.Schema:
-    last = len(schema) - 1
-    return schema.set(last, schema.field(last).with_metadata({FORMAT_KEY: str(version)}))
+def _schema_of(table: deltalake.DeltaTable) -> pa.Schema:
+    return pa.schema(table.schema().to_arrow())
+
+
+def _comment_of(field: pa.Field) -> bytes | None:
+    comment: bytes | None = (field.metadata or {}).get(COMMENT.encode())
+    return comment
+
+
+def _commented(
+    fields: Iterable[pa.Field], stored: Iterable[pa.Field], ours: Mapping[str, str]
+) -> list[pa.Field]:
+    """Give each field the comment that is stored, or else ours. Those within a struct are kept too."""
+    namesakes, commented = {own.name: own for own in stored}, []
+    for field in fields:
+        before = namesakes.get(field.name, pa.field(field.name, pa.null()))
+        if pa.types.is_struct(field.type) and pa.types.is_struct(before.type):
+            field = field.with_type(pa.struct(_commented(field.type, before.type, {})))
+        comment = _comment_of(before) or ours.get(field.name)
+        commented.append(field.with_metadata({COMMENT: comment} if comment else {}))
+    return commented
+
+
+def _with_metadata(data: pa.Table, stored: pa.Schema, write: Write) -> pa.Table:
+    """Give the columns their comments, and the last one the format's version."""
+    *fields, last = _commented(data.schema, stored, write.comments.columns if write.comments else {})
+    last = last.with_metadata({**last.metadata, FORMAT_KEY: str(write.format)})
+    return pa.Table.from_arrays(data.columns, schema=pa.schema([*fields, last]))
 
 
 @contextmanager
@@ -43,12 +81,14 @@ def _conflicts() -> Iterator[None]:
 def write_table(data: pa.Table, location: str, write: Write, options: Mapping[str, str]) -> bool:
     import deltalake
 
-    data = pa.Table.from_arrays(data.columns, schema=stamped(data.schema, write.format))
     with _conflicts():
+        table = open_handle(location, options)
+        data = _with_metadata(data, _schema_of(table) if table else pa.schema([]), write)
         # An empty table comes first, so that a crash never leaves files that no log claims as ours.
-        table = open_handle(location, options) or deltalake.DeltaTable.create(
+        table = table or deltalake.DeltaTable.create(
             location,
             data.schema,
+            description=write.comments.table if write.comments else None,
             storage_options=dict(options) or None,
             commit_properties=deltalake.CommitProperties(max_commit_retries=0),
         )
@@ -75,7 +115,28 @@ def write_table(data: pa.Table, location: str, write: Write, options: Mapping[st
             commit_properties=deltalake.CommitProperties(app_transactions=transactions),
             **settings,
         )
+    if write.comments and (not table.metadata().description or _uncommented(table, write.comments)):
+        add_missing_comments(location, write.comments, options)
     return True
+
+
+def _uncommented(table: deltalake.DeltaTable, comments: Comments) -> list[str]:
+    return [own.name for own in _schema_of(table) if own.name in comments.columns and not _comment_of(own)]
+
+
+def add_missing_comments(location: str, comments: Comments, options: Mapping[str, str]) -> None:
+    """Comment on what a write could not. Its rows are committed, so a failure here fails no run."""
+    try:
+        table = open_handle(location, options)
+        assert table is not None
+        if not table.metadata().description:
+            table.alter.set_table_description(comments.table)
+        for name in _uncommented(table, comments):
+            table.alter.set_column_metadata(name, {COMMENT: comments.columns[name]})
+    except Exception as error:
+        if not is_outside_failure(error):
+            raise
+        _log.warning("%s", scrubbed(f"Could not comment on {location}: {brief(error)}", options))
 
 
 def _writer_properties(schema: pa.Schema) -> deltalake.WriterProperties:

@@ -4,8 +4,7 @@ from __future__ import annotations
 
 import glob
 import os
-import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
 
 import pyarrow as pa
@@ -17,28 +16,25 @@ from pyspark.sql.types import StructType
 from savi_spark.engines.conditions import Condition
 from savi_spark.engines.file_sets import FileSet
 from savi_spark.engines.polars.delta import open_plain
-from savi_spark.engines.polars.delta_writing import write_table as write_with_deltalake
 from savi_spark.engines.polars.engine import PolarsEngine
+from savi_spark.engines.spark.delta_writing import Target
+from savi_spark.engines.spark.names import as_typed_in_sql, identifier, is_catalog_name, quoted
 from savi_spark.engines.spark.paths import url
 from savi_spark.engines.spark.types import arrow_schema, literal
 from savi_spark.engines.storage import (
-    APPLICATION,
-    FORMAT_KEY,
     Commit,
-    ConflictError,
     DeltaDetail,
     DeltaTable,
     Native,
     Since,
     Write,
-    sql_literal,
 )
 from savi_spark.support.errors import InputError
-from savi_spark.support.locations import absolute, is_remote, is_volume
+from savi_spark.support.failures import is_outside_failure
+from savi_spark.support.locations import absolute, is_remote
 
-_PART = r"(?:\w+|`(?:[^`]|``)+`)"
-_DOTTED = re.compile(rf"{_PART}(?:\.{_PART}){{0,2}}")
-_NEEDS_MAPPING = re.compile(r"[ ,;{}()\n\t=]")
+__all__ = ["identifier", "is_catalog_name", "open_table", "write_table"]
+
 _ABSENT = (
     "PATH_NOT_FOUND",
     "PATH_DOES_NOT_EXIST",
@@ -49,36 +45,25 @@ _ABSENT = (
     "DELTA_SCHEMA_NOT_SET",
     "DELTA_MISSING_TRANSACTION_LOG",
 )
-_CONFLICTS = re.compile(
-    r"Concurrent\w+Exception|DELTA_CONCURRENT|(Metadata|Protocol)Changed|_CHANGED\]|ALREADY_EXISTS"
-)
 # Others may commit between the pinning of a version and the listing of its history.
 _COMMITS_MEANWHILE = 20
+# So many commits are listed with the version, and on most nights no others are needed.
+_LATEST_COMMITS = 20
 _NO_DELTA = (
     "This Spark session cannot use Delta tables. Start it with Delta's jars, spark.sql.extensions and "
     "spark.sql.catalog.spark_catalog, as the documentation on clusters shows."
 )
 
 
-def quoted(name: str) -> str:
-    return "`" + name.replace("`", "``") + "`"
-
-
-def identifier(name: str) -> str:
-    """A dotted name with every part quoted."""
-    return ".".join(part if part[0] == "`" else quoted(part) for part in re.findall(_PART, name))
-
-
-def is_catalog_name(spark: SparkSession, name: str, *, schema: bool) -> bool:
-    if not _DOTTED.fullmatch(name) or os.path.exists(name):
-        return False
+def _succeeds(query: Callable[[], object]) -> bool:
+    """Tell whether Spark answers a query. Each platform has errors of its own for what it forbids."""
     try:
-        exists = (spark.catalog.databaseExists if schema else spark.catalog.tableExists)(identifier(name))
-    except AnalysisException:
-        exists = False
-    if schema and not exists and "." in name:
-        raise InputError(f"There is no schema {name!r}. Create it first, or write ./{name} for a folder.")
-    return exists
+        query()
+    except Exception as error:
+        if not is_outside_failure(error):
+            raise
+        return False
+    return True
 
 
 def _read(spark: SparkSession, location: str, catalog: bool, options: Mapping[str, str]) -> DataFrame:
@@ -88,19 +73,26 @@ def _read(spark: SparkSession, location: str, catalog: bool, options: Mapping[st
     )
 
 
-def open_table(
+def _stored_schema(
     spark: SparkSession, location: str, catalog: bool, options: Mapping[str, str]
-) -> DeltaTable | None:
+) -> StructType:
+    """Return a table's schema, which is empty if there is no table."""
     if not catalog and os.path.exists(location) and not os.path.isdir(os.path.join(location, "_delta_log")):
-        return None
+        return StructType()
     try:
-        schema = _read(spark, location, catalog, options).schema
+        return _read(spark, location, catalog, options).schema
     except Exception as error:
         if any(name in str(error) for name in _ABSENT):
-            return None
+            return StructType()
         if "DATA_SOURCE_NOT_FOUND" in str(error) or "DELTA_CONFIGURE_SPARK_SESSION" in str(error):
             raise InputError(_NO_DELTA) from None
         raise
+
+
+def open_table(
+    spark: SparkSession, location: str, catalog: bool, options: Mapping[str, str]
+) -> DeltaTable | None:
+    schema = _stored_schema(spark, location, catalog, options)
     return _Table(spark, location, catalog, options, schema) if len(schema) else None
 
 
@@ -118,7 +110,7 @@ class _Table(DeltaTable):
 
     @property
     def catalog_name(self) -> str | None:
-        return self._location if self._catalog else None
+        return as_typed_in_sql(self._location) if self._catalog else None
 
     def _describe(self, what: str, commits: int = 1) -> DataFrame:
         location = url(self._spark, self._location)
@@ -137,12 +129,45 @@ class _Table(DeltaTable):
             commits := glob.glob("[0-9]" * 20 + ".json", root_dir=f"{self._location}/_delta_log")
         ):
             return int(max(commits).removesuffix(".json"))
+        return self._latest_commits[-1].version if self._latest_commits else -1
+
+    def _list_commits(self, count: int) -> list[Commit]:
+        # Selecting from the listing would take another job.
+        commits = (
+            Commit(
+                row.version,
+                round(row.timestamp.timestamp() * 1000),
+                row.operation or "",
+                row.operationParameters or {},
+                row.operationMetrics or {},
+                row.userMetadata,
+            )
+            for row in self._describe("HISTORY", count).collect()
+        )
+        return sorted(commits, key=lambda commit: commit.version)
+
+    @cached_property
+    def _latest_commits(self) -> list[Commit]:
         try:
-            return int(self._describe("HISTORY").select("version").collect()[0][0])
+            return self._list_commits(_LATEST_COMMITS)
         except AnalysisException:
             if self._catalog:
-                return -1
+                return []
             raise
+
+    def latest_commits(self) -> list[Commit]:
+        return self._latest_commits if self._catalog else []
+
+    @cached_property
+    def _can_be_pinned(self) -> bool:
+        """Tell whether time travel is allowed. A row filter or a column mask forbids it."""
+        if not self._catalog:
+            return True
+        return self._version >= 0 and _succeeds(lambda: self._at(self._version, None).schema)
+
+    def is_traceable(self) -> bool:
+        # A materialized view may list a history, but has no detail.
+        return not self._catalog or (self._can_be_pinned and _succeeds(self.detail))
 
     def version(self) -> int:
         return self._version
@@ -180,16 +205,14 @@ class _Table(DeltaTable):
         return arrow_schema(self._schema)
 
     def history(self, first: int) -> list[Commit]:
-        listed = self._describe("HISTORY", self._version - first + 1 + _COMMITS_MEANWHILE)
-        named = ("operation", "operationParameters", "operationMetrics")
-        rows = listed.select("version", sql.unix_millis("timestamp"), *named).collect()
-        commits = (
-            Commit(version, time, operation or "", parameters or {}, metrics or {})
-            for version, time, operation, parameters, metrics in rows
-        )
-        return sorted(commit for commit in commits if first <= commit.version <= self._version)
+        commits = self.latest_commits()
+        if not commits or commits[0].version > first:
+            commits = self._list_commits(self._version - first + 1 + _COMMITS_MEANWHILE)
+        return [commit for commit in commits if first <= commit.version <= self._version]
 
-    def added_since(self, version: int, columns: Sequence[str], likely: Since | None) -> Native:
+    def added_since(
+        self, version: int, columns: Sequence[str], likely: Since | None, count: int | None
+    ) -> Native:
         def frames(since: Since | None) -> list[DataFrame]:
             both = (self._at(own, since) for own in (self._version, version))
             return [frame.select(*map(quoted, columns)) for frame in both]
@@ -197,15 +220,21 @@ class _Table(DeltaTable):
         def gain(now: DataFrame, then: DataFrame) -> int:
             return now.count() - then.count()
 
-        # A whole table is counted from its log. If recent rows account for the gain, the rest are as before.
-        is_recent = likely is not None and gain(*frames(likely)) == gain(*frames(None))
+        # If recent rows account for the gain, the rest are as before.
+        is_recent = likely is not None and gain(*frames(likely)) == (count or gain(*frames(None)))
         now, then = frames(likely if is_recent else None)
         return now.exceptAll(then)
+
+    def with_new_files_marked(
+        self, version: int, columns: Sequence[str], since: Since | None, written_after: int
+    ) -> Native:
+        is_new = sql.unix_millis(sql.col("_metadata.file_modification_time")) > written_after
+        return self._at(version, since).select(*map(quoted, columns), is_new.alias("savi_is_new"))
 
     def read(
         self, since: Since | None = None, order_by: str | None = None, conditions: Sequence[Condition] = ()
     ) -> Native:
-        return self._at(self._version, since)
+        return self._at(self._version if self._can_be_pinned else -1, since)
 
     def read_latest(self, since: Since | None = None) -> Native:
         return self._at(-1, since)
@@ -220,59 +249,25 @@ class _Table(DeltaTable):
         )
 
     def change_feed(self, after: int) -> tuple[Native, Native] | None:
-        if self.detail().properties.get("delta.enableChangeDataFeed", "").lower() != "true":
-            return None
         span = {
             "readChangeFeed": "true",
             "startingVersion": str(after + 1),
             "endingVersion": str(self._version),
         }
-        feed = _read(self._spark, self._location, self._catalog, {**self._options, **span})
-        added = sql.col("_change_type").isin("insert", "update_postimage")
-        return feed.where(added), feed.where(~added)
+
+        def feed() -> DataFrame:
+            return _read(self._spark, self._location, self._catalog, {**self._options, **span})
+
+        # A table may have a feed without the property, and only reading a row shows whether it does.
+        if not _succeeds(lambda: feed().select("_change_type").take(1)):
+            return None
+        changes, is_added = feed(), sql.col("_change_type").isin("insert", "update_postimage")
+        return changes.where(is_added), changes.where(~is_added)
 
 
 def write_table(
     frame: DataFrame, location: str, catalog: bool, write: Write, options: Mapping[str, str]
 ) -> None:
-    *columns, last = (sql.col(quoted(name)) for name in frame.columns)
-    frame = frame.select(*columns, last.alias(frame.columns[-1], metadata={FORMAT_KEY: str(write.format)}))
-    settings = dict(options)
-    if write.number is not None:
-        settings |= {"txnAppId": APPLICATION, "txnVersion": str(write.number)}
-    if write.replacing:
-        settings["replaceWhere"] = f"{quoted(write.replacing.column)} >= {sql_literal(write.replacing.value)}"
-    elif write.mode == "overwrite":
-        settings |= {"overwriteSchema": "true", "partitionOverwriteMode": "static"}
-    else:
-        settings["mergeSchema"] = "true"
-    schema = arrow_schema(frame.schema)
-    names = [inner.name for field in schema for inner in field.flatten()]
-    if any(map(_NEEDS_MAPPING.search, names)):
-        # deltalake cannot commit on a Databricks volume.
-        if catalog or is_remote(location) or is_volume(location):
-            settings["delta.columnMapping.mode"] = "name"
-        else:
-            _define_with_deltalake(schema, location, is_append=write.mode == "append")
-            settings.pop("overwriteSchema", None)
-    writer = frame.write.format("delta").mode(write.mode).options(**settings)
-    try:
-        if catalog:
-            writer.saveAsTable(identifier(location))
-        else:
-            writer.save(url(frame.sparkSession, location))
-    except Exception as error:
-        if _CONFLICTS.search(f"{type(error).__name__} {error}"):
-            raise ConflictError(str(error).splitlines()[0]) from None
-        raise
-
-
-def _define_with_deltalake(schema: pa.Schema, location: str, *, is_append: bool) -> None:
-    """Spark fills a table whose column names hold spaces, but will not define one without column mapping.
-
-    That would raise the protocol and shut out older readers.
-    """
-    table = PolarsEngine({}).storage.open_delta(location)
-    if table is None or (not table.schema().equals(schema) and not is_append):
-        version = int(schema[-1].metadata[FORMAT_KEY.encode()])
-        write_with_deltalake(schema.empty_table(), location, Write(version), {})
+    spark = frame.sparkSession
+    stored = _stored_schema(spark, location, catalog, options)
+    Target(spark, location, catalog, options, stored).write(frame, write)

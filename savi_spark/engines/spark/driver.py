@@ -2,14 +2,14 @@
 
 Every Spark action has a fixed cost, and a night's corrections, history and checks would take dozens. So a
 frame here is either Spark's or, where it is known to be small, Polars'. A fold is Spark's, unless the scan
-has left it so few bytes of local files that it takes less time than starting a job.
+has left it so few bytes, in local files or on the driver, that it takes less time than starting a job.
 """
 
 from __future__ import annotations
 
-import json
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
+from functools import cached_property
 from typing import Any, cast
 
 import narwhals as nw
@@ -27,9 +27,10 @@ from savi_spark.engines.spark.engine import SIZES, SparkEngine
 from savi_spark.engines.spark.folding import NeedsShuffleError, in_one_task, runs_of
 from savi_spark.engines.spark.paths import is_on_local_disk
 from savi_spark.engines.spark.storage import SparkStorage
-from savi_spark.engines.storage import DeltaTable, Native, Write
+from savi_spark.engines.storage import SMALL_KEY, Commit, DeltaDetail, DeltaTable, Native, Since, Write
 from savi_spark.folding.plan import Plan
-from savi_spark.folding.task.counts import total_counts
+from savi_spark.folding.problems import Problems
+from savi_spark.folding.task.counts import Counts
 from savi_spark.folding.task.schemas import schemas
 
 _MOST_ROWS_FETCHED = 500_000
@@ -41,13 +42,49 @@ def _is_local(native: Native) -> bool:
     return isinstance(native, pl.LazyFrame)
 
 
-def _is_little_work(plan: Plan, splits: Splits) -> bool:
+def _is_little_work(plan: Plan, size: int) -> bool:
     """Paths are left to Spark, since they can be far larger than their source."""
-    return not plan.spec.paths and splits.size * len(plan.question.pairs) < MOST_WORK_ON_DRIVER
+    return not plan.spec.paths and size * len(plan.question.pairs) < MOST_WORK_ON_DRIVER
+
+
+class _FetchedTable(DeltaTable):
+    """One of our small catalog tables is brought to the driver by its first read, and is never read again.
+
+    Its rows may be of a later version than one that was asked for before, and never of an earlier one.
+    """
+
+    def __init__(self, engine: SparkAndDriver, table: DeltaTable) -> None:
+        self._engine, self._table = engine, table
+
+    def version(self) -> int:
+        return self._table.version()
+
+    def detail(self) -> DeltaDetail:
+        return self._table.detail()
+
+    def schema(self) -> pa.Schema:
+        return self._table.schema()
+
+    def latest_commits(self) -> list[Commit]:
+        return self._table.latest_commits()
+
+    @cached_property
+    def _rows(self) -> Native:
+        engine, native = self._engine, self._table.read_latest()
+        columns = {
+            f"c{index}": (own.name, own.type) for index, own in enumerate(engine.native_schema(native))
+        }
+        rows = engine.to_local(engine.select(native, columns))
+        return engine.named(rows, list(map(Column, native.columns, columns)), restore_types=False)
+
+    def read(
+        self, since: Since | None = None, order_by: str | None = None, conditions: Sequence[Condition] = ()
+    ) -> Native:
+        return self._rows
 
 
 class _Storage(SparkStorage):
-    """Our own small tables on this machine's disk go through deltalake."""
+    """Our own small tables go through deltalake on this machine's disk, and are fetched from a catalog."""
 
     def __init__(self, spark: SparkSession, options: dict[str, str], engine: SparkAndDriver) -> None:
         super().__init__(spark, options)
@@ -58,7 +95,10 @@ class _Storage(SparkStorage):
             table = driver_delta.open_plain(self._engine.driver, location)
             if table and (files := table.data_files()) and computing.is_small(sum(files.sizes)):
                 return table
-        return self.open_delta(location, catalog=catalog)
+        table = self.open_delta(location, catalog=catalog)
+        if catalog and table and table.mark(SMALL_KEY) == str(True):
+            return _FetchedTable(self._engine, table)
+        return table
 
     def write_delta(
         self, native: Native, location: str, write: Write, *, catalog: bool = False
@@ -67,6 +107,7 @@ class _Storage(SparkStorage):
             return super().write_delta(native, location, write, catalog=catalog)
         if not catalog and is_on_local_disk(self._spark, location) and can_write(location):
             return self._engine.driver.storage.write_delta(native, location, write)
+        write = write._replace(is_small=True)
         return super().write_delta(self._engine.lifted(native), location, write, catalog=catalog)
 
 
@@ -97,6 +138,9 @@ class SparkAndDriver(SparkEngine):
     def native_schema(self, native: Native) -> pa.Schema:
         return self._owner(native).native_schema(native)
 
+    def native_types(self, native: Native) -> dict[str, Any]:
+        return self._owner(native).native_types(native)
+
     def select(
         self, native: Native, columns: Mapping[str, tuple[str | Sequence[str] | None, pa.DataType]]
     ) -> Frame:
@@ -106,8 +150,10 @@ class SparkAndDriver(SparkEngine):
         return self._owner(native).narrow(native, conditions)
 
     def named(self, frame: Frame, columns: Sequence[Column], *, restore_types: bool) -> Native:
-        if self.is_local(frame) and not restore_types:
-            return self.driver.named(frame, columns, restore_types=False)
+        # A result goes back to the user as Spark's, but a source's rows that were fetched stay here.
+        was_fetched = any(isinstance(own.native_type, pl.DataType) for own in columns)
+        if self.is_local(frame) and (was_fetched or not restore_types):
+            return self.driver.named(frame, columns, restore_types=restore_types)
         return super().named(self._on_spark(frame), columns, restore_types=restore_types)
 
     def batches(self, frame: Frame) -> Iterator[pa.Table]:
@@ -140,10 +186,15 @@ class SparkAndDriver(SparkEngine):
     def fold(
         self, plan: Plan, rows: Frame | None, stored: Frame | None = None, splits: Splits | None = None
     ) -> Folded:
-        if stored is None and splits is not None and _is_little_work(plan, splits):
+        if stored is None and splits is not None and _is_little_work(plan, splits.size):
             with suppress(NeedsShuffleError):
                 return self._fold_here(plan, splits)
-        output = self.fold_output(plan, rows, None if stored is None else self._on_spark(stored), splits)
+        if rows is not None and stored is not None and self.is_local(rows) and self.is_local(stored):
+            rows = self.keep(rows)
+            if _is_little_work(plan, self.collect(rows).nbytes):
+                return self.driver.fold(plan, rows, stored)
+        rows, stored = (None if own is None else self._on_spark(own) for own in (rows, stored))
+        output = self.fold_output(plan, rows, stored, splits)
         if not computing.is_small(output.counts.bytes_made):
             return output.folded()
         return Folded(self._small_frames(output.fetched(self.collect)), output.counts)
@@ -153,7 +204,8 @@ class SparkAndDriver(SparkEngine):
         accounts: list[dict[str, Any]] = []
         for name, table in in_one_task(plan, runs_of(plan, splits, SIZES), accounts):
             parts[name].append(table)
-        counts = total_counts(map(json.dumps, accounts))
+        Problems.merged(own["problems"] for own in accounts).raise_first()
+        counts = Counts.total(own["counts"] for own in accounts)
         return Folded(
             self._small_frames({name: pa.concat_tables(own) for name, own in parts.items()}), counts
         )

@@ -14,7 +14,7 @@ from contextlib import suppress
 
 from pyspark.sql import DataFrame, SparkSession
 
-from savi_spark.engines.spark.delta import identifier, is_catalog_name, quoted
+from savi_spark.engines.spark.names import identifier, is_catalog_name, quoted
 from savi_spark.engines.spark.paths import runs_on_this_machine, url
 from savi_spark.support.locations import absolute, child, is_remote
 

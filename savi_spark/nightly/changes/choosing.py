@@ -18,7 +18,7 @@ def _tracker(archive: Archive, index: int, job: Job) -> Tracker:
     match archive.tables[index]:
         case Files() as files:
             return FileTracker(archive, index, files)
-        case DeltaSource() as source if source.table.version() >= 0:
+        case DeltaSource() as source if source.table.is_traceable():
             return DeltaTracker(archive, index, source)
         case Grid() as grid:
             return grid_tracker(archive, grid, job)

@@ -5,30 +5,28 @@ from __future__ import annotations
 import datetime
 import hashlib
 import json
-import re
-from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
+from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import pyarrow as pa
 
-from savi_spark.engines.delta_files import (
-    PHYSICAL_NAME,
-    IndistinctFilesError,
-    partition_values,
-    physical_name,
-    read_data_files,
-)
-from savi_spark.engines.storage import Commit, Since
+from savi_spark.engines.storage import Commit, Native, Since
+from savi_spark.engines.types import portable
 from savi_spark.folding.columns import is_text, ticks
+from savi_spark.nightly.changes.appends import AppendFinder, Load, loads_in
 from savi_spark.nightly.changes.delta_history import (
     FEED_PROPERTY,
-    keeps_rows,
+    FULL_REFRESH,
+    advice_to_set,
+    changes_nothing,
     only_adds,
     remaps_columns,
     switches_feed,
 )
+from savi_spark.nightly.changes.delta_log import DeltaLog
 from savi_spark.nightly.changes.time_floors import TIME_PROXY, TimeFloors
 from savi_spark.nightly.changes.tracker import Change, RebuildNeededError, Tracker
 from savi_spark.sources.archive import Archive
@@ -39,7 +37,28 @@ from savi_spark.sources.formats.typed_table import TypedTable, type_columns
 from savi_spark.sources.pipeline import typed_table
 from savi_spark.sources.steps.expressions.on_table import STORED_TIME
 from savi_spark.support.failures import is_outside_failure
-from savi_spark.support.locations import child
+
+# Stored positions hold a hash of so many of a commit's fields.
+_HASHED_FIELDS = 5
+_LOG_RETENTION = "delta.logRetentionDuration"
+_TYPE_CHANGES = b"delta.typeChanges"
+
+
+class _RecentRows(NamedTuple):
+    """These are all the rows from a time on. They showed the new ones, and serve the replay too."""
+
+    since: Since
+    rows: RawTable
+
+
+@contextmanager
+def _unless_refused() -> Iterator[None]:
+    """Leave the block if the platform refuses a query in it, since there is another way to go on."""
+    try:
+        yield
+    except Exception as error:
+        if not is_outside_failure(error):
+            raise
 
 
 class DeltaTracker(Tracker):
@@ -50,13 +69,14 @@ class DeltaTracker(Tracker):
         self._source = source
         self._table = source.table
         self._detail = source.table.detail()
-        self._partition_values: dict[str, dict[str, str | None]] = {}
         names = {*self.request.names, *source.partition}
         self._used = pa.schema([field for field in self._table.schema() if field.name in names])
+        self._log = DeltaLog(archive.engine, self._detail, self._used)
         self._partition = {name: str(value) for name, value in source.partition.items()}
         self._time_proxy = self._choose_time_proxy()
         self._floors: TimeFloors | None = None
         self._commits: dict[int, Commit] = {}
+        self._recent_rows: _RecentRows | None = None
 
     @property
     def version(self) -> str:
@@ -68,10 +88,6 @@ class DeltaTracker(Tracker):
 
     # The table's identity.
 
-    def _log_lines(self, versions: Sequence[int]) -> Iterator[str]:
-        paths = [child(self._detail.root, f"_delta_log/{version:020d}.json") for version in versions]
-        return filter(None, map(str.strip, self.archive.engine.storage.read_texts(paths)))
-
     def _history(self, first: int) -> list[Commit]:
         if first not in self._commits:
             self._commits |= {commit.version: commit for commit in self._table.history(first)}
@@ -81,9 +97,10 @@ class DeltaTracker(Tracker):
         """Hash a commit, to tell it from one of the same number in a table that was restored from a copy."""
         if self._table.catalog_name:
             self._history(version)
-            lines = [json.dumps(self._commits.get(version), sort_keys=True)]
+            commit = self._commits.get(version)
+            lines = [json.dumps(commit and commit[:_HASHED_FIELDS], sort_keys=True)]
         else:
-            lines = sorted(self._log_lines([version]))
+            lines = sorted(self._log.lines([version]))
         return hashlib.sha256("\n".join(lines).encode()).hexdigest()[:24]
 
     @cached_property
@@ -97,20 +114,14 @@ class DeltaTracker(Tracker):
 
     def _layout(self) -> list[Any]:
         """Return the partitioning and the column mapping, which could give the same files another meaning."""
-        return [self._detail.partitions, self._column_mapping]
+        return [self._detail.partitions, self._log.column_mapping]
 
     @property
-    def _column_mapping(self) -> str:
-        return self._detail.properties.get("delta.columnMapping.mode", "none")
+    def _types(self) -> dict[str, str]:
+        """Name the used columns' types alike on both engines, which differ on the parts of a nested one."""
+        return {own.name: "nested" if own.type.num_fields else str(portable(own.type)) for own in self._used}
 
-    @property
-    def _is_mapped(self) -> bool:
-        return self._column_mapping != "none"
-
-    def position(self, whole: TypedTable | None, added: Sequence[TypedTable]) -> dict[str, Any]:
-        if whole is not None and self._time_proxy is not None:
-            self._floors = self._load_floors()
-            self.observe([whole])
+    def bookmark(self) -> dict[str, Any]:
         return {
             "id": self._detail.id,
             "location": self._source.name,
@@ -118,8 +129,14 @@ class DeltaTracker(Tracker):
             "version": self._table.version(),
             "commit": self._fingerprint,
             "columns": self._layout(),
-            "floors": None if self._floors is None else self._floors.dump(),
+            "types": self._types,
         }
+
+    def position(self, whole: TypedTable | None, added: Sequence[TypedTable]) -> dict[str, Any]:
+        if whole is not None and self._time_proxy is not None:
+            self._floors = self._load_floors()
+            self.observe([whole])
+        return self.bookmark() | {"floors": None if self._floors is None else self._floors.dump()}
 
     # Reading by time.
 
@@ -170,63 +187,124 @@ class DeltaTracker(Tracker):
         return Since(self._time_proxy.name, floor) if is_plain else None
 
     def read(self, since: pa.Scalar | None = None) -> RawTable:
-        return self._source.read(self.request._replace(since=self._condition(since)))
+        condition, recent = self._condition(since), self._recent_rows
+        if condition and recent and condition.value >= recent.since.value:
+            return recent.rows
+        return self._source.read(self.request._replace(since=condition))
 
     # Finding the changes.
 
-    def change_since(self, position: Mapping[str, Any]) -> Change:
+    def _check_lineage(self, position: Mapping[str, Any]) -> None:
+        """Raise RebuildNeededError unless this table has grown out of the one that was read."""
         version = position.get("version", -1)
         is_same = position.get("id") == self._detail.id and position.get("partition", {}) == self._partition
         if not is_same or version > self._table.version():
             raise RebuildNeededError("the source is another table")
         # A position in format 1 has no commit.
         if "commit" in position and position["commit"] != self._fingerprint_of(version):
+            is_expired = self._table.catalog_name and version not in self._commits
             raise RebuildNeededError(
-                f"version {version} of the source is another than was read, or its history is gone"
+                f"version {version} of the source is another than was read, or its history is gone",
+                advice_to_set(self._table, _LOG_RETENTION, "'interval 365 days'") if is_expired else None,
             )
-        if version == self._table.version():
-            change = Change()
-        elif position["columns"] != self._layout():
+        if version < self._table.version() and position["columns"] != self._layout():
             raise RebuildNeededError("the source's layout changed")
+        if version < self._table.version() and self._is_retyped(position):
+            raise RebuildNeededError("the source's columns changed their type")
+
+    def change_since(self, position: Mapping[str, Any]) -> Change:
+        self._check_lineage(position)
+        if position["version"] == self._table.version():
+            change = Change()
         else:
-            change = self._by_sql(version) or self._by_log_or_advice(version)
+            change = self._by_sql(position["version"]) or self._by_log_or_advice(position["version"])
         if self._time_proxy is not None:
             self._floors = self._load_floors(position.get("floors"))
             if position.get("floors") is None:
                 self.observe([typed_table(self.archive, self.index, self.read())])
         return change
 
+    def has_same_rows(self, bookmark: Mapping[str, Any]) -> bool:
+        if bookmark.get("types") != self._types:
+            return False
+        with suppress(RebuildNeededError), _unless_refused():
+            self._check_lineage(bookmark)
+            if not self._table.catalog_name:
+                return not any(self._log.changed_files(bookmark["version"], self._table.version()))
+            commits = self._commits_since(bookmark["version"])
+            return commits is not None and all(changes_nothing(own, self._used.names) for own in commits)
+        return False
+
     @property
     def _has_feed(self) -> bool:
         return self._detail.properties.get(FEED_PROPERTY, "").lower() == "true"
 
-    def _by_sql(self, version: int) -> Change | None:
-        """Find the change from the change feed or a history of appends. Return None if neither serves."""
-        if not self._has_feed and not self._table.catalog_name:
-            return None
+    def _commits_since(self, version: int) -> list[Commit] | None:
+        """List the commits after a version, or return None if the history lacks some."""
         commits = self._history(version + 1)
+        return commits if len(commits) == self._table.version() - version else None
+
+    def _by_sql(self, version: int) -> Change | None:
+        """Find the change from the history or the change feed. Return None if neither serves."""
         names = self._used.names
-        if len(commits) < self._table.version() - version:
+        if not (self._has_feed or self._table.catalog_name) or not (commits := self._commits_since(version)):
             return None
-        if self._is_mapped and any(remaps_columns(commit, names) for commit in commits):
+        if self._log.is_mapped and any(remaps_columns(commit, names) for commit in commits):
             raise RebuildNeededError("a column of the source was dropped, renamed or replaced")
+        if any(commit.operation == FULL_REFRESH for commit in commits):
+            raise RebuildNeededError("the source had a full refresh")
+        if all(changes_nothing(commit, names) for commit in commits):
+            return Change()
+        if not (self._table.catalog_name and all(only_adds(commit, names) for commit in commits)):
+            return self._by_feed(version, commits)
+        loads = loads_in(self._commits[version], commits) if version in self._commits else None
+        return self._by_new_files(loads) or self._by_feed(version, commits) or self._by_travel(version, loads)
+
+    def _is_retyped(self, position: Mapping[str, Any]) -> bool:
+        """Tell whether a used column has another type. An older position has none, but the table tells."""
+        if "types" in position:
+            return any(position["types"].get(name, kind) != kind for name, kind in self._types.items())
+        return any(_TYPE_CHANGES in (own.metadata or {}) for own in self._used)
+
+    @property
+    def _likely(self) -> Since | None:
+        """Say from when rows are likely to have been added, if a reader can skip the others."""
+        return self._condition(self.recent) if self._time_proxy is None else None
+
+    def _some_columns(self, native: Native) -> RawTable:
+        return replace(self._source.rows_of(native), offered=self._table.schema().names)
+
+    def _by_new_files(self, loads: Sequence[Load] | None) -> Change | None:
+        likely = self._likely
+        with _unless_refused():
+            if loads and (
+                found := AppendFinder(self.archive.engine, self._table, self._used, likely).find(loads)
+            ):
+                if likely and found.recent is not None:
+                    self._recent_rows = _RecentRows(likely, self._some_columns(found.recent))
+                return Change(added=list(map(self._some_columns, found.new)))
+        return None
+
+    def _by_feed(self, version: int, commits: Sequence[Commit]) -> Change | None:
         # A feed that was switched on meanwhile serves if no row had changed until then.
-        switches = [commit.version for commit in commits if switches_feed(commit)]
-        start = max(switches, default=version)
-        is_covered = all(keeps_rows(commit) for commit in commits if commit.version <= start)
-        if is_covered and start < self._table.version() and (feed := self._table.change_feed(start)):
-            added, removed = map(self._source.rows_of, feed)
-            return Change(added=[added], removed=[removed])
-        if self._table.catalog_name and all(only_adds(commit, names) for commit in commits):
-            likely = self._condition(self.recent) if self._time_proxy is None else None
-            return Change(added=[self._source.rows_of(self._table.added_since(version, names, likely))])
+        start = max((commit.version for commit in commits if switches_feed(commit)), default=version)
+        is_covered = all(changes_nothing(own, self._used.names) for own in commits if own.version <= start)
+        start = start if is_covered else version
+        if not (feed := self._table.change_feed(start)):
+            return None
+        added, removed = map(self._source.rows_of, feed)
+        return Change(added=[added], removed=[removed])
+
+    def _by_travel(self, version: int, loads: Sequence[Load] | None) -> Change | None:
+        count = sum(load.rows for load in loads) if loads else None
+        with _unless_refused():
+            added = self._table.added_since(version, self._used.names, self._likely, count)
+            return Change(added=[self._some_columns(added)])
         return None
 
     def _by_log_or_advice(self, version: int) -> Change:
         """Find the change from the log. If a rebuild is needed, advise a change feed where it would help."""
-        name = self._table.catalog_name or f"delta.`{self._detail.root}`"
-        statement = f"ALTER TABLE {name} SET TBLPROPERTIES ({FEED_PROPERTY} = true)"
-        advice = None if self._has_feed else f"To end that, run: {statement}"
+        advice = None if self._has_feed else advice_to_set(self._table, FEED_PROPERTY, "true")
         try:
             return self._by_log(version)
         except RebuildNeededError as error:
@@ -236,51 +314,12 @@ class DeltaTracker(Tracker):
         except Exception as error:
             if not (self._table.catalog_name and is_outside_failure(error)):
                 raise
-            reason = "the source's history shows more than added rows, and its files cannot be read by path"
+            reason = (
+                "the source's history does not show which rows changed, and its files cannot be read by path"
+            )
             raise RebuildNeededError(reason, advice) from None
 
     def _by_log(self, version: int) -> Change:
-        net, masked = Counter[str](), set[str]()
-        for action in map(json.loads, self._log_lines(range(version + 1, self._table.version() + 1))):
-            if "metaData" in action and self._is_mapped:
-                raise RebuildNeededError("the source's columns may have been renamed")
-            for kind, sign in (("add", 1), ("remove", -1)):
-                if (file := action.get(kind)) and file.get("dataChange", True):
-                    net[file["path"]] += sign
-                    self._partition_values.setdefault(file["path"], {}).update(
-                        file.get("partitionValues") or {}
-                    )
-                    if file.get("deletionVector"):
-                        masked.add(file["path"])
-        # A deletion vector hides some of a file's rows, so any of them may be the ones that changed.
-        plain = {path: count for path, count in net.items() if path not in masked}
-        return Change(
-            added=self._read_files([path for path, count in plain.items() if count > 0]),
-            removed=self._read_files([path for path, count in plain.items() if count < 0]),
-            touched=self._read_files(sorted(masked)),
-        )
-
-    def _read_files(self, paths: list[str]) -> list[RawTable]:
-        if not paths:
-            return []
-        if self._is_mapped and not all(PHYSICAL_NAME in (own.metadata or {}) for own in self._used):
-            raise RebuildNeededError(
-                "Spark traces a source with column mapping only through its change data feed"
-            )
-        unreadable = RebuildNeededError("the source's changed files cannot be read on their own")
-        if any(re.match(r"\w+:/|/", path) for path in paths):
-            raise unreadable
-        partitions = {}
-        for own in self._used:
-            if own.name in self._detail.partitions:
-                name = physical_name(own)
-                logged = [self._partition_values[path] for path in paths]
-                if not all(name in values for values in logged):
-                    raise unreadable
-                texts = pa.array([values[name] or None for values in logged], pa.string())
-                partitions[own.name] = partition_values(self.archive.engine, texts, own.type)
-        try:
-            native = read_data_files(self.archive.engine, self._detail.root, paths, self._used, partitions)
-        except IndistinctFilesError:
-            raise unreadable from None
-        return [self._source.rows_of(native)]
+        files = self._log.changed_files(version, self._table.version())
+        added, removed, touched = (list(map(self._source.rows_of, self._log.read(own))) for own in files)
+        return Change(added, removed, touched)

@@ -72,6 +72,14 @@ class Tracker(ABC):
         """Raise RebuildNeededError if the run that stored a position kept its settings in another form."""
         return
 
+    def bookmark(self) -> dict[str, Any]:
+        """Return what `has_same_rows` needs to know of this reading, as JSON."""
+        return {}
+
+    def has_same_rows(self, bookmark: Mapping[str, Any]) -> bool:
+        """Tell whether the table is known to hold the rows that it held then, whatever its signature."""
+        return False
+
     def observe(self, changed: Sequence[TypedTable]) -> None:
         """Take note of rows that may be new, before any reading by time."""
         return

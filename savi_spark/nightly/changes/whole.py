@@ -50,3 +50,12 @@ class AnyChangeTracker(WholeTracker):
     @property
     def version(self) -> str:
         return self._table.version
+
+    def change_since(self, position: Mapping[str, Any]) -> Change:
+        is_touched = position.get("signature") != self._signature
+        if is_touched and "bookmark" in position and self._table.has_same_rows(position["bookmark"]):
+            return Change()
+        return super().change_since(position)
+
+    def position(self, whole: TypedTable | None, added: Sequence[TypedTable]) -> dict[str, Any]:
+        return super().position(whole, added) | {"bookmark": self._table.bookmark()}
