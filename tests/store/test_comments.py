@@ -42,8 +42,8 @@ def test_what_is_written_is_just_what_is_described(tmp_path):
     savi.run(**job, output=tmp_path / "comparisons", champion="a", classical=True, skill=True, margin=0.1)
     savi.run(**job, output=tmp_path, calibration={"honest": {"features": ["u"]}})
     (tmp_path / "honest").rename(tmp_path / "calibration")
-    abstaining = DATA.with_columns(chance=0.0, expected=0.2)
-    ready = {"abstention_columns": ["chance"] * 2, "loss_columns": ["expected"] * 2}
+    abstaining = DATA.with_columns(p=0.0, q=0.0, r=0.2, s=0.2)
+    ready = {"abstention_columns": ["p", "q"], "loss_columns": ["r", "s"]}
     result = savi.counterfactual(abstaining, forecasts=["a", "b"], outcome="y", by="site", **ready)
     result.write(tmp_path / "counterfactual")
     general = {"site": comments.KEY, "lead": comments.KEY, "k0": comments.KEY, "k1": comments.KEY}
@@ -84,7 +84,7 @@ def test_a_users_words_outlast_a_night_a_rebuild_and_a_new_schema(tmp_path):
 
 def test_the_tables_of_the_first_release_gain_comments(tmp_path):
     path = Path(__file__).parents[1] / "released/3170a36/stored.zip"
-    job = Nightly(unpacked(path, "job", tmp_path))
+    job = Nightly(unpacked(path, "job average by auto", tmp_path))
     assert comments_at(job.output / "runs")[0] is None
     job.append(pl.read_parquet(job.folder / "tonight.parquet"))
     assert savi.run(job.folder / "job.toml").reason is None

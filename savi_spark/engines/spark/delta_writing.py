@@ -34,6 +34,7 @@ from savi_spark.support.locations import is_remote, is_volume, scrubbed
 
 _log = logging.getLogger(__name__)
 
+_MAPPING = "delta.columnMapping.mode"
 _NEEDS_MAPPING = re.compile(r"[ ,;{}()\n\t=]")
 _CONFLICTS = re.compile(
     r"Concurrent\w+Exception|DELTA_CONCURRENT|(Metadata|Protocol)Changed|_CHANGED\]|ALREADY_EXISTS"
@@ -57,11 +58,16 @@ class Target:
         if any(_NEEDS_MAPPING.search(inner.name) for field in schema for inner in field.flatten()):
             # deltalake cannot commit on a Databricks volume.
             if self.catalog or is_remote(self.location) or is_volume(self.location):
-                settings["delta.columnMapping.mode"] = "name"
+                settings[_MAPPING] = "name"
             else:
                 _define_with_deltalake(schema, self.location, write)
                 settings.pop("overwriteSchema", None)
                 is_defined_by_deltalake = True
+        if self.catalog and write.mode == "append" and not len(self.stored):
+            # An append that creates the table would lose its number and its note.
+            self._save(
+                frame.limit(0), write, {name: own for name, own in settings.items() if name == _MAPPING}
+            )
         self._save(frame, write, settings)
         if write.comments is None or all(_comment_of(self.stored, name) for name in frame.columns):
             return

@@ -71,6 +71,8 @@ class _FetchedTable(DeltaTable):
     @cached_property
     def _rows(self) -> Native:
         engine, native = self._engine, self._table.read_latest()
+        # This keeps every row, since no run's id is empty. Delta takes two more jobs for a scan without it.
+        native = native.where(~native[native.columns[-1]].eqNullSafe(""))
         columns = {
             f"c{index}": (own.name, own.type) for index, own in enumerate(engine.native_schema(native))
         }

@@ -7,7 +7,7 @@ many rows, they are the appended ones.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -42,11 +42,13 @@ class Appended(NamedTuple):
     recent: Native | None = None
 
 
-def loads_in(last_read: Commit, commits: Sequence[Commit]) -> list[Load] | None:
-    """Cut commits that only add rows into loads. Return None if the history lacks a count."""
+def loads_in(
+    last_read: Commit, commits: Sequence[Commit], count: Callable[[Commit], int | None] = rows_added
+) -> list[Load] | None:
+    """Cut commits that only add rows into loads. Return None if the `count` of some commit is unknown."""
     loads, start, rows = [], last_read.time, 0
     for commit in commits:
-        if (added := rows_added(commit)) is None:
+        if (added := count(commit)) is None:
             return None
         rows += added
         if rewrites_files(commit):

@@ -24,6 +24,7 @@ from savi_spark.nightly.changes.delta_history import (
     changes_nothing,
     only_adds,
     remaps_columns,
+    rows_added,
     switches_feed,
 )
 from savi_spark.nightly.changes.delta_log import DeltaLog
@@ -257,8 +258,17 @@ class DeltaTracker(Tracker):
             return Change()
         if not (self._table.catalog_name and all(only_adds(commit, names) for commit in commits)):
             return self._by_feed(version, commits)
-        loads = loads_in(self._commits[version], commits) if version in self._commits else None
+        last_read = self._commits.get(version)
+        loads = loads_in(last_read, commits, self._rows_added) if last_read else None
         return self._by_new_files(loads) or self._by_feed(version, commits) or self._by_travel(version, loads)
+
+    def _rows_added(self, commit: Commit) -> int | None:
+        """Some writers leave the count out of the history. They write by path, so the log may be at hand."""
+        count = rows_added(commit)
+        if count is None and commit.operation == "WRITE":
+            with _unless_refused():
+                return self._log.rows_added(commit.version)
+        return count
 
     def _is_retyped(self, position: Mapping[str, Any]) -> bool:
         """Tell whether a used column has another type. An older position has none, but the table tells."""

@@ -48,6 +48,12 @@ class DeltaLog:
         paths = [child(self._detail.root, f"_delta_log/{version:020d}.json") for version in versions]
         return filter(None, map(str.strip, self._engine.storage.read_texts(paths)))
 
+    def rows_added(self, version: int) -> int | None:
+        """Count the rows in the files that a commit added, or return None if some have no statistics."""
+        files = (action["add"] for action in map(json.loads, self.lines([version])) if "add" in action)
+        counts = [json.loads(file.get("stats") or "{}").get("numRecords") for file in files]
+        return None if None in counts else sum(counts)
+
     def changed_files(self, after: int, last: int) -> ChangedFiles:
         """List the files that changed from one version to another. Those that only move rows do not count."""
         net, masked = Counter[str](), set[str]()

@@ -1,5 +1,6 @@
 """Nights on catalog tables, whose files are out of bounds: what they cost, and what they notice."""
 
+import dataclasses
 import uuid
 
 import polars as pl
@@ -8,7 +9,11 @@ import pytest
 import savi_spark as savi
 from savi_spark import engines
 from savi_spark.engines.storage import Comments, Write
+from savi_spark.nightly import state
+from savi_spark.nightly.repairs import Repairs
+from savi_spark.spec.options import Spec
 from savi_spark.store import comments
+from savi_spark.store.output import Output
 from tests.helpers import OPTIONS, assert_same, stored
 from tests.nightly.test_nightly import DATA, days
 
@@ -55,9 +60,7 @@ class Catalog:
         return run, len(context.statusTracker().getJobIdsForGroup(group))
 
     def check(self, rows):
-        assert_same(
-            stored(self.output, "comparisons"), savi.compare(rows, **OPTIONS).comparisons
-        )
+        assert_same(stored(self.output, "comparisons"), savi.compare(rows, **OPTIONS).comparisons)
 
 
 @pytest.fixture
@@ -95,13 +98,27 @@ def test_nights_take_few_jobs_keep_comments_and_notice_tables_that_are_not_their
     assert spark.catalog.getTable(f"{catalog.schema}.comparisons").description == "my table"
     assert catalog.sql("SHOW TBLPROPERTIES $.comparisons ('team')").collect()[0].value == "mine"
 
-    # Each accident is found by an earlier check than the one before it, so none need be mended.
-    for accident, reason in (
-        ("RESTORE $.overall VERSION AS OF 0", "not those of the state's run"),
-        ("DELETE FROM $.runs", "unfinished"),
-    ):
-        catalog.sql(accident)
-        assert reason in catalog.night(dry_run=True).reason
+    output = Output(engines.choose(None, engine="spark"), catalog.schema)
+
+    def repairs():
+        existing = output.claim("comparisons", nightly=True)
+        return Repairs(output, existing, Spec.of(OPTIONS, ()), record)
+
+    record = state.load(output, output.open("state")).record
+    catalog.sql("RESTORE $.overall VERSION AS OF 0")
+    assert "not those of the state's run" in repairs().before_an_idle_night()
+    catalog.sql("RESTORE $.overall VERSION AS OF 1")
+    assert repairs().before_an_idle_night() is None
+    catalog.sql("DELETE FROM $.comparisons")
+    assert "not those of the state's run" in repairs().before_an_idle_night()
+    catalog.sql("DELETE FROM $.runs")
+    assert "unfinished" in repairs().before_any_night()
+
+    # A rival that started from the same state has the same number, and must see that it has lost.
+    rival = dataclasses.replace(record, run_id="rival")
+    groups = output.engine.small_frame(pl.DataFrame({"room": [1]}))
+    with pytest.raises(savi.ConcurrentRunError):
+        state.commit(output, groups, rival, record.origin + output.open("state").version() + 1)
 
 
 def test_a_weekly_load_needs_no_time_travel_and_a_harmless_commit_is_no_change(catalog, spark):
