@@ -75,6 +75,7 @@ def test_a_users_words_outlast_a_night_a_rebuild_and_a_new_schema(tmp_path):
     job.append(days(30, 90))
     assert job.check(job.run()).reason is None
     assert job.versions(*columns) == {name: version + 1 for name, version in before.items()}
+    deltalake.DeltaTable(job.output / "runs").alter.set_column_metadata("reason", {"comment": ""})
     job.run(rebuild=True, skill=True, by=["site", "lead", "copy"])
     for name, column in columns.items():
         on_table, on_columns = comments_at(job.output / name)

@@ -54,7 +54,8 @@ def _commented(
         before = namesakes.get(field.name, pa.field(field.name, pa.null()))
         if pa.types.is_struct(field.type) and pa.types.is_struct(before.type):
             field = field.with_type(pa.struct(_commented(field.type, before.type, {})))
-        comment = _comment_of(before) or ours.get(field.name)
+        # deltalake refuses to append under another comment than the stored one, even if that is empty.
+        comment = _comment_of(before) if _comment_of(before) is not None else ours.get(field.name)
         commented.append(field.with_metadata({COMMENT: comment} if comment else {}))
     return commented
 
