@@ -73,9 +73,8 @@ class Write(NamedTuple):
     comments: Comments | None = None
     # Only a catalog keeps the settings below, which spare the next run a scan.
     note: str | None = None  # It goes into the history.
-    stamp: str | None = (
-        None  # It goes into the schema, so it suits only a table that is always replaced whole.
-    )
+    # This goes into the schema, so it suits only a table that is always replaced whole.
+    stamp: str | None = None
     is_small: bool = False
 
 

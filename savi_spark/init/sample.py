@@ -19,7 +19,7 @@ from savi_spark.init.evidence import tamed
 from savi_spark.sources.column_names import words
 from savi_spark.sources.formats.class_maps import Entries, is_class_map
 from savi_spark.sources.formats.files import Files
-from savi_spark.sources.formats.listing import ARROW, JSON
+from savi_spark.sources.formats.folders.listing import ARROW, JSON
 from savi_spark.sources.formats.tables import Request, SourceTable, no_such_column
 from savi_spark.spec.options import Spec
 from savi_spark.support.arrays import Floats

@@ -17,7 +17,7 @@ from savi_spark.engines.computing import Column, Frame
 from savi_spark.engines.storage import DeltaTable, Write
 from savi_spark.findings.findings import Findings
 from savi_spark.findings.names import CALIBRATION, COMPARISONS, RUN_ID, ResultTable, unclashed
-from savi_spark.folding.columns import spelled
+from savi_spark.folding.columns import spelled, spelled_place
 from savi_spark.nightly import runs
 from savi_spark.nightly.runs import Run
 from savi_spark.nightly.state import Record
@@ -148,7 +148,7 @@ class History:
             if not totals[side]:
                 continue
             for row in findings.rows(changes.drop_nulls(side).sort(*self._key).head(_MOST_LISTED)):
-                place = ", ".join(f"{name}={spelled(row[key])}" for key, name in findings.keys.items())
+                place = spelled_place(row, findings.keys)
                 where = f" at {place}" if place else ""
                 run.changes.append(f"  {word}: {self._subject.describe(row, row[side])}{where}")
             if totals[side] > _MOST_LISTED:

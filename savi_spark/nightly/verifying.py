@@ -10,7 +10,7 @@ from savi_spark.engines.computing import Frame
 from savi_spark.engines.storage import Native
 from savi_spark.findings.findings import Findings
 from savi_spark.findings.names import RUN_ID
-from savi_spark.folding.columns import spelled
+from savi_spark.folding.columns import spelled_place
 from savi_spark.folding.task.schemas import REJECTED
 from savi_spark.store.output import Output
 from savi_spark.support.errors import counted
@@ -44,7 +44,7 @@ def differences(output: Output, tables: Mapping[str, Native], expected: Findings
         labels = {key: label for key, label in labels.items() if key in right.columns}
         if wrong := _wrong_rows(expected, found, right, right.columns if name == REJECTED else list(labels)):
             count, first = wrong
-            place = ", ".join(f"{label}={spelled(first[key])}" for key, label in labels.items())
+            place = spelled_place(first, labels)
             yield f"{name}: {counted(count, 'row')} wrong, missing or extra, the first at {place}."
 
 

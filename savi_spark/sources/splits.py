@@ -18,8 +18,8 @@ from savi_spark.engines.file_sets import FileSet
 from savi_spark.engines.polars.engine import PolarsEngine
 from savi_spark.engines.types import portable
 from savi_spark.sources.archive import FORECASTS, Archive, RowOptions
+from savi_spark.sources.formats.columnar.vouching import can_vouch_for
 from savi_spark.sources.formats.tables import RawTable
-from savi_spark.sources.formats.vouching import can_vouch_for
 from savi_spark.sources.pipeline import CanonicalTable, row_by_row
 
 # A split's size is counted in bytes on disk.

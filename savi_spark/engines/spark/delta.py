@@ -18,7 +18,7 @@ from savi_spark.engines.file_sets import FileSet
 from savi_spark.engines.polars.delta import open_plain
 from savi_spark.engines.polars.engine import PolarsEngine
 from savi_spark.engines.spark.delta_writing import Target
-from savi_spark.engines.spark.names import as_typed_in_sql, identifier, is_catalog_name, quoted
+from savi_spark.engines.spark.names import as_typed_in_sql, identifier, quoted
 from savi_spark.engines.spark.paths import url
 from savi_spark.engines.spark.types import arrow_schema, literal
 from savi_spark.engines.storage import (
@@ -32,8 +32,6 @@ from savi_spark.engines.storage import (
 from savi_spark.support.errors import InputError
 from savi_spark.support.failures import is_outside_failure
 from savi_spark.support.locations import absolute, is_remote
-
-__all__ = ["identifier", "is_catalog_name", "open_table", "write_table"]
 
 _ABSENT = (
     "PATH_NOT_FOUND",

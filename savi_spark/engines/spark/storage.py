@@ -17,7 +17,7 @@ from pyspark.sql.types import StructType
 from savi_spark.engines.file_sets import other_spellings
 from savi_spark.engines.polars.footers import Footers
 from savi_spark.engines.polars.scanning import common_types
-from savi_spark.engines.spark import delta
+from savi_spark.engines.spark import delta, names
 from savi_spark.engines.spark.paths import file_urls, runs_on_this_machine, url
 from savi_spark.engines.spark.types import spark_schema
 from savi_spark.engines.storage import DeltaTable, Native, Storage, Write
@@ -58,11 +58,11 @@ class SparkStorage(Storage):
         self._spark = spark
 
     def is_catalog_name(self, name: str, *, schema: bool) -> bool:
-        return delta.is_catalog_name(self._spark, name, schema=schema)
+        return names.is_catalog_name(self._spark, name, schema=schema)
 
     def create_schema(self, name: str) -> None:
-        if not self._spark.catalog.databaseExists(delta.identifier(name)):
-            self._spark.sql(f"CREATE SCHEMA IF NOT EXISTS {delta.identifier(name)}")
+        if not self._spark.catalog.databaseExists(names.identifier(name)):
+            self._spark.sql(f"CREATE SCHEMA IF NOT EXISTS {names.identifier(name)}")
 
     def partition_zone(self) -> str:
         return self._spark.conf.get("spark.sql.session.timeZone") or "UTC"
@@ -119,7 +119,7 @@ class SparkStorage(Storage):
             frame = frame.withColumn(path_column, sql.col("_metadata.file_path"))
         for name, others in other_spellings([own.names], wanted, partitions.names).items():
             spellings = [each for each in (name, *others) if each in own.names]
-            frame = frame.withColumn(name, sql.coalesce(*map(delta.quoted, spellings)))
+            frame = frame.withColumn(name, sql.coalesce(*map(names.quoted, spellings)))
         return frame
 
     def _stored_schema(

@@ -18,8 +18,9 @@ from savi_spark.engines.computing import Column, Engine, Frame
 from savi_spark.engines.storage import Commit, DeltaTable, Native, Since
 from savi_spark.nightly.changes.delta_history import rewrites_files, rows_added
 
-# Files and commits may be dated by different clocks, so a file counts as new only this much later.
-_MARGIN_MILLISECONDS = 1000
+# Files and commits may be dated by different clocks. So a file counts as new only from halfway between the
+# commit before its load and the load's first commit, within these limits on the wait.
+_LEAST_MILLISECONDS, _MOST_MILLISECONDS = 1000, 600_000
 # Each load costs queries of its own.
 _MOST_LOADS = 3
 # After a load of at most so many rows, the recent rows are few enough to be brought to this machine.
@@ -46,17 +47,20 @@ def loads_in(
     last_read: Commit, commits: Sequence[Commit], count: Callable[[Commit], int | None] = rows_added
 ) -> list[Load] | None:
     """Cut commits that only add rows into loads. Return None if the `count` of some commit is unknown."""
-    loads, start, rows = [], last_read.time, 0
+    loads, start, written_after, rows = [], last_read.time, 0, 0
     for commit in commits:
         if (added := count(commit)) is None:
             return None
+        if added and not rows:
+            halfway = (commit.time - start) // 2
+            written_after = start + min(max(halfway, _LEAST_MILLISECONDS), _MOST_MILLISECONDS)
         rows += added
         if rewrites_files(commit):
             if rows:
-                loads.append(Load(commit.version - 1, start + _MARGIN_MILLISECONDS, rows))
+                loads.append(Load(commit.version - 1, written_after, rows))
             start, rows = commit.time, 0
     if rows:
-        loads.append(Load(commits[-1].version, start + _MARGIN_MILLISECONDS, rows))
+        loads.append(Load(commits[-1].version, written_after, rows))
     return loads
 
 

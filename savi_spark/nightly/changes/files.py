@@ -16,7 +16,7 @@ from savi_spark.nightly.changes.tracker import Change, RebuildNeededError, Track
 from savi_spark.sources.archive import Archive
 from savi_spark.sources.formats.column_types import InputColumn, ReadAs
 from savi_spark.sources.formats.files import Files
-from savi_spark.sources.formats.listing import PARQUET, digest_of, find_files
+from savi_spark.sources.formats.folders.listing import PARQUET, digest_of, find_files
 from savi_spark.sources.formats.tables import PATH_COLUMN, RawTable
 from savi_spark.sources.formats.typed_table import TypedTable, type_columns
 from savi_spark.support.errors import InputError, counted

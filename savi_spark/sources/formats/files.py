@@ -18,9 +18,9 @@ from savi_spark.engines.computing import Engine
 from savi_spark.engines.file_sets import above_partitions, folder_values
 from savi_spark.engines.polars import object_store
 from savi_spark.engines.types import INSTANT
-from savi_spark.sources.formats.arrow_files import read_arrow
-from savi_spark.sources.formats.json_lines import JsonRecords
-from savi_spark.sources.formats.listing import (
+from savi_spark.sources.formats.columnar.arrow_files import read_arrow
+from savi_spark.sources.formats.columnar.parquet_files import ParquetReader
+from savi_spark.sources.formats.folders.listing import (
     ARROW,
     COMPRESSED,
     GRID,
@@ -31,8 +31,8 @@ from savi_spark.sources.formats.listing import (
     find_files,
     format_of,
 )
-from savi_spark.sources.formats.parquet_files import ParquetReader
-from savi_spark.sources.formats.partition_folders import Chosen, choose_files, timestamp_folders
+from savi_spark.sources.formats.folders.partition_folders import Chosen, choose_files, timestamp_folders
+from savi_spark.sources.formats.json_lines import JsonRecords
 from savi_spark.sources.formats.tables import PATH_COLUMN, RawTable, Request, SourceTable, no_such_column
 from savi_spark.sources.formats.text.decoding import whole_text
 from savi_spark.sources.formats.text.delimited import read_delimited

@@ -12,8 +12,8 @@ from savi_spark.engines import is_spark_frame
 from savi_spark.engines.computing import Engine
 from savi_spark.engines.polars.engine import PolarsEngine
 from savi_spark.engines.polars.parquet import unreadable_types, with_narrow_decimals
-from savi_spark.sources.formats.arrow_files import from_arrow
-from savi_spark.sources.formats.collations import collation_warnings, collations_of
+from savi_spark.sources.formats.columnar.arrow_files import from_arrow
+from savi_spark.sources.formats.columnar.collations import collation_warnings, collations_of
 from savi_spark.sources.formats.tables import (
     RawTable,
     Request,

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 
 from savi_spark.sources.formats.column_types import InputColumn, Role
 from savi_spark.sources.formats.files import Files
-from savi_spark.sources.formats.listing import GRID
+from savi_spark.sources.formats.folders.listing import GRID
 from savi_spark.sources.formats.opening import open_table
 from savi_spark.sources.grids.facts import GridFacts, Mesh
 from savi_spark.sources.grids.grid import Grid

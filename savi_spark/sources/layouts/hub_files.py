@@ -11,9 +11,9 @@ import numpy as np
 import polars as pl
 
 from savi_spark.engines.polars import object_store
-from savi_spark.sources.formats.arrow_files import read_arrow
+from savi_spark.sources.formats.columnar.arrow_files import read_arrow
 from savi_spark.sources.formats.files import Files
-from savi_spark.sources.formats.listing import PARQUET, TEXT, format_of
+from savi_spark.sources.formats.folders.listing import PARQUET, TEXT, format_of
 from savi_spark.sources.formats.text.body import within_line_limit
 from savi_spark.sources.formats.text.headers import UNNAMED
 from savi_spark.support.locations import scrubbed

@@ -14,8 +14,7 @@ import polars as pl
 from savi_spark.engines.polars import object_store
 from savi_spark.engines.polars.engine import PolarsEngine
 from savi_spark.sources.formats.files import Files
-from savi_spark.sources.formats.frames import InMemory
-from savi_spark.sources.formats.listing import (
+from savi_spark.sources.formats.folders.listing import (
     ARROW,
     NOT_DATA,
     PARQUET,
@@ -24,6 +23,7 @@ from savi_spark.sources.formats.listing import (
     find_files,
     format_of,
 )
+from savi_spark.sources.formats.frames import InMemory
 from savi_spark.sources.formats.tables import no_such_column
 from savi_spark.sources.layouts.guesses import Guess, left_open, paths_guess
 from savi_spark.sources.layouts.horizons import HORIZON, with_horizon_lag

@@ -56,7 +56,7 @@ def test_a_compaction_ends_a_load():
         ("WRITE", {}),
     ]
     read, *commits = (Commit(at, at * 10_000, name, {}, own) for at, (name, own) in enumerate(history))
-    assert loads_in(read, commits[:-1]) == [Load(4, 11_000, 7), Load(6, 51_000, 5)]
+    assert loads_in(read, commits[:-1]) == [Load(4, 15_000, 7), Load(6, 55_000, 5)]
     assert loads_in(read, commits) is None
 
 

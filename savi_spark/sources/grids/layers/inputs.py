@@ -11,7 +11,7 @@ import numpy as np
 
 from savi_spark.engines.computing import Engine
 from savi_spark.sources.formats.files import Files
-from savi_spark.sources.formats.listing import GRID
+from savi_spark.sources.formats.folders.listing import GRID
 from savi_spark.sources.formats.opening import open_table
 from savi_spark.sources.grids.descriptions.axes import Stated
 from savi_spark.sources.grids.descriptions.calendars import plain

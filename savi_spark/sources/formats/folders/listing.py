@@ -11,7 +11,7 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from savi_spark.engines.computing import Engine
-from savi_spark.sources.formats.committed_files import uncommitted
+from savi_spark.sources.formats.folders.committed_files import uncommitted
 from savi_spark.sources.formats.text.workbooks import WORKBOOKS
 from savi_spark.support.errors import counted
 from savi_spark.support.locations import File, scrubbed, with_scheme_of

@@ -11,7 +11,7 @@ from savi_spark.engines.file_sets import ParquetFiles
 from savi_spark.engines.polars.footers import HALF_WRITTEN, Footer, Footers
 from savi_spark.engines.polars.scanning import julian_columns
 from savi_spark.engines.polars.storage import PolarsStorage
-from savi_spark.sources.formats.collations import collation_warnings, collations_of
+from savi_spark.sources.formats.columnar.collations import collation_warnings, collations_of
 from savi_spark.sources.formats.tables import (
     PATH_COLUMN,
     RawTable,
