@@ -26,12 +26,16 @@ if TYPE_CHECKING:
     import xarray as xr
     from matplotlib.figure import Figure
 
+    from savi_spark.report.page import NotebookPage
+
 
 class _Result:
     """Tables come as the data came: Spark for Spark, pandas for pandas, and otherwise Polars."""
 
-    def __init__(self, findings: Findings, *, as_pandas: bool = False) -> None:
-        self._findings, self._as_pandas = findings, as_pandas
+    def __init__(
+        self, findings: Findings, *, as_pandas: bool = False, stored_in: Output | None = None
+    ) -> None:
+        self._findings, self._as_pandas, self._stored_in = findings, as_pandas, stored_in
 
     def _table(self, name: str) -> Any:
         engine, table = self._findings.engine, self._findings.tables.get(name)
@@ -60,11 +64,16 @@ class _Result:
         """
         Output(self._findings.engine, output).save(self._findings)
 
-    def report(self, path: str | os.PathLike[str]) -> None:
-        """Write one self-contained HTML file."""
+    def report(self, path: str | os.PathLike[str] | None = None) -> NotebookPage | None:
+        """Write one self-contained HTML page to explore. Without `path`, return it for a notebook to show."""
         from savi_spark.report import page
+        from savi_spark.report.stored import Job, Section
 
-        page.write(self._findings, path)
+        job = Job([Section("", self._findings, self._stored_in)])
+        if path is None:
+            return page.in_notebook(job)
+        page.write(job, path)
+        return None
 
     def to_xarray(self) -> xr.Dataset:
         """The main table on a grid: a dimension for each `by` column, and one for the pair or the model."""
@@ -183,10 +192,10 @@ class CalibrationResult(_SequentialResult):
 
         Without `model`, up to six models are drawn, those with the most discoveries first.
         """
-        from savi_spark.report import calibration
+        from savi_spark.report import plots
 
         self._refuse_empty_picture()
-        return calibration.draw(self._findings, kind, model, group or {})
+        return plots.draw_calibration(self._findings, kind, model, group or {})
 
 
 class CounterfactualResult(_Result):

@@ -151,8 +151,8 @@ def parser() -> argparse.ArgumentParser:
     run.add_argument("--verify", action="store_true", help="then fail if a run from scratch differs")
     run.add_argument("--format", choices=("text", "json"), default="text", help="what to print")
     _add_engine(run)
-    report = command("report", "write an HTML report of stored results")
-    report.add_argument("results", metavar="DIR")
+    report = command("report", "write one HTML page to explore stored results, or a whole job")
+    report.add_argument("results", metavar="DIR", help="the output of a comparison or of a job")
     report.add_argument("--output", default="report.html", metavar="FILE", help="default report.html")
     _add_engine(report, scratch=False)
     return main

@@ -105,6 +105,23 @@ def _run(options: dict[str, Any], progress: _Progress) -> None:
     _print_notes([own for own in record.notes if not own.startswith(ALARM)], beside_verdict=form == "text")
 
 
+def _report(options: dict[str, Any]) -> None:
+    from savi_spark import engines
+    from savi_spark.report import page, stored
+    from savi_spark.support.errors import listed
+
+    results, path = options.pop("results"), options.pop("output")
+    engine = engines.choose(None, **options)
+    try:
+        job = stored.job_in(engine, results)
+        page.write(job, path)
+    finally:
+        engine.release()
+    _print_notes(job.left_out, beside_verdict=False)
+    names = [section.name for section in job.sections]
+    print(f"Wrote {path}" + f", with a tab for each of {listed(names)}" * (len(names) > 1))
+
+
 def _dispatch(options: dict[str, Any], progress: _Progress) -> None:
     command = options.pop("command")
     if options.get("storage_options"):
@@ -121,9 +138,7 @@ def _dispatch(options: dict[str, Any], progress: _Progress) -> None:
     elif command == "run":
         _run(options, progress)
     elif command == "report":
-        path = options.pop("output")
-        savi.load(options.pop("results"), **options).report(path)
-        print(f"Wrote {path}")
+        _report(options)
     else:
         _analyse(command, options, progress)
 

@@ -24,7 +24,8 @@ def frames(findings: Findings) -> Iterator[pl.DataFrame]:
             yield local.named(frame, main.columns, restore_types=False).collect()
 
 
-def _defused(text: pl.Series) -> pl.Series:
+def defused(text: pl.Series) -> pl.Series:
+    """Put an apostrophe before any text that a spreadsheet would run."""
     return (
         ("'" + text)
         .zip_with(text.str.contains(_FORMULA) & ~text.str.contains(_NUMBER), text)
@@ -36,13 +37,13 @@ def _for_csv(column: pl.Series) -> pl.Series:
     if column.dtype == pl.Struct:
         parts = column.struct.unnest().cast(pl.String)
         return parts.select(pl.concat_str(pl.all(), separator=" ")).to_series().alias(column.name)
-    return _defused(column) if column.dtype == pl.String else column
+    return defused(column) if column.dtype == pl.String else column
 
 
 def write_csv(findings: Findings, out: IO[str]) -> None:
     for index, frame in enumerate(frames(findings)):
         safe = pl.DataFrame([_for_csv(column) for column in frame])
-        safe.columns = _defused(pl.Series(frame.columns)).to_list()
+        safe.columns = defused(pl.Series(frame.columns)).to_list()
         out.write(safe.write_csv(include_header=index == 0, datetime_format="%Y-%m-%dT%H:%M:%S%.fZ"))
 
 

@@ -1,31 +1,35 @@
-"""The part of a result that a picture shows."""
+"""A view is the part of a result that a picture shows, and knows what each key stands for."""
 
 from __future__ import annotations
 
-import math
 import re
-from collections.abc import Mapping
-from dataclasses import dataclass, replace
-from typing import Any
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, TypeAlias
 
 import narwhals as nw
 import polars as pl
 
 from savi_spark.engines.computing import Frame
 from savi_spark.findings.findings import Findings
+from savi_spark.findings.names import CALIBRATION, COMPARISONS, ResultTable
 from savi_spark.folding.columns import is_number, spelled
-from savi_spark.folding.task.schemas import PATHS
 from savi_spark.sources.column_names import LATITUDES, LONGITUDES, is_named_like_a_lead
-from savi_spark.sources.steps.added_keys import VARIABLE
+from savi_spark.sources.steps.added_keys import REGION, VARIABLE
 from savi_spark.support.errors import InputError, listed, nearest
 
-PATH_POINTS, MATRIX_MODELS = 1500, 24
+# A subject is what a row is about within its group: a pair of models or, for calibration, one model.
+Subject: TypeAlias = tuple[str, ...]
+
 _RAISED = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 _SQUARED, _IN_UNITS = ("squared", "mse", "rmse"), ("absolute", "pinball", "interval", "wis", "crps", "angle")
+# A key names a place if a position has fewer values of it than this, on average.
+_VALUES_AT_A_PLACE = 1.1
 
 
 def fixed_keys(findings: Findings, group: Mapping[str, Any]) -> dict[str, Any]:
-    """Under their internal names."""
+    """Give a group's values under the internal names of its keys."""
     internal = {name: key for key, name in findings.keys.items()}
     for name in group:
         if name not in internal:
@@ -41,38 +45,81 @@ def where_equal(frame: Frame, wanted: Mapping[str, Any]) -> Frame:
     return frame
 
 
+def sources_of(table: ResultTable, name: str) -> list[str]:
+    """List the frame's columns behind one of a table's. A time has several if the user gave several."""
+    sources = [column.source for column in table.columns if column.name == name]
+    return [
+        str(part)
+        for source in sources
+        for part in ([source] if isinstance(source, str) else [own.source for own in source])
+    ]
+
+
+def model_columns(findings: Findings) -> list[str]:
+    if findings.about.kind == CALIBRATION:
+        return ["model"]
+    return ["model_a", "model_b"] if len(findings.about.models) > 1 else ["model_a"]
+
+
+def subject_of(findings: Findings, total: Mapping[str, Any]) -> Subject:
+    return tuple(total[name] for name in model_columns(findings))
+
+
+def leading_subjects(findings: Findings) -> list[Subject]:
+    """List every subject: the champion's pairs and the best models first, or the worst calibrated."""
+    totals, about = findings.totals, findings.about
+    if about.kind == CALIBRATION:
+        totals = sorted(totals, key=lambda total: -total["discoveries"])
+    subjects = [subject_of(findings, total) for total in totals]
+    if about.kind != COMPARISONS:
+        return subjects
+    rank = {model: place for place, model in enumerate(findings.ranking)}
+    return sorted(subjects, key=lambda pair: (about.champion not in pair, sorted(rank[own] for own in pair)))
+
+
 @dataclass(frozen=True, eq=False)
 class View:
-    """The comparisons of one pair, within the groups that `fixed` leaves. Positive favours `pair[0]`."""
+    """A view holds some subjects, within the groups that `fixed` leaves."""
 
     findings: Findings
-    pair: tuple[str, str]
-    fixed: dict[str, Any]
+    subjects: Sequence[Subject]
+    fixed: dict[str, Any] = field(default_factory=dict)
 
     @classmethod
-    def of(cls, findings: Findings, pair: tuple[str, str] | None, group: Mapping[str, Any]) -> View:
-        pairs = [(total["model_a"], total["model_b"]) for total in findings.totals]
+    def of_pair(cls, findings: Findings, pair: tuple[str, str] | None, group: Mapping[str, Any]) -> View:
+        pairs = [subject_of(findings, total) for total in findings.totals]
         chosen = [own for own in pairs if pair is None or sorted(own) == sorted(pair)]
         if not chosen:
             raise InputError(
                 f"The result has no pair {pair}. It has: {listed(' vs '.join(own) for own in pairs)}."
             )
-        return cls(findings, chosen[0], fixed_keys(findings, group))
+        return cls(findings, chosen[:1], fixed_keys(findings, group))
 
     def collect(self, frame: Frame) -> pl.DataFrame:
         return pl.DataFrame(self.findings.engine.collect(frame))
 
-    def within(self, frame: Frame, *, of_pair: bool = True) -> Frame:
-        wanted = self.fixed | (dict(zip(("model_a", "model_b"), self.pair, strict=True)) if of_pair else {})
-        return where_equal(frame, wanted)
+    def matching(self, frame: Frame, rows: pl.DataFrame, on: Sequence[str]) -> Frame:
+        """Join a table of any size to some rows that are held here."""
+        engine = self.findings.engine
+        return engine.join(frame, engine.small_frame(rows), on, "inner")
 
-    def signed(self, *, of_pair: bool = True) -> Frame:
-        def sign(name: str) -> nw.Expr:
-            return ((nw.col(name) == nw.col("model_a")).cast(nw.Int64) * 2 - 1).fill_null(0)
+    def within(self, frame: Frame) -> Frame:
+        """Keep the view's rows of a table, and number their subjects in the column `subject`."""
+        names, frame = model_columns(self.findings), where_equal(frame, self.fixed)
+        if len(self.subjects) == 1:
+            own = where_equal(frame, dict(zip(names, self.subjects[0], strict=True)))
+            return own.with_columns(subject=nw.lit(0, nw.Int64))
+        subjects = pl.DataFrame(list(self.subjects), dict.fromkeys(names, pl.String), orient="row")
+        return self.matching(frame, subjects.with_columns(subject=pl.int_range(pl.len())), names)
 
-        return self.within(self.findings.main.frame, of_pair=of_pair).with_columns(
-            found=sign("discovery"), won=sign("winner")
-        )
+    def in_order(self, key: str, values: pl.Series) -> pl.Series:
+        """Give a key's distinct values: variables and regions as the user listed them, the rest sorted."""
+        about, distinct = self.findings.about, values.unique().sort(nulls_last=True)
+        given = {VARIABLE: about.outcomes, REGION: about.regions}.get(self.findings.keys[key])
+        if not given or distinct.dtype != pl.String:
+            return distinct
+        places = {name: place for place, name in enumerate(given)}
+        return pl.Series(key, sorted(distinct, key=lambda name: places.get(name, len(places))), pl.String)
 
     def place(self, values: Mapping[str, Any]) -> str:
         unit = {self.lead: f" {self.findings.about.grid.get('lead_unit') or ''}".rstrip()}
@@ -82,7 +129,7 @@ class View:
         )
 
     def key(self, *names: str | None) -> str | None:
-        """The first of these that is a `by` column."""
+        """Find the first of these that is a `by` column."""
         keys = {name.lower(): key for key, name in self.findings.keys.items()}
         return next((keys[name.lower()] for name in names if name and name.lower() in keys), None)
 
@@ -91,96 +138,41 @@ class View:
         about = self.findings.about
         return self.key(about.lag, about.grid.get("lead"), *filter(is_named_like_a_lead, about.by))
 
-    @property
-    def lead_label(self) -> str:
+    def title_of(self, key: str) -> str:
         unit = self.findings.about.grid.get("lead_unit")
-        return "" if self.lead is None else f"lead in {unit}" if unit else self.findings.keys[self.lead]
+        return f"lead in {unit}" if unit and key == self.lead else spelled(self.findings.keys[key])
 
-    @property
+    @cached_property
     def position(self) -> tuple[str, str] | None:
         grid, schema = self.findings.about.grid, self.findings.engine.schema(self.findings.main.frame)
         lat, lon = self.key(grid.get("latitude"), *LATITUDES), self.key(grid.get("longitude"), *LONGITUDES)
         is_numeric = lat and lon and is_number(schema.field(lat).type) and is_number(schema.field(lon).type)
         return (lat, lon) if lat and lon and is_numeric else None
 
-    @property
-    def place_keys(self) -> list[str]:
-        """The keys that say where a group is: its position, and any that name its station."""
-        of_stations = map(self.key, self.findings.about.grid.get("station_keys", ()))
-        return [*(self.position or ()), *filter(None, of_stations)]
-
-    @property
-    def score(self) -> str:
-        return self.findings.about.score_name
+    @cached_property
+    def place_names(self) -> list[str]:
+        """List the keys that say where a group is, beside its position: a station's name, for example."""
+        if self.position is None:
+            return []
+        if declared := self.findings.about.grid.get("station_keys"):
+            return [key for key in map(self.key, declared) if key and key not in self.position]
+        others = [
+            key for key in self.findings.keys if key not in (*self.position, self.lead, self.key(VARIABLE))
+        ]
+        if not others or self.findings.about.grid:
+            return []
+        at_places = self.findings.main.frame.group_by(*self.position).agg(nw.col(*others).n_unique())
+        means = self.collect(at_places.select(nw.col(*others).mean())).row(0, named=True)
+        return [key for key in others if (means[key] or 0) < _VALUES_AT_A_PLACE]
 
     def units(self, group: Mapping[str, Any]) -> str | None:
         units = self.findings.about.grid.get("units", {})
         own = units.get(group.get(self.key(VARIABLE) or "", "")) or units.get("")
         return own and re.sub(r"(?:\*\*|\^)(-?\d+)", lambda power: power[1].translate(_RAISED), own)
 
-    def measure(self, group: Mapping[str, Any], *, root: bool = True) -> str:
-        """What an advantage is measured in. Under `rmse` it is shown as a difference of roots, if `root`."""
-        units, is_root = self.units(group), root and self.score == "rmse"
-        name = "advantage in RMSE" if is_root else "advantage"
-        if units and self.score in (*_SQUARED, *_IN_UNITS):
-            return f"{name} ({units})" + "²" * (self.score in _SQUARED and not is_root)
-        return name
-
-    def fields(self, most: int) -> list[View]:
-        """A view of each variable: their advantages have different units, and must not be averaged."""
-        key = self.key(VARIABLE) if self.findings.about.grid else None
-        if key is None or key in self.fixed:
-            return [self]
-        return [
-            replace(self, fixed=self.fixed | {key: own}) for own in self.some_values(self.signed(), key, most)
-        ]
-
-    def of_one_field(self) -> View:
-        """On a grid, with each free key but the position and the lead at its first value."""
-        view = self
-        for key in self.findings.keys if self.findings.about.grid else ():
-            is_free = key not in (*self.place_keys, self.lead, *view.fixed)
-            if is_free and (values := view.some_values(view.signed(), key, 1)):
-                view = replace(view, fixed=view.fixed | {key: values[0]})
-        return view
-
-    def strongest(self) -> dict[str, Any]:
-        rows = self.findings.rows(
-            self.findings.strongest(self.signed(), 1).select(*self.findings.keys, "rounds", "lag")
-        )
-        if not rows:
-            raise InputError(f"There is no result for {' vs '.join(self.pair)} at {self.place(self.fixed)}.")
-        return rows[0]
-
-    def path(self) -> tuple[pl.DataFrame, dict[str, Any]]:
-        """The rounds of the group with the strongest evidence, thinned, and that group."""
-        if PATHS not in self.findings.tables:
-            raise InputError("This picture needs each round. Compare with paths=True, or --paths.")
-        group = self.strongest()
-        own = View(self.findings, self.pair, {key: group[key] for key in self.findings.keys})
-        frame = own.within(self.findings.tables[PATHS].frame)
-        frame = frame.with_columns(stretch=nw.col("rounds") // math.ceil(group["rounds"] / PATH_POINTS))
-        ends = frame.filter(nw.col("rounds") == nw.col("rounds").max().over("stretch"))
-        return self.collect(
-            ends.select("t0", "rounds", "advantage", "lower", "upper", "log_e_a", "log_e_b")
-        ).sort("rounds"), group
-
-    def some_values(self, frame: Frame, key: str, most: int) -> list[Any]:
-        """Spread from the least to the greatest."""
-        values = self.collect(frame.select(key).drop_nulls().unique().sort(key).head(10_000))[key].to_list()
-        count = min(most, len(values))
-        return [values[round(index * (len(values) - 1) / max(count - 1, 1))] for index in range(count)]
-
-    def wins(self) -> dict[tuple[str, str], int]:
-        """For each ordered pair that was compared: the groups in which the first model is a discovery."""
-        flags = {"a": (nw.col("found") > 0).cast(nw.Int64), "b": (nw.col("found") < 0).cast(nw.Int64)}
-        sums = (
-            self.signed(of_pair=False)
-            .with_columns(**flags)
-            .group_by("model_a", "model_b")
-            .agg(nw.col("a", "b").sum())
-        )
-        wins = {}
-        for row in self.findings.rows(sums):
-            wins[row["model_a"], row["model_b"]], wins[row["model_b"], row["model_a"]] = row["a"], row["b"]
-        return wins
+    def measure(self, group: Mapping[str, Any]) -> str:
+        """Name the advantage with its units, where those are known."""
+        units, score = self.units(group), self.findings.about.score_name
+        if units and score in (*_SQUARED, *_IN_UNITS):
+            return f"advantage ({spelled(units)})" + "²" * (score in _SQUARED)
+        return "advantage in squared error" if score == "rmse" else "advantage"

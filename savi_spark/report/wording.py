@@ -25,6 +25,12 @@ def cell(value: Any) -> str:
     return spelled(value, 40)
 
 
+def moment(parts: Sequence[Any]) -> str:
+    """Spell a time, which has a part for each time column. Instants are in UTC, and midnight is unsaid."""
+    texts = (spelled(part).removesuffix("+00:00").removesuffix(" 00:00:00") for part in parts)
+    return ", ".join(texts)
+
+
 def cells_of(rows: Sequence[Sequence[Any]], keys: int) -> list[list[str]]:
     """Keys keep all their digits."""
     return [

@@ -7,6 +7,7 @@ from importlib import resources
 
 import numpy as np
 
+from savi_spark.report.prepared.geometry import Extent
 from savi_spark.support.arrays import Floats
 
 # Maps wider than this many degrees take the crudest outlines, and those narrower than the second the finest.
@@ -33,9 +34,14 @@ def _outlines(resolution: str) -> Floats:
     return outlines
 
 
-def coastlines(west: float, east: float) -> Floats:
-    """Those within the longitudes, whichever way they are counted."""
-    outlines = _outlines("c" if east - west > _WIDE else "l" if east - west > _NARROW else "i")
+def coastlines(extent: Extent) -> Floats:
+    """Give those in and around a map, whichever way its longitudes are counted."""
+    width, height = extent.east - extent.west, extent.north - extent.south
+    outlines = _outlines("c" if width > _WIDE else "l" if max(width, height) > _NARROW else "i")
     turns = np.concatenate([outlines + np.array([turn, 0]) for turn in (-360, 0, 360)])
-    turns[(turns[:, 0] < west - 20) | (turns[:, 0] > east + 20)] = np.nan
-    return turns
+    middle = np.array([extent.east + extent.west, extent.north + extent.south]) / 2
+    margin = min(0.5 * max(width, height), 10) + 1
+    is_near = (np.abs(turns - middle) <= np.array([width, height]) / 2 + margin).all(axis=1)
+    turns[~is_near] = np.nan
+    # One NaN after each line is enough.
+    return np.asarray(turns[is_near | np.roll(is_near, 1)])

@@ -1,0 +1,138 @@
+"""A whole job is read from its output: its sections, and what each one's last runs did."""
+
+from __future__ import annotations
+
+import datetime
+import os
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import narwhals as nw
+
+from savi_spark.engines.computing import Engine
+from savi_spark.findings.findings import Findings
+from savi_spark.findings.names import ABOUT, ResultTable
+from savi_spark.store.output import HISTORY, RUNS, TABLES, Output
+from savi_spark.support.errors import WARNING, InputError, SaviError, listed
+from savi_spark.support.failures import explained
+
+MOST_SECTIONS = 40
+_SECTION_NAME = re.compile(r"[a-zA-Z][a-zA-Z0-9_]*")
+# Sections run in turn, so those of one night follow each other within this time.
+_BETWEEN_SECTIONS = datetime.timedelta(minutes=10)
+
+
+@dataclass(frozen=True)
+class Night:
+    """These are rows of `runs`: the `last`, and the last that wrote results, with its rows of `history`."""
+
+    last: dict[str, Any]
+    success: dict[str, Any] | None
+    changes: ResultTable | None
+
+    @property
+    def ended(self) -> datetime.datetime:
+        started: datetime.datetime = self.last["started"]
+        return started + datetime.timedelta(seconds=self.last["seconds"])
+
+
+def _log(output: Output, name: str) -> ResultTable | None:
+    """Open one of the job's logs. The columns of keys, which may have any name, get internal ones."""
+    try:
+        table = output.open(name)
+    except InputError:  # Someone else's table has its place, and then the job keeps no such log.
+        return None
+    if table is None:
+        return None
+    native = table.read()
+    names = output.engine.native_schema(native).names
+    others = [own for own in names if name == HISTORY and own not in ("started", "before", "after")]
+    return output.as_table(native, {own: f"c{index}" for index, own in enumerate(others)})
+
+
+@dataclass(frozen=True, eq=False)
+class Section:
+    """A section is one question with its result. It has an `output` if it was read from one."""
+
+    name: str
+    findings: Findings
+    output: Output | None = None
+
+    @cached_property
+    def night(self) -> Night | None:
+        if self.output is None or (runs := _log(self.output, RUNS)) is None:
+            return None
+        latest = runs.frame.sort("started", descending=True)
+        if not (last := self.findings.rows(latest.head(1))):
+            return None
+        successes = self.findings.rows(latest.filter(nw.col("outcome") == "success").head(2))
+        if not successes or (history := _log(self.output, HISTORY)) is None:
+            return Night(last[0], next(iter(successes), None), None)
+        # A run also announces the changes that crashed runs before it have logged.
+        since = [nw.col("started") > earlier["started"] for earlier in successes[1:]]
+        changes = history.frame.filter(nw.col("started") <= successes[0]["started"], *since)
+        return Night(last[0], successes[0], replace(history, frame=changes))
+
+
+@dataclass(frozen=True)
+class Job:
+    sections: Sequence[Section]
+    left_out: Sequence[str] = ()
+
+
+def _section_names(output: Output) -> list[str]:
+    if output.catalog:
+        from savi_spark.engines.spark.schemas import suffixes_beside
+
+        names = suffixes_beside(output.location)
+    elif os.path.isdir(output.location):
+        names = [
+            name for name in os.listdir(output.location) if os.path.isdir(output.section(name).path(RUNS))
+        ]
+    else:
+        folder = re.escape(output.name.rpartition("/")[2])
+        paths = (file.path for file in output.engine.storage.list_files(output.location))
+        names = [match[1] for path in paths if (match := re.search(rf"/{folder}/(\w+)/{RUNS}/[^/]+$", path))]
+    return sorted(name for name in set(names) if _SECTION_NAME.fullmatch(name) and name.lower() not in TABLES)
+
+
+def _in_job_order(sections: list[Section]) -> list[Section]:
+    """Order the sections of the last night as they ran, which is as the job lists them. Others follow."""
+    ran = [(night, section) for section in sections if (night := section.night)]
+    ran.sort(key=lambda own: own[0].ended)
+    first = max(len(ran) - 1, 0)
+    while first and ran[first][0].last["started"] - ran[first - 1][0].ended < _BETWEEN_SECTIONS:
+        first -= 1
+    ordered = [section for _, section in (*ran[first:], *reversed(ran[:first]))]
+    return [*(section for section in sections if section.night is None), *ordered]
+
+
+def job_in(engine: Engine, location: str | os.PathLike[str]) -> Job:
+    """Read the result in an output, and those of its sections. Raise if there is none at all."""
+    with explained("read the results", engine.storage.options):
+        output = Output(engine, location)
+        names, sections, left_out = _section_names(output), [], []
+        if not names or output.open(ABOUT):
+            sections.append(Section(re.split(r"[/\\]", output.name)[-1] * bool(names), output.load(), output))
+        if sections and names and output.catalog:
+            # A schema with results of its own may have a namesake that belongs to another job.
+            beside = listed(output.section(name).name for name in names)
+            left_out.append(f"These schemas have similar names, and are not part of this page: {beside}.")
+            return Job([replace(sections[0], name="")], left_out)
+        for name in names[:MOST_SECTIONS]:
+            own = output.section(name)
+            try:
+                sections.append(Section(name, own.load(), own))
+            except SaviError as error:
+                left_out.append(f"{WARNING} the section {name} is left out. {error}")
+        if not sections:
+            raise InputError("\n".join([f"{output.name} holds no results that can be read.", *left_out]))
+        if more := names[MOST_SECTIONS:]:
+            left_out.append(
+                f"A page holds {MOST_SECTIONS} sections, so these are left out: {listed(more)}. For one of "
+                f"them, run: savi report {output.section(more[0]).name}"
+            )
+        return Job(_in_job_order(sections), left_out)

@@ -1,0 +1,1 @@
+"""The parts of the page: its text, the data for its script, the templates, the script and the styles."""

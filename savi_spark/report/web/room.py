@@ -1,0 +1,42 @@
+"""Everything on the page that can grow has a limit here, and all the limits shrink together."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import dataclass, fields
+
+from savi_spark.support.errors import counted
+
+LONGEST_LABEL = 200
+
+
+@dataclass(frozen=True)
+class Room:
+    """One section may hold so many of each."""
+
+    rows: int = 24_000
+    map_cells: int = 70_000
+    path_points: int = 80_000
+    diagram_points: int = 40_000
+    alarms: int = 3000
+    listed_rows: int = 200
+    models: int = 24
+    lines: int = 200
+    letters: int = 3000
+
+    def times(self, share: float) -> Room:
+        """Shrink the room. Words shrink far more slowly than numbers, as they matter more and cost less."""
+        shares = dict.fromkeys(("models", "lines", "letters"), share**0.5)
+        names = [item.name for item in fields(self)]
+        return Room(**{name: max(int(getattr(self, name) * shares.get(name, share)), 2) for name in names})
+
+    def clipped(self, line: str) -> str:
+        if len(line) <= self.letters:
+            return line
+        return f"{line[: self.letters]}... ({counted(len(line) - self.letters, 'more letter')} left out)"
+
+    def fitted(self, lines: Iterable[str]) -> list[str]:
+        every = list(lines)
+        more = len(every) - self.lines
+        rest = [f"... and {more:,} more, which are left out here."] if more > 0 else []
+        return [*map(self.clipped, every[: self.lines]), *rest]
