@@ -73,7 +73,8 @@ def draw_paths(view: View) -> Picture:
     top, bottom = figure.subplots(2, 1, sharex=True)
     _draw_advantage(top, paths[0], pair, about.alpha)
     _draw_evidence(bottom, paths[0], pair)
-    top.set_ylabel(no_math(view.measure(group)) + worded("\nabove 0 favours {a}", pair))
+    top.set_ylabel(no_math(view.measure(group)))
+    top.set_title(worded("Above 0 favours {a}.", pair), fontsize=9, loc="left")
     bottom.set(ylabel="e-value", xlabel=no_math(axis_title(about)))
     for axes in (top, bottom):
         axes.legend(frameon=False, fontsize=9, loc="upper left", bbox_to_anchor=(1, 1))

@@ -9,8 +9,8 @@ from savi_spark.findings.findings import Findings
 from savi_spark.findings.names import CALIBRATION
 from savi_spark.findings.verdict import MOST_LINES, claim, claims
 from savi_spark.folding.columns import spelled
-from savi_spark.report.prepared.matrix import meetings_of
-from savi_spark.report.prepared.shades import DEEPEST
+from savi_spark.report.prepared.matrix import Meeting, meetings_of
+from savi_spark.report.prepared.shades import STRONG
 from savi_spark.report.views import subject_of
 from savi_spark.support.errors import counted, listed
 
@@ -26,47 +26,55 @@ class Share(NamedTuple):
 class Claim(NamedTuple):
     words: str
     tally: list[Share]
+    details: list[str]
 
 
 def _on_calibration(findings: Findings) -> str:
     erring = [spelled(total["model"]) for total in findings.totals if total["discoveries"]]
     if not erring:
         return "No miscalibration has been shown so far."
+    if not findings.about.by:
+        return f"Predictable errors have been shown for {listed(erring, 4)}."
     found = sum(total["discoveries"] for total in findings.totals)
-    where = f", in {found:,} of {counted(findings.size, 'test')}" * (findings.size > 1)
-    return f"Predictable errors have been shown for {listed(erring, 4)}{where}."
+    return f"Predictable errors have been shown in {found:,} of {counted(findings.size, 'test')}."
+
+
+def _some(count: int) -> str:
+    return f"{count:,}" if count else "none"
 
 
 def _on_two(findings: Findings) -> str:
-    about, (total,) = findings.about, findings.totals
-    wins = sorted(
-        ((total[f"discoveries_{side}"], spelled(total[f"model_{side}"])) for side in "ab"), reverse=True
+    (total,) = findings.totals
+    wins = [(total[f"discoveries_{side}"], spelled(total[f"model_{side}"])) for side in "ab"]
+    (most, leader), (fewest, other) = sorted(wins, reverse=True)
+    if not findings.about.by:
+        return f"{leader} {claim(findings.about)}."
+    split = (
+        f"{leader} wins in {most:,} of {counted(total['groups'], 'group')}, and {other} in {_some(fewest)}."
     )
-    (most, leader), (fewest, other) = wins
-    if not about.by:
-        return (
-            f"{leader} {claim(about)} than {other}."
-            if claim(about).endswith("average")
-            else f"{leader} {claim(about)}."
-        )
-    among = f"in {most:,} of {counted(total['groups'], 'group')}"
-    if fewest:
-        return f"It depends on the group: {leader} wins {among}, and {other} in {fewest:,}."
-    return f"{leader} wins {among}, and {other} in none."
+    if 2 * (most + fewest) < total["groups"]:
+        return f"Most groups are undecided. {split}"
+    return f"It depends on the group: {split}" if fewest else split
+
+
+def _record(findings: Findings, model: str) -> Meeting:
+    own = [meeting for (first, _), meeting in meetings_of(findings.totals).items() if first == model]
+    return Meeting(*map(sum, zip(Meeting(0, 0, 0), *own, strict=True)))
 
 
 def _on_many(findings: Findings) -> str:
-    records = {model: [0, 0, 0] for model in findings.ranking[:2]}
-    for (model, _), meeting in meetings_of(findings.totals).items():
-        if model in records:
-            records[model] = [sum(counts) for counts in zip(records[model], meeting, strict=True)]
-    (best, (won, lost, met)), (_, (next_won, next_lost, _)) = records.items()
-    if won - lost == next_won - next_lost:
-        return "Some comparisons are decided, but no one model has the best record."
-    return (
-        f"{spelled(best)} has the best record: it wins {won:,} of its {counted(met, 'comparison')}, "
-        f"and loses {f'{lost:,}' if lost else 'none'}."
+    best, second = (_record(findings, model) for model in findings.ranking[:2])
+    decided = sum(total["discoveries_a"] + total["discoveries_b"] for total in findings.totals)
+    counts = (
+        f"{decided:,} of {counted(findings.size, 'comparison')} {'is' if decided == 1 else 'are'} decided"
     )
+    if best.won - best.lost == second.won - second.lost:
+        return f"No one model has the best record: {counts}."
+    name = spelled(findings.ranking[0])
+    if 2 * best.won < best.groups:
+        return f"There is no clear winner: {counts}. {name} wins {best.won:,}, and loses {_some(best.lost)}."
+    record = f"it wins {best.won:,} of its {counted(best.groups, 'comparison')}, and loses {_some(best.lost)}"
+    return f"{name} has the best record: {record}."
 
 
 def headline(findings: Findings) -> str:
@@ -84,14 +92,16 @@ def headline(findings: Findings) -> str:
 
 def _tally(total: Mapping[str, Any]) -> list[Share]:
     groups = total["groups"]
+    if not any(count for name, count in total.items() if name.startswith("discoveries")):
+        return []
     if "model" in total:
         found = total["discoveries"]
-        return [Share(-DEEPEST, "◆ predictable errors", found), Share(0, "none shown", groups - found)]
+        return [Share(-STRONG, "◆ predictable errors", found), Share(0, "none shown", groups - found)]
     first, second = total["discoveries_a"], total["discoveries_b"]
     return [
-        Share(DEEPEST, f"▲ {spelled(total['model_a'])}", first),
+        Share(STRONG, f"▲ {spelled(total['model_a'])}", first),
         Share(0, "undecided", groups - first - second),
-        Share(-DEEPEST, f"▼ {spelled(total['model_b'])}", second),
+        Share(-STRONG, f"▼ {spelled(total['model_b'])}", second),
     ]
 
 
@@ -103,5 +113,8 @@ def claims_of(findings: Findings) -> list[Claim]:
     lines = []
     for words in claims(findings):
         is_next = bool(waiting) and words.startswith((f"{waiting[0][0]}:", f"{waiting[0][0]} has had"))
-        lines.append(Claim(words, _tally(waiting.pop(0)[1]) if is_next else []))
+        if lines and words.startswith(" "):
+            lines[-1].details.append(words.strip())
+        else:
+            lines.append(Claim(words, _tally(waiting.pop(0)[1]) if is_next else [], []))
     return lines

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import narwhals as nw
 
 from savi_spark.findings.findings import Findings
-from savi_spark.report.prepared.shades import DEEPEST, FOUND, Entry, shaded
+from savi_spark.report.prepared.shades import FOUND, STRONG, Entry, shaded
 from savi_spark.report.views import View, where_equal
 
 MOST_MODELS = 24
@@ -25,7 +25,7 @@ class Meeting(NamedTuple):
     def shade(self) -> int:
         """Each quarter of the groups by which the wins exceed the losses makes it one deeper."""
         lead = self.won - self.lost
-        depth = min(1 + DEEPEST * abs(lead) // self.groups, DEEPEST)
+        depth = min(1 + STRONG * abs(lead) // self.groups, STRONG)
         return ((lead > 0) - (lead < 0)) * depth
 
     @property
@@ -66,11 +66,11 @@ def meetings_of(totals: Iterable[Mapping[str, Any]]) -> dict[tuple[str, str], Me
 def _legend(findings: Findings) -> list[Entry]:
     if not findings.about.by:
         return [
-            Entry("▲ The row is better", [(DEEPEST, "")]),
-            Entry("▼ The row is worse", [(-DEEPEST, "")]),
+            Entry("▲ The row is better", [(STRONG, "")]),
+            Entry("▼ The row is worse", [(-STRONG, "")]),
             Entry("Undecided", [(0, "")]),
         ]
-    quarters = list(enumerate(["under ¼", "¼", "½", "¾ or more"], 1))
+    quarters = list(enumerate(["under ¼", "¼+", "½+", "¾+"], 1))
     return [
         Entry("Wins exceed losses, by this share of the groups", quarters),
         Entry("Losses exceed wins", [(-depth, share) for depth, share in quarters]),

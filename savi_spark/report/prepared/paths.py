@@ -33,7 +33,7 @@ class Event(NamedTuple):
 class Path(NamedTuple):
     """`points` has `x`, `evidence_a` and, for a pair, `evidence_b`, `advantage`, `lower` and `upper`.
 
-    Evidence is a power of ten, and a pair's decides alone at `level`. `limits` are those of the advantage's axis.
+    Evidence is a power of ten, and a pair's decides alone at `level`. The advantage's axis has the `limits`.
     """
 
     points: pl.DataFrame

@@ -18,21 +18,25 @@ from savi_spark.findings.verdict import claim
 # The standings are these and their negatives. A row that wins ALONE does not once it is corrected.
 UNDECIDED, ALONE, FOUND = 0, 1, 2
 # The shade of a discovery is one deeper from each of these changes in loss, in percent.
-STEPS = (3, 10)
+STEPS = (3, 10, 25)
 DEEPEST = FOUND + len(STEPS)
+# This is the shade of a discovery whose size is not shown.
+STRONG = DEEPEST - 1
 
 # These are the blue and the vermilion of Okabe and Ito's palette, with their tints.
 BLUE, ORANGE, GREY, INK = "#0072B2", "#D55E00", "#E6E6E3", "#1F2328"
 COLOURS = {
-    -4: "#B84F00",
-    -3: "#EC9150",
-    -2: "#F6BF97",
-    -1: "#F6E4D5",
+    -5: "#B85000",
+    -4: "#E5803A",
+    -3: "#F0A671",
+    -2: "#F7C7A3",
+    -1: "#F6E6D9",
     0: GREY,
-    1: "#D7E6F0",
-    2: "#A3CCE8",
-    3: "#5AA5D6",
-    4: "#0068A5",
+    1: "#DAE7F0",
+    2: "#B0D3EB",
+    3: "#82BADF",
+    4: "#4C9DD1",
+    5: "#0C6BAA",
 }
 
 
@@ -71,8 +75,7 @@ def standing_words(about: About) -> dict[int, str]:
 
 def legend(about: About) -> list[Entry]:
     words, signs = standing_words(about), marks(about)
-    small, large = STEPS
-    sizes = [f"under {small}%", f"{small} to {large}%", f"{large}% or more"]
+    sizes = [f"by under {STEPS[0]}%", *(f"{step}%+" for step in STEPS)]
     entries = []
     for standing in (FOUND, -FOUND, ALONE, -ALONE, UNDECIDED):
         if standing not in words:
@@ -81,9 +84,14 @@ def legend(about: About) -> list[Entry]:
         if abs(standing) == FOUND and _has_percentages(about):
             shades = [(standing // FOUND * depth, size) for depth, size in enumerate(sizes, FOUND)]
         elif abs(standing) == FOUND:
-            shades = [(standing // FOUND * (FOUND + 1), "")]
+            shades = [(standing // FOUND * STRONG, "")]
         entries.append(Entry(f"{signs[standing]} {words[standing]}".strip(), shades))
     return entries
+
+
+def loss_name(about: About) -> str:
+    """Name what a `change` is a percentage of."""
+    return "RMSE" if about.score_name == "rmse" else "loss"
 
 
 def _has_percentages(about: About) -> bool:
@@ -119,7 +127,7 @@ def shaded(about: About, main: Frame) -> Frame:
     main = main.with_columns(standing=_standing(about), change=_change(about))
     side = (nw.col("standing") / FOUND).cast(nw.Int64)  # It is 0 for all but discoveries.
     if not _has_percentages(about):
-        return main.with_columns(shade=nw.col("standing") + side)
+        return main.with_columns(shade=nw.col("standing") + side * (STRONG - FOUND))
     gain = (side * nw.col("change")).fill_null(0.0)
     depth = nw.sum_horizontal((gain >= step).cast(nw.Int64) for step in STEPS)
     return main.with_columns(shade=nw.col("standing") + side * depth)

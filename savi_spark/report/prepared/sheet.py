@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import narwhals as nw
 import polars as pl
@@ -29,10 +30,10 @@ class Sheet:
     rows: pl.DataFrame
     left_out: str | None = None
 
-    def strongest(self, count: int) -> pl.DataFrame:
+    @cached_property
+    def strongest_first(self) -> pl.DataFrame:
         frame: Frame = nw.from_native(self.rows.lazy())
-        findings = self.view.findings
-        rows: pl.LazyFrame = findings.strongest(frame, count).drop("weakness").to_native()
+        rows: pl.LazyFrame = self.view.findings.strongest(frame, len(self.rows)).drop("weakness").to_native()
         return rows.collect()
 
 

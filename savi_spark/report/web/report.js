@@ -2,7 +2,8 @@
 // text nodes: none of it is parsed as markup, and none is given to plotly, which would interpret it.
 "use strict";
 
-const PAGE_ROWS = 20, FIRST_LINES = 30, MORE_LINES = 300, MOST_PAIR_COLUMNS = 12, DEEPEST = 4;
+const PAGE_ROWS = 20, LINES = 150, LINES_UNDER_A_MAP = 12, MOST_PAIR_COLUMNS = 12, MOST_OPTIONS = 5000;
+const FOUND = 2, DEEPEST = 5; // The lightest shade of a discovery, and the deepest.
 const tooltip = document.getElementById("tooltip");
 const colour = (name) => getComputedStyle(document.documentElement).getPropertyValue(`--${name}`).trim();
 const distinct = (values) => [...new Set(values)].sort((first, second) => first - second);
@@ -26,7 +27,7 @@ function fill(element, ...children) {
 function number(value) {
   if (value === null) return "";
   const size = Math.abs(value);
-  if (size >= 1e9 || (size < 1e-4 && size > 0)) return value.toExponential(2);
+  if (size >= 1e7 || (size < 1e-4 && size > 0)) return value.toExponential(2);
   return size >= 1000 ? count(Math.round(value)) : String(Number(value.toPrecision(3)));
 }
 
@@ -60,7 +61,7 @@ function chart(element, traces, { xaxis, yaxis, ...layout }, config = {}) {
 // One section of the job, with what the reader has chosen in it.
 class Explorer {
   constructor(tab, data) {
-    Object.assign(this, { tab, data, subject: 0, row: null, page: 0, order: null, lines: FIRST_LINES });
+    Object.assign(this, { tab, data, subject: 0, row: null, page: 0, order: null, lines: data.map ? LINES_UNDER_A_MAP : LINES });
     this.columns = [...data.keys, ...data.columns];
     this.everyRow = data.subject.map((_, row) => row);
     this.chosenKeys = data.keys.map(() => null);
@@ -99,8 +100,11 @@ class Explorer {
     };
     const pairs = this.data.subjects.map((names, at) => [at, names.join(" vs ")]);
     this.subjectMenu = menu(controls.dataset.subjectTitle, pairs, (at) => (this.subject = at));
-    this.keyMenus = this.data.keys.map((key, at) => key.hasControl && key.labels.length <= 5000 &&
+    this.keyMenus = this.data.keys.map((key, at) => key.hasControl && key.labels.length <= MOST_OPTIONS &&
       menu(key.title, [["", "All"], ...key.labels.entries()], (code) => (this.chosenKeys[at] = code)));
+    const alarmed = this.data.time?.alarmed ?? [];
+    const showAlarm = (row) => row !== null && this.moveTo(row);
+    this.alarmMenu = alarmed.length && menu("Alarms", [["", "Choose one"], ...alarmed.map(([row, time]) => [row, `${time}: ${this.placeOf(row) || this.data.subjects[this.data.subject[row]].join(" vs ")}`])], showAlarm);
     for (const button of this.tab.querySelectorAll("[data-subject]")) {
       button.addEventListener("click", () => {
         this.subject = Number(button.dataset.subject);
@@ -132,12 +136,16 @@ class Explorer {
     this.drawChosen();
   }
 
+  moveTo(row) {
+    this.row = row;
+    this.subject = this.data.subject[row];
+    this.chosenKeys = this.chosenKeys.map((code, at) => (code === null ? null : this.data.keys[at].codes[row]));
+  }
+
   choose(row) {
     const isElsewhere = !this.isChosen(row), { area } = document.activeElement.closest("[data-area]")?.dataset ?? {};
-    this.row = row;
+    this.moveTo(row);
     if (isElsewhere) {
-      this.subject = this.data.subject[row];
-      this.chosenKeys = this.chosenKeys.map((code, at) => (code === null ? null : this.data.keys[at].codes[row]));
       this.update();
       this.part(`[data-area="${area}"] button[data-row="${row}"]`)?.focus({ preventScroll: true });
     } else this.drawChosen();
@@ -150,6 +158,7 @@ class Explorer {
     for (const element of this.tab.querySelectorAll("[data-row]")) {
       element.classList.toggle("chosen", Number(element.dataset.row) === this.row);
     }
+    if (this.alarmMenu) this.alarmMenu.value = this.data.time.alarmed.some(([row]) => row === this.row) ? this.row : "";
     if (this.data.map) this.drawMap();
     this.drawDetail();
   }
@@ -164,16 +173,20 @@ class Explorer {
   }
 
   describe(row) {
-    const { subjects, subject, shade, columns, keys } = this.data, [a, b] = subjects[subject[row]];
-    const facts = columns.filter((column) => column.isForemost && textOf(column, row)).map((column) => {
-      const name = column.name.replace(/_([ab])$/, " of {$1}").replaceAll("_", " ").replace(/^e( of|$)/, "e-value$1");
-      return make("div", {}, make("dt", {}, worded(name, [a, b])), make("dd", {}, textOf(column, row)));
-    });
+    const { subjects, subject, shade, columns, keys, change } = this.data, names = subjects[subject[row]];
+    const facts = columns.filter((column) => column.fact && textOf(column, row)).map((column) =>
+      make("div", {}, make("dt", {}, worded(column.fact, names)), make("dd", {}, textOf(column, row))));
     return [
       make("h2", {}, subjects[subject[row]].join(" vs "), keys.length > 0 && `: ${this.placeOf(row)}`),
       make("p", { class: "standing", "data-shade": shade[row] }, this.standingOf(row)),
+      this.describeChange(change[row], names),
       make("dl", {}, facts),
     ];
+  }
+
+  describeChange(change, [a]) {
+    const size = `${number(Math.abs(change))}% ${change < 0 ? "higher" : "lower"}`;
+    return change !== null && make("p", {}, `The ${this.data.loss} of ${a} has been ${size}.`);
   }
 
   legend(names) {
@@ -206,7 +219,7 @@ class Explorer {
       return [card.panel !== null && make("h3", {}, keys[card.panel].labels[panel]), make("div", { class: "scroll" }, table)];
     });
     const showMore = () => {
-      this.lines += MORE_LINES;
+      this.lines += LINES;
       this.drawScorecard();
       this.drawChosen();
       element.querySelector(".more, button").focus({ preventScroll: true });
@@ -249,14 +262,14 @@ class Explorer {
   describeCell(layer, cell) {
     const { places } = this.data.map, place = layer.place[cell], [a, b] = this.names;
     if (layer.row[cell] !== null && !(layer.groups?.[cell] > 1)) return this.describe(layer.row[cell]);
-    const change = layer.change[cell], groups = layer.groups?.[cell] ?? 1;
+    const groups = layer.groups?.[cell] ?? 1;
     const found = () => (b === undefined ? `${layer.found_b[cell]} with predictable errors`
       : `${a} wins in ${layer.found_a[cell]}, ${b} in ${layer.found_b[cell]}`);
-    const standing = worded(this.data.words[Math.max(-2, Math.min(2, layer.shade[cell]))], this.names);
+    const standing = worded(this.data.words[Math.max(-FOUND, Math.min(FOUND, layer.shade[cell]))], this.names);
     return [
       make("h2", {}, `Latitude ${places.lat[place]}, longitude ${places.lon[place]}`),
       make("p", {}, groups > 1 ? `${count(groups)} groups: ${found()}.` : `${standing}.`),
-      change !== null && make("p", {}, `The loss of ${a} is ${number(Math.abs(change))}% ${change < 0 ? "higher" : "lower"}.`),
+      this.describeChange(layer.change[cell], this.names),
     ];
   }
 
@@ -272,17 +285,17 @@ class Explorer {
     if (!layer) return;
     const cells = new Map(layer.place.map((place, cell) => [place, cell]));
     const width = plot.clientWidth - 52, aspect = (stretch * (north - south)) / (east - west);
-    const height = Math.max(160, Math.min(width * aspect, 520)), scale = Math.min(width, height / aspect) / (east - west);
+    const height = Math.max(160, Math.min(width * aspect, 560)), scale = Math.min(width, height / aspect) / (east - west);
     const marked = layer.place.filter((_, cell) => this.row !== null && layer.row[cell] === this.row);
     const at = (places) => ({ x: places.map((place) => map.places.lon[place]), y: places.map((place) => map.places.lat[place]) });
-    const coast = { x: map.coast[0], y: map.coast[1], mode: "lines", hoverinfo: "skip", line: { color: "#555", width: 0.8 } };
+    const coast = { x: map.coast[0], y: map.coast[1], mode: "lines", hoverinfo: "skip", line: { color: colour("ink"), width: 0.7 } };
     const ring = { ...at(marked), mode: "markers", hoverinfo: "skip", marker: { symbol: "circle-open", size: 20, color: colour("ink"), line: { width: 2 } } };
-    const sizes = (zoom) => layer.place.map((place) => Math.max(4, Math.min(16, 0.95 * zoom * scale * map.places.spacing[place])));
+    const sizes = (zoom) => layer.place.map((place) => Math.max(6, Math.min(15, 0.95 * zoom * scale * map.places.spacing[place])));
     const stations = () => ({
       ...at(layer.place), mode: "markers", hoverinfo: "none",
       marker: {
         size: sizes(1), opacity: 1, color: layer.shade.map((shade) => colour(`shade${shade}`)), line: { color: "#666", width: 0.5 },
-        symbol: layer.shade.map((shade) => (Math.abs(shade) < 2 ? "circle" : shade > 0 ? "triangle-up" : "triangle-down")),
+        symbol: layer.shade.map((shade) => (Math.abs(shade) < FOUND ? "circle" : shade > 0 ? "triangle-up" : "triangle-down")),
       },
     });
     const shades = Array.from({ length: 2 * DEEPEST + 1 }, (_, step) => [step / (2 * DEEPEST), colour(`shade${step - DEEPEST}`)]);
@@ -337,7 +350,7 @@ class Explorer {
   }
 
   addPath(body, path) {
-    const { time, keys } = this.data, x = path.x.map((at) => time.x[at]), [a, b] = this.names;
+    const { time, keys, measures, measureKey } = this.data, x = path.x.map((at) => time.x[at]), [a, b] = this.names;
     const line = (name, y, style, more) => ({ name, x, y, mode: x.length > 1 ? "lines" : "markers", line: style, ...more });
     const level = (y, dash) => ({ type: "line", xref: "paper", x0: 0, x1: 1, y0: y, y1: y, line: { width: 1, dash, color: colour("muted") } });
     const events = path.events.map(({ x: at, kind }) => ({
@@ -345,27 +358,29 @@ class Explorer {
       line: { width: 1.5, dash: kind === "alarm" ? "solid" : "dot", color: colour(kind === "alarm" ? "alarm" : "ink") },
     }));
     if (path.advantage) {
-      const measure = time.measures[time.measureKey === null ? 0 : keys[time.measureKey].codes[this.row]];
+      const measure = measures[measureKey === null ? 0 : keys[measureKey].codes[this.row]];
       const hasBand = path.upper.some((value) => value !== null), hasFloor = path.lower.some((value) => value !== null);
       const band = hasBand ? ` The band is the ${time.band}: it holds the true average advantage at all times at once.` : "";
       const plot = this.addPlot(body, "advantage", `The ${measure} so far, by ${time.along}`, `Above 0 favours ${a}, and below 0 ${b}.${band}`);
-      const edge = { width: 0.5, color: "#8c959f" };
+      // Plotly would fill straight across the first rounds, where there may be no interval yet.
+      const start = path.upper.findIndex((value) => value !== null);
+      const edge = (name, y, more) => line(name, y.slice(start), { width: 0.5, color: "#8c959f" }, { x: x.slice(start), ...more });
       chart(plot, [
-        line("lower", path.lower.map((value) => value ?? (hasBand ? path.limits[0] : null)), edge, hasFloor ? {} : { hoverinfo: "skip" }),
-        line("upper", path.upper, edge, { fill: "tonexty", fillcolor: "rgba(110, 125, 140, 0.22)" }),
+        edge("lower", hasFloor ? path.lower : path.upper.map((value) => value === null ? null : path.limits[0]), hasFloor ? {} : { hoverinfo: "skip" }),
+        edge("upper", path.upper, { fill: "tonexty", fillcolor: "rgba(110, 125, 140, 0.22)" }),
         line("advantage", path.advantage, { width: 2, color: colour("ink") }),
       ], { height: 220, yaxis: { range: path.limits }, shapes: [level(0, "solid"), ...events] });
     }
     for (const { kind, words } of path.events.filter((event, at) => event.kind !== "alarm" || at >= path.events.length - 3)) {
-      body.append(make("p", { class: kind === "alarm" ? "alarm" : "caption" }, `${kind === "alarm" ? "│" : "┊"} ${words}`));
+      body.append(make("p", { class: kind === "alarm" ? "alarm" : "caption" }, `${words} (${kind === "alarm" ? "Red" : "Dotted"} line)`));
     }
-    const words = path.evidence_b ? `Solid blue is for ${a}, and dashed orange for ${b}. Above the dotted line, it decides alone.`
+    const words = path.evidence_b ? `Solid blue is for ${a}, and dashed orange for ${b}. Above the level line, it decides alone.`
       : "This is the evidence for predictable errors.";
     const evidence = (name, powers, shade, dash) => powers && line(name, powers.map((power) => 10 ** Math.min(power, 300)),
       { width: 1.8, dash, color: colour(`shade${shade}`) }, { hovertemplate: "%{y:.3g}" });
     chart(this.addPlot(body, "evidence", "The evidence, as an e-value", `${words} Evidence can also fall.`),
       [evidence("e-value", path.evidence_a, path.evidence_b ? DEEPEST : -DEEPEST), evidence("e-value", path.evidence_b, -DEEPEST, "dash")].filter(Boolean),
-      { height: 140, yaxis: { type: "log", exponentformat: "power", nticks: 5 }, shapes: [...(path.level === null ? [] : [level(10 ** path.level, "dot")]), ...events] });
+      { height: 140, yaxis: { type: "log", exponentformat: "power", dtick: Math.ceil(Math.max(1, ...path.evidence_a, ...(path.evidence_b ?? [])) / 4) }, shapes: [...(path.level === null ? [] : [level(10 ** path.level, "dot")]), ...events] });
   }
 
   addCalibration(parent, { diagram, features } = {}) {
@@ -469,7 +484,7 @@ function showTabs() {
       button.tabIndex = at === chosen ? 0 : -1;
     });
     const data = tabs[chosen].querySelector("script[type='application/json']");
-    if (explored.has(chosen)) tabs[chosen].querySelectorAll(".js-plotly-plot:not([hidden])").forEach(Plotly.Plots.resize);
+    if (explored.has(chosen)) tabs[chosen].querySelectorAll(".js-plotly-plot:not([hidden])").forEach((plot) => Plotly.Plots.resize(plot));
     else if (data) new Explorer(tabs[chosen], JSON.parse(data.textContent));
     explored.add(chosen);
   };

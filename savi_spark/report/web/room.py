@@ -14,8 +14,8 @@ LONGEST_LABEL = 200
 class Room:
     """One section may hold so many of each."""
 
-    rows: int = 24_000
-    map_cells: int = 70_000
+    rows: int = 20_000
+    map_cells: int = 110_000
     path_points: int = 80_000
     diagram_points: int = 40_000
     alarms: int = 3000

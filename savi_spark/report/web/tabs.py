@@ -9,7 +9,7 @@ from savi_spark.findings.findings import Findings
 from savi_spark.findings.names import CALIBRATION
 from savi_spark.findings.scope import lag_source, scope
 from savi_spark.findings.verdict import guarantee
-from savi_spark.report.prepared.answer import claims_of, headline
+from savi_spark.report.prepared.answer import Claim, claims_of, headline
 from savi_spark.report.prepared.matrix import matrix_of
 from savi_spark.report.stored import Section
 from savi_spark.report.views import View, leading_subjects
@@ -27,8 +27,8 @@ def question(findings: Findings) -> str:
 
 def where_the_rest_is(section: Section) -> str:
     if section.output is None:
-        return "The result's tables hold everything, and `result.plot` draws any pair and group."
-    return f"The tables in {section.output.name} hold everything, and `savi.load(...).plot` draws any part."
+        return "The result's tables hold everything, and result.plot draws any pair and group."
+    return f"The tables in {section.output.name} hold everything, and savi.load(...).plot draws any part."
 
 
 def tab_of(section: Section, room: Room) -> dict[str, Any]:
@@ -38,7 +38,8 @@ def tab_of(section: Section, room: Room) -> dict[str, Any]:
     payload = Payload(view, room) if findings.size else None
     news = section.night and news_of(findings, section.night, room)
     warnings = room.fitted([*(news.warnings if news else ()), *about.warnings])
-    has_matrix = about.kind != CALIBRATION and len(about.models) > 2 and findings.size
+    has_many = about.kind != CALIBRATION and len(about.models) > 2
+    has_matrix = has_many and any(own["discoveries_a"] + own["discoveries_b"] for own in findings.totals)
     left_out = payload.left_out if payload else []
     return {
         "name": room.clipped(section.name),
@@ -48,7 +49,10 @@ def tab_of(section: Section, room: Room) -> dict[str, Any]:
         "scope": room.clipped(" ".join(scope(findings))),
         "warnings": warnings,
         "headline": headline(findings),
-        "claims": [claim._replace(words=room.clipped(claim.words)) for claim in claims_of(findings)],
+        "claims": [
+            Claim(room.clipped(words), tally, room.fitted(details))
+            for words, tally, details in claims_of(findings)
+        ],
         "guarantee": guarantee(findings),
         "news": news,
         "advice": room.fitted(action_lines(findings, lists_alarms=news is None)),
