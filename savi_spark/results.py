@@ -27,6 +27,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
     from savi_spark.report.page import NotebookPage
+    from savi_spark.report.stored import Job
 
 
 class _Result:
@@ -64,16 +65,22 @@ class _Result:
         """
         Output(self._findings.engine, output).save(self._findings)
 
-    def report(self, path: str | os.PathLike[str] | None = None) -> NotebookPage | None:
-        """Write one self-contained HTML page to explore. Without `path`, return it for a notebook to show."""
-        from savi_spark.report import page
+    def _as_job(self) -> Job:
         from savi_spark.report.stored import Job, Section
 
-        job = Job([Section("", self._findings, self._stored_in)])
-        if path is None:
-            return page.in_notebook(job)
-        page.write(job, path)
-        return None
+        return Job([Section("", self._findings, self._stored_in)])
+
+    def report(self, path: str | os.PathLike[str]) -> None:
+        """Write one self-contained HTML page to explore."""
+        from savi_spark.report import page
+
+        page.write(self._as_job(), path)
+
+    def explore(self) -> NotebookPage:
+        """Give the page of `report`, for a notebook to show."""
+        from savi_spark.report import page
+
+        return page.in_notebook(self._as_job())
 
     def to_xarray(self) -> xr.Dataset:
         """The main table on a grid: a dimension for each `by` column, and one for the pair or the model."""

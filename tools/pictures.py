@@ -23,7 +23,7 @@ def demo() -> None:
     with sync_playwright() as playwright:
         chromium = shutil.which("chromium") or shutil.which("chromium-browser")
         page = playwright.chromium.launch(executable_path=chromium).new_page()
-        page.set_viewport_size({"width": _WIDTH, "height": 1400})
+        page.set_viewport_size({"width": _WIDTH, "height": 1800})
         page.goto(Path("demo/report.html").resolve().as_uri())
         page.get_by_label("lat", exact=True).select_option(label="47.2")
         page.get_by_label("lon", exact=True).select_option(label="2.44")

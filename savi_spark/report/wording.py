@@ -11,6 +11,8 @@ from savi_spark.findings.verdict import verdict
 from savi_spark.folding.columns import spelled
 
 TABLE_ROWS = 20
+# The page cuts a key or a name after so many letters.
+LONGEST_LABEL = 200
 
 
 def cell(value: Any) -> str:

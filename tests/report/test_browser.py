@@ -165,6 +165,8 @@ def test_an_alarm_leads_to_its_path_and_is_marked_there(page, job):
     _, events = drawn(tab, "advantage")
     assert [x for kind, x in events if kind == "alarm"] == alarms["day"].cast(pl.String).to_list() != []
     assert f"since about {alarms['began'][-1]}" in tab.locator(".detail .alarm").last.inner_text()
+    use = table(job, "in_use", "choices").filter(site="north", lead=1)["model"].item()
+    assert re.search(rf"Advice: (keep|use) {re.escape(use)} here", tab.locator(".detail").inner_text())
     tab.get_by_label("Alarms", exact=True).select_option(index=1)
     assert f"Alarm at {table(job, 'in_use', 'alarms')['day'].max()}" in tab.locator(".detail").inner_text()
 
@@ -285,7 +287,7 @@ def test_without_scripts_the_verdicts_and_the_tables_show(visit, job):
 
 
 def test_two_reports_in_a_notebook_leave_it_and_each_other_alone(visit, job, grid, tmp_path):
-    cells = [result.report()._repr_html_() for result in (savi.load(job / "out/sites"), grid)]
+    cells = [result.explore()._repr_html_() for result in (savi.load(job / "out/sites"), grid)]
     (tmp_path / "notebook.html").write_text(f"<meta charset=utf-8><h1>Mine</h1>{''.join(cells)}", "utf-8")
     page = visit(tmp_path / "notebook.html")
     first, second = (page.locator("iframe").nth(index).content_frame for index in range(2))

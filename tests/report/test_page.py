@@ -4,11 +4,13 @@ import math
 import shutil
 from dataclasses import replace
 
+import narwhals as nw
 import numpy as np
 import polars as pl
 import pytest
 
 import savi_spark as savi
+from savi_spark import engines
 from savi_spark.report import page, stored
 from savi_spark.report.prepared.answer import headline
 from savi_spark.report.prepared.matrix import Meeting
@@ -183,27 +185,35 @@ def test_a_counterfactual_has_its_table_and_no_course_over_time(forecasts, tmp_p
 def close(first, second):
     if isinstance(first, dict):
         return first.keys() == second.keys() and all(close(first[key], second[key]) for key in first)
-    if isinstance(first, list):
+    if isinstance(first, list | tuple):
         return len(first) == len(second) and all(map(close, first, second))
     return math.isclose(first, second, rel_tol=2e-3) if isinstance(first, float) else first == second
 
 
 @pytest.mark.spark
-def test_spark_gives_the_same_page_of_sections_in_a_catalog(spark, job, grid, tmp_path):
-    grid.write(tmp_path / "grid")
-    shutil.copytree(job / "out/in_use/runs", tmp_path / "grid/runs")
-    folders = {"in_use": job / "out/in_use", "honest": job / "out/honest", "grid": tmp_path / "grid"}
-    spark.sql(f"CREATE SCHEMA pages LOCATION '{tmp_path}/pages'")
-    for name, folder in folders.items():
-        spark.sql(f"CREATE SCHEMA pages_{name} LOCATION '{tmp_path}/{name}_schema'")
-        for table in folder.iterdir():
-            if table.name not in ("state", "leaderboard", "model_sets"):
-                spark.sql(f"CREATE TABLE pages_{name}.{table.name} USING delta LOCATION '{table}'")
-    done = savi_command("report", "pages", "--engine", "spark", "--output", tmp_path / "spark.html")
-    assert done.status == 0, done.err
-    text = (tmp_path / "spark.html").read_text(encoding="utf-8")
-    found = dict(zip(done.out.split("each of ")[1].strip().split(", "), data_of(text), strict=True))
-    for name, folder in folders.items():
-        (expected,) = data_of(page_of(savi.load(folder), tmp_path))
-        assert [part for part in expected if not close(found[name][part], expected[part])] == []
-    assert "New alarms Alarm:" in words_of(text)
+def test_spark_prepares_the_same_data(spark, job, grid):
+    engine = engines.choose(None, engine="spark")
+    for result in (savi.load(job / "out/in_use"), savi.load(job / "out/honest"), grid):
+        findings, tables = result._findings, dict(result._findings.tables)
+        for name in tables.keys() - {"overall", "model_sets", "leaderboard"}:
+            frame = nw.from_native(engine.lifted(tables[name].frame.to_native()))
+            tables[name] = replace(tables[name], frame=frame)
+        found = payload(type(result)(replace(findings, engine=engine, tables=tables)), map_cells=30).data
+        expected = payload(result, map_cells=30).data
+        assert [part for part in expected if not close(found[part], expected[part])] == []
+    engine.release()
+
+
+@pytest.mark.spark
+def test_sections_are_found_in_a_catalog(spark, job, tmp_path):
+    for schema in ("pages", "pages_leads"):
+        spark.sql(f"CREATE SCHEMA {schema} LOCATION '{tmp_path / schema}'")
+    for table in ("about", "comparisons", "overall", "runs"):
+        spark.sql(f"CREATE TABLE pages_leads.{table} USING delta LOCATION '{job}/out/leads/{table}'")
+    (section,) = stored.job_in(engines.choose(None, engine="spark"), "pages").sections
+    last = pl.read_delta(str(job / "out/leads/runs"))["started"].max()
+    assert (section.name, section.findings.about.by, section.night.last["started"]) == (
+        "leads",
+        ["lead"],
+        last,
+    )

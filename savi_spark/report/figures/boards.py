@@ -111,14 +111,15 @@ def draw_scorecard(view: View) -> Picture:
         text = f"{cell['text']}\n{cell['below']}".strip()
         boards[cell[card.panel] if card.panel else ""][place] = cell["shade"], text
 
+    lines = [spelled(line, 70) for line in card.lines]
     across = min(len(panels), 2 if len(columns) <= 10 else 1)
     down = math.ceil(len(panels) / across)
     height = 2.4 + down * (0.6 + (0.4 if card.cells["below"][0] else 0.3) * len(card.lines))
-    width = max(9, 0.66 * len(columns) * across + 0.5 + 0.085 * max(map(len, card.lines)))
+    width = max(9, 0.66 * len(columns) * across + 0.5 + 0.085 * max(map(len, lines)))
     figure = new_figure(width, height, worded(card.title, pair))
     every = figure.subplots(down, across, squeeze=False).ravel()
     for index, (axes, (panel, board)) in enumerate(zip(every, boards.items(), strict=False)):
-        _board(axes, card.lines, headings, board, 8 if len(columns) * across > 8 else 9)
+        _board(axes, lines, headings, board, 8 if len(columns) * across > 8 else 9)
         axes.set_title(no_math(spelled(panel, 40)), fontsize=10)
         axes.set_xlabel(no_math(view.title_of(card.column)) if card.column else "")
         axes.set_ylabel(no_math(card.line_title) if index % across == 0 else "")

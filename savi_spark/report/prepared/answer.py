@@ -110,7 +110,7 @@ def claims_of(findings: Findings) -> list[Claim]:
     is_judged = findings.about.kind == CALIBRATION or len(findings.about.models) > 1
     totals = findings.leading_pairs(MOST_LINES) if is_judged and findings.about.groups > 1 else []
     waiting = [(" vs ".join(map(spelled, subject_of(findings, total))), total) for total in totals]
-    lines = []
+    lines: list[Claim] = []
     for words in claims(findings):
         is_next = bool(waiting) and words.startswith((f"{waiting[0][0]}:", f"{waiting[0][0]} has had"))
         if lines and words.startswith(" "):

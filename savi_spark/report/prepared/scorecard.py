@@ -14,6 +14,7 @@ from savi_spark.folding.columns import spelled
 from savi_spark.report.prepared.shades import loss_name, marks
 from savi_spark.report.prepared.sheet import Sheet, in_order
 from savi_spark.report.views import View
+from savi_spark.report.wording import LONGEST_LABEL
 from savi_spark.sources.steps.added_keys import REGION
 
 _MOST_PANELS = 12
@@ -36,8 +37,8 @@ class Scorecard(NamedTuple):
 
 def _line_name(view: View, group: Mapping[str, Any], keys: list[str]) -> str:
     if not view.findings.about.grid:
-        return ", ".join(spelled(group[key], 40) for key in keys) or "all"
-    name = " ".join(spelled(group[key], 40) for key in keys if group[key] is not None) or "all"
+        return ", ".join(spelled(group[key], LONGEST_LABEL) for key in keys) or "all"
+    name = " ".join(spelled(group[key], LONGEST_LABEL) for key in keys if group[key] is not None) or "all"
     units = view.findings.about.score_name == "rmse" and view.units(group)
     return f"{name} ({spelled(units)})" if units else name
 

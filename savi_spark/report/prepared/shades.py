@@ -75,7 +75,7 @@ def standing_words(about: About) -> dict[int, str]:
 
 def legend(about: About) -> list[Entry]:
     words, signs = standing_words(about), marks(about)
-    sizes = [f"by under {STEPS[0]}%", *(f"{step}%+" for step in STEPS)]
+    sizes = [f"so far under {STEPS[0]}%", *(f"{step}%+" for step in STEPS)]
     entries = []
     for standing in (FOUND, -FOUND, ALONE, -ALONE, UNDECIDED):
         if standing not in words:
@@ -91,7 +91,8 @@ def legend(about: About) -> list[Entry]:
 
 def loss_name(about: About) -> str:
     """Name what a `change` is a percentage of."""
-    return "RMSE" if about.score_name == "rmse" else "loss"
+    estimated = "estimated " * (about.kind == COUNTERFACTUAL)
+    return estimated + ("RMSE" if about.score_name == "rmse" else "loss")
 
 
 def _has_percentages(about: About) -> bool:

@@ -9,8 +9,7 @@ import polars as pl
 from savi_spark.folding.columns import spelled
 from savi_spark.report.export import defused
 from savi_spark.report.prepared.sheet import codes_of
-from savi_spark.report.web.room import LONGEST_LABEL
-from savi_spark.report.wording import moment
+from savi_spark.report.wording import LONGEST_LABEL, moment
 
 Json: TypeAlias = dict[str, Any]
 
@@ -24,8 +23,6 @@ def numbers(values: pl.Series, digits: int = 6) -> list[Any]:
 
 
 def label(value: Any) -> str:
-    if isinstance(value, bool):
-        return "yes" if value else "no"
     return moment([value]) if hasattr(value, "isoformat") else spelled(value, LONGEST_LABEL)
 
 
@@ -46,6 +43,8 @@ def coded(values: pl.Series, distinct: pl.Series | None = None, null: str = "") 
 
 
 def column_of(values: pl.Series) -> Json:
+    if values.dtype == pl.Boolean:
+        return coded(values.replace_strict({True: "yes", False: "no"}, default=None, return_dtype=pl.String))
     return {"values": numbers(values)} if values.dtype.is_numeric() else coded(values)
 
 

@@ -59,11 +59,12 @@ def news_of(findings: Findings, night: Night, room: Room) -> News:
     alarms = [note for note in _notes(success) if note.startswith(ALARM)]
     if findings.about.champion and not alarms:
         lines.append("No alarm is new.")
+    alarm_badge = "new alarm" if is_fresh else "alarm"
     return News(
         ran=_when(last),
         lines=room.fitted(lines),
         alarms=room.fitted(alarms),
         warnings=warnings,
-        changes=night.changes and listings.changes(findings, night.changes, room.listed_rows),
-        badge="failed" if has_failed else "new alarm" * bool(alarms and is_fresh) or "alarm" * bool(alarms),
+        changes=listings.changes(findings, night.changes, room.listed_rows) if night.changes else None,
+        badge="failed" if has_failed else alarm_badge * bool(alarms),
     )

@@ -16,8 +16,8 @@ from savi_spark.report.prepared.sheet import Sheet, codes_of, sheet_of
 from savi_spark.report.views import View, model_columns, sources_of
 from savi_spark.report.web.columns import Json, coded, column_of, has_long_text, headed, numbers
 from savi_spark.report.web.details import Details
-from savi_spark.report.web.room import LONGEST_LABEL, Room
-from savi_spark.report.wording import moment
+from savi_spark.report.web.room import Room
+from savi_spark.report.wording import LONGEST_LABEL, moment
 from savi_spark.sources.steps.added_keys import VARIABLE
 
 # These columns come first in the table, after the keys and the models, and show on hovering.
@@ -56,7 +56,7 @@ class Payload:
         variable = self._view.key(VARIABLE)
         variables = self._distinct[variable] if variable else [None]
         self.data: Json = {
-            "subjects": [[spelled(model, 60) for model in subject] for subject in self.subjects],
+            "subjects": [[spelled(model, LONGEST_LABEL) for model in subject] for subject in self.subjects],
             "subject": self._rows["subject"].to_list(),
             "standing": self._rows["standing"].to_list(),
             "shade": self._rows["shade"].to_list(),
@@ -77,6 +77,10 @@ class Payload:
             "calibration": details.calibration() if self._about.kind == CALIBRATION else None,
         }
         self.left_out += details.left_out
+        if (choices := self._choices()) is not None:
+            self.data["columns"] += [headed(_CHOICES[own.name], column_of(own)) for own in choices]
+            advice = [self._advice(*choice) for choice in choices.iter_rows()]
+            self.data["advice"] = coded(pl.Series(advice, dtype=pl.String))
 
     def _values_of(self, key: str, drawn: Map | None) -> pl.Series:
         on_map = [drawn.cells[key]] if drawn and key in drawn.layer_keys else []
@@ -115,21 +119,26 @@ class Payload:
                 columns.append(
                     column | {"fact": _title(name) if name in foremost and name not in _VERDICTS else None}
                 )
-        return [*columns, *self._choices()]
+        return columns
 
-    def _choices(self) -> list[Json]:
+    def _choices(self) -> pl.DataFrame | None:
+        """Give the choice of each row's group."""
         if self._about.champion is None or CHOICES not in self._findings.tables:
-            return []
+            return None
         # The constant lets a result without keys be joined like any other.
         on, table = [*self._findings.keys, "all"], self._findings.tables[CHOICES].frame
         groups = self._rows.with_columns(all=pl.lit(0, pl.Int64)).select(on)
         choices = table.with_columns(all=nw.lit(0, nw.Int64)).select(*on, *_CHOICES)
         own = self._view.collect(self._view.matching(choices, groups.unique(), on))
-        chosen = groups.join(own, on, "left", nulls_equal=True, maintain_order="left")
-        return [
-            headed(name, column_of(chosen[source])) | {"fact": _title(name)}
-            for source, name in _CHOICES.items()
-        ]
+        return groups.join(own, on, "left", nulls_equal=True, maintain_order="left").select(*_CHOICES)
+
+    def _advice(self, model: str | None, gain: float | None, is_proven: bool | None) -> str | None:
+        if model is None or gain is None:
+            return None
+        if model == self._about.champion:
+            return f"Advice: keep {spelled(model)} here."
+        proof = f"That it is better is {'proven' if is_proven else 'not proven'}."
+        return f"Advice: use {spelled(model)} here, to save an expected {gain:.1%}. {proof}"
 
     def _place_of(self, key: str | None) -> int | None:
         return None if key is None else list(self._findings.keys).index(key)
@@ -173,5 +182,7 @@ class Payload:
             "extent": drawn.extent._asdict(),
             "coast": [numbers(pl.Series(line), 5) for line in drawn.coast.T],
             "title": drawn.title,
-            "caption": " ".join(drawn.left_out),
+            "caption": " ".join(
+                [*["Marks are smaller where stations crowd."] * (raster is None), *drawn.left_out]
+            ),
         }

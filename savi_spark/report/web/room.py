@@ -7,8 +7,6 @@ from dataclasses import dataclass, fields
 
 from savi_spark.support.errors import counted
 
-LONGEST_LABEL = 200
-
 
 @dataclass(frozen=True)
 class Room:

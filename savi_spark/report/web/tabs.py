@@ -55,7 +55,7 @@ def tab_of(section: Section, room: Room) -> dict[str, Any]:
         ],
         "guarantee": guarantee(findings),
         "news": news,
-        "advice": room.fitted(action_lines(findings, lists_alarms=news is None)),
+        "advice": room.fitted(action_lines(findings, lists_alarms=False)),
         "actions": listings.actions(findings, room.listed_rows),
         "leaderboard": listings.leaderboard(findings, room.listed_rows),
         "matrix": matrix_of(view, room.models) if has_matrix else None,
