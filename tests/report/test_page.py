@@ -21,6 +21,7 @@ from savi_spark.report.web.payload import Payload
 from savi_spark.report.web.room import Room
 from tests.helpers import OPTIONS, archive, savi_command
 from tests.nightly.jobs import Nightly
+from tests.nightly.test_object_store import store  # noqa: F401
 from tests.report.pages import MARKUP, data_of, labels_of, page_of, words_of
 
 pytestmark = pytest.mark.xdist_group("report")
@@ -58,6 +59,15 @@ def test_a_damaged_section_and_those_beyond_the_limit_are_named(job, tmp_path, m
     assert done.out.endswith("in_use, leads\n")
     for said in ("the section honest is left out", "these are left out: sites"):
         assert said in words and said in done.err
+
+
+@pytest.mark.slow
+def test_sections_are_found_in_an_object_store(store, job):  # noqa: F811
+    client, options = store
+    for path in (job / "out/leads").rglob("*.*"):
+        client.put_object(Bucket="archive", Key=path.relative_to(job).as_posix(), Body=path.read_bytes())
+    (section,) = stored.job_in(engines.choose(None, storage_options=options), "s3://archive/out").sections
+    assert (section.name, section.night.last["outcome"]) == ("leads", "success")
 
 
 def test_the_news_is_of_the_last_night_and_tells_of_an_idle_or_failed_one(tmp_path):
@@ -133,6 +143,17 @@ def test_the_matrix_is_as_strong_as_the_share_of_groups_that_are_won(meeting, sh
     assert Meeting(*meeting).shade == shade
 
 
+def test_a_perfect_model_has_the_deepest_shade_and_a_pool_of_few_wins_is_pale():
+    places = pl.DataFrame({"lat": np.repeat([0, 1], 4), "lon": np.tile([0, 1, 2, 3], 2)})
+    rows = places.join(pl.DataFrame({"t": range(100)}), how="cross").with_columns(y=pl.col("t") % 2)
+    is_won = (pl.col("lon") < 2) | (pl.col("lat") == 0)
+    rows = rows.with_columns(a=pl.when(is_won).then(1 - pl.col("y")).otherwise("y"), b="y")
+    result = savi.compare(rows, forecasts=["a", "b"], outcome="y", time="t", by=["lat", "lon"], score="brier")
+    assert payload(result).data["shade"] == [-5] * 6 + [0] * 2
+    (layer,) = payload(result, map_cells=4).data["map"]["layers"]
+    assert (layer["found_b"], layer["groups"], layer["shade"]) == ([2, 2, 1, 1], [2] * 4, [-5, -5, -1, -1])
+
+
 def test_the_headline_does_not_make_much_of_one_win():
     data = archive(days=150, sites=("north", "east", "west", "south"), leads=[1])
     data = data.with_columns(b=pl.when(site="north").then("b").otherwise("a"), c="a")
@@ -144,6 +165,8 @@ def test_the_headline_does_not_make_much_of_one_win():
         ("ac", data, "No model has been shown to be better so far."),
     ):
         assert headline(savi.compare(rows, **options | {"forecasts": list(forecasts)})._findings) == expected
+    weaker = savi.compare(data, **options | {"hypothesis": "every_round"})
+    assert headline(weaker._findings).endswith("Here a winner was better at some time.")
 
 
 @pytest.mark.parametrize(

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 from savi_spark.findings.findings import Findings
-from savi_spark.findings.names import CALIBRATION
+from savi_spark.findings.names import CALIBRATION, COMPARISONS
 from savi_spark.findings.verdict import MOST_LINES, claim, claims
 from savi_spark.folding.columns import spelled
 from savi_spark.report.prepared.matrix import Meeting, meetings_of
@@ -47,8 +47,6 @@ def _on_two(findings: Findings) -> str:
     (total,) = findings.totals
     wins = [(total[f"discoveries_{side}"], spelled(total[f"model_{side}"])) for side in "ab"]
     (most, leader), (fewest, other) = sorted(wins, reverse=True)
-    if not findings.about.by:
-        return f"{leader} {claim(findings.about)}."
     split = (
         f"{leader} wins in {most:,} of {counted(total['groups'], 'group')}, and {other} in {_some(fewest)}."
     )
@@ -78,7 +76,7 @@ def _on_many(findings: Findings) -> str:
 
 
 def headline(findings: Findings) -> str:
-    """Sum the verdict up in one sentence, which counts discoveries and nothing else."""
+    """Sum the verdict up in a few words, which count discoveries and nothing else."""
     if not findings.size:
         return "There is nothing to compare yet."
     if findings.about.kind == CALIBRATION:
@@ -87,7 +85,13 @@ def headline(findings: Findings) -> str:
         return "This estimates the model's loss had it answered everything."
     if not any(total["discoveries_a"] or total["discoveries_b"] for total in findings.totals):
         return "No model has been shown to be better so far."
-    return _on_two(findings) if len(findings.totals) == 1 else _on_many(findings)
+    about, has_one_pair = findings.about, len(findings.totals) == 1
+    if has_one_pair and not about.by:
+        (total,) = findings.totals
+        return f"{spelled(total['model_a' if total['discoveries_a'] else 'model_b'])} {claim(about)}."
+    words = _on_two(findings) if has_one_pair else _on_many(findings)
+    is_plain = about.kind == COMPARISONS and about.hypothesis == "average" and not about.lasting
+    return words if is_plain else f"{words} Here a winner {claim(about)}."
 
 
 def _tally(total: Mapping[str, Any]) -> list[Share]:

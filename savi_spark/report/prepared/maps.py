@@ -14,7 +14,7 @@ from savi_spark.findings.names import CALIBRATION
 from savi_spark.report.prepared import geometry
 from savi_spark.report.prepared.coastlines import coastlines
 from savi_spark.report.prepared.geometry import Extent, Raster
-from savi_spark.report.prepared.shades import FOUND
+from savi_spark.report.prepared.shades import ALONE, FOUND
 from savi_spark.report.prepared.sheet import in_order, shaded_rows
 from savi_spark.report.views import View
 from savi_spark.support.arrays import Floats
@@ -89,12 +89,14 @@ def _first_layers(view: View, frame: Frame, keys: list[str], most: int) -> tuple
 
 
 def _pooled(view: View, frame: Frame, on: list[str]) -> pl.DataFrame:
-    """Pool each place's groups. Their mean shade is rounded towards undecided, so as not to overstate."""
+    """Pool each place's groups. They have their mean shade, rounded down, and pale unless most are won."""
     sides = {"found_a": FOUND, "found_b": -FOUND}
     flags = {name: (nw.col("standing") == side).cast(nw.Int64) for name, side in sides.items()}
     pools = frame.with_columns(**flags).group_by(*on)
     cells = view.collect(pools.agg(nw.col(*flags).sum(), nw.col("change", "shade").mean(), groups=nw.len()))
-    return cells.with_columns(pl.col("shade").cast(pl.Int64))
+    shade = pl.col("shade").cast(pl.Int64)
+    is_mostly_found = 2 * pl.when(shade > 0).then("found_a").otherwise("found_b") > pl.col("groups")
+    return cells.with_columns(shade=pl.when(is_mostly_found).then(shade).otherwise(shade.clip(-ALONE, ALONE)))
 
 
 def layer_keys(view: View) -> list[str]:
@@ -130,8 +132,8 @@ def map_of(view: View, most: int, layers: pl.DataFrame | None = None) -> Map | N
         (positions["lat"], height), (positions["lon"], width) = north.binned(down), east.binned(room // down)
         half_cell = half_cell and [half_cell[0] + height / 2, half_cell[1] + width / 2]
         left_out.append(
-            f"The map pools its {count:,} places into larger cells. Each has their mean shade, rounded "
-            "towards undecided."
+            f"The map pools its {count:,} places into larger cells. Each has their mean shade, and is "
+            "pale unless one model wins in most of them."
         )
     cells = _pooled(view, frame.with_columns(**positions), ["subject", *keys, *_POSITION])
     places = cells.select(_POSITION).unique().sort(_POSITION)

@@ -113,12 +113,16 @@ def _standing(about: About) -> nw.Expr:
     return nw.when(found != 0).then(found * FOUND).otherwise(alone)
 
 
+def _losses(about: About) -> tuple[nw.Expr, nw.Expr]:
+    stem = "counterfactual_loss" if about.kind == COUNTERFACTUAL else "loss"
+    return nw.col(f"{stem}_a"), nw.col(f"{stem}_b")
+
+
 def _change(about: About) -> nw.Expr:
     """Give how much lower the first model's loss is than the second's, in percent, where that has sense."""
     if not _has_percentages(about):
         return nw.lit(None, nw.Float64)
-    stem = "counterfactual_loss" if about.kind == COUNTERFACTUAL else "loss"
-    first, second = nw.col(f"{stem}_a"), nw.col(f"{stem}_b")
+    first, second = _losses(about)
     ratio = nw.when(first >= 0).then(first) / nw.when(second > 0).then(second)
     return 100 - 100 * (ratio.sqrt() if about.score_name == "rmse" else ratio)
 
@@ -129,6 +133,9 @@ def shaded(about: About, main: Frame) -> Frame:
     side = (nw.col("standing") / FOUND).cast(nw.Int64)  # It is 0 for all but discoveries.
     if not _has_percentages(about):
         return main.with_columns(shade=nw.col("standing") + side * (STRONG - FOUND))
-    gain = (side * nw.col("change")).fill_null(0.0)
+    # A second model without any loss leaves no percentage, though its gain is the largest there is.
+    first, second = _losses(about)
+    change = nw.when((second == 0) & (first > 0)).then(-100.0).otherwise(nw.col("change"))
+    gain = (side * change).fill_null(0.0)
     depth = nw.sum_horizontal((gain >= step).cast(nw.Int64) for step in STEPS)
     return main.with_columns(shade=nw.col("standing") + side * depth)

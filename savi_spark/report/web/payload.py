@@ -72,7 +72,7 @@ class Payload:
             "legend": shades.legend(self._about),
             "partial": self._sheet.left_out,
             "card": self._card(drawn),
-            "map": drawn and self._map(maps.with_rows(drawn, self._rows)),
+            "map": drawn and self._map(maps.with_rows(drawn, self._sheet.strongest_first)),
             "time": None if self._about.kind == COUNTERFACTUAL else details.over_time(),
             "calibration": details.calibration() if self._about.kind == CALIBRATION else None,
         }

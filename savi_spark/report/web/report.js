@@ -7,7 +7,8 @@ const PAGE_ROWS = 20,
   LINES_UNDER_A_MAP = 12,
   MOST_PAIR_COLUMNS = 12,
   MOST_OPTIONS = 5000;
-const ALARMS_WORDED = 3;
+const ALARMS_WORDED = 3,
+  SHORT_TITLE = 22;
 const FOUND = 2,
   DEEPEST = 5; // The lightest shade of a discovery, and the deepest.
 const tooltip = document.getElementById("tooltip");
@@ -241,7 +242,12 @@ class Explorer {
     const facts = columns
       .filter((column) => column.fact && textOf(column, row))
       .map((column) =>
-        make("div", {}, make("dt", {}, worded(column.fact, names)), make("dd", {}, textOf(column, row))),
+        make(
+          "div",
+          { class: worded(column.fact, names).length > SHORT_TITLE ? "wide" : null },
+          make("dt", {}, worded(column.fact, names)),
+          make("dd", {}, textOf(column, row)),
+        ),
       );
     return [
       make("h2", {}, subjects[subject[row]].join(" vs "), keys.length > 0 && `: ${this.placeOf(row)}`),
