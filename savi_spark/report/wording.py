@@ -11,6 +11,8 @@ from savi_spark.findings.verdict import verdict
 from savi_spark.folding.columns import spelled
 
 TABLE_ROWS = 20
+# The page cuts a key or a name after so many letters.
+LONGEST_LABEL = 200
 
 
 def cell(value: Any) -> str:
@@ -23,6 +25,12 @@ def cell(value: Any) -> str:
     if isinstance(value, float):
         return number(value)
     return spelled(value, 40)
+
+
+def moment(parts: Sequence[Any]) -> str:
+    """Spell a time, which has a part for each time column. Instants are in UTC, and midnight is unsaid."""
+    texts = (spelled(part).removesuffix("+00:00").removesuffix(" 00:00:00") for part in parts)
+    return ", ".join(texts)
 
 
 def cells_of(rows: Sequence[Sequence[Any]], keys: int) -> list[list[str]]:
