@@ -183,7 +183,8 @@ def load(
     with _engine_for(
         None, {"engine": engine, "storage_options": storage_options, "delta_jars": delta_jars}
     ) as own:
-        findings = Output(own, output).load()
+        stored = Output(own, output)
+        findings = stored.load()
     if findings.about.kind == COUNTERFACTUAL:
-        return CounterfactualResult(findings)
-    return CalibrationResult(findings) if findings.about.kind == CALIBRATION else Result(findings)
+        return CounterfactualResult(findings, stored_in=stored)
+    return (CalibrationResult if findings.about.kind == CALIBRATION else Result)(findings, stored_in=stored)

@@ -81,6 +81,7 @@ class About:
     patience: float | None = None
     guard_acted: bool = False  # Whether the guard has weakened some approximate evidence.
     span: list[str] = field(default_factory=list)  # The first and last time, if the main table has none.
+    regions: list[str] = field(default_factory=list)  # They are in the order that the user gave.
 
     @property
     def score_name(self) -> str:
@@ -142,6 +143,7 @@ class About:
             self,
             outcomes=list(spec.variables or filter(None, [spec.outcome])),
             outcome_sql=dict(spec.derive).get(spec.outcome or ""),
+            regions=[region.name for region in spec.regions],
             threshold=spec.threshold,
             conditions=list(filter(None, (spec.filter, spec.where))),
             window=spelled(spec.window) if spec.window else None,

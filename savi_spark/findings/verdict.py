@@ -23,7 +23,7 @@ _PREDICTABLE = (
 )
 
 
-def _claim(about: About) -> str:
+def claim(about: About) -> str:
     if about.kind == COUNTERFACTUAL:
         return "would be better if both answered everything"
     if about.hypothesis == "every_round":
@@ -52,10 +52,10 @@ def _line(about: About, total: Mapping[str, Any]) -> str:
     if not most:
         return f"{a} vs {b}: undecided" + (f" in {among}." if about.by else ".") + unknown
     if not about.by:
-        return f"{a} vs {b}: {leader} {_claim(about)}."
+        return f"{a} vs {b}: {leader} {claim(about)}."
     rest = groups - most - fewest - unestimated
     split = f"in {most:,} of {among}, {other} in {fewest:,}; {rest:,} undecided"
-    return f"{a} vs {b}: {leader} {_claim(about)} {split}.{unknown}"
+    return f"{a} vs {b}: {leader} {claim(about)} {split}.{unknown}"
 
 
 def _unjudged(about: About, total: Mapping[str, Any]) -> str:
@@ -160,7 +160,7 @@ def _league(findings: Findings) -> list[str]:
     for model in findings.ranking[:MOST_LINES]:
         if losers := [spelled(other) for other in findings.ranking if (model, other) in beaten]:
             whom = "every other model" if len(losers) == len(findings.ranking) - 1 else listed(losers)
-            lines.append(f"{spelled(model)} {_claim(findings.about)}, against {whom}.")
+            lines.append(f"{spelled(model)} {claim(findings.about)}, against {whom}.")
     open_pairs = len(findings.totals) - len(beaten)
     return lines + [f"Undecided: {open_pairs:,} of {counted(len(findings.totals), 'pair')}."] * bool(
         open_pairs

@@ -125,7 +125,7 @@ def test_strict_and_the_terminal(tmp_path):
 def test_the_report_has_warnings_beside_the_verdict(tmp_path):
     savi.compare(DATA, **OPTIONS | {"lag": None}).write(tmp_path / "out")
     savi.load(tmp_path / "out").report(tmp_path / "report.html")
-    verdict = (tmp_path / "report.html").read_text().split('id="verdict"')[1].split("</section>")[0]
+    verdict = (tmp_path / "report.html").read_text().split('class="card verdict"')[1].split("</section>")[0]
     assert "Warning:" in verdict
     assert "The lag is 1 round" in verdict
 

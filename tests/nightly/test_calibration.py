@@ -108,7 +108,7 @@ def test_one_file_asks_both_questions_and_the_record_covers_both(tmp_path):
     run = savi.run(file, verify=True)
     assert (list(run.sections), run.verified) == (["better", "honest"], True)
     assert savi_command("report", job.output / "honest", "--output", tmp_path / "r.html").status == 0
-    assert "Evidence by feature" in (tmp_path / "r.html").read_text()
+    assert '"features":' in (tmp_path / "r.html").read_text()
     file.write_text(file.read_text() + "margin = 0.1\n")
     assert "`margin` is for a [compare.NAME] section" in savi_command("run", file).err
     assert "`features` is for a [calibration.NAME] section" in savi_command("run", job.file()).err

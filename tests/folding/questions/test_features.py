@@ -316,7 +316,7 @@ def test_the_report_and_the_pictures(tmp_path):
     result = calibration(data, features=["<b>$wind$", "weekday"])
     result.report(tmp_path / "report.html")
     page = (tmp_path / "report.html").read_text()
-    assert (page.count("<img"), "<b>" in page, "Evidence by feature" in page) == (3, False, True)
+    assert ('"diagram":' in page, "<b>" in page, '"features":' in page) == (True, False, True)
     (line,) = result.plot(group={"run": 1}).axes[0].lines[1:]
     assert list(line.get_ydata()) == pytest.approx(result.reliability.filter(run=1)["observed"].to_list())
     bars = result.plot("features").axes[0].patches

@@ -320,7 +320,8 @@ def test_one_command_takes_rain_and_gauges_to_a_scorecard_and_a_map(engine, tmp_
         panels = [own for own in result.plot("map").axes if own.get_title()]
         assert [len(own.collections[0].get_offsets()) for own in panels] == [12, 12]
         result.report(tmp_path / "report.html")
-        assert (tmp_path / "report.html").read_text().count("<img") == 2
+        page = (tmp_path / "report.html").read_text()
+        assert '"card":{' in page and '"raster":null' in page
         back = result.to_xarray()["loss_a"]
         assert (back.dims, back["lat"].dims) == (("station", "step", "pair"), ("station",))
         np.testing.assert_allclose(back.values.ravel(), expected[:, 0])
