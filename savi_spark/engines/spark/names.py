@@ -10,8 +10,8 @@ from pyspark.sql import SparkSession
 
 from savi_spark.support.errors import InputError
 
-_IN_BACKTICKS = r"`(?:[^`]|``)+`"
-_PART = rf"(?:\w[\w-]*|{_IN_BACKTICKS})"
+IN_BACKTICKS = r"`(?:[^`]|``)+`"
+_PART = rf"(?:\w[\w-]*|{IN_BACKTICKS})"
 _DOTTED = re.compile(rf"{_PART}(?:\.{_PART}){{0,2}}")
 # A name such as results-v1.2 is a folder's, unless the catalog has it.
 _NUMBERED_FOLDER = re.compile(r"(?=.*-)[^`]*\.\d[^`]*")

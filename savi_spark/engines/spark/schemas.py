@@ -4,15 +4,13 @@ from __future__ import annotations
 
 import re
 
-from savi_spark.engines.spark.delta import identifier
+from savi_spark.engines.spark.names import IN_BACKTICKS, identifier
 from savi_spark.engines.spark.session import session
-
-_QUOTED = r"`(?:[^`]|``)+`"
 
 
 def suffixes_beside(schema: str) -> list[str]:
     """List each NAME for which the catalog has a schema called like this one, and then `_NAME`."""
-    *catalog, own = re.findall(_QUOTED, identifier(schema))
+    *catalog, own = re.findall(IN_BACKTICKS, identifier(schema))
     within = f" IN {'.'.join(catalog)}" if catalog else ""
     prefix = f"{own[1:-1].lower()}_"
     names = (row[0].strip("`") for row in session().sql(f"SHOW SCHEMAS{within}").collect())

@@ -24,7 +24,7 @@ _FEWEST_POINTS, _MOST_POINTS, _MOST_FEATURES, _LARGEST_POWER = 40, 600, 12, 300
 _DIAGRAM_POINTS, _FEATURE_POINTS = 12, 4
 _DIGITS = {"advantage": 4, "lower": 4, "upper": 4, "evidence_a": 3, "evidence_b": 3}
 _HOW_TO_GET_PATHS = (
-    "This result does not hold its course over time. To see it, compare with --paths, or put paths = true "
+    "No paths were kept, so there is no chart over time. For one, compare with --paths, or put paths = true "
     "in the job. With many groups, --paths 30 keeps every 30th round and stays small."
 )
 
