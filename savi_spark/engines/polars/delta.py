@@ -109,10 +109,10 @@ class _Table(DeltaTable):
         protocol = self._table.protocol()
         if protocol.min_reader_version == 2 or set(protocol.reader_features or ()) - _PLAIN_FEATURES:
             return None
+        if "deletionVectors" in (protocol.reader_features or ()) and self._has_deletion_vectors():
+            return None
         files = pl.DataFrame(self._table.get_add_actions(flatten=True))
         if files["path"].str.contains("^/|:/").any():  # A shallow clone, whose files are elsewhere.
-            return None
-        if any(own.name.startswith("deletion_vector") and own.count() for own in files):
             return None
         # The statistics of a widened column may be those of its earlier type.
         files = files.drop(
@@ -141,6 +141,10 @@ class _Table(DeltaTable):
         return DeltaFiles(
             self._location, files["path"].to_list(), files["size_bytes"].to_list(), self.schema(), partitions
         )
+
+    def _has_deletion_vectors(self) -> bool:
+        # deltalake lists this column only if some file has one, and cannot flatten it unless all do.
+        return "deletion_vector" in self._table.get_add_actions(flatten=False).column_names
 
     def _widened(self) -> list[str]:
         return [field.name for field in self.schema() if _TYPE_CHANGES in (field.metadata or {})]

@@ -45,8 +45,8 @@ from savi_spark.folding.task.pooling import ROWS_SAMPLED
 from savi_spark.scores import Absolute, Brier, Loss, Score, Squared
 from savi_spark.scores._base import HI, LO, LOSS_A, LOSS_B, X
 
-# Beyond this, Spark no longer compiles the sums, and is slower than Python.
-_MOST_PAIRS = 28
+# By default Spark compiles a stage as a whole only up to 100 columns. A pair takes 3 sums, and a model 4.
+_MOST_SUMS = 92
 # No product of a weight and two such values comes near the fold's own limit.
 _LARGEST = 1e70
 # The sample keeps one round in so many, so that fewer rows are fetched.
@@ -82,7 +82,7 @@ class _Formulas(NamedTuple):
 
 
 def _squared_within(low: float, high: float) -> _Formulas:
-    """The difference is (b - a) (a + b - 2 y), which is linear in the outcome y."""
+    """Give squared error within limits. Its difference (b - a) (a + b - 2 y) is linear in the outcome y."""
 
     def range_of(a: str, b: str) -> _Range:
         middle = f"({b} - {a}) * ({a} + {b} - {_number(low + high)})"
@@ -117,7 +117,8 @@ def can_pool_in_sql(plan: Plan, rows: DataFrame) -> bool:
     kinds = [schema.field(name).type for name in _value_names(plan)]
     are_numbers = all(is_number(kind) or pa.types.is_boolean(kind) for kind in kinds)
     groups_alike = all(compares_by_bytes(rows.schema[name].dataType) for name in plan.canonical.places.names)
-    return is_plain and are_numbers and groups_alike and len(plan.question.pairs) <= _MOST_PAIRS
+    is_compiled = 3 * len(plan.question.pairs) + 4 * len(spec.inputs) <= _MOST_SUMS
+    return is_plain and are_numbers and groups_alike and is_compiled
 
 
 def rounds_are_large(plan: Plan, rows: DataFrame) -> bool:

@@ -90,7 +90,8 @@ TABLES = [
         ("mapping", "deletion vectors", "delete", "variant", "row tracking", "commit timestamps"),
         False,
     ),
-    Table("delta", "string", "date", "double", "int", (), ("deletion vectors", "delete"), False),
+    # Some of these files have a deletion vector, and some have none.
+    Table("delta", "string", "date", "double", "int", ("t",), ("deletion vectors", "delete"), False),
     *map(drawn, range(*map(int, os.environ.get("SAVI_ROUTES", "0:0").split(":")))),
 ]
 
