@@ -31,6 +31,7 @@ if TYPE_CHECKING:
 
 _USE_SPARK = "deltalake cannot open {}: {}\nIf a catalog manages it, pass its name with --engine spark."
 _TYPE_WIDENING = {"typeWidening", "typeWidening-preview"}
+_DELETION_VECTOR = "deletion_vector.storageType"
 _TYPE_CHANGES = b"delta.typeChanges"
 # Under these features of a table, its rows are those of its files. Any other needs a reader that knows it.
 _PLAIN_FEATURES = {
@@ -109,9 +110,11 @@ class _Table(DeltaTable):
         protocol = self._table.protocol()
         if protocol.min_reader_version == 2 or set(protocol.reader_features or ()) - _PLAIN_FEATURES:
             return None
-        if "deletionVectors" in (protocol.reader_features or ()) and self._has_deletion_vectors():
+        # deltalake itself fails to flatten these where only some files have a deletion vector.
+        files = pl.DataFrame(self._table.get_add_actions(flatten=False))
+        files = files.unnest(pl.selectors.struct(), separator=".")
+        if "deletionVectors" in (protocol.reader_features or ()) and files[_DELETION_VECTOR].count():
             return None
-        files = pl.DataFrame(self._table.get_add_actions(flatten=True))
         if files["path"].str.contains("^/|:/").any():  # A shallow clone, whose files are elsewhere.
             return None
         # The statistics of a widened column may be those of its earlier type.
@@ -141,10 +144,6 @@ class _Table(DeltaTable):
         return DeltaFiles(
             self._location, files["path"].to_list(), files["size_bytes"].to_list(), self.schema(), partitions
         )
-
-    def _has_deletion_vectors(self) -> bool:
-        # deltalake lists this column only if some file has one, and cannot flatten it unless all do.
-        return "deletion_vector" in self._table.get_add_actions(flatten=False).column_names
 
     def _widened(self) -> list[str]:
         return [field.name for field in self.schema() if _TYPE_CHANGES in (field.metadata or {})]
