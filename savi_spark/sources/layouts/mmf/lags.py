@@ -2,7 +2,8 @@
 
 That takes the length of a step, which the table does not state. But windows start a whole number of steps
 apart, and those that overlap share actuals. So the step is the longest one that the actuals do not refute.
-A step that is too long only costs power.
+A step that is too long only costs power. Where steps may be uneven, as trading days are, no length fits
+them, and the lag is counted from the shifts between the windows.
 """
 
 from __future__ import annotations
@@ -17,8 +18,9 @@ import pyarrow as pa
 from savi_spark.engines.computing import Engine, Frame
 from savi_spark.folding.columns import MODEL, OUTCOME, TICKS_A_DAY, is_instant, numbers, ticks
 from savi_spark.sources.layouts.mmf.columns import RUN_DATE
-from savi_spark.sources.layouts.mmf.windows import ROUNDING, Windows, length_of
-from savi_spark.support.arrays import Bools, Floats
+from savi_spark.sources.layouts.mmf.shifts import Link, Pairs, Shifts, counted_lags
+from savi_spark.sources.layouts.mmf.windows import Windows, length_of
+from savi_spark.support.arrays import Floats, Ints
 from savi_spark.support.errors import counted
 
 _WINDOWS_SAMPLED = 5_000
@@ -26,23 +28,15 @@ _WINDOWS_SAMPLED = 5_000
 _SLACK = 0.15
 _MONTH = 365.25 / 12 * TICKS_A_DAY
 _UNITS = {"month": _MONTH, "week": 7 * TICKS_A_DAY, "day": TICKS_A_DAY, "hour": TICKS_A_DAY / 24}
+_NO_OVERLAP = "The windows do not overlap, so the lag is 1."
+_REMEDY = "If windows start several steps apart, give that number as --lag-step."
 
 
 class WindowLags(NamedTuple):
     by_horizon: dict[float, int]
     note: str
-    # Whether the actuals have shown the step. Otherwise the lags are only upper bounds.
-    are_exact: bool = False
-
-
-class _Pairs(NamedTuple):
-    """Each pair is two successive windows of one series and model, which start `gaps` apart."""
-
-    gaps: Floats
-    earlier: Floats
-    later: Floats
-    # Within a run no actual was revised, so only such a pair can refute a step.
-    is_of_one_run: Bools
+    # The actuals show that the lags are at least these. Otherwise `by_horizon` has only upper bounds.
+    shown: dict[float, int]
 
 
 class _Support(NamedTuple):
@@ -57,7 +51,7 @@ def _moments(column: pa.ChunkedArray) -> Floats:
     return (ticks(column) if is_instant(column.type) else numbers(column)).astype(np.float64)
 
 
-def _pairs(engine: Engine, windows: Windows, timed: Frame) -> _Pairs:
+def _pairs(engine: Engine, windows: Windows, timed: Frame) -> Pairs:
     """Pair the windows of the first few series, within each run and across runs."""
     track = [*windows.series, MODEL]
     rows = timed.filter(length_of(OUTCOME) > 1).select(*track, RUN_DATE, "t0", OUTCOME)
@@ -74,27 +68,28 @@ def _pairs(engine: Engine, windows: Windows, timed: Frame) -> _Pairs:
     starts, runs = sample["t0"].to_numpy(), _moments(table[RUN_DATE])
     is_apart = starts[later] > starts[earlier]
     earlier, later = earlier[is_apart], later[is_apart]
-    return _Pairs(
-        starts[later] - starts[earlier], actuals[earlier], actuals[later], runs[earlier] == runs[later]
+    return Pairs(
+        starts[earlier], starts[later], actuals[earlier], actuals[later], runs[earlier] == runs[later]
     )
 
 
-def _support(pairs: _Pairs, step: float) -> _Support:
+def _support(pairs: Pairs, step: float) -> _Support:
     agreeing = differing = refuting = 0
     shifts, length = np.round(pairs.gaps / step), pairs.earlier.shape[1]
     for shift in np.unique(shifts[(shifts > 0) & (shifts < length)]).astype(int):
         chosen = shifts == shift
-        ends, starts = pairs.earlier[chosen, shift:], pairs.later[chosen, :-shift]
-        differs = (np.abs(ends - starts) > ROUNDING * np.abs(ends)).any(axis=1)
+        own = Pairs._make(field[chosen] for field in pairs)
+        ends, starts = own.earlier[:, shift:], own.later[:, :-shift]
+        differs = (own.differences(shift) > 0).any(axis=1)
         # A steady stretch, as of no sales, agrees under any step.
         varies = (np.abs(np.diff(ends + starts, axis=1)) > 0).any(axis=1)
         agreeing += int((varies & ~differs).sum())
         differing += int(differs.sum())
-        refuting += int((differs & pairs.is_of_one_run[chosen]).sum())
+        refuting += int((differs & own.is_of_one_run).sum())
     return _Support(agreeing, differing, refuting)
 
 
-def _step(pairs: _Pairs, stride: float, longest: int, *, is_dated: bool) -> tuple[float, _Support]:
+def _step(pairs: Pairs, stride: float, longest: int, *, is_dated: bool) -> tuple[float, _Support]:
     """Find the step among the whole parts of the stride. At the shortest of them, no windows overlap."""
     steps = [stride / parts for parts in range(1, longest + 1)]
     if is_dated:
@@ -115,38 +110,98 @@ def _spelled(step: float, *, is_dated: bool) -> str:
     return f"{step / TICKS_A_DAY:.3g} days" if is_dated else f"{step:g}"
 
 
+def _by_horizon(lags: Ints) -> dict[float, int]:
+    return dict(enumerate(lags.tolist(), 1))
+
+
+class _Spacing:
+    """The windows begin at `starts`. The `links` join those that follow each other in some series."""
+
+    def __init__(self, windows: Windows, starts: Floats, links: list[Link], pairs: Pairs) -> None:
+        self._windows, self._starts, self._links, self._pairs = windows, starts, links, pairs
+        self._horizons = np.arange(1, windows.longest + 1)
+        self._gaps = gaps = np.array([starts[second] - starts[first] for first, second in links])
+        self._usual_gap = (1 + _SLACK) * gaps.min()
+        self.stride = float(np.quantile(gaps[gaps <= self._usual_gap], 0.5, method="higher"))
+        self._shifts = Shifts(pairs)
+        self._least, self._certain = self._shifts.by_link(starts)
+
+    def is_even(self, step: float) -> bool:
+        """Tell whether the windows are as many steps apart as the calendar says.
+
+        A gap that is longer than usual may be a weekend, so the actuals must bear it out. Between runs
+        they cannot, and there a gap of a whole window is taken for a pause.
+        """
+        longest, shifts = self._windows.longest, self._shifts
+        is_nearer = shifts.is_shown & (shifts.least < np.round(self._pairs.gaps / step))
+        if 2 * is_nearer.sum() > len(is_nearer):
+            return False
+        unknown = longest if self._certain else 1
+        for first, second in {*self._links, *self._least}:
+            gap = self._starts[second] - self._starts[first]
+            expected = min(round(gap / step), longest)
+            least = self._least.get((first, second), unknown if expected == longest else 1)
+            if gap > self._usual_gap and least < expected:
+                return False
+        return True
+
+    def by_calendar(self, step: float, support: _Support, length: str) -> WindowLags:
+        starts, reaches = self._starts, (self._horizons - _SLACK) * step
+        positions = np.arange(len(starts))
+        lags = np.array([(starts.searchsorted(starts + own) - positions).max() for own in reaches])
+        if self._windows.keeps_series_apart:  # Other series' windows are then no rounds of a group.
+            lags = np.minimum(lags, np.ceil(reaches / self._gaps.min()).astype(int))
+        if lags.max() == 1:
+            note = _NO_OVERLAP
+        elif support.agreeing:
+            note = (
+                f"The windows overlap, and their actuals show a step of {length}. The lag follows from that."
+            )
+        else:
+            note = (
+                f"The actuals do not show how long a step is, so the lag allows for the longest possible, "
+                f"{length}. {_REMEDY}"
+            )
+        return WindowLags(_by_horizon(lags), note, _by_horizon(lags) if support.agreeing else {})
+
+    def _counted(self, shifts: dict[Link, int]) -> Ints:
+        lags = counted_lags(shifts, len(self._starts), self._windows.longest)
+        if self._windows.keeps_series_apart:
+            return np.minimum(lags, -(-self._horizons // min(shifts[link] for link in self._links)))
+        return lags
+
+    def by_shifts(self) -> WindowLags:
+        """Count the lags without a calendar. Of a link that nothing speaks of, one step is known."""
+        lags = self._counted(dict.fromkeys(self._links, 1) | self._least)
+        neighbours = [(first, first + 1) for first in range(len(self._starts) - 1)]
+        apart = dict.fromkeys([*self._links, *neighbours], self._windows.longest)
+        shown = self._counted(apart | {link: self._least[link] for link in self._certain})
+        if lags.max() == 1:
+            note = _NO_OVERLAP
+        elif np.array_equal(lags, shown):
+            note = "The windows overlap, and the lag is counted from the actuals that they share."
+        else:
+            note = (
+                "The actuals do not show how many steps lie between all the windows, so the lag allows for "
+                f"the fewest possible. {_REMEDY}"
+            )
+        return WindowLags(_by_horizon(lags), note, _by_horizon(shown))
+
+
 def window_lags(engine: Engine, windows: Windows) -> WindowLags:
     timed = windows.latest.drop_nulls("t0")
-    horizons = np.arange(1, windows.longest + 1)
     following = nw.col("t0").shift(-1).over(*windows.series, order_by="t0")
     successive = timed.select(*windows.series, "t0").unique().with_columns(following=following)
     table = engine.collect(successive.select("t0", "following").unique())
-    is_dated, starts, table = (
-        is_instant(table["t0"].type),
-        np.unique(_moments(table["t0"])),
-        table.drop_null(),
-    )
-    gaps = _moments(table["following"]) - _moments(table["t0"])
-    if not len(gaps):  # Each series has one window, so nothing tells the step.
+    is_dated, starts = is_instant(table["t0"].type), np.unique(_moments(table["t0"]))
+    firsts, seconds = (starts.searchsorted(_moments(own)).tolist() for own in table.drop_null().columns)
+    if not firsts:  # Each series has one window, so nothing tells the step.
         note = "No series has two windows, so the lag takes all windows to overlap."
-        return WindowLags(dict.fromkeys(horizons.tolist(), max(len(starts), 1)), note)
+        return WindowLags(_by_horizon(np.full(windows.longest, max(len(starts), 1))), note, {})
 
-    stride = float(np.quantile(gaps[gaps <= (1 + _SLACK) * gaps.min()], 0.5, method="higher"))
-    step, support = _step(_pairs(engine, windows, timed), stride, windows.longest, is_dated=is_dated)
-    reaches = (horizons - _SLACK) * step
-    lags = np.array([(starts.searchsorted(starts + own) - np.arange(len(starts))).max() for own in reaches])
-    if windows.keeps_series_apart:  # Other series' windows are then no rounds of a group.
-        lags = np.minimum(lags, np.ceil(reaches / gaps.min()).astype(int))
-    if support.refuting:  # The steps are uneven, as business days are. Each window starts at least one later.
-        lags = np.maximum(lags, horizons)
-    length = _spelled(step, is_dated=is_dated)
-    if lags.max() == 1:
-        note = "The windows do not overlap, so the lag is 1."
-    elif support.agreeing:
-        note = f"The windows overlap, and their actuals show a step of {length}. The lag follows from that."
-    else:
-        note = (
-            f"The actuals do not show how long a step is, so the lag allows for the longest possible, "
-            f"{length}. If windows start several steps apart, give that number as --lag-step."
-        )
-    return WindowLags(dict(zip(horizons.tolist(), lags.tolist(), strict=True)), note, support.agreeing > 0)
+    pairs = _pairs(engine, windows, timed)
+    spacing = _Spacing(windows, starts, list(zip(firsts, seconds, strict=True)), pairs)
+    step, support = _step(pairs, spacing.stride, windows.longest, is_dated=is_dated)
+    if support.refuting or not spacing.is_even(step):
+        return spacing.by_shifts()
+    return spacing.by_calendar(step, support, _spelled(step, is_dated=is_dated))

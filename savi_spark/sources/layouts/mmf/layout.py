@@ -114,9 +114,9 @@ class MmfLayout(TableLayout):
             self.lags = lags.by_horizon if spec.lag == HORIZON else None
             return spec, [lags.note]
         spec = with_horizon_lag(spec, max(lags.by_horizon))
-        for horizon, needed in reversed(lags.by_horizon.items()):
+        for horizon, needed in reversed(lags.shown.items()):
             stated = spec.rounds_of(horizon if isinstance(spec.lag, str) else spec.lag)
-            if stated < needed and lags.are_exact:
+            if stated < needed:
                 return spec, [
                     f"{WARNING} the stated lag is {counted(int(stated), 'round')} at horizon {horizon}, "
                     f"where the windows overlap for {needed}. Too small a lag gives false discoveries. "
