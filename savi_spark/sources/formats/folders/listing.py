@@ -28,12 +28,18 @@ _ENDINGS = {
 }
 COMPRESSED = re.compile(r"\.(gz|bz2|xz|zst|zip)$")
 NOT_DATA = re.compile(r"(readme|license)(\..*)?|.*\.(md|json|ya?ml|toml)", re.IGNORECASE)
+# Other JSON in a folder describes its data.
+_JSON_PART = re.compile(r"part-\d+.*\.json")
 _UNFINISHED = re.compile(r"(\.(te?mp|part|partial|crdownload|inprogress|_copying_)|~)$", re.IGNORECASE)
 
 
 def format_of(path: str) -> str | None:
     name = COMPRESSED.sub("", path.lower())
     return next((kind for kind, endings in _ENDINGS.items() if name.endswith(endings)), None)
+
+
+def _is_data(name: str) -> bool:
+    return bool(_JSON_PART.fullmatch(name)) or not NOT_DATA.fullmatch(name)
 
 
 def _in_natural_order(file: File) -> list[Any]:
@@ -68,7 +74,7 @@ def find_files(engine: Engine, location: str) -> Listing:
     if pattern:
         files = [file for file in files if _matches(file.path[len(root) :].strip("/").split("/"), pattern)]
     elif len(files) > 1:
-        files = [file for file in files if not NOT_DATA.fullmatch(os.path.basename(file.path))]
+        files = [file for file in files if _is_data(os.path.basename(file.path))]
     left_out: set[str] = set()
     if files and files[0].path != location:
         files = [file for file in files if not _UNFINISHED.search(file.path)]
