@@ -27,6 +27,7 @@ from savi_spark.sources.steps.expressions.checks import (
 from savi_spark.sources.steps.expressions.leaks import outcome_warnings
 from savi_spark.sources.steps.expressions.on_table import UNREADABLE_OPERAND
 from savi_spark.sources.steps.expressions.steps import Expressions
+from savi_spark.sources.steps.packing import packed_columns, value_parts
 from savi_spark.sources.steps.pushdown import simple_conditions
 from savi_spark.spec.options import Spec
 from savi_spark.support.errors import InputError
@@ -51,9 +52,11 @@ class RowOptions:
 
     @property
     def typed_columns(self) -> dict[str, InputColumn]:
-        """Give the columns that the rows have once their keys are added."""
+        """Give the columns that the rows have once their keys are added and their forecasts packed."""
         used_up = {name for key in self.added_keys.values() for name in key.columns}
-        kept = {internal: own for internal, own in self.columns.items() if internal not in used_up}
+        kept = {
+            internal: own for internal, own in packed_columns(self.columns).items() if internal not in used_up
+        }
         return kept | {
             internal: InputColumn(key.name, ReadAs.KEY, Role.KEY) for internal, key in self.added_keys.items()
         }
@@ -130,10 +133,11 @@ class Archive:
 
     def request(self, index: int) -> Request:
         """Say what must be read of one table. Some files may lack a model, which joined later."""
+        required = (VALUE, *value_parts(self.columns[index]))
         optional = [
             column.name
             for internal, column in self.columns[index].items()
-            if column.read_as is ReadAs.FORECAST and internal != VALUE
+            if column.read_as is ReadAs.FORECAST and internal not in required
         ]
         order_by = self.spec.time[0] if self.spec.time and index == FORECASTS else None
         expressions, conditions = self.expressions[index], self.row_options[index].conditions

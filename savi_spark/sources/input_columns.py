@@ -12,7 +12,6 @@ from savi_spark.folding.columns import (
     MODEL,
     OUTCOME,
     SCALE,
-    VALUE,
     WEIGHT,
     WHERE,
     forecast_name,
@@ -22,7 +21,9 @@ from savi_spark.folding.columns import (
 from savi_spark.scores._names import by_name
 from savi_spark.scores._relative import ScaledAbsolute
 from savi_spark.sources.formats.column_types import InputColumn, ReadAs, Role
+from savi_spark.sources.formats.tables import Request
 from savi_spark.sources.layouts.layout import Layout
+from savi_spark.sources.steps.packing import named_columns, value_inputs
 from savi_spark.spec.options import Spec
 from savi_spark.support.errors import InputError
 
@@ -42,7 +43,7 @@ def input_columns(spec: Spec, layout: Layout) -> list[dict[str, InputColumn]]:
         read_as = ReadAs.LABEL if spec.classes else ReadAs.OUTCOME
         # A layout may already have asked for the outcome in a form of its own.
         (outcomes or forecasts).setdefault(OUTCOME, InputColumn(spec.outcome, read_as, Role.CASE_VALUE))
-    for internal, column in _optional(spec):
+    for internal, column in _optional(spec, layout):
         (outcomes if column.name in layout.beside_outcomes else forecasts)[internal] = column
     return [forecasts, outcomes] if outcomes else [forecasts]
 
@@ -67,12 +68,12 @@ def _wide_forecasts(spec: Spec) -> dict[str, InputColumn]:
     }
 
 
-def _optional(spec: Spec) -> Iterator[tuple[str, InputColumn]]:
+def _optional(spec: Spec, layout: Layout) -> Iterator[tuple[str, InputColumn]]:
     """Yield the columns that are read only where an option names them."""
     possible = [
         (MODEL, spec.model, ReadAs.LABEL, Role.MODEL),
         (MEMBER, spec.member, ReadAs.LABEL if spec.classes else ReadAs.KEY, Role.MEMBER),
-        (VALUE, spec.value, ReadAs.FORECAST, Role.FORECAST),
+        *((internal, *own) for internal, own in value_inputs(_value_columns(spec, layout)).items()),
         (WEIGHT, spec.weight, ReadAs.NUMBER, Role.CASE_VALUE),
         (WHERE, spec.where, ReadAs.CONDITION, Role.CASE_VALUE),
         (ISSUED, spec.issued, ReadAs.TIME, Role.CASE_VALUE),
@@ -84,6 +85,14 @@ def _optional(spec: Spec) -> Iterator[tuple[str, InputColumn]]:
             yield internal, InputColumn(name, read_as, role)
     for index, name in enumerate(spec.tested_features):
         yield f"{FEATURE}{index}", InputColumn(name, ReadAs.FEATURE, Role.CASE_VALUE)
+
+
+def _value_columns(spec: Spec, layout: Layout) -> list[str]:
+    if spec.value is None:
+        return []
+    if not any(mark in spec.value for mark in ("+", "..", ",")):
+        return [spec.value]
+    return named_columns(spec, layout.tables[0].columns(Request([spec.value, *spec.value.split("+")])))
 
 
 def _scale_column(spec: Spec) -> str | None:

@@ -17,6 +17,7 @@ from savi_spark.sources.formats.typed_table import TypedTable, type_columns
 from savi_spark.sources.inventory import Inventory
 from savi_spark.sources.steps.expressions.on_table import evaluate
 from savi_spark.sources.steps.outcomes import join_outcomes
+from savi_spark.sources.steps.packing import pack
 from savi_spark.sources.steps.periods import within_limits
 from savi_spark.sources.steps.pushdown import narrow_scan, scan_is_the_filter
 from savi_spark.sources.steps.requests import Requests
@@ -84,7 +85,7 @@ def row_by_row(
     raw, operands = evaluate(engine, options.expressions, raw, earlier, is_filtered=is_filtered)
     typed = type_columns(engine, raw, options.columns, options.spec, earlier, awaited)
     frame = within_limits(engine, typed.frame, options.spec) if options.limits_times else typed.frame
-    frame = _with_labels_as_text(frame, options)
+    frame = pack(engine, _with_labels_as_text(frame, options), options.columns)
     for internal, key in options.added_keys.items():
         frame = key.add(engine, frame, internal)
     return replace(typed, frame=frame, reading=typed.reading | operands, as_read=as_read)

@@ -37,7 +37,7 @@ class _CommonKeywords(EngineKeywords, total=False):
     strict: bool | None
     layout: Literal["nixtla", "hubverse", "mmf", "inference"] | None
     model: str | None
-    value: str | None
+    value: Sequence[str] | None
     member: str | None
     ids: Sequence[str] | None
     outcomes: Any | None

@@ -122,6 +122,16 @@ def _spread(column: str) -> list[str]:
     return [f"{stem}{index:0{len(first)}d}" for index in range(int(first), int(last) + 1)]
 
 
+def joined_names(value: Any) -> str:
+    """A name, or a list of names, which is written as a+b."""
+    return name("+".join(names(value)))
+
+
+def parts(text: str) -> list[str]:
+    """The names in `a+b` or in `p1..p50`."""
+    return [column for part in text.split("+") for column in _spread(part)]
+
+
 def forecasts(value: Any) -> tuple[Forecast, ...]:
     """Column names, or a mapping from each model's name to its columns."""
     if isinstance(value, Mapping):

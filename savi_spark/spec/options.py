@@ -140,7 +140,11 @@ class Spec:
 
     layout: str | None = option(SHAPE, LAYOUTS, "a ready layout, which fills in the columns")
     model: str | None = option(SHAPE, kind.name, "a long table's column of model names")
-    value: str | None = option(SHAPE, kind.name, "the forecast's name in a long table, or in forecasts_from")
+    value: str | None = option(
+        SHAPE,
+        kind.joined_names,
+        "the forecast's name in a long table, or in forecasts_from; for several columns, q1+q2 or p1..p50",
+    )
     member: str | None = option(SHAPE, kind.name, "the column or dimension of levels, members or classes")
     ids: tuple[str, ...] = option(
         SHAPE, kind.names, "columns that tell apart a long table's rows in a round", ()
@@ -240,6 +244,11 @@ class Spec:
         if self.baseline is None or self.baseline in (*named, *self.reference):
             return self.forecasts
         return (*self.forecasts, Forecast(self.baseline, (self.baseline,)))
+
+    @property
+    def value_parts(self) -> list[str]:
+        """The names that `value` joins. Only the source can tell whether a plus is part of a name."""
+        return kind.parts(self.value) if self.value else []
 
     @property
     def models(self) -> tuple[str, ...]:

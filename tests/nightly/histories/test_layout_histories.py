@@ -1,5 +1,7 @@
 """Where a new row can change an old round, a night still equals a run from scratch, and that one by hand."""
 
+from functools import partial
+
 import numpy as np
 import polars as pl
 import pytest
@@ -39,16 +41,20 @@ def backtest_nights(random):
         yield loads[-1], options | {"layout": "mmf"}, *by_hand(pl.concat(loads), **options, **lag)
 
 
-def inference_nights(random):
+def inference_nights(random, form=None):
     """The loads are cut anywhere, and hold the rows in nearly any order."""
     options = shared_options(random, "1") | {"time": "day", "derive": {"day": "CAST(ts AS DATE)"}, "lag": 2}
     log = logged(requests(400, int(random.integers(1000))), delay=pick(random, [40, 10**8]))
     log = log[np.argsort(np.arange(len(log)) + random.normal(0, 20, len(log)))]
-    stored, start = with_maps(log) if random.random() < 0.5 else log, 0
+    form, stored, long, start = form or random.random(), log, LONG, 0
+    if form < 0.5:
+        stored = with_maps(log)
+    elif form < 0.75:
+        stored, long = log.with_columns(q=1 - pl.col("p")), LONG | {"value": "q+p"}
     for end in np.sort(random.choice(range(600, len(log)), NIGHTS, replace=False)).tolist():
         rows = log[:end].with_columns(pl.col("ts").min().over("request"))
         wide = rows.pivot("model_id", index=["request", "ts", "label"], values="p")
-        yield stored[start:end], options | LONG | {"layout": "inference"}, wide, options | WIDE
+        yield stored[start:end], options | long | {"layout": "inference"}, wide, options | WIDE
         start = end
 
 
@@ -74,6 +80,10 @@ def run_history(nights, seed, folder, engine):
 )
 def test_a_history(nights, seed, tmp_path):
     run_history(nights, seed, tmp_path, "polars")
+
+
+def test_a_history_with_a_column_for_each_class(tmp_path):
+    run_history(partial(inference_nights, form=0.6), 0, tmp_path, "polars")
 
 
 @pytest.mark.spark

@@ -43,7 +43,11 @@ def refuse_unrepeatable(expressions: Expressions) -> None:
 def refuse_features_of_members(expressions: Expressions) -> None:
     """Given its members, the rank of a perfect ensemble is not uniform (Siegert et al. 2012)."""
     spec = expressions.spec
-    columns = [spec.value] if spec.value else [own for model in spec.inputs for own in model.columns]
+    columns = (
+        [spec.value, *spec.value_parts]
+        if spec.value
+        else [own for model in spec.inputs for own in model.columns]
+    )
     for name in spec.tested_features:
         if shared := set(expressions.sources_of([name])) & set(expressions.sources_of(columns)):
             raise InputError(
