@@ -107,7 +107,7 @@ def wide_guesses(sample: Sample, pairing: Pairing, free: Sequence[str]) -> Itera
         return
     numbers = [name for name in free if sample.is_number(name) and name != pairing.outcome]
     if pairing.kind is Kind.AMOUNT:
-        distributions = _as_ensembles(sample, pairing) or _as_quantiles(sample, pairing, numbers)
+        distributions = _as_distributions(sample, pairing, numbers)
         if distributions:
             points = [name for name in pairing.clear if name not in _columns_of(distributions)]
             if len(points) > len(distributions.models):
@@ -136,6 +136,19 @@ def wide_guesses(sample: Sample, pairing: Pairing, free: Sequence[str]) -> Itera
     yield from pairing.scoring
     if len(models) == 1:
         yield REFERENCE
+
+
+def _as_distributions(sample: Sample, pairing: Pairing, numbers: Sequence[str]) -> Pairing | None:
+    return _as_ensembles(sample, pairing) or _as_quantiles(sample, pairing, numbers)
+
+
+def as_one_distribution(sample: Sample, pairing: Pairing) -> Pairing | None:
+    """Take the forecast columns of a long table as quantiles or members, if that leaves none over."""
+    if pairing.kind is not Kind.AMOUNT or set(pairing.columns) & set(sample.lists):
+        return None
+    found = _as_distributions(sample, pairing, pairing.columns)
+    is_whole = found and len(found.models) == 1 and set(pairing.clear) <= _columns_of(found)
+    return found if is_whole else None
 
 
 def _columns_of(pairing: Pairing) -> set[str]:

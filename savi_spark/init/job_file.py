@@ -60,7 +60,13 @@ def _with_one_derive(guesses: Sequence[Guess]) -> list[Guess]:
 def _for_a_short_record(rounds: float) -> Iterator[Guess]:
     settings = short_record_settings(rounds)
     length = counted(round(rounds), "round")
-    reason = f'it decides most on a record of {length}, but its guarantee is approximate; "adaptive" is exact'
+    merit = f"it decides most on a record of {length}"
+    if round(rounds) < settings.min_rounds:
+        merit = (
+            f"nothing can be decided yet, with {length} of the {settings.min_rounds} that it needs; from "
+            "then on it decides most"
+        )
+    reason = f'{merit}, but its guarantee is approximate; "adaptive" is exact'
     yield Guess("method", settings.method, reason)
     yield Guess("min_rounds", settings.min_rounds, "a short record gets a result from this round on")
     yield Guess("tuned_for", settings.tuned_for, "near the record's length")

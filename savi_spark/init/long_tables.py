@@ -6,10 +6,11 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 from savi_spark.init.cases import Cases
-from savi_spark.init.forecasts import REFERENCE
+from savi_spark.init.forecasts import REFERENCE, as_one_distribution
 from savi_spark.init.pairings import Pairing
 from savi_spark.init.sample import Sample
 from savi_spark.sources.layouts.guesses import Guess, left_open, needed
+from savi_spark.spec import kinds
 from savi_spark.spec.options import MOST_MODELS
 from savi_spark.support.errors import listed
 
@@ -64,7 +65,9 @@ class LongTable:
         has_plain_columns = 0 < len(pairing.models) == len(pairing.columns)
         self._member = self._find_member(repeating) if has_plain_columns else None
         self.member = self._member.name if self._member else None
-        self.model = self._find_model(named, repeating) if has_plain_columns else None
+        self.model = self._find_model(named, repeating) if pairing.models else None
+        if self.model and not self.member:
+            self._pairing = as_one_distribution(sample, pairing) or pairing
         self.repeating = [name for name in repeating if name not in (self.model, self.member)]
 
     def _find_member(self, repeating: Sequence[str]) -> _Member | None:
@@ -85,11 +88,35 @@ class LongTable:
             is_shared = found.share > 0 and found.conflicts <= _FEW_CONFLICTS
             if is_shared or (sample.distinct([name]) == 1 and has_one_value):
                 return name
+        if len(pairing.models) < len(pairing.columns):  # Only a name shows that such a table is long.
+            return None
         texts = [name for name in repeating if not could_be_leads(sample, name) and name != self.member]
         texts = [name for name in texts if sample.distinct([name]) <= MOST_MODELS]
         return texts[0] if len(texts) == 1 and has_one_value else None
 
+    @property
+    def _has_vectors(self) -> bool:
+        return any(len(own.columns) > 1 for own in kinds.forecasts(self._pairing.models))
+
+    def _vector_value(self) -> Guess:
+        pairing = self._pairing
+        values = {model: "+".join(columns) for model, columns in pairing.models.items()}
+        if len(values) == 1 and not pairing.doubts:
+            return Guess("value", next(iter(values.values())), "together they fit the outcome")
+        doubts = "".join(f" {values[model]} {why}." for model, why in pairing.doubts.items())
+        question = f"Which columns hold the forecast? The candidates are {listed(values.values())}.{doubts}"
+        return needed("value", values[next(iter(pairing.likeliest or values))], question)
+
+    def value_columns(self) -> list[str]:
+        """List the columns of the forecast, or none if they are asked for."""
+        value = self.value()
+        if value.is_open:
+            return []
+        return list(kinds.forecasts(self._pairing.models)[0].columns) if self._has_vectors else [value.value]
+
     def value(self) -> Guess:
+        if self._has_vectors:
+            return self._vector_value()
         sample, pairing = self._sample, self._pairing
         candidates = pairing.columns
         if self.model:
@@ -109,7 +136,7 @@ class LongTable:
     def _shared_forecasts(self, value: str) -> Iterator[Guess]:
         """Name the forecasts that belong to the case and not to a model, such as a market's price."""
         model = self.model
-        if not model or self.member or not _varies(self._sample, model):
+        if not model or self.member or self._has_vectors or not _varies(self._sample, model):
             return
         shared = [
             name for name in self._pairing.plausible if name != value and self._cases.repeats(name, model)

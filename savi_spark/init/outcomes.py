@@ -123,6 +123,29 @@ def choose_outcome(sample: Sample, free: Sequence[str], is_repeated: Callable[[s
     return _among_amounts(sample, followed, is_repeated)
 
 
+def events_named_like_scores(
+    sample: Sample, scores: Sequence[str], free: Sequence[str]
+) -> OutcomeChoice | None:
+    """Offer as outcomes the `scores` that are events, like `home_win`, if probabilities stand beside them.
+
+    A short table cannot show that those follow the event. Give None if any score is no such event.
+    """
+    if sample.stated_forecasts and set(sample.stated_forecasts) <= set(scores):
+        return None
+    forecasts = sample.stated_forecasts or [
+        name for name in free if is_named_like_a_probability(name) or is_named_like_a_forecast(name)
+    ]
+    events = [name for name in scores if name not in forecasts]
+    if not events or not all(is_event(sample, name) for name in events):
+        return None
+    pairings = [own for name in events if (own := _pairing(sample, name, forecasts)) and own.models]
+    reason = (
+        "It may be an event that the probabilities beside it forecast. If it is a ready-made score, name "
+        "the columns to compare with --forecasts."
+    )
+    return OutcomeChoice(pairings, reason) if pairings else None
+
+
 def _is_silent(sample: Sample, pairing: Pairing) -> bool:
     """Tell whether the data could not have shown that the forecasts follow the outcome."""
     are_steady = all(sample.values(name).n_unique() <= 1 for name in pairing.columns)

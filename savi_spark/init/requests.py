@@ -9,11 +9,11 @@ import numpy as np
 
 from savi_spark.folding.columns import TICKS_A_DAY
 from savi_spark.init.groups import label_columns
-from savi_spark.init.long_tables import named_models
+from savi_spark.init.long_tables import model_guess, named_models
 from savi_spark.init.reading import cell_questions, spelling_questions, time_questions
 from savi_spark.init.sample import Sample
 from savi_spark.init.times import Times, find_times, instants, is_finer_than_a_day
-from savi_spark.init.values import find_values
+from savi_spark.init.values import Values, find_values
 from savi_spark.sources.formats.sql_names import sql_name
 from savi_spark.sources.layouts.guesses import Guess, method_guess, needed, paths_guess
 
@@ -73,6 +73,18 @@ def _day_sql(sample: Sample, time: str) -> str:
     return f"floor({sql_name(time)} / {round(TICKS_A_DAY / unit)})"
 
 
+def _as_long(sample: Sample, values: Values, log: _Log) -> Iterator[Guess]:
+    """Ask for the keys of a long table, where the values alone did not show one. A log is always long."""
+    yield from (own for own in values.guesses if own.key not in ("forecasts", "reference", "model"))
+    yield model_guess(sample, log.model, "its rows share their requests")
+    candidates = values.used[1:]
+    question = (
+        f"Which columns hold the forecast? Join several with a plus. All rows of one {log.request} must have "
+        "the same outcome."
+    )
+    yield needed("value", "+".join(candidates), question)
+
+
 def _guesses(sample: Sample, times: Times, log: _Log, free: Sequence[str]) -> Iterator[Guess]:
     (time,) = times.time
     yield Guess("layout", "inference", f"its models share each {log.request}, but not its {time}")
@@ -88,7 +100,7 @@ def _guesses(sample: Sample, times: Times, log: _Log, free: Sequence[str]) -> It
         yield from times.guesses()
     # The request takes the place of the time, as it is what the models of a case share.
     values = find_values(sample, [log.request], [], [name for name in free if name != log.request])
-    yield from values.guesses
+    yield from values.guesses if values.long_columns else _as_long(sample, values, log)
     yield from spelling_questions(sample, [time, *values.used])
     yield from cell_questions(sample, values.used, values.limits)
     yield from time_questions(sample, time)

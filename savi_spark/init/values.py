@@ -13,11 +13,11 @@ from savi_spark.init.forecasts import wide_guesses, without_by_products
 from savi_spark.init.groups import Groups, label_columns
 from savi_spark.init.long_tables import LongTable, could_be_leads, model_guess, named_models
 from savi_spark.init.losses import loss_guesses, score_columns
-from savi_spark.init.outcomes import OutcomeChoice, choose_outcome
+from savi_spark.init.outcomes import OutcomeChoice, choose_outcome, events_named_like_scores
 from savi_spark.init.pairings import Kind, Pairing
 from savi_spark.init.sample import Sample
 from savi_spark.sources.column_names import is_named_like_an_outcome
-from savi_spark.sources.layouts.guesses import Guess, left_open, needed
+from savi_spark.sources.layouts.guesses import Guess, needed
 from savi_spark.support.errors import listed
 
 _LEAST_EVENTS = 4
@@ -56,7 +56,10 @@ def find_values(sample: Sample, time: Sequence[str], ahead: Sequence[str], free:
 
     choice = choose_outcome(sample, [name for name in free if name not in models], is_repeated)
     scores = score_columns(sample, free)
-    if scores and not sample.spec.outcome and not _has_an_outcome(choice, scores):
+    has_losses = bool(scores) and not sample.spec.outcome and not _has_an_outcome(choice, scores)
+    if has_losses and (events := events_named_like_scores(sample, scores, free)):
+        choice = events
+    elif has_losses:
         named = [model_guess(sample, name, "by its name") for name in models[:1]]
         guesses = [*named, *loss_guesses(sample, scores, is_long=bool(models))]
         used = sample.stated_forecasts or scores
@@ -95,14 +98,19 @@ def _questions(choice: OutcomeChoice, first: Pairing | None, models: Sequence[st
     )
     if models:
         yield needed("model", models[0], f"Does {models[0]} name each row's model?")
-        yield needed("value", next(iter(likely), ""), f"Which column holds the forecast?{for_first}")
+        yield needed(
+            "value",
+            "+".join(next(iter(likeliest.values()), [])),
+            f"Which column holds the forecast?{for_first}",
+        )
     else:
         example = likely if list(likeliest) == likely else likeliest
         yield needed("forecasts", example, f"Which columns hold the forecasts?{for_first}")
     score, *others = first.scoring if first else [Guess("score", "absolute", "")]
     yield needed("score", score.value, "Which score: brier for probabilities, or absolute for amounts?")
     for guess in others:
-        yield left_open(guess.key, guess.value, f"For that outcome: {guess.reason}.")
+        question = f"Is this right for that outcome: {guess.reason}? For another, remove this line."
+        yield needed(guess.key, guess.value, question)
 
 
 def _of_forecasts(
@@ -125,8 +133,7 @@ def _of_forecasts(
     long_columns = [name for name in (long.model, long.member) if name]
     if long_columns:
         guesses = list(long.guesses())
-        value = long.value()
-        columns = clear = [] if value.is_open else [value.value]
+        columns = clear = long.value_columns()
     else:
         guesses = list(wide_guesses(sample, pairing, free))
         if len(clear) == 1:
