@@ -52,6 +52,7 @@ class JobKeywords(CompareKeywords, total=False):
 _TYPES: Mapping[Any, str] = {
     kinds.name: "str",
     kinds.names: "Sequence[str]",
+    kinds.joined_names: "Sequence[str]",
     kinds.labels: "float | Sequence[str | float]",
     kinds.number: "float",
     kinds.positive: "float",

@@ -40,7 +40,12 @@ def _check(spec: CounterfactualSpec) -> None:
         return
     if not spec.features:
         raise InputError("Name the columns that explain why a model abstains with --features.")
-    own = {spec.outcome, spec.value, *(column for model in spec.inputs for column in model.columns)}
+    own = {
+        spec.outcome,
+        spec.value,
+        *spec.value_parts,
+        *(column for model in spec.inputs for column in model.columns),
+    }
     if leaks := [name for name in spec.features if name in own]:
         raise InputError(
             f"{leaks[0]!r} cannot be a feature: features must be known before a model answers or abstains."
