@@ -1,7 +1,7 @@
 """The fold of `adaptive`, which is finite-sample and pays only for the variance that occurs.
 
 With g = min(0, lo + 0.8 / lambda), a round adds lambda g + log(1 + lambda (x - g)) to A(lambda). The
-rounds are taken a block at a time. Its factors are multiplied, and their logarithm is taken at its end.
+rounds come in blocks. A block's factors are multiplied, and their logarithm is taken at its end.
 """
 
 from __future__ import annotations

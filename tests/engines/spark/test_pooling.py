@@ -11,10 +11,12 @@ import savi_spark as savi
 from savi_spark.folding.checks import sample
 from savi_spark.folding.rows.pooled import PROBLEMS, SUMS, PooledSums
 from savi_spark.folding.task.pooling import pooled_rows
+from savi_spark.sources import fold_input
 from tests import naive
 from tests.engines.spark.test_engine import on_spark
 from tests.engines.spark.test_shuffling import planned
 from tests.helpers import OPTIONS, archive, assert_matches, assert_same, local
+from tests.nightly.jobs import Nightly
 
 pytestmark = pytest.mark.spark
 ROWS = archive(days=40, copies=12, gaps=0.05)
@@ -125,3 +127,14 @@ def test_a_bad_value_is_refused_in_the_same_words(spark, tmp_path, log):
     with pytest.raises(savi.InputError) as found:
         savi.compare(on_spark(spark, bad, tmp_path), **OPTIONS)
     assert "pooling in SQL" in log.text and str(found.value) == str(expected.value)
+
+
+def test_a_night_goes_on_from_a_first_run_that_was_pooled_in_sql(spark, tmp_path, monkeypatch, log):
+    monkeypatch.setattr(fold_input, "splits_of", lambda *given: None)  # So it is for a catalog table.
+    job, is_old = Nightly(tmp_path, weight="w", champion="c"), pl.col("day").rank("dense") <= 35
+    job.append(ROWS.filter(is_old))
+    job.run(engine="spark")
+    assert "pooling in SQL" in log.text
+    job.append(ROWS.filter(~is_old))
+    run = job.check(job.run())
+    assert (run.groups_updated, run.groups_recomputed) == (6, 0)
