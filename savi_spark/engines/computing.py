@@ -118,6 +118,9 @@ class Engine(ABC):
         """Bring a frame that is known to be small to this machine, as one table."""
         return pa.concat_tables(list(self.batches(frame)) or [self.schema(frame).empty_table()])
 
+    def count(self, frame: Frame) -> int:
+        return int(self.collect(frame.select(nw.len()))[0][0].as_py())
+
     def in_order(self, frame: Frame, by: Sequence[str]) -> Frame:
         return frame.sort(by, nulls_last=True)
 

@@ -47,7 +47,7 @@ def alarm_lines(findings: Findings, alarms: Frame, most: int) -> list[str]:
 
 def _on_alarms(findings: Findings, most: int) -> list[str]:
     about, alarms = findings.about, findings.tables[ALARMS].frame
-    count = findings.rows(alarms.select(nw.len()))[0]["len"]
+    count = findings.engine.count(alarms)
     promise = f"On average, false alarms come at most once in {about.patience:,g} rounds"
     promise += ", over all the groups." if about.by else "."
     if not count:

@@ -35,7 +35,7 @@ def empty_set_notes(engine: Engine, plan: Plan, folded: Folded) -> Iterator[str]
     keys = plan.canonical.keys.names
     members = folded.tables[MODELS].with_columns(nw.col("in_set").cast(nw.Int64), whole=nw.lit(0))
     empty = members.group_by("whole", *keys).agg(nw.col("in_set").sum()).filter(nw.col("in_set") == 0)
-    count = engine.collect(empty.select(nw.len()))[0][0].as_py()
+    count = engine.count(empty)
     if not count:
         return
     where = ""

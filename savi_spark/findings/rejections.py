@@ -5,7 +5,7 @@ from __future__ import annotations
 import narwhals as nw
 
 from savi_spark.engines.computing import Engine, Folded
-from savi_spark.folding.columns import cells, spelled_place
+from savi_spark.folding.columns import first_row, spelled_place
 from savi_spark.folding.plan import Plan
 from savi_spark.folding.rows.stray_times import strays_of
 from savi_spark.folding.task.schemas import REJECTED
@@ -24,20 +24,20 @@ def _count_beyond_the_window(engine: Engine, plan: Plan, folded: Folded, period:
     beyond = folded.tables[REJECTED].filter(
         nw.col("t0") > time_literal(time_at(ends.latest[len(strays)], kind))
     )
-    return int(engine.collect(beyond.select(nw.len()))[0][0].as_py())
+    return engine.count(beyond)
 
 
 def rejection_notes(engine: Engine, plan: Plan, folded: Folded, period: int | None) -> list[str]:
     """Say how many rows were skipped, or raise if they are too many. `period` is the window's latest."""
     if (rejected := folded.tables.get(REJECTED)) is None:
         return []
-    if not (count := engine.collect(rejected.select(nw.len()))[0][0].as_py()):
+    if not (count := engine.count(rejected)):
         return []
     labels = plan.canonical.labels
     earliest = engine.collect(
         rejected.sort(*plan.canonical.times.names, *plan.canonical.keys.names, nulls_last=True).head(1)
     )
-    first = {name: cells(earliest[name])[0] for name in earliest.column_names}
+    first = first_row(earliest)
     place = spelled_place(first, labels)
     example = f"The first is at {place}, where {first['bad_column']!r} is {first['problem']}."
     if count - _count_beyond_the_window(engine, plan, folded, period) > _MOST * folded.counts.rows:

@@ -61,5 +61,5 @@ def _wrong_rows(
         wrong.append(both.filter(nw.any_horizontal(*checks, ignore_nulls=True)))
         wrong.append(found.group_by(*on).agg(nw.len()).filter(nw.col("len") > 1))
     rows = engine.keep(engine.concat(own.select(*on) for own in wrong))
-    count = expected.rows(rows.select(nw.len()))[0]["len"]
+    count = expected.engine.count(rows)
     return (count, expected.rows(rows.sort(*on).head(1))[0]) if count else None

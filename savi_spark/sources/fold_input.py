@@ -123,7 +123,7 @@ class FoldInput:
         # Rows in time order soon show every group, and then bring no more.
         if len(first) < _ROWS_GLANCED or first.head(_ROWS_GLANCED // 2).n_unique() == count:
             return count
-        return int(self._engine.collect(rows.unique().select(nw.len()))[0][0].as_py())
+        return self._engine.count(rows.unique())
 
     def fold(self, period: int | None) -> Folded:
         """Fold the rows. With a window, take only those that it covers when its latest period is `period`."""

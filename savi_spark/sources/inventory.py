@@ -161,7 +161,7 @@ class Survey:
         # For each level, count the pairs of a group and a model that usually give it.
         totals = engine.collect(usual.group_by(MEMBER).agg(nw.col("usual").sum())).to_pydict()
         pairs_by_level = dict(zip(totals[MEMBER], totals["usual"], strict=True))
-        all_pairs = engine.collect(most.select(nw.len()))[0][0].as_py()
+        all_pairs = engine.count(most)
         shared = sorted(own for own, count in pairs_by_level.items() if count == all_pairs)
         if not shared:
             raise InputError(

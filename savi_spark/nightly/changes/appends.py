@@ -80,14 +80,14 @@ class AppendFinder:
         may_fetch = len(loads) == 1 and loads[0].rows <= _SMALL_LOAD and all(map(_is_plain, self.used.types))
         if may_fetch and self.likely:
             recent = self.engine.to_local(self._rows(loads[0], self.likely))
-            if self._count(new := recent.filter(nw.col(_IS_NEW))) == loads[0].rows:
+            if self.engine.count(new := recent.filter(nw.col(_IS_NEW))) == loads[0].rows:
                 return Appended([self._named(new)], self._named(recent))
         found = []
         for load in loads:
             places = [self.likely, None] if self.likely and not may_fetch else [None]
             candidates = (self._rows(load, since).filter(nw.col(_IS_NEW)) for since in places)
             fetched = map(self.engine.to_local, candidates) if may_fetch else candidates
-            if (rows := next((own for own in fetched if self._count(own) == load.rows), None)) is None:
+            if (rows := next((own for own in fetched if self.engine.count(own) == load.rows), None)) is None:
                 return None
             found.append(self._named(rows))
         return Appended(found)
@@ -97,9 +97,6 @@ class AppendFinder:
         *values, mark = self.engine.native_schema(native)
         columns = {f"c{index}": (own.name, own.type) for index, own in enumerate(values)}
         return self.engine.select(native, columns | {_IS_NEW: (mark.name, mark.type)})
-
-    def _count(self, rows: Frame) -> int:
-        return int(self.engine.collect(rows.select(nw.len()))[0][0].as_py())
 
     def _named(self, rows: Frame) -> Native:
         columns = [Column(name, f"c{index}") for index, name in enumerate(self.used.names)]

@@ -80,9 +80,6 @@ class Announcer:
             return None
         return frame
 
-    def _count(self, rows: Frame) -> int:
-        return int(self._findings.rows(rows.select(nw.len()))[0]["len"])
-
     def _since_last_run(self) -> Frame:
         """Give the alarms that come after every round that the stored comparisons of their group had seen."""
         stored = self._stored(COMPARISONS, self._keys)
@@ -110,7 +107,7 @@ class Announcer:
         if stored is None or earlier is None:
             return None
         own = stored.filter(nw.col(RUN_ID) == earlier.news[-1].run_id).select(*self._identity)
-        return own if self._count(own) == earlier.rows else None
+        return own if self._engine.count(own) == earlier.rows else None
 
     def record(
         self, run_id: str, test: list[Any], earlier: AlarmRecord | None, *, is_announced: bool
@@ -119,13 +116,13 @@ class Announcer:
         engine, stored = self._engine, self._as_written_by(earlier)
         if stored is not None and earlier is not None and earlier.test == test:
             new = engine.join(self._now, stored, self._identity, "anti")
-            withdrawn = self._count(engine.join(stored, self._now, self._identity, "anti"))
+            withdrawn = engine.count(engine.join(stored, self._now, self._identity, "anti"))
         else:
             new, withdrawn = self._since_last_run(), 0
         left = [] if earlier is None or is_announced else earlier.news
         if stored is None:  # What the last run did not get to write has been found again.
             left = left[:-1]
         new = engine.keep(new)
-        count = self._count(new)
+        count = engine.count(new)
         news = News(run_id, count, self._notes(new, count, withdrawn))
-        return AlarmRecord(test, self._count(self._now), [*left, news])
+        return AlarmRecord(test, engine.count(self._now), [*left, news])

@@ -14,7 +14,7 @@ import narwhals as nw
 
 from savi_spark.engines.computing import Engine, Frame
 from savi_spark.folding.canonical import Canonical
-from savi_spark.folding.columns import cells, spelled
+from savi_spark.folding.columns import cells, first_row, spelled_place
 from savi_spark.nightly.incremental.replay import Replay
 from savi_spark.sources.archive import FORECASTS
 from savi_spark.sources.formats.column_types import Role, labels_of
@@ -52,9 +52,7 @@ def repeat_warnings(replay: Replay, canonical: Canonical, window_start: Any) -> 
     others = engine.join(recent, new.select(*places), places, "anti")
     count = _count_repeated(engine, _distinct_rows(engine, engine.concat([touched, others]), new), canonical)
     if count:
-        place = ", ".join(
-            f"{label}={spelled(cells(example[name])[0])}" for name, label in canonical.labels.items()
-        )
+        place = spelled_place(first_row(example), canonical.labels)
         yield (
             f"{WARNING} the new rows repeat others exactly in {counted(count, 'round')}, the first at "
             f"{place}. A load may have been added twice, and its rows then count twice. Delete the copies or "

@@ -13,7 +13,7 @@ import polars as pl
 import pyarrow as pa
 
 from savi_spark.engines.computing import Frame
-from savi_spark.folding.columns import EARLIEST, MODEL, cells, key_names, spelled
+from savi_spark.folding.columns import EARLIEST, MODEL, cells, first_row, key_names, spelled, spelled_place
 from savi_spark.nightly.changes.tracker import Change, RebuildNeededError, Tracker
 from savi_spark.nightly.incremental.scope import Scope, lookback_start_of, scope_of
 from savi_spark.nightly.settings import MODELS_JOINED
@@ -134,7 +134,7 @@ class Replay:
         return self._engine.join(self.stored.groups, keys, self.keys, "semi")
 
     def count_stored(self, groups: pa.Table) -> int:
-        return int(self._engine.collect(self._stored_among(groups).select(nw.len()))[0][0].as_py())
+        return self._engine.count(self._stored_among(groups))
 
     def scope_with_restarts(self, groups: pa.Table) -> Scope:
         """Widen the scope, so that these groups begin again."""
@@ -279,12 +279,12 @@ class Replay:
             known = known.filter(nw.col("latest") >= self.lookback_start)
         groups = engine.join(known, ends, self.keys, "left")
         lost = engine.keep(groups.filter((nw.col("end") < nw.col("latest")).fill_null(True)))
-        count = engine.collect(lost.select(nw.len()))[0][0].as_py()
+        count = engine.count(lost)
         if not count:
             return
         first = engine.collect(lost.sort(*self.keys, "latest", nulls_last=True).head(1))
-        labels = zip([*self.keys, "latest"], [*spec.by, spec.time[0]], strict=True)
-        place = ", ".join(f"{label}={spelled(cells(first[name])[0])}" for name, label in labels)
+        labels = dict(zip([*self.keys, "latest"], [*spec.by, spec.time[0]], strict=True))
+        place = spelled_place(first_row(first), labels)
         self.archive.notes.append(
             f"{WARNING} the source has lost the latest rounds of {counted(count, 'group')}, such as the one "
             f"at {place}. Under trust_settled, lost rounds before a checkpoint still count. Give the job "
@@ -326,7 +326,7 @@ class Replay:
         tables = self._tables(scope.earliest)
         frame, time = tables[FORECASTS].frame, nw.col("t0")
         if not self.trackers[FORECASTS].reads_exactly and scope.earliest is not None:
-            self.rows_scanned = self._engine.collect(frame.select(nw.len()))[0][0].as_py()
+            self.rows_scanned = self._engine.count(frame)
         pieces = [] if scope.start is None else [frame.filter(time >= scope.start)]
         if scope.apart:
             older = frame if scope.start is None else frame.filter(time < scope.start)

@@ -62,7 +62,7 @@ def draw_matrix(view: View) -> Picture:
 
 
 def _count(view: View, frame: Frame, keys: list[str]) -> int:
-    return int(view.collect(frame.select(*keys).unique().select(nw.len())).item())
+    return view.findings.engine.count(frame.select(*keys).unique())
 
 
 def _sheet(view: View) -> Sheet:

@@ -84,7 +84,7 @@ def _first_layers(view: View, frame: Frame, keys: list[str], most: int) -> tuple
     """Give at most so many layers, those of the leading subjects first, and count all of them."""
     layers = frame.select("subject", *keys).unique()
     first = view.collect(layers.sort("subject", *keys, nulls_last=True).head(most + 1))
-    count = view.collect(layers.select(nw.len())).item() if len(first) > most else len(first)
+    count = view.findings.engine.count(layers) if len(first) > most else len(first)
     return first.head(most), count
 
 

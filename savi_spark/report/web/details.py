@@ -6,7 +6,6 @@ import math
 from collections.abc import Collection, Mapping
 from typing import Any
 
-import narwhals as nw
 import polars as pl
 
 from savi_spark.folding.columns import spelled
@@ -84,7 +83,7 @@ class Details:
     def _paths(self, alarms: Mapping[int, list[Event]]) -> dict[int, Path]:
         table, room = self._findings.tables.get(PATHS), self._room
         # A table of paths that an earlier result left behind is empty.
-        if table is None or not (stored := self._view.collect(table.frame.select(nw.len())).item()):
+        if table is None or not (stored := self._findings.engine.count(table.frame)):
             return {}
         points = min(max(room.path_points // len(self._sheet.rows), _FEWEST_POINTS), _MOST_POINTS)
         cost = min(points, math.ceil(stored / self._findings.size))

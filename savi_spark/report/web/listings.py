@@ -5,8 +5,6 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-import narwhals as nw
-
 from savi_spark.engines.computing import Frame
 from savi_spark.findings.findings import Findings
 from savi_spark.findings.names import CHOICES, RUN_ID, ResultTable
@@ -46,7 +44,7 @@ def _listing(
 ) -> Listing:
     """List a table's first rows. Where there are more, say that the table of that `name` has them."""
     rows = findings.rows(ordered.head(most + 1))
-    count = findings.rows(table.frame.select(nw.len()))[0]["len"] if len(rows) > most else len(rows)
+    count = findings.engine.count(table.frame) if len(rows) > most else len(rows)
     shown = {own.name: sources_of(table, own.name) for own in table.columns if own.name not in _OF_THE_RUN}
     keys = findings.about.by
     texts = [

@@ -188,7 +188,7 @@ class NixtlaLayout(TableLayout):
         found = pl.DataFrame(short).with_columns(by_time=_horizons_by_time(whole, short))
         frame = engine.join(frame, engine.small_frame(found), [CUTOFF, "ds"], "left")
         is_moved = (~is_whole & (nw.col("by_time") > nw.col(HORIZON))).fill_null(False)
-        if moved := engine.collect(frame.filter(is_moved).select(nw.len()))[0][0].as_py():
+        if moved := engine.count(frame.filter(is_moved)):
             self.notes.append(
                 f"Some windows lack rows, so the horizon of {counted(moved, 'later row')} follows from the "
                 "time since the cutoff."

@@ -41,7 +41,7 @@ def refuse_places(
     shown = engine.collect(wrong.sort(*labels).head(_PLACES_SHOWN))
     if not len(shown):
         return
-    total = engine.collect(wrong.select(nw.len()))[0][0].as_py()
+    total = engine.count(wrong)
     lines = []
     for row in zip(*map(cells, shown.columns), strict=True):
         record = dict(zip(shown.column_names, row, strict=True))

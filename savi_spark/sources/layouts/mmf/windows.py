@@ -164,7 +164,7 @@ class Windows:
         outcomes = engine.keep(extents)
         differing = outcomes.filter(_differ("low", "high"))
         labels, label = _each_label_once(case), self._rows.columns[OUTCOME].name
-        if count := engine.collect(differing.select(nw.len()))[0][0].as_py():
+        if count := engine.count(differing):
             remedy = "One run must give every model the same actuals. Correct them, or choose with --filter."
             clashes = differing.filter(_differ("least", "most"))
             refuse_places(engine, clashes, labels, f"Column {label!r} has conflicting values", remedy)
