@@ -14,6 +14,7 @@ from savi_spark.engines.storage import Native
 from savi_spark.support.zones import instant_of
 
 PHYSICAL_NAME = b"delta.columnMapping.physicalName"
+_TYPE_CHANGES = b"delta.typeChanges"
 _FILE = "savi_delta_file"
 
 
@@ -25,6 +26,11 @@ def physical_name(field: pa.Field) -> str:
     """Return a column's name in the files and in the log, which differs under column mapping."""
     name: bytes = (field.metadata or {}).get(PHYSICAL_NAME, field.name.encode())
     return name.decode()
+
+
+def widened_columns(schema: pa.Schema) -> list[str]:
+    """List the columns whose older files may hold a narrower type."""
+    return [field.name for field in schema if _TYPE_CHANGES in (field.metadata or {})]
 
 
 def partition_values(engine: Engine, texts: pa.Array, kind: pa.DataType) -> pa.Array:

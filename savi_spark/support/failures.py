@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 import os
 import re
 from collections.abc import Iterator, Mapping
@@ -9,6 +10,8 @@ from contextlib import contextmanager
 
 from savi_spark.support.errors import InputError, SaviError
 from savi_spark.support.locations import scrubbed
+
+_log = logging.getLogger(__name__)
 
 _LIBRARIES = (
     "polars",
@@ -40,6 +43,31 @@ def brief(error: BaseException) -> str:
     return " ".join(lines[:3])[:600] or type(error).__name__
 
 
+def _could_not(doing: str, error: BaseException, storage_options: Mapping[str, str]) -> str:
+    return scrubbed(f"Could not {doing}: {brief(error)}", storage_options)
+
+
+@contextmanager
+def unless_refused() -> Iterator[None]:
+    """Leave the block if storage or a platform refuses something in it, since there is another way on."""
+    try:
+        yield
+    except Exception as error:
+        if not is_outside_failure(error):
+            raise
+
+
+@contextmanager
+def logged_if_refused(doing: str, storage_options: Mapping[str, str]) -> Iterator[None]:
+    """Log a warning, and go on, if storage or a platform refuses work that no result depends on."""
+    try:
+        yield
+    except Exception as error:
+        if not is_outside_failure(error):
+            raise
+        _log.warning("%s", _could_not(doing, error, storage_options))
+
+
 @contextmanager
 def explained(
     doing: str, storage_options: Mapping[str, str], kind: type[SaviError] = InputError
@@ -57,4 +85,4 @@ def explained(
     except BaseException as error:
         if os.environ.get("SAVI_DEBUG") or not is_outside_failure(error):
             raise
-        raise kind(scrubbed(f"Could not {doing}: {brief(error)}", storage_options)) from None
+        raise kind(_could_not(doing, error, storage_options)) from None

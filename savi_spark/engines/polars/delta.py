@@ -13,7 +13,7 @@ import pyarrow as pa
 
 from savi_spark.engines.computing import Engine
 from savi_spark.engines.conditions import ISO_START, Condition, fitted
-from savi_spark.engines.delta_files import read_file_set
+from savi_spark.engines.delta_files import read_file_set, widened_columns
 from savi_spark.engines.file_sets import DeltaFiles
 from savi_spark.engines.polars.parquet import literals_of, polars_schema
 from savi_spark.engines.storage import (
@@ -32,7 +32,6 @@ if TYPE_CHECKING:
 _USE_SPARK = "deltalake cannot open {}: {}\nIf a catalog manages it, pass its name with --engine spark."
 _TYPE_WIDENING = {"typeWidening", "typeWidening-preview"}
 _DELETION_VECTOR = "deletion_vector.storageType"
-_TYPE_CHANGES = b"delta.typeChanges"
 # Under these features of a table, its rows are those of its files. Any other needs a reader that knows it.
 _PLAIN_FEATURES = {
     "deletionVectors",  # As long as no file has one.
@@ -121,7 +120,7 @@ class _Table(DeltaTable):
         files = files.drop(
             f"{kind}.{name}"
             for kind in ("min", "max")
-            for name in self._widened()
+            for name in widened_columns(self.schema())
             if f"{kind}.{name}" in files
         )
 
@@ -145,12 +144,10 @@ class _Table(DeltaTable):
             self._location, files["path"].to_list(), files["size_bytes"].to_list(), self.schema(), partitions
         )
 
-    def _widened(self) -> list[str]:
-        return [field.name for field in self.schema() if _TYPE_CHANGES in (field.metadata or {})]
-
     def _refuse_type_widening(self) -> None:
         if _TYPE_WIDENING & set(self._table.protocol().reader_features or ()):
-            columns = f", which has changed {listed(map(repr, self._widened()))}," if self._widened() else ""
+            widened = widened_columns(self.schema())
+            columns = f", which has changed {listed(map(repr, widened))}," if widened else ""
             raise InputError(
                 f"{self._location} has type widening{columns} beside column mapping or deletion vectors, and "
                 "deltalake cannot read those together. Pass --engine spark, or run: "

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import logging
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from typing import TYPE_CHECKING, Any
@@ -19,13 +18,10 @@ from savi_spark.engines.storage import (
     Write,
     sql_literal,
 )
-from savi_spark.support.failures import brief, is_outside_failure
-from savi_spark.support.locations import scrubbed
+from savi_spark.support.failures import logged_if_refused
 
 if TYPE_CHECKING:
     import deltalake
-
-_log = logging.getLogger(__name__)
 
 
 def can_write(location: str) -> bool:
@@ -127,17 +123,13 @@ def _uncommented(table: deltalake.DeltaTable, comments: Comments) -> list[str]:
 
 def add_missing_comments(location: str, comments: Comments, options: Mapping[str, str]) -> None:
     """Comment on what a write could not. Its rows are committed, so a failure here fails no run."""
-    try:
+    with logged_if_refused(f"comment on {location}", options):
         table = open_handle(location, options)
         assert table is not None
         if not table.metadata().description:
             table.alter.set_table_description(comments.table)
         for name in _uncommented(table, comments):
             table.alter.set_column_metadata(name, {COMMENT: comments.columns[name]})
-    except Exception as error:
-        if not is_outside_failure(error):
-            raise
-        _log.warning("%s", scrubbed(f"Could not comment on {location}: {brief(error)}", options))
 
 
 def _writer_properties(schema: pa.Schema) -> deltalake.WriterProperties:

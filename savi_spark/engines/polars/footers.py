@@ -23,7 +23,7 @@ import pyarrow.parquet as pq
 from savi_spark.engines.polars import object_store
 from savi_spark.engines.polars.parquet import polars_schema, unreadable_types, with_narrow_decimals
 from savi_spark.engines.types import COLLATIONS
-from savi_spark.support.failures import is_outside_failure
+from savi_spark.support.failures import unless_refused
 from savi_spark.support.locations import is_remote
 
 _MAGIC, _ENCRYPTED = b"PAR1", b"PARE"
@@ -126,21 +126,17 @@ def stored_schema(path: str, storage_options: Mapping[str, str]) -> pl.Schema:
 
 def _ending_of(open_file: Callable[[str], IO[bytes]], path: str) -> bytes | None:
     """Read a file from the start of its footer, or give None if it cannot be opened."""
-    try:
-        with open_file(path) as file:
-            file.seek(0, os.SEEK_END)
-            size = file.tell()
-            file.seek(max(size - _ENDING, 0))
-            last = file.read(_ENDING)
-            length = int.from_bytes(last[:4], "little") + _ENDING
-            if not last.endswith(_MAGIC) or length > size:
-                return last
-            file.seek(size - length)
-            return file.read(length)
-    except Exception as error:
-        if not is_outside_failure(error):
-            raise
-        return None
+    with unless_refused(), open_file(path) as file:
+        file.seek(0, os.SEEK_END)
+        size = file.tell()
+        file.seek(max(size - _ENDING, 0))
+        last = file.read(_ENDING)
+        length = int.from_bytes(last[:4], "little") + _ENDING
+        if not last.endswith(_MAGIC) or length > size:
+            return last
+        file.seek(size - length)
+        return file.read(length)
+    return None
 
 
 def _up_to_row_groups(footer: bytes, rows: int) -> bytes:

@@ -30,7 +30,7 @@ from savi_spark.engines.storage import (
     Write,
 )
 from savi_spark.support.errors import InputError
-from savi_spark.support.failures import is_outside_failure
+from savi_spark.support.failures import unless_refused
 from savi_spark.support.locations import absolute, is_remote
 
 _ABSENT = (
@@ -55,13 +55,10 @@ _NO_DELTA = (
 
 def _succeeds(query: Callable[[], object]) -> bool:
     """Tell whether Spark answers a query. Each platform has errors of its own for what it forbids."""
-    try:
+    with unless_refused():
         query()
-    except Exception as error:
-        if not is_outside_failure(error):
-            raise
-        return False
-    return True
+        return True
+    return False
 
 
 def _read(spark: SparkSession, location: str, catalog: bool, options: Mapping[str, str]) -> DataFrame:

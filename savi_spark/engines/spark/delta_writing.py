@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import logging
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -29,10 +28,8 @@ from savi_spark.engines.storage import (
     Write,
     sql_literal,
 )
-from savi_spark.support.failures import brief, is_outside_failure
-from savi_spark.support.locations import is_remote, is_volume, scrubbed
-
-_log = logging.getLogger(__name__)
+from savi_spark.support.failures import logged_if_refused
+from savi_spark.support.locations import is_remote, is_volume
 
 _MAPPING = "delta.columnMapping.mode"
 _NEEDS_MAPPING = re.compile(r"[ ,;{}()\n\t=]")
@@ -133,17 +130,13 @@ class Target:
         """Comment on what the write could not. The rows are committed, so a failure here fails no run."""
         path = f"delta.{quoted(url(self.spark, self.location))}"
         name = identifier(self.location) if self.catalog else path
-        try:
+        with logged_if_refused(f"comment on {name}", self.options):
             if not self._table_comment(name):
                 self.spark.sql(f"COMMENT ON TABLE {name} IS {_text(comments.table)}")
             for column in self.stored.names if of_columns else ():
                 if column in comments.columns and not _comment_of(self.stored, column):
                     text = _text(comments.columns[column])
                     self.spark.sql(f"ALTER TABLE {name} ALTER COLUMN {quoted(column)} COMMENT {text}")
-        except Exception as error:
-            if not is_outside_failure(error):
-                raise
-            _log.warning("%s", scrubbed(f"Could not comment on {name}: {brief(error)}", self.options))
 
     def _table_comment(self, name: str) -> str | None:
         if self.catalog:

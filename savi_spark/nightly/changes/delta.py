@@ -5,14 +5,15 @@ from __future__ import annotations
 import datetime
 import hashlib
 import json
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager, suppress
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import pyarrow as pa
 
+from savi_spark.engines.delta_files import widened_columns
 from savi_spark.engines.storage import Commit, Native, Since
 from savi_spark.engines.types import portable
 from savi_spark.folding.columns import is_text, ticks
@@ -37,12 +38,11 @@ from savi_spark.sources.formats.tables import RawTable
 from savi_spark.sources.formats.typed_table import TypedTable, type_columns
 from savi_spark.sources.pipeline import typed_table
 from savi_spark.sources.steps.expressions.on_table import STORED_TIME
-from savi_spark.support.failures import is_outside_failure
+from savi_spark.support.failures import is_outside_failure, unless_refused
 
 # Stored positions hold a hash of so many of a commit's fields.
 _HASHED_FIELDS = 5
 _LOG_RETENTION = "delta.logRetentionDuration"
-_TYPE_CHANGES = b"delta.typeChanges"
 
 
 class _RecentRows(NamedTuple):
@@ -50,16 +50,6 @@ class _RecentRows(NamedTuple):
 
     since: Since
     rows: RawTable
-
-
-@contextmanager
-def _unless_refused() -> Iterator[None]:
-    """Leave the block if the platform refuses a query in it, since there is another way to go on."""
-    try:
-        yield
-    except Exception as error:
-        if not is_outside_failure(error):
-            raise
 
 
 class DeltaTracker(Tracker):
@@ -106,12 +96,9 @@ class DeltaTracker(Tracker):
 
     @cached_property
     def _fingerprint(self) -> str | None:
-        try:
+        with unless_refused():
             return self._fingerprint_of(self._table.version())
-        except Exception as error:
-            if not is_outside_failure(error):
-                raise
-            return None
+        return None
 
     def _layout(self) -> list[Any]:
         """Return the partitioning and the column mapping, which could give the same files another meaning."""
@@ -228,7 +215,7 @@ class DeltaTracker(Tracker):
     def has_same_rows(self, bookmark: Mapping[str, Any]) -> bool:
         if bookmark.get("types") != self._types:
             return False
-        with suppress(RebuildNeededError), _unless_refused():
+        with suppress(RebuildNeededError), unless_refused():
             self._check_lineage(bookmark)
             if not self._table.catalog_name:
                 return not any(self._log.changed_files(bookmark["version"], self._table.version()))
@@ -266,7 +253,7 @@ class DeltaTracker(Tracker):
         """Some writers leave the count out of the history. They write by path, so the log may be at hand."""
         count = rows_added(commit)
         if count is None and commit.operation == "WRITE":
-            with _unless_refused():
+            with unless_refused():
                 return self._log.rows_added(commit.version)
         return count
 
@@ -274,7 +261,7 @@ class DeltaTracker(Tracker):
         """Tell whether a used column has another type. An older position has none, but the table tells."""
         if "types" in position:
             return any(position["types"].get(name, kind) != kind for name, kind in self._types.items())
-        return any(_TYPE_CHANGES in (own.metadata or {}) for own in self._used)
+        return bool(widened_columns(self._used))
 
     @property
     def _likely(self) -> Since | None:
@@ -286,7 +273,7 @@ class DeltaTracker(Tracker):
 
     def _by_new_files(self, loads: Sequence[Load] | None) -> Change | None:
         likely = self._likely
-        with _unless_refused():
+        with unless_refused():
             if loads and (
                 found := AppendFinder(self.archive.engine, self._table, self._used, likely).find(loads)
             ):
@@ -307,7 +294,7 @@ class DeltaTracker(Tracker):
 
     def _by_travel(self, version: int, loads: Sequence[Load] | None) -> Change | None:
         count = sum(load.rows for load in loads) if loads else None
-        with _unless_refused():
+        with unless_refused():
             added = self._table.added_since(version, self._used.names, self._likely, count)
             return Change(added=[self._some_columns(added)])
         return None
