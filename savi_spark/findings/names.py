@@ -19,6 +19,8 @@ from savi_spark.stats._kernels import PATH_NUMBERS
 COMPARISONS, CALIBRATION, COUNTERFACTUAL = "comparisons", "calibration", "counterfactual"
 OVERALL, MODEL_SETS, LEADERBOARD, ABOUT = "overall", "model_sets", "leaderboard", "about"
 CHOICES, RUN_ID = "choices", "run_id"
+# These are the logs of a nightly job.
+RUNS, HISTORY = "runs", "history"
 _USED = "rows rounds skipped first_time last_time"
 _REJECTED = "time bad_column bad_value problem"
 _COLUMNS = {

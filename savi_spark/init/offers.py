@@ -12,11 +12,10 @@ _ANY_MODEL = "NAME"
 
 def offers(guesses: Sequence[Guess]) -> Iterator[Guess]:
     """Offer a champion and, for several models that forecast an outcome, their blend as a rival."""
+    # What a long table is offered as `forecasts` are columns, and not its models.
+    if any(guess.key == "value" for guess in guesses):
+        guesses = [guess for guess in guesses if not (guess.key == "forecasts" and guess.is_open)]
     values = {guess.key: guess.value for guess in guesses}
-    if "value" in values:  # What a long table is offered as `forecasts` are columns, and not its models.
-        values = {
-            guess.key: guess.value for guess in guesses if not (guess.key == "forecasts" and guess.is_open)
-        }
     named = values.get("forecasts_from") or values.get("forecasts") or ()
     models = list(named) if isinstance(named, Mapping) else [own.name for own in kinds.forecasts(named)]
     question = (

@@ -8,10 +8,11 @@ from typing import Any
 from savi_spark.engines.storage import DeltaTable
 from savi_spark.findings.actions import ALARM
 from savi_spark.findings.findings import Findings
+from savi_spark.findings.names import RUNS
 from savi_spark.nightly.incremental.alarms import AlarmRecord, Announcer
 from savi_spark.nightly.runs import Run, has_finished
 from savi_spark.nightly.state import Record
-from savi_spark.store.output import RUNS, Output
+from savi_spark.store.output import Output
 
 
 def announce_alarms(

@@ -16,12 +16,12 @@ import polars as pl
 from savi_spark.engines.computing import Column, Frame
 from savi_spark.engines.storage import DeltaTable, Write
 from savi_spark.findings.findings import Findings
-from savi_spark.findings.names import CALIBRATION, COMPARISONS, RUN_ID, ResultTable, unclashed
+from savi_spark.findings.names import CALIBRATION, COMPARISONS, HISTORY, RUN_ID, RUNS, ResultTable, unclashed
 from savi_spark.folding.columns import spelled, spelled_place
 from savi_spark.nightly import runs
 from savi_spark.nightly.runs import Run
 from savi_spark.nightly.state import Record
-from savi_spark.store.output import FORMAT, HISTORY, RUNS, Output
+from savi_spark.store.output import FORMAT, Output
 
 _OWN_COLUMNS = (RUN_ID, "started", "before", "after")
 _MOST_LISTED = 10

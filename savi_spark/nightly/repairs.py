@@ -19,13 +19,14 @@ from savi_spark.findings.names import (
     MODEL_SETS,
     OVERALL,
     RUN_ID,
+    RUNS,
     kind_of,
 )
 from savi_spark.folding.task.schemas import ALARMS, FEATURES, PATHS, REJECTED, RELIABILITY
 from savi_spark.nightly.runs import has_finished, is_signed_by
 from savi_spark.nightly.state import Record
 from savi_spark.spec.options import Spec
-from savi_spark.store.output import RUNS, Output
+from savi_spark.store.output import Output
 from savi_spark.support.errors import SaviError
 from savi_spark.support.failures import explained
 

@@ -14,13 +14,13 @@ import polars as pl
 from savi_spark.engines.storage import DeltaTable, Since, Write
 from savi_spark.findings.actions import ADVICE, ALARM
 from savi_spark.findings.findings import Findings, small_table
-from savi_spark.findings.names import RUN_ID
+from savi_spark.findings.names import RUN_ID, RUNS
 from savi_spark.findings.verdict import verdict
 from savi_spark.folding.columns import cells
 from savi_spark.nightly.changes.delta_history import keeps_rows
 from savi_spark.nightly.state import Record
 from savi_spark.spec.options import Spec
-from savi_spark.store.output import FORMAT, RUNS, Output
+from savi_spark.store.output import FORMAT, Output
 from savi_spark.support.errors import counted, is_warning
 
 SUCCESS, UNCHANGED, SUPERSEDED, FAILED = "success", "unchanged", "superseded", "failed"

@@ -14,8 +14,8 @@ import narwhals as nw
 
 from savi_spark.engines.computing import Engine
 from savi_spark.findings.findings import Findings
-from savi_spark.findings.names import ABOUT, ResultTable
-from savi_spark.store.output import HISTORY, RUNS, TABLES, Output
+from savi_spark.findings.names import ABOUT, HISTORY, RUNS, ResultTable
+from savi_spark.store.output import TABLES, Output
 from savi_spark.support.errors import WARNING, InputError, SaviError, listed
 from savi_spark.support.failures import explained
 

@@ -17,15 +17,16 @@ from savi_spark.findings.names import (
     CHOICES,
     COMPARISONS,
     COUNTERFACTUAL,
+    HISTORY,
     LEADERBOARD,
     MODEL_SETS,
     OVERALL,
     RUN_ID,
+    RUNS,
 )
 from savi_spark.folding.columns import time_names
 from savi_spark.folding.task.schemas import ALARMS, FEATURES, PATHS, REJECTED, RELIABILITY, STATE
 
-RUNS, HISTORY = "runs", "history"
 KEY = "A key from the source. The keys together name a group, or a family of groups. Null is a value too."
 TIME = "A time column from the source. Rows of a group that share all their times make one round."
 WRITER = "The nightly run that last wrote this row. It joins to run_id in the table runs."

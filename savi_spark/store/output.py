@@ -23,21 +23,22 @@ from savi_spark.findings.names import (
     CHOICES,
     COMPARISONS,
     COUNTERFACTUAL,
+    HISTORY,
     LEADERBOARD,
     MODEL_SETS,
     OVERALL,
+    RUNS,
     ResultTable,
 )
 from savi_spark.folding.columns import key_names, time_names
 from savi_spark.folding.task.schemas import ALARMS, FEATURES, PATHS, REJECTED, RELIABILITY, STATE
-from savi_spark.store import comments
+from savi_spark.store.comments import comments_on
 from savi_spark.support.errors import InputError, SaviError
 from savi_spark.support.failures import explained
 from savi_spark.support.locations import absolute, child, is_remote, scrubbed
 
 # The versions of the stored tables. Raise one, and migrate, when a column or the state changes its meaning.
 FORMAT, STATE_FORMAT = 1, 3
-RUNS, HISTORY = comments.RUNS, comments.HISTORY
 KINDS = (COMPARISONS, CALIBRATION, COUNTERFACTUAL)
 # A result may lack these. One that is left from an earlier result is then emptied.
 OPTIONAL = (PATHS, REJECTED, FEATURES, CHOICES, ALARMS)
@@ -146,7 +147,7 @@ class Output:
             place = scrubbed(self.path(name))
             warnings.warn(f"{place} was not written by savi, so the {name} is not stored.", stacklevel=2)
             return False
-        write = write._replace(comments=comments.comments_on(self._kind, name, table.columns))
+        write = write._replace(comments=comments_on(self._kind, name, table.columns))
         return self._write(name, self.engine.named(table.frame, table.columns, restore_types=False), write)
 
     def clear(self, name: str, table: DeltaTable, number: int | None = None) -> None:

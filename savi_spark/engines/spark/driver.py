@@ -192,13 +192,9 @@ class SparkAndDriver(SparkEngine):
     def fold(
         self, plan: Plan, rows: Frame | None, stored: Frame | None = None, splits: Splits | None = None
     ) -> Folded:
-        if stored is None and splits is not None and _is_little_work(plan, splits.size):
+        if stored is None and (runs := self._runs_at_hand(plan, rows, splits)) is not None:
             with suppress(NeedsShuffleError):
-                return self._fold_here(plan, runs_of(plan, splits, SIZES))
-        if stored is None and rows is not None and plan.takes_pooled_rows and self.is_local(rows):
-            in_order = self.collect(rows.sort(plan.canonical.times.names)).cast(pooled_schema(plan))
-            with suppress(NeedsShuffleError):
-                return self._fold_here(plan, [in_order])
+                return self._fold_here(plan, runs)
         if rows is not None and stored is not None and self.is_local(rows) and self.is_local(stored):
             rows = self.keep(rows)
             if _is_little_work(plan, self.collect(rows).nbytes):
@@ -208,6 +204,16 @@ class SparkAndDriver(SparkEngine):
         if not computing.is_small(output.counts.bytes_made):
             return output.folded()
         return Folded(self._small_frames(output.fetched(self.collect)), output.counts)
+
+    def _runs_at_hand(
+        self, plan: Plan, rows: Frame | None, splits: Splits | None
+    ) -> Iterable[pa.Table] | None:
+        """Give the rows if they are in small local files, or have been pooled and fetched."""
+        if splits is not None and _is_little_work(plan, splits.size):
+            return runs_of(plan, splits, SIZES)
+        if rows is not None and plan.takes_pooled_rows and self.is_local(rows):
+            return [self.collect(rows.sort(plan.canonical.times.names)).cast(pooled_schema(plan))]
+        return None
 
     def _fold_here(self, plan: Plan, runs: Iterable[pa.Table]) -> Folded:
         parts = {name: [schema.empty_table()] for name, schema in schemas(plan).items()}

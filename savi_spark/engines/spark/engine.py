@@ -33,7 +33,14 @@ from savi_spark.engines.spark.paths import runs_on_this_machine, url
 from savi_spark.engines.spark.scratch import Scratch
 from savi_spark.engines.spark.shuffling import ROWS, STORED, Shuffle, Sizes
 from savi_spark.engines.spark.storage import SparkStorage
-from savi_spark.engines.spark.types import arrow_schema, as_expression, cast_column, literal, spark_schema
+from savi_spark.engines.spark.types import (
+    arrow_schema,
+    as_expression,
+    cast_column,
+    compares_by_bytes,
+    literal,
+    spark_schema,
+)
 from savi_spark.engines.storage import Native
 from savi_spark.engines.types import BY_BYTES, portable
 from savi_spark.folding.columns import pack, unpack
@@ -187,7 +194,7 @@ class SparkEngine(Engine):
         for condition in conditions:
             place = names.index(condition.column)
             column, kind = sql.col(f"c{place}"), native.schema[place].dataType
-            if not pooling.compares_by_bytes(kind):
+            if not compares_by_bytes(kind):
                 column = sql.collate(column, BY_BYTES)
             holds = condition.holds(column, [literal(value, kind) for value in condition.values])
             if condition.is_on_dates_in_text:

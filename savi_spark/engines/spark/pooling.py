@@ -15,9 +15,8 @@ import numpy as np
 import pyarrow as pa
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as sql
-from pyspark.sql.types import DataType
 
-from savi_spark.engines.types import BY_BYTES
+from savi_spark.engines.spark.types import compares_by_bytes
 from savi_spark.folding.checks import sample
 from savi_spark.folding.columns import (
     OUTCOME,
@@ -100,11 +99,6 @@ def _formulas(score: Score) -> _Formulas | None:
     if type(score) is Absolute:
         return _Formulas(lambda f, y: f"abs({f} - {y})", lambda a, b: _Range("0D", f"abs({b} - {a})"))
     return _Formulas(lambda f, _: f) if type(score) is Loss else None
-
-
-def compares_by_bytes(kind: DataType) -> bool:
-    """Tell whether Spark compares values of this type as Arrow does. A collation compares text otherwise."""
-    return bool(getattr(kind, "collation", BY_BYTES) == BY_BYTES)
 
 
 def can_pool_in_sql(plan: Plan, rows: DataFrame) -> bool:

@@ -11,6 +11,7 @@ from pyspark.sql.pandas.types import from_arrow_schema, to_arrow_type
 from pyspark.sql.types import DataType, StructType
 
 from savi_spark.engines.spark import workers
+from savi_spark.engines.types import BY_BYTES
 
 
 def spark_schema(schema: pa.Schema) -> StructType:
@@ -56,6 +57,11 @@ def arrow_schema(schema: StructType) -> pa.Schema:
             pa.field(field.name, kind, metadata={key: str(value) for key, value in field.metadata.items()})
         )
     return pa.schema(fields)
+
+
+def compares_by_bytes(kind: DataType) -> bool:
+    """Tell whether Spark compares values of this type as Arrow does. A collation compares text otherwise."""
+    return bool(getattr(kind, "collation", BY_BYTES) == BY_BYTES)
 
 
 def literal(value: Any, kind: DataType) -> Expression:

@@ -39,6 +39,11 @@ def _on_calibration(findings: Findings) -> str:
     return f"Predictable errors have been shown in {found:,} of {counted(findings.size, 'test')}."
 
 
+def decided_count(findings: Findings) -> int:
+    """Count the comparisons in which either model is a discovery."""
+    return sum(total["discoveries_a"] + total["discoveries_b"] for total in findings.totals)
+
+
 def _some(count: int) -> str:
     return f"{count:,}" if count else "none"
 
@@ -62,7 +67,7 @@ def _record(findings: Findings, model: str) -> Meeting:
 
 def _on_many(findings: Findings) -> str:
     best, second = (_record(findings, model) for model in findings.ranking[:2])
-    decided = sum(total["discoveries_a"] + total["discoveries_b"] for total in findings.totals)
+    decided = decided_count(findings)
     counts = (
         f"{decided:,} of {counted(findings.size, 'comparison')} {'is' if decided == 1 else 'are'} decided"
     )
@@ -83,7 +88,7 @@ def headline(findings: Findings) -> str:
         return _on_calibration(findings)
     if len(findings.about.models) == 1:
         return "This estimates the model's loss had it answered everything."
-    if not any(total["discoveries_a"] or total["discoveries_b"] for total in findings.totals):
+    if not decided_count(findings):
         return "No model has been shown to be better so far."
     about, has_one_pair = findings.about, len(findings.totals) == 1
     if has_one_pair and not about.by:

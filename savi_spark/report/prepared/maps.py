@@ -14,7 +14,7 @@ from savi_spark.findings.names import CALIBRATION
 from savi_spark.report.prepared import geometry
 from savi_spark.report.prepared.coastlines import coastlines
 from savi_spark.report.prepared.geometry import Extent, Raster
-from savi_spark.report.prepared.shades import ALONE, FOUND
+from savi_spark.report.prepared.shades import ALONE, discovery_flags
 from savi_spark.report.prepared.sheet import in_order, shaded_rows
 from savi_spark.report.views import View
 from savi_spark.support.arrays import Floats
@@ -90,8 +90,7 @@ def _first_layers(view: View, frame: Frame, keys: list[str], most: int) -> tuple
 
 def _pooled(view: View, frame: Frame, on: list[str]) -> pl.DataFrame:
     """Pool each place's groups. They have their mean shade, rounded down, and pale unless most are won."""
-    sides = {"found_a": FOUND, "found_b": -FOUND}
-    flags = {name: (nw.col("standing") == side).cast(nw.Int64) for name, side in sides.items()}
+    flags = discovery_flags("found_a", "found_b")
     pools = frame.with_columns(**flags).group_by(*on)
     cells = view.collect(pools.agg(nw.col(*flags).sum(), nw.col("change", "shade").mean(), groups=nw.len()))
     shade = pl.col("shade").cast(pl.Int64)

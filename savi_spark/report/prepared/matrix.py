@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import narwhals as nw
 
 from savi_spark.findings.findings import Findings
-from savi_spark.report.prepared.shades import FOUND, STRONG, Entry, shaded
+from savi_spark.report.prepared.shades import STRONG, Entry, discovery_flags, shaded
 from savi_spark.report.views import View, where_equal
 
 MOST_MODELS = 24
@@ -48,8 +48,7 @@ class Matrix(NamedTuple):
 def _totals_within(view: View) -> list[dict[str, Any]]:
     findings = view.findings
     rows = shaded(findings.about, where_equal(findings.main.frame, view.fixed))
-    sides = {"discoveries_a": FOUND, "discoveries_b": -FOUND}
-    flags = {name: (nw.col("standing") == side).cast(nw.Int64) for name, side in sides.items()}
+    flags = discovery_flags("discoveries_a", "discoveries_b")
     pairs = rows.with_columns(**flags).group_by("model_a", "model_b")
     return findings.rows(pairs.agg(nw.col(*flags).sum(), groups=nw.len()))
 

@@ -127,6 +127,12 @@ def _change(about: About) -> nw.Expr:
     return 100 - 100 * (ratio.sqrt() if about.score_name == "rmse" else ratio)
 
 
+def discovery_flags(first: str, second: str) -> dict[str, nw.Expr]:
+    """Give two columns of these names, which are 1 where that model of a shaded row is the discovery."""
+    sides = {first: FOUND, second: -FOUND}
+    return {name: (nw.col("standing") == side).cast(nw.Int64) for name, side in sides.items()}
+
+
 def shaded(about: About, main: Frame) -> Frame:
     """Add the columns `standing`, `change` and `shade` to rows of the main table."""
     main = main.with_columns(standing=_standing(about), change=_change(about))

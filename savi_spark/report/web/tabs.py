@@ -9,7 +9,7 @@ from savi_spark.findings.findings import Findings
 from savi_spark.findings.names import CALIBRATION
 from savi_spark.findings.scope import lag_source, scope
 from savi_spark.findings.verdict import guarantee
-from savi_spark.report.prepared.answer import Claim, claims_of, headline
+from savi_spark.report.prepared.answer import Claim, claims_of, decided_count, headline
 from savi_spark.report.prepared.matrix import matrix_of
 from savi_spark.report.stored import Section
 from savi_spark.report.views import View, leading_subjects
@@ -39,7 +39,7 @@ def tab_of(section: Section, room: Room) -> dict[str, Any]:
     news = section.night and news_of(findings, section.night, room)
     warnings = room.fitted([*(news.warnings if news else ()), *about.warnings])
     has_many = about.kind != CALIBRATION and len(about.models) > 2
-    has_matrix = has_many and any(own["discoveries_a"] + own["discoveries_b"] for own in findings.totals)
+    has_matrix = has_many and decided_count(findings) > 0
     left_out = payload.left_out if payload else []
     return {
         "name": room.clipped(section.name),
