@@ -9,7 +9,7 @@ import itertools
 import os
 import tempfile
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from dataclasses import dataclass
 from functools import partial
 from typing import IO, NamedTuple
@@ -20,6 +20,7 @@ import pyarrow.compute as pc
 from savi_spark.folding.columns import spelled
 from savi_spark.sources.formats.text.aligned import ALIGNED, single_spaced_blocks
 from savi_spark.sources.formats.text.decoding import NAME_THE_ENCODING, READING_ERRORS, decompressed
+from savi_spark.sources.formats.text.quotes import QuoteCheck
 from savi_spark.sources.formats.text.row_labels import row_hint
 from savi_spark.support.errors import WARNING, InputError, counted
 
@@ -95,13 +96,14 @@ class Body:
         try:
             with ExitStack() as stack:
                 name, start = self._on_disk(stack)
+                quotes = QuoteCheck(self.path, self._delimiter, partial(self._parses_strictly, name, start))
                 done = 0
                 try:
-                    for table in self._regular(name, start):
+                    for table in self._regular(name, start, quotes):
                         done += len(table)
                         yield table
                 except _RaggedError:
-                    for table in self._ragged(name, start, last_used, notes):
+                    for table in self._ragged(name, start, quotes, last_used, notes):
                         yield table[min(done, len(table)) :]
                         done = max(done - len(table), 0)
         except UnicodeError:
@@ -148,15 +150,31 @@ class Body:
         errors = "surrogateescape" if self.separator == ALIGNED else "strict"
         return (text.encode(errors=errors) for text in codecs.iterdecode(blocks, self.encoding, errors))
 
-    def _tidied(self, batch: pa.RecordBatch) -> pa.Table:
-        _refuse_swallowed_rows(batch, self.path, self._delimiter)
+    def _tidied(self, quotes: QuoteCheck, batch: pa.RecordBatch) -> pa.Table:
+        quotes.refuse_swallowed_rows(batch)
         filled = pc.match_substring_regex(batch[0], _FILLED)
         for column in batch.columns[1:]:
             if not pc.all(filled).as_py():
                 filled = pc.or_(filled, pc.match_substring_regex(column, _FILLED))
         return pa.Table.from_batches([batch if pc.all(filled).as_py() else batch.filter(filled)])
 
-    def _regular(self, name: str, start: int) -> Iterator[pa.Table]:
+    def _parses_strictly(self, name: str, start: int) -> bool:
+        """Tell whether every quote that opens a cell is closed at that cell's end."""
+        with open(name, "rb") as file, suppress(csv.Error):
+            rows = enumerate(self._lines(file, start, strict=True))
+            while _cells_of_any_length(rows):
+                pass
+            return True
+        return False
+
+    def _lines(self, file: IO[bytes], start: int, *, strict: bool = False) -> Iterator[list[str]]:
+        file.seek(start)
+        # Latin-1 keeps every byte as it is.
+        return csv.reader(
+            io.TextIOWrapper(file, "latin-1", newline=""), delimiter=self._delimiter, strict=strict
+        )
+
+    def _regular(self, name: str, start: int, quotes: QuoteCheck) -> Iterator[pa.Table]:
         from pyarrow import csv as arrow_csv
 
         names = [str(index) for index in range(self.width)]
@@ -167,21 +185,23 @@ class Body:
         file = pa.OSFile(os.fsencode(name))
         file.seek(start)
         try:
-            yield from map(self._tidied, arrow_csv.open_csv(file, reading, parsing, converting))
+            yield from map(
+                partial(self._tidied, quotes), arrow_csv.open_csv(file, reading, parsing, converting)
+            )
         except pa.ArrowInvalid as error:
             if "Expected" in str(error) and "columns" in str(error):
                 raise _RaggedError from None
             raise
 
-    def _ragged(self, name: str, start: int, last_used: int, notes: list[str]) -> Iterator[pa.Table]:
+    def _ragged(
+        self, name: str, start: int, quotes: QuoteCheck, last_used: int, notes: list[str]
+    ) -> Iterator[pa.Table]:
         """Read rows that have more or fewer empty cells at their end than the header, which is slower."""
         short: list[_ShortRow] = []
         with open(name, "rb") as file:
             file.seek(-1, os.SEEK_END)
             ends_a_line = file.read() in b"\r\n\x1a"
-            file.seek(start)
-            # Latin-1 keeps every byte as it is.
-            lines = csv.reader(io.TextIOWrapper(file, "latin-1", newline=""), delimiter=self._delimiter)
+            lines = self._lines(file, start)
             rows = ((number, row) for number, row in enumerate(lines, 1) if "".join(row).strip(_BLANK))
             last = 0
             while batch := _cells_of_any_length(rows):
@@ -198,7 +218,7 @@ class Body:
                     for at in range(self.width)
                 )
                 arrays = [pa.array(own, pa.binary()) for own in columns]
-                yield self._tidied(pa.record_batch(arrays, list(map(str, range(self.width)))))
+                yield self._tidied(quotes, pa.record_batch(arrays, list(map(str, range(self.width)))))
         if short and short[-1].number == last and not ends_a_line and len(short[-1].cells) <= last_used + 1:
             raise self._wrong_width(*short[-1])  # The file may have been cut off.
         if short:
@@ -219,15 +239,3 @@ class Body:
             f"{self.width}: {self._shown(row)}\nMend or remove the row; a value that holds "
             f"{self._delimiter!r} needs quotes.{row_hint(row[0])}"
         )
-
-
-def _refuse_swallowed_rows(batch: pa.RecordBatch, path: str, separator: str) -> None:
-    """Refuse a cell that holds whole rows. An unclosed quote makes one, and no parser objects."""
-    whole_row = rf"[\r\n](?:[^\r\n]*\x{{{ord(separator):x}}}){{{min(batch.num_columns - 1, 20)}}}"
-    for column in batch.columns:
-        data = column.buffers()[2].to_pybytes() if column.buffers()[2] else b""
-        if (b"\n" in data or b"\r" in data) and len(
-            cells := column.filter(pc.match_substring_regex(column, whole_row))
-        ):
-            shown = spelled(cells[0].as_py().decode(errors="replace"))
-            raise InputError(f"{path} has a quote that is never closed, before {shown}.\nClose or remove it.")
