@@ -30,6 +30,7 @@ from savi_spark.support.errors import InputError
 
 # Quantile levels that agree to this many digits are one.
 LEVEL_DIGITS = 6
+_NUMBER = r"^[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?$"
 _MAY_DIFFER = (ISSUED, *UNREADABLE)
 _OF_ONE_MODEL = (Role.MODEL, Role.MEMBER, Role.FORECAST)
 
@@ -44,7 +45,9 @@ def widen(engine: Engine, rows: Rows, members: Sequence[Any] | None) -> Rows:
     frame = rows.frame
     if members and not isinstance(members[0], str):
         if not is_number(engine.schema(frame).field(MEMBER).type):
-            frame = frame.with_columns(nw.col(MEMBER).cast(nw.Float64))
+            # Rows that hold no forecast, or another model's, may have any text there.
+            text = nw.col(MEMBER).cast(nw.String).str.strip_chars()
+            frame = frame.with_columns(nw.when(text.str.contains(_NUMBER)).then(text).cast(nw.Float64))
         members = [round(float(member), LEVEL_DIGITS) for member in members]
     wide = _LongTable(engine, replace(rows, frame=frame), members).widened()
     columns = {name: own for name, own in rows.columns.items() if own.role not in _OF_ONE_MODEL}

@@ -221,3 +221,18 @@ def test_the_flu_hub(reference, engine):
         .sort("location", "horizon")
     )
     assert table["loss_a"][::3].to_list() == pytest.approx(by_hand["wis"].to_list())
+
+
+@pytest.mark.parametrize("score", ["wis", "wis:0.25,0.75"])
+def test_rows_without_a_forecast_may_have_text_for_their_level(score, engine, tmp_path):
+    cases = pl.DataFrame({"t": range(30)}).with_columns(y=pl.col("t") % 7)
+    rows = pl.concat(
+        cases.with_columns(model=pl.lit(model), level=level, q=3 + width * (level - 0.5))
+        for model, width in (("a", 4), ("b", 20))
+        for level in (0.25, 0.75)
+    )
+    only_outcomes = pl.DataFrame({"t": [-2, -1], "y": [3, 4]})
+    pl.concat([only_outcomes, rows], how="diagonal").write_csv(tmp_path / "in.csv", null_value="NA")
+    options = {"model": "model", "value": "q", "member": "level", "outcome": "y", "time": "t", "score": score}
+    with savi.compare(tmp_path / "in.csv", **options, engine=engine) as found:
+        assert_same(found.comparisons, savi.compare(rows, **options).comparisons)
