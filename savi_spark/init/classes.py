@@ -4,18 +4,21 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
 import numpy as np
+import polars as pl
 from scipy.optimize import linear_sum_assignment
 
 from savi_spark.init.cells import MOST_CLASSES
 from savi_spark.init.evidence import relation
-from savi_spark.init.pairings import Kind, Pairing, event_pairing
+from savi_spark.init.pairings import LOOSE, Kind, Pairing, event_pairing
 from savi_spark.init.sample import Sample
 from savi_spark.sources.column_names import is_named_like_a_forecast
 from savi_spark.sources.formats.class_maps import class_position
-from savi_spark.sources.layouts.guesses import Guess
+from savi_spark.sources.layouts.guesses import Guess, needed
 from savi_spark.support.arrays import Floats
+from savi_spark.support.errors import listed
 
 # Probabilities sum to 1 within rounding. Those that odds imply include the bookmaker's margin.
 _SUM_OF_PROBABILITIES, _SUM_OF_IMPLIED = (0.97, 1.03), (0.93, 1.25)
@@ -127,6 +130,66 @@ def _with_vectors(sample: Sample, outcome: str, numbers: Sequence[str], *, are_o
         else:
             pairing.doubts[model] = "does not show which column is for which class"
     return pairing
+
+
+def column_pairing(sample: Sample, outcome: str, others: Sequence[str]) -> Pairing | None:
+    """Find a column that lists every class in turn, beside the probability of each row's class."""
+    plain = [name for name in others if name not in sample.lists]
+    few = [name for name in plain if 1 < sample.distinct([name]) <= MOST_CLASSES + 1]
+    shares = [name for name in plain if sample.is_within(name, 0, 1) and not sample.is_flag(name)]
+    for name in few if shares else ():
+        happened = sample.agreement(outcome, name)
+        for value in shares:
+            found = relation(happened, sample.numbers(value))
+            if (
+                found.follows
+                and found.is_unbiased
+                and (classes := _classes_in_turn(sample, outcome, name, value))
+            ):
+                scoring = [
+                    Guess("score", "brier", "for probabilities of classes"),
+                    Guess("classes", classes, f"the labels in {name}"),
+                ]
+                pairing = Pairing(outcome, Kind.CLASS, scoring, is_calibrated=True, class_column=name)
+                pairing.add(value, found)
+                return pairing
+    return None
+
+
+def _classes_in_turn(sample: Sample, outcome: str, name: str, value: str) -> list[str]:
+    """List a column's labels if every outcome has each equally often, and their probabilities sum to 1."""
+    low, high = _SUM_OF_PROBABILITIES
+    columns = {"outcome": sample[outcome], "label": sample.spellings(name), "chance": sample[value]}
+    rows = pl.DataFrame(columns).drop_nulls()
+    classes = rows["label"].unique().sort().to_list()
+    counts = rows.group_by("outcome", "label").len().group_by("outcome").agg(least=pl.min("len"))
+    is_in_turn = len(classes) * counts["least"].sum() >= low * len(rows)
+    is_in_turn &= rows.n_unique(["outcome", "label"]) == len(classes) * len(counts)
+    return classes if is_in_turn and low <= len(classes) * rows["chance"].to_numpy().mean() <= high else []
+
+
+def as_possible_labels(sample: Sample, pairing: Pairing) -> Pairing:
+    """Ask for the score if the outcome has a few whole numbers, and the forecasts have only those."""
+    outcome = pairing.outcome
+    has_few_values = sample.is_whole_number(outcome) and sample.values(outcome).n_unique() <= MOST_CLASSES
+    if pairing.kind is not Kind.AMOUNT or not has_few_values or not pairing.likeliest:
+        return pairing
+    labels = set(sample.values(outcome).unique())
+    given = {name: set(sample.values(name).unique().head(MOST_CLASSES + 1)) for name in pairing.models}
+    if not all(given[name] <= labels for name in pairing.likeliest):
+        return pairing
+    # Labels that are often right need not lie on a line with the outcome.
+    doubts = {name: why for name, why in pairing.doubts.items() if why != LOOSE or given[name] != labels}
+    classes = [str(int(own)) for own in sorted(labels)]
+    question = (
+        f"Are {listed(classes, MOST_CLASSES)} the labels of classes, or amounts? zero_one counts every "
+        "wrong label alike, and absolute counts how far off it is. They can favour different models."
+    )
+    scoring = [
+        needed("score", "zero_one", question),
+        needed("classes", classes, "Are these the classes? For amounts, remove this line."),
+    ]
+    return replace(pairing, scoring=scoring, doubts=doubts)
 
 
 def _with_labels(sample: Sample, outcome: str, texts: Sequence[str]) -> Pairing:

@@ -21,7 +21,7 @@ from savi_spark.spec import kinds
 from savi_spark.support.errors import listed
 
 _NUMBERED = re.compile(r"(?P<stem>.*?)(?P<number>\d+)")
-_QUANTILE = re.compile(r"(?P<model>.*?)[_ .-]?[qp](?P<level>0\.\d+|\d\d)", re.IGNORECASE)
+_QUANTILE = re.compile(r"(?P<model>.*?)[_ .-]?(q(uantile)?[_ ]?|p)(?P<level>0\.\d+|\d\d)", re.IGNORECASE)
 _BOUND = r"(.* )?(lower|upper|lo|hi|low|high|lwr|upr|lb|ub|min|max)\d*( .*)?"
 _RESIDUAL = r"(.* )?(resid|residual|diff|ae|se|ape|abse|abserr|sqe|sqerr)s?( .*)?"
 _MARKED = r"(.* )?(forecast|fcst|y?pred|predicted|prediction|y?hat)\d*( .*)?"
@@ -142,13 +142,18 @@ def _as_distributions(sample: Sample, pairing: Pairing, numbers: Sequence[str]) 
     return _as_ensembles(sample, pairing) or _as_quantiles(sample, pairing, numbers)
 
 
-def as_one_distribution(sample: Sample, pairing: Pairing) -> Pairing | None:
-    """Take the forecast columns of a long table as quantiles or members, if that leaves none over."""
+def distribution_beside(sample: Sample, pairing: Pairing) -> Pairing | None:
+    """Find the one set of quantiles or members among the forecast columns of a long table."""
     if pairing.kind is not Kind.AMOUNT or set(pairing.columns) & set(sample.lists):
         return None
     found = _as_distributions(sample, pairing, pairing.columns)
-    is_whole = found and len(found.models) == 1 and set(pairing.clear) <= _columns_of(found)
-    return found if is_whole else None
+    return found if found and len(found.models) == 1 else None
+
+
+def as_one_distribution(sample: Sample, pairing: Pairing) -> Pairing | None:
+    """Take the forecast columns of a long table as quantiles or members, if that leaves none over."""
+    found = distribution_beside(sample, pairing)
+    return found if found and set(pairing.clear) <= _columns_of(found) else None
 
 
 def _columns_of(pairing: Pairing) -> set[str]:

@@ -6,8 +6,8 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 from savi_spark.init.cases import Cases
-from savi_spark.init.forecasts import REFERENCE, as_one_distribution
-from savi_spark.init.pairings import Pairing
+from savi_spark.init.forecasts import REFERENCE, as_one_distribution, distribution_beside
+from savi_spark.init.pairings import Kind, Pairing
 from savi_spark.init.sample import Sample
 from savi_spark.sources.layouts.guesses import Guess, left_open, needed
 from savi_spark.spec import kinds
@@ -20,7 +20,11 @@ _MODEL = (
 )
 _VALUE = r"value|p|y ?hat|y pred|(fcst|forecast|pred|prediction|predicted|prob|probability)( value)?"
 _LEVEL = r"quantile( level)?|level|q|tau|output type id"
-_MEMBER = r"(ensemble )?member( id)?|realization|number|sample|draw"
+_MEMBER = (
+    r"((ensemble|ens) )?(member|reali[sz]ation|sample|draw|simulation|sim|trajectory)"
+    r"( (id|idx|index|number|no))?|number"
+)
+_PERCENTILE = r"(quantile|percentile)( level)?"
 _SPAN = r"(?i)^\s*(\d+ ?(h|d|w|m|q|y|hours?|days?|weeks?|months?)\b.*|(h|d|t|day|week|lead)[ _+-]*\d+)$"
 # The rows of a case may disagree this often about the outcome, and the table still be long. A run shows them.
 _FEW_CONFLICTS = 0.05
@@ -49,34 +53,70 @@ def model_guess(sample: Sample, name: str, reason: str) -> Guess:
 
 
 class _Member(NamedTuple):
+    """A forecast runs down the column `name`. The `guesses` say so, and how it is scored."""
+
     name: str
-    score: str
-    reason: str
+    guesses: list[Guess]
+
+    @classmethod
+    def found(cls, name: str, score: str, reason: str) -> _Member:
+        return cls(name, [Guess("member", name, reason), Guess("score", score, "it suits those")])
+
+    @classmethod
+    def in_doubt(cls, name: str) -> _Member:
+        question = (
+            f"Does {name} number an ensemble's members, or hold quantile levels? Each outcome is forecast "
+            f"for several of its values. If it does neither, remove this line and add {name} to `by`."
+        )
+        scores = "Which score: crps for members, wis for levels between 0 and 1, or absolute for points?"
+        return cls(name, [needed("member", name, question), needed("score", "crps", scores)])
+
+
+class Candidates(NamedTuple):
+    """These columns may make a table long. The outcome decides none of the `labels` that are `undecided`."""
+
+    time: Sequence[str]
+    ahead: Sequence[str]  # They hold leads, or times of issue.
+    models: Sequence[str]  # They are named like a column of models.
+    labels: Sequence[str]
+    undecided: Sequence[str]
 
 
 class LongTable:
     """The table is long if it has a `model` or a `member`. The outcome repeats along `repeating`."""
 
-    def __init__(
-        self, sample: Sample, pairing: Pairing, cases: Cases, labels: Sequence[str], named: Sequence[str]
-    ) -> None:
-        self._sample, self._pairing, self._cases = sample, pairing, cases
-        repeating = [name for name in labels if cases.repeats(pairing.outcome, name)]
+    def __init__(self, sample: Sample, pairing: Pairing, cases: Cases, columns: Candidates) -> None:
+        self._sample, self._pairing, self._cases, self._columns = sample, pairing, cases, columns
+        repeating = [name for name in columns.labels if cases.repeats(pairing.outcome, name)]
         has_plain_columns = 0 < len(pairing.models) == len(pairing.columns)
         self._member = self._find_member(repeating) if has_plain_columns else None
         self.member = self._member.name if self._member else None
-        self.model = self._find_model(named, repeating) if pairing.models else None
+        repeating = [name for name in repeating if name in columns.undecided]
+        self.model = self._find_model(columns.models, repeating) if pairing.models else None
         if self.model and not self.member:
             self._pairing = as_one_distribution(sample, pairing) or pairing
         self.repeating = [name for name in repeating if name not in (self.model, self.member)]
 
     def _find_member(self, repeating: Sequence[str]) -> _Member | None:
-        sample = self._sample
+        sample, pairing, columns = self._sample, self._pairing, self._columns
+        if name := pairing.class_column:
+            reason = "it names the class that each probability is for"
+            return _Member(name, [Guess("member", name, reason), *pairing.scoring])
         for name in sample.named(_LEVEL, repeating):
             if sample.is_within(name, 0, 1):
-                return _Member(name, "wis", "it holds quantile levels, along which the outcome repeats")
+                return _Member.found(name, "wis", "it holds quantile levels, along which the outcome repeats")
         for name in sample.named(_MEMBER, repeating):
-            return _Member(name, "crps", "it numbers an ensemble's members, which share their outcome")
+            return _Member.found(name, "crps", "it numbers an ensemble's members, which share their outcome")
+        # Any other number may be a lead, unless the table has one already and this varies beside it.
+        known = [*columns.time, *columns.ahead, *columns.models]
+        for name in repeating if pairing.kind is Kind.AMOUNT else ():
+            is_no_lead = bool(columns.ahead) or bool(sample.named(_PERCENTILE, [name]))
+            if (
+                is_no_lead
+                and sample.is_number(name)
+                and sample.distinct([*known, name]) > sample.distinct(known)
+            ):
+                return _Member.in_doubt(name)
         return None
 
     def _find_model(self, named: Sequence[str], repeating: Sequence[str]) -> str | None:
@@ -150,6 +190,16 @@ class LongTable:
                 f"`ids`, add {model} to `by`, and state this key.",
             )
 
+    def _unused_distribution(self, value: Guess) -> Iterator[Guess]:
+        """Offer the quantiles or members that stand beside the point forecast which is taken."""
+        found = None if self._has_vectors else distribution_beside(self._sample, self._pairing)
+        if found and value.value not in found.columns:
+            question = (
+                "The table has a distribution too, which may rank the models otherwise. To compare that, "
+                f'state this value, and score = "{found.scoring[0].value}".'
+            )
+            yield left_open("value", "+".join(found.columns), question)
+
     def guesses(self) -> Iterator[Guess]:
         if self.model:
             yield model_guess(self._sample, self.model, "its rows share their cases and outcomes")
@@ -160,9 +210,9 @@ class LongTable:
         yield value
         yield from self._shared_forecasts(value.value)
         if member := self._member:
-            yield Guess("member", member.name, member.reason)
-            yield Guess("score", member.score, "it suits those")
+            yield from member.guesses
         else:
             yield from self._pairing.scoring
+            yield from self._unused_distribution(value)
         if not (self.model and _varies(self._sample, self.model)):
             yield REFERENCE

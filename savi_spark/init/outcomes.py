@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from savi_spark.init.cells import MOST_CLASSES
-from savi_spark.init.classes import class_pairing, map_pairing
+from savi_spark.init.classes import class_pairing, column_pairing, map_pairing
 from savi_spark.init.forecasts import is_an_error
 from savi_spark.init.pairings import Kind, Pairing, amount_pairing, event_pairing, is_event
 from savi_spark.init.sample import Sample
@@ -46,6 +46,8 @@ def _pairing(sample: Sample, outcome: str, free: Sequence[str]) -> Pairing | Non
     others = [name for name in others if name not in sample.maps]
     numbers = [name for name in others if sample.is_number(name) and not _is_copy(sample, name, outcome)]
     has_few_values = sample.distinct([outcome]) <= MOST_CLASSES + 1 and len(sample.labels(outcome)) > 1
+    if has_few_values and (down_a_column := column_pairing(sample, outcome, others)):
+        return down_a_column
     if is_event(sample, outcome):
         return event_pairing(sample, outcome, sample.numbers(outcome), numbers)
     if sample.is_text(outcome):
@@ -117,7 +119,9 @@ def choose_outcome(sample: Sample, free: Sequence[str], is_repeated: Callable[[s
         apart = [
             own for own in followed if named[0].kind is Kind.AMOUNT or own.outcome not in named[0].models
         ]
-        return OutcomeChoice([*apart, *named], reason)
+        # Probabilities may follow any flag that moves with them, so only calibration outranks a name.
+        likelier = [own for own in apart if own.kind is Kind.AMOUNT or own.is_calibrated]
+        return OutcomeChoice([*likelier, *named, *(own for own in apart if own not in likelier)], reason)
     if any(own.kind is not Kind.AMOUNT for own in followed):
         return _among_events(sample, followed)
     return _among_amounts(sample, followed, is_repeated)

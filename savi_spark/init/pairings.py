@@ -47,6 +47,7 @@ _SIDES = {
     "rep",
 }
 _UNRELATED, _OPPOSED = "does not clearly follow the outcome", "runs against the outcome"
+LOOSE = "follows the outcome only loosely"
 _AFTERWARDS = "may be known only with the outcome"
 _OTHER_SIDE, ERROR_OF = "is the other side of", "equals the error of"
 # A column that is correlated this much with the outcome is computed from it.
@@ -77,6 +78,8 @@ class Pairing:
     is_calibrated: bool = False
     # A forecast of this size stands for certainty, where the forecasts are probabilities.
     certainty: float | None = None
+    # This column names the class that each row's probability is for, where a forecast takes several rows.
+    class_column: str | None = None
 
     def add(self, name: str, found: Relation, doubt: str | None = None) -> None:
         self.models[name] = [name]
@@ -247,7 +250,7 @@ def _doubt_of_amount(sample: Sample, name: str, found: Relation) -> str | None:
     if is_named_like_an_outcome(name) or found.correlation > _EXACT:
         return _AFTERWARDS
     is_clear = _is_close(found) or (_is_on_scale(found, 1) and not sample.is_whole_number(name))
-    return None if is_clear and 0.2 <= found.slope <= 3 else "follows the outcome only loosely"
+    return None if is_clear and 0.2 <= found.slope <= 3 else LOOSE
 
 
 def _is_on_scale(found: Relation, spreads: float) -> bool:

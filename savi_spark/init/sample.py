@@ -113,6 +113,7 @@ class Sample:
         self._counters = {name for name in self._whole if _counts_rows(self.values(name))}
         self._numbers: dict[str, Floats] = {}
         self._tamed: dict[str, Floats] = {}
+        self._texts: dict[str, pl.Series] = {}
         shuffled = np.random.default_rng(0).permutation(self.height)
         self._related = np.sort(shuffled[:_RELATED_ROWS])
         # These have one value or none in the sample, and others further on.
@@ -152,6 +153,10 @@ class Sample:
     def values(self, name: str) -> pl.Series:
         return self[name].drop_nulls()
 
+    def spellings(self, name: str) -> pl.Series:
+        """Give a column as the source spells it."""
+        return self._as_read[name].cast(pl.String)
+
     def labels(self, name: str) -> list[str]:
         """List the distinct values of a column in order, as text."""
         return [label for label in self.values(name).unique().sort().cast(pl.String) if label.strip()]
@@ -169,8 +174,16 @@ class Sample:
 
     def indicator(self, name: str, label: str) -> Floats:
         """Give 1 where a column has a label and 0 where it has another, at the same rows as `numbers`."""
-        texts = self[name].gather(self._related).cast(pl.String).replace("", None)
-        return (texts == label).cast(pl.Float64).to_numpy()
+        return (self._texts_of(name) == label).cast(pl.Float64).to_numpy()
+
+    def agreement(self, first: str, second: str) -> Floats:
+        """Give 1 where two columns have the same label and 0 where they differ, at those rows too."""
+        return (self._texts_of(first) == self._texts_of(second)).cast(pl.Float64).to_numpy()
+
+    def _texts_of(self, name: str) -> pl.Series:
+        if name not in self._texts:
+            self._texts[name] = self[name].gather(self._related).cast(pl.String).replace("", None)
+        return self._texts[name]
 
     def probabilities(self, name: str, label: str) -> Floats:
         """Give a class's probabilities in a column of maps, at the same rows as `numbers`."""
@@ -200,9 +213,7 @@ class Sample:
 
     def holds_truth_words(self, name: str) -> bool:
         """Tell whether a flag is stored as true and false, or yes and no, and not as numbers."""
-        return (
-            self.is_flag(name) and self._as_read[name].cast(pl.String).str.contains("(?i)^(t|y|f|no)").any()
-        )
+        return self.is_flag(name) and self.spellings(name).str.contains("(?i)^(t|y|f|no)").any()
 
     def is_counter(self, name: str) -> bool:
         """Tell whether a column goes up by 1 from nearly every row to the next, as a row number does."""

@@ -8,10 +8,11 @@ from dataclasses import dataclass, field
 import polars as pl
 
 from savi_spark.init.cases import Cases
+from savi_spark.init.classes import as_possible_labels
 from savi_spark.init.evidence import share_explained
 from savi_spark.init.forecasts import wide_guesses, without_by_products
 from savi_spark.init.groups import Groups, label_columns
-from savi_spark.init.long_tables import LongTable, could_be_leads, model_guess, named_models
+from savi_spark.init.long_tables import Candidates, LongTable, could_be_leads, model_guess, named_models
 from savi_spark.init.losses import loss_guesses, score_columns
 from savi_spark.init.outcomes import OutcomeChoice, choose_outcome, events_named_like_scores
 from savi_spark.init.pairings import Kind, Pairing
@@ -66,7 +67,7 @@ def find_values(sample: Sample, time: Sequence[str], ahead: Sequence[str], free:
         return Values(guesses, [*scores, *used], used=used, long_columns=models[:1], has_range=False)
     pairings = [without_by_products(sample, own) for own in choice.pairings[:1]]
     if choice.is_settled:
-        values = _of_forecasts(sample, pairings[0], time, ahead, free)
+        values = _of_forecasts(sample, as_possible_labels(sample, pairings[0]), time, ahead, free)
         values.guesses.insert(0, Guess("outcome", pairings[0].outcome, choice.reason))
         return values
     taken = [*(own.outcome for own in choice.pairings), *(name for own in pairings for name in own.columns)]
@@ -129,7 +130,9 @@ def _of_forecasts(
     # Within a column that the outcome decides, the outcome would seem to repeat along any other.
     undecided = [name for name in labels if name in models or not groups.may_be_decided(name)]
     cases = Cases(sample, time, [*(labels if models else undecided), *ahead])
-    long = LongTable(sample, pairing, cases, undecided if models else labels, models)
+    long = LongTable(
+        sample, pairing, cases, Candidates(time, ahead, models, labels, undecided if models else labels)
+    )
     long_columns = [name for name in (long.model, long.member) if name]
     if long_columns:
         guesses = list(long.guesses())
@@ -137,7 +140,13 @@ def _of_forecasts(
     else:
         guesses = list(wide_guesses(sample, pairing, free))
         if len(clear) == 1:
-            guesses += _about_unpaired_models(sample, cases, pairing.outcome, [*models, *long.repeating])
+            # Without a time there are no cases, so differing outcomes do not rule out a column of models.
+            doubtful = [
+                name
+                for name in (*models, *long.repeating)
+                if not time or not cases.repetition(pairing.outcome, name).conflicts
+            ]
+            guesses += _about_unpaired_models(sample, doubtful)
     limits = dict.fromkeys(clear, pairing.certainty) if pairing.certainty else {}
     possible_leads = [name for name in long.repeating if could_be_leads(sample, name)]
     events = [
@@ -156,16 +165,9 @@ def _names_events(sample: Sample, time: Sequence[str], name: str, outcome: str, 
     return share_explained(sample[forecast].cast(pl.Float64), sample.keys([name])) > 0.5
 
 
-def _about_unpaired_models(
-    sample: Sample, cases: Cases, outcome: str, names: Sequence[str]
-) -> Iterator[Guess]:
+def _about_unpaired_models(sample: Sample, names: Sequence[str]) -> Iterator[Guess]:
     """Ask whether the one column of forecasts mixes several models, where the data leave that possible."""
-    doubtful = [
-        name
-        for name in names
-        if sample.distinct([name]) > 1 and not cases.repetition(outcome, name).conflicts
-    ]
-    if doubtful := list(dict.fromkeys(doubtful)):
+    if doubtful := [name for name in dict.fromkeys(names) if sample.distinct([name]) > 1]:
         yield needed(
             "model",
             doubtful[0],

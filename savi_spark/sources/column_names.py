@@ -115,6 +115,8 @@ def is_named_like_an_outcome(name: str) -> bool:
     name_words = words(name)
     if not _OUTCOME.fullmatch(" ".join(name_words)) or is_named_like_a_forecast(name):
         return False
+    if name_words[-1] == "type":
+        return False
     return not (is_named_like_a_probability(name_words[-1]) or is_named_like_a_target_time(name))
 
 

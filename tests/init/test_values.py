@@ -279,3 +279,26 @@ def test_stated_columns_are_taken_and_checked(tmp_path):
     assert (keys["forecasts"], keys["score"], keys["reference"]) == (["bad"], "absolute", ["climatology"])
     assert comparisons(tmp_path)["model_a"].to_list() == ["bad"]
     assert "Did you mean 'good'" in savi_command("init", tmp_path / "rows.csv", "--outcome", "god").err
+
+
+def test_a_few_whole_numbers_may_be_labels_and_the_score_is_asked(tmp_path):
+    random, truth = np.random.default_rng(0), np.arange(N) % 3
+    # The first is wrong more often, but never by 2.
+    near = np.where(random.random(N) < 0.6, 1, truth)
+    far = np.where(random.random(N) < 0.4, 2 - truth, truth)
+    keys = keys_for({"date": days(N), "y_true": truth, "m1": near, "m2": far}, tmp_path)
+    assert keys["forecasts"] == ["m1", "m2"] and set(keys["open"]) == {"score", "classes"}
+    take_examples(tmp_path)
+    (row,) = comparisons(tmp_path).to_dicts()
+    assert (row["loss_a"], row["loss_b"]) == pytest.approx((np.mean(near != truth), np.mean(far != truth)))
+
+
+def test_unrounded_forecasts_of_a_small_count_are_amounts(tmp_path):
+    goals = np.arange(N) % 4
+    keys = keys_for({"date": days(N), "actual": goals, "a": goals + CHANCE, "b": goals - CHANCE}, tmp_path)
+    assert keys["score"] == "absolute"
+
+
+def test_a_name_outranks_a_flag_that_the_forecasts_only_follow(tmp_path):
+    rows = EVENTS.select("date", pred_a="sharp", pred_b="blunt", y_true=FLAG, busy=(CHANCE > 0.85) * 1)
+    assert "y_true, busy" in keys_for(rows, tmp_path)["open"]["outcome"]
