@@ -10,12 +10,14 @@ import numpy as np
 import polars as pl
 from scipy.optimize import linear_sum_assignment
 
+from savi_spark.folding.columns import spelled
 from savi_spark.init.cells import MOST_CLASSES
 from savi_spark.init.evidence import relation
 from savi_spark.init.pairings import LOOSE, Kind, Pairing, event_pairing
 from savi_spark.init.sample import Sample
 from savi_spark.sources.column_names import is_named_like_a_forecast
 from savi_spark.sources.formats.class_maps import class_position
+from savi_spark.sources.formats.text.spellings import MISSING
 from savi_spark.sources.layouts.guesses import Guess, needed
 from savi_spark.support.arrays import Floats
 from savi_spark.support.errors import listed
@@ -141,16 +143,17 @@ def column_pairing(sample: Sample, outcome: str, others: Sequence[str]) -> Pairi
         happened = sample.agreement(outcome, name)
         for value in shares:
             found = relation(happened, sample.numbers(value))
-            if (
-                found.follows
-                and found.is_unbiased
-                and (classes := _classes_in_turn(sample, outcome, name, value))
-            ):
+            # A flag that was drawn at random takes its two values in turn too.
+            is_likely = found.is_unbiased and (found.follows or sample.distinct([name]) > 2)
+            if is_likely and (classes := _classes_in_turn(sample, outcome, name, value)):
                 scoring = [
                     Guess("score", "brier", "for probabilities of classes"),
                     Guess("classes", classes, f"the labels in {name}"),
+                    Guess("member", name, "it names the class that each probability is for"),
                 ]
-                pairing = Pairing(outcome, Kind.CLASS, scoring, is_calibrated=True, class_column=name)
+                pairing = Pairing(
+                    outcome, Kind.CLASS, scoring, is_calibrated=found.follows, class_column=name
+                )
                 pairing.add(value, found)
                 return pairing
     return None
@@ -199,13 +202,19 @@ def _with_labels(sample: Sample, outcome: str, texts: Sequence[str]) -> Pairing:
         Guess("classes", classes, "the outcome's labels"),
     ]
     pairing = Pairing(outcome, Kind.CLASS, scoring)
-    few = [name for name in texts if sample.distinct([name]) <= 2 * MOST_CLASSES]
-    alike = [
-        name for name in few if 2 * len(set(sample.labels(name)) & set(classes)) > len(sample.labels(name))
-    ]
+    shares = {name: sample.values(name).is_in(classes).sum() / max(sample[name].count(), 1) for name in texts}
+    alike = [name for name in texts if shares[name] > (0 if is_named_like_a_forecast(name) else 0.5)]
     for name in alike:
         relations = [relation(sample.indicator(outcome, own), sample.indicator(name, own)) for own in classes]
         is_clear = len(alike) > 1 or is_named_like_a_forecast(name)
         doubt = None if is_clear else "has the outcome's labels, but may be known only with it"
+        others = [
+            own for own in sample.labels(name) if own not in classes and own.strip().lower() not in MISSING
+        ]
+        if others:
+            doubt = (
+                f"has labels that the outcome lacks, such as {spelled(others[0], 30)!r} (put those in "
+                "`classes` to count them as wrong)"
+            )
         pairing.add(name, max(relations, key=lambda own: own.correlation), doubt)
     return pairing

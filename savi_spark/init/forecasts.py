@@ -26,7 +26,7 @@ _BOUND = r"(.* )?(lower|upper|lo|hi|low|high|lwr|upr|lb|ub|min|max)\d*( .*)?"
 _RESIDUAL = r"(.* )?(resid|residual|diff|ae|se|ape|abse|abserr|sqe|sqerr)s?( .*)?"
 _MARKED = r"(.* )?(forecast|fcst|y?pred|predicted|prediction|y?hat)\d*( .*)?"
 _NUMBERED_MODELS = r"(model|forecaster|expert|method|system)s? ?\d+"
-_LEAST_MEMBERS = 8
+LEAST_MEMBERS = 8
 # The members of an ensemble stray alike from its mean, within this factor.
 _ALIKE = 1.5
 _GLANCE = 300
@@ -211,7 +211,7 @@ def _as_ensembles(sample: Sample, pairing: Pairing) -> Pairing | None:
     for stem, matches in by_stem.items():
         members = [match.group() for match in matches]
         suffixes = [int(match["number"]) for match in matches]
-        is_run = len(members) >= _LEAST_MEMBERS and suffixes == list(range(suffixes[0], suffixes[-1] + 1))
+        is_run = len(members) >= LEAST_MEMBERS and suffixes == list(range(suffixes[0], suffixes[-1] + 1))
         if not is_run or sample.named(_NUMBERED_MODELS, members) or set(members) <= set(pairing.doubts):
             continue
         model = stem.strip("_ .-") or "ensemble"

@@ -41,6 +41,11 @@ def label_columns(sample: Sample, free: Sequence[str]) -> list[str]:
     ]
 
 
+def is_filled(sample: Sample, known: Sequence[str], keys: Sequence[str]) -> bool:
+    """Tell whether most of the `keys`' groups have a row wherever the `known` columns have one."""
+    return sample.distinct([*known, *keys]) >= _FILLED * sample.distinct(known) * sample.distinct(keys)
+
+
 class Groups:
     """`errors` has the outcome less each forecast, where those are known."""
 
@@ -63,11 +68,6 @@ class Groups:
         limit = _DECIDED_IN_A_PANEL if in_a_panel else _DECIDED
         return self._explained(name) > limit or bool(self._sample.named(_AFTERWARDS, [name]))
 
-    def is_filled(self, known: Sequence[str], keys: Sequence[str]) -> bool:
-        """Tell whether most of the `keys`' groups have a row wherever the `known` columns have one."""
-        sample = self._sample
-        return sample.distinct([*known, *keys]) >= _FILLED * sample.distinct(known) * sample.distinct(keys)
-
     def panel_keys(self, known: Sequence[str], labels: Sequence[str]) -> list[str] | None:
         """Find the fewest labels that, with the `known` columns, give each row a place of its own."""
         sample = self._sample
@@ -76,7 +76,7 @@ class Groups:
             return []
         if sample.distinct(self._time) < _LEAST_TIMES:
             return None
-        filled = [name for name in labels if self.is_filled(known, [name])]
+        filled = [name for name in labels if is_filled(sample, known, [name])]
         filled.sort(key=lambda name: (self.may_be_decided(name), not sample.is_text(name)))
         enough = rows - 0.01 * (rows - cells)
         for size in range(1, _MOST_KEYS + 1):
@@ -85,7 +85,7 @@ class Groups:
                 if (
                     could_be_enough
                     and sample.distinct([*known, *keys]) >= enough
-                    and self.is_filled(known, keys)
+                    and is_filled(sample, known, keys)
                 ):
                     return [name for name in labels if name in keys]
         return None
@@ -130,7 +130,7 @@ class Groups:
         keys = [name for name in sample.named(_VARIABLE, labels) if sample.is_text(name)][:1]
         for name in sample.named(_PLACE, labels) if sample.distinct(self._time) >= _LEAST_TIMES else ():
             is_new = sample.distinct([*known, *keys, name]) > sample.distinct([*known, *keys])
-            if is_new and self.is_filled(known, [*keys, name]) and not self.may_be_decided(name):
+            if is_new and is_filled(sample, known, [*keys, name]) and not self.may_be_decided(name):
                 keys.append(name)
         return keys
 

@@ -144,7 +144,10 @@ class Lags:
         if events := self._values.events:
             return f"Each {events[0]} keeps one outcome over many rounds, so {time[0]} seems a time of issue."
         if repeating := self._values.possible_leads:
-            return f"Each outcome is forecast for several values of {listed(repeating)}, which may be a lead."
+            return (
+                f"Each outcome is forecast for several values of {listed(repeating)}, which may be a lead. "
+                "If it numbers an ensemble's members, move it from `by` to `member`, with the score crps."
+            )
         times = pl.DataFrame([sample[name] for name in time])
         relations = [persistence(own, sample.keys(self._by), times) for own in self._values.errors]
         if relations and all(own.follows and own.correlation > _OVERLAP for own in relations):

@@ -5,8 +5,12 @@ from __future__ import annotations
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
+import numpy as np
+
 from savi_spark.init.cases import Cases
-from savi_spark.init.forecasts import REFERENCE, as_one_distribution, distribution_beside
+from savi_spark.init.evidence import relation
+from savi_spark.init.forecasts import LEAST_MEMBERS, REFERENCE, as_one_distribution, distribution_beside
+from savi_spark.init.groups import is_filled
 from savi_spark.init.pairings import Kind, Pairing
 from savi_spark.init.sample import Sample
 from savi_spark.sources.layouts.guesses import Guess, left_open, needed
@@ -22,7 +26,7 @@ _VALUE = r"value|p|y ?hat|y pred|(fcst|forecast|pred|prediction|predicted|prob|p
 _LEVEL = r"quantile( level)?|level|q|tau|output type id"
 _MEMBER = (
     r"((ensemble|ens) )?(member|reali[sz]ation|sample|draw|simulation|sim|trajectory)"
-    r"( (id|idx|index|number|no))?|number"
+    r"( (id|idx|index|number|no|nr|num))?|number"
 )
 _PERCENTILE = r"(quantile|percentile)( level)?"
 _SPAN = r"(?i)^\s*(\d+ ?(h|d|w|m|q|y|hours?|days?|weeks?|months?)\b.*|(h|d|t|day|week|lead)[ _+-]*\d+)$"
@@ -57,6 +61,7 @@ class _Member(NamedTuple):
 
     name: str
     guesses: list[Guess]
+    is_in_doubt: bool = False
 
     @classmethod
     def found(cls, name: str, score: str, reason: str) -> _Member:
@@ -66,10 +71,12 @@ class _Member(NamedTuple):
     def in_doubt(cls, name: str) -> _Member:
         question = (
             f"Does {name} number an ensemble's members, or hold quantile levels? Each outcome is forecast "
-            f"for several of its values. If it does neither, remove this line and add {name} to `by`."
+            "for several of its values. If it does neither, remove this line, and add it to `by` or `ids`."
         )
         scores = "Which score: crps for members, wis for levels between 0 and 1, or absolute for points?"
-        return cls(name, [needed("member", name, question), needed("score", "crps", scores)])
+        return cls(
+            name, [needed("member", name, question), needed("score", "crps", scores)], is_in_doubt=True
+        )
 
 
 class Candidates(NamedTuple):
@@ -91,33 +98,45 @@ class LongTable:
         has_plain_columns = 0 < len(pairing.models) == len(pairing.columns)
         self._member = self._find_member(repeating) if has_plain_columns else None
         self.member = self._member.name if self._member else None
-        repeating = [name for name in repeating if name in columns.undecided]
+        repeating = [name for name in repeating if name in columns.undecided or self._is_in_turn(name)]
         self.model = self._find_model(columns.models, repeating) if pairing.models else None
         if self.model and not self.member:
             self._pairing = as_one_distribution(sample, pairing) or pairing
-        self.repeating = [name for name in repeating if name not in (self.model, self.member)]
+        # A member that is in doubt may yet be a lead.
+        settled = self.member if self._member and not self._member.is_in_doubt else None
+        self.repeating = [name for name in repeating if name not in (self.model, settled)]
 
     def _find_member(self, repeating: Sequence[str]) -> _Member | None:
-        sample, pairing, columns = self._sample, self._pairing, self._columns
+        sample, pairing = self._sample, self._pairing
         if name := pairing.class_column:
-            reason = "it names the class that each probability is for"
-            return _Member(name, [Guess("member", name, reason), *pairing.scoring])
+            return _Member(name, pairing.scoring)
         for name in sample.named(_LEVEL, repeating):
             if sample.is_within(name, 0, 1):
                 return _Member.found(name, "wis", "it holds quantile levels, along which the outcome repeats")
         for name in sample.named(_MEMBER, repeating):
             return _Member.found(name, "crps", "it numbers an ensemble's members, which share their outcome")
-        # Any other number may be a lead, unless the table has one already and this varies beside it.
-        known = [*columns.time, *columns.ahead, *columns.models]
-        for name in repeating if pairing.kind is Kind.AMOUNT else ():
-            is_no_lead = bool(columns.ahead) or bool(sample.named(_PERCENTILE, [name]))
-            if (
-                is_no_lead
-                and sample.is_number(name)
-                and sample.distinct([*known, name]) > sample.distinct(known)
-            ):
-                return _Member.in_doubt(name)
+        if pairing.kind is Kind.AMOUNT:
+            doubtful = (name for name in repeating if self._is_in_turn(name) and self._seems_no_lead(name))
+            return next(map(_Member.in_doubt, doubtful), None)
         return None
+
+    def _is_in_turn(self, name: str) -> bool:
+        """Tell whether a number takes all its values in turn in a round. No outcome decides such a one."""
+        sample, columns = self._sample, self._columns
+        known = [*columns.time, *columns.ahead, *columns.models]
+        varies = sample.distinct([*known, name]) > sample.distinct(known)
+        return sample.is_number(name) and varies and is_filled(sample, known, [name])
+
+    def _seems_no_lead(self, name: str) -> bool:
+        sample, pairing = self._sample, self._pairing
+        if self._columns.ahead or sample.named(_PERCENTILE, [name]):
+            return True
+        # Errors spread with a lead. Members are all alike or, if they are sorted, shift the error.
+        forecast = next(iter(pairing.likeliest or pairing.models))
+        errors = sample.tamed_numbers(pairing.outcome) - sample.tamed_numbers(forecast)
+        spread, shift = (relation(own, sample.numbers(name)) for own in (np.abs(errors), errors))
+        do_spread = spread.follows and spread.correlation > abs(shift.correlation)
+        return sample.distinct([name]) >= LEAST_MEMBERS and not do_spread
 
     def _find_model(self, named: Sequence[str], repeating: Sequence[str]) -> str | None:
         """Find the column of models. Its name counts, unless its rows have different outcomes."""

@@ -105,6 +105,8 @@ def choose_outcome(sample: Sample, free: Sequence[str], is_repeated: Callable[[s
     followed = sorted((own for own in rivals if own.strength), key=lambda own: own.kind is Kind.AMOUNT)
     named = [own for own in named if own.models] or named
     if not followed:
+        if len(named) == 1 and named[0].class_column:
+            return _settled(named[0], "each of its classes has a probability, and its name agrees")
         if len(named) == 1 and named[0].models and _is_silent(sample, named[0]):
             return _settled(named[0], "by its name, as the forecasts are too few or too steady to tell")
         reason = (

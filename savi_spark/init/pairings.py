@@ -28,7 +28,8 @@ from savi_spark.support.arrays import Floats
 _PLACES = "|".join([*LATITUDES, *LONGITUDES]).replace("_", " ")
 _NO_FORECAST = (
     rf"{_PLACES}|w|unnamed \d+|(.* )?(id|index|year|season|month|week|day|hour|time|weight|altitude|elevation"
-    r"|threshold|alpha|level|quantile|version|fold|seed|std|stdev|sd|se|var|variance)"
+    r"|threshold|alpha|level|quantile|version|fold|seed|std|stdev|sd|se|var|variance"
+    r"|location|station|site|store|fips|code)"
 )
 _SIDES = {
     "home",

@@ -10,6 +10,7 @@ import numpy as np
 from savi_spark.folding.columns import TICKS_A_DAY
 from savi_spark.init.groups import label_columns
 from savi_spark.init.long_tables import model_guess, named_models
+from savi_spark.init.pairings import amount_pairing
 from savi_spark.init.reading import cell_questions, spelling_questions, time_questions
 from savi_spark.init.sample import Sample
 from savi_spark.init.times import Times, find_times, instants, is_finer_than_a_day
@@ -39,9 +40,18 @@ def _find_log(sample: Sample, time: Sequence[str], free: Sequence[str]) -> _Log 
             is_answered_once = answers >= (1 - _RETRIED) * sample.height
             is_shared = answers - requests >= _SHARED * answers
             has_own_times = sample.distinct([name, *time]) > requests
-            if is_answered_once and is_shared and has_own_times and _is_brief(sample, time, name):
+            is_like_a_request = is_answered_once and is_shared and has_own_times
+            if is_like_a_request and _is_brief(sample, time, name) and not _is_an_outcome(sample, name, free):
                 return _Log(model, name)
     return None
+
+
+def _is_an_outcome(sample: Sample, name: str, free: Sequence[str]) -> bool:
+    """Tell whether a column is a count that forecasts follow. Models share that as they would a request."""
+    if not sample.is_number(name):
+        return False
+    numbers = [other for other in free if other != name and sample.is_number(other)]
+    return name == sample.spec.outcome or amount_pairing(sample, name, numbers).strength > 0
 
 
 def _is_brief(sample: Sample, time: Sequence[str], request: str) -> bool:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 
-from savi_spark.init.groups import Groups, label_columns
+from savi_spark.init.groups import Groups, is_filled, label_columns
 from savi_spark.init.lags import Lags, find_lead
 from savi_spark.init.lead_bins import LeadBins, lead_bins
 from savi_spark.init.reading import cell_questions, interval_guesses, spelling_questions, time_questions
@@ -92,9 +92,9 @@ class TableGuesses:
     def _is_decided(self, lead: str) -> bool:
         """Tell whether the outcome may decide a column that is named like a lead, such as a lead in goals."""
         sample, time = self._sample, self._times.time
-        is_recurring = self._groups.is_filled(time, [lead]) and sample.distinct(
-            [*time, lead]
-        ) > sample.distinct(time)
+        is_recurring = is_filled(sample, time, [lead]) and sample.distinct([*time, lead]) > sample.distinct(
+            time
+        )
         if is_recurring and self._groups.panel_keys(self._known, self._labels) is not None:
             return False
         return self._groups.may_be_decided(lead, in_a_panel=self._times.issued is not None)

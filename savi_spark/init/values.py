@@ -108,7 +108,11 @@ def _questions(choice: OutcomeChoice, first: Pairing | None, models: Sequence[st
         example = likely if list(likeliest) == likely else likeliest
         yield needed("forecasts", example, f"Which columns hold the forecasts?{for_first}")
     score, *others = first.scoring if first else [Guess("score", "absolute", "")]
-    yield needed("score", score.value, "Which score: brier for probabilities, or absolute for amounts?")
+    yield needed(
+        "score",
+        score.value,
+        "Which score: brier for probabilities, zero_one for labels, or absolute for amounts?",
+    )
     for guess in others:
         question = f"Is this right for that outcome: {guess.reason}? For another, remove this line."
         yield needed(guess.key, guess.value, question)
@@ -129,7 +133,11 @@ def _of_forecasts(
     labels = label_columns(sample, rest)
     # Within a column that the outcome decides, the outcome would seem to repeat along any other.
     undecided = [name for name in labels if name in models or not groups.may_be_decided(name)]
-    cases = Cases(sample, time, [*(labels if models else undecided), *ahead])
+    # A doubtful forecast with few values may be a key, without which the cases would run together.
+    doubtful_keys = [
+        name for name in columns if name not in clear and sample.distinct([name]) ** 2 <= sample.height
+    ]
+    cases = Cases(sample, time, [*([*labels, *doubtful_keys] if models else undecided), *ahead])
     long = LongTable(
         sample, pairing, cases, Candidates(time, ahead, models, labels, undecided if models else labels)
     )

@@ -47,6 +47,38 @@ def test_a_number_that_varies_beside_the_lead_is_a_question(tmp_path):
     assert comparisons(tmp_path)["rounds"].to_list() == [N, N]
 
 
+def test_many_values_over_which_errors_do_not_spread_are_a_question(tmp_path):
+    questions = keys_for(distributions("k", range(1, 11)), tmp_path)["open"]
+    assert "Does k number" in questions["member"] and "k, which may be a lead" in questions["lag"]
+
+
+@pytest.mark.parametrize("drift", [0, 0.3])
+def test_values_over_which_errors_spread_may_be_a_lead(drift, tmp_path):
+    rows = distributions("k", range(1, 11))
+    noise = pl.Series(np.random.default_rng(1).normal(drift, 0.5, len(rows)))
+    questions = keys_for(rows.with_columns(predicted=pl.col("observed") + pl.col("k") * noise), tmp_path)[
+        "open"
+    ]
+    assert "member" not in questions and "k, which may be a lead" in questions["lag"]
+
+
+def test_a_models_own_error_is_no_member(tmp_path):
+    rows = distributions("horizon", [1, 2, 3])
+    rows = rows.with_columns(miss=(pl.col("observed") - pl.col("predicted")).abs().round() / 100)
+    assert "member" not in keys_for(rows, tmp_path).get("open", ())
+
+
+@pytest.mark.parametrize("key", ["location", "zone"])
+def test_a_numbered_place_that_follows_the_outcome_still_tells_the_cases_apart(key, tmp_path):
+    rows = distributions("quantile", [0.1, 0.5, 0.9])
+    rows = pl.concat(
+        rows.with_columns(pl.col("observed", "predicted") + size, pl.lit(code).alias(key))
+        for code, size in ((25, 0), (48, 60))
+    )
+    keys = keys_for(rows, tmp_path)
+    assert (keys["model"], keys["member"], keys["score"]) == ("model", "quantile", "wis")
+
+
 def test_percentiles_are_a_question(tmp_path):
     keys = keys_for(distributions("percentile", [10, 50, 90]), tmp_path)
     assert "percentile" in keys["open"]["member"] and keys["by"] == []

@@ -302,3 +302,20 @@ def test_unrounded_forecasts_of_a_small_count_are_amounts(tmp_path):
 def test_a_name_outranks_a_flag_that_the_forecasts_only_follow(tmp_path):
     rows = EVENTS.select("date", pred_a="sharp", pred_b="blunt", y_true=FLAG, busy=(CHANCE > 0.85) * 1)
     assert "y_true, busy" in keys_for(rows, tmp_path)["open"]["outcome"]
+
+
+def test_a_classifier_with_labels_of_its_own_is_not_dropped(tmp_path):
+    truth = np.array(["cat", "dog", "owl"])[np.arange(N) % 3]
+    chatty = [f"I cannot tell ({row})" if row % 12 == 0 else own for row, own in enumerate(truth)]
+    others = {name: np.where(share > CHANCE, "cat", truth) for name, share in (("a", 0.2), ("b", 0.4))}
+    keys = keys_for({"date": days(N), "label": truth, **others, "llm": chatty}, tmp_path)
+    assert "llm has labels that the outcome lacks" in keys["open"]["forecasts"]
+
+
+def test_a_count_that_models_share_is_no_request(tmp_path):
+    counts = np.random.default_rng(0).permutation(10_000)[:N]
+    counts[-1] = counts[0]
+    cases = pl.DataFrame({"date": days(N), "truth": counts})
+    rows = pl.concat(cases.with_columns(model=pl.lit(name), value=counts + CHANCE * 50) for name in "ab")
+    keys = keys_for(rows, tmp_path)
+    assert keys["outcome"] == "truth" and not {"layout", "ids"} & set(keys)

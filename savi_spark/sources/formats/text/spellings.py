@@ -28,7 +28,7 @@ from savi_spark.spec.options import Spec
 from savi_spark.support.errors import InputError
 
 INTEGER, POINT, COMMA, CLOCK, TEXT, CLASS = "integer", "point", "comma", "clock", "text", "class"
-_MISSING = ("", "na", "n/a", "nan", "null", "none", "#n/a", "<na>", "nat")
+MISSING = ("", "na", "n/a", "nan", "null", "none", "#n/a", "<na>", "nat")
 _TRUTH_WORDS = {"yes": 1.0, "y": 1.0, "true": 1.0, "t": 1.0, "no": 0.0, "n": 0.0, "false": 0.0, "f": 0.0}
 _VALUES = (ReadAs.FORECAST, ReadAs.OUTCOME, ReadAs.CONDITION, ReadAs.NUMBER)
 _CODES = (ReadAs.KEY, ReadAs.OPERAND)
@@ -95,7 +95,7 @@ class Spelling:
         text = pc.utf8_trim_whitespace(whole(column))
         absent = [""]
         if self.read_as is not ReadAs.KEY:
-            absent = [*_MISSING, *(code.lower() for code in self.spec.missing)]
+            absent = [*MISSING, *(code.lower() for code in self.spec.missing)]
         if self._may_be_classes:
             absent = [word for word in absent if word not in map(str.lower, self.spec.classes)]
         if self.read_as is ReadAs.LABEL:
