@@ -88,9 +88,11 @@ def _arrow_of_spark_3(table):
 
     if hasattr(table, "_to_table"):
         return table._to_table()[0]
-    return pa.Table.from_batches(
+    rows = pa.Table.from_batches(
         table._collect_as_arrow() or [], None if table.head(1) else to_arrow_schema(table.schema)
     )
+    # Spark 4 gives instants in UTC, whatever the session calls its zone.
+    return pl.DataFrame(rows).with_columns(pl.selectors.datetime(time_zone="*").dt.convert_time_zone("UTC"))
 
 
 def stored(folder, name):

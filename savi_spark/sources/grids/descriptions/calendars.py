@@ -100,7 +100,8 @@ def plain(values: NDArray[Any]) -> NDArray[Any]:
     if values.dtype.kind == "M":
         return values.astype("datetime64[us]")
     if values.dtype.kind == "S":
-        return np.char.strip(np.char.decode(values, "utf-8", "replace"))
+        # numpy 1 decodes an empty array to floats.
+        return np.char.strip(np.char.decode(values, "utf-8", "replace").astype(str))
     if values.dtype.kind in "OT":
         return values.astype(object).astype(str) if values.dtype.kind == "T" else values.astype(str)
     return values.astype(values.dtype.newbyteorder("="), copy=False)
