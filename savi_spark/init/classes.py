@@ -195,6 +195,15 @@ def as_possible_labels(sample: Sample, pairing: Pairing) -> Pairing:
     return replace(pairing, scoring=scoring, doubts=doubts)
 
 
+def _has_labels_of(sample: Sample, name: str, classes: Sequence[str]) -> bool:
+    """Tell whether most of a column's rows, or most of its labels, are classes. In a forecast, any do."""
+    values = sample.values(name)
+    shared = values.filter(values.is_in(classes))
+    if is_named_like_a_forecast(name):
+        return len(shared) > 0
+    return 2 * len(shared) > len(values) or 2 * shared.n_unique() > len(sample.labels(name))
+
+
 def _with_labels(sample: Sample, outcome: str, texts: Sequence[str]) -> Pairing:
     classes = sample.labels(outcome)
     scoring = [
@@ -202,8 +211,7 @@ def _with_labels(sample: Sample, outcome: str, texts: Sequence[str]) -> Pairing:
         Guess("classes", classes, "the outcome's labels"),
     ]
     pairing = Pairing(outcome, Kind.CLASS, scoring)
-    shares = {name: sample.values(name).is_in(classes).sum() / max(sample[name].count(), 1) for name in texts}
-    alike = [name for name in texts if shares[name] > (0 if is_named_like_a_forecast(name) else 0.5)]
+    alike = [name for name in texts if _has_labels_of(sample, name, classes)]
     for name in alike:
         relations = [relation(sample.indicator(outcome, own), sample.indicator(name, own)) for own in classes]
         is_clear = len(alike) > 1 or is_named_like_a_forecast(name)

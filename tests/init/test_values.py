@@ -319,3 +319,12 @@ def test_a_count_that_models_share_is_no_request(tmp_path):
     rows = pl.concat(cases.with_columns(model=pl.lit(name), value=counts + CHANCE * 50) for name in "ab")
     keys = keys_for(rows, tmp_path)
     assert keys["outcome"] == "truth" and not {"layout", "ids"} & set(keys)
+
+
+@pytest.mark.parametrize("filler", ["NA", "unknown"])
+def test_a_classifier_that_seldom_answers_is_not_dropped(filler, tmp_path):
+    truth = np.array(["cat", "dog", "owl"])[np.arange(N) % 3]
+    others = {name: np.where(share > CHANCE, "cat", truth) for name, share in (("a", 0.2), ("b", 0.4))}
+    shy = np.where(CHANCE < 0.7, filler, truth)
+    keys = keys_for({"date": days(N), "label": truth, **others, "shy": shy}, tmp_path)
+    assert "shy" in (keys["forecasts"] if filler == "NA" else keys["open"]["forecasts"].split())
