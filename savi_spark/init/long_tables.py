@@ -61,7 +61,10 @@ class _Member(NamedTuple):
 
     name: str
     guesses: list[Guess]
-    is_in_doubt: bool = False
+
+    @property
+    def is_in_doubt(self) -> bool:
+        return any(guess.is_needed for guess in self.guesses)
 
     @classmethod
     def found(cls, name: str, score: str, reason: str) -> _Member:
@@ -74,9 +77,7 @@ class _Member(NamedTuple):
             "for several of its values. If it does neither, remove this line, and add it to `by` or `ids`."
         )
         scores = "Which score: crps for members, wis for levels between 0 and 1, or absolute for points?"
-        return cls(
-            name, [needed("member", name, question), needed("score", "crps", scores)], is_in_doubt=True
-        )
+        return cls(name, [needed("member", name, question), needed("score", "crps", scores)])
 
 
 class Candidates(NamedTuple):

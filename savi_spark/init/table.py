@@ -92,9 +92,8 @@ class TableGuesses:
     def _is_decided(self, lead: str) -> bool:
         """Tell whether the outcome may decide a column that is named like a lead, such as a lead in goals."""
         sample, time = self._sample, self._times.time
-        is_recurring = is_filled(sample, time, [lead]) and sample.distinct([*time, lead]) > sample.distinct(
-            time
-        )
+        varies = sample.distinct([*time, lead]) > sample.distinct(time)
+        is_recurring = varies and is_filled(sample, time, [lead])
         if is_recurring and self._groups.panel_keys(self._known, self._labels) is not None:
             return False
         return self._groups.may_be_decided(lead, in_a_panel=self._times.issued is not None)
