@@ -174,9 +174,7 @@ def test_jobs_of_each_kind_open_whole_and_go_on_to_the_releases_numbers(path, ki
             assert_same_tables(found[section], tables)
 
     assert_outputs("before")
-    # The record was made with numpy 2, and a grid that meets another major version rebuilds once.
-    is_rebuilt = kind == "grid" and np.__version__.startswith("1.")
-    assert savi.run(folder / "job.toml").outcome == ("success" if is_rebuilt else "unchanged")
+    assert savi.run(folder / "job.toml").outcome == "unchanged"
     observe.add_tonight(folder)
     run = savi.run(folder / "job.toml", verify=True)
     assert_outputs("after")

@@ -79,11 +79,10 @@ def test_nights_take_few_jobs_keep_comments_and_notice_tables_that_are_not_their
     catalog.append(days(10, 11, ROWS))
     run, jobs = catalog.counted_night()
     assert (run.outcome, run.reason, run.rows_read, run.new_discoveries) == ("success", None, 4 * 5, 0)
-    is_spark_3 = spark.version.startswith("3.")
-    assert jobs <= (47 if is_spark_3 else 45)
+    assert jobs <= 45
     run, jobs = catalog.counted_night()
     assert run.outcome == "unchanged"
-    assert jobs <= (9 if is_spark_3 else 8)
+    assert jobs <= 8
 
     right = savi.compare(days(0, 11, ROWS), **OPTIONS).comparisons
     assert_same(catalog.sql("SELECT * FROM $.comparisons").drop("run_id"), right)
