@@ -17,7 +17,7 @@ from savi_spark.spec import Spec
 
 TABLES = (
     *("comparisons", "calibration", "overall", "model_sets", "leaderboard", "paths", "rejected"),
-    *("calibration_features", "reliability"),
+    *("calibration_features", "reliability", "choices", "alarms"),
 )
 
 
@@ -146,13 +146,88 @@ def _grids(data):
     return stores.pop("analysis"), {"forecasts_from": stores}
 
 
+def stations(analysis):
+    """A table of the temperature at three places between the cells, which is that of the nearest cell."""
+    lats, lons = analysis["latitude"].values, analysis["longitude"].values
+    places = []
+    for index in range(3):
+        lat, lon = (float(0.7 * axis[index] + 0.3 * axis[index + 1]) for axis in (lats, lons))
+        series = analysis["2m_temperature"].sel(latitude=lat, longitude=lon, method="nearest")
+        rows = pl.DataFrame({"time": series["time"].values.astype("M8[us]"), "2m_temperature": series.values})
+        places.append(rows.with_columns(station=pl.lit(f"S{index}"), lat=lat, lon=lon))
+    return pl.concat(places).sort("time", "station")
+
+
+def _stations(data):
+    stores = weather(40)
+    return stations(stores.pop("analysis")), {"forecasts_from": stores}
+
+
+def _totals(data):
+    """Both models hold the sums since the start of what the analysis holds for each step."""
+    stores = {name: dataset[["2m_temperature"]] for name, dataset in weather(40).items()}
+    analysis = stores.pop("analysis")
+    totals = {
+        name: dataset.cumsum("prediction_timedelta").assign_coords(dataset.coords)
+        for name, dataset in stores.items()
+    }
+    return analysis, {"forecasts_from": totals}
+
+
+def _evaluation_table(data):
+    """Many Model Forecasting's rows: windows of four days that start every second day."""
+    series = data.filter(lead=1, copy=0).drop_nulls("site").fill_null(strategy="forward").drop_nulls()
+    windows = (
+        series.group_by_dynamic("day", every="2d", period="4d", group_by="site")
+        .agg("u", "v", actual="amount")
+        .filter(pl.col("actual").list.len() == 4)
+        .rename({"day": "backtest_window_start_date"})
+    )
+    index = ["site", "backtest_window_start_date", "actual"]
+    rows = windows.unpivot(["u", "v"], index=index, variable_name="model", value_name="forecast")
+    return rows.with_columns(run_date=pl.datetime(2024, 6, 1)), {}
+
+
+def _request_log(data):
+    """Model b answers each request a second after model a."""
+    requests = data.filter(lead=1, copy=0).with_row_index("request")
+    log = requests.unpivot(["a", "b"], index=["request", "day", "y"], variable_name="model")
+    delay = pl.duration(seconds=(pl.col("model") == "b").cast(pl.Int64))
+    return log.with_columns(pl.col("day").cast(pl.Datetime("us")) + delay), {}
+
+
+def _long_quantiles(data):
+    keys = ["day", "site", "lead", "copy", "amount"]
+    models = [data.select(*keys, model=pl.lit(name), low=name, high=f"{name}_high") for name in "uv"]
+    return pl.concat(models), {}
+
+
 # Each gives the generated archive in another shape: the source, and the options that hold other sources.
-SHAPES = {"long": _long, "by model": _by_model, "backtest": _backtest, "grids": _grids}
+SHAPES = {
+    "long": _long,
+    "by model": _by_model,
+    "backtest": _backtest,
+    "grids": _grids,
+    "stations": _stations,
+    "totals": _totals,
+    "mmf": _evaluation_table,
+    "inference": _request_log,
+    "several values": _long_quantiles,
+}
+
+
+def detected(data, settings):
+    """The alarms that `stats.Detector` raises, where b is in use and a is the better."""
+    a, b, y = data.filter(site="north", lead=1, copy=0).select("a", "b", "y").drop_nulls().to_numpy().T
+    alarms = stats.Detector(**settings).update((a - y) ** 2 - (b - y) ** 2, hi=1)
+    return {"alarms": _plain(pl.DataFrame({name: getattr(alarms, name) for name in ("raised", "began")}))}
 
 
 def numbers(data, case):
     if case["call"] == "Fold":
         return on_arrays(data, case["options"])
+    if case["call"] == "Detector":
+        return detected(data, case["options"])
     source, others = SHAPES[case["shape"]](data) if "shape" in case else (data, {})
     return tables(getattr(savi, case["call"])(source, **case["options"], **others))
 
@@ -167,6 +242,11 @@ def outputs(folder):
         }
         for place, result in found.items()
     }
+
+
+def reasons(run):
+    """Why a night, or each of its sections, did more than go on from its state."""
+    return {name: section.reason for name, section in (run.sections or {"": run}).items() if section.reason}
 
 
 def date_grids(folder):

@@ -27,6 +27,9 @@ AMOUNTS = {"forecasts": ["u", "v"], "outcome": "amount"}
 VECTORS = {"forecasts": {"near": ["u", "u_high"], "far": ["v", "v_high"]}, "outcome": "amount"}
 TONIGHT = START + datetime.timedelta(days=110)
 ODD = "odd=CASE WHEN day = '2024-02-02' AND copy = 0 AND lead = 1 THEN 1.5 ELSE b END"
+CHAMPION = {"champion": "b", "patience": 5, "reference": ["blend"]}
+GUARDED = AMOUNTS | {"score": "squared", "method": "long_run", "min_rounds": 20, "tuned_for": 120}
+ISSUED = {"lag": None, "issued": "issued"}
 # Every method and hypothesis of the release is added to these.
 COMPARISONS = {
     "weights and a condition": {"weight": "w", "where": "chosen", "family": ["lead"], "paths": 60},
@@ -59,6 +62,13 @@ COMPARISONS = {
     | {"odds": "decimal"},
     "each": {"each": "number=lead+copy", "by": ["site"], "lag": 3},
     "regions": {"regions": ["global", "chosen"]},
+    "a champion": CHAMPION,
+    "a champion with units": AMOUNTS | {"score": "absolute", "champion": "v", "patience": 5},
+    "a blend": {"reference": ["blend"], "champion": "blend"},
+    "the guard": GUARDED,
+    "a lasting guard": GUARDED | {"lasting": True, "margin": 0.1},
+    "lags from issue times": ISSUED,
+    "angles": AMOUNTS | {"score": "angle"},
 }
 # These take the archive in one of the shapes that `observe` makes of it.
 BY_KEYS = {"outcome": "y", "time": "day", "by": ["site", "lead"], "lag": "lead", "ids": ["copy"]}
@@ -68,6 +78,13 @@ SHAPED = {
     "by model": BY_KEYS,
     "backtest": {"layout": "nixtla", "lag": 3},
     "grids": GRIDS | {"regions": ["global", "northern"], "weight": "cos_lat", "reference": ["persistence"]},
+    "stations": GRIDS | {"by": ["station", "prediction_timedelta"], "interpolate": "bilinear"},
+    "totals": GRIDS | {"totals": "since_start", "accumulate": "24h"},
+    "mmf": {"layout": "mmf"},
+    "inference": {"layout": "inference", "model": "model", "value": "value", "outcome": "y"}
+    | {"ids": ["request"], "time": "day"},
+    "several values": BY_KEYS
+    | {"model": "model", "value": "low+high", "outcome": "amount", "score": "wis:0.3,0.8"},
 }
 ABSTAINING = {"forecasts": ["a", "b"], "outcome": "y", "by": ["site"], "features": ["w"]}
 OTHERS = {
@@ -83,6 +100,9 @@ JOBS = {
     "units": AMOUNTS | {"score": "absolute", "lasting": True},
     "chosen rows": {"filter": "w > 0", "forecasts": ["a", "odd"], "derive": [ODD], "bad_rows": "skip"},
     "a lasting margin": {"method": "adaptive", "margin": 0.05, "lasting": True, "skill": True},
+    "a champion": CHAMPION,
+    "the guard": GUARDED,
+    "issue times": ISSUED,
 }
 # For jobs of other kinds: what follows the shared keys in the job file.
 KINDS = {
@@ -98,6 +118,16 @@ forecasts_from = { neural = "neural", physics = "physics" }
 variables = ["2m_temperature"]
 by = ["prediction_timedelta"]
 regions = ["global", "northern"]
+score = "absolute"
+"""
+STATION_JOB = """\
+source = "source"
+output = "out"
+settle = 8
+forecasts_from = { neural = "neural", physics = "physics" }
+variables = ["2m_temperature"]
+by = ["station", "prediction_timedelta"]
+interpolate = "bilinear"
 score = "absolute"
 """
 
@@ -123,6 +153,7 @@ def cases():
         bound = {"bound": 50} if options["method"] in ("bernstein", "hoeffding") else {}
         yield f"{name}, with units", "compare", OPTIONS | AMOUNTS | options | bound | {"score": "absolute"}
         yield f"{name}, on arrays", "Fold", options | {"lag": 2, "bound": 1, "min_rounds": 20}
+    yield "a detector", "Detector", {"patience": 5}
     for name, options in COMPARISONS.items():
         yield name, "compare", OPTIONS | options
     for name, (call, options) in OTHERS.items():
@@ -173,6 +204,30 @@ def job_on_grids(folder):
     (folder / "job.toml").write_text(GRID_JOB)
 
 
+def with_rows_held_back(folder, rows, is_tonight):
+    rows.filter(~is_tonight).write_delta(folder / "source")
+    rows.filter(is_tonight).write_parquet(folder / "tonight.parquet")
+
+
+def job_on_stations(folder):
+    """The forecasts are all there, and the last days' observations are still to come."""
+    stores = observe.weather(32)
+    observed = observe.stations(stores.pop("analysis"))
+    for name, dataset in stores.items():
+        (folder / name).mkdir(parents=True)
+        dataset[["2m_temperature"]].to_netcdf(folder / name / "all.nc")
+    observe.date_grids(folder)
+    with_rows_held_back(folder, observed, pl.col("time").rank("dense") > 28)
+    (folder / "job.toml").write_text(STATION_JOB)
+
+
+def job_on_a_backtest(data, folder):
+    folder.mkdir()
+    rows, _ = observe.SHAPES["mmf"](data)
+    with_rows_held_back(folder, rows, pl.col("backtest_window_start_date") >= TONIGHT)
+    (folder / "job.toml").write_text('source = "source"\noutput = "out"\nlayout = "mmf"\n')
+
+
 def first_night(folder):
     """A job stores its source's path, so paths are kept relative, and say nothing about this machine."""
     remove_paths(folder)  # Before the job takes a digest of the source's commit.
@@ -191,14 +246,18 @@ def store_kinds(data, folder):
     for name, text in KINDS.items():
         file = job_on_a_table(data, folder / name, {})
         file.write_text(file.read_text() + text)
+    for name, options in {"champion": CHAMPION, "guard": GUARDED, "issue times": ISSUED}.items():
+        job_on_a_table(data, folder / name, options)
     job_on_grids(folder / "grid")
+    job_on_stations(folder / "stations")
+    job_on_a_backtest(data, folder / "mmf")
     for own in sorted(folder.iterdir()):
         first_night(own)
         tables = {"before": observe.outputs(own / "out")}
         with tempfile.TemporaryDirectory() as place:
             copy = shutil.copytree(own, Path(place) / "job")
             observe.add_tonight(copy)
-            savi.run(copy / "job.toml")
+            tables["reasons"] = observe.reasons(savi.run(copy / "job.toml"))
             tables["after"] = observe.outputs(copy / "out")
         (own / "tables.json").write_text(json.dumps(tables))
 

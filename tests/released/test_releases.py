@@ -32,9 +32,9 @@ def recorded(release):
         return data, json.loads(files.read("numbers.json"))
 
 
-def stored(jobs):
+def stored(jobs, named="*stored.zip"):
     """Each folder of each release's zip files: those that hold a job, or the others."""
-    for path in (path for release in RELEASES for path in sorted(release.glob("*stored.zip"))):
+    for path in (path for release in RELEASES for path in sorted(release.glob(named))):
         with zipfile.ZipFile(path) as files:
             names = set(files.namelist())
         for folder in sorted({name.split("/")[0] for name in names}):
@@ -62,7 +62,7 @@ def assert_same_tables(found, expected):
 
 
 def test_every_release_is_recorded():
-    assert {"3170a36", "0de180e"} <= {release.name for release in RELEASES}
+    assert {"3170a36", "0de180e", "44cac03"} <= {release.name for release in RELEASES}
 
 
 @each_release
@@ -158,10 +158,7 @@ def test_stored_jobs_go_on_without_a_rebuild(path, folder, tmp_path):
         ]
 
 
-@pytest.mark.parametrize("kind", ["sections", "window", "grid", "calibration"])
-@pytest.mark.parametrize(
-    "path", sorted(Path(__file__).parent.glob("*/kinds.zip")), ids=lambda path: path.parent.name
-)
+@pytest.mark.parametrize(("path", "kind"), list(stored(jobs=True, named="kinds.zip")))
 def test_jobs_of_each_kind_open_whole_and_go_on_to_the_releases_numbers(path, kind, tmp_path):
     folder = unpacked(path, kind, tmp_path)
     observe.date_grids(folder)
@@ -178,6 +175,7 @@ def test_jobs_of_each_kind_open_whole_and_go_on_to_the_releases_numbers(path, ki
     observe.add_tonight(folder)
     run = savi.run(folder / "job.toml", verify=True)
     assert_outputs("after")
-    reasons = {name: own.reason for name, own in (run.sections or {"": run}).items() if own.reason}
-    assert (run.verified, run.groups_updated > 0) == (True, True)
-    assert reasons == ({"lately": "the window moved"} if kind == "sections" else {})
+    # That layout is read whole on any change.
+    assert (run.verified, run.groups_updated > 0) == (True, kind != "mmf")
+    usual = {"lately": "the window moved"} if kind == "sections" else {}
+    assert observe.reasons(run) == expected.get("reasons", usual)
