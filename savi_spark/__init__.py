@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 
 from savi_spark.support.errors import ConcurrentRunError, InputError, SaviError
 from savi_spark.support.moved import MovedModules
+from savi_spark.support.notices import Notice
 
 if TYPE_CHECKING:
     from savi_spark import datasets, references, scores, stats
@@ -24,6 +25,7 @@ __all__ = [
     "ConcurrentRunError",
     "CounterfactualResult",
     "InputError",
+    "Notice",
     "Result",
     "Run",
     "SaviError",

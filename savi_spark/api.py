@@ -6,27 +6,21 @@ import inspect
 import os
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import fields, replace
+from dataclasses import fields
 from typing import Any, TypeVar, Unpack
 
 from savi_spark import engines
 from savi_spark.engines.computing import Engine
-from savi_spark.findings.about import About, refuse_if_strict
 from savi_spark.findings.findings import Findings
-from savi_spark.findings.names import CALIBRATION, COUNTERFACTUAL, Names, kind_of
-from savi_spark.findings.result_tables import findings_of
-from savi_spark.findings.warnings import region_warnings
-from savi_spark.folding.plan import Plan
+from savi_spark.findings.names import CALIBRATION, COUNTERFACTUAL
 from savi_spark.nightly.job import jobs_of
 from savi_spark.nightly.protocol import RunOptions
 from savi_spark.nightly.runs import Run
 from savi_spark.nightly.sections import run_sections
+from savi_spark.pipeline import analyse
 from savi_spark.results import CalibrationResult, CounterfactualResult, Result
-from savi_spark.sources.archive import Archive
-from savi_spark.sources.fold_input import FoldInput, refuse_no_rows
 from savi_spark.sources.formats.frames import is_pandas_frame
 from savi_spark.sources.layouts.layout import Source
-from savi_spark.sources.pipeline import canonical_table
 from savi_spark.spec.keywords import (
     CalibrationKeywords,
     CompareKeywords,
@@ -55,7 +49,11 @@ def _with_options(spec: type[Spec], keywords: Any) -> Callable[[_Function], _Fun
         lines = [f"        {name}: {item.metadata['help']}" for name, item in options.items()]
         function.__doc__ = "\n".join([function.__doc__ or "", "    Options:", *lines])
         signature = inspect.signature(function)
-        named = [own for own in signature.parameters.values() if own.kind is not own.VAR_KEYWORD]
+        named = [
+            parameter
+            for parameter in signature.parameters.values()
+            if parameter.kind is not parameter.VAR_KEYWORD
+        ]
         for name in dict.fromkeys([*options, *keywords.__annotations__]):
             named.append(inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=None))
         vars(function)["__signature__"] = signature.replace(parameters=named)
@@ -85,19 +83,7 @@ def _fold(kind: type[Spec], data: Any, options: Mapping[str, Any], without: tupl
     where, rest = _split(options)
     spec = kind.of(rest, without)
     with _engine_for(data, where) as engine:
-        archive = Archive(Source(engine, data, spec))
-        with archive.refusals_explained():
-            table = canonical_table(archive)
-            plan = Plan.of(table.canonical)
-            rows = FoldInput(archive, plan, table)
-            folded = rows.fold(rows.latest_period)
-            refuse_no_rows(archive, folded.counts.rows)
-        names = Names(kind_of(plan.spec), plan.spec, table.forecasts.native_types)
-        about = About.of_fold(plan, names, folded, archive, table.forecasts.unused, rows.latest_period)
-        return replace(
-            findings_of(engine, plan, folded, names, about),
-            mesh=archive.layout.mesh(),
-        )
+        return analyse(Source(engine, data, spec))
 
 
 @_with_options(Spec, CompareKeywords)
@@ -141,11 +127,7 @@ def counterfactual(data: Any, **options: Unpack[CounterfactualKeywords]) -> Coun
     where, rest = _split(options)
     spec = CounterfactualSpec.of(rest, NOT_FOR_COUNTERFACTUAL)
     with _engine_for(data, where) as engine:
-        findings = estimate(engine, data, spec)
-        warnings = list(region_warnings(engine, spec, findings.about.by, findings.main.frame))
-        refuse_if_strict(spec, warnings)
-        about = replace(findings.about, notes=[*warnings, *findings.about.notes])
-        return CounterfactualResult(replace(findings, about=about), as_pandas=is_pandas_frame(data))
+        return CounterfactualResult(estimate(Source(engine, data, spec)), as_pandas=is_pandas_frame(data))
 
 
 @_with_options(Spec, JobKeywords)
@@ -182,8 +164,8 @@ def load(
     """Open stored results, to read, plot or report them."""
     with _engine_for(
         None, {"engine": engine, "storage_options": storage_options, "delta_jars": delta_jars}
-    ) as own:
-        stored = Output(own, output)
+    ) as chosen:
+        stored = Output(chosen, output)
         findings = stored.load()
     if findings.about.kind == COUNTERFACTUAL:
         return CounterfactualResult(findings, stored_in=stored)

@@ -21,6 +21,7 @@ from savi_spark.folding.task.schemas import ALARMS, FEATURES, PATHS, REJECTED, R
 from savi_spark.report import wording
 from savi_spark.store.output import Output
 from savi_spark.support.errors import InputError
+from savi_spark.support.notices import Notice
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -52,6 +53,11 @@ class _Result:
     def notes(self) -> list[str]:
         """Any warnings; then what was pooled or skipped, and anything else that bears on the result."""
         return list(self._findings.notes)
+
+    @property
+    def notices(self) -> list[Notice]:
+        """The same warnings and notes, each with a `code` that never changes, a `level` and its `text`."""
+        return list(self._findings.notices)
 
     @property
     def verdict(self) -> str:

@@ -15,14 +15,15 @@ from savi_spark.findings.about import About
 from savi_spark.findings.findings import Findings
 from savi_spark.findings.names import COUNTERFACTUAL, Names
 from savi_spark.findings.pair_sums import span_of
+from savi_spark.findings.warnings import region_warnings
 from savi_spark.folding.columns import FEATURE, is_text
 from savi_spark.folding.problems import Problems
 from savi_spark.scores import Dominance, Winkler
 from savi_spark.scores._relative import ScaledAbsolute
-from savi_spark.sources.archive import Archive, refuse_empty
+from savi_spark.sources.archive import refuse_empty, resolve
+from savi_spark.sources.decode import decode
 from savi_spark.sources.formats.column_types import InputColumn, ReadAs, Role
 from savi_spark.sources.layouts.layout import Source
-from savi_spark.sources.pipeline import canonical_table
 from savi_spark.spec.options import CounterfactualSpec
 from savi_spark.support.errors import InputError, counted
 
@@ -40,13 +41,13 @@ def _check(spec: CounterfactualSpec) -> None:
         return
     if not spec.features:
         raise InputError("Name the columns that explain why a model abstains with --features.")
-    own = {
+    scored = {
         spec.outcome,
         spec.value,
         *spec.value_parts,
         *(column for model in spec.inputs for column in model.columns),
     }
-    if leaks := [name for name in spec.features if name in own]:
+    if leaks := [name for name in spec.features if name in scored]:
         raise InputError(
             f"{leaks[0]!r} cannot be a feature: features must be known before a model answers or abstains."
         )
@@ -81,7 +82,9 @@ def _notes(spec: CounterfactualSpec, totals: dict[str, Any]) -> Iterator[str]:
             )
 
 
-def estimate(engine: Engine, data: Any, stated: CounterfactualSpec) -> Findings:
+def estimate(source: Source) -> Findings:
+    engine, stated = source.engine, source.spec
+    assert isinstance(stated, CounterfactualSpec)
     _check(stated)
     extra = {
         f"{stem}{index}": InputColumn(
@@ -94,8 +97,8 @@ def estimate(engine: Engine, data: Any, stated: CounterfactualSpec) -> Findings:
         )
         for index, name in enumerate(names)
     }
-    archive = Archive(Source(engine, data, stated), extra=extra, needs_time=False)
-    assembled = canonical_table(archive)
+    archive = resolve(source, extra=extra, needs_time=False)
+    assembled = decode(archive)
     canonical, frame, spec = assembled.canonical, assembled.frame, assembled.canonical.spec
     assert isinstance(spec, CounterfactualSpec)
     if isinstance(canonical.score, ScaledAbsolute):
@@ -130,9 +133,14 @@ def estimate(engine: Engine, data: Any, stated: CounterfactualSpec) -> Findings:
     table = names.table(COUNTERFACTUAL, engine.keep(engine.map(totals, estimates.finish, estimates.schema)))
     about = About.of(
         COUNTERFACTUAL,
-        canonical,
+        archive,
+        spec,
         names,
-        [*archive.notes, *_notes(spec, whole)],
+        [
+            *region_warnings(engine, spec, spec.by, table.frame),
+            *assembled.contents.notices,
+            *_notes(spec, whole),
+        ],
         method=spec.estimator,
         guarantee=estimates.guarantee,
         correction="none",

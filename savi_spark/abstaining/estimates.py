@@ -112,7 +112,7 @@ class Estimates:
         capped, seen = (np.nan_to_num(numbers(totals[f"{stem}{model}"])) for stem in (CAPPED, "seen"))
         coverage, enough = answered / numbers(totals["used"]), answered >= spec.min_answered
         loss, lower, upper = (
-            np.where(enough, own, np.nan) for own in self._interval(totals, f"{TERM}{model}")[:3]
+            np.where(enough, statistic, np.nan) for statistic in self._interval(totals, f"{TERM}{model}")[:3]
         )
         in_unit_range = (least >= 0) & (most <= 1) if isinstance(score, Loss) else score.bound == 1
         columns = {
@@ -142,13 +142,17 @@ class Estimates:
     def _pair(self, totals: pa.Table, unit: int, models: list[tuple[dict[str, Floats], Any]]) -> pa.Table:
         spec, (a, b), used = self.rows.spec, self.pairs[unit], numbers(totals["used"])
         values: dict[str, Any] = {name: totals[name] for name in self.rows.canonical.keys.names}
-        values |= {f"{name}_a": own for name, own in models[a][0].items()}
+        values |= {f"{name}_a": column for name, column in models[a][0].items()}
         reasons, decisive = models[a][1].copy(), "lower_a"
         if b is not None:
-            values |= {f"{name}_b": own for name, own in models[b][0].items()} | {"model_b": spec.models[b]}
+            values |= {f"{name}_b": column for name, column in models[b][0].items()} | {
+                "model_b": spec.models[b]
+            }
             reasons, decisive = np.where(reasons.astype(bool), reasons, models[b][1]), "lower"
             known = ~np.isnan(values["counterfactual_loss_a"] + values["counterfactual_loss_b"])
-            interval = (np.where(known, own, np.nan) for own in self._interval(totals, f"gap{a}_{b}"))
+            interval = (
+                np.where(known, statistic, np.nan) for statistic in self._interval(totals, f"gap{a}_{b}")
+            )
             values |= dict(zip(("advantage", "lower", "upper", "p"), interval, strict=True))
             side = np.where(reasons.astype(bool), 0, (values["lower"] > 0) * 1 - (values["upper"] < 0))
             values["winner"] = np.array([None, spec.models[a], spec.models[b]], dtype=object)[side]
@@ -169,17 +173,17 @@ class Estimates:
         }
 
         def column(field: pa.Field) -> pa.Array:
-            own = values.get(field.name)
-            if isinstance(own, np.ndarray):
+            column = values.get(field.name)
+            if isinstance(column, np.ndarray):
                 return (
-                    pa.array(own, field.type, from_pandas=True)
-                    if own.dtype == object
-                    else nullable(own).cast(field.type)
+                    pa.array(column, field.type, from_pandas=True)
+                    if column.dtype == object
+                    else nullable(column).cast(field.type)
                 )
             return (
-                own
-                if isinstance(own, pa.ChunkedArray)
-                else pa.repeat(pa.scalar(own, field.type), len(totals))
+                column
+                if isinstance(column, pa.ChunkedArray)
+                else pa.repeat(pa.scalar(column, field.type), len(totals))
             )
 
         return pa.table([column(field) for field in self.schema], schema=self.schema)

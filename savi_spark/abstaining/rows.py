@@ -36,12 +36,12 @@ class Rows:
 
     def schema(self, *stems: str) -> pa.Schema:
         """The keys and times, whether a row is usable, and these columns."""
-        own = [
+        fields = [
             self.canonical.schema.field(name) if stem == FEATURE else pa.field(name, pa.float64())
             for stem in stems
             for name in self.stems(stem)
         ]
-        return pa.schema([*self.canonical.keys, *self.canonical.times, ("usable", pa.bool_()), *own])
+        return pa.schema([*self.canonical.keys, *self.canonical.times, ("usable", pa.bool_()), *fields])
 
     @property
     def inputs(self) -> tuple[str, ...]:
@@ -54,8 +54,8 @@ class Rows:
     def _losses(self, given: RowValues) -> list[Floats]:
         with np.errstate(all="ignore"):
             return [
-                np.where(missing(own), np.nan, self.canonical.score.loss(own, given.outcome))
-                for own in given.forecasts
+                np.where(missing(forecast), np.nan, self.canonical.score.loss(forecast, given.outcome))
+                for forecast in given.forecasts
             ]
 
     def problems(self, tables: Iterator[pa.Table]) -> str:
@@ -64,8 +64,8 @@ class Rows:
             if (given := self._take(table, problems)) is None:
                 continue
             usable = (given.weights > 0) & ~np.isnan(given.outcome)
-            for name, own, loss in zip(spec.models, given.forecasts, self._losses(given), strict=True):
-                rows = np.flatnonzero(usable & ~missing(own) & ~(np.abs(loss) < 1e150))
+            for name, forecast, loss in zip(spec.models, given.forecasts, self._losses(given), strict=True):
+                rows = np.flatnonzero(usable & ~missing(forecast) & ~(np.abs(loss) < 1e150))
                 check = Check(
                     VALUES,
                     f"The loss of {name!r} cannot be used",

@@ -10,8 +10,8 @@ from typing import Any
 from savi_spark import __version__
 from savi_spark.cli.parsing import LIST, AllConditions, Parser, Settings
 from savi_spark.spec import kinds as kind
+from savi_spark.spec.fold_options import FILES, SECTIONS
 from savi_spark.spec.options import (
-    FILES,
     NOT_FOR_CALIBRATION,
     NOT_FOR_COUNTERFACTUAL,
     CalibrationSpec,
@@ -50,7 +50,7 @@ def _setting(text: str) -> tuple[str, str]:
 
 
 def _add_options(parser: argparse.ArgumentParser, spec: type[Spec], without: tuple[str, ...]) -> None:
-    sections: dict[str, Any] = {}
+    sections = {title: parser.add_argument_group(title) for title in SECTIONS}
     for item in fields(spec):
         if item.name in without:
             continue
@@ -79,8 +79,6 @@ def _add_options(parser: argparse.ArgumentParser, spec: type[Spec], without: tup
             kind.regions,
         ):
             settings |= {"type": _forecasts if read is kind.forecasts else _items, "metavar": LIST}
-        if title not in sections:
-            sections[title] = parser.add_argument_group(title)
         sections[title].add_argument(flag(item.name), **settings)
 
 
@@ -136,14 +134,20 @@ def parser() -> argparse.ArgumentParser:
             NOT_FOR_COUNTERFACTUAL,
         ),
     ):
-        own = command(name, text, f"%(prog)s SOURCE --forecasts A,B --outcome Y {needs} [--by A,B] [options]")
-        own.add_argument("source", metavar="SOURCE", help="a file, a glob, a folder, a Delta table or a hub")
-        own.add_argument(
+        subparser = command(
+            name, text, f"%(prog)s SOURCE --forecasts A,B --outcome Y {needs} [--by A,B] [options]"
+        )
+        subparser.add_argument(
+            "source", metavar="SOURCE", help="a file, a glob, a folder, a Delta table or a hub"
+        )
+        subparser.add_argument(
             "--output", metavar="DIR", help="write Delta tables into this folder or catalog schema"
         )
-        own.add_argument("--format", choices=("table", "csv", "json"), default="table", help="what to print")
-        _add_options(own, spec, without)
-        _add_engine(own)
+        subparser.add_argument(
+            "--format", choices=("table", "csv", "json"), default="table", help="what to print"
+        )
+        _add_options(subparser, spec, without)
+        _add_engine(subparser)
     run = command("run", "run a nightly job")
     run.add_argument("job", metavar="JOB.toml")
     run.add_argument("--rebuild", action="store_true", help="start again from the whole source")

@@ -102,7 +102,7 @@ def _run(options: dict[str, Any], progress: _Progress) -> None:
         print(record)
     if failure is not None:
         raise failure
-    _print_notes([own for own in record.notes if not own.startswith(ALARM)], beside_verdict=form == "text")
+    _print_notes([note for note in record.notes if not note.startswith(ALARM)], beside_verdict=form == "text")
 
 
 def _report(options: dict[str, Any]) -> None:
@@ -147,10 +147,10 @@ def _in_utf8(arguments: Sequence[str]) -> list[str]:
     """In an ASCII locale, an accent in a name arrives as undecoded bytes. Paths stay as they came."""
     if sys.getfilesystemencoding() != "ascii":
         return list(arguments)
-    decoded = (os.fsencode(own).decode(errors="surrogateescape") for own in arguments)
+    decoded = (os.fsencode(argument).decode(errors="surrogateescape") for argument in arguments)
     return [
-        own if "/" in own or os.path.lexists(own) else text
-        for own, text in zip(arguments, decoded, strict=True)
+        argument if "/" in argument or os.path.lexists(argument) else text
+        for argument, text in zip(arguments, decoded, strict=True)
     ]
 
 

@@ -38,6 +38,7 @@ class Column(NamedTuple):
 class Folded:
     tables: dict[str, Frame]
     counts: Counts
+    route: str = ""  # The way that the rows took to the fold.
 
 
 class Splits(NamedTuple):

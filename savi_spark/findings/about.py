@@ -25,24 +25,25 @@ from savi_spark.findings.warnings import (
     time_warnings,
     value_warnings,
 )
-from savi_spark.folding.canonical import Canonical
 from savi_spark.folding.columns import key_names, spelled, time_names
 from savi_spark.folding.plan import Plan, derives_lags
 from savi_spark.folding.task.schemas import ALARMS, PAIRS, PATHS, REJECTED
 from savi_spark.sources.archive import Archive
+from savi_spark.sources.decode import Contents
 from savi_spark.sources.grids.facts import GridFacts
 from savi_spark.sources.steps.periods import Window
-from savi_spark.spec.options import PATIENCE, Spec
-from savi_spark.support.errors import InputError, is_warning
+from savi_spark.spec.fold_options import PATIENCE, FoldOptions
+from savi_spark.spec.options import Spec
+from savi_spark.support.notices import Notice, from_stored_line, note, settled
 from savi_spark.support.score_names import score_name
 
 # A result that lacks the item `window` still tells of one in its notes.
 _WINDOW_NOTE = re.compile(r"Window of (\S+): ")
 
 
-def refuse_if_strict(spec: Spec, warnings: Sequence[str]) -> None:
-    if spec.strict and warnings:
-        raise InputError("\n".join([*warnings, "--strict makes a warning an error."]))
+RENAMED = note(
+    "column_renamed", "A key has the name of a column of the results, so it has another name there."
+)
 
 
 @dataclass(frozen=True)
@@ -64,7 +65,7 @@ class About:
     lasting: bool
     rows: int
     groups: int
-    notes: list[str]
+    notices: list[Notice]
     # Stored results from before these existed lack them.
     lags: list[int] = field(default_factory=list)  # The least and the greatest, in rounds.
     baseline: str | None = None
@@ -82,6 +83,7 @@ class About:
     guard_acted: bool = False  # Whether the guard has weakened some approximate evidence.
     span: list[str] = field(default_factory=list)  # The first and last time, if the main table has none.
     regions: list[str] = field(default_factory=list)  # They are in the order that the user gave.
+    route: str | None = None  # The way that the rows took to the fold.
 
     @property
     def score_name(self) -> str:
@@ -98,7 +100,7 @@ class About:
 
     @property
     def warnings(self) -> list[str]:
-        return list(filter(is_warning, self.notes))
+        return [notice.text for notice in self.notices if notice.is_warning]
 
     def internal_names(self, table: str) -> dict[str, str]:
         """Of a table's keys and times."""
@@ -107,14 +109,20 @@ class About:
         return dict(zip(names, internal, strict=False))
 
     @classmethod
-    def of(cls, kind: str, canonical: Canonical, names: Names, notes: Sequence[str], **rest: Any) -> About:
-        spec = canonical.spec
+    def of(
+        cls,
+        kind: str,
+        archive: Archive,
+        spec: FoldOptions,
+        names: Names,
+        notices: Sequence[Notice],
+        **rest: Any,
+    ) -> About:
+        """Describe a result. This is where `accept` and `strict` act, on the notices of all the stages."""
         clashes = [
-            f"The column {old!r} is called {new!r} in the results, to avoid a clash."
+            RENAMED(f"The column {old!r} is called {new!r} in the results, to avoid a clash.")
             for old, new in names.renamed.items()
         ]
-        warnings = list(filter(is_warning, notes))
-        refuse_if_strict(spec, warnings)
         about = cls(
             kind=kind,
             by=list(map(names.of, spec.by)),
@@ -126,7 +134,9 @@ class About:
             hypothesis=spec.hypothesis,
             family=list(map(names.of, spec.family)),
             lasting=spec.lasting,
-            notes=[*warnings, *(note for note in notes if not is_warning(note)), *clashes],
+            notices=settled(
+                [*archive.notices, *notices, *clashes], archive.spec.accept, strict=archive.spec.strict
+            ),
             baseline=spec.baseline,
             margin=spec.margin,
             champion=spec.champion,
@@ -135,7 +145,7 @@ class About:
             lag_from_issued=spec.issued if derives_lags(spec) else None,
             **rest,
         )
-        return about.with_subject(spec)
+        return about.with_subject(archive.spec)
 
     def with_subject(self, spec: Spec) -> About:
         """Fill in what the options say of the outcome and of the rows that were judged."""
@@ -156,16 +166,17 @@ class About:
         names: Names,
         folded: Folded,
         archive: Archive,
-        unused: Sequence[str],
+        contents: Contents,
         period: int | None,
     ) -> About:
         """`period` is the window's latest."""
-        counts, spec = folded.counts, plan.spec
+        counts, spec, unused = folded.counts, plan.spec, contents.unused
         time_type = plan.canonical.times[0].type
         window = [] if period is None else [Window(spec, time_type).note(period)]
         return cls.of(
             kind_of(spec),
-            plan.canonical,
+            archive,
+            spec,
             names,
             [
                 *time_warnings(spec, time_type, counts.time_ends, period),
@@ -177,19 +188,18 @@ class About:
                 *fit_warnings(plan, counts.fit, checks_earlier=archive.layout.checks_earlier_outcomes),
                 *perfect_warnings(plan, counts),
                 *champion_notes(plan, counts),
-                *lookalike_warnings(archive.engine, plan, folded, archive.survey.models_seen),
+                *lookalike_warnings(archive.engine, plan, folded, contents.inventory.models or ()),
                 *empty_set_notes(archive.engine, plan, folded),
                 *window,
                 *rejection_notes(archive.engine, plan, folded, period),
-                *archive.notes,
-                *(note for table in archive.tables for note in table.notes),
-                *archive.survey.notes,
+                *contents.notices,
                 *fold_notes(plan, counts, unused),
             ],
             method=plan.question.method,
             guarantee=plan.guarantee,
             correction=plan.spec.correction,
             guard_acted=counts.weakened > 0,
+            route=folded.route,
             rows=counts.rows,
             groups=counts.groups,
             grid=archive.layout.grid_facts(),
@@ -197,7 +207,7 @@ class About:
         )
 
     def items(self) -> dict[str, list[str]]:
-        values = asdict(self)
+        values = asdict(self) | {"notes": [notice.text for notice in self.notices]}
         return {
             "item": list(values),
             "value": [json.dumps(value, ensure_ascii=False) for value in values.values()],
@@ -206,6 +216,11 @@ class About:
     @classmethod
     def from_items(cls, items: Mapping[str, str]) -> About:
         values = {own.name: json.loads(items[own.name]) for own in fields(cls) if own.name in items}
-        windows = (match[1] for match in map(_WINDOW_NOTE.match, values["notes"]) if match)
+        lines = json.loads(items["notes"])
+        if "notices" in values:
+            values["notices"] = [Notice(**notice) for notice in values["notices"]]
+        else:
+            values["notices"] = list(map(from_stored_line, lines))
+        windows = (match[1] for match in map(_WINDOW_NOTE.match, lines) if match)
         values.setdefault("window", next(windows, None))
         return cls(**values)

@@ -26,6 +26,7 @@ from savi_spark.findings.pair_sums import PairSums, Sums, sums_of
 from savi_spark.folding.columns import cells, key_names
 from savi_spark.folding.task.schemas import FEATURES
 from savi_spark.sources.grids.facts import Mesh
+from savi_spark.support.notices import Notice, as_notice
 
 _SHOWN = {
     COMPARISONS: "model_a model_b rounds advantage lower upper e_a e_b winner discovery",
@@ -45,12 +46,16 @@ class Findings:
     tables: Mapping[str, ResultTable]
     about: About
     # Notes that take another pass over the results, and so are made only when they are read.
-    later_notes: Callable[[], Iterable[str]] = tuple
+    later_notes: Callable[[], Iterable[Notice]] = tuple
     mesh: Mesh | None = None
 
     @cached_property
+    def notices(self) -> list[Notice]:
+        return [*self.about.notices, *map(as_notice, self.later_notes())]
+
+    @property
     def notes(self) -> list[str]:
-        return [*self.about.notes, *self.later_notes()]
+        return [notice.text for notice in self.notices]
 
     @property
     def main(self) -> ResultTable:
@@ -65,7 +70,7 @@ class Findings:
         return any(own.source == column for own in self.main.columns)
 
     def to_store(self) -> dict[str, ResultTable]:
-        items = replace(self.about, notes=self.notes).items()
+        items = replace(self.about, notices=self.notices).items()
         return {ABOUT: small_table(self.engine, pl.DataFrame(items)), **self.tables}
 
     def rows(self, frame: Frame) -> list[dict[str, Any]]:

@@ -11,7 +11,7 @@ import narwhals as nw
 from savi_spark.engines.computing import Column, Engine, Frame
 from savi_spark.folding.columns import time_names
 from savi_spark.folding.task.schemas import ALARMS, FEATURES, PATHS, REJECTED, RELIABILITY
-from savi_spark.spec.options import CalibrationSpec, Spec
+from savi_spark.spec.fold_options import FoldOptions
 from savi_spark.stats._classical import ONE_LOOK
 from savi_spark.stats._kernels import PATH_NUMBERS
 
@@ -64,9 +64,9 @@ _TIME_STEMS = {
 }
 
 
-def kind_of(spec: Spec) -> str:
+def kind_of(spec: FoldOptions) -> str:
     """Of a result that is folded."""
-    return CALIBRATION if isinstance(spec, CalibrationSpec) else COMPARISONS
+    return CALIBRATION if spec.is_calibration else COMPARISONS
 
 
 def column_names(kind: str, table: str) -> list[str]:
@@ -89,7 +89,7 @@ class ResultTable:
         return replace(self, frame=frame, columns=[*self.columns, Column(RUN_ID, RUN_ID)])
 
 
-def optional_columns(spec: Spec) -> list[str]:
+def optional_columns(spec: FoldOptions) -> list[str]:
     """The columns of `comparisons` that come only with an option."""
     asked = {
         ONE_LOOK: spec.classical,
@@ -117,7 +117,7 @@ def keys_in(table: str, by: Sequence[str]) -> list[str]:
 class Names:
     """The user's keys and times in the results. A name that clashes with one of ours gets a suffix."""
 
-    def __init__(self, kind: str, spec: Spec, native_types: Mapping[str, Any]) -> None:
+    def __init__(self, kind: str, spec: FoldOptions, native_types: Mapping[str, Any]) -> None:
         self._kind, self._spec, self._likes = kind, spec, native_types
         taken = {RUN_ID, *ONE_LOOK, *optional_columns(spec), *" ".join(_COLUMNS[kind].values()).split()} - {
             "time"

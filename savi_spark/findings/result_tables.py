@@ -23,10 +23,13 @@ from savi_spark.findings.names import (
     OVERALL,
     Names,
     ResultTable,
+    kind_of,
 )
 from savi_spark.findings.outlook import outlook
 from savi_spark.folding.plan import Plan
 from savi_spark.folding.task.schemas import MODELS, PAIRS, PATHS, RIVALS, STATE
+from savi_spark.sources.archive import Archive
+from savi_spark.sources.decode import Contents
 
 _FOR_ONE_MODEL = {
     "model_a": "model",
@@ -98,7 +101,15 @@ def _with_models(engine: Engine, plan: Plan, paths: Frame) -> Frame:
     return paths
 
 
-def findings_of(engine: Engine, plan: Plan, folded: Folded, names: Names, about: About) -> Findings:
+def conclude(
+    archive: Archive, contents: Contents, plan: Plan, folded: Folded, period: int | None
+) -> Findings:
+    """Take the last stage: correct across groups, name the tables, and gather the notices.
+
+    `period` is the window's latest.
+    """
+    engine, names = archive.engine, Names(kind_of(plan.spec), plan.spec, contents.native_types)
+    about = About.of_fold(plan, names, folded, archive, contents, period)
     pairs = cache(lambda: corrections.with_cuts(engine, plan, folded.tables[PAIRS]))
     verdicts = cache(lambda: corrections.correct(engine, plan, pairs()))
     frames: dict[str, Callable[[], Frame]] = {

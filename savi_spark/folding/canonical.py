@@ -14,7 +14,7 @@ from savi_spark.folding.features import Feature
 from savi_spark.scores import ProbabilityScore, Score, by_name
 from savi_spark.scores._quantiles import PinballSum
 from savi_spark.scores._relative import ScaledAbsolute
-from savi_spark.spec.options import Spec
+from savi_spark.spec.fold_options import FoldOptions
 from savi_spark.support.errors import InputError
 
 
@@ -22,7 +22,7 @@ from savi_spark.support.errors import InputError
 class Canonical:
     """A description of the canonical table holds its columns and the score for its values."""
 
-    spec: Spec
+    spec: FoldOptions
     schema: pa.Schema
     score: Score
     # The rounds that each value of the lag column stands for, where a grid has counted them.
@@ -32,7 +32,7 @@ class Canonical:
     @classmethod
     def of(
         cls,
-        spec: Spec,
+        spec: FoldOptions,
         schema: pa.Schema,
         list_length: int | None,
         lags: Mapping[float, int] | None = None,
@@ -52,7 +52,7 @@ class Canonical:
         score = spec.score if isinstance(spec.score, Score) else by_name(spec.score or "brier", classes)
         texts = {name: tuple(values) for name, values in (feature_values or {}).items()}
         features = tuple(Feature(name, texts.get(name)) for name in spec.tested_features)
-        canonical = cls(spec.without_sources(), schema, score, lags, features)
+        canonical = cls(spec, schema, score, lags, features)
         canonical._check()
         return canonical
 
@@ -139,7 +139,7 @@ class Canonical:
             )
 
 
-def _check_issue_times(spec: Spec, schema: pa.Schema) -> None:
+def _check_issue_times(spec: FoldOptions, schema: pa.Schema) -> None:
     if ISSUED in schema.names and is_instant(schema.field(ISSUED).type) != is_instant(
         schema.field("t0").type
     ):

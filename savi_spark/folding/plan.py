@@ -15,7 +15,7 @@ from savi_spark.folding.questions.choosing import comparison_of
 from savi_spark.folding.questions.comparing import is_built_in
 from savi_spark.folding.questions.question import Question
 from savi_spark.scores import ProbabilityScore
-from savi_spark.spec.options import CalibrationSpec, Spec
+from savi_spark.spec.fold_options import FoldOptions
 from savi_spark.stats._alarms import Watch
 from savi_spark.stats._average_kernels import AverageKernel
 from savi_spark.stats._forecasters import Reference
@@ -43,7 +43,7 @@ class Plan:
 
     @classmethod
     def of(cls, canonical: Canonical) -> Plan:
-        if isinstance(canonical.spec, CalibrationSpec):
+        if canonical.spec.is_calibration:
             return cls(canonical, Calibration.of(canonical))
         check_champion(canonical)
         question = comparison_of(canonical)
@@ -55,7 +55,7 @@ class Plan:
         return cls(canonical, question, references)
 
     @property
-    def spec(self) -> Spec:
+    def spec(self) -> FoldOptions:
         return self.canonical.spec
 
     @property
@@ -118,7 +118,7 @@ class Plan:
         return self.spec.outcome is not None and is_built_in(score) and not has_classes
 
 
-def derives_lags(spec: Spec) -> bool:
+def derives_lags(spec: FoldOptions) -> bool:
     """Tell whether each group's lag is the least that its issue times allow."""
     has_issue_times = spec.issued is not None and spec.issued not in spec.time[:1]
     return has_issue_times and spec.lag is None and spec.lag_offset is None

@@ -18,10 +18,9 @@ from typing import Any
 
 from savi_spark.engines.computing import Engine
 from savi_spark.engines.storage import DeltaTable, Write
-from savi_spark.findings.about import About
 from savi_spark.findings.findings import Findings
 from savi_spark.findings.names import kind_of
-from savi_spark.findings.result_tables import findings_of
+from savi_spark.findings.result_tables import conclude
 from savi_spark.folding.task.schemas import ALARMS, PATHS, REJECTED, STATE
 from savi_spark.nightly import runs, source_checks, state
 from savi_spark.nightly.announcing import announce_alarms, take_back_news
@@ -49,14 +48,15 @@ from savi_spark.nightly.settings import (
 )
 from savi_spark.nightly.upgrades import check_expressions, check_threshold
 from savi_spark.nightly.verifying import differences
-from savi_spark.sources.archive import FORECASTS, Archive
-from savi_spark.sources.fold_input import refuse_no_rows
+from savi_spark.routing.fold_input import refuse_no_rows
+from savi_spark.sources.archive import FORECASTS, resolve
 from savi_spark.sources.formats.typed_table import dump_schema
 from savi_spark.sources.layouts.layout import Source
 from savi_spark.store.output import FORMAT, OPTIONAL, Output
 from savi_spark.support.errors import WARNING, ConcurrentRunError, DamagedStateError, SaviError
 from savi_spark.support.failures import explained
 from savi_spark.support.locations import scrubbed
+from savi_spark.support.notices import as_notice
 
 
 @dataclass(frozen=True)
@@ -150,9 +150,7 @@ class _Protocol:
                 (model, job.locate(engine, own, schema=False)) for model, own in job.spec.forecasts_from
             ),
         )
-        self.archive = Archive(Source(engine, source, spec, is_nightly=True))
-        # The archive's notes after so many are about tonight's load, and not about the source as it stands.
-        self._standing_notes = len(self.archive.notes)
+        self.archive = resolve(Source(engine, source, spec, is_nightly=True))
         follows_data = self.archive.layout.tracking().options_follow_data
         self.settings = settings_of(spec if follows_data else self.archive.spec)
         self.trackers = trackers_of(self.archive, job)
@@ -175,7 +173,6 @@ class _Protocol:
             night = self._resume(stored)
         except RebuildNeededError as why:
             night = replace(self.fold.from_scratch(), reasons=[str(why)])
-            self._standing_notes = len(self.archive.notes)
             if why.advice:
                 run.notes.append(f"{WARNING} every night like this one reads the whole source. {why.advice}")
         if night is None:
@@ -219,10 +216,8 @@ class _Protocol:
         return replace(night, reasons=[*reasons, *night.reasons])
 
     def _findings(self, night: FoldedNight) -> Findings:
-        plan, names = night.plan, night.names
-        unused = night.readings[FORECASTS].get("unused", [])
-        about = About.of_fold(plan, names, night.folded, self.archive, unused, night.period)
-        return findings_of(self.engine, plan, night.folded, names, about)
+        contents = replace(night.contents, notices=[*night.contents.notices, *night.passing_notices])
+        return conclude(self.archive, contents, night.plan, night.folded, night.period)
 
     def _conclude(self, night: FoldedNight, stored: state.Stored | None) -> None:
         """Check the fold, fill in the run's record and, unless this is a dry run, write the tables."""
@@ -231,7 +226,8 @@ class _Protocol:
         if not self.options.rebuild:
             source_checks.refuse_emptied(self.output, self.existing.get(self.kind), counts)
         previous = stored.record if stored and not self.options.rebuild else None
-        self.archive.notes += source_checks.warnings_of(night, previous, self.archive.survey.awaited)
+        accidents = map(as_notice, source_checks.warnings_of(night, previous))
+        night = replace(night, passing_notices=[*night.passing_notices, *accidents])
         tables = night.folded.tables
         if night.resumed and REJECTED in tables:
             tables[REJECTED] = continued_rejections(
@@ -247,7 +243,7 @@ class _Protocol:
         run.groups_updated = night.groups_updated
         run.reason = "; ".join(night.reasons) or None
         run.notes += findings.notes
-        run.verdict = runs.standing_verdict(findings, self.archive.notes[self._standing_notes :])
+        run.verdict = runs.standing_verdict(findings, night.passing_notices)
         if (
             stored
             and night.plan.spec.lasting
@@ -297,7 +293,7 @@ class _Protocol:
             settings=self.settings,
             positions=night.positions,
             readings=with_ends(night.readings, counts.time_ends),
-            contents=asdict(night.inventory),
+            contents=asdict(night.contents.inventory),
             schema=dump_schema(night.plan.canonical.schema),
             groups=counts.groups,
             answering=which_models_have_forecasts(night.folded),

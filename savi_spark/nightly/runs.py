@@ -22,6 +22,7 @@ from savi_spark.nightly.state import Record
 from savi_spark.spec.options import Spec
 from savi_spark.store.output import FORMAT, Output
 from savi_spark.support.errors import counted, is_warning
+from savi_spark.support.notices import Notice
 
 SUCCESS, UNCHANGED, SUPERSEDED, FAILED = "success", "unchanged", "superseded", "failed"
 _SUMMED = (
@@ -135,10 +136,10 @@ class Run:
         )
 
 
-def standing_verdict(findings: Findings, passing_notes: Sequence[str]) -> str:
+def standing_verdict(findings: Findings, passing_notes: Sequence[Notice]) -> str:
     """Word the verdict without the `passing_notes`, which are about one night's load and are given once."""
-    notes = [note for note in findings.about.notes if note not in passing_notes]
-    return verdict(replace(findings, about=replace(findings.about, notes=notes)), with_sizes=True)
+    notes = [note for note in findings.about.notices if note not in passing_notes]
+    return verdict(replace(findings, about=replace(findings.about, notices=notes)), with_sizes=True)
 
 
 def verdict_in_tables(output: Output, tables: Mapping[str, DeltaTable], spec: Spec) -> str:

@@ -8,7 +8,8 @@ from dataclasses import fields
 from typing import Any
 
 from savi_spark.folding.plan import derives_lags
-from savi_spark.spec.options import FILES, PATIENCE, Spec
+from savi_spark.spec.fold_options import FILES, PATIENCE
+from savi_spark.spec.options import Spec
 from savi_spark.support.errors import InputError, listed
 from savi_spark.support.locations import scrubbed
 
@@ -24,7 +25,7 @@ _IMPLIED_DEFAULTS = {
     "patience": PATIENCE,
 }
 # These change only what is said of the state, so the tables are written again from it.
-_PRESENTATION = ("skill", "margin", "strict")
+_PRESENTATION = ("skill", "margin", "strict", "accept")
 # These change what is read, kept or watched, and not how models are judged, so a rebuild follows by itself.
 _REBUILT_WITHOUT_ASKING = (
     "paths",
@@ -95,7 +96,7 @@ def reason_to_rebuild(stored: Mapping[str, Any], now: Mapping[str, Any]) -> str 
 
 
 def only_names_more_models(stored: Mapping[str, Any], now: Mapping[str, Any]) -> bool:
-    changed = set(_changed(stored, now)) - {"skill", "strict"}
+    changed = set(_changed(stored, now)) - {"skill", "strict", "accept"}
     return changed == {"forecasts"} and not stored.get(_DERIVES_LAGS)
 
 

@@ -10,7 +10,6 @@ from savi_spark.folding.task.counts import Counts
 from savi_spark.nightly.incremental.fold import FoldedNight, which_models_have_forecasts
 from savi_spark.nightly.incremental.time_ends import stored_ends
 from savi_spark.nightly.state import Record
-from savi_spark.sources.archive import FORECASTS
 from savi_spark.sources.formats.typed_table import load_schema
 from savi_spark.spec.options import Spec
 from savi_spark.store.output import Output
@@ -38,7 +37,7 @@ def warnings_of_idle_night(spec: Spec, record: Record) -> list[str]:
     return [warning] if warning else []
 
 
-def warnings_of(night: FoldedNight, before: Record | None, awaited: set[str]) -> Iterator[str]:
+def warnings_of(night: FoldedNight, before: Record | None) -> Iterator[str]:
     """Warn if the source has shrunk since the last run, or has no forecast yet from an `awaited` model."""
     counts = night.folded.counts
     if before is not None and before.period == night.period:
@@ -50,10 +49,10 @@ def warnings_of(night: FoldedNight, before: Record | None, awaited: set[str]) ->
                     f"from {then:,} {noun} to {now:,}."
                 )
                 break
-    others = night.inventory.models or night.readings[FORECASTS].get("unused", [])
+    others = night.contents.inventory.models or night.contents.unused
     for model, has_forecasts in zip(
         night.plan.spec.inputs, which_models_have_forecasts(night.folded), strict=True
     ):
-        if not has_forecasts and model.name in awaited:
+        if not has_forecasts and model.name in night.contents.awaited:
             hint = nearest(model.columns[0], others)
             yield f"{WARNING} the source has no forecast from {model.name!r} yet. {hint}"

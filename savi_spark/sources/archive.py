@@ -31,6 +31,7 @@ from savi_spark.sources.steps.packing import packed_columns, value_parts
 from savi_spark.sources.steps.pushdown import simple_conditions
 from savi_spark.spec.options import Spec
 from savi_spark.support.errors import InputError
+from savi_spark.support.notices import as_notice, refuse_unknown_codes
 
 # The positions of the two tables that an archive can have.
 FORECASTS, OUTCOMES = 0, 1
@@ -71,10 +72,11 @@ class Archive:
 
     def __init__(self, source: Source, *, extra: Columns | None = None, needs_time: bool = True) -> None:
         source.spec.check_sources()
+        refuse_unknown_codes(source.spec.accept)
         refuse_bad_sql(source.spec)
         self.engine = source.engine
         self.layout = open_layout(source)
-        self.tables, self.notes = self.layout.tables, self.layout.notes
+        self.tables, self.notices = self.layout.tables, tuple(map(as_notice, self.layout.notes))
         added_keys = self.layout.added_keys()
         self.spec = spec = with_added_keys(self.layout.spec)
         spec.check(needs_time=needs_time)
@@ -119,7 +121,7 @@ class Archive:
         scale = self.columns[FORECASTS].get(SCALE)
         for outcome in spec.variables or ([spec.outcome] if spec.outcome else losses):
             notes += outcome_warnings(expressions, outcome, scale.name if scale else None, self._is_same)
-        self.notes += [note for note in dict.fromkeys(notes) if note not in self.notes]
+        self.notices += tuple(map(as_notice, notes))
         if holds_forecasts and spec.score_name == "crps":
             refuse_features_of_members(expressions)
         return expressions
@@ -150,7 +152,7 @@ class Archive:
         try:
             yield
         except InputError as error:
-            warnings = [text for own in self.expressions for text in ambiguity_warnings(own)]
+            warnings = [str(text) for own in self.expressions for text in ambiguity_warnings(own)]
             new = [text for text in dict.fromkeys(warnings) if text not in str(error)]
             error.args = ("\n".join([str(error), *new]),)
             raise
@@ -160,7 +162,14 @@ class Archive:
 
     def canonical(self, spec: Spec, schema: pa.Schema, inventory: Inventory) -> Canonical:
         """Describe the canonical table that has this schema."""
-        return Canonical.of(spec, schema, inventory.list_length, self.layout.lags, inventory.feature_values)
+        return Canonical.of(
+            spec.without_sources(), schema, inventory.list_length, self.layout.lags, inventory.feature_values
+        )
+
+
+def resolve(source: Source, *, extra: Columns | None = None, needs_time: bool = True) -> Archive:
+    """Open a source in its layout, and complete and check the options."""
+    return Archive(source, extra=extra, needs_time=needs_time)
 
 
 def refuse_empty(archive: Archive, rows: int) -> None:

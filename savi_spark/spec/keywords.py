@@ -24,17 +24,19 @@ class _CommonKeywords(EngineKeywords, total=False):
     time: Sequence[str] | None
     by: Sequence[str] | None
     where: str | None
-    filter: str | None
-    derive: Mapping[str, str] | Sequence[str] | None
-    since: datetime.date | float | str | None
-    until: datetime.date | float | str | None
     score: str | Score | None
     classes: float | Sequence[str | float] | None
     threshold: float | None
     percent: bool | None
     odds: Literal["decimal", "american"] | None
     alpha: float | None
+    missing: float | Sequence[str | float] | None
+    filter: str | None
+    derive: Mapping[str, str] | Sequence[str] | None
+    since: datetime.date | float | str | None
+    until: datetime.date | float | str | None
     strict: bool | None
+    accept: Sequence[str] | None
     layout: Literal["nixtla", "hubverse", "mmf", "inference"] | None
     model: str | None
     value: Sequence[str] | None
@@ -49,7 +51,6 @@ class _CommonKeywords(EngineKeywords, total=False):
     interpolate: Literal["nearest", "bilinear"] | None
     accumulate: str | datetime.timedelta | None
     totals: Literal["since_start", "per_step"] | None
-    missing: float | Sequence[str | float] | None
     encoding: str | None
     separator: str | None
     decimal: Literal["point", "comma"] | None
@@ -58,13 +59,11 @@ class _CommonKeywords(EngineKeywords, total=False):
 
 
 class CompareKeywords(_CommonKeywords, total=False):
-    each: str | Mapping[str, Sequence[str]] | None
     lag: float | str | None
     lag_step: float | None
     lag_offset: int | None
     issued: str | None
     weight: str | None
-    window: float | str | None
     bad_rows: Literal["stop", "skip"] | None
     baseline: str | None
     reference: Sequence[str] | None
@@ -85,21 +84,23 @@ class CompareKeywords(_CommonKeywords, total=False):
     lasting: bool | None
     champion: str | None
     patience: float | None
+    each: str | Mapping[str, Sequence[str]] | None
+    window: float | str | None
 
 
 class CalibrationKeywords(_CommonKeywords, total=False):
-    each: str | Mapping[str, Sequence[str]] | None
     lag: float | str | None
     lag_step: float | None
     lag_offset: int | None
     issued: str | None
     weight: str | None
-    window: float | str | None
     bad_rows: Literal["stop", "skip"] | None
     paths: bool | int | None
     correction: Literal["fdr", "fwer", "none"] | None
     family: Sequence[str] | None
     lasting: bool | None
+    each: str | Mapping[str, Sequence[str]] | None
+    window: float | str | None
     features: Sequence[str] | None
 
 

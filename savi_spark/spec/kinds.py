@@ -155,9 +155,9 @@ def _pairs(value: Any) -> list[tuple[str, Any]]:
         if isinstance(item, Mapping):
             pairs += _pairs(item)
         else:
-            own, mark, rest = name(item).partition("=")
-            pairs.append((own.strip(), rest.strip() if mark else None))
-    names([own for own, _ in pairs])
+            label, mark, rest = name(item).partition("=")
+            pairs.append((label.strip(), rest.strip() if mark else None))
+    names([model for model, _ in pairs])
     return pairs
 
 
@@ -181,7 +181,9 @@ class Each(NamedTuple):
 def each(value: Any) -> Each:
     pairs = _pairs(value)
     if len(pairs) == 1 and (columns := pairs[0][1]) is not None:
-        columns = names([own.strip() for own in columns.split("+")] if isinstance(columns, str) else columns)
+        columns = names(
+            [column.strip() for column in columns.split("+")] if isinstance(columns, str) else columns
+        )
         if len(columns) > 1:
             return Each(pairs[0][0], columns)
     raise ValueError("a key and its columns, as in team=home+away")
@@ -202,7 +204,7 @@ def derived(value: Any) -> tuple[Derived, ...]:
     pairs = _pairs([value] if isinstance(value, str) else value)  # SQL has commas of its own.
     if not all(isinstance(sql, str) and sql.strip() for _, sql in pairs):
         raise ValueError("a name and an SQL expression, as in days=hours / 24")
-    return tuple(Derived(own, expression(sql)) for own, sql in pairs)
+    return tuple(Derived(column, expression(sql)) for column, sql in pairs)
 
 
 def moment(value: Any) -> float | str:

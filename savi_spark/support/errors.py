@@ -55,12 +55,11 @@ class DamagedStateError(SaviError):
     """The stored state cannot be trusted."""
 
 
-# A note that starts with this says that the answer may be wrong.
-WARNING = "Warning:"
+WARNING = "Warning:"  # TRANSITION
 
 
-def is_warning(note: str) -> bool:
-    return note.startswith(WARNING)
+def is_warning(note: object) -> bool:  # TRANSITION
+    return str(note).startswith(WARNING)
 
 
 def share_text(part: float, total: float) -> str:

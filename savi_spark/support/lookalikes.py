@@ -25,4 +25,4 @@ def lookalikes(texts: Iterable[str], look: Callable[[str], str]) -> list[list[st
     by_look: dict[str, list[str]] = {}
     for text in sorted(set(texts)):
         by_look.setdefault(look(text), []).append(text)
-    return [own for own in by_look.values() if len(own) > 1]
+    return [alike for alike in by_look.values() if len(alike) > 1]

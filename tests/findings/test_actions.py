@@ -256,7 +256,7 @@ def test_a_grid_gives_the_tables_of_its_rows_and_its_persistence_is_no_part_of_a
 
 
 def test_groups_that_the_first_rows_do_not_show_still_share_the_patience(monkeypatch):
-    from savi_spark.sources import fold_input
+    from savi_spark.routing import fold_input
 
     data = frame(**fleet()).filter((pl.col("g") < 4) | (pl.col("t") > 50))
     expected = savi.compare(data, **PLAIN).alarms

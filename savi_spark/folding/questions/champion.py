@@ -8,7 +8,7 @@ import numpy as np
 
 from savi_spark.folding.canonical import Canonical
 from savi_spark.scores._probabilities import Winkler
-from savi_spark.spec.options import PATIENCE, Spec
+from savi_spark.spec.fold_options import PATIENCE, FoldOptions
 from savi_spark.stats._alarms import Settings, Watch
 from savi_spark.support.arrays import Floats, Ints
 from savi_spark.support.errors import InputError, nearest
@@ -51,7 +51,7 @@ class Rivals(NamedTuple):
     signs: Floats
 
     @classmethod
-    def of(cls, spec: Spec, all_pairs: Ints) -> Rivals:
+    def of(cls, spec: FoldOptions, all_pairs: Ints) -> Rivals:
         champion = spec.models.index(str(spec.champion))
         pairs, place = np.nonzero(all_pairs == champion)
         signs = np.where(place == 0, 1.0, -1.0)

@@ -13,7 +13,7 @@ from savi_spark.folding.questions.question import Question
 from savi_spark.scores._base import Score
 from savi_spark.scores._probabilities import Dominance, Winkler
 from savi_spark.scores._quantiles import PinballSum
-from savi_spark.spec.options import Spec
+from savi_spark.spec.fold_options import FoldOptions
 from savi_spark.stats._average_kernels import kernel_for
 from savi_spark.stats._kernels import BettingKernel
 from savi_spark.stats._rule import APPROXIMATE, UNITLESS_V_OPT, make_rule
@@ -21,7 +21,7 @@ from savi_spark.support.arrays import Ints
 from savi_spark.support.errors import InputError, flag
 
 
-def pairs_of(spec: Spec) -> Ints:
+def pairs_of(spec: FoldOptions) -> Ints:
     models = range(len(spec.models))
     if spec.baseline is None:
         pairs = list(itertools.combinations(models, 2))
@@ -50,13 +50,13 @@ def comparison_of(canonical: Canonical) -> Question:
     return _bets(canonical) if spec.hypothesis == "every_round" else _differences(canonical)
 
 
-def _refuse_stated(spec: Spec, options: tuple[str, ...], reason: str) -> None:
+def _refuse_stated(spec: FoldOptions, options: tuple[str, ...], reason: str) -> None:
     for name in options:
-        if getattr(spec, name) != getattr(Spec, name):
+        if getattr(spec, name) != getattr(FoldOptions, name):
             raise InputError(f"{flag(name)} has no effect {reason}. Leave it out.")
 
 
-def _method(spec: Spec, score: Score) -> str:
+def _method(spec: FoldOptions, score: Score) -> str:
     if spec.method == "auto":
         if score.has_range:
             return "range"

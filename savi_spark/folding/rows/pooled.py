@@ -19,7 +19,7 @@ from savi_spark.folding.problems import Check, Problems
 from savi_spark.folding.questions.blend import is_blend
 from savi_spark.folding.rows.batch import Batch
 from savi_spark.scores._base import X
-from savi_spark.spec.options import Spec
+from savi_spark.spec.fold_options import FoldOptions
 from savi_spark.support.arrays import Floats, Ints, Workspace
 from savi_spark.support.compiling import summing
 
@@ -66,7 +66,7 @@ def pooled_width(plan: Plan) -> int:
     return _FIRST_ABSENT + by_model + len(plan.question.pairs) * (plan.question.channels + 2)
 
 
-def can_pool(spec: Spec) -> bool:
+def can_pool(spec: FoldOptions) -> bool:
     """Tell whether rows may be pooled, which rules out the options that need each row in its turn."""
     has_running_reference = not all(map(is_blend, spec.reference))
     needs_rows = (

@@ -15,7 +15,7 @@ from savi_spark.folding.rows.batch import Batch, RowValues
 from savi_spark.folding.rows.groups import Groups
 from savi_spark.folding.state.arrays import NEEDED_LAG, GroupStates
 from savi_spark.scores._base import missing
-from savi_spark.spec.options import MOST_LAG
+from savi_spark.spec.fold_options import MOST_LAG
 from savi_spark.stats._segments import Segments
 from savi_spark.support.arrays import Bools, Floats, Ints
 

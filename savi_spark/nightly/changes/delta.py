@@ -32,11 +32,11 @@ from savi_spark.nightly.changes.delta_log import DeltaLog
 from savi_spark.nightly.changes.time_floors import TIME_PROXY, TimeFloors
 from savi_spark.nightly.changes.tracker import Change, RebuildNeededError, Tracker
 from savi_spark.sources.archive import Archive
+from savi_spark.sources.decode import typed_table
 from savi_spark.sources.formats.column_types import InputColumn, ReadAs, canonical_type
 from savi_spark.sources.formats.delta import DeltaSource
 from savi_spark.sources.formats.tables import RawTable
 from savi_spark.sources.formats.typed_table import TypedTable, type_columns
-from savi_spark.sources.pipeline import typed_table
 from savi_spark.sources.steps.expressions.on_table import STORED_TIME
 from savi_spark.support.failures import is_outside_failure, unless_refused
 

@@ -21,16 +21,16 @@ from savi_spark.nightly.incremental.scope import Scope, with_changes
 from savi_spark.nightly.incremental.time_ends import continued_ends, stored_ends
 from savi_spark.nightly.settings import MODELS_JOINED
 from savi_spark.nightly.state import Stored
-from savi_spark.sources.archive import Archive
-from savi_spark.sources.fold_input import FoldInput
+from savi_spark.routing.fold_input import FoldInput
+from savi_spark.routing.found_lags import take_wrong_lags, with_found_lags
+from savi_spark.sources.archive import FORECASTS, Archive
+from savi_spark.sources.decode import Contents, decode, stored_contents, typed_table
 from savi_spark.sources.formats.typed_table import load_schema
-from savi_spark.sources.found_lags import take_wrong_lags, with_found_lags
-from savi_spark.sources.inventory import Inventory
-from savi_spark.sources.pipeline import canonical_table, typed_table
 from savi_spark.sources.steps.periods import tick_of
 from savi_spark.support.errors import counted
 from savi_spark.support.failures import brief, explained, is_outside_failure
 from savi_spark.support.locations import scrubbed
+from savi_spark.support.notices import Notice, as_notice
 
 
 @dataclass(frozen=True)
@@ -39,7 +39,7 @@ class FoldedNight:
 
     plan: Plan
     folded: Folded
-    inventory: Inventory
+    contents: Contents
     positions: list[dict[str, Any]]
     readings: list[dict[str, Any]]
     period: int | None  # The window ends with this period.
@@ -48,6 +48,8 @@ class FoldedNight:
     # A resumed fold went on from the stored states. Its scope has the groups that changed, if any did.
     resumed: bool = False
     scope: Scope | None = None
+    # These are about tonight's load, and not about the source as it stands, so they are given once.
+    passing_notices: Sequence[Notice] = ()
 
     @property
     def names(self) -> Names:
@@ -82,14 +84,20 @@ class IncrementalFold:
     def from_scratch(self) -> FoldedNight:
         archive, trackers = self._archive, self._trackers
         tables = [typed_table(archive, tracker.index, tracker.read()) for tracker in trackers]
-        table = canonical_table(archive, tables)
+        table = decode(archive, tables)
         plan = self._plan(table.canonical)
         rows = FoldInput(archive, plan, table)
         folded = rows.fold(rows.latest_period)
         positions = [tracker.position(table, []) for tracker, table in zip(trackers, tables, strict=True)]
         readings = with_fit([table.reading for table in tables], folded.counts)
         return FoldedNight(
-            plan, folded, table.inventory, positions, readings, rows.latest_period, folded.counts.rows_read
+            plan,
+            folded,
+            replace(table.contents, native_types={}),
+            positions,
+            readings,
+            rows.latest_period,
+            folded.counts.rows_read,
         )
 
     def resumed(
@@ -126,8 +134,10 @@ class IncrementalFold:
             counts = night.folded.counts
             counts.time_ends = self._time_ends(replay, night, scope)
             if scope is not None and counts.rows > counts.rounds:  # Otherwise no round has two rows.
-                self._archive.notes += repeat_warnings(replay, night.plan.canonical, replay.window_start)
-            return self._with_fit(replay, night)
+                replay.notices += repeat_warnings(replay, night.plan.canonical, replay.window_start)
+            return self._with_fit(
+                replay, replace(night, passing_notices=list(map(as_notice, replay.notices)))
+            )
 
     def _with_fit(self, replay: Replay, night: FoldedNight) -> FoldedNight:
         """Check the fit on the archive's first rounds, and not on the few that the fold has seen."""
@@ -168,8 +178,15 @@ class IncrementalFold:
         added = zip(self._trackers, replay.added, strict=True)
         positions = [tracker.position(None, own) for tracker, own in added]
         rows_read = max(folded.counts.rows_read, replay.rows_scanned)
+        contents = stored_contents(self._archive, replay.inventory, replay.readings[FORECASTS])
         night = FoldedNight(
-            plan, folded, replay.inventory, positions, replay.readings, replay.stored.record.period, rows_read
+            plan,
+            folded,
+            replace(contents, notices=[*replay.decoding_notices, *contents.notices]),
+            positions,
+            replay.readings,
+            replay.stored.record.period,
+            rows_read,
         )
         return replace(night, **more)
 
@@ -190,7 +207,7 @@ class IncrementalFold:
         if not plan.suits(folded.counts.groups):
             raise RebuildNeededError("the alarms' threshold changed with the number of groups")
         if plan.found_lags is not None and (restarted := replay.count_stored(plan.found_lags)):
-            self._archive.notes.append(
+            replay.notices.append(
                 f"The issue times in {plan.spec.issued!r} have changed the lag of "
                 f"{counted(restarted, 'group')}, so the results there were computed again from the start."
             )

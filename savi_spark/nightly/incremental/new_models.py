@@ -17,9 +17,9 @@ from savi_spark.nightly.incremental.replay import Replay
 from savi_spark.nightly.settings import MODELS_JOINED
 from savi_spark.nightly.state import Record
 from savi_spark.sources.archive import FORECASTS, Archive
+from savi_spark.sources.decode import typed_table
 from savi_spark.sources.formats.typed_table import load_schema
 from savi_spark.sources.inventory import Inventory
-from savi_spark.sources.pipeline import typed_table
 from savi_spark.sources.steps.periods import Window
 from savi_spark.spec.kinds import Forecast
 

@@ -19,14 +19,15 @@ from savi_spark.nightly.incremental.scope import Scope, lookback_start_of, scope
 from savi_spark.nightly.settings import MODELS_JOINED
 from savi_spark.nightly.state import Stored
 from savi_spark.sources.archive import FORECASTS, OUTCOMES, Archive
+from savi_spark.sources.decode import CanonicalTable, decode, typed_table
 from savi_spark.sources.formats.column_types import Role, labels_of
 from savi_spark.sources.formats.tables import RawTable
 from savi_spark.sources.formats.typed_table import OPERANDS, TypedTable, load_schema
 from savi_spark.sources.inventory import Inventory
-from savi_spark.sources.pipeline import CanonicalTable, canonical_table, typed_table
 from savi_spark.sources.steps.outcomes import with_common_key_types
 from savi_spark.sources.steps.periods import Window, is_ancient, time_at
 from savi_spark.support.errors import WARNING, InputError, counted
+from savi_spark.support.notices import Notice
 
 _KEYS_PUSHED_DOWN = 1000
 _RETYPED = "the source's columns changed their type or spelling"
@@ -45,6 +46,8 @@ class Replay:
         # These rows of the forecasts' table have been added. The column `new` says how many times each.
         self.new_rows: list[Frame] = []
         # The rows read are counted here only where they may be far more than the fold is given.
+        self.notices: list[Notice] = []
+        self.decoding_notices: list[Notice] = []
         self.rows_scanned = 0
         self._tables_with_lost_files: set[int] = set()
         self._all_change_points: Frame | None = None
@@ -285,7 +288,7 @@ class Replay:
         first = engine.collect(lost.sort(*self.keys, "latest", nulls_last=True).head(1))
         labels = dict(zip([*self.keys, "latest"], [*spec.by, spec.time[0]], strict=True))
         place = spelled_place(first_row(first), labels)
-        self.archive.notes.append(
+        self.notices.append(
             f"{WARNING} the source has lost the latest rounds of {counted(count, 'group')}, such as the one "
             f"at {place}. Under trust_settled, lost rounds before a checkpoint still count. Give the job "
             "the whole source and run again or, if the rows are meant to be gone, pass --rebuild."
@@ -309,7 +312,9 @@ class Replay:
         for name, values in (self.archive.survey.feature_values(tables[FORECASTS].frame) or {}).items():
             if name not in known or not set(values) <= set(known[name]):
                 raise RebuildNeededError(f"the feature {name!r} has a new value")
-        return canonical_table(self.archive, tables, self.inventory)
+        table = decode(self.archive, tables, self.inventory)
+        self.decoding_notices += table.contents.notices
+        return table
 
     def rows_since(self, start: Any) -> CanonicalTable:
         """Read the rows of every group from a time on."""

@@ -13,6 +13,7 @@ from savi_spark.engines.file_sets import FileSet
 from savi_spark.engines.storage import Native, Since
 from savi_spark.folding.plan import Plan
 from savi_spark.support.errors import WARNING, InputError, nearest
+from savi_spark.support.notices import Notice
 
 
 @dataclass
@@ -35,6 +36,8 @@ class RawTable:
     files: Callable[[], FileSet | None] | None = None
     # For a column that folders name: the texts of the skipped folders, which still bear on its type.
     skipped_texts: Mapping[str, Sequence[str]] = field(default_factory=dict)
+    # What came up in reading these rows.
+    notices: Sequence[Notice] = ()
 
 
 PATH_COLUMN = "savi_source_file"

@@ -14,7 +14,7 @@ import pytest
 import savi_spark as savi
 from savi_spark.engines import computing
 from savi_spark.engines.spark.session import BATCH_LIMIT
-from savi_spark.sources import splits
+from savi_spark.routing import splits
 from tests.helpers import OPTIONS, archive, assert_same, local, stored
 from tests.nightly.jobs import Nightly
 from tests.nightly.test_nightly import day, days

@@ -11,7 +11,7 @@ import savi_spark as savi
 from savi_spark.folding.checks import sample
 from savi_spark.folding.rows.pooled import PROBLEMS, SUMS, PooledSums
 from savi_spark.folding.task.pooling import pooled_rows
-from savi_spark.sources import fold_input
+from savi_spark.routing import fold_input
 from tests import naive
 from tests.engines.spark.test_engine import on_spark
 from tests.engines.spark.test_shuffling import planned

@@ -18,7 +18,7 @@ import pyarrow.parquet as pq
 import pytest
 
 import savi_spark as savi
-from savi_spark.sources import fold_input
+from savi_spark.routing import fold_input
 from tests import naive
 from tests.helpers import assert_matches, local
 from tests.nightly.jobs import Nightly

@@ -16,10 +16,10 @@ from savi_spark.engines.spark.shuffling import POOLED, ROWS, Shuffle, Sizes
 from savi_spark.folding.plan import Plan
 from savi_spark.folding.task.counts import total_counts
 from savi_spark.folding.task.schemas import PAIRS, schemas
-from savi_spark.sources import splits
-from savi_spark.sources.archive import Archive
+from savi_spark.routing import splits
+from savi_spark.sources.archive import resolve
+from savi_spark.sources.decode import decode
 from savi_spark.sources.layouts.layout import Source
-from savi_spark.sources.pipeline import canonical_table
 from savi_spark.spec.options import CalibrationSpec, Spec
 from tests.helpers import OPTIONS, archive, assert_same
 
@@ -28,7 +28,7 @@ ENGINE = PolarsEngine({})
 
 
 def planned(data, spec=Spec, **options):
-    assembled = canonical_table(Archive(Source(ENGINE, data, spec.of(options))))
+    assembled = decode(resolve(Source(ENGINE, data, spec.of(options))))
     return Shuffle(Plan.of(assembled.canonical), pa.schema([]), 16, SIZES), ENGINE.collect(assembled.frame)
 
 
@@ -118,8 +118,8 @@ def test_a_bad_row_is_named_as_if_nothing_were_pooled(change):
 
 
 def read_in_splits(path, options):
-    opened = Archive(Source(ENGINE, path, Spec.of(options)))
-    table = canonical_table(opened)
+    opened = resolve(Source(ENGINE, path, Spec.of(options)))
+    table = decode(opened)
     return table, splits.splits_of(opened, table)
 
 

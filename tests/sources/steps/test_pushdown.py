@@ -9,8 +9,8 @@ import pytest
 import savi_spark as savi
 from savi_spark.engines.polars.engine import PolarsEngine
 from savi_spark.sources import archive as archives
+from savi_spark.sources.decode import decode
 from savi_spark.sources.layouts.layout import Source
-from savi_spark.sources.pipeline import canonical_table
 from savi_spark.spec.options import Spec
 from tests.helpers import OPTIONS, archive, assert_same, once_on_spark
 
@@ -147,7 +147,7 @@ def conditions(seed, count):
 
 def kept(engine, source, sql, missing=(-9999,)):
     spec = Spec.of(OPTIONS | {"filter": sql, "missing": missing})
-    rows = engine.collect(canonical_table(archives.Archive(Source(engine, source, spec))).frame)
+    rows = engine.collect(decode(archives.resolve(Source(engine, source, spec))).frame)
     return sorted(pl.DataFrame(rows).select("k0", "k1", "t0").rows())
 
 
@@ -176,7 +176,7 @@ def test_spark_keeps_the_same_rows_in_any_zone_and_filters_before_python(spark, 
         for sql in [*chosen, "small IN (1, 1000) AND single = 0.1 AND double > 0 AND chosen AND site < 'o'"]:
             assert kept(engine, frame, sql) == kept(PolarsEngine({}), TYPED, f"coalesce({sql}, FALSE)") != []
         spec = Spec.of(OPTIONS | {"filter": "site = 'north' AND abs(w) > 0", "since": "2024-01-05"})
-        rows = canonical_table(archives.Archive(Source(engine, frame, spec))).frame.to_native()
+        rows = decode(archives.resolve(Source(engine, frame, spec))).frame.to_native()
         scan = (
             rows._jdf.queryExecution().executedPlan().collectLeaves().head().metadata().get("PushedFilters")
         )
@@ -200,6 +200,6 @@ def test_a_filter_that_the_scan_can_test_whole_takes_no_python(spark, tmp_path):
         "small BETWEEN 1 AND lead": True,
     }.items():
         assert kept(engine, frame, sql, ()) == kept(PolarsEngine({}), TYPED, f"coalesce({sql}, FALSE)") != []
-        archive = archives.Archive(Source(engine, frame, Spec.of(OPTIONS | {"filter": sql})))
-        plan = canonical_table(archive).frame.to_native()._jdf.queryExecution().analyzed().toString()
+        archive = archives.resolve(Source(engine, frame, Spec.of(OPTIONS | {"filter": sql})))
+        plan = decode(archive).frame.to_native()._jdf.queryExecution().analyzed().toString()
         assert ("MapInArrow" in plan) == takes_python

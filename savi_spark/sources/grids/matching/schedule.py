@@ -19,7 +19,7 @@ from savi_spark.sources.grids.descriptions.calendars import (
     period_start,
     plain,
 )
-from savi_spark.spec.options import MOST_LAG
+from savi_spark.spec.fold_options import MOST_LAG
 from savi_spark.support.arrays import Bools, Ints
 
 

@@ -18,9 +18,9 @@ from savi_spark.engines.file_sets import FileSet
 from savi_spark.engines.polars.engine import PolarsEngine
 from savi_spark.engines.types import portable
 from savi_spark.sources.archive import FORECASTS, Archive, RowOptions
+from savi_spark.sources.decode import CanonicalTable, row_by_row
 from savi_spark.sources.formats.columnar.vouching import can_vouch_for
 from savi_spark.sources.formats.tables import RawTable
-from savi_spark.sources.pipeline import CanonicalTable, row_by_row
 
 # A split's size is counted in bytes on disk.
 LEAST_SPLIT, _MOST_SPLIT = 16 * 2**20, 128 * 2**20

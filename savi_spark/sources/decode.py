@@ -24,6 +24,28 @@ from savi_spark.sources.steps.requests import Requests
 from savi_spark.sources.steps.rows import Rows
 from savi_spark.sources.steps.widening import widen
 from savi_spark.spec.options import Spec
+from savi_spark.support.notices import Notice, as_notice
+
+
+@dataclass(frozen=True)
+class Contents:
+    """What decoding has found in a source, without its rows."""
+
+    inventory: Inventory
+    # The source's columns that no option names.
+    unused: Sequence[str]
+    # The user's own types, for giving keys and times back as they came.
+    native_types: Mapping[str, Any]
+    # The named models that a nightly job's source does not have yet.
+    awaited: frozenset[str]
+    notices: Sequence[Notice]
+
+
+def stored_contents(archive: Archive, inventory: Inventory, reading: Mapping[str, Any]) -> Contents:
+    """Give the contents that a night takes from its stored record, when it reads no row."""
+    notices = [*(note for table in archive.tables for note in table.notes), *archive.survey.notes]
+    unused, awaited = reading.get("unused", []), frozenset(archive.survey.awaited)
+    return Contents(inventory, unused, {}, awaited, list(map(as_notice, notices)))
 
 
 @dataclass(frozen=True)
@@ -32,7 +54,7 @@ class CanonicalTable:
 
     canonical: Canonical
     frame: Frame
-    inventory: Inventory
+    contents: Contents
     tables: Sequence[TypedTable]
     # Whether these are all the rows of the source, as against those that a night reads again.
     is_whole: bool
@@ -42,7 +64,7 @@ class CanonicalTable:
         return self.tables[FORECASTS]
 
 
-def canonical_table(
+def decode(
     archive: Archive, tables: Sequence[TypedTable] = (), known: Inventory | None = None
 ) -> CanonicalTable:
     """Take a source to the canonical table.
@@ -66,7 +88,11 @@ def canonical_table(
 
     inventory = replace(inventory, list_length=len(members)) if members else inventory
     canonical = archive.canonical(rows.spec, engine.schema(rows.frame), inventory)
-    return CanonicalTable(canonical, rows.frame, inventory, tables, is_whole=known is None)
+    contents = stored_contents(archive, inventory, tables[FORECASTS].reading)
+    of_reading = [notice for table in tables if table.as_read for notice in table.as_read.notices]
+    notices = [*map(as_notice, archive.layout.notes), *of_reading, *contents.notices]
+    contents = replace(contents, native_types=tables[FORECASTS].native_types, notices=notices)
+    return CanonicalTable(canonical, rows.frame, contents, tables, is_whole=known is None)
 
 
 def row_by_row(

@@ -17,11 +17,11 @@ from savi_spark.folding.plan import Plan
 from savi_spark.folding.rows.kept_rows import latest_kept_time
 from savi_spark.folding.rows.pooled import OUTCOME_COUNT, SUMS
 from savi_spark.folding.rows.time_ends import TIMES_KEPT, TimeEnds
+from savi_spark.routing.found_lags import take_wrong_lags, with_found_lags
+from savi_spark.routing.splits import splits_of
 from savi_spark.sources.archive import FORECASTS, Archive, refuse_empty
+from savi_spark.sources.decode import CanonicalTable
 from savi_spark.sources.formats.column_types import labels_of
-from savi_spark.sources.found_lags import take_wrong_lags, with_found_lags
-from savi_spark.sources.pipeline import CanonicalTable
-from savi_spark.sources.splits import splits_of
 from savi_spark.sources.steps.clashes import comparable
 from savi_spark.sources.steps.periods import Window, time_literal, within_limits
 from savi_spark.sources.steps.regions import TableRegions

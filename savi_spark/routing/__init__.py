@@ -1,0 +1,1 @@
+"""The route: which way the decoded rows reach the fold."""
