@@ -13,9 +13,14 @@ from savi_spark.findings.names import CHOICES
 from savi_spark.folding.columns import spelled, spelled_place, time_names
 from savi_spark.folding.task.schemas import ALARMS
 from savi_spark.support.errors import counted, listed
+from savi_spark.support.notices import Notice, note
 
-# A line that starts with one of these tells of an alarm, or gives the choices.
-ALARM, ADVICE = "Alarm:", "Advice, and no test:"
+NEW_ALARM = note(
+    "alarm",
+    "The champion has lately been worse than a rival.",
+    "Look into the champion's recent forecasts. The table `choices` says which model to use.",
+)
+ALARM, ADVICE = "Alarm:", "Advice, and no test:"  # TRANSITION
 _LATEST_SHOWN = 3
 
 
@@ -28,7 +33,19 @@ def with_numbered_times(frame: Frame, stem: str) -> Frame:
     return frame.rename({stem: f"{stem}0"}) if stem in frame.columns else frame
 
 
-def alarm_lines(findings: Findings, alarms: Frame, most: int) -> list[str]:
+def alarm_lines(findings: Findings, alarms: Frame, most: int) -> list[str]:  # TRANSITION
+    return _alarm_lines(findings, alarms, most)
+
+
+def alarm_notices(findings: Findings, new: Frame, count: int, most: int) -> list[Notice]:
+    """Announce the `count` alarms in `new`: a notice for each of the latest, and one for all the others."""
+    lines = _alarm_lines(findings, new, most) if count else []
+    if count > most:
+        lines.append(f"Alarm: ... and {count - most:,} earlier ones are new too. See `alarms`.")
+    return list(map(NEW_ALARM, lines))
+
+
+def _alarm_lines(findings: Findings, alarms: Frame, most: int) -> list[str]:
     """Describe the latest of some alarms."""
     about, times = findings.about, time_names(len(findings.about.time))
     order = [*times, *findings.keys, "rival"]
@@ -38,7 +55,7 @@ def alarm_lines(findings: Findings, alarms: Frame, most: int) -> list[str]:
     for row in findings.rows(latest.head(most)):
         place = spelled_place(row, findings.keys)
         lines.append(
-            f"{ALARM} {spelled(about.champion)} has lately been worse than {spelled(row['rival'])}{by_margin}"
+            f"Alarm: {spelled(about.champion)} has lately been worse than {spelled(row['rival'])}{by_margin}"
             f"{f' at {place}' * bool(place)}, since about {_moment(row, 'began', len(times))} "
             f"(raised at {_moment(row, 't', len(times))})."
         )
@@ -53,7 +70,7 @@ def _on_alarms(findings: Findings, most: int) -> list[str]:
     if not count:
         return [f"The champion {spelled(about.champion)} has raised no alarm. {promise}"]
     head = f"The champion {spelled(about.champion)} has raised {counted(count, 'alarm')} in all. {promise}"
-    return [head, *(f"  {line}" for line in alarm_lines(findings, alarms, most))] if most else [head]
+    return [head, *(f"  {line}" for line in _alarm_lines(findings, alarms, most))] if most else [head]
 
 
 def _advice(findings: Findings) -> str:
@@ -79,6 +96,19 @@ def _advice(findings: Findings) -> str:
         f"{ADVICE} switching from {champion} in {moved:,} of {counted(groups, 'group')} ({to}) is expected "
         f"to save {gain}, on average over all of them. Proven: {proven:,} of those {moved:,}. See `choices`."
     )
+
+
+def has_actions(findings: Findings) -> bool:
+    """Tell whether there is a champion, with its tables of alarms and choices."""
+    return findings.about.champion is not None and {ALARMS, CHOICES} <= set(findings.tables)
+
+
+def alarm_summary(findings: Findings, *, lists_alarms: bool) -> list[str]:
+    return _on_alarms(findings, _LATEST_SHOWN * lists_alarms) if has_actions(findings) else []
+
+
+def advice(findings: Findings) -> str | None:
+    return _advice(findings) if has_actions(findings) else None
 
 
 def action_lines(findings: Findings, *, lists_alarms: bool) -> list[str]:

@@ -3,16 +3,18 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import Any
 
 from savi_spark.findings.about import About
-from savi_spark.findings.actions import action_lines
+from savi_spark.findings.actions import advice, alarm_summary
 from savi_spark.findings.findings import Findings
 from savi_spark.findings.names import CALIBRATION, COMPARISONS, COUNTERFACTUAL
 from savi_spark.findings.scope import scope
 from savi_spark.findings.sizes import change, evidence_lines, size_lines
 from savi_spark.folding.columns import spelled
 from savi_spark.support.errors import counted, listed
+from savi_spark.support.notices import Notice
 
 MOST_LINES = 10
 _FEATURES_NAMED = 3
@@ -234,12 +236,37 @@ def guarantee(findings: Findings) -> str:
     return " ".join([*sentences, "Undecided does not mean equal."])
 
 
-def verdict(findings: Findings, *, with_sizes: bool = False) -> str:
+@dataclass(frozen=True)
+class Verdict:
+    """The parts of a verdict, in the order in which `str` gives them."""
+
+    scope: list[str]
+    alarms: list[str]  # How many alarms the champion has raised, and perhaps the latest of them.
+    advice: str | None  # What switching models is expected to gain. It is None without a champion.
+    claims: list[str]
+    warnings: list[Notice]
+    guarantee: str
+
+    def __str__(self) -> str:
+        actions = [*self.alarms, *filter(None, [self.advice])]
+        return "\n".join([*self.scope, *actions, *self.claims, *map(str, self.warnings), self.guarantee])
+
+
+def verdict_of(findings: Findings, *, with_sizes: bool = False) -> Verdict:
     """Say what was compared, what was found, any warnings, and the guarantee.
 
     `with_sizes` adds the mean losses and the averaged evidence, for a night, which has no table beside it
     and lists its own alarms.
     """
-    found = claims(findings, with_sizes=with_sizes)
-    actions = action_lines(findings, lists_alarms=not with_sizes)
-    return "\n".join([*scope(findings), *actions, *found, *findings.about.warnings, guarantee(findings)])
+    return Verdict(
+        scope=scope(findings),
+        alarms=alarm_summary(findings, lists_alarms=not with_sizes),
+        advice=advice(findings),
+        claims=claims(findings, with_sizes=with_sizes),
+        warnings=[notice for notice in findings.about.notices if notice.is_warning],
+        guarantee=guarantee(findings),
+    )
+
+
+def verdict(findings: Findings, *, with_sizes: bool = False) -> str:  # TRANSITION
+    return str(verdict_of(findings, with_sizes=with_sizes))

@@ -53,7 +53,7 @@ def _render(job: Job) -> str:
     questions = {question(section.findings) for section in job.sections}
     page = {
         "title": questions.pop() if len(questions) == 1 else "How are the forecasts doing?",
-        "left_out": Room().fitted(job.left_out),
+        "left_out": Room().fitted(map(str, job.left_out)),
         "assets": assets(),
     }
     template, count = templates().get_template("report.html"), len(job.sections)

@@ -16,9 +16,20 @@ from savi_spark.engines.computing import Engine
 from savi_spark.findings.findings import Findings
 from savi_spark.findings.names import ABOUT, HISTORY, RUNS, ResultTable
 from savi_spark.store.output import TABLES, Output
-from savi_spark.support.errors import WARNING, InputError, SaviError, listed
+from savi_spark.support.errors import InputError, SaviError, listed
 from savi_spark.support.failures import explained
+from savi_spark.support.notices import Notice, note, warning
 
+SECTION_UNREADABLE = warning(
+    "section_unreadable",
+    "The results of one of a job's sections cannot be read, so the page lacks its tab.",
+    "Run the job again, or remove the section's output if the job has dropped it.",
+)
+SECTIONS_LEFT_OUT = note(
+    "sections_left_out",
+    "The page leaves out some results: those of too many sections, or of schemas that only have similar names.",
+    "Run `savi report` on each of them by itself.",
+)
 MOST_SECTIONS = 40
 _SECTION_NAME = re.compile(r"[a-zA-Z][a-zA-Z0-9_]*")
 # Sections run in turn, so those of one night follow each other within this time.
@@ -80,7 +91,7 @@ class Section:
 @dataclass(frozen=True)
 class Job:
     sections: Sequence[Section]
-    left_out: Sequence[str] = ()
+    left_out: Sequence[Notice] = ()
 
 
 def _section_names(output: Output) -> list[str]:
@@ -120,19 +131,22 @@ def job_in(engine: Engine, location: str | os.PathLike[str]) -> Job:
         if sections and names and output.catalog:
             # A schema with results of its own may have a namesake that belongs to another job.
             beside = listed(output.section(name).name for name in names)
-            left_out.append(f"These schemas have similar names, and are not part of this page: {beside}.")
-            return Job([replace(sections[0], name="")], left_out)
+            words = f"These schemas have similar names, and are not part of this page: {beside}."
+            return Job([replace(sections[0], name="")], [SECTIONS_LEFT_OUT(words)])
         for name in names[:MOST_SECTIONS]:
             own = output.section(name)
             try:
                 sections.append(Section(name, own.load(), own))
             except SaviError as error:
-                left_out.append(f"{WARNING} the section {name} is left out. {error}")
+                left_out.append(SECTION_UNREADABLE(f"the section {name} is left out. {error}"))
         if not sections:
-            raise InputError("\n".join([f"{output.name} holds no results that can be read.", *left_out]))
+            raise InputError(
+                "\n".join([f"{output.name} holds no results that can be read.", *map(str, left_out)])
+            )
         if more := names[MOST_SECTIONS:]:
-            left_out.append(
+            words = (
                 f"A page holds {MOST_SECTIONS} sections, so these are left out: {listed(more)}. For one of "
                 f"them, run: savi report {output.section(more[0]).name}"
             )
+            left_out.append(SECTIONS_LEFT_OUT(words))
         return Job(_in_job_order(sections), left_out)
