@@ -28,7 +28,7 @@ def open_layout(source: Source) -> Layout:
     if isinstance(data, dict) and data and all(map(_is_source, data.values())):
         raise InputError("Pass a source for each model as forecasts_from, and the outcomes as the source.")
     layout = next(own for own in _layouts() if own.recognises(source))
-    return layout(source)
+    return layout.open(source)
 
 
 def _is_source(value: Any) -> bool:

@@ -66,15 +66,28 @@ class Layout:
     # Whether a forecast that follows an earlier outcome is suspect. In a table, a naive model rightly does.
     checks_earlier_outcomes: ClassVar[bool] = False
 
-    def __init__(self, source: Source) -> None:
-        self.engine, self.spec = source.engine, source.spec
+    def __init__(
+        self,
+        engine: Any,
+        spec: Any = None,
+        tables: Iterable[SourceTable] = (),
+        notices: Iterable[Any] = (),
+        lags: Mapping[float, int] | None = None,
+    ) -> None:
+        self.engine: Engine = engine.engine if spec is None else engine  # TRANSITION
+        self.spec: Spec = engine.spec if spec is None else spec
         # The forecasts, and then the outcomes if they stand apart.
-        self.tables: list[SourceTable] = []
+        self.tables: list[SourceTable] = list(tables)
         # The columns beside the outcome that only the table of outcomes has.
         self.beside_outcomes: list[str] = []
         # The rounds that each value of the lag column stands for, where the layout has counted them.
-        self.lags: Mapping[float, int] | None = None
-        self.notes: list[str] = []
+        self.lags: Mapping[float, int] | None = lags
+        self.notes: list[str] = list(notices)
+
+    @classmethod
+    def open(cls, source: Source) -> Layout:
+        """Open the source's tables, and state the options that describe them."""
+        return cls(source)
 
     def add_note(self, note: str) -> None:
         """Add a note once, though a night may read the rows several times."""
