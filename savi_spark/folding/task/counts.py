@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import json
 from collections.abc import Iterable
-from dataclasses import asdict, dataclass, field
-from typing import Any
+from dataclasses import asdict, dataclass, field, replace
+from typing import Any, TypeVar, cast
 
 import numpy as np
 
@@ -14,6 +14,8 @@ from savi_spark.folding.checks.overlap import Overlaps
 from savi_spark.folding.problems import Problems
 from savi_spark.folding.rows.time_ends import TimeEnds
 from savi_spark.support.errors import DamagedStateError, InputError
+
+_Summary = TypeVar("_Summary")
 
 
 @dataclass
@@ -58,6 +60,12 @@ class Counts:
     stopped_places: list[str] = field(default_factory=list)
     overlaps: Overlaps = field(default_factory=Overlaps)
     fit: FitSums = field(default_factory=dict)
+
+    def summary(self, kind: type[_Summary]) -> _Summary:
+        return cast(_Summary, self.time_ends)
+
+    def replacing(self, summary: TimeEnds) -> Counts:
+        return replace(self, time_ends=summary)
 
     @classmethod
     def total(cls, parts: Iterable[dict[str, Any]]) -> Counts:
