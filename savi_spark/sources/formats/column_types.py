@@ -44,12 +44,27 @@ class ReadAs(StrEnum):
     UNREAD = "carried"  # It is passed on unread.
 
 
+VALUES = (ReadAs.FORECAST, ReadAs.OUTCOME, ReadAs.CONDITION, ReadAs.NUMBER)
+
+
 class InputColumn(NamedTuple):
     """An input column is read from the source, under the user's name for it."""
 
     name: str
     read_as: ReadAs
     role: Role = Role.HELPER
+
+    def takes_codes(self, kind: pa.DataType) -> bool:
+        """Tell whether a number in this column, stored as `kind`, can be a code for a missing value.
+
+        Codes stand in forecasts and in the values of a case, such as its outcome, weight and features. They
+        never stand in what says where a row is, or in a label or a feature that is true or false.
+        """
+        if self.role not in (Role.FORECAST, Role.CASE_VALUE):
+            return False
+        if self.read_as in (ReadAs.LABEL, ReadAs.FEATURE):
+            return is_number(kind)
+        return self.read_as in VALUES
 
 
 # The columns of a table, by their internal names.

@@ -33,7 +33,14 @@ from savi_spark.sources.formats.folders.listing import (
 )
 from savi_spark.sources.formats.folders.partition_folders import Chosen, choose_files, timestamp_folders
 from savi_spark.sources.formats.json_lines import JsonRecords
-from savi_spark.sources.formats.tables import PATH_COLUMN, RawTable, Request, SourceTable, no_such_column
+from savi_spark.sources.formats.tables import (
+    PATH_COLUMN,
+    RawTable,
+    Request,
+    SourceTable,
+    no_such_column,
+    staged,
+)
 from savi_spark.sources.formats.text.decoding import whole_text
 from savi_spark.sources.formats.text.delimited import read_delimited
 from savi_spark.sources.formats.text.headers import AreDistinct, Cells, find_columns, with_index_names
@@ -276,7 +283,7 @@ class Files(SourceTable):
             rows = pl.DataFrame(
                 schema=dict.fromkeys([] if offered else request.names, pl.String) | dict(rows.schema)
             )
-        return RawTable(self.engine.stage(rows.lazy()), frozenset(untyped), offered=list(offered))
+        return staged(self.engine, rows.lazy(), untyped, offered)
 
     def _cells(self, path: str, names: Sequence[str] | None, are_distinct: AreDistinct | None) -> Cells:
         reader = read_workbook if format_of(path) == WORKBOOK else read_delimited

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import polars as pl
@@ -21,6 +22,7 @@ from savi_spark.sources.formats.tables import (
     no_such_column,
     refuse_unreadable,
     repeated_column,
+    staged,
 )
 from savi_spark.support.errors import InputError
 
@@ -77,9 +79,7 @@ class InMemory(SourceTable):
         for name in request.names:
             if name not in offered:
                 raise no_such_column(name, offered)
-        return RawTable(
-            self._engine.stage(local), self._untyped, offered=offered, is_in_memory=bool(self._untyped)
-        )
+        return replace(staged(self._engine, local, self._untyped, offered), is_in_memory=bool(self._untyped))
 
 
 def is_pandas_frame(data: Any) -> bool:

@@ -7,11 +7,14 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
-from savi_spark.engines.computing import Frame
+import polars as pl
+import pyarrow as pa
+
+from savi_spark.engines.computing import Engine
 from savi_spark.engines.conditions import Condition
 from savi_spark.engines.file_sets import FileSet
+from savi_spark.engines.polars.engine import PolarsEngine
 from savi_spark.engines.storage import Native, Since
-from savi_spark.folding.plan import Plan
 from savi_spark.support.errors import WARNING, InputError, nearest
 from savi_spark.support.notices import Notice
 
@@ -27,9 +30,8 @@ class RawTable:
     offered: list[str] = field(default_factory=list)
     # This owns any temporary files that the rows are in, which last as long as it does.
     keep_alive: Any = None
-    # Gives the rows of a plan that takes pooled ones, where the source can sum them itself. It takes the
-    # source's name for each canonical column too.
-    pool: Callable[[Plan, Mapping[str, str]], Frame] | None = None
+    # The blocks of a grid whose cells can be summed into rounds without making a row of each.
+    pool: object | None = None
     # Set for text that is held whole on this machine, whose distinct values can be found at little cost.
     is_in_memory: bool = False
     # Lists the Parquet files that hold just these rows, where there are such.
@@ -38,6 +40,18 @@ class RawTable:
     skipped_texts: Mapping[str, Sequence[str]] = field(default_factory=dict)
     # What came up in reading these rows.
     notices: Sequence[Notice] = ()
+    # The types in which columns were stored, where `native` may hold them in wider ones.
+    stored_types: Mapping[str, pa.DataType] = field(default_factory=dict)
+
+    def stored_type(self, name: str, given: pa.Schema) -> pa.DataType:
+        """Give the type in which a column was stored. `given` is the schema of `native`."""
+        return self.stored_types.get(name, given.field(name).type)
+
+
+def staged(engine: Engine, rows: pl.LazyFrame, untyped: Iterable[str], offered: Iterable[str]) -> RawTable:
+    """Bring rows that were read on this machine into the engine. Spark widens some types on the way."""
+    stored_types = {column.name: column.type for column in PolarsEngine({}).native_schema(rows)}
+    return RawTable(engine.stage(rows), frozenset(untyped), offered=list(offered), stored_types=stored_types)
 
 
 PATH_COLUMN = "savi_source_file"

@@ -14,7 +14,7 @@ import polars as pl
 import pyarrow as pa
 
 from savi_spark.engines.computing import Engine, Frame
-from savi_spark.folding.columns import is_text
+from savi_spark.folding.columns import as_numbers, is_list, is_text
 from savi_spark.folding.problems import Problems
 from savi_spark.sources.formats.class_maps import ClassMaps, is_class_map, usual_size
 from savi_spark.sources.formats.column_types import (
@@ -25,6 +25,7 @@ from savi_spark.sources.formats.column_types import (
     canonical_type,
     labels_of,
 )
+from savi_spark.sources.formats.missing_codes import frame_without_codes, stored_codes
 from savi_spark.sources.formats.tables import RawTable, no_such_column, repeated_column
 from savi_spark.sources.formats.text import spellings
 from savi_spark.sources.formats.text.spellings import Spelling
@@ -35,6 +36,8 @@ from savi_spark.support.errors import InputError
 OPERANDS = "operands"
 # The part of a reading that counts the classes in maps of probabilities.
 _CLASSES = "classes"
+# A stored reading of a job with `missing` lacks this if its codes were compared in double precision alone.
+_HAS_STORED_CODES = "stored_codes"
 _MAPS_GLANCED = 10_000
 _PLACES = (ReadAs.KEY, ReadAs.LAG, ReadAs.TIME)
 _MAY_STAY_TEXT = (ReadAs.KEY, ReadAs.LABEL, ReadAs.FEATURE, ReadAs.OPERAND)
@@ -119,14 +122,18 @@ def type_columns(
         parsed = _parse(engine, parsed, texts, raw, columns, earlier)
         _check_percent_signs(columns, parsed.evidence, spec)
     maps = [name for name, own in columns.items() if _holds_maps(own, schema.field(name).type)]
-    classes = {}
+    extras = {}
     if maps:
         count = earlier.get(_CLASSES) if earlier else None
-        classes[_CLASSES] = count or len(spec.classes) or _count_classes(engine, frame, maps)
-        reader = ClassMaps.of({name: columns[name].name for name in maps}, spec, classes[_CLASSES])
+        extras[_CLASSES] = count or len(spec.classes) or _count_classes(engine, frame, maps)
+        reader = ClassMaps.of({name: columns[name].name for name in maps}, spec, extras[_CLASSES])
         parsed = _without_maps(engine, parsed, reader, columns, skips_bad_rows=spec.skips_bad_rows)
 
     frame = parsed.frame
+    if spec.missing:
+        stored = {name: raw.stored_type(cast.source, given) for name, cast in casts.items() if cast.source}
+        frame = frame_without_codes(engine, frame, _codes(columns, stored, parsed, spec))
+        extras[_HAS_STORED_CODES] = True
     floats = [name for name in _place_labels(columns) if pa.types.is_floating(parsed.schema.field(name).type)]
     if floats:
         frame = frame.with_columns(nw.col(name).fill_nan(None) for name in floats)
@@ -141,7 +148,7 @@ def type_columns(
         "evidence": {name: own.dump() for name, own in parsed.evidence.items()},
         "unused": [name for name in raw.offered or given.names if name.strip().lower() not in used],
     }
-    return TypedTable(frame, raw, native_types, reading | classes)
+    return TypedTable(frame, raw, native_types, reading | extras)
 
 
 class _Cast(NamedTuple):
@@ -237,6 +244,33 @@ def _parse(
     if streamed:
         frame = engine.map(frame, partial(spellings.convert, streamed, ways, schema), schema)
     return _Parsed(engine.keep(frame) if distinct else frame, schema, ways, evidence)
+
+
+def _codes(
+    columns: Columns, stored: Mapping[str, pa.DataType], parsed: _Parsed, spec: Spec
+) -> dict[str, Sequence[float]]:
+    """Give the values that stand for a missing one, for each column that has any."""
+    codes = {}
+    for name, kind in stored.items():
+        # Text is judged by the number that it spells. A class's position among the classes is not one.
+        if name in parsed.ways and parsed.ways[name] != spellings.CLASS:
+            kind = parsed.schema.field(name).type
+        if columns[name].takes_codes(kind):
+            codes[name] = stored_codes(spec.missing, kind)
+    return {name: values for name, values in codes.items() if values}
+
+
+def may_have_scored_codes(reading: Mapping[str, Any], columns: Columns, spec: Spec) -> bool:
+    """Tell whether a stored reading is from a release that took codes in single precision for data."""
+    if _HAS_STORED_CODES in reading or set(stored_codes(spec.missing, pa.float32())) <= {
+        *as_numbers(spec.missing)
+    }:
+        return False
+    # A reading does not record the precision of a list's elements.
+    fields = [
+        field for field in load_schema(reading["schema"]) if field.type == pa.float32() or is_list(field.type)
+    ]
+    return any(field.name in columns and columns[field.name].takes_codes(field.type) for field in fields)
 
 
 def _holds_maps(column: InputColumn, kind: pa.DataType) -> bool:

@@ -67,7 +67,7 @@ class UnionTable(SourceTable):
             for name in set(request.names) - set(part.constants):
                 if (own := part.renamed.get(name, name)) not in schema.names:
                     raise no_such_column(own, raw.offered or schema.names, f" in {part.table.name}")
-                kinds.setdefault(name, set()).add(schema.field(own).type)
+                kinds.setdefault(name, set()).add(raw.stored_type(own, schema))
                 if own in raw.untyped:
                     untyped.add(name)
         frames = []
@@ -86,4 +86,6 @@ class UnionTable(SourceTable):
         native = engine.named(nw.concat(frames), named, restore_types=False)
         raws = [raw for _, raw in tables]
         offered = [*request.names, *(raws[0].offered or engine.native_schema(raws[0].native).names)]
-        return RawTable(native, frozenset(untyped), any(raw.semicolons for raw in raws), offered, raws)
+        stored_types = {name: next(iter(stored)) for name, stored in kinds.items() if len(stored) == 1}
+        semicolons = any(raw.semicolons for raw in raws)
+        return RawTable(native, frozenset(untyped), semicolons, offered, raws, stored_types=stored_types)

@@ -7,10 +7,11 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import polars as pl
+import pyarrow as pa
 
 from savi_spark.engines.conditions import ISO_START, as_moment
-from savi_spark.folding.columns import as_numbers
 from savi_spark.sources.formats.column_types import ReadAs
+from savi_spark.sources.formats.missing_codes import null_for_codes, stored_codes
 from savi_spark.sources.formats.text import dates
 from savi_spark.sources.formats.text.spellings import POINT, Spelling
 from savi_spark.sources.steps.expressions.values import (
@@ -56,12 +57,9 @@ def _read(value: Value, read_as: ReadAs, way: str, wanted: str) -> Value:
 
 
 def without_missing(numbers: pl.Series, codes: Sequence[float]) -> pl.Series:
-    """Make NaN and the codes for a missing value null."""
+    """Put null for NaN, and for the `stored_codes` among numbers or in lists of them."""
     column = pl.first().fill_nan(None) if numbers.dtype.is_float() else pl.first()
-    if codes:
-        precision = pl.Float32 if numbers.dtype == pl.Float32 else pl.Float64
-        is_code = column.cast(precision).is_in(pl.Series(codes).cast(precision).implode())
-        column = pl.when(~is_code).then(column)
+    column = null_for_codes(column, codes, holds_lists=numbers.dtype == pl.List)
     return numbers.to_frame("numbers").select(column).to_series()
 
 
@@ -72,7 +70,8 @@ def as_number(value: Value, read_as: ReadAs = ReadAs.NUMBER) -> Value:
         return constant(value.literal)
     origin = value.origin or _MADE_TEXT
     read = _read(value, read_as, origin.decimal_mark, A_NUMBER if read_as is ReadAs.NUMBER else A_CONDITION)
-    return replace(read, series=without_missing(read.series, as_numbers(origin.spelling.spec.missing)))
+    codes = stored_codes(origin.spelling.spec.missing, pa.float64())
+    return replace(read, series=without_missing(read.series, codes))
 
 
 def as_instant(value: Value) -> Value:

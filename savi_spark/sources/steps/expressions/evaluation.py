@@ -78,7 +78,7 @@ class Operand(NamedTuple):
     """An operand is a column of the source that some step uses."""
 
     name: str
-    # The codes that stand for a missing number. A key or a time has none.
+    # The stored values that stand for a missing number. A key or a time has none.
     codes: Sequence[float] = ()
     text: TextColumn | None = None
 
@@ -96,7 +96,7 @@ class Scope:
         self._as_stored[operand.name] = series
         if series.dtype == pl.Datetime:
             series = series.dt.replace_time_zone(None)
-        elif series.dtype.is_numeric():
+        elif series.dtype.is_numeric() or series.dtype == pl.List:
             series = without_missing(series, operand.codes)
         self.values[operand.name] = Value(series, origin=operand.text)
 

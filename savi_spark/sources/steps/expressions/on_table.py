@@ -10,9 +10,10 @@ from typing import Any, NamedTuple
 import pyarrow as pa
 
 from savi_spark.engines.computing import Column, Engine, Frame
-from savi_spark.folding.columns import as_numbers, is_number, is_text
+from savi_spark.folding.columns import is_number, is_text
 from savi_spark.folding.problems import STRUCTURE, Check, Problems
 from savi_spark.sources.formats.column_types import InputColumn, ReadAs
+from savi_spark.sources.formats.missing_codes import stored_codes
 from savi_spark.sources.formats.tables import PATH_COLUMN, RawTable
 from savi_spark.sources.formats.text import dates
 from savi_spark.sources.formats.text.spellings import COMMA, POINT, Evidence, Spelling
@@ -67,6 +68,9 @@ def evaluate(
         raw,
         native=engine.named(frame, named, restore_types=True),
         untyped=raw.untyped - set(evaluation.results.values()),
+        stored_types={
+            name: kind for name, kind in raw.stored_types.items() if not expressions.is_derived(name)
+        },
         offered=raw.offered or engine.native_schema(raw.native).names,
     )
     return EvaluatedTable(evaluated, reading)
@@ -129,7 +133,11 @@ def _operands(engine: Engine, expressions: Expressions, typed: TypedTable) -> di
             text = _text_column(column.name, spec, evidence, semicolons=typed.raw.semicolons)
         elif column.name in typed.raw.untyped and is_number(schema.field(internal).type):
             text = _text_column(column.name, spec, Evidence(), semicolons=False)
-        operands[internal] = Operand(column.name, () if is_place else as_numbers(spec.missing), text)
+        kind = schema.field(internal).type
+        if spec.missing and internal not in typed.reading["ways"]:
+            kind = typed.raw.stored_type(column.name, engine.native_schema(typed.raw.native))
+        codes = stored_codes(() if is_place else spec.missing, kind)
+        operands[internal] = Operand(column.name, codes, text)
     return operands
 
 
