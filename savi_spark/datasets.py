@@ -73,7 +73,9 @@ def weather_grid(
             "chance": chance,
         }
         frames.append(
-            pl.DataFrame({name: np.broadcast_to(own, chance.shape).ravel() for name, own in columns.items()})
+            pl.DataFrame(
+                {name: np.broadcast_to(column, chance.shape).ravel() for name, column in columns.items()}
+            )
         )
     return pl.concat(frames).sort("date", maintain_order=True)
 
@@ -102,7 +104,7 @@ def weather_archive(
     def noise(**coordinates: Any) -> xr.DataArray:
         coordinates |= place
         return xr.DataArray(
-            random.standard_normal([len(own) for own in coordinates.values()], np.float32), coordinates
+            random.standard_normal([len(axis) for axis in coordinates.values()], np.float32), coordinates
         )
 
     archive = {name: xr.Dataset() for name in ("analysis", "physics", "neural")}
@@ -111,7 +113,7 @@ def weather_archive(
         ("temperature", "K", 190 + 0.1 * level, 4, 1 - level / 1000),
         ("2m_temperature", "K", xr.DataArray(275), 3, xr.DataArray(0)),
     ):
-        levels = {own: mean[own].values for own in map(str, mean.dims)}
+        levels = {dim: mean[dim].values for dim in map(str, mean.dims)}
         truth = spread * (noise(time=times, **levels) + 3 * warmth) + mean
         archive["analysis"][name] = truth.astype(np.float32).assign_attrs(units=units)
         starts = {"time": times[:days], "prediction_timedelta": lead["prediction_timedelta"].values}

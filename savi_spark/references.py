@@ -10,16 +10,16 @@ from __future__ import annotations
 import numpy as np
 from numpy.typing import ArrayLike
 
+from savi_spark.scores._conversions import implied_probabilities
 from savi_spark.stats._forecasters import Reference
-from savi_spark.stats._segments import Segments
-from savi_spark.stats._series import checked_lag
+from savi_spark.stats._segments import Segments, checked_lag
 from savi_spark.support.arrays import Floats
 from savi_spark.support.errors import InputError
 
 __all__ = ["climatology", "constant", "k29", "odds_to_probability", "persistence"]
 
 
-def _run(name: str, outcomes: ArrayLike, lag: int, binary: bool) -> Floats:
+def _forecast_series(name: str, outcomes: ArrayLike, lag: int, binary: bool) -> Floats:
     y = np.array(outcomes, dtype=np.float64)
     if y.ndim != 1 or np.isinf(y).any():
         raise InputError("Give one series of finite outcomes.")
@@ -32,7 +32,7 @@ def _run(name: str, outcomes: ArrayLike, lag: int, binary: bool) -> Floats:
 
 def constant(outcomes: ArrayLike, value: float = 0.5) -> Floats:
     """The same forecast in every round."""
-    return _run(f"constant:{value}", outcomes, 1, binary=False)
+    return _forecast_series(f"constant:{value}", outcomes, 1, binary=False)
 
 
 def climatology(outcomes: ArrayLike, *, lag: int = 1, binary: bool = True) -> Floats:
@@ -41,7 +41,7 @@ def climatology(outcomes: ArrayLike, *, lag: int = 1, binary: bool = True) -> Fl
     >>> climatology([1, 1, 0, 0], lag=2).round(2).tolist()
     [0.5, 0.5, 0.75, 0.83]
     """
-    return _run("climatology", outcomes, lag, binary)
+    return _forecast_series("climatology", outcomes, lag, binary)
 
 
 def persistence(outcomes: ArrayLike, *, lag: int = 1) -> Floats:
@@ -50,7 +50,7 @@ def persistence(outcomes: ArrayLike, *, lag: int = 1) -> Floats:
     >>> persistence([3, 4, 5]).tolist()
     [nan, 3.0, 4.0]
     """
-    return _run("persistence", outcomes, lag, binary=False)
+    return _forecast_series("persistence", outcomes, lag, binary=False)
 
 
 def k29(outcomes: ArrayLike, *, lag: int = 1, bandwidth: float = 0.1) -> Floats:
@@ -58,7 +58,7 @@ def k29(outcomes: ArrayLike, *, lag: int = 1, bandwidth: float = 0.1) -> Floats:
 
     K is a Gaussian kernel. The sum is kept at 257 points and is linear between them.
     """
-    return _run(f"k29:{bandwidth}", outcomes, lag, binary=True)
+    return _forecast_series(f"k29:{bandwidth}", outcomes, lag, binary=True)
 
 
 def odds_to_probability(odds: ArrayLike, *others: ArrayLike, kind: str) -> Floats:
@@ -79,5 +79,5 @@ def odds_to_probability(odds: ArrayLike, *others: ArrayLike, kind: str) -> Float
             f"{kind.capitalize()} odds are {rule}, but index {np.argwhere(wrong)[0, 1:].tolist()} holds "
             f"{quoted[wrong][0]:g}. Check the kind of odds."
         )
-    implied = 1 / quoted if kind == "decimal" else np.where(quoted > 0, 100, -quoted) / (100 + np.abs(quoted))
+    implied = implied_probabilities(quoted, kind)
     return np.asarray(implied[0] / implied.sum(axis=0) if others else implied[0])

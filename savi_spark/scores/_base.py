@@ -1,4 +1,9 @@
-"""What every score provides."""
+"""What every score provides.
+
+A user's score defines `loss`, and perhaps `range`. The fold calls `_fill`, which writes x, both losses and
+the range for every pair of models in one go. Its default is built on those two methods, and built-in scores
+replace it with a compiled kernel.
+"""
 
 from __future__ import annotations
 
@@ -45,7 +50,7 @@ class Score(ABC):
     unitless: bool = False
     #: The largest size that a difference of two losses can have, if there is one.
     bound: float | None = None
-    # The most of a range that can lie on one side of 0.
+    # The largest share of a range [lo, hi] that can lie on one side of 0. It limits what a round can gain.
     _best_share: float = 1.0
     # Whether forecasts and outcomes are directions in degrees, which must be averaged around the circle.
     _is_circular: bool = False
@@ -67,10 +72,11 @@ class Score(ABC):
         return None
 
     def forecast_faults(self, forecast: Floats) -> Iterator[Fault]:
-        """Checks on forecasts. NaN is a missing value, and must pass."""
+        """Yield the faults of forecasts that this score cannot take. NaN is missing, and must pass."""
         return iter(())
 
     def outcome_faults(self, outcome: Floats) -> Iterator[Fault]:
+        """Yield the faults of outcomes that this score cannot take."""
         return iter(())
 
     def __repr__(self) -> str:
@@ -93,7 +99,10 @@ class Score(ABC):
 
 
 class Metric(Score):
-    """The loss is a distance, so two forecasts' losses differ by at most the loss between them."""
+    """A score whose loss is a distance.
+
+    By the triangle inequality, two forecasts' losses then differ by at most the loss between the forecasts.
+    """
 
     _best_share = 0.5
 
@@ -113,11 +122,12 @@ class CompiledScore(Score):
 
 
 def missing(forecast: Floats) -> Bools:
+    """Mark the rows that have no forecast. A forecast of several numbers is missing if its first one is."""
     return np.isnan(forecast if forecast.ndim == 1 else forecast[:, 0])
 
 
 def outside(values: Floats, low: float, high: float) -> Bools | None:
-    """The rows with a value outside [low, high], or None. Quick in the usual case of none."""
+    """Mark the rows with a value outside [low, high]. In the usual case of none, give None quickly."""
     if not (np.fmin.reduce(values, axis=None) < low or np.fmax.reduce(values, axis=None) > high):
         return None
     return np.asarray(((values < low) | (values > high)).reshape(len(values), -1).any(axis=1))

@@ -5,11 +5,9 @@ from __future__ import annotations
 from collections.abc import Callable
 
 from savi_spark.scores import _probabilities as probabilities
+from savi_spark.scores._amounts import Angle, Loss, Percentage, ScaledAbsolute, Squared, SymmetricPercentage
 from savi_spark.scores._base import Score
-from savi_spark.scores._directions import Angle
-from savi_spark.scores._other import Loss, Squared
 from savi_spark.scores._quantiles import CRPS, Absolute, FairCRPS, Interval, Pinball, WeightedInterval
-from savi_spark.scores._relative import Percentage, ScaledAbsolute, SymmetricPercentage
 from savi_spark.support.errors import InputError, nearest
 from savi_spark.support.score_names import score_name
 
@@ -20,7 +18,7 @@ _FOR_PROBABILITIES: dict[str, Callable[[int | None], probabilities.ProbabilitySc
     "log": probabilities.Log,
     "rps": probabilities.RankedProbability,
 }
-# Each with an example of its use.
+# Each of these scores comes with an example of its use, for error messages.
 _OTHERS: dict[str, tuple[Callable[..., Score], str]] = {
     "absolute": (Absolute, "absolute"),
     "squared": (Squared, "squared, or squared:0,100"),

@@ -1,4 +1,10 @@
-"""Scores for the probability of an event, or of each of several classes."""
+"""Scores for the probability of an event, or of each of several classes.
+
+The outcome has few possible values, so a forecast's loss can be tabled for each of them. The loss that occurs
+is looked up in that table, and the range of x is the least and the greatest difference between two forecasts'
+tables. So every such score has a range, even the log score. The Brier score of one event is the commonest
+case, and has a kernel that needs no tables.
+"""
 
 from __future__ import annotations
 
@@ -23,27 +29,23 @@ _Chance = TypeVar("_Chance", float, Floats)
 
 @jit
 def _fill_from_tables(tables: Floats, outcome: Floats, pairs: Ints, losses: Floats, out: Floats) -> None:
-    """`tables` is (models, classes, rows): the loss at each possible outcome. `losses` is scratch space.
+    """Write the channels of each pair from `tables`, the loss at each possible outcome.
 
-    Each loop does one thing, so that the compiler can vectorise it.
+    `tables` is (models, classes, rows), and `losses` is scratch space. Each loop does one thing, so that the
+    compiler can vectorise it.
     """
     for model in range(len(tables)):
-        own = losses[model]
-        own[:] = math.nan
+        actual = losses[model]
+        actual[:] = math.nan
         for k in range(tables.shape[1]):
             at_k = tables[model, k]
-            for i in range(len(own)):
-                here, before = at_k[i], own[i]
-                own[i] = here if outcome[i] == k else before
+            for i in range(len(actual)):
+                here, before = at_k[i], actual[i]
+                actual[i] = here if outcome[i] == k else before
     for pair in range(len(pairs)):
         a, b, channels = pairs[pair, 0], pairs[pair, 1], out[pair]
-        x, loss_a, loss_b, from_a, from_b = (
-            channels[X],
-            channels[LOSS_A],
-            channels[LOSS_B],
-            losses[a],
-            losses[b],
-        )
+        x, loss_a, loss_b = channels[X], channels[LOSS_A], channels[LOSS_B]
+        from_a, from_b = losses[a], losses[b]
         for i in range(len(x)):
             loss_a[i], loss_b[i], x[i] = from_a[i], from_b[i], from_b[i] - from_a[i]
         if len(channels) > LO:
@@ -120,6 +122,7 @@ class ProbabilityScore(CompiledScore):
             yield Fault(is_tie, "is not a binary outcome", "not 0 or 1", remedy)
 
     def _table(self, forecast: Floats, out: Floats) -> Floats:
+        """Write the loss at each possible outcome to `out`, which is (classes, rows)."""
         if not self.vector:
             np.subtract(1, forecast, out=out[0])
             out[1] = forecast
@@ -135,14 +138,14 @@ class ProbabilityScore(CompiledScore):
         _fill_from_tables(tables, outcome, pairs, _SPACE("losses", len(forecasts), len(outcome)), out)
 
     def _tie(self, a: Floats, b: Floats) -> Floats:
-        """kappa: the event probability at which two binary forecasts have the same expected loss."""
+        """Give kappa, the event probability at which two binary forecasts have the same expected loss."""
         if_not, if_so = self._table(b, np.empty((2, len(b)))) - self._table(a, np.empty((2, len(a))))
         with np.errstate(divide="ignore", invalid="ignore"):
             return np.asarray(np.clip(if_not / (if_not - if_so), np.minimum(a, b), np.maximum(a, b)))
 
 
 def _brier_losses(p: _Chance) -> tuple[_Chance, _Chance]:
-    """If the event does not occur, and if it does. This form is exact for small p."""
+    """Give the loss if the event does not occur, and if it does. This form is exact for small p."""
     return p * p, (1 - p) * (1 - p)
 
 
@@ -151,7 +154,7 @@ _compiled_brier_losses = inlined(_brier_losses)
 
 @jit
 def _fill_brier(forecasts: Floats, outcome: Floats, pairs: Ints, out: Floats) -> None:
-    """What `_fill_from_tables` gives, without the tables."""
+    """Write what `_fill_from_tables` would for the Brier score of one event, without the tables."""
     for pair in range(len(pairs)):
         a, b, channels = forecasts[pairs[pair, 0]], forecasts[pairs[pair, 1]], out[pair]
         x, loss_a, loss_b = channels[X], channels[LOSS_A], channels[LOSS_B]
@@ -161,9 +164,9 @@ def _fill_brier(forecasts: Floats, outcome: Floats, pairs: Ints, out: Floats) ->
                 _compiled_brier_losses(b[i]),
             )
             y = outcome[i]
-            own_a = a_if_so if y == 1 else a_if_not if y == 0 else math.nan
-            own_b = b_if_so if y == 1 else b_if_not if y == 0 else math.nan
-            loss_a[i], loss_b[i], x[i] = own_a, own_b, own_b - own_a
+            actual_a = a_if_so if y == 1 else a_if_not if y == 0 else math.nan
+            actual_b = b_if_so if y == 1 else b_if_not if y == 0 else math.nan
+            loss_a[i], loss_b[i], x[i] = actual_a, actual_b, actual_b - actual_a
         if len(channels) > LO:
             lo, hi = channels[LO], channels[HI]
             for i in range(len(x)):

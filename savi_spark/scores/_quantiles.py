@@ -1,4 +1,10 @@
-"""Scores that are sums of pinball losses: absolute error, quantiles, intervals and ensembles."""
+"""Scores that are sums of pinball losses: absolute error, quantiles, intervals and ensembles.
+
+The pinball loss of a point q at the level t is max(t (y - q), (1 - t) (q - y)). Each score here is a multiple
+of its mean over a forecast's points, so one kernel serves them all. As a function of the outcome y, the
+difference between two forecasts' losses is linear between their points and flat outside them. So it has a
+range though y is unbounded, and one sweep over the points finds it.
+"""
 
 from __future__ import annotations
 
@@ -16,7 +22,7 @@ from savi_spark.support.errors import InputError
 
 @inlined
 def _size(points: Floats) -> int:
-    """Ensembles of fewer members than the widest are padded with NaN."""
+    """Count a forecast's points. Ensembles of fewer members than the widest are padded with NaN."""
     size = len(points)
     while size and math.isnan(points[size - 1]):
         size -= 1
@@ -25,7 +31,11 @@ def _size(points: Floats) -> int:
 
 @inlined
 def _pinball_mean(points: Floats, size: int, levels: Floats, y: float) -> float:
-    """Without levels, those of an ensemble's order statistics: (k + 1/2) / m."""
+    """Give the mean pinball loss of the first `size` points at the outcome y.
+
+    If `levels` is empty, the points are an ensemble's sorted members, and member k of m has the level (k +
+    1/2) / m.
+    """
     total, spacing = 0.0, 1 / size
     for k in range(size):
         level = levels[k] if len(levels) else (k + 0.5) * spacing
@@ -105,7 +115,7 @@ class PinballSum(CompiledScore):
 
     def _fill(self, forecasts: Sequence[Floats], outcome: Floats, pairs: Ints, out: Floats) -> None:
         points = [self._points(forecast) for forecast in forecasts]
-        losses = [self._loss(own, outcome) for own in points]
+        losses = [self._loss(forecast, outcome) for forecast in points]
         for channels, (a, b) in zip(out, pairs, strict=True):
             channels[LOSS_A], channels[LOSS_B] = losses[a], losses[b]
             np.subtract(losses[b], losses[a], out=channels[X])

@@ -1,7 +1,17 @@
 """The fold of `adaptive`, which is finite-sample and pays only for the variance that occurs.
 
-With g = min(0, lo + 0.8 / lambda), a round adds lambda g + log(1 + lambda (x - g)) to A(lambda). The
-rounds come in blocks. A block's factors are multiplied, and their logarithm is taken at its end.
+`range` charges every round its worst case. This method bets on x itself, at each of 16 stakes lambda. For any
+g that is known beforehand and keeps the factor positive, exp(lambda (g - E x)) (1 + lambda (x - g)) has a
+mean of at most 1 (Mineiro 2022). So each side keeps, for each stake:
+
+    A(lambda) = the sum of lambda g + log(1 + lambda (x - g)),  with g = min(0, lo + 0.8 / lambda)
+
+At lag h, the last h - 1 usable rounds are pending: they count as if x were lo, until later rounds resolve
+them. So the evidence rests only on outcomes that were known when the next forecast was made, and needs no
+factor k.
+
+Logarithms are slow, so the rounds come in blocks. A block's factors are multiplied, and their logarithm is
+taken at its end. `_adaptive_inference` turns A into e-values and intervals.
 """
 
 from __future__ import annotations
@@ -9,7 +19,18 @@ from __future__ import annotations
 import math
 
 from savi_spark.stats import _lanes as lanes
-from savi_spark.stats._adaptive_peaks import ROOM, STEP, Block, Mixing, Step, raise_adaptive_peak
+from savi_spark.stats._adaptive_inference import (
+    ROOM,
+    STAKE_GRID,
+    STEP,
+    Block,
+    Claim,
+    Mixing,
+    Step,
+    least_sum,
+    log_e_at,
+    raise_adaptive_peak,
+)
 from savi_spark.stats._average import (
     MARGIN_DTYPE,
     WARM_UP,
@@ -22,12 +43,11 @@ from savi_spark.stats._average import (
 from savi_spark.stats._lanes import Lanes
 from savi_spark.stats._rule import Rule, decision_level
 from savi_spark.stats._segments import Rounds, Segments, rounds_between
-from savi_spark.stats._stakes import STAKE_GRID, Claim, least_sum, log_e_at
 from savi_spark.stats._state import STAKES, TRACE_ROUNDS, TRACE_TOTAL, A, B, BySide, ByStake, Fields
 from savi_spark.support.arrays import Floats
 from savi_spark.support.compiling import inlined, jit
 
-# The most that a bet can lose of the factor 1 + lambda (x - g).
+# g is chosen so that a round's factor 1 + lambda (x - g) is at most this far below 1.
 MOST_LOST = 0.8
 # With units, the largest stake is this over the root mean of (hi - lo)^2 / 4 in the warm-up.
 _LARGEST_SCALED_STAKE = 2.0**4
@@ -36,13 +56,18 @@ _MOST_GROWTH = 1e290
 
 
 class AdaptiveState(AverageState):
-    """`sums` and `log_wealth` count the last h - 1 usable rounds at their worst. A ring of those follows."""
+    """In the row, a ring of the h - 1 pending rounds follows.
+
+    `sums` and `log_wealth` count those rounds at their worst.
+    """
 
     largest_stake: float
-    log_wealth: ByStake  # A
+    log_wealth: ByStake  # A(lambda)
 
 
 class Pending(Fields):
+    """A round that still counts at its worst, `lo`, with the `x` that will take its place."""
+
     x: BySide
     lo: BySide
 
@@ -63,7 +88,7 @@ def _adaptive_state(row: Floats) -> AdaptiveState:
 
 @inlined
 def _set_stakes(rule: Rule, state: AdaptiveState, sums: tuple[float, float]) -> None:
-    """Rounds before this count at their worst: lambda lo."""
+    """Fix the grid of stakes once the scale is known. The rounds so far count at their worst, lambda lo."""
     state.largest_stake = rule.largest_stake
     if rule.warms_up:
         state.largest_stake = _LARGEST_SCALED_STAKE / math.sqrt(state.ranges_variance / WARM_UP)
@@ -147,6 +172,7 @@ def _fold_block(rule: Rule, row: Floats, at_margin: Floats, lag: int, block: Blo
 
 @jit
 def _note_numbers(rule: Rule, row: Floats, lag: int, trace: Floats) -> None:
+    """Write the state's interval, variance and e-values to one column of a trace."""
     state = _adaptive_state(row)
     trace[_TRACE_VARIANCE] = state.variance
     for side in range(2):
@@ -246,7 +272,10 @@ def fold_adaptive(
     every: int,
     block: Block,
 ) -> None:
-    """As `fold_average`. The traces get the numbers of every `every`-th round, and nothing if that is 0."""
+    """Feed each segment's rounds to the states of `adaptive`. The arrays are those of `fold_average`.
+
+    The traces get the numbers of every `every`-th usable round, and nothing if that is 0.
+    """
     for segment in range(len(segments.slots)):
         group, lag = segments.slots[segment], segments.lags[segment]
         start, stop = segments.starts[segment], segments.stops[segment]

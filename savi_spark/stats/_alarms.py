@@ -1,36 +1,52 @@
 """An alarm says that the champion has lately been worse than a rival.
 
 The detector is Shiryaev and Roberts' e-detector (Shin, Ramdas and Rinaldo 2023), kept as a betting account so
-that it works at any lag. Each round deposits 1 and stakes most of the cash on the rival. Enough cash is
-an alarm.
+that it works at any lag. With x the rival's loss minus the champion's, z is -x - margin, scaled so that it is
+at least -1. Each usable round does four things:
+
+    settle   the cash gains B (1 + z), where B was staked on the rival h rounds before
+    date     for each drift a, Q = max(0, Q + z - a); the stretch since Q was 0 estimates when trouble began
+    look     cash at the threshold is an alarm, which empties the account
+    stake    the cash gains a deposit of 1, and most of it is staked on the round h ahead
+
+While the champion is no worse, no bet gains on average, so false alarms take out no more than the deposits: T
+rounds give at most T / threshold of them on average. The account has no debts, so a long good record delays
+no alarm. docs/methods.md has the proof. `Watch` serves the fold of many groups, and `Detector` plain arrays.
 """
 
 from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike, NDArray
 
 from savi_spark.stats._kernels import Shapes
-from savi_spark.stats._segments import Segments
+from savi_spark.stats._segments import Segments, checked_lag, refuse, stacked
 from savi_spark.stats._state import ByDrift, ByLane, Fields
 from savi_spark.support.arrays import Floats, Ints
 from savi_spark.support.compiling import inlined, jit
+from savi_spark.support.errors import InputError
 
 ACCOUNTS, STRETCH_STARTS, LAST_ALARMS = "accounts", "stretch_starts", "last_alarms"
+# A Detector has no times, so its state also counts its inputs.
+_INPUTS = "inputs"
+# A lane is one way of scaling the bet, with cash of its own.
 # Each lane divides the gain by a multiple of its usual size. A multiple of 0 marks a lane that is not used.
 _RANGED_LANES, _CLIPPED_LANES = (0.5, 2.0, 8.0), (4.0, 8.0, 0.0)
 _DRIFTS = (0.025, 0.05, 0.1, 0.2, 0.4)
+# The usual size is a running mean that remembers about so many rounds. At lag 1, this share is staked.
 _MEMORY, _SHARE_STAKED = 30, 0.9
+# These are the channels of `values`, as the scores lay them out.
 _X, _LO, _HI = 0, 3, 4
 # The loop works on tuples, which the compiler can keep in registers.
 _Drifts: TypeAlias = tuple[float, float, float, float, float]
 
 
 class Account(Fields):
-    """A ring follows, with an Order for each of the next `lag` rounds."""
+    """One rival's betting account. A ring follows, with an Order for each of the next `lag` rounds."""
 
     rounds: float
     squares: float  # This sums x^2.
@@ -83,6 +99,7 @@ def _positive(value: float) -> float:
 
 @inlined
 def _raised_excess(excess: _Drifts, z: float) -> _Drifts:
+    """Give each drift's Q after a round: max(0, Q + z - a)."""
     return (
         _positive(excess[0] + (z - _DRIFTS[0])),
         _positive(excess[1] + (z - _DRIFTS[1])),
@@ -94,7 +111,10 @@ def _raised_excess(excess: _Drifts, z: float) -> _Drifts:
 
 @inlined
 def _moved_starts(excess: _Drifts, since: _Drifts, now: float) -> _Drifts:
-    """Start a stretch now for each drift whose excess is 0. A product needs no branch, which would miss."""
+    """Start a stretch now for each drift whose excess is 0.
+
+    This multiplies by the condition, since the processor would often mispredict a branch on it.
+    """
     return (
         max(since[0], now * (excess[0] == 0)),
         max(since[1], now * (excess[1] == 0)),
@@ -261,3 +281,73 @@ class Watch:
         places = np.empty(values.shape[2], np.int64)
         count = _watch(self.settings, (self.pairs, self.signs), arrays, values, times, segments, places, out)
         return Raised(*(column[..., :count].copy() for column in out))
+
+
+@dataclass(frozen=True, eq=False)
+class Alarms:
+    """Each alarm has its `series`, from 0, and the inputs at which it was `raised` and `began`, from 1."""
+
+    series: Ints
+    raised: Ints
+    began: Ints
+
+
+class Detector:
+    """Raise alarms when x = the rival's loss - the champion's has lately been below -`margin`.
+
+    In each series, false alarms come on average at most once in `patience` usable rounds, at any lag. With
+    `has_range` each round needs `hi`, the most that x could have been. Without it, that promise is about x
+    clipped to a few times its recent size. `state` is a dictionary of plain arrays: store it, and pass it
+    back with the same settings to resume.
+
+    >>> detector = Detector(patience=1000)
+    >>> alarms = detector.update([0.1] * 500 + [-0.4] * 20, hi=0.5)
+    >>> alarms.raised.tolist(), alarms.began.tolist()
+    ([511], [501])
+    """
+
+    def __init__(
+        self,
+        *,
+        patience: float,
+        lag: int = 1,
+        margin: float = 0.0,
+        has_range: bool = True,
+        state: dict[str, NDArray[Any]] | None = None,
+    ) -> None:
+        if not (0 < patience < math.inf and 0 <= margin < math.inf):
+            raise InputError(f"patience must be above 0, and margin at least 0, not {patience} and {margin}.")
+        self._lag = checked_lag(lag)
+        self._watch = Watch(
+            Settings(float(patience), float(margin), has_range), np.zeros(1, np.int64), np.ones(1)
+        )
+        self.state = {name: np.array(array) for name, array in (state or {}).items()}
+
+    def update(self, x: ArrayLike, hi: ArrayLike | None = None) -> Alarms:
+        """Take more rounds: one series, or a row for each. NaN marks a round that is not usable."""
+        if self._watch.settings.has_range != (hi is not None):
+            raise InputError(
+                "Give hi for each round, or make the detector with has_range=False and give none."
+            )
+        x = np.asarray(x, dtype=np.float64)
+        if hi is not None:
+            hi = np.asarray(hi, dtype=np.float64)
+            refuse(~((x <= hi + 1e-9 * np.abs(hi)) | np.isnan(x)), "x is above hi")
+        values, shape, offsets = stacked(x, 0.0, 0.0, 0.0, 0.0 if hi is None else hi)
+        count = len(offsets) - 1
+        self._prepare(count)
+        inputs = np.tile(self.state[_INPUTS] + 1 + np.arange(shape[-1]), count)
+        self.state[_INPUTS] += shape[-1]
+        segments = Segments.between(offsets, np.arange(count), np.full(count, self._lag))
+        raised = self._watch.feed(self.state, values, inputs[None], segments)
+        return Alarms(raised.groups, raised.times[0], raised.began[0])
+
+    def _prepare(self, series: int) -> None:
+        shapes = {name: (series, *shape) for name, shape in self._watch.shapes(self._lag, 1).items()}
+        shapes[_INPUTS] = (1,)
+        self.state = self.state or {
+            name: np.zeros(shape, np.float64 if name == ACCOUNTS else np.int64)
+            for name, shape in shapes.items()
+        }
+        if {name: array.shape for name, array in self.state.items()} != shapes:
+            raise InputError("The state comes from other settings or another number of series.")

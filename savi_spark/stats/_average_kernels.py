@@ -1,7 +1,9 @@
-"""The kernels of the `average` hypothesis, which give intervals.
+"""The kernels of the `average` hypothesis, which give intervals, and the choice of a kernel for a rule.
 
-Their methods read a comparison from the numbers that `report` gave: `rounds`, `advantage`, `variance`,
-and those that `kept` names.
+A correction across groups needs intervals at levels that are known only when all groups have been folded, and
+the outlook asks what a longer record would show. So these kernels' methods work without the state. They read
+a comparison from the numbers that `report` gave: `rounds`, `advantage`, `variance`, and those that `kept`
+names.
 """
 
 from __future__ import annotations
@@ -12,12 +14,19 @@ from typing import ClassVar
 import numpy as np
 
 from savi_spark.stats import _adaptive
-from savi_spark.stats._adaptive_peaks import Block
-from savi_spark.stats._average import WARM_UP, AverageState, MarginState, fold_average
-from savi_spark.stats._inference import mixture_intervals, mixture_log_e
+from savi_spark.stats._adaptive_inference import STAKE_GRID, Block, Claims, least_sums, log_e_values
+from savi_spark.stats._average import (
+    WARM_UP,
+    AverageState,
+    LongRunState,
+    MarginState,
+    first_result,
+    fold_average,
+    fold_long_run,
+    window_length,
+)
+from savi_spark.stats._inference import Sums, mixture_intervals, mixture_log_e
 from savi_spark.stats._kernels import Kernel, Numbers, PeriodwiseKernel, RuleKernel, Shapes, State
-from savi_spark.stats._long_run import LongRunState, first_result, fold_long_run, window_length
-from savi_spark.stats._peaks import Sums
 from savi_spark.stats._rule import (
     ADAPTIVE,
     APPROXIMATE,
@@ -31,7 +40,6 @@ from savi_spark.stats._rule import (
     Rule,
 )
 from savi_spark.stats._segments import Segments
-from savi_spark.stats._stakes import STAKE_GRID, Claims, least_sums, log_e_values
 from savi_spark.stats._state import STAKES, TRACE_TOTAL, A, B
 from savi_spark.support.arrays import Bools, Floats, Ints, writable
 from savi_spark.support.errors import InputError
@@ -40,6 +48,8 @@ _WEALTH = {side: tuple(f"wealth_{side}{k}" for k in range(STAKES)) for side in "
 
 
 class AverageKernel(RuleKernel):
+    """The kernel of the methods whose e-value is a mixture m(S / h, V / h)."""
+
     trace_rows = len(Sums._fields)
     keeps_traces = False
     kept: ClassVar[tuple[str, ...]] = ("sum_a", "sum_b", "rho")
@@ -59,16 +69,12 @@ class AverageKernel(RuleKernel):
     def log_k(self, lags: Ints) -> Floats:
         return np.zeros(len(lags)) if METHODS[self.rule.method] in WITHOUT_LAG_FACTOR else super().log_k(lags)
 
-    def levels(self, lags: Ints) -> Floats:
-        """The log e above which a model is the winner."""
-        return self.log_k(lags) - math.log(self.p_level())
-
     def intervals(self, numbers: Numbers, lags: Ints, least_levels: Floats | None = None) -> Floats:
-        """The rows lower and upper, at a log threshold of at least `least_levels`."""
+        """Give the rows lower and upper, at a log threshold of at least `least_levels`."""
         return mixture_intervals(self.rule, _sums(numbers), lags, least_levels)
 
     def log_e(self, numbers: Numbers, lags: Ints, margin: float = 0.0) -> Floats:
-        """A row for each side: the evidence that its average advantage is above -margin."""
+        """Give a row for each side, with the evidence that its average advantage is above -margin."""
         sums, moved = _sums(numbers), margin * numbers["rounds"]
         return mixture_log_e(
             self.rule, sums._replace(sum_a=sums.sum_a + moved, sum_b=sums.sum_b + moved), lags
@@ -99,20 +105,20 @@ class AverageKernel(RuleKernel):
         return numbers | self.log_p(AverageState.of(main)["peaks"], lags) | {"side": wins[A] * 1.0 - wins[B]}
 
     def rejections(self, numbers: Numbers, log_e: Floats, margin: float = 0.0) -> Bools:
-        """A row for each side: whether the interval shows, now, that its advantage is above -margin."""
+        """Give a row for each side: does the present interval put its advantage above -margin?"""
         shown = np.stack([numbers["lower"] > -margin, numbers["upper"] < margin]) & (numbers["rho"] > 0)
         return np.asarray(shown & (log_e > 0) if self.rule.boundary == MIXTURE else shown)
 
     def continued(self, numbers: Numbers, lags: Ints, factor: Floats) -> Numbers:
-        """The numbers of a record `factor` times as long, if it goes on at its present rate."""
+        """Give the numbers of a record `factor` times as long that goes on at its present rate."""
         gained = (factor - 1) * numbers["rounds"] * numbers["advantage"]
         longer = {name: numbers[name] * factor for name in ("rounds", "variance")}
         return numbers | longer | {"sum_a": numbers["sum_a"] + gained, "sum_b": numbers["sum_b"] - gained}
 
     def most_log_e(self, numbers: Numbers, lags: Ints, best_share: float) -> Floats:
-        """An upper bound on the log e that any outcomes could have given in these rounds.
+        """Bound from above the log e that any outcomes could have given in these rounds.
 
-        `best_share` is the most of a round's range that can lie on one side of 0.
+        `best_share` is the largest share of a round's range that can lie on one side of 0.
         """
         if METHODS[self.rule.method] in APPROXIMATE:
             earliest = [self.earliest_result(lag) for lag in range(lags.max(initial=1) + 1)]
@@ -123,10 +129,11 @@ class AverageKernel(RuleKernel):
         return self.rule.min_rounds
 
     def _counted(self, numbers: Numbers) -> Floats:
-        """The rounds that can count for more than their worst."""
+        """Count the rounds after the warm-up, which alone can count for more than their worst."""
         return np.maximum(numbers["rounds"] - (WARM_UP - 1) * self.rule.warms_up, 0)
 
     def _at_best(self, numbers: Numbers, lags: Ints, best_share: float) -> Numbers:
+        """Give the numbers as they would be if every outcome had favoured a side as much as it can."""
         if self.rule.method == RANGE:
             best = _most_gained(self._counted(numbers), numbers["variance"], best_share)
         else:
@@ -178,7 +185,7 @@ class AdaptiveKernel(AverageKernel):
         )
 
     def continued(self, numbers: Numbers, lags: Ints, factor: Floats) -> Numbers:
-        """What counting rounds at their worst has cost is paid once, and does not grow."""
+        """Extend the log wealth too. The cost of rounds that count at their worst is paid only once."""
         longer, waiting = super().continued(numbers, lags, factor), np.maximum(lags - 1, 1)
         for side, sign in (("a", 1), ("b", -1)):
             held_back = np.maximum(
@@ -203,7 +210,7 @@ class AdaptiveKernel(AverageKernel):
 
 
 def kernel_for(rule: Rule, hypothesis: str) -> Kernel:
-    """For `average` or `periodwise`."""
+    """Choose the kernel for a rule, under the hypothesis `average` or `periodwise`."""
     if hypothesis == "periodwise":
         if rule.method in (ADAPTIVE, LONG_RUN):
             raise InputError(
@@ -214,7 +221,7 @@ def kernel_for(rule: Rule, hypothesis: str) -> Kernel:
 
 
 def _margins(state: State) -> Floats:
-    """Without a lasting margin the kernels never look at this, and any array of the same kind serves."""
+    """Give the state at the lasting margin. Without one it is never read, so any array of its kind serves."""
     return state.get("margin", state["main"])
 
 
@@ -238,5 +245,5 @@ def _claims(numbers: Numbers, side: str, lags: Ints) -> Claims:
 
 
 def _most_gained(rounds: Floats, variance: Floats, best_share: float) -> Floats:
-    """The ranges sum to at most 2 sqrt(n V), by Cauchy and Schwarz."""
+    """Bound the sum that rounds can gain. Their ranges sum to at most 2 sqrt(n V), by Cauchy and Schwarz."""
     return np.asarray(best_share * 2 * np.sqrt(rounds * variance))

@@ -1,11 +1,17 @@
-"""Single bets: growth-optimal payoffs, fixed-lambda e-processes and the lagged stopping rule."""
+"""Single bets on plain arrays, as the papers state them, for users who build or check a test by hand.
+
+`grow_payoff` and `lagged_stopping_time` are from Henzi and Ziegel (2022), and `fixed_lambda_log_e` from Choe
+(2023). `predictable_mixture_interval` is the confidence sequence for a mean that does not change, with which
+those for a changing mean can be compared.
+"""
 
 from __future__ import annotations
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from savi_spark.stats._series import checked_lag, merge_payoffs
+from savi_spark.stats._segments import checked_lag
+from savi_spark.stats._series import merge_payoffs
 from savi_spark.support.arrays import Floats
 from savi_spark.support.errors import InputError
 
@@ -28,7 +34,7 @@ def grow_payoff(a: ArrayLike, b: ArrayLike, y: ArrayLike, kappa: ArrayLike, eta:
 
 
 def psi_exponential(stake: ArrayLike, c: ArrayLike) -> Floats:
-    """psi(lambda) = (-log(1 - c lambda) - c lambda) / c^2."""
+    """Give psi(lambda) = (-log(1 - c lambda) - c lambda) / c^2, the price of variance at a stake."""
     product = np.multiply(stake, c)
     return np.asarray((-np.log1p(-product) - product) / np.square(c))
 
@@ -53,7 +59,7 @@ def fixed_lambda_log_e(x: ArrayLike, stake: float, c: ArrayLike) -> Floats:
 
 
 def earlier_sums(x: Floats) -> Floats:
-    """The sum of the values before each one, along the last axis."""
+    """Give the sum of the values before each one, along the last axis."""
     sums = np.zeros_like(x)
     np.cumsum(x[..., :-1], axis=-1, out=sums[..., 1:])
     return sums
@@ -80,3 +86,34 @@ def lagged_stopping_time(
     with np.errstate(divide="ignore"):
         safe = np.flatnonzero(log_e + np.log(risk) >= -np.log(alpha))
     return int(safe[0]) + 1 if len(safe) else None
+
+
+def predictable_mixture_interval(
+    x: ArrayLike, lo: float, hi: float, *, method: str = "bernstein", alpha: float = 0.05
+) -> tuple[Floats, Floats]:
+    """Lower and upper bounds after each round for the mean of i.i.d. values within [lo, hi].
+
+    The predictable plug-in Hoeffding and empirical-Bernstein sequences of Waudby-Smith and Ramdas (2024),
+    along the last axis. They do not cover a mean that changes over time.
+
+    >>> lower, upper = predictable_mixture_interval([0.4, 0.6] * 500, 0, 1)
+    >>> bool(0.47 < lower[-1] < 0.5 < upper[-1] < 0.53)
+    True
+    """
+    if method not in ("bernstein", "hoeffding") or not 0 < alpha < 1 or not lo < hi:
+        raise InputError("Give the method 'bernstein' or 'hoeffding', alpha within (0, 1), and lo < hi.")
+    z = (np.asarray(x, dtype=np.float64) - lo) / (hi - lo)
+    if not ((z >= 0) & (z <= 1)).all():
+        raise InputError(f"Every x must lie within [{lo}, {hi}].")
+    t, level = np.arange(1.0, z.shape[-1] + 1), np.log(2 / alpha)
+    if method == "hoeffding":
+        stakes = np.minimum(np.sqrt(8 * level / (t * np.log1p(t))), 1)
+        penalties = stakes**2 / 8
+    else:
+        means = (0.5 + np.cumsum(z, axis=-1)) / (t + 1)
+        variances = (0.25 + earlier_sums((z - means) ** 2)) / t
+        stakes = np.minimum(np.sqrt(2 * level / (variances * t * np.log1p(t))), 0.5)
+        penalties = (z - (0.5 + earlier_sums(z)) / t) ** 2 * psi_exponential(stakes, 1.0)
+    total = np.cumsum(stakes, axis=-1)
+    centre, reach = np.cumsum(stakes * z, axis=-1) / total, (level + np.cumsum(penalties, axis=-1)) / total
+    return lo + (hi - lo) * np.maximum(centre - reach, 0), lo + (hi - lo) * np.minimum(centre + reach, 1)

@@ -1,4 +1,13 @@
-"""The classical tests, which are valid for one look only, as a fold."""
+"""The classical tests, which are valid for one look only, as a fold.
+
+- Diebold-Mariano divides the mean of x by its standard error, which comes from the autocovariances of x with
+  the weights 1 - j/J. It is computed as by Henzi and Ziegel (2022).
+- Giacomini-White tests that Z = (x_t, x_t x_(t-h)) has the mean 0, and so that x cannot be predicted.
+- The interval of Lai, Gross and Shen bounds each round's variance by (hi - lo)^2 / 4.
+
+The window J grows with the record, whose final length is not known. So a memory keeps the sums for every
+distance j that may be needed, and the centring on the mean is done when they are read.
+"""
 
 from __future__ import annotations
 
@@ -6,9 +15,9 @@ import math
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
-from savi_spark.stats._segments import Segments, rounds_between
+from savi_spark.stats._segments import Segments, checked_lag, rounds_between, stacked
 from savi_spark.stats._state import Fields, FoldState
 from savi_spark.support.arrays import Floats, Ints
 from savi_spark.support.compiling import inlined, jit
@@ -31,7 +40,11 @@ class ClassicalState(FoldState):
 
 
 class Lagged(Fields):
-    """Row j of the memory: a place in a ring of past x, and sums over the complete pairs j rounds apart."""
+    """Row j of the memory.
+
+    `past` is one place of a ring of recent x. The other fields are about the pairs of usable rounds that are
+    j apart: their count, the sum of their products, and the sum of both their ends.
+    """
 
     past: float
     count: float
@@ -48,6 +61,7 @@ def memory_length(lag: int) -> int:
 
 @inlined
 def _past(memory: Floats, position: int, back: int) -> float:
+    """Give the x from `back` rounds before `position`, or NaN if there was none."""
     return float(memory[(position - back) % len(memory), _PAST]) if back <= position else math.nan
 
 
@@ -94,7 +108,7 @@ def fold_classical(
 
 
 def _diebold_mariano(state: NDArray[Any], lagged: NDArray[Any], lags: Ints) -> Floats:
-    """The t statistic as in Henzi and Ziegel: n counts unusable times, and the weights are 1 - j/J."""
+    """Give the t statistic as in Henzi and Ziegel: n counts unusable times, and the weights are 1 - j/J."""
     n, mean = state["position"], (state["total"] / state["rounds"])[:, None]
     window = np.maximum(np.minimum(np.floor(np.sqrt(np.sqrt(n))), _LONGEST_WINDOW), lags)[:, None]
     j, count = np.arange(lagged.shape[1]), lagged["count"]
@@ -105,7 +119,7 @@ def _diebold_mariano(state: NDArray[Any], lagged: NDArray[Any], lags: Ints) -> F
 
 
 def _giacomini_white(state: NDArray[Any]) -> Floats:
-    """The p-value of (sum Z)' inverse(Omega) (sum Z), which is chi-squared on 2 degrees of freedom."""
+    """Give the p-value of (sum Z)' inverse(Omega) (sum Z), a chi-squared on 2 degrees of freedom."""
     first, second = state["z_first"], state["z_second"]
     aa, ab, bb = state["z_first_first"], state["z_first_second"], state["z_second_second"]
     determinant = aa * bb - ab * ab
@@ -117,6 +131,7 @@ def _giacomini_white(state: NDArray[Any]) -> Floats:
 def classical_report(
     states: Floats, memory: Floats, lags: Ints, alpha: float, ranged: bool
 ) -> dict[str, Floats]:
+    """Give the columns ONE_LOOK for each row of `states`."""
     from scipy.special import ndtri, stdtr
 
     state = ClassicalState.of(states)
@@ -128,3 +143,25 @@ def classical_report(
         ends = [(state["total"] + sign * reach) / state["rounds"] for sign in (-1, 1)]
         values = stdtr(freedom, -t), stdtr(freedom, t), _giacomini_white(state), *ends
     return dict(zip(ONE_LOOK, values, strict=True))
+
+
+def one_look_tests(
+    x: ArrayLike,
+    lo: ArrayLike | None = None,
+    hi: ArrayLike | None = None,
+    *,
+    lag: int = 1,
+    alpha: float = 0.05,
+) -> dict[str, Floats]:
+    """Diebold-Mariano, Giacomini-White and, given lo and hi, the interval of Lai, Gross and Shen.
+
+    These are valid for one look only. The keys are the `one_look_*` columns of `comparisons`, with
+    one value for each series.
+    """
+    ranged = lo is not None and hi is not None
+    values, _, offsets = stacked(x, 0.0 if lo is None else lo, 0.0 if hi is None else hi)
+    lags = np.full(len(offsets) - 1, checked_lag(lag))
+    state = np.zeros((len(lags), 1, ClassicalState.width))
+    memory = np.zeros((len(lags), 1, memory_length(lag), Lagged.width))
+    fold_classical(ranged, state, memory, values, Segments.between(offsets, np.arange(len(lags)), lags))
+    return classical_report(state[:, 0], memory[:, 0], lags, alpha, ranged)

@@ -1,7 +1,12 @@
 """The fold that tests calibration given features.
 
+A forecaster can be calibrated overall, and yet too high on weekends and too low on weekdays. So beside the
+plain bets on its errors, there are bets on those errors times terms made from each feature. A bet with the
+gain z pays 1 + lambda z, and learns its stake as in `_streams`. One joint bet pays 1 + the sum of w_j z_j
+over all the features' bets, with weights that are learnt too, and sum to at most 1/2.
+
 A stream's e-value is the mean of three: that of the plain bets, the mean over the features of each one's
-bets, and one joint bet on all the features' gains.
+bets, and that of the joint bet. The construction is this project's, and docs/methods.md gives it in full.
 """
 
 from __future__ import annotations
@@ -31,7 +36,10 @@ from savi_spark.support.compiling import inlined, jit
 
 
 class FeatureStream(Stream):
-    """The log e-values of the test's three parts come first, and the plain bets' wealth and stakes last."""
+    """One stream, with the log e-values of the test's three parts.
+
+    In the row, the plain bets' log wealth and then their stakes follow.
+    """
 
     log_plain: float
     log_features: float
@@ -43,7 +51,7 @@ class FeatureGains(Gains):
 
 
 class FeatureBet(Fields):
-    """Within one stream."""
+    """One bet on a feature, within one stream."""
 
     has_joined: float
     log_wealth: float
@@ -52,7 +60,7 @@ class FeatureBet(Fields):
 
 
 class FeatureArrays(NamedTuple):
-    """Each starts with the axes of group and pair."""
+    """The arrays of the state. Each starts with the axes of group and pair."""
 
     main: Floats
     totals: Floats  # By plain bet.
@@ -71,7 +79,7 @@ _FIRST_PART, _JOINT_WEIGHT = FeatureStream.column("log_plain"), FeatureBet.colum
 
 @inlined
 def _log_mean_wealth(bets: Floats) -> float:
-    """Of those that have joined."""
+    """Give the log of the mean wealth of the bets that have joined, or 0 if none has."""
     top, total, count = -math.inf, 0.0, 0
     for index in range(len(bets)):
         bet: FeatureBet = bets[index].view(_BET)[0]
@@ -121,7 +129,7 @@ def _place(totals: Floats, bets: Floats, firsts: Ints, log_e: Floats) -> None:
                 bet.has_joined = 1
                 bet.log_wealth = log_e[feature]
             bet.stake = next_stake(total.total, total.squares)
-            # Less one standard deviation, which keeps most useless terms out.
+            # Taking off one standard deviation keeps most useless terms out.
             bet.joint_weight = next_stake(total.beyond_others - math.sqrt(total.squares), total.squares)
             all_weights += bet.joint_weight
     if all_weights > LARGEST_STAKE:
@@ -138,7 +146,11 @@ def fold_feature_bets(
     segments: Segments,
     traces: Floats,
 ) -> None:
-    """The last channels are the plain gains and then the features', of which `firsts` are the offsets."""
+    """Feed each segment's rounds to the plain bets, the features' bets and the joint bet.
+
+    The last channels of `values` are the plain gains and then the features' gains. Among the latter, feature
+    i has those from `firsts[i]` up to `firsts[i + 1]`.
+    """
     plain = arrays.totals.shape[2]
     first_by_feature = values.shape[1] - firsts[-1]
     for k in range(len(segments.slots)):
@@ -147,10 +159,10 @@ def fold_feature_bets(
             state: MergedState = arrays.main[group, pair].view(_MERGED)[0]
             streams, totals = arrays.streams[group, pair, :lag], arrays.feature_totals[group, pair]
             for i in range(segments.starts[k], segments.stops[k]):
-                x, own = values[pair, 0, i], int(state.position) % lag
-                row, bets = streams[own], arrays.feature_bets[group, pair, own]
+                x, turn = values[pair, 0, i], int(state.position) % lag
+                row, bets = streams[turn], arrays.feature_bets[group, pair, turn]
                 stream: FeatureStream = row[:_STREAM_WIDTH].view(_STREAM)[0]
-                log_e = arrays.feature_log_e[group, pair, own]
+                log_e = arrays.feature_log_e[group, pair, turn]
 
                 log_wealth = row[_STREAM_WIDTH : _STREAM_WIDTH + plain]
                 stakes = row[_STREAM_WIDTH + plain :]
@@ -168,16 +180,16 @@ def fold_feature_bets(
 
 
 class FeatureEvidence(NamedTuple):
-    log_e: Floats  # A column for each feature.
-    richest_bet: Ints  # Likewise, numbered among the bets of all the features.
-    gains: Floats  # The sum of each bet's.
+    log_e: Floats  # This has a column for each feature.
+    richest_bet: Ints  # Each feature's most successful bet, numbered among the bets of all the features.
+    gains: Floats  # The sum of each bet's gains.
 
 
 @dataclass(frozen=True)
 class FeatureKernel(StreamKernel):
     alpha: float
     plain_bets: int
-    feature_bets: tuple[int, ...]  # For each feature.
+    feature_bets: tuple[int, ...]  # The number of bets on each feature.
 
     @property
     def _firsts(self) -> Ints:
@@ -202,7 +214,7 @@ class FeatureKernel(StreamKernel):
         fold_feature_bets(self._firsts, self.levels(segments.lags), arrays, values, segments, traces)
 
     def evidence(self, state: State, groups: Ints, pairs: Ints, lags: Ints) -> FeatureEvidence:
-        """Means over the streams, with a row for each of these groups and pairs."""
+        """Give each feature's evidence, averaged over the streams, for these groups and pairs."""
         bets = FeatureBet.of(state["feature_bets"][groups, pairs])
         is_stream = np.arange(bets.shape[1]) < lags[:, None]
         log_e = np.where(is_stream[..., None], state["feature_log_e"][groups, pairs], -np.inf)

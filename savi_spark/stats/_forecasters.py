@@ -1,4 +1,15 @@
-"""Reference forecasters as a fold over rows, so that they can be resumed like any other state."""
+"""Reference forecasters as a fold over rows, so that they can be resumed like any other state.
+
+At lag h a round's outcome may be used only h rounds later. So a state has a ring of the h open rounds, and a
+round enters the sums when its place in the ring is needed again. From those sums:
+
+    constant      a stated value
+    climatology   the mean of the known outcomes; for an event, (events + 1/2) / (rounds + 1)
+    persistence   the latest known outcome
+    k29           a root p of the sum of K(p, p_i) (y_i - p_i), with a Gaussian kernel K
+
+`savi_spark.references` offers them on plain arrays.
+"""
 
 from __future__ import annotations
 
@@ -15,20 +26,26 @@ from savi_spark.support.errors import InputError, nearest
 
 _NAMES = ("constant", "climatology", "persistence", "k29")
 _CONSTANT, _CLIMATOLOGY, _PERSISTENCE, _K29 = range(4)
+# k29 keeps its kernel sum at this many probabilities from 0 to 1.
 _POINTS = 257
 
 
 class _Resolved(Fields):
-    """Of the rounds whose outcome is known. Any extra sums follow, then a ring of the `lag` open rounds."""
+    """The count, sum and latest of the outcomes that are known.
 
-    begun: float
+    In the row, any sums that k29 or directions need follow, and then a ring of the `lag` open rounds.
+    """
+
+    begun: float  # This counts all rounds, the open ones too.
     count: float
     total: float
     latest: float
 
 
 class _Open(Fields):
-    total: float  # Of its outcomes.
+    """A round whose outcome may not be used yet."""
+
+    total: float  # The sum of its rows' outcomes.
     count: float
     forecast: float
 
@@ -54,6 +71,7 @@ def _bearing(east: float, north: float) -> float:
 
 @jit
 def _root(sums: Floats) -> float:
+    """Find a probability at which k29's sums cross 0, or else give 0 or 1. Between points they are linear."""
     low, high = 0, len(sums) - 1
     while high - low > 1:
         middle = (low + high) // 2
@@ -84,38 +102,41 @@ def _forecast(
         open_rounds = row[ring : ring + _OPEN_WIDTH * lag].view(_OPEN)
         for i in range(segments.starts[k], segments.stops[k]):
             state.begun += begins[i]
-            own: _Open = open_rounds[int(state.begun) % lag]
+            current: _Open = open_rounds[int(state.begun) % lag]
             if begins[i]:
                 # The slot still holds the round from `lag` ago, whose outcome has just become known.
-                if own.count > 0:
-                    state.latest = own.total / own.count
+                if current.count > 0:
+                    state.latest = current.total / current.count
                     state.count += 1
                     state.total += state.latest
                     for point in range(len(sums)):
-                        distance = (point / (_POINTS - 1) - own.forecast) / parameter
-                        sums[point] += math.exp(-0.5 * distance**2) * (state.latest - own.forecast)
-                own.total = own.count = 0.0
+                        distance = (point / (_POINTS - 1) - current.forecast) / parameter
+                        sums[point] += math.exp(-0.5 * distance**2) * (state.latest - current.forecast)
+                current.total = current.count = 0.0
                 if kind == _CONSTANT:
-                    own.forecast = parameter
+                    current.forecast = parameter
                 elif kind == _K29:
-                    own.forecast = _root(sums)
+                    current.forecast = _root(sums)
                 elif kind == _CLIMATOLOGY and binary:
-                    own.forecast = (state.total + 0.5) / (state.count + 1)
+                    current.forecast = (state.total + 0.5) / (state.count + 1)
                 elif state.count == 0:
-                    own.forecast = math.nan
+                    current.forecast = math.nan
                 else:
-                    own.forecast = state.latest if kind == _PERSISTENCE else state.total / state.count
+                    current.forecast = state.latest if kind == _PERSISTENCE else state.total / state.count
             if not math.isnan(y[i]):
-                own.total += y[i]
-                own.count += 1
-            out[i] = own.forecast
+                current.total += y[i]
+                current.count += 1
+            out[i] = current.forecast
 
 
 @jit
 def _forecast_directions(
     kind: int, ring: int, states: Floats, y: Floats, begins: Bools, segments: Segments, out: Floats
 ) -> None:
-    """Climatology and persistence in degrees. An open round's `total` is its mean direction so far."""
+    """Forecast climatology or persistence in degrees.
+
+    Here an open round's `total` is its mean direction so far.
+    """
     for k in range(len(segments.slots)):
         row, lag = states[segments.slots[k]], segments.lags[k]
         state: _Resolved = row[:_GRID].view(_RESOLVED)[0]
@@ -123,25 +144,27 @@ def _forecast_directions(
         open_rounds = row[ring : ring + _OPEN_WIDTH * lag].view(_OPEN)
         for i in range(segments.starts[k], segments.stops[k]):
             state.begun += begins[i]
-            own: _Open = open_rounds[int(state.begun) % lag]
+            current: _Open = open_rounds[int(state.begun) % lag]
             if begins[i]:
-                if own.count > 0:
-                    state.latest = own.total
+                if current.count > 0:
+                    state.latest = current.total
                     state.count += 1
                     sums.east += math.sin(math.radians(state.latest))
                     sums.north += math.cos(math.radians(state.latest))
-                own.count = sums.round_east = sums.round_north = 0.0
+                current.count = sums.round_east = sums.round_north = 0.0
                 known = state.latest if kind == _PERSISTENCE else _bearing(sums.east, sums.north)
-                own.forecast = known if state.count > 0 else math.nan
+                current.forecast = known if state.count > 0 else math.nan
             if not math.isnan(y[i]):
                 sums.round_east += math.sin(math.radians(y[i]))
                 sums.round_north += math.cos(math.radians(y[i]))
-                own.total = _bearing(sums.round_east, sums.round_north)
-                own.count += 1
-            out[i] = own.forecast
+                current.total = _bearing(sums.round_east, sums.round_north)
+                current.count += 1
+            out[i] = current.forecast
 
 
 class Reference(NamedTuple):
+    """One reference forecaster. Its `parameter` is the value of `constant`, or the bandwidth of `k29`."""
+
     kind: int
     parameter: float
     binary: bool
@@ -185,7 +208,10 @@ class Reference(NamedTuple):
         return self._ring + _OPEN_WIDTH * lag
 
     def forecast(self, states: Floats, y: Floats, begins: Bools, segments: Segments) -> Floats:
-        """A forecast for each row. `begins` marks a round's first row; a round counts once, by its mean."""
+        """Give a forecast for each row. `begins` marks a round's first row.
+
+        A round counts once, by the mean of its outcomes.
+        """
         out = np.full(len(y), np.nan)
         if self.averages_directions:
             _forecast_directions(self.kind, self._ring, states, y, begins, segments, out)

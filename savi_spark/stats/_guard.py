@@ -1,7 +1,14 @@
 """The guard weakens an approximate e-value where the sample cannot vouch for it.
 
-That is so while the outcome has hardly changed, and where the long tail of the differences lies on the side
-that would undo the result.
+That is so in two cases. While the outcome has hardly changed, no moment of the sample can see a rare event,
+and the caller caps the e-value at 1. And where the long tail of the differences lies on the side that would
+undo the result, S overstates the evidence. This module measures that tail. With W the deviations whose
+squares make up V, and L the number of rounds over which they hang together:
+
+    against = -sign(S) sqrt(L) (the sum of W^3) / (the sum of W^2)^1.5        t = abs(S) / sqrt(h V)
+
+Where `against` is above 0.1, S becomes 2 S / (1 + sqrt(1 + 8 against t / 3)). h is 1 for `long_run`. Only the
+e-value that counts across groups is guarded, and the guard is itself approximate.
 """
 
 from __future__ import annotations
@@ -11,20 +18,19 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from savi_spark.stats._average import MARGIN_DTYPE, MarginState, average_state
-from savi_spark.stats._inference import mixture_log_e
+from savi_spark.stats._average import MARGIN_DTYPE, MarginState, average_state, window_length
+from savi_spark.stats._inference import Best, Search, Sums, mixture_log_e, note_sums, raise_peak, sums_between
 from savi_spark.stats._kernels import Shapes, State
-from savi_spark.stats._long_run import window_length
 from savi_spark.stats._mixtures import log_norm
-from savi_spark.stats._peaks import Best, Search, Sums, note_sums, raise_peak, sums_between
 from savi_spark.stats._rule import ASYMPTOTIC, LONG_RUN, Rule, streams_of
 from savi_spark.stats._segments import Segments
 from savi_spark.stats._state import A, B, Fields
 from savi_spark.support.arrays import Floats, Ints, writable
 from savi_spark.support.compiling import inlined, jit
 
-# An outcome must have changed this many times.
+# Until the outcome has changed this many times, an approximate e-value counts as at most 1.
 LEAST_CHANGES = 20
+# A skewness against the result is ignored up to this size.
 _MOST_AGAINST = 0.1
 # A stored state may have had no guard for its earlier rounds. It needs this many more to judge a tail.
 _LEAST_ROUNDS_SEEN = 50
@@ -35,7 +41,10 @@ PLAIN, AT_MARGIN = range(2)
 
 
 class Tails(Fields):
-    """These are sums of the deviations W behind V. A ring follows, of running means or of z."""
+    """The moments of the deviations W whose squares make up V. `window` is the latest W.
+
+    In the row a ring follows: of running means for `asymptotic`, and of centred differences z for `long_run`.
+    """
 
     rounds: float
     total: float
@@ -61,8 +70,8 @@ def _add_round(rule: Rule, tails: Tails, ring: Floats, place: int, x: float) -> 
         ring[place] = z
         if place == len(ring) - 1:  # Summing afresh keeps the rounding of one huge z from outliving it.
             tails.window = 0.0
-            for own in ring:
-                tails.window += own
+            for deviation in ring:
+                tails.window += deviation
     else:
         tails.window = x - ring[place]
         ring[place] = (tails.total + x) / (tails.rounds + 1)
@@ -198,12 +207,12 @@ class Guard:
         _guard_sums(self.rule, tails, sums, writable(lags, np.int64), float(margin), guarded)
         moved = margin * sums.rounds
         plain = sums._replace(sum_a=moved + sums.total, sum_b=moved - sums.total)
-        whole, shrunk = (own.sum_a if side == A else own.sum_b for own in (plain, guarded))
+        whole, shrunk = (variant.sum_a if side == A else variant.sum_b for variant in (plain, guarded))
         # A compiled sum may round otherwise, and must not pass for a guarded one.
         acts = (whole > 0) & (shrunk < whole * (1 - 1e-9))
         before, after = (
-            mixture_log_e(self.rule, Sums(*(column[acts] for column in own)), lags[acts])[side]
-            for own in (plain, guarded)
+            mixture_log_e(self.rule, Sums(*(column[acts] for column in variant)), lags[acts])[side]
+            for variant in (plain, guarded)
         )
         penalty = np.zeros(len(lags))
         penalty[acts] = before - after

@@ -1,6 +1,11 @@
 """The folds as objects: the shape of their state, how to feed it, and what it says.
 
-A state is a dictionary of float arrays whose first two axes are group and pair, all zeros at the start.
+A `Kernel` hides a method's compiled functions, so that its caller can drive any method in the same way:
+allocate `shapes`, `feed` batches of rounds, and `report`. A state is a dictionary of float arrays whose first
+two axes are group and pair, all zeros at the start. Its array "main" starts with the fields of `FoldState`.
+
+The kernels here keep an e-value in each stream, and give no interval. Those that do are in
+`_average_kernels`.
 """
 
 from __future__ import annotations
@@ -26,51 +31,61 @@ Numbers: TypeAlias = dict[str, Floats]
 PATH_NUMBERS = ("lower", "upper", "variance", "log_e_a", "log_e_b")
 
 
-def _log_lag_factors(lags: Ints) -> Floats:
-    factors = np.zeros(lags.max(initial=1) + 1)
-    for lag in np.flatnonzero(np.bincount(lags)).tolist():
-        factors[lag] = math.log(lag_factor(lag))
-    return factors[lags]
-
-
 class Kernel(ABC):
     trace_rows: ClassVar[int]
     # Whether `feed` needs a trace for each pair even when nobody reads it.
     keeps_traces: ClassVar[bool] = True
-    # What `report` adds, from which an interval can be found later at another level.
+    # `report` adds these numbers, from which an interval can be found later at another level.
     kept: ClassVar[tuple[str, ...]] = ()
 
     @abstractmethod
     def p_level(self) -> float:
-        """The p-value at which one direction is rejected."""
+        """Give the p-value at which one side is rejected."""
 
     @abstractmethod
     def shapes(self, lag: int) -> Shapes:
-        """The state of one group and pair, with room for lags up to `lag`."""
+        """Give the shape of each array of one group and pair, with room for lags up to `lag`."""
 
     @abstractmethod
     def feed(self, state: State, values: Floats, segments: Segments, traces: Floats, every: int) -> None:
-        """`every` says which rounds' traces will be read: every so many usable ones, or none if it is 0."""
+        """Add each segment's rounds to its group's state, and write `traces`.
+
+        `every` says which rounds' traces will be read: every so many usable ones, or none if it is 0.
+        """
 
     @abstractmethod
     def path(self, trace: Floats, lags: Ints) -> Numbers:
-        """PATH_NUMBERS for the columns of a trace."""
+        """Give PATH_NUMBERS for each column of a trace."""
 
     @abstractmethod
     def report(self, main: Floats, lags: Ints) -> Numbers:
-        """PATH_NUMBERS, `kept`, log p and `side` (1 where a wins, -1 where b does) for rows of "main"."""
+        """Give the present numbers for each row of "main".
+
+        They are PATH_NUMBERS, those that `kept` names, log p, and `side`, which is 1 where a wins and -1
+        where b does.
+        """
 
     def log_k(self, lags: Ints) -> Floats:
-        return _log_lag_factors(lags)
+        """Give the log of the factor k that each lag costs."""
+        factors = np.zeros(lags.max(initial=1) + 1)
+        for lag in np.flatnonzero(np.bincount(lags)).tolist():
+            factors[lag] = math.log(lag_factor(lag))
+        return factors[lags]
+
+    def levels(self, lags: Ints) -> Floats:
+        """Give, for each lag, the log e at which p reaches its level."""
+        return self.log_k(lags) - math.log(self.p_level())
 
     def log_p(self, peaks: Floats, lags: Ints) -> Numbers:
-        """p = min(1, k / the highest e so far)."""
+        """Give each side's log p from its highest log e so far: p = min(1, k / that e)."""
         log_p = np.minimum(self.log_k(lags)[:, None] - peaks, 0)
         return {"log_p_a": log_p[:, A], "log_p_b": log_p[:, B]}
 
 
 @dataclass(frozen=True)
 class RuleKernel(Kernel):
+    """A kernel whose settings are a `Rule`."""
+
     rule: Rule
 
     def p_level(self) -> float:
@@ -78,11 +93,9 @@ class RuleKernel(Kernel):
 
 
 class StreamKernel(Kernel):
-    trace_rows = _streams.TRACE_ROWS
+    """A kernel whose e-value is the mean over the h interleaved streams, as `_streams` describes."""
 
-    def levels(self, lags: Ints) -> Floats:
-        """The log of the e-value at which p reaches its level."""
-        return self.log_k(lags) - math.log(self.p_level())
+    trace_rows = _streams.TRACE_ROWS
 
     def path(self, trace: Floats, lags: Ints) -> Numbers:
         return _without_interval(trace[_streams.TRACE_LOG_E + A], trace[_streams.TRACE_LOG_E + B])
@@ -101,6 +114,8 @@ def _without_interval(log_e_a: Floats, log_e_b: Floats) -> Numbers:
 
 
 class PeriodwiseKernel(RuleKernel, StreamKernel):
+    """The kernel of `periodwise`, which has a mixture in each stream."""
+
     def shapes(self, lag: int) -> Shapes:
         return {
             "main": (_streams.MergedState.width,),
@@ -116,10 +131,12 @@ class PeriodwiseKernel(RuleKernel, StreamKernel):
 
 @dataclass(frozen=True)
 class BettingKernel(StreamKernel):
+    """The kernel of `every_round` and of calibration, which multiplies payoffs in each stream."""
+
     alpha: float
     sides: int
-    bets: int  # for each side
-    learn: bool
+    bets: int  # The number of bets on each side.
+    learn: bool  # Whether rounds give gains, whose stakes are learnt, or finished payoffs.
 
     def p_level(self) -> float:
         return self.alpha / self.sides

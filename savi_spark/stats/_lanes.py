@@ -1,7 +1,9 @@
 """Lanes hold a float for each stake, in the processor's vector registers. They exist only inside kernels.
 
-The compiler would not keep so short an array in registers from one round to the next. Arithmetic, `min` and
-`max` work lane by lane, and a plain float counts for every lane.
+`adaptive` does the same arithmetic for 16 stakes in every round, and the compiler would not keep so short an
+array in registers from one round to the next. So this module gives numba a type that is an LLVM vector.
+Arithmetic, `min` and `max` work lane by lane, and a plain float counts for every lane. `load` and `store`
+move lanes from and to an array, `spread` makes them from one float, and `total` adds them up.
 """
 
 from __future__ import annotations
@@ -39,9 +41,9 @@ def _lane_by_lane(emit: _Emitter) -> Any:
 
     def typed(_: Any, left: Any, right: Any) -> Any:
         def generate(context: Any, builder: Any, signature: Any, operands: Any) -> Any:
-            return emit(builder, *(_spread(builder, own) for own in operands))
+            return emit(builder, *(_spread(builder, operand) for operand in operands))
 
-        return _LANES(*(own if own == _LANES else types.float64 for own in (left, right))), generate
+        return _LANES(*(kind if kind == _LANES else types.float64 for kind in (left, right))), generate
 
     return intrinsic(typed)
 
@@ -64,7 +66,7 @@ def _extend(function: Any, emit: _Emitter) -> None:
 
 
 def _choosing(comparison: str) -> _Emitter:
-    """As in Python, the left operand stays unless the right one beats it."""
+    """Emit `min` or `max`. As in Python, the left operand stays unless the right one beats it."""
     return lambda builder, left, right: builder.select(
         builder.fcmp_ordered(comparison, right, left), right, left
     )
@@ -116,7 +118,7 @@ def _total(builder: Any, value: Any) -> Any:
     while (half := value.type.count // 2) > 0:
         places = ir.VectorType(_WORD, half)
         low, high = (places(list(range(start, start + half))) for start in (0, half))
-        value = builder.fadd(*(builder.shuffle_vector(value, value, own) for own in (low, high)))
+        value = builder.fadd(*(builder.shuffle_vector(value, value, part) for part in (low, high)))
     return builder.extract_element(value, _WORD(0))
 
 

@@ -1,4 +1,10 @@
-"""Merging e-values under any dependence, and turning p-values into e-values.
+"""Merging e-values under any dependence, across groups and across the models of a group.
+
+A mean of e-values is an e-value, whatever ties them together, and the procedures here rest on that. Among K
+hypotheses, e-BH bounds the share of false discoveries, and e-Holm the chance of any. A model set holds the
+models that may still be the best (Arnold, Gavrilopoulos, Schulz and Ziegel 2024). A calibrator turns a
+p-value, which holds at any stop, into an e-value that can be merged in the same ways (Choe 2023, equation
+A.50).
 
 The thresholds are plain arithmetic, so that they serve arrays and table expressions alike.
 """
@@ -11,7 +17,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from savi_spark.support.arrays import Bools, Floats
+from savi_spark.stats._rule import lag_factor
+from savi_spark.stats._segments import Segments
+from savi_spark.stats._streams import TRACE_LOG_E, TRACE_LOG_PEAK
+from savi_spark.support.arrays import Bools, Floats, Ints
 from savi_spark.support.compiling import jit
 from savi_spark.support.errors import InputError
 
@@ -19,16 +28,17 @@ LOG_LARGEST_E = math.log(1e300)
 
 
 def capped_exp(log_e: Floats) -> Floats:
+    """Turn log e-values into e-values of at most 1e300, so that sums of them stay finite."""
     return np.where(log_e >= LOG_LARGEST_E, 1e300, np.exp(np.minimum(log_e, LOG_LARGEST_E)))
 
 
 def bh_threshold(hypotheses: Any, rank: Any, alpha: float) -> Any:
-    """The e-value that the `rank`-th largest needs under e-BH: K / (alpha j)."""
+    """Give the e-value that the `rank`-th largest of K `hypotheses` needs under e-BH: K / (alpha rank)."""
     return hypotheses / (rank * alpha)
 
 
 def holm_shortfall(e: Any, alpha: float) -> Any:
-    """What an e-value adds to e-Holm's threshold: max(1 / alpha - e, 0)."""
+    """Give what an e-value adds to e-Holm's threshold: max(1 / alpha - e, 0)."""
     return (1 / alpha - e).clip(0)
 
 
@@ -79,7 +89,7 @@ def e_holm(log_e: ArrayLike, alpha: float = 0.05) -> Bools:
 
 @jit
 def log_calibrator(log_p: float) -> float:
-    """log f(p), with f(p) = (1 - p + p log p) / (p log^2 p) and f(1) = 1/2."""
+    """Give log f(p), with f(p) = (1 - p + p log p) / (p log^2 p) and f(1) = 1/2."""
     t = -log_p
     if t < 1e-3:
         return math.log(1 / 2 + t * (1 / 6 + t * (1 / 24 + t / 120)))
@@ -115,3 +125,48 @@ def calibrate_log_p(log_p: ArrayLike, *, kind: str = "mixture", kappa: float = 0
         with np.errstate(divide="ignore"):
             return np.asarray(np.log(-np.expm1(logs / 2)) - logs / 2)
     raise InputError("kind must be 'mixture', 'shafer', or 'power' with kappa between 0 and 1.")
+
+
+def beaten_on_average(
+    log_e_a: Floats, log_e_b: Floats, log_k: Floats, pairs: Ints, models: int, alpha: float
+) -> Bools:
+    """Say for each group and model whether the model is out of the model set at present.
+
+    Model i of m is out while some j has e(j beats i) >= k m (m - 1) / alpha. It can return.
+    """
+    level = log_k + math.log(models * (models - 1) / alpha)
+    beaten = np.zeros((len(level), models), dtype=np.bool_)
+    for pair, (a, b) in enumerate(pairs):
+        beaten[:, b] |= log_e_a[:, pair] >= level
+        beaten[:, a] |= log_e_b[:, pair] >= level
+    return beaten
+
+
+@jit
+def drop_for_good(
+    dropped: Floats, pairs: Ints, traces: Floats, segments: Segments, alpha: float, against: Floats
+) -> None:
+    """Mark in `dropped` the models that leave the model set in these rounds. They cannot return.
+
+    At every round, e-Holm is run on e_i, the mean over j of e(j beats i). Beyond lag 1 the calibrated p-value
+    stands in for e. `dropped` is (groups, models), and `against` is scratch space for e_i.
+    """
+    models = dropped.shape[1]
+    for k in range(len(segments.slots)):
+        lag = segments.lags[k]
+        log_k = math.log(lag_factor(lag))
+        for i in range(segments.starts[k], segments.stops[k]):
+            for model in range(models):
+                against[model] = 0.0
+            for pair in range(len(pairs)):
+                for side in range(2):
+                    log_e = traces[pair, TRACE_LOG_E + side, i]
+                    if lag > 1:
+                        log_e = log_calibrator(min(log_k - traces[pair, TRACE_LOG_PEAK + side, i], 0.0))
+                    against[pairs[pair, 1 - side]] += math.exp(min(log_e, LOG_LARGEST_E)) / (models - 1)
+            threshold = 1 / alpha
+            for model in range(models):
+                threshold += max(1 / alpha - against[model], 0.0)
+            for model in range(models):
+                if against[model] >= threshold:
+                    dropped[segments.slots[k], model] = 1.0

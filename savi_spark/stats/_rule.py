@@ -1,11 +1,15 @@
-"""The settings of a fold, in the form that compiled kernels take."""
+"""The settings of a fold, in the form that compiled kernels take, and the thresholds that follow from them.
+
+A `Rule` is a tuple of plain numbers: methods and boundaries are numbered, and 0 stands for a setting that is
+not given. A model wins when its e-value passes 2k / alpha, where the 2 pays for testing both sides and k for
+the lag.
+"""
 
 from __future__ import annotations
 
 import math
 from typing import NamedTuple
 
-from savi_spark.stats._mixtures import mixture_rho
 from savi_spark.support.compiling import jit
 from savi_spark.support.errors import InputError, nearest
 
@@ -26,15 +30,15 @@ class Rule(NamedTuple):
     method: int
     boundary: int
     alpha: float
-    bound: float  # 0 if there is none
-    c: float  # 0 for the normal mixture
-    v_opt: float  # 0 where it follows from the data's scale
+    bound: float  # The largest size that x can have, or 0 if there is none.
+    c: float  # The scale of the gamma-exponential mixture, or 0 for the normal mixture.
+    v_opt: float  # The V at which the interval is tightest, or 0 where it follows from the data's scale.
     rho_per_v_opt: float
-    tuned_for: float
-    min_rounds: int
-    upper_only: bool
+    tuned_for: float  # Where v_opt follows from the data, it is the V expected after this many rounds.
+    min_rounds: int  # The approximate methods give no result before this many rounds.
+    upper_only: bool  # Whether x is bounded from above alone, so that only b's side is tested.
     warms_up: bool  # Whether the first ranges set the scale.
-    largest_stake: float  # 0 where the warm-up sets it
+    largest_stake: float  # For `adaptive`. It is 0 where the warm-up sets it.
     has_range: bool  # Whether rounds come with lo and hi.
     lasting_margin: float  # Running maxima are also kept at this margin, unless it is 0.
 
@@ -77,7 +81,11 @@ def make_rule(
     has_range: bool = False,
     lasting_margin: float | None = None,
 ) -> Rule:
-    """`unit` is the size in which `adaptive` measures x, as a score without units. None learns one."""
+    """Check the settings, and make a rule of them.
+
+    `adaptive` measures x in multiples of `unit`, and treats the result as a score without units. If `unit` is
+    None, it learns the scale from the first ranges.
+    """
     _check(method, boundary, bound, v_opt, tuned_for)
     if not 0 < alpha < (0.5 if upper_only else 1):
         raise InputError(f"--alpha must lie between 0 and {0.5 if upper_only else 1}, not {alpha}.")
@@ -104,18 +112,33 @@ def make_rule(
 
 @jit
 def lag_factor(lag: int) -> float:
-    """k, the price of merging `lag` streams by a harmonic mean: lag up to 2, then e log(lag)."""
+    """Give k, the price of merging `lag` streams by a harmonic mean: lag up to 2, then e log(lag).
+
+    Choe (2023), equation A.48, has e log(lag) throughout. That is 1.88 at lag 2, where merging needs 2.
+    """
     return float(lag) if lag <= 2 else math.e * math.log(lag)
 
 
 @jit
 def streams_of(rule: Rule, lag: int) -> int:
-    """h, by which S and V are divided. `long_run` has the overlap in its V already."""
+    """Give h, by which S and V are divided. It is 1 for `long_run`, whose V has the overlap in it."""
     return 1 if rule.method == LONG_RUN else lag
 
 
 @jit
 def decision_level(rule: Rule, lag: int) -> float:
-    """The log of the e-value above which a model is the winner: 2k / alpha, or k / alpha one-sided."""
+    """Give the log e above which a model is the winner: that of 2k / alpha, or k / alpha one-sided."""
     k = 1.0 if rule.method == ADAPTIVE else lag_factor(streams_of(rule, lag))
     return math.log((1 if rule.upper_only else 2) * k / rule.alpha)
+
+
+def mixture_rho(v_opt: float, alpha: float) -> float:
+    """The rho that makes a boundary tightest near V = v_opt: v_opt / (2 L + log(1 + 2 L)).
+
+    L is log(1 / alpha) for the two-sided level alpha. For a one-sided level pass twice it.
+
+    >>> round(mixture_rho(10, 0.05), 4)
+    1.2601
+    """
+    twice = -2 * math.log(alpha)
+    return v_opt / (twice + math.log1p(twice))

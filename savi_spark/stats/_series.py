@@ -1,18 +1,20 @@
-"""The fold on plain arrays."""
+"""The fold on plain arrays, for users who have the differences of losses and need no table.
+
+Each series is one group with one pair, and is fed to the same kernels as in `compare`.
+"""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
-from numbers import Integral
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from savi_spark.stats import _classical, _streams
+from savi_spark.stats import _streams
 from savi_spark.stats._average_kernels import kernel_for
-from savi_spark.stats._kernels import BettingKernel, Kernel, State
+from savi_spark.stats._kernels import PATH_NUMBERS, BettingKernel, Kernel, State
 from savi_spark.stats._rule import lag_factor, make_rule
-from savi_spark.stats._segments import Segments
+from savi_spark.stats._segments import Segments, checked_lag, refuse, stacked
 from savi_spark.stats._state import TRACE_ROUNDS, TRACE_TOTAL, FoldState
 from savi_spark.support.arrays import Floats, Ints
 from savi_spark.support.errors import InputError
@@ -46,37 +48,18 @@ class Summary(Path):
     first_decided: Ints
 
 
-def checked_lag(lag: int) -> int:
-    if isinstance(lag, bool) or not isinstance(lag, Integral) or lag < 1:
-        raise InputError(f"The lag must be a whole number of rounds, at least 1, not {lag!r}.")
-    return int(lag)
-
-
-def refuse(wrong: ArrayLike, complaint: str) -> None:
-    if np.any(wrong):
-        raise InputError(f"{complaint}, first at index {np.argwhere(wrong)[0].tolist()}.")
-
-
-def stacked(*channels: ArrayLike) -> tuple[Floats, tuple[int, ...], Ints]:
-    """The kernels' (1, channels, rounds) layout, the inputs' shape, and where each series starts."""
-    arrays = np.broadcast_arrays(*(np.asarray(channel, dtype=np.float64) for channel in channels))
-    shape = arrays[0].shape
-    if len(shape) not in (1, 2):
-        raise InputError("Give one series of rounds, or a 2-D array with a row for each series.")
-    refuse(np.isinf(arrays).any(axis=0), "A value is infinite")
-    series = shape[0] if len(shape) == 2 else 1
-    return np.stack(arrays).reshape(1, len(arrays), -1), shape, np.arange(series + 1) * shape[-1]
-
-
 class _Series:
+    """A kernel with its state, which is allocated when the first rounds show the number of series."""
+
     def __init__(self, kernel: Kernel, lag: int, state: State | None) -> None:
         self._kernel, self._lag = kernel, checked_lag(lag)
         self.state = {name: np.array(array, dtype=np.float64) for name, array in (state or {}).items()}
 
     def _feed(self, *channels: ArrayLike, every: int = 1) -> tuple[Floats, tuple[int, ...]]:
+        """Feed the rounds, with series shared among threads. Give the trace, and the shape of the input."""
         values, shape, offsets = stacked(*channels)
         count = len(offsets) - 1
-        shapes = {name: (count, 1, *own) for name, own in self._kernel.shapes(self._lag).items()}
+        shapes = {name: (count, 1, *size) for name, size in self._kernel.shapes(self._lag).items()}
         self.state = self.state or {name: np.zeros(size) for name, size in shapes.items()}
         if {name: array.shape for name, array in self.state.items()} != shapes:
             raise InputError("The state comes from other settings or another number of series.")
@@ -89,30 +72,6 @@ class _Series:
 
         in_parallel(feed, shares(count, 1))
         return traces[0], shape
-
-    def _path(self, trace: Floats, shape: tuple[int, ...]) -> Path:
-        numbers = self._kernel.path(trace, np.full(trace.shape[1], self._lag))
-        with np.errstate(invalid="ignore"):
-            numbers |= {"rounds": trace[TRACE_ROUNDS], "advantage": trace[TRACE_TOTAL] / trace[TRACE_ROUNDS]}
-        return Path(**{name: column.reshape(shape) for name, column in numbers.items()})
-
-    def _summary(self) -> Summary:
-        if not self.state:
-            raise InputError("There is nothing to summarise before the first update.")
-        main = self.state["main"][:, 0].copy()
-        state = FoldState.of(main)
-        report = self._kernel.report(main, np.full(len(main), self._lag))
-        with np.errstate(invalid="ignore"):
-            advantage = state["total"] / state["rounds"]
-        return Summary(
-            rounds=state["rounds"],
-            advantage=advantage,
-            **{name: report[name] for name in ("lower", "upper", "variance", "log_e_a", "log_e_b")},
-            p_a=np.exp(report["log_p_a"]),
-            p_b=np.exp(report["log_p_b"]),
-            winner=report["side"].astype(np.int64),
-            first_decided=state["decided"].astype(np.int64),
-        )
 
 
 class Fold(_Series):
@@ -174,10 +133,30 @@ class Fold(_Series):
 
     def update(self, x: ArrayLike, lo: ArrayLike | None = None, hi: ArrayLike | None = None) -> Path:
         """As `feed`, and return the numbers after each of these rounds."""
-        return self._path(*self._feed(*self._checked(x, lo, hi)))
+        trace, shape = self._feed(*self._checked(x, lo, hi))
+        numbers = self._kernel.path(trace, np.full(trace.shape[1], self._lag))
+        with np.errstate(invalid="ignore"):
+            numbers |= {"rounds": trace[TRACE_ROUNDS], "advantage": trace[TRACE_TOTAL] / trace[TRACE_ROUNDS]}
+        return Path(**{name: column.reshape(shape) for name, column in numbers.items()})
 
     def summary(self) -> Summary:
-        return self._summary()
+        """Give the numbers after all the rounds so far, one for each series."""
+        if not self.state:
+            raise InputError("There is nothing to summarise before the first update.")
+        main = self.state["main"][:, 0].copy()
+        state = FoldState.of(main)
+        report = self._kernel.report(main, np.full(len(main), self._lag))
+        with np.errstate(invalid="ignore"):
+            advantage = state["total"] / state["rounds"]
+        return Summary(
+            rounds=state["rounds"],
+            advantage=advantage,
+            **{name: report[name] for name in PATH_NUMBERS},
+            p_a=np.exp(report["log_p_a"]),
+            p_b=np.exp(report["log_p_b"]),
+            winner=report["side"].astype(np.int64),
+            first_decided=state["decided"].astype(np.int64),
+        )
 
     def _checked(self, x: ArrayLike, lo: ArrayLike | None, hi: ArrayLike | None) -> list[ArrayLike]:
         x = np.asarray(x, dtype=np.float64)
@@ -209,27 +188,3 @@ def merge_payoffs(payoffs: ArrayLike, *, lag: int = 1) -> tuple[Floats, Floats]:
     trace, shape = _Series(BettingKernel(0.05, 1, 1, learn=False), lag, None)._feed(payoffs)
     log_p = np.minimum(np.log(lag_factor(lag)) - trace[_streams.TRACE_LOG_PEAK], 0)
     return trace[_streams.TRACE_LOG_E].reshape(shape), np.exp(log_p).reshape(shape)
-
-
-def one_look_tests(
-    x: ArrayLike,
-    lo: ArrayLike | None = None,
-    hi: ArrayLike | None = None,
-    *,
-    lag: int = 1,
-    alpha: float = 0.05,
-) -> dict[str, Floats]:
-    """Diebold-Mariano, Giacomini-White and, given lo and hi, the interval of Lai, Gross and Shen.
-
-    These are valid for one look only. The keys are the `one_look_*` columns of `comparisons`, with
-    one value for each series.
-    """
-    ranged = lo is not None and hi is not None
-    values, _, offsets = stacked(x, 0.0 if lo is None else lo, 0.0 if hi is None else hi)
-    lags = np.full(len(offsets) - 1, checked_lag(lag))
-    state = np.zeros((len(lags), 1, _classical.ClassicalState.width))
-    memory = np.zeros((len(lags), 1, _classical.memory_length(lag), _classical.Lagged.width))
-    _classical.fold_classical(
-        ranged, state, memory, values, Segments.between(offsets, np.arange(len(lags)), lags)
-    )
-    return _classical.classical_report(state[:, 0], memory[:, 0], lags, alpha, ranged)

@@ -1,4 +1,10 @@
-"""Names for the values of a fold's state, which is stored as plain floats and starts as zeros."""
+"""Names for the values of a fold's state, which is stored as plain floats and starts as zeros.
+
+A state is a row of floats, so that it can be stored, sent between machines and passed to a compiled kernel as
+it is. A subclass of `Fields` names the row's first values. Parts whose length depends on the lag, such as a
+ring of recent values, follow them. These layouts are part of the stored format: changing one needs a
+migration.
+"""
 
 from __future__ import annotations
 
@@ -36,24 +42,25 @@ class Fields:
     width: ClassVar[int] = 0
 
     def __init_subclass__(cls) -> None:
-        own = [(name, np.float64, _SHAPES[kind]) for name, kind in inspect.get_annotations(cls).items()]
+        declared = [(name, np.float64, _SHAPES[kind]) for name, kind in inspect.get_annotations(cls).items()]
         inherited = [(name, cls.dtype[name]) for name in cls.dtype.names or ()]
-        cls.dtype = np.dtype([*inherited, *own], align=True)
+        cls.dtype = np.dtype([*inherited, *declared], align=True)
         cls.width = cls.dtype.itemsize // 8
 
     @classmethod
     def column(cls, name: str) -> int:
+        """Give the place in a row of a field's first value."""
         assert cls.dtype.fields is not None
         return int(cls.dtype.fields[name][1]) // 8
 
     @classmethod
     def of(cls, rows: Floats) -> NDArray[Any]:
-        """A view of many rows, in which each field is a column."""
+        """Give a view of many rows, in which each field is a column."""
         return rows[..., : cls.width].view(cls.dtype)[..., 0]
 
 
 class FoldState(Fields):
-    """How every fold's state starts."""
+    """Every fold's state starts with these values."""
 
     position: float  # The group's rounds so far, usable or not.
     rounds: float  # n, the usable ones.

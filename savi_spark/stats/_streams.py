@@ -1,4 +1,15 @@
-"""Folds that keep one e-process in each of the h interleaved streams, and average across them."""
+"""Folds that keep one e-process in each of the h interleaved streams, and average across them.
+
+At lag h a round is forecast before the last h - 1 outcomes are known, so payoffs of neighbouring rounds
+cannot be multiplied. Those of every h-th round can. Those rounds form a stream, and a round's stream is its
+position among the group's times, usable or not, modulo h. Then
+
+    e = the mean over the streams of their e-values
+    p = min(1, k / the mean over the streams of their running maxima)
+
+as in Henzi and Ziegel (2022), Proposition 1, and Choe (2023), equations A.46 to A.48. In `fold_periodwise` a
+stream's e-value is a mixture, and in `fold_bets` it is a mean of products of payoffs.
+"""
 
 from __future__ import annotations
 
@@ -24,19 +35,25 @@ class MergedState(FoldState):
 
 
 class Stream(Fields):
-    """For bets, each one's log wealth follows, and then its next stake if that is learnt."""
+    """One stream's e-values and their running maxima, in logs.
+
+    In `fold_bets` the row goes on with each bet's log wealth, and then with its next stake if stakes are
+    learnt.
+    """
 
     log_e: BySide
     log_peak: BySide
 
 
 class MixtureStream(Stream):
+    """A stream of `periodwise`, with the S and V of its rounds alone."""
+
     sums: BySide
     variance: float
 
 
 class Gains(Fields):
-    """What a bet's stake is learnt from."""
+    """The sums of a bet's gains and of their squares, from which its stake is learnt."""
 
     total: float
     squares: float
@@ -96,7 +113,7 @@ def fold_periodwise(
     segments: Segments,
     traces: Floats,
 ) -> None:
-    """e = the mean over streams of m(S_stream, V_stream), each at v_opt / h.
+    """Feed rounds to `periodwise`, whose e is the mean over streams of m(S, V), each at v_opt / h.
 
     `averages` holds the state of the `average` fold, whose gains are dealt out to the streams.
     """
@@ -118,8 +135,8 @@ def fold_periodwise(
                     means[oldest] = (state.total + x) / (state.rounds + 1)
                     overall.variance += gain.variance
 
-                    own = int(state.position) % lag
-                    stream: MixtureStream = streams[own].view(_MIXTURE_STREAM)[0]
+                    turn = int(state.position) % lag
+                    stream: MixtureStream = streams[turn].view(_MIXTURE_STREAM)[0]
                     stream.sums[A] += gain.a
                     stream.sums[B] += gain.b
                     stream.variance += gain.variance
@@ -130,7 +147,7 @@ def fold_periodwise(
                         overall.rho = rho
                         norm = log_norm(rho / lag, rule.c)
                     for other in range(lag):
-                        if rho > 0 and (is_retuned or other == own):
+                        if rho > 0 and (is_retuned or other == turn):
                             stream = streams[other].view(_MIXTURE_STREAM)[0]
                             w = stream.variance + rho / lag
                             for side in range(B if rule.upper_only else A, B + 1):
@@ -140,7 +157,10 @@ def fold_periodwise(
 
 @inlined
 def next_stake(total: float, squares: float) -> float:
-    """lambda, from the sums of the gains and of their squares over the rounds resolved by then."""
+    """Give a bet's next stake: lambda = (sum of z) / (1 + sum of z^2), kept within [0, 1/2].
+
+    The sums are of its gains z in the rounds that have been resolved by then.
+    """
     return min(max(total / (1 + squares), 0.0), LARGEST_STAKE)
 
 
@@ -148,9 +168,10 @@ def next_stake(total: float, squares: float) -> float:
 def settle_bets(
     learn: bool, x: float, given: Floats, totals: Floats, log_wealth: Floats, stakes: Floats
 ) -> None:
-    """One round of a stream. Without `learn` the bets are `given` as payoffs.
+    """Settle one round of a stream's bets, and set their next stakes.
 
-    With it they are gains z >= -1, and the round pays 1 + lambda z.
+    Without `learn`, `given` holds the payoffs. With it, `given` holds gains z >= -1, and a bet pays 1 +
+    lambda z.
     """
     for bet in range(len(given)):
         pay = given[bet]

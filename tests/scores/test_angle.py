@@ -39,7 +39,7 @@ def test_it_equals_the_naive_loop(method, engine):
 
 
 def mean_direction(directions):
-    vectors = [cmath.rect(1, math.radians(own)) for own in directions if own is not None]
+    vectors = [cmath.rect(1, math.radians(degrees)) for degrees in directions if degrees is not None]
     return math.degrees(cmath.phase(sum(vectors))) if vectors else None
 
 
@@ -48,8 +48,8 @@ def test_references_take_the_mean_direction_of_known_rounds():
     for (lag,), rows in WINDS.group_by("lead"):
         rounds = rows.group_by("day").agg("amount").sort("day").rows()
         for index, (day, _) in enumerate(rounds):
-            means = (mean_direction(own) for _, own in rounds[: max(index - lag + 1, 0)])
-            known = [own for own in means if own is not None]
+            means = (mean_direction(directions) for _, directions in rounds[: max(index - lag + 1, 0)])
+            known = [mean for mean in means if mean is not None]
             latest = known[-1] if known else None
             made.append(
                 {"lead": lag, "day": day, "climatology": mean_direction(known), "persistence": latest}

@@ -34,20 +34,20 @@ def test_one_level(score):
 
 def test_a_long_table():
     found = savi.compare(LONG, **OPTIONS).comparisons.select("loss_a", "loss_b").row(0)
-    assert found == pytest.approx([wis(own, Y).mean() for own in QUANTILES.values()])
+    assert found == pytest.approx([wis(quantiles, Y).mean() for quantiles in QUANTILES.values()])
 
 
 def test_a_hub(tmp_path):
     day = pl.date(2020, 1, 4) + pl.duration(weeks="t")
     rows = LONG.filter(pl.col("t") < 20).with_columns(target_end_date=day, reference_date=day, horizon=0)
     rows = rows.rename({"q": "output_type_id", "v": "value"}).with_columns(output_type=pl.lit("quantile"))
-    files = {f"model-output/{name}/all.csv": own.drop("t", "y", "m") for (name,), own in rows.group_by("m")}
+    files = {f"model-output/{name}/all.csv": part.drop("t", "y", "m") for (name,), part in rows.group_by("m")}
     files["target-data/oracle-output.csv"] = rows.select("target_end_date", oracle_value="y").unique()
     for name, table in files.items():
         (tmp_path / name).parent.mkdir(parents=True)
         table.write_csv(tmp_path / name)
     found = savi.compare(tmp_path).comparisons.select("loss_a", "loss_b").row(0)
-    assert found == pytest.approx([wis(own, Y[:20]).mean() for own in QUANTILES.values()])
+    assert found == pytest.approx([wis(quantiles, Y[:20]).mean() for quantiles in QUANTILES.values()])
 
 
 def test_the_range_is_that_over_all_outcomes():

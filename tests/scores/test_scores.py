@@ -84,7 +84,7 @@ def test_many_class_losses_by_hand():
 @pytest.mark.parametrize("name", ["brier", "log", "spherical", "zero_one", "rps"])
 def test_two_classes_give_the_binary_loss(name):
     p, y = np.linspace(0, 1, 22).round(1), np.arange(22) % 2 * 1.0
-    expected = [naive.LOSSES.get(name, naive.LOSSES["brier"])(*own) for own in zip(p, y, strict=True)]
+    expected = [naive.LOSSES.get(name, naive.LOSSES["brier"])(*row) for row in zip(p, y, strict=True)]
     assert scores.by_name(name).loss(p, y) == pytest.approx(expected)
     assert scores.by_name(name, 2).loss(np.c_[1 - p, p], y) == pytest.approx(expected)
 
@@ -114,7 +114,7 @@ def vector_table(name, seed=2):
     y = random.integers(0, 4, ROWS) if name.endswith("/4") else random.normal(size=ROWS)
     lists = pl.DataFrame({"t": range(ROWS), "y": y, "a": a.tolist(), "b": b.tolist()})
     wide = lists.with_columns(
-        **{f"{m}{k}": own[:, k] for m, own in (("a", a), ("b", b)) for k in range(own.shape[1])}
+        **{f"{m}{k}": values[:, k] for m, values in (("a", a), ("b", b)) for k in range(values.shape[1])}
     )
     return wide, a, b, y * 1.0
 
@@ -186,7 +186,9 @@ def test_a_users_score_is_held_to_its_own_range():
     random = np.random.default_rng(0)
     data = pl.DataFrame({"t": range(50)} | {name: random.normal(size=50) for name in "aby"})
     options = {"forecasts": ["a", "b"], "outcome": "y", "time": "t"}
-    assert_same(*(savi.compare(data, **options, score=own).comparisons for own in (Overshoot(), "absolute")))
+    assert_same(
+        *(savi.compare(data, **options, score=score).comparisons for score in (Overshoot(), "absolute"))
+    )
     with pytest.raises(savi.InputError, match=r"outside the score's own range, the first .* at t="):
         savi.compare(data, **options, score=Overshoot(honest=False))
 
@@ -195,5 +197,5 @@ def test_the_fair_crps_and_its_range():
     random, fair = np.random.default_rng(0), scores.by_name("crps:fair")
     a, b, y = random.normal(size=(50, 3)), random.normal(size=(50, 8)), random.normal(size=50)
     np.testing.assert_allclose(fair.loss(b, y), scoringrules().crps_ensemble(y, b, estimator="fair"))
-    reached = np.array([fair.loss(b, own) - fair.loss(a, own) for own in np.hstack([a, b]).T])
+    reached = np.array([fair.loss(b, outcome) - fair.loss(a, outcome) for outcome in np.hstack([a, b]).T])
     np.testing.assert_allclose(fair.range(a, b), [reached.min(axis=0), reached.max(axis=0)], atol=1e-12)

@@ -21,9 +21,9 @@ def test_alarms_are_those_of_a_naive_loop_however_the_rounds_are_cut(seed):
         alarms, state = detector.update(x[:, part], hi[:, part] if has_range else None), detector.state
         found += zip(alarms.series, alarms.raised - 1, alarms.began - 1, strict=True)
     expected = [
-        (series, *own)
+        (series, *alarm)
         for series in range(3)
-        for own in naive_actions.alarms(x[series], hi[series] if has_range else None, lag, 300, margin)
+        for alarm in naive_actions.alarms(x[series], hi[series] if has_range else None, lag, 300, margin)
     ]
     assert sorted(found) == expected != []
 

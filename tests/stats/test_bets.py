@@ -61,8 +61,10 @@ def test_e_bh_and_e_holm_equal_their_definitions():
         e = np.exp(random.normal(4, 1.5, 7))
         size = max(j for j in range(8) if (e >= 7 / (0.05 * max(j, 1e-9))).sum() >= j)
         assert stats.e_bh(np.log(e)).tolist() == (e >= 7 / (0.05 * max(size, 1e-9))).tolist()
-        subsets = [list(own) for count in range(1, 8) for own in itertools.combinations(range(7), count)]
-        closed_test = [all(e[own].mean() >= 20 for own in subsets if i in own) for i in range(7)]
+        subsets = [
+            list(subset) for count in range(1, 8) for subset in itertools.combinations(range(7), count)
+        ]
+        closed_test = [all(e[subset].mean() >= 20 for subset in subsets if i in subset) for i in range(7)]
         assert stats.e_holm(np.log(e)).tolist() == closed_test
 
 

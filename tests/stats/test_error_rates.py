@@ -114,7 +114,7 @@ def table(**columns):
     shape = np.broadcast_shapes(*map(np.shape, columns.values()))
     index = dict(zip(("run", "day", "row"), np.indices(shape), strict=False))
     return pl.DataFrame(
-        {name: np.broadcast_to(own, shape).ravel() for name, own in (index | columns).items()}
+        {name: np.broadcast_to(column, shape).ravel() for name, column in (index | columns).items()}
     )
 
 
@@ -167,8 +167,8 @@ def test_dominance_one_sided_winkler_and_bets_on_amounts(lag):
         side = "p_b" if "method" in options else "p_a"
         common = {"forecasts": ["a", "b"], "outcome": "y", "time": "day", "by": "run", "lag": lag}
         false, true = (
-            savi.compare(table(**own), **common, **options).comparisons[side] <= ALPHA
-            for own in (null, null | clear)
+            savi.compare(table(**columns), **common, **options).comparisons[side] <= ALPHA
+            for columns in (null, null | clear)
         )
         assert_rate_within(false, ALPHA)
         assert true.mean() > 0.9
@@ -254,8 +254,8 @@ def test_fixed_lambda_and_the_lagged_stopping_rule():
     random = np.random.default_rng(8)
     c, signs = random.uniform(0.5, 2, ROUNDS), random.normal(size=(RUNS, ROUNDS))
     false, true = (
-        stats.fixed_lambda_log_e(np.sign(own) * c / 2, 0.1, c).max(axis=1) >= -np.log(ALPHA)
-        for own in (signs, signs + 0.5)
+        stats.fixed_lambda_log_e(np.sign(case) * c / 2, 0.1, c).max(axis=1) >= -np.log(ALPHA)
+        for case in (signs, signs + 0.5)
     )
     assert_rate_within(false, ALPHA)
     assert true.mean() > 0.9
@@ -263,9 +263,9 @@ def test_fixed_lambda_and_the_lagged_stopping_rule():
     false, true = (
         [
             stats.lagged_stopping_time(np.where(run > 0, 1.2, 0.8), 0.8, lag=3, alpha=ALPHA) is not None
-            for run in own
+            for run in runs
         ]
-        for own in (latent, latent + 0.5)
+        for runs in (latent, latent + 0.5)
     )
     assert_rate_within(false, ALPHA)
     assert np.mean(true) > 0.9
@@ -287,12 +287,12 @@ def test_predictable_mixtures(method, width):
 
 def test_classical_tests_hold_for_one_look_and_fail_for_many():
     def alarms(x):
-        own = stats.one_look_tests(x, -1, 1)
+        tests = stats.one_look_tests(x, -1, 1)
         return np.array(
             [
-                own["one_look_dm_p_a"] < 0.05,
-                own["one_look_gw_p"] < 0.05,
-                own["one_look_lower"] * own["one_look_upper"] > 0,
+                tests["one_look_dm_p_a"] < 0.05,
+                tests["one_look_gw_p"] < 0.05,
+                tests["one_look_lower"] * tests["one_look_upper"] > 0,
             ]
         )
 

@@ -47,7 +47,7 @@ def test_every_round_equals_the_naive_loop_however_it_is_fed(method, settings, l
     for stop in (1, 3, 4, 60, 61, 230, 500):
         fold = stats.Fold(method, lag=lag, state=state, **settings)
         path, now, steps = (
-            fold.update(*(own[start:stop] for own in rounds)),
+            fold.update(*(channel[start:stop] for channel in rounds)),
             fold.summary(),
             expected[start:stop],
         )

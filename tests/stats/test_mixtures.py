@@ -9,7 +9,7 @@ import savi_spark as savi
 from savi_spark import stats
 from savi_spark.stats import _lanes as lanes
 from savi_spark.stats import _mixtures
-from savi_spark.stats._adaptive_peaks import exp_above, log_above
+from savi_spark.stats._adaptive_inference import exp_above, log_above
 
 mpmath.mp.dps = 40
 
