@@ -1,4 +1,9 @@
-"""The alarms and the choices are put into words here."""
+"""What to do about the champion: which model to use in each group, and the words for that and for alarms.
+
+The model to use is the one with the highest expected gain over the champion. The gain that one group has
+shown is noisy, so it is shrunk towards the mean gain of its family, by as much as it is uncertain. This is
+advice, and no test: only `proven` rests on a discovery. Alarms are raised in the fold, and only worded here.
+"""
 
 from __future__ import annotations
 
@@ -7,10 +12,12 @@ from typing import Any
 
 import narwhals as nw
 
-from savi_spark.engines.computing import Frame
+from savi_spark.engines.computing import Engine, Frame
+from savi_spark.findings.corrections import family_keys
 from savi_spark.findings.findings import Findings
 from savi_spark.findings.names import CHOICES
 from savi_spark.folding.columns import spelled, spelled_place, time_names
+from savi_spark.folding.plan import Plan
 from savi_spark.folding.task.schemas import ALARMS
 from savi_spark.support.errors import counted, listed
 from savi_spark.support.notices import Notice, note
@@ -20,8 +27,57 @@ NEW_ALARM = note(
     "The champion has lately been worse than a rival.",
     "Look into the champion's recent forecasts. The table `choices` says which model to use.",
 )
-ALARM, ADVICE = "Alarm:", "Advice, and no test:"  # TRANSITION
+_ADVICE = "Advice, and no test:"
+ALARM, ADVICE = "Alarm:", _ADVICE  # TRANSITION
+# A group's own record counts from this many rounds on.
+_LEAST_ROUNDS = 20
 _LATEST_SHOWN = 3
+
+
+def _with_gains(engine: Engine, plan: Plan, rivals: Frame) -> Frame:
+    """Add `gain` = mu + tau2 / (tau2 + v) (r - mu), from each group's gain r and its variance v.
+
+    mu is the family's mean of r, and tau2 is the variance of r among its groups beyond their mean v.
+    """
+    rounds, loss = nw.col("rounds"), nw.col("mean_loss")
+    base = nw.when((rounds >= _LEAST_ROUNDS) & (loss > 0)).then(loss)
+    rivals = rivals.with_columns(
+        group_gain=nw.col("saving") / base,
+        noise=nw.col("lag").cast(nw.Float64) ** 0.5 * nw.col("mean_square") / base / base / rounds,
+    )
+    family = [*family_keys(plan), "pair"]
+    shared = rivals.group_by(*family).agg(
+        usual_gain=nw.col("group_gain").mean(),
+        scatter=nw.col("group_gain").var(),
+        usual_noise=nw.col("noise").mean(),
+    )
+    usual, spread = nw.col("usual_gain"), nw.col("scatter") - nw.col("usual_noise")
+    trust = nw.when(spread > 0).then(spread) / (nw.when(spread > 0).then(spread) + nw.col("noise"))
+    gain = usual + (trust * (nw.col("group_gain") - usual)).fill_null(0.0)
+    return engine.join(rivals, shared, family, "left").with_columns(gain=gain)
+
+
+def choices(engine: Engine, plan: Plan, rivals: Frame, verdicts: Frame) -> Frame:
+    """Give a row for each group, from one for each group and rival, and from the corrected comparisons."""
+    keys = plan.canonical.keys.names
+
+    def in_group(aggregate: nw.Expr) -> nw.Expr:
+        return aggregate.over(*keys) if keys else aggregate
+
+    is_candidate = (nw.col("gain") > 0) & nw.col("is_running")
+    rivals = _with_gains(engine, plan, rivals)
+    rivals = rivals.with_columns(expected_gain=nw.when(is_candidate).then(nw.col("gain")).otherwise(0.0))
+    best = rivals.filter(nw.col("expected_gain") == in_group(nw.col("expected_gain").max()))
+    best = best.filter(nw.col("pair") == in_group(nw.col("pair").min()))
+    best = engine.join(best, verdicts.select(*keys, "pair", "discovery"), [*keys, "pair"], "left")
+    switches = nw.col("expected_gain") > 0
+    return best.select(
+        *keys,
+        "expected_gain",
+        *time_names(len(plan.spec.time), "alarmed"),
+        model=nw.when(switches).then(nw.col("rival")).otherwise(nw.lit(plan.spec.champion)),
+        proven=switches & (nw.col("discovery") == nw.col("rival_side")).fill_null(False),
+    )
 
 
 def _moment(row: Mapping[str, Any], stem: str, columns: int) -> str:
@@ -62,7 +118,15 @@ def _alarm_lines(findings: Findings, alarms: Frame, most: int) -> list[str]:
     return lines
 
 
-def _on_alarms(findings: Findings, most: int) -> list[str]:
+def has_actions(findings: Findings) -> bool:
+    """Tell whether there is a champion, with its tables of alarms and choices."""
+    return findings.about.champion is not None and {ALARMS, CHOICES} <= set(findings.tables)
+
+
+def alarm_summary(findings: Findings, *, lists_alarms: bool) -> list[str]:
+    """Count the champion's alarms, and say how rare false ones are. `lists_alarms` adds the latest."""
+    if not has_actions(findings):
+        return []
     about, alarms = findings.about, findings.tables[ALARMS].frame
     count = findings.engine.count(alarms)
     promise = f"On average, false alarms come at most once in {about.patience:,g} rounds"
@@ -70,10 +134,14 @@ def _on_alarms(findings: Findings, most: int) -> list[str]:
     if not count:
         return [f"The champion {spelled(about.champion)} has raised no alarm. {promise}"]
     head = f"The champion {spelled(about.champion)} has raised {counted(count, 'alarm')} in all. {promise}"
-    return [head, *(f"  {line}" for line in _alarm_lines(findings, alarms, most))] if most else [head]
+    latest = _alarm_lines(findings, alarms, _LATEST_SHOWN) if lists_alarms else []
+    return [head, *(f"  {line}" for line in latest)]
 
 
-def _advice(findings: Findings) -> str:
+def advice(findings: Findings) -> str | None:
+    """Say what switching from the champion is expected to gain, or return None if there is no champion."""
+    if not has_actions(findings):
+        return None
     about = findings.about
     choices = findings.tables[CHOICES].frame.with_columns(nw.col("proven").cast(nw.Int64))
     rows = findings.rows(choices.group_by("model").agg(nw.len(), nw.col("expected_gain", "proven").sum()))
@@ -82,37 +150,17 @@ def _advice(findings: Findings) -> str:
         (row for row in rows if row["model"] != about.champion), key=lambda row: (-row["len"], row["model"])
     )
     if not switches:
-        return f"{ADVICE} keep {champion}{' everywhere' * bool(about.by)}. No rival is expected to gain."
+        return f"{_ADVICE} keep {champion}{' everywhere' * bool(about.by)}. No rival is expected to gain."
     loss = "squared error" if about.score_name == "rmse" else "loss"
     gain = f"{sum(row['expected_gain'] for row in switches) / groups:.1%} of the {loss}"
     proven, moved = (sum(row[name] for row in switches) for name in ("proven", "len"))
     if not about.by:
         return (
-            f"{ADVICE} switching from {champion} to {spelled(switches[0]['model'])} is expected to save "
+            f"{_ADVICE} switching from {champion} to {spelled(switches[0]['model'])} is expected to save "
             f"{gain}. That it is better is {'proven' if proven else 'not proven'}."
         )
     to = listed([f"{spelled(row['model'])} in {row['len']:,}" for row in switches], most=4)
     return (
-        f"{ADVICE} switching from {champion} in {moved:,} of {counted(groups, 'group')} ({to}) is expected "
+        f"{_ADVICE} switching from {champion} in {moved:,} of {counted(groups, 'group')} ({to}) is expected "
         f"to save {gain}, on average over all of them. Proven: {proven:,} of those {moved:,}. See `choices`."
     )
-
-
-def has_actions(findings: Findings) -> bool:
-    """Tell whether there is a champion, with its tables of alarms and choices."""
-    return findings.about.champion is not None and {ALARMS, CHOICES} <= set(findings.tables)
-
-
-def alarm_summary(findings: Findings, *, lists_alarms: bool) -> list[str]:
-    return _on_alarms(findings, _LATEST_SHOWN * lists_alarms) if has_actions(findings) else []
-
-
-def advice(findings: Findings) -> str | None:
-    return _advice(findings) if has_actions(findings) else None
-
-
-def action_lines(findings: Findings, *, lists_alarms: bool) -> list[str]:
-    """Say whether the champion has raised alarms, and what switching is expected to gain."""
-    if findings.about.champion is None or not {ALARMS, CHOICES} <= set(findings.tables):
-        return []
-    return [*_on_alarms(findings, _LATEST_SHOWN * lists_alarms), _advice(findings)]

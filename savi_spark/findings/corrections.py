@@ -1,6 +1,10 @@
-"""Across groups: averaging, e-BH and e-Holm on tables of any size, written once for both engines.
+"""Corrections for making many comparisons at once: e-BH, e-Holm, and the mean of e-values.
 
-Only the e-values that are large enough to be discoveries are ever ordered.
+Each side of each pair in each group is a hypothesis, and its `merit` is the log of the e-value that the
+correction judges. e-BH (for "fdr") and e-Holm (for "fwer") both come down to one `cut` for each family: the
+least merit of a discovery. So `with_cuts` finds the cuts by a query that is the same on both engines, and
+`correct` then decides each row by itself. Only e-values that are large enough to be discoveries are ever
+ordered, so the table may be of any size.
 """
 
 from __future__ import annotations
@@ -30,6 +34,7 @@ def family_keys(plan: Plan) -> list[str]:
 
 
 def _e(log_e: nw.Expr) -> nw.Expr:
+    """Give the e-value, capped so that it stays finite."""
     return (
         nw.when(log_e >= LOG_LARGEST_E)
         .then(nw.lit(1e300))
@@ -42,7 +47,7 @@ def _per_family(frame: Frame, family: list[str], *aggregates: nw.Expr) -> Frame:
 
 
 def _cuts(engine: Engine, plan: Plan, pairs: Frame, claim: ClaimKind) -> Frame:
-    """For each family: its count of hypotheses, the least merit of a discovery, and their count."""
+    """Find each family's number of `hypotheses`, its `cut`, and how many discoveries are `found`."""
     spec, family = plan.spec, family_keys(plan)
     shortfall = nw.sum_horizontal(
         holm_shortfall(_e(nw.col(claim.merit(side))), spec.alpha) for side in plan.sides
@@ -88,7 +93,7 @@ def with_cuts(engine: Engine, plan: Plan, pairs: Frame) -> Frame:
 
 
 def confirmed(plan: Plan, table: pa.Table, claim: ClaimKind, side: str) -> Bools:
-    """Whether a side's claim stands after correction."""
+    """Tell for each row whether a side's claim stands after correction."""
     stands = np.asarray(table[claim.alone(side)]) & (side in plan.sides)
     if plan.spec.correction != "none":
         stands &= numbers(table[claim.merit(side)]) >= numbers(table[claim.prefix + "cut"])
@@ -96,7 +101,7 @@ def confirmed(plan: Plan, table: pa.Table, claim: ClaimKind, side: str) -> Bools
 
 
 def discoveries(plan: Plan, table: pa.Table) -> Ints:
-    """1 for a, -1 for b, else 0."""
+    """Give each row's discovery as a sign: 1 for a, -1 for b, and 0 for none."""
     for_a, for_b = (confirmed(plan, table, BETTER, side) for side in "ab")
     # Under `lasting` both directions can have been shown, at different times. The one ahead now is named.
     ahead = np.where(numbers(table["advantage"]) < 0, -1, 1)
@@ -104,7 +109,7 @@ def discoveries(plan: Plan, table: pa.Table) -> Ints:
 
 
 def kernel_numbers(kernel: AverageKernel, table: pa.Table) -> tuple[Numbers, Ints]:
-    """What a kernel needs to find intervals and e-values again, and the lags."""
+    """Take from the pairs what a kernel needs to find intervals and e-values again, and the lags."""
     names = ("rounds", "advantage", "variance", *kernel.kept)
     return {name: numbers(table[name]).astype(np.float64) for name in names}, numbers(table["lag"])
 
@@ -133,7 +138,7 @@ def _decide(plan: Plan, schema: pa.Schema, table: pa.Table) -> pa.Table:
 
 
 def correct(engine: Engine, plan: Plan, pairs: Frame) -> Frame:
-    """From `with_cuts`: the pairs with `discovery`, adjusted intervals, and e- and p-values."""
+    """Add `discovery`, adjusted intervals, and e- and p-values to the pairs that `with_cuts` gave."""
     spent = (*plan.question.kernel.kept, "log_p_a", "log_p_b")
     fields = [field for field in schemas(plan)[PAIRS] if field.name not in spent]
     floats = ("e_a", "e_b", "p_a", "p_b", "adjusted_lower", "adjusted_upper")
@@ -145,7 +150,7 @@ def correct(engine: Engine, plan: Plan, pairs: Frame) -> Frame:
 
 
 def average(engine: Engine, plan: Plan, verdicts: Frame) -> Frame:
-    """A row for each family and pair: the mean e-value, by log-sum-exp, and the counts of discoveries."""
+    """Give each family and pair its mean e-value, by log-sum-exp, and its counts of discoveries."""
     keys = [*family_keys(plan), "pair", "model_a", "model_b"]
     verdicts = verdicts.select(*keys, "merit_a", "merit_b", "discovery")
     tops = verdicts.group_by(*keys).agg(nw.col(f"merit_{side}").max().alias(f"top_{side}") for side in "ab")

@@ -12,7 +12,7 @@ LEADERBOARD_COLUMNS = ("model", "groups", "relative_loss", "wins", "losses", "sh
 
 
 def _meetings(comparisons: Frame, family: list[str]) -> Frame:
-    """A row for each model and opponent, with the log of the ratio of their losses over shared rounds.
+    """Give a row for each model and opponent, with the log of the ratio of their losses over shared rounds.
 
     A loss of 0 gives no ratio, so such a meeting is not counted. A negative one leaves the ratio null.
     """
@@ -29,20 +29,20 @@ def _meetings(comparisons: Frame, family: list[str]) -> Frame:
     return nw.concat(
         sums.select(
             *family,
-            model=nw.col(f"model_{own}"),
-            log_ratio=logs[own] - logs[other],
+            model=nw.col(f"model_{side}"),
+            log_ratio=logs[side] - logs[other],
             counted=(least != 0).cast(nw.Int64),
-            own_size=nw.col(f"total_{own}").abs(),
-            other_size=nw.col(f"total_{other}").abs(),
-            wins=nw.col(f"wins_{own}"),
+            model_size=nw.col(f"total_{side}").abs(),
+            opponent_size=nw.col(f"total_{other}").abs(),
+            wins=nw.col(f"wins_{side}"),
             losses=nw.col(f"wins_{other}"),
         )
-        for own, other in ("ab", "ba")
+        for side, other in ("ab", "ba")
     )
 
 
 def _baseline(engine: Engine, about: About, comparisons: Frame) -> str | None:
-    """Results from before the baseline was stored show it as the second model of every pair."""
+    """Find the baseline. A stored result that lacks the item shows it as the second model of every pair."""
     if about.baseline is not None or about.lags or len(about.models) <= 2:
         return about.baseline
     seconds = engine.collect(comparisons.select("model_b").unique())["model_b"].to_pylist()
@@ -55,7 +55,7 @@ def _relative_loss(baseline: str | None) -> nw.Expr:
         measured = nw.when(nw.col("ratios") == opponents).then((log_ratio / (opponents + 1)).exp())
     else:
         measured = nw.when(nw.col("ratios") > 0).then(log_ratio.exp())
-    is_perfect = (nw.col("own_size") == 0) & (nw.col("other_size") > 0) & (opponents == 0)
+    is_perfect = (nw.col("model_size") == 0) & (nw.col("opponent_size") > 0) & (opponents == 0)
     relative = nw.when(is_perfect).then(nw.lit(0.0)).otherwise(measured)
     return (
         relative if baseline is None else nw.when(nw.col("model") == baseline).then(1.0).otherwise(relative)
@@ -65,7 +65,7 @@ def _relative_loss(baseline: str | None) -> nw.Expr:
 def leaderboard(
     engine: Engine, about: About, comparisons: ResultTable, model_sets: ResultTable
 ) -> ResultTable:
-    """`relative_loss` is the geometric mean of a model's ratios against all models, itself included.
+    """Rank the models by the geometric mean of their ratios of loss against all models, themselves included.
 
     With a baseline the others meet only that, so each one's ratio to it is taken as it is. A model whose
     loss is always 0 gets 0, and the others are measured without it.
@@ -82,7 +82,7 @@ def leaderboard(
         _meetings(comparisons.frame, family)
         .group_by(*family, "model")
         .agg(
-            nw.col("log_ratio", "wins", "losses", "own_size", "other_size").sum(),
+            nw.col("log_ratio", "wins", "losses", "model_size", "opponent_size").sum(),
             nw.col("log_ratio").count().alias("ratios"),
             nw.col("counted").sum().alias("opponents"),
         )

@@ -1,4 +1,9 @@
-"""The result tables as users see them: which columns, in what order, under which names."""
+"""The result tables as users see them: which columns, in what order, under which names.
+
+A user's key may have any name, even that of one of our columns. So frames keep keys and times under internal
+names, such as `k0` and `t0`, and a `ResultTable` carries the list that maps them to public ones. The mapping
+is applied only when a table is handed over or stored.
+"""
 
 from __future__ import annotations
 
@@ -20,7 +25,7 @@ COMPARISONS, CALIBRATION, COUNTERFACTUAL = "comparisons", "calibration", "counte
 OVERALL, MODEL_SETS, LEADERBOARD, ABOUT = "overall", "model_sets", "leaderboard", "about"
 CHOICES, RUN_ID = "choices", "run_id"
 # These are the logs of a nightly job.
-RUNS, HISTORY = "runs", "history"
+RUNS, HISTORY, NOTICES = "runs", "history", "notices"
 _USED = "rows rounds skipped first_time last_time"
 _REJECTED = "time bad_column bad_value problem"
 _COLUMNS = {
@@ -65,7 +70,7 @@ _TIME_STEMS = {
 
 
 def kind_of(spec: FoldOptions) -> str:
-    """Of a result that is folded."""
+    """Name the main table of a result that is folded, which a counterfactual is not."""
     return CALIBRATION if spec.is_calibration else COMPARISONS
 
 
@@ -84,13 +89,18 @@ class ResultTable:
     def sorted(self, engine: Engine) -> Frame:
         return engine.in_order(self.frame, self.order)
 
+    def sources_of(self, name: str) -> list[str]:
+        """List the frame's columns behind one of the table's. A time has several if the user gave several."""
+        (source,) = (column.source for column in self.columns if column.name == name)
+        return [source] if isinstance(source, str) else [str(part.source) for part in source]
+
     def with_run_id(self, run_id: str) -> ResultTable:
         frame = self.frame.with_columns(nw.lit(run_id).alias(RUN_ID))
         return replace(self, frame=frame, columns=[*self.columns, Column(RUN_ID, RUN_ID)])
 
 
 def optional_columns(spec: FoldOptions) -> list[str]:
-    """The columns of `comparisons` that come only with an option."""
+    """List the columns of `comparisons` that come only with an option."""
     asked = {
         ONE_LOOK: spec.classical,
         ("skill", "skill_lower", "skill_upper"): spec.skill,
@@ -100,7 +110,7 @@ def optional_columns(spec: FoldOptions) -> list[str]:
 
 
 def unclashed(name: str, taken: set[str]) -> str:
-    """The name, with a suffix if it is taken. It is then taken itself."""
+    """Add suffixes to a name until it is not among those `taken`, and then add it to them."""
     while name.lower() in taken:
         name += "_key"
     taken.add(name.lower())
@@ -109,9 +119,9 @@ def unclashed(name: str, taken: set[str]) -> str:
 
 def keys_in(table: str, by: Sequence[str]) -> list[str]:
     """Give what a table calls the keys, or times, that the main one calls `by`."""
-    own = set(_DETAILS.get(table, "").split()) - {"time"}
-    taken = own | {name.lower() for name in by}
-    return [unclashed(name, taken) if name.lower() in own else name for name in by]
+    taken_here = set(_DETAILS.get(table, "").split()) - {"time"}
+    taken = taken_here | {name.lower() for name in by}
+    return [unclashed(name, taken) if name.lower() in taken_here else name for name in by]
 
 
 class Names:
@@ -139,8 +149,8 @@ class Names:
         for public in (*column_names(self._kind, name), *extra):
             if public == "time":
                 columns += [
-                    own._replace(name=label)
-                    for own, label in zip(self._times("t"), labels[len(keys) :], strict=True)
+                    column._replace(name=label)
+                    for column, label in zip(self._times("t"), labels[len(keys) :], strict=True)
                 ]
             elif public in _TIME_STEMS:
                 times = self._times(_TIME_STEMS[public])
@@ -160,5 +170,5 @@ class Names:
     def _times(self, stem: str) -> tuple[Column, ...]:
         names = zip(self._spec.time, time_names(len(self._spec.time), stem), strict=True)
         return tuple(
-            Column(name, own, self._likes.get(f"t{index}")) for index, (name, own) in enumerate(names)
+            Column(name, source, self._likes.get(f"t{index}")) for index, (name, source) in enumerate(names)
         )

@@ -53,7 +53,7 @@ def _times(findings: Findings) -> str:
     about = findings.about
     if not about.time:
         return "in no order of time"
-    name = _series([_quoted(own) for own in about.time[: findings.sums.span_columns]])
+    name = _series([_quoted(column) for column in about.time[: findings.sums.span_columns]])
     if about.grid.get("lead"):  # The column holds valid times, though it may have the name of the start.
         name = "valid times"
     times = f"for {name} from {' to '.join(findings.span)}" if findings.span else f"in the order of {name}"
@@ -69,7 +69,8 @@ def _groups(about: About) -> str:
 def _rows(about: About) -> list[str]:
     if not about.conditions:
         return []
-    return [f"Only rows count where {', and where '.join(spelled(own, 200) for own in about.conditions)}."]
+    conditions = ", and where ".join(spelled(condition, 200) for condition in about.conditions)
+    return [f"Only rows count where {conditions}."]
 
 
 def lag_source(about: About) -> str | None:
@@ -82,7 +83,7 @@ def lag_source(about: About) -> str | None:
 def _lag(about: About) -> str:
     if about.kind == COUNTERFACTUAL:
         return "There is no lag: the rows are taken as independent."
-    if not about.lags:  # The result is from before they were stored.
+    if not about.lags:  # A stored result may lack them.
         return f"The lag is {spelled(about.lag)}."
     source = f", {lag_source(about)}" if lag_source(about) else ""
     if about.is_lag_one:

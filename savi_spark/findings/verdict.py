@@ -1,22 +1,31 @@
-"""The verdict is worded here, once, for the terminal, the notebook, the report and the nightly job."""
+"""The verdict is worded here, once, for the terminal, the notebook, the report and the nightly job.
+
+It says what was compared, what to do about a champion, what was found, which warnings stand, and what is
+guaranteed. Each of those is a part of a `Verdict`, so a caller that lays them out differently never has to
+read their words. What was found is a list of claims, which count discoveries. The sizes of the differences,
+and the evidence, are added where no table stands beside the verdict.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+import math
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 from savi_spark.findings.about import About
 from savi_spark.findings.actions import advice, alarm_summary
-from savi_spark.findings.findings import Findings
+from savi_spark.findings.findings import Findings, PairSums
 from savi_spark.findings.names import CALIBRATION, COMPARISONS, COUNTERFACTUAL
 from savi_spark.findings.scope import scope
-from savi_spark.findings.sizes import change, evidence_lines, size_lines
 from savi_spark.folding.columns import spelled
 from savi_spark.support.errors import counted, listed
 from savi_spark.support.notices import Notice
 
-MOST_LINES = 10
+# The tables cap each e-value far above this, so a mean up to here is exact.
+_LARGEST_SHOWN = 1e100
+_MOST_DIGITS = 6
+_MOST_LINES = 10
 _FEATURES_NAMED = 3
 _PREDICTABLE = (
     "Predictable errors are those that won bets placed on what was known at issue: the forecast, earlier "
@@ -25,7 +34,95 @@ _PREDICTABLE = (
 )
 
 
+class Claim(NamedTuple):
+    """A claim is a line on what was found, with any `details` that are indented under it."""
+
+    words: str
+    details: Sequence[str] = ()
+    total: Mapping[str, Any] | None = None  # The row of `Findings.totals` whose discoveries it counts.
+
+    @property
+    def lines(self) -> list[str]:
+        return [self.words, *(f"  {detail}" for detail in self.details)]
+
+
+def number(value: float, digits: int = 3) -> str:
+    return f"{value:,.0f}" if 1000 <= abs(value) < 1e6 else f"{value:.{digits}g}"
+
+
+def _against(first: float, second: float) -> str:
+    """Give two numbers with enough digits to tell them apart."""
+    enough = (count for count in range(3, _MOST_DIGITS) if number(first, count) != number(second, count))
+    digits = next(enough, _MOST_DIGITS)
+    return f"{number(first, digits)} against {number(second, digits)}"
+
+
+def change(share: float) -> str:
+    """Word a skill, which is the share of the other model's loss that is saved."""
+    return f"{abs(share):.1%} {'lower' if share >= 0 else 'higher'}"
+
+
+def _losses(findings: Findings, sums: PairSums) -> str:
+    score, first, second = findings.about.score_name, sums.first, sums.second
+    if findings.about.kind == CALIBRATION:
+        return f"stated and observed, {_against(first, second)}"
+    measure = "mean loss"
+    if score == "rmse":
+        measure, first, second = "RMSE", math.sqrt(first), math.sqrt(second)
+    words = f"{measure} {_against(first, second)}"
+    if first >= 0 and second > 0:
+        words += f", {change(1 - first / second)}"
+    if score != "rmse":
+        words += f"; advantage {number(sums.advantage)}"
+        if sums.groups == 1 and sums.lower is not None and sums.upper is not None:
+            words += f", between {number(sums.lower)} and {number(sums.upper)}"
+    return words
+
+
+def _sizes(findings: Findings) -> list[Claim]:
+    """Give each leading pair's mean losses over all its rounds. Variables are kept apart, for their units."""
+    lines = []
+    for total in findings.leading_pairs(_MOST_LINES):
+        for sums in findings.sums_of(total):
+            variable = "" if sums.variable is None else f", {spelled(sums.variable)}"
+            models = " vs ".join(map(spelled, sums.models))
+            lines.append(f"{models}{variable}: {_losses(findings, sums)}.")
+    if not lines:
+        return []
+    unlisted = len(findings.sums.pairs) - len(lines[:_MOST_LINES])
+    more = [f"... and {unlisted:,} more in the tables."] if unlisted else []
+    return [
+        Claim(f"Sizes so far{', over all groups' * bool(findings.about.by)}:", [*lines[:_MOST_LINES], *more])
+    ]
+
+
+def _e_value(total: Mapping[str, Any], name: str) -> str:
+    mean = total[f"summed_{name}"] / total["groups"]
+    return number(mean) if mean < _LARGEST_SHOWN else f"over {_LARGEST_SHOWN:g}"
+
+
+def _evidence_line(findings: Findings, total: Mapping[str, Any]) -> str:
+    over = f", over {counted(total['groups'], 'group')}" if findings.about.by else ""
+    if findings.about.kind == CALIBRATION:
+        return f"{spelled(total['model'])}: {_e_value(total, 'e')} for predictable errors{over}."
+    a, b = spelled(total["model_a"]), spelled(total["model_b"])
+    return f"{a} vs {b}: {_e_value(total, 'e_a')} for {a} and {_e_value(total, 'e_b')} for {b}{over}."
+
+
+def _evidence(findings: Findings) -> list[Claim]:
+    """Give the e-values of `overall`, averaged over the families too."""
+    about = findings.about
+    lines = [_evidence_line(findings, total) for total in findings.leading_pairs(_MOST_LINES)]
+    if not lines:
+        return []
+    if not about.by:
+        return [Claim("Evidence, as an e-value, where 1 is none:", lines)]
+    what = "a model is better" if about.kind == COMPARISONS else "a model errs"
+    return [Claim(f"Averaged evidence that {what} in some group, as an e-value, where 1 is none:", lines)]
+
+
 def claim(about: About) -> str:
+    """Say what a discovery shows of the winner, in words that follow its name."""
     if about.kind == COUNTERFACTUAL:
         return "would be better if both answered everything"
     if about.hypothesis == "every_round":
@@ -73,21 +170,21 @@ def _feature_lines(findings: Findings, total: Mapping[str, Any]) -> list[str]:
     if not (about.features and total["discoveries"]):
         return []
     model = spelled(total["model"])
-    own = [row for row in findings.exposures if row["model"] == total["model"]]
+    exposures = [row for row in findings.exposures if row["model"] == total["model"]]
     lines = [
-        f"  {spelled(row['feature'])} exposes {model}"
+        f"{spelled(row['feature'])} exposes {model}"
         + f" in {counted(row['groups'], 'group')}" * bool(about.by)
         + (": " if row["like_this"] == row["groups"] else f", in {row['like_this']:,} like this: ")
         + f"{spelled(row['direction'], 200)}."
-        for row in own[:_FEATURES_NAMED]
+        for row in exposures[:_FEATURES_NAMED]
     ]
-    if more := [spelled(row["feature"]) for row in own[_FEATURES_NAMED:]]:
-        lines.append(f"  Others that expose {model}: {listed(more)}.")
-    return lines or [f"  No single feature exposes {model}."]
+    if more := [spelled(row["feature"]) for row in exposures[_FEATURES_NAMED:]]:
+        lines.append(f"Others that expose {model}: {listed(more)}.")
+    return lines or [f"No single feature exposes {model}."]
 
 
 def _skill_line(findings: Findings) -> list[str]:
-    """Only one group and pair has a single percentage to tell."""
+    """Give the skill as a percentage, if there is only one group and one pair."""
     if not findings.has("skill") or findings.size != 1:
         return []
     (row,) = findings.rows(findings.main.frame)
@@ -159,7 +256,7 @@ def _league(findings: Findings) -> list[str]:
         if total[f"discoveries_{side}"]
     }
     lines = []
-    for model in findings.ranking[:MOST_LINES]:
+    for model in findings.ranking[:_MOST_LINES]:
         if losers := [spelled(other) for other in findings.ranking if (model, other) in beaten]:
             whom = "every other model" if len(losers) == len(findings.ranking) - 1 else listed(losers)
             lines.append(f"{spelled(model)} {claim(findings.about)}, against {whom}.")
@@ -169,34 +266,33 @@ def _league(findings: Findings) -> list[str]:
     )
 
 
-def claims(findings: Findings, *, with_sizes: bool = False) -> list[str]:
+def claims(findings: Findings, *, with_sizes: bool = False) -> list[Claim]:
     """Say what was found. Under rmse the sizes are always given, since no table holds the roots."""
     about, totals = findings.about, findings.totals
     if about.kind == COMPARISONS and not about.by and len(totals) > len(about.models):
-        lines = _league(findings)
+        found = list(map(Claim, _league(findings)))
     else:
-        lines = [
-            line
-            for total in findings.leading_pairs(MOST_LINES)
-            for line in (_line(about, total) + _unjudged(about, total), *_feature_lines(findings, total))
+        found = [
+            Claim(_line(about, total) + _unjudged(about, total), _feature_lines(findings, total), total)
+            for total in findings.leading_pairs(_MOST_LINES)
         ]
-        if len(totals) > MOST_LINES:
-            lines.append(f"... and {len(totals) - MOST_LINES:,} more in the tables.")
+        if len(totals) > _MOST_LINES:
+            found.append(Claim(f"... and {len(totals) - _MOST_LINES:,} more in the tables."))
     if about.kind == CALIBRATION and any(total["discoveries"] for total in totals):
-        lines.append(_PREDICTABLE)
-    lines += _skill_line(findings)
+        found.append(Claim(_PREDICTABLE))
+    found += map(Claim, _skill_line(findings))
     if about.margin:
-        lines += [_margin_line(findings, total) for total in findings.leading_pairs(MOST_LINES)]
-    lines += _unconfirmed_lines(findings)
-    lines += _perfect_lines(findings)
+        found += [Claim(_margin_line(findings, total)) for total in findings.leading_pairs(_MOST_LINES)]
+    found += map(Claim, [*_unconfirmed_lines(findings), *_perfect_lines(findings)])
     if with_sizes or (about.kind == COMPARISONS and about.score_name == "rmse"):
-        lines += size_lines(findings, MOST_LINES)
+        found += _sizes(findings)
     if with_sizes:
-        lines += evidence_lines(findings, MOST_LINES)
-    return lines or ["There is nothing to compare yet: no row is usable."]
+        found += _evidence(findings)
+    return found or [Claim("There is nothing to compare yet: no row is usable.")]
 
 
 def _looks(about: About) -> str:
+    """Say when a user may look at the results without voiding the guarantee."""
     if about.correction == "none" or about.lasting:
         return "however often you look"
     if about.is_lag_one and about.hypothesis == "average":
@@ -247,9 +343,13 @@ class Verdict:
     warnings: list[Notice]
     guarantee: str
 
+    @property
+    def body(self) -> list[str]:
+        """List the lines between the scope and the guarantee."""
+        return [*self.alarms, *filter(None, [self.advice]), *self.claims, *map(str, self.warnings)]
+
     def __str__(self) -> str:
-        actions = [*self.alarms, *filter(None, [self.advice])]
-        return "\n".join([*self.scope, *actions, *self.claims, *map(str, self.warnings), self.guarantee])
+        return "\n".join([*self.scope, *self.body, self.guarantee])
 
 
 def verdict_of(findings: Findings, *, with_sizes: bool = False) -> Verdict:
@@ -262,7 +362,7 @@ def verdict_of(findings: Findings, *, with_sizes: bool = False) -> Verdict:
         scope=scope(findings),
         alarms=alarm_summary(findings, lists_alarms=not with_sizes),
         advice=advice(findings),
-        claims=claims(findings, with_sizes=with_sizes),
+        claims=[line for found in claims(findings, with_sizes=with_sizes) for line in found.lines],
         warnings=[notice for notice in findings.about.notices if notice.is_warning],
         guarantee=guarantee(findings),
     )

@@ -1,4 +1,9 @@
-"""Results back on a grid."""
+"""The main table is put back on a grid, as an xarray Dataset.
+
+Each key becomes a dimension, as does the pair or the model. Keys that describe one place together share their
+dimensions: a curvilinear grid's latitude and longitude, or a station's name and position. Throughout,
+`coordinates` holds the Dataset's coordinates, and `places` holds each row's index along each dimension.
+"""
 
 from __future__ import annotations
 
@@ -24,7 +29,7 @@ _INDEX = "savi_station"
 def _on_mesh(
     findings: Findings, table: pl.DataFrame, coordinates: dict[str, Any], places: dict[str, NDArray[Any]]
 ) -> list[str]:
-    """The keys that are a curvilinear grid's latitude and longitude. Notes their coordinates and places.
+    """Name the keys that are a curvilinear grid's position, and fill in their coordinates and places.
 
     A stored result has lost the grid's two dimensions, so its cells lie along one.
     """
@@ -50,7 +55,7 @@ def _on_mesh(
 def _at_stations(
     findings: Findings, table: pl.DataFrame, coordinates: dict[str, Any], places: dict[str, NDArray[Any]]
 ) -> list[str]:
-    """Lay the keys that describe a station along one dimension, note their places, and name them."""
+    """Lay the keys that describe a station along one dimension, fill in their places, and name them."""
     names = [name for name in findings.about.grid.get("station_keys", ()) if name in findings.about.by]
     if len(names) < 2 or not findings.about.grid.get("is_interpolated"):
         return []

@@ -16,7 +16,7 @@ _FORMULA, _NUMBER = r"^\s*[=+@-]|^[\t\r]", r"^[+-]?\d+(\.\d+)?$"
 
 
 def frames(findings: Findings) -> Iterator[pl.DataFrame]:
-    """An empty frame first, so that a table without rows still has its header."""
+    """Yield the main table in batches. The first is empty, so that a table without rows has its header."""
     engine, local, main = findings.engine, PolarsEngine({}), findings.main
     for tables in ([engine.schema(main.frame).empty_table()], engine.batches(main.sorted(engine))):
         for table in tables:
@@ -48,7 +48,7 @@ def write_csv(findings: Findings, out: IO[str]) -> None:
 
 
 def write_json(findings: Findings, out: IO[str]) -> None:
-    """One array, with a row on each line."""
+    """Write one array, with a row on each line."""
     lead = "["
     for frame in frames(findings):
         for line in frame.write_ndjson().split("\n")[:-1]:

@@ -1,33 +1,101 @@
-"""The report is one HTML file that needs nothing else, and stays under a fixed size."""
+"""The report is one HTML file that needs nothing else, and stays under a fixed size.
+
+It carries our script and styles, plotly's script, and a tab for each section of a job. The sections share the
+bytes that the scripts leave. One that comes out too large is written again in a smaller `Room`, which limits
+its rows, cells, points and lines, and the tab then says what it leaves out.
+"""
 
 from __future__ import annotations
 
+import base64
+import gzip
+import hashlib
 import html
+import importlib.util
+import json
 import os
 import uuid
 from contextlib import suppress
 from dataclasses import dataclass, field
+from functools import cache, partial
+from importlib import resources
+from pathlib import Path
 from typing import NamedTuple
 
-from savi_spark.findings.actions import action_lines
+import jinja2
+
 from savi_spark.findings.findings import Findings
-from savi_spark.findings.scope import scope
-from savi_spark.findings.verdict import claims, guarantee
+from savi_spark.findings.verdict import verdict_of
+from savi_spark.folding.columns import spelled
+from savi_spark.report import web
+from savi_spark.report.prepared.shades import COLOURS, ink_on
 from savi_spark.report.stored import Job, Section
 from savi_spark.report.web import listings
-from savi_spark.report.web.assets import assets, templates
 from savi_spark.report.web.room import Room
 from savi_spark.report.web.tabs import question, tab_of, where_the_rest_is
-from savi_spark.support.errors import is_warning
+from savi_spark.support.errors import SaviError
 from savi_spark.support.failures import explained
 
 MOST_BYTES = 9_500_000
 _MARK = b'<meta name="generator" content="savi-spark">'
 _ROWS_IN_NOTEBOOK = 8
-# Each tab's button needs fewer bytes than the first. A section is not shrunk to less than the second share.
+# A tab's button needs less than _BUTTON_BYTES. A section is not shrunk below _LEAST_SHARE of a whole room.
 _BUTTON_BYTES, _LEAST_SHARE = 1000, 1e-4
-# So many sections start with a whole room each, and more with less.
+# Up to so many sections start with a whole room each. More sections share that many rooms.
 _ROOMY_SECTIONS = 4
+
+
+class Assets(NamedTuple):
+    """`library` is compressed to less than half. The `policy` lets only these two scripts run."""
+
+    styles: str
+    script: str
+    library: str
+    policy: str
+
+
+@cache
+def templates() -> jinja2.Environment:
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader(web.__name__, "."),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.policies["json.dumps_function"] = partial(json.dumps, separators=(",", ":"), allow_nan=False)
+    environment.policies["json.dumps_kwargs"] = {}
+    environment.filters |= {"spelled": spelled, "thousands": "{:,}".format}
+    return environment
+
+
+def _plotly() -> str:
+    """Read the script that the package ships, without the time that importing it takes."""
+    spec = importlib.util.find_spec("plotly")
+    if spec is None or spec.origin is None:
+        raise SaviError("The report needs the package plotly. Run: pip install plotly")
+    return (Path(spec.origin).parent / "package_data/plotly.min.js").read_text(encoding="utf-8")
+
+
+def _digest(script: str) -> str:
+    return f"'sha256-{base64.b64encode(hashlib.sha256(script.encode()).digest()).decode()}'"
+
+
+@cache
+def assets() -> Assets:
+    folder, library = resources.files(web), _plotly()
+    script, styles = ((folder / name).read_text(encoding="utf-8") for name in ("report.js", "report.css"))
+    shades = [
+        f":root {{ --shade{shade}: {colour}; }}\n"
+        f'[data-shade="{shade}"] {{ background: {colour}; color: {ink_on(shade)}; }}\n'
+        for shade, colour in COLOURS.items()
+    ]
+    policy = (
+        f"default-src 'none'; script-src {_digest(script)} {_digest(library)}; style-src 'unsafe-inline'; "
+        "img-src data: blob:; base-uri 'none'; form-action 'none'"
+    )
+    packed = base64.b64encode(gzip.compress(library.encode(), compresslevel=5, mtime=0)).decode()
+    return Assets(styles + "".join(shades), script, packed, policy)
 
 
 class _Tab(NamedTuple):
@@ -53,7 +121,7 @@ def _render(job: Job) -> str:
     questions = {question(section.findings) for section in job.sections}
     page = {
         "title": questions.pop() if len(questions) == 1 else "How are the forecasts doing?",
-        "left_out": Room().fitted(map(str, job.left_out)),
+        "left_out": Room().fitted_notices(job.left_out),
         "assets": assets(),
     }
     template, count = templates().get_template("report.html"), len(job.sections)
@@ -87,21 +155,20 @@ def in_notebook(job: Job) -> NotebookPage:
 
 def summary(findings: Findings) -> str:
     """Give the few lines that a notebook shows for a result itself."""
-    return (
-        templates()
-        .get_template("summary.html")
-        .render(
-            scope=scope(findings),
-            leaderboard=listings.leaderboard(findings, _ROWS_IN_NOTEBOOK),
-            verdict=[*action_lines(findings, lists_alarms=True), *claims(findings), *findings.about.warnings],
-            excerpt=listings.excerpt(findings, _ROWS_IN_NOTEBOOK),
-            guarantee=guarantee(findings),
-            notes=[note for note in findings.notes if not is_warning(note)],
-        )
+    verdict = verdict_of(findings)
+    template = templates().get_template("summary.html")
+    return template.render(
+        scope=verdict.scope,
+        leaderboard=listings.leaderboard(findings, _ROWS_IN_NOTEBOOK),
+        verdict=verdict.body,
+        excerpt=listings.excerpt(findings, _ROWS_IN_NOTEBOOK),
+        guarantee=verdict.guarantee,
+        notes=[notice.text for notice in findings.notices if not notice.is_warning],
     )
 
 
 def is_ours(path: str) -> bool:
+    """Tell whether a file is a page that savi wrote."""
     with suppress(OSError), open(path, "rb") as file:
         return _MARK in file.read(1000)
     return False

@@ -5,7 +5,7 @@ from __future__ import annotations
 import datetime
 import os
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -18,7 +18,7 @@ from savi_spark.findings.names import ABOUT, HISTORY, RUNS, ResultTable
 from savi_spark.store.output import TABLES, Output
 from savi_spark.support.errors import InputError, SaviError, listed
 from savi_spark.support.failures import explained
-from savi_spark.support.notices import Notice, note, warning
+from savi_spark.support.notices import Notice, from_stored_line, note, warning
 
 SECTION_UNREADABLE = warning(
     "section_unreadable",
@@ -27,7 +27,7 @@ SECTION_UNREADABLE = warning(
 )
 SECTIONS_LEFT_OUT = note(
     "sections_left_out",
-    "The page leaves out some results: those of too many sections, or of schemas that only have similar names.",
+    "The page leaves out some results: those of too many sections, or of schemas with similar names.",
     "Run `savi report` on each of them by itself.",
 )
 MOST_SECTIONS = 40
@@ -43,6 +43,9 @@ class Night:
     last: dict[str, Any]
     success: dict[str, Any] | None
     changes: ResultTable | None
+
+    def notices_of(self, run: Mapping[str, Any] | None) -> list[Notice]:
+        return list(map(from_stored_line, (run["notes"] or "").splitlines())) if run else []
 
     @property
     def ended(self) -> datetime.datetime:
@@ -60,8 +63,8 @@ def _log(output: Output, name: str) -> ResultTable | None:
         return None
     native = table.read()
     names = output.engine.native_schema(native).names
-    others = [own for own in names if name == HISTORY and own not in ("started", "before", "after")]
-    return output.as_table(native, {own: f"c{index}" for index, own in enumerate(others)})
+    others = [column for column in names if name == HISTORY and column not in ("started", "before", "after")]
+    return output.as_table(native, {column: f"c{index}" for index, column in enumerate(others)})
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,11 +93,14 @@ class Section:
 
 @dataclass(frozen=True)
 class Job:
+    """The sections that a page shows, and notices of those that it has `left_out`."""
+
     sections: Sequence[Section]
     left_out: Sequence[Notice] = ()
 
 
 def _section_names(output: Output) -> list[str]:
+    """Find the sections: folders within the output that hold `runs`, or schemas that extend its name."""
     if output.catalog:
         from savi_spark.engines.spark.schemas import suffixes_beside
 
@@ -113,7 +119,7 @@ def _section_names(output: Output) -> list[str]:
 def _in_job_order(sections: list[Section]) -> list[Section]:
     """Order the sections of the last night as they ran, which is as the job lists them. Others follow."""
     ran = [(night, section) for section in sections if (night := section.night)]
-    ran.sort(key=lambda own: own[0].ended)
+    ran.sort(key=lambda night_and_section: night_and_section[0].ended)
     first = max(len(ran) - 1, 0)
     while first and ran[first][0].last["started"] - ran[first - 1][0].ended < _BETWEEN_SECTIONS:
         first -= 1
@@ -134,9 +140,9 @@ def job_in(engine: Engine, location: str | os.PathLike[str]) -> Job:
             words = f"These schemas have similar names, and are not part of this page: {beside}."
             return Job([replace(sections[0], name="")], [SECTIONS_LEFT_OUT(words)])
         for name in names[:MOST_SECTIONS]:
-            own = output.section(name)
+            section_output = output.section(name)
             try:
-                sections.append(Section(name, own.load(), own))
+                sections.append(Section(name, section_output.load(), section_output))
             except SaviError as error:
                 left_out.append(SECTION_UNREADABLE(f"the section {name} is left out. {error}"))
         if not sections:

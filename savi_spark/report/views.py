@@ -1,4 +1,9 @@
-"""A view is the part of a result that a picture shows, and knows what each key stands for."""
+"""A view is the part of a result that a picture shows: some pairs or models, in some of the groups.
+
+The tables know their keys only by name, so a view also works out what each key stands for: the lead, the
+latitude and longitude, or the name of a place. It takes that from the grid's facts where the source was a
+grid, and otherwise from the keys' names and values.
+"""
 
 from __future__ import annotations
 
@@ -12,8 +17,9 @@ import narwhals as nw
 import polars as pl
 
 from savi_spark.engines.computing import Frame
+from savi_spark.findings.about import About
 from savi_spark.findings.findings import Findings
-from savi_spark.findings.names import CALIBRATION, COMPARISONS, ResultTable
+from savi_spark.findings.names import CALIBRATION, COMPARISONS
 from savi_spark.folding.columns import is_number, spelled
 from savi_spark.sources.column_names import LATITUDES, LONGITUDES, is_named_like_a_lead
 from savi_spark.sources.steps.added_keys import REGION, VARIABLE
@@ -45,14 +51,9 @@ def where_equal(frame: Frame, wanted: Mapping[str, Any]) -> Frame:
     return frame
 
 
-def sources_of(table: ResultTable, name: str) -> list[str]:
-    """List the frame's columns behind one of a table's. A time has several if the user gave several."""
-    sources = [column.source for column in table.columns if column.name == name]
-    return [
-        str(part)
-        for source in sources
-        for part in ([source] if isinstance(source, str) else [own.source for own in source])
-    ]
+def is_judged(about: About) -> bool:
+    """Tell whether rows have verdicts. The counterfactual of a single model is only an estimate."""
+    return about.kind == CALIBRATION or len(about.models) > 1
 
 
 def model_columns(findings: Findings) -> list[str]:
@@ -74,7 +75,9 @@ def leading_subjects(findings: Findings) -> list[Subject]:
     if about.kind != COMPARISONS:
         return subjects
     rank = {model: place for place, model in enumerate(findings.ranking)}
-    return sorted(subjects, key=lambda pair: (about.champion not in pair, sorted(rank[own] for own in pair)))
+    return sorted(
+        subjects, key=lambda pair: (about.champion not in pair, sorted(rank[model] for model in pair))
+    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,10 +91,10 @@ class View:
     @classmethod
     def of_pair(cls, findings: Findings, pair: tuple[str, str] | None, group: Mapping[str, Any]) -> View:
         pairs = [subject_of(findings, total) for total in findings.totals]
-        chosen = [own for own in pairs if pair is None or sorted(own) == sorted(pair)]
+        chosen = [candidate for candidate in pairs if pair is None or sorted(candidate) == sorted(pair)]
         if not chosen:
             raise InputError(
-                f"The result has no pair {pair}. It has: {listed(' vs '.join(own) for own in pairs)}."
+                f"The result has no pair {pair}. It has: {listed(' vs '.join(known) for known in pairs)}."
             )
         return cls(findings, chosen[:1], fixed_keys(findings, group))
 
@@ -107,8 +110,8 @@ class View:
         """Keep the view's rows of a table, and number their subjects in the column `subject`."""
         names, frame = model_columns(self.findings), where_equal(frame, self.fixed)
         if len(self.subjects) == 1:
-            own = where_equal(frame, dict(zip(names, self.subjects[0], strict=True)))
-            return own.with_columns(subject=nw.lit(0, nw.Int64))
+            rows = where_equal(frame, dict(zip(names, self.subjects[0], strict=True)))
+            return rows.with_columns(subject=nw.lit(0, nw.Int64))
         subjects = pl.DataFrame(list(self.subjects), dict.fromkeys(names, pl.String), orient="row")
         return self.matching(frame, subjects.with_columns(subject=pl.int_range(pl.len())), names)
 
@@ -167,8 +170,8 @@ class View:
 
     def units(self, group: Mapping[str, Any]) -> str | None:
         units = self.findings.about.grid.get("units", {})
-        own = units.get(group.get(self.key(VARIABLE) or "", "")) or units.get("")
-        return own and re.sub(r"(?:\*\*|\^)(-?\d+)", lambda power: power[1].translate(_RAISED), own)
+        unit = units.get(group.get(self.key(VARIABLE) or "", "")) or units.get("")
+        return unit and re.sub(r"(?:\*\*|\^)(-?\d+)", lambda power: power[1].translate(_RAISED), unit)
 
     def measure(self, group: Mapping[str, Any]) -> str:
         """Name the advantage with its units, where those are known."""

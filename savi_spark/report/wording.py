@@ -6,8 +6,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from savi_spark.findings.findings import Findings
-from savi_spark.findings.sizes import number
-from savi_spark.findings.verdict import verdict
+from savi_spark.findings.verdict import number, verdict_of
 from savi_spark.folding.columns import spelled
 
 TABLE_ROWS = 20
@@ -33,8 +32,12 @@ def moment(parts: Sequence[Any]) -> str:
     return ", ".join(texts)
 
 
+def label(value: Any) -> str:
+    return moment([value]) if hasattr(value, "isoformat") else spelled(value, LONGEST_LABEL)
+
+
 def cells_of(rows: Sequence[Sequence[Any]], keys: int) -> list[list[str]]:
-    """Keys keep all their digits."""
+    """Spell some rows for a table. The first `keys` columns keep all their digits."""
     return [
         [spelled(value, 40) for value in row[:keys]] + [cell(value) for value in row[keys:]] for row in rows
     ]
@@ -53,7 +56,7 @@ def _aligned(header: Sequence[str], rows: Sequence[Sequence[Any]], keys: int) ->
     ]
 
 
-def leaders(findings: Findings) -> list[str]:
+def _leaders(findings: Findings) -> list[str]:
     header, rows = findings.leaders(TABLE_ROWS + 1)
     if not rows:
         return []
@@ -61,7 +64,7 @@ def leaders(findings: Findings) -> list[str]:
     return [*_aligned(header, rows[:TABLE_ROWS], len(findings.about.family)), *more, ""]
 
 
-def table(findings: Findings) -> list[str]:
+def _table(findings: Findings) -> list[str]:
     header, rows = findings.excerpt(TABLE_ROWS)
     if not rows:
         return []
@@ -72,7 +75,8 @@ def table(findings: Findings) -> list[str]:
 
 
 def summary(findings: Findings) -> str:
-    """With a champion the verdict comes first, since it says what to do."""
+    """Give the tables and the verdict. With a champion the verdict is first, since it says what to do."""
+    tables, verdict = [*_leaders(findings), *_table(findings)], str(verdict_of(findings))
     if findings.about.champion:
-        return "\n".join([verdict(findings), "", *leaders(findings), *table(findings)]).rstrip()
-    return "\n".join([*leaders(findings), *table(findings), verdict(findings)])
+        return "\n".join([verdict, "", *tables]).rstrip()
+    return "\n".join([*tables, verdict])

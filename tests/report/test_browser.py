@@ -82,7 +82,13 @@ def maps(visit, grid, tmp_path_factory):
     )
     stations = savi.compare(rows, **OPTIONS | {"forecasts": ["a", "b"], "by": ["site", "lat", "lon", "lead"]})
     path = tmp_path_factory.mktemp("maps") / "report.html"
-    write(Job([Section(IMAGE, grid._findings), Section(MARKUP, stations._findings)], [IMAGE]), path)
+    write(
+        Job(
+            [Section(IMAGE, grid._findings), Section(MARKUP, stations._findings)],
+            [savi.Notice(IMAGE, "warning", IMAGE)],
+        ),
+        path,
+    )
     return visit(path)
 
 

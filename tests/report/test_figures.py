@@ -5,7 +5,7 @@ import xarray as xr
 from matplotlib.colors import to_hex
 
 import savi_spark as savi
-from savi_spark.report.figures import boards
+from savi_spark.report import plots
 from savi_spark.report.prepared import geometry
 from savi_spark.report.prepared.shades import COLOURS, GREY
 from tests.helpers import OPTIONS, archive
@@ -79,7 +79,7 @@ def test_long_names_clip_no_caption(kind):
 
 
 def test_a_scorecard_says_which_rows_it_leaves_out(result, monkeypatch):
-    monkeypatch.setattr(boards, "MOST_LINES", 2)
+    monkeypatch.setattr(plots, "MOST_LINES", 2)
     figure = result.plot("scorecard")
     assert len(figure.axes[0].get_yticklabels()) == 2
     assert "the 2 of 3 rows with the strongest" in " ".join(figure.legends[0].get_title().get_text().split())

@@ -12,11 +12,11 @@ import pytest
 import savi_spark as savi
 from savi_spark import engines
 from savi_spark.report import page, stored
-from savi_spark.report.prepared.answer import headline
-from savi_spark.report.prepared.matrix import Meeting
+from savi_spark.report.page import assets
+from savi_spark.report.prepared.boards import Meeting
 from savi_spark.report.stored import Job, Section
 from savi_spark.report.views import View, leading_subjects
-from savi_spark.report.web.assets import assets
+from savi_spark.report.web.answer import headline
 from savi_spark.report.web.payload import Payload
 from savi_spark.report.web.room import Room
 from tests.helpers import OPTIONS, archive, savi_command
@@ -45,6 +45,29 @@ def test_embedded_data_holds_no_markup(job):
     assert "default-src &#39;none&#39;" in text
 
 
+def test_a_warning_shows_its_code_and_an_accepted_one_is_a_note(tmp_path):
+    options = OPTIONS | {"lag": None}
+    result = savi.compare(archive(days=30), **options)
+    warning = result.notices[0]
+    assert warning.is_warning
+    assert f"{warning.text} {warning.code}" in words_of(page_of(result, tmp_path))
+    accepted = page_of(savi.compare(archive(days=30), **options, accept=[warning.code]), tmp_path)
+    assert 'class="warning"' not in accepted and "Accepted: 'lead'" in words_of(accepted)
+
+
+@pytest.mark.parametrize("first", ["a", " a"])
+def test_each_pair_has_its_tally_whatever_its_models_are_called(first, tmp_path):
+    data = archive(days=300).rename({"a": first})
+    result = savi.compare(data, **OPTIONS | {"forecasts": [first, "b", "c"]})
+    text = page_of(result, tmp_path)
+    assert (
+        text.count('class="tally"')
+        == len(result.overall.filter(pl.col("discoveries_a") + pl.col("discoveries_b") > 0))
+        > 1
+    )
+    assert "<ul><li>" not in text
+
+
 def test_a_folder_without_results(tmp_path):
     done = savi_command("report", tmp_path, "--output", tmp_path / "report.html")
     assert (done.status, list(tmp_path.iterdir())) == (2, [])
@@ -59,6 +82,7 @@ def test_a_damaged_section_and_those_beyond_the_limit_are_named(job, tmp_path, m
     assert done.out.endswith("in_use, leads\n")
     for said in ("the section honest is left out", "these are left out: sites"):
         assert said in words and said in done.err
+    assert "section_unreadable" in words
 
 
 @pytest.mark.slow
@@ -121,8 +145,11 @@ def test_a_page_of_many_places_pools_them_and_stays_under_the_limit(tmp_path):
 def test_long_keys_and_notes_in_many_sections_shrink_until_they_fit(room, tmp_path, monkeypatch):
     sites = [f"{index}{'<😀' * 300}" for index in range(60)]
     findings = savi.compare(archive(days=3, sites=sites), **OPTIONS, paths=True)._findings
-    notes = ["Warning: " + "<" * 100_000, *["&" * 4000] * 300]
-    findings = replace(findings, about=replace(findings.about, notes=notes))
+    notices = [
+        savi.Notice("long", "warning", "Warning: " + "<" * 100_000),
+        *[savi.Notice("many", "note", "&" * 4000)] * 300,
+    ]
+    findings = replace(findings, about=replace(findings.about, notices=notices))
     limit = sum(map(len, assets())) + room
     monkeypatch.setattr(page, "MOST_BYTES", limit)
     page.write(Job([Section(f"s{index}", findings) for index in range(3)]), tmp_path / "report.html")

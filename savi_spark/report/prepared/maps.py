@@ -1,4 +1,9 @@
-"""The cells of a map are reduced in the engine, so that a million groups cost no more to draw."""
+"""A map shows where each model is better.
+
+Its cells are reduced in the engine, so that a million groups cost no more to draw than a few thousand. One
+query counts the places and measures both axes. If there are too many, their positions are binned, and the
+groups in a bin are pooled into one cell. `geometry` then gives the places their shapes.
+"""
 
 from __future__ import annotations
 
@@ -12,8 +17,7 @@ import polars as pl
 from savi_spark.engines.computing import Frame
 from savi_spark.findings.names import CALIBRATION
 from savi_spark.report.prepared import geometry
-from savi_spark.report.prepared.coastlines import coastlines
-from savi_spark.report.prepared.geometry import Extent, Raster
+from savi_spark.report.prepared.geometry import Extent, Raster, coastlines
 from savi_spark.report.prepared.shades import ALONE, discovery_flags
 from savi_spark.report.prepared.sheet import in_order, shaded_rows
 from savi_spark.report.views import View
@@ -23,7 +27,7 @@ from savi_spark.support.arrays import Floats
 _DIGITS = 6
 # Longitudes are counted the other way only if that saves this many degrees.
 _GAP = 60
-# Layers are left out before a map gets coarser than the first, and more stations than the second are pooled.
+# Layers are left out before each gets fewer than _LEAST_PLACES. More than _MOST_STATIONS are pooled.
 _LEAST_PLACES, _MOST_STATIONS = 4000, 8000
 _POSITION = ["lat", "lon"]
 
@@ -66,7 +70,7 @@ class _Axis(NamedTuple):
 def _survey(view: View, frame: Frame, position: tuple[str, str]) -> tuple[int, _Axis, _Axis]:
     """Count the places, and measure both axes. An area across the first meridian is kept in one piece."""
     lat, lon = (nw.col(key).cast(nw.Float64) for key in position)
-    ways = [own.round(_DIGITS) for own in (lat, lon, (lon + 540) % 360 - 180, (lon + 360) % 360)]
+    ways = [way.round(_DIGITS) for way in (lat, lon, (lon + 540) % 360 - 180, (lon + 360) % 360)]
     measures = {"places": nw.len()}
     for index, way in enumerate(ways):
         measures |= {f"low{index}": way.min(), f"high{index}": way.max(), f"lines{index}": way.n_unique()}
@@ -89,7 +93,7 @@ def _first_layers(view: View, frame: Frame, keys: list[str], most: int) -> tuple
 
 
 def _pooled(view: View, frame: Frame, on: list[str]) -> pl.DataFrame:
-    """Pool each place's groups. They have their mean shade, rounded down, and pale unless most are won."""
+    """Pool each place's groups. Its shade is their mean, rounded towards 0, and pale unless most are won."""
     flags = discovery_flags("found_a", "found_b")
     pools = frame.with_columns(**flags).group_by(*on)
     cells = view.collect(pools.agg(nw.col(*flags).sum(), nw.col("change", "shade").mean(), groups=nw.len()))
@@ -99,6 +103,7 @@ def _pooled(view: View, frame: Frame, on: list[str]) -> pl.DataFrame:
 
 
 def layer_keys(view: View) -> list[str]:
+    """List the keys that do not say where a group is. Each of their values needs a map of its own."""
     of_places = (*(view.position or ()), *view.place_names)
     return [key for key in view.findings.keys if key not in of_places]
 

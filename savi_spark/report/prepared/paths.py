@@ -15,7 +15,7 @@ from savi_spark.findings.about import About
 from savi_spark.findings.names import CALIBRATION
 from savi_spark.folding.columns import spelled, time_names
 from savi_spark.folding.task.schemas import ALARMS, PATHS
-from savi_spark.report.views import View, model_columns, sources_of
+from savi_spark.report.views import View, model_columns
 from savi_spark.report.wording import moment
 from savi_spark.stats._rule import WITHOUT_LAG_FACTOR, lag_factor
 
@@ -57,7 +57,7 @@ def alarms_of(view: View, rows: pl.DataFrame, most: int) -> dict[int, list[Event
     watched = rows.select(*findings.keys, "row", rival=rival)
     matched = view.matching(table.frame, watched, [*findings.keys, "rival"])
     latest = findings.rows(matched.sort(*times, "row", descending=True).head(most))
-    alarms, began = defaultdict(list), sources_of(table, "began")
+    alarms, began = defaultdict(list), table.sources_of("began")
     for alarm in reversed(latest):
         time, since = tuple(alarm[name] for name in times), moment([alarm[name] for name in began])
         news = f"{spelled(champion)} had been worse than {spelled(alarm['rival'])} since about {since}"
@@ -97,6 +97,7 @@ def _limits(points: pl.DataFrame) -> tuple[float, float] | None:
 
 
 def _level(about: About, row: Mapping[str, Any]) -> float | None:
+    """Give the log10 of the e-value at which a pair is decided, before any correction."""
     if about.kind == CALIBRATION:
         return None
     sides = 1 if row["lower"] is None and row["upper"] is not None else 2
@@ -105,9 +106,10 @@ def _level(about: About, row: Mapping[str, Any]) -> float | None:
 
 
 def _x_of(points: pl.DataFrame, time: Sequence[Any]) -> Any:
+    """Place a time on the axis. One of several columns goes to the first point that is not before it."""
     if len(time) == 1:
         return time[0]
-    earlier = sum(own < tuple(time) for own in points.select(time_names(len(time))).iter_rows())
+    earlier = sum(reached < tuple(time) for reached in points.select(time_names(len(time))).iter_rows())
     return points["x"][min(earlier, len(points) - 1)]
 
 
@@ -115,15 +117,15 @@ def paths_of(
     view: View, rows: pl.DataFrame, points: int, alarms: Mapping[int, list[Event]]
 ) -> dict[int, Path]:
     """Give the paths of some rows of a sheet, in at most so many points each, under each `row`."""
-    about, decided = view.findings.about, sources_of(view.findings.main, "first_decided")
+    about, decided = view.findings.about, view.findings.main.sources_of("first_decided")
     thinned = _thinned(view, rows, points).partition_by("row", as_dict=True)
     paths = {}
     for row in rows.iter_rows(named=True):
-        if (own := thinned.get((row["row"],))) is None:
+        if (row_points := thinned.get((row["row"],))) is None:
             continue
         events, time = list(alarms.get(row["row"], ())), tuple(row[name] for name in decided)
         if None not in time:
             events.insert(0, Event(DECISION, time, f"First decided, taken alone, at {moment(time)}."))
-        placed = [(_x_of(own, event.time), event) for event in events]
-        paths[row["row"]] = Path(own, _limits(own), _level(about, row), placed)
+        placed = [(_x_of(row_points, event.time), event) for event in events]
+        paths[row["row"]] = Path(row_points, _limits(row_points), _level(about, row), placed)
     return paths

@@ -15,7 +15,8 @@ from savi_spark.findings.about import About
 from savi_spark.findings.names import CALIBRATION, COUNTERFACTUAL
 from savi_spark.findings.verdict import claim
 
-# The standings are these and their negatives. A row that wins ALONE does not once it is corrected.
+# The standings are these and their negatives. ALONE is a winner that the correction does not confirm, and
+# FOUND is a discovery.
 UNDECIDED, ALONE, FOUND = 0, 1, 2
 # The shade of a discovery is one deeper from each of these changes in loss, in percent.
 STEPS = (3, 10, 25)

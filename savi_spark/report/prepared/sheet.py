@@ -40,8 +40,8 @@ class Sheet:
 def codes_of(values: pl.Series, distinct: pl.Series) -> pl.Series:
     """Give the place of each value among the distinct ones."""
     places = pl.DataFrame({"value": distinct}).with_row_index("code")
-    own = pl.DataFrame({"value": values})
-    return own.join(places, "value", "left", nulls_equal=True, maintain_order="left")["code"]
+    frame = pl.DataFrame({"value": values})
+    return frame.join(places, "value", "left", nulls_equal=True, maintain_order="left")["code"]
 
 
 def in_order(view: View, rows: pl.DataFrame, keys: Sequence[str], *others: str) -> pl.DataFrame:

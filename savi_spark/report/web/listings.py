@@ -6,13 +6,12 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from savi_spark.engines.computing import Frame
+from savi_spark.findings.actions import has_actions
 from savi_spark.findings.findings import Findings
 from savi_spark.findings.names import CHOICES, RUN_ID, ResultTable
 from savi_spark.folding.columns import spelled, time_names
 from savi_spark.folding.task.schemas import ALARMS
-from savi_spark.report.views import sources_of
-from savi_spark.report.web.columns import label
-from savi_spark.report.wording import cell, cells_of, moment
+from savi_spark.report.wording import cell, cells_of, label, moment
 
 _OF_THE_RUN = (RUN_ID, "started")
 _LEADERBOARD = (
@@ -45,17 +44,21 @@ def _listing(
     """List a table's first rows. Where there are more, say that the table of that `name` has them."""
     rows = findings.rows(ordered.head(most + 1))
     count = findings.engine.count(table.frame) if len(rows) > most else len(rows)
-    shown = {own.name: sources_of(table, own.name) for own in table.columns if own.name not in _OF_THE_RUN}
+    shown = {
+        column.name: table.sources_of(column.name)
+        for column in table.columns
+        if column.name not in _OF_THE_RUN
+    }
     keys = findings.about.by
     texts = [
         [
-            _text(own, [row[source] for source in sources], is_key=own in keys)
-            for own, sources in shown.items()
+            _text(heading, [row[source] for source in sources], is_key=heading in keys)
+            for heading, sources in shown.items()
         ]
         for row in rows[:most]
     ]
     caption = f"These are the first {most:,}. The table `{name}` has all of them." * (count > most)
-    return Listing(f"{title} ({count:,})", [spelled(own) for own in shown], texts, caption)
+    return Listing(f"{title} ({count:,})", [spelled(heading) for heading in shown], texts, caption)
 
 
 def changes(findings: Findings, history: ResultTable, most: int) -> Listing:
@@ -67,7 +70,7 @@ def changes(findings: Findings, history: ResultTable, most: int) -> Listing:
 
 def actions(findings: Findings, most: int) -> list[Listing]:
     """List the alarms, the latest first, and the choices, the largest gain first."""
-    if findings.about.champion is None or not {ALARMS, CHOICES} <= set(findings.tables):
+    if not has_actions(findings):
         return []
     alarms, choices = findings.tables[ALARMS], findings.tables[CHOICES]
     times = time_names(len(findings.about.time))

@@ -287,9 +287,9 @@ class Explorer {
     const shown = rows.filter((row) => lines.has(card.line[row])),
       columns = distinct(shown.map(columnOf));
     const panels = distinct(shown.map(panelOf)).flatMap((panel) => {
-      const own = shown.filter((row) => panelOf(row) === panel);
-      const cells = new Map(own.map((row) => [`${card.line[row]} ${columnOf(row)}`, row]));
-      const body = distinct(own.map((row) => card.line[row])).map((line) =>
+      const inPanel = shown.filter((row) => panelOf(row) === panel);
+      const cells = new Map(inPanel.map((row) => [`${card.line[row]} ${columnOf(row)}`, row]));
+      const body = distinct(inPanel.map((row) => card.line[row])).map((line) =>
         make(
           "tr",
           {},

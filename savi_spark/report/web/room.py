@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, fields
+from itertools import zip_longest
 
 from savi_spark.support.errors import counted
+from savi_spark.support.notices import Notice
 
 
 @dataclass(frozen=True)
@@ -38,3 +40,8 @@ class Room:
         more = len(every) - self.lines
         rest = [f"... and {more:,} more, which are left out here."] if more > 0 else []
         return [*map(self.clipped, every[: self.lines]), *rest]
+
+    def fitted_notices(self, notices: Sequence[Notice]) -> list[tuple[str, str]]:
+        """Give the lines that fit, each with the code to show beside it. Only a warning shows one."""
+        codes = [notice.code if notice.is_warning else "" for notice in notices[: self.lines]]
+        return list(zip_longest(self.fitted(map(str, notices)), codes, fillvalue=""))

@@ -1,17 +1,18 @@
-"""The answer is one sentence, and then the verdict's own lines, each with a tally of its groups."""
+"""The page's answer is a headline, and then the verdict's claims with tallies of the groups."""
 
 from __future__ import annotations
 
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
+from savi_spark.findings.about import About
 from savi_spark.findings.findings import Findings
 from savi_spark.findings.names import CALIBRATION, COMPARISONS
-from savi_spark.findings.verdict import MOST_LINES, claim, claims
+from savi_spark.findings.verdict import claim
 from savi_spark.folding.columns import spelled
-from savi_spark.report.prepared.matrix import Meeting, meetings_of
+from savi_spark.report.prepared.boards import Meeting, meetings_of
 from savi_spark.report.prepared.shades import STRONG
-from savi_spark.report.views import subject_of
+from savi_spark.report.views import is_judged
 from savi_spark.support.errors import counted, listed
 
 
@@ -21,12 +22,6 @@ class Share(NamedTuple):
     shade: int
     label: str
     groups: int
-
-
-class Claim(NamedTuple):
-    words: str
-    tally: list[Share]
-    details: list[str]
 
 
 def _on_calibration(findings: Findings) -> str:
@@ -61,8 +56,8 @@ def _on_two(findings: Findings) -> str:
 
 
 def _record(findings: Findings, model: str) -> Meeting:
-    own = [meeting for (first, _), meeting in meetings_of(findings.totals).items() if first == model]
-    return Meeting(*map(sum, zip(Meeting(0, 0, 0), *own, strict=True)))
+    meetings = [meeting for (first, _), meeting in meetings_of(findings.totals).items() if first == model]
+    return Meeting(*map(sum, zip(Meeting(0, 0, 0), *meetings, strict=True)))
 
 
 def _on_many(findings: Findings) -> str:
@@ -99,31 +94,19 @@ def headline(findings: Findings) -> str:
     return words if is_plain else f"{words} Here a winner {claim(about)}."
 
 
-def _tally(total: Mapping[str, Any]) -> list[Share]:
-    groups = total["groups"]
-    if not any(count for name, count in total.items() if name.startswith("discoveries")):
+def tally(about: About, total: Mapping[str, Any] | None) -> list[Share]:
+    """Share out the groups of a claim's `total`. There is no tally of one group, or without a discovery."""
+    if total is None or about.groups <= 1 or not is_judged(about):
         return []
-    if "model" in total:
+    groups = total["groups"]
+    if about.kind == CALIBRATION:
         found = total["discoveries"]
-        return [Share(-STRONG, "◆ predictable errors", found), Share(0, "none shown", groups - found)]
-    first, second = total["discoveries_a"], total["discoveries_b"]
-    return [
-        Share(STRONG, f"▲ {spelled(total['model_a'])}", first),
-        Share(0, "undecided", groups - first - second),
-        Share(-STRONG, f"▼ {spelled(total['model_b'])}", second),
-    ]
-
-
-def claims_of(findings: Findings) -> list[Claim]:
-    """Give the verdict's lines. The first that is about a subject in several groups has its tally."""
-    is_judged = findings.about.kind == CALIBRATION or len(findings.about.models) > 1
-    totals = findings.leading_pairs(MOST_LINES) if is_judged and findings.about.groups > 1 else []
-    waiting = [(" vs ".join(map(spelled, subject_of(findings, total))), total) for total in totals]
-    lines: list[Claim] = []
-    for words in claims(findings):
-        is_next = bool(waiting) and words.startswith((f"{waiting[0][0]}:", f"{waiting[0][0]} has had"))
-        if lines and words.startswith(" "):
-            lines[-1].details.append(words.strip())
-        else:
-            lines.append(Claim(words, _tally(waiting.pop(0)[1]) if is_next else [], []))
-    return lines
+        shares = [Share(-STRONG, "◆ predictable errors", found), Share(0, "none shown", groups - found)]
+    else:
+        first, second = total["discoveries_a"], total["discoveries_b"]
+        shares = [
+            Share(STRONG, f"▲ {spelled(total['model_a'])}", first),
+            Share(0, "undecided", groups - first - second),
+            Share(-STRONG, f"▼ {spelled(total['model_b'])}", second),
+        ]
+    return shares if any(share.shade and share.groups for share in shares) else []

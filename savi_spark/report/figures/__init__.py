@@ -1,1 +1,0 @@
-"""The matplotlib figures draw what `prepared` gives them."""
