@@ -39,8 +39,8 @@ _OPERANDS = {name: Operand(name, [-9999.0]) for name in _ROWS.column_names} | {
     for name in "sw"
 }
 SEEDS = [
-    own.encode()
-    for own in (
+    sql.encode()
+    for sql in (
         "s = 'north' AND i <= 5 OR NOT b",
         "x / 24 + i * 2 - -f % 3 > 1e-3 IS NOT TRUE",
         "CASE WHEN w = 'T' THEN 0 ELSE w END > 0.2",

@@ -33,7 +33,7 @@ def class_position(label: str, classes: Sequence[str]) -> int:
     def number(text: str) -> list[float]:
         return as_numbers([_TRUTH_VALUES.get(text.lower(), text)])
 
-    alike = (at for at, own in enumerate(classes) if number(label) and number(own) == number(label))
+    alike = (at for at, name in enumerate(classes) if number(label) and number(name) == number(label))
     return classes.index(label) if label in classes else next(alike, -1)
 
 
@@ -100,7 +100,7 @@ class ClassMaps:
 
     def schema(self, given: pa.Schema) -> pa.Schema:
         kind = pa.float64() if self.is_event else pa.large_list(pa.float64())
-        return pa.schema((own.name, kind if own.name in self.labels else own.type) for own in given)
+        return pa.schema((field.name, kind if field.name in self.labels else field.type) for field in given)
 
     def _wrong_keys(self, name: str) -> Check:
         remedy = "Give every class a probability, even if it is 0."
@@ -143,7 +143,7 @@ class ClassMaps:
                 _, _, faults = self._read(name, Entries.of(table[name]), len(table))
                 for check, is_wrong in faults.items():
                     rows = np.flatnonzero(is_wrong)
-                    shown = [_shown(own) for own in table[name].take(rows).to_pylist()]
+                    shown = [_shown(entries) for entries in table[name].take(rows).to_pylist()]
                     problems.add(check, table, rows, np.array(shown))
         return problems.dump()
 

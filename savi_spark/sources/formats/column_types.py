@@ -73,7 +73,9 @@ Columns: TypeAlias = Mapping[str, InputColumn]
 
 def labels_of(columns: Columns, *roles: Role) -> dict[str, str]:
     """Map the internal names of the columns with these roles, or of all, to the user's names."""
-    return {internal: own.name for internal, own in columns.items() if not roles or own.role in roles}
+    return {
+        internal: column.name for internal, column in columns.items() if not roles or column.role in roles
+    }
 
 
 def canonical_type(kind: pa.DataType, read_as: ReadAs, name: str) -> pa.DataType:

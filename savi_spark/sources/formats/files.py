@@ -86,7 +86,7 @@ class Files(SourceTable):
     def _refuse_delta_files(self) -> None:
         """Refuse a Delta table's files: they hold deleted and replaced rows too, which only its log shows."""
         local = {Path(file.path).parent for file in self.files if not is_remote(file.path)}
-        folders = {str(own) for folder in local for own in (folder, *folder.parents)}
+        folders = {str(ancestor) for folder in local for ancestor in (folder, *folder.parents)}
         tables = [folder for folder in folders if os.path.isdir(os.path.join(folder, "_delta_log"))]
         root = above_partitions(self.root)
         if is_remote(root) and self.root != self.location and self.engine.storage.open_delta(root):
@@ -99,7 +99,7 @@ class Files(SourceTable):
 
     @property
     def notes(self) -> list[str]:
-        every = list(dict.fromkeys(note for own in self._notes for note in own))
+        every = list(dict.fromkeys(note for batch in self._notes for note in batch))
         every.sort(key=lambda note: not is_warning(note))
         if len(every) <= _MOST_NOTES:
             return every
@@ -168,14 +168,16 @@ class Files(SourceTable):
         return self._read_files(paths, request)
 
     def _choose(self, paths: Sequence[str], request: Request) -> Chosen:
-        conditions = [own for own in request.conditions if own.column in self.folders(paths[0])]
+        conditions = [
+            condition for condition in request.conditions if condition.column in self.folders(paths[0])
+        ]
         if not conditions:
             return Chosen(list(paths), {})
         # A file's own column takes the place of a folder of its name, and may hold something finer.
         stored = {
             name.lower() for path in {paths[0], paths[-1]} for name in self._stored_names(path, request)
         }
-        conditions = [own for own in conditions if own.column.lower() not in stored]
+        conditions = [condition for condition in conditions if condition.column.lower() not in stored]
         return choose_files({path: self.folders(path) for path in paths}, conditions, self._spec)
 
     def _stored_names(self, path: str, request: Request) -> list[str]:

@@ -69,11 +69,11 @@ def _levels(value: Any) -> int:
     """Count the levels of lists and records in a value."""
     levels = 0
     values = [value]
-    while nested := [own for own in values if isinstance(own, (list, dict))]:
+    while nested := [item for item in values if isinstance(item, (list, dict))]:
         levels += 1
         values = []
-        for own in nested:
-            values.extend(own.values() if isinstance(own, dict) else own)
+        for container in nested:
+            values.extend(container.values() if isinstance(container, dict) else container)
     return levels
 
 
@@ -86,7 +86,7 @@ def _column(name: str, values: list[Any]) -> pl.Series:
     except (pa.ArrowException, OverflowError):
         pass
     return pl.Series(
-        name, [own if isinstance(own, str | None) else json.dumps(own) for own in values], pl.String
+        name, [value if isinstance(value, str | None) else json.dumps(value) for value in values], pl.String
     )
 
 
@@ -147,15 +147,15 @@ class JsonRecords:
             if isinstance(value, list) and level + _levels(value) > MOST_LEVELS:
                 raise _too_deep(self._place, self._path)
             name = prefix + key.strip()
-            own = self._fields.get(name) or self._new_field(name)
-            if own.last_row == row:
+            seen = self._fields.get(name) or self._new_field(name)
+            if seen.last_row == row:
                 raise InputError(
                     f"{self._place} of {self._path} has the field {prefix + key!r} twice. Rename one."
                 )
-            own.last_row = row
-            own.count += 1
-            if own.is_wanted:
-                own.values += [None] * (row - len(own.values)) + [value]
+            seen.last_row = row
+            seen.count += 1
+            if seen.is_wanted:
+                seen.values += [None] * (row - len(seen.values)) + [value]
 
     def _new_field(self, name: str) -> _Field:
         if len(self._fields) == MOST_FIELDS:

@@ -88,15 +88,15 @@ class TypedTable:
 
     def has_types_of(self, earlier: Mapping[str, Any], columns: Columns) -> bool:
         """Tell whether keys, times and the operands of expressions have the types that they had."""
-        now, then = (load_schema(own["schema"]) for own in (self.reading, earlier))
+        now, then = (load_schema(reading["schema"]) for reading in (self.reading, earlier))
         places = [name for name in _place_labels(columns) if name in then.names]
-        ways_now, ways_then = (own.get(OPERANDS, {}).get("ways") for own in (self.reading, earlier))
+        ways_now, ways_then = (reading.get(OPERANDS, {}).get("ways") for reading in (self.reading, earlier))
         return ways_now == ways_then and all(now.field(name).type == then.field(name).type for name in places)
 
 
 def _place_labels(columns: Columns) -> dict[str, str]:
     """Give the user's names for the columns that say where a row is."""
-    return {internal: own.name for internal, own in columns.items() if own.read_as in _PLACES}
+    return {internal: column.name for internal, column in columns.items() if column.read_as in _PLACES}
 
 
 def type_columns(
@@ -121,7 +121,7 @@ def type_columns(
     if texts:
         parsed = _parse(engine, parsed, texts, raw, columns, earlier)
         _check_percent_signs(columns, parsed.evidence, spec)
-    maps = [name for name, own in columns.items() if _holds_maps(own, schema.field(name).type)]
+    maps = [name for name, column in columns.items() if _holds_maps(column, schema.field(name).type)]
     extras = {}
     if maps:
         count = earlier.get(_CLASSES) if earlier else None
@@ -139,13 +139,13 @@ def type_columns(
         frame = frame.with_columns(nw.col(name).fill_nan(None) for name in floats)
     types = engine.native_types(raw.native)
     native_types = {
-        name: types[own.source] for name, own in casts.items() if own.source and name not in texts
+        name: types[cast.source] for name, cast in casts.items() if cast.source and name not in texts
     }
     used = {column.name.strip().lower() for column in columns.values()}
     reading = {
         "schema": dump_schema(parsed.schema),
         "ways": parsed.ways,
-        "evidence": {name: own.dump() for name, own in parsed.evidence.items()},
+        "evidence": {name: found.dump() for name, found in parsed.evidence.items()},
         "unused": [name for name in raw.offered or given.names if name.strip().lower() not in used],
     }
     return TypedTable(frame, raw, native_types, reading | extras)
@@ -213,10 +213,10 @@ def _parse(
     """Read each column of text in the one way that fits all of it."""
     frame = rows.frame
     distinct = _distinct_texts(frame, texts) if raw.is_in_memory and engine.is_local(frame) else {}
-    streamed = {name: own for name, own in texts.items() if name not in distinct}
+    streamed = {name: spelling for name, spelling in texts.items() if name not in distinct}
     examined = [
-        spellings.examine({name: texts[name]}, iter([pa.table({name: own})]))
-        for name, own in distinct.items()
+        spellings.examine({name: texts[name]}, iter([pa.table({name: unique})]))
+        for name, unique in distinct.items()
     ]
     if streamed:
         examined += engine.digest(frame.select(*streamed), partial(spellings.examine, streamed))
@@ -228,19 +228,22 @@ def _parse(
     evidence = spellings.weigh([blank, *map(json.loads, examined), earlier["evidence"] if earlier else {}])
     ways = spellings.decide(texts, evidence, raw.semicolons)
 
-    strict = {name: own for name, own in texts.items() if not own.may_misfit}
-    if wrong := {name: own for name, own in strict.items() if evidence[name].misfits[ways[name]]}:
+    strict = {name: spelling for name, spelling in texts.items() if not spelling.may_misfit}
+    if wrong := {name: spelling for name, spelling in strict.items() if evidence[name].misfits[ways[name]]}:
         times = list(labels_of(columns, Role.TIME))
         find_misfits = partial(spellings.find_misfits, wrong, ways, _place_labels(columns), times)
         Problems.merged(engine.digest(frame, find_misfits)).raise_first()
 
     schema = pa.schema(
-        (own.name, spellings.type_of(ways[own.name], evidence[own.name]) if own.name in ways else own.type)
-        for own in rows.schema
+        (
+            field.name,
+            spellings.type_of(ways[field.name], evidence[field.name]) if field.name in ways else field.type,
+        )
+        for field in rows.schema
     )
-    for name, own in distinct.items():
-        values = texts[name].converted(own, ways[name]).cast(schema.field(name).type)
-        frame = _replaced(frame, name, own, values)
+    for name, unique in distinct.items():
+        values = texts[name].converted(unique, ways[name]).cast(schema.field(name).type)
+        frame = _replaced(frame, name, unique, values)
     if streamed:
         frame = engine.map(frame, partial(spellings.convert, streamed, ways, schema), schema)
     return _Parsed(engine.keep(frame) if distinct else frame, schema, ways, evidence)
@@ -279,7 +282,7 @@ def _holds_maps(column: InputColumn, kind: pa.DataType) -> bool:
 
 def _count_classes(engine: Engine, frame: Frame, maps: Sequence[str]) -> int:
     firsts = (frame.select(name).drop_nulls().head(_MAPS_GLANCED) for name in maps)
-    return usual_size([engine.collect(own)[0] for own in firsts])
+    return usual_size([engine.collect(first)[0] for first in firsts])
 
 
 def _without_maps(
@@ -296,9 +299,9 @@ def _without_maps(
 
 def _distinct_texts(frame: Frame, texts: Mapping[str, Spelling]) -> dict[str, pa.Array]:
     """Collect the distinct texts of the columns that repeat themselves, so that each is parsed once."""
-    names = [name for name, own in texts.items() if own.repeats]
+    names = [name for name, spelling in texts.items() if spelling.repeats]
     found = pl.collect_all([frame.to_native().select(pl.col(name).unique().drop_nulls()) for name in names])
-    return {name: own.to_series().to_arrow() for name, own in zip(names, found, strict=True)}
+    return {name: unique.to_series().to_arrow() for name, unique in zip(names, found, strict=True)}
 
 
 def _replaced(frame: Frame, name: str, texts: pa.Array, values: pa.Array) -> Frame:

@@ -65,16 +65,16 @@ class UnionTable(SourceTable):
         for part, raw in tables:
             schema = engine.native_schema(raw.native)
             for name in set(request.names) - set(part.constants):
-                if (own := part.renamed.get(name, name)) not in schema.names:
-                    raise no_such_column(own, raw.offered or schema.names, f" in {part.table.name}")
-                kinds.setdefault(name, set()).add(raw.stored_type(own, schema))
-                if own in raw.untyped:
+                if (its_name := part.renamed.get(name, name)) not in schema.names:
+                    raise no_such_column(its_name, raw.offered or schema.names, f" in {part.table.name}")
+                kinds.setdefault(name, set()).add(raw.stored_type(its_name, schema))
+                if its_name in raw.untyped:
                     untyped.add(name)
         frames = []
         for part, raw in tables:
             columns = {
-                internal[name]: (part.renamed.get(name, name), _common_type(own, name))
-                for name, own in kinds.items()
+                internal[name]: (part.renamed.get(name, name), _common_type(stored, name))
+                for name, stored in kinds.items()
             }
             constants = {
                 internal[name]: nw.lit(value) for name, value in part.constants.items() if name in internal
@@ -82,7 +82,7 @@ class UnionTable(SourceTable):
             frames.append(
                 engine.select(raw.native, columns).with_columns(**constants).select(*internal.values())
             )
-        named = [Column(name, own) for name, own in internal.items()]
+        named = [Column(name, source) for name, source in internal.items()]
         native = engine.named(nw.concat(frames), named, restore_types=False)
         raws = [raw for _, raw in tables]
         offered = [*request.names, *(raws[0].offered or engine.native_schema(raws[0].native).names)]

@@ -19,13 +19,13 @@ def tables(keys):
     """Give a table with maps, the same with columns, and the options that name those columns."""
     random = np.random.default_rng(len(keys))
     chances = random.dirichlet([0.3] * len(keys), ROWS)
-    happened = [keys[random.choice(len(keys), p=own)] for own in chances]
+    happened = [keys[random.choice(len(keys), p=row)] for row in chances]
     forecasts = {"a": 0.9 * chances + 0.1 / len(keys), "b": 0.4 * chances + 0.6 / len(keys)}
     cases = pl.DataFrame({"t": range(ROWS), "y": happened})
-    maps = cases.with_columns(**{name: as_maps(own, keys) for name, own in forecasts.items()})
+    maps = cases.with_columns(**{name: as_maps(chances, keys) for name, chances in forecasts.items()})
     used = range(len(keys) == 2, len(keys))
     columns = cases.with_columns(
-        **{f"{name}{at}": own[:, at] for name, own in forecasts.items() for at in used}
+        **{f"{name}{at}": chances[:, at] for name, chances in forecasts.items() for at in used}
     )
     return maps, columns, {"forecasts": {name: [f"{name}{at}" for at in used] for name in forecasts}}
 

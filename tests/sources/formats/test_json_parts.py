@@ -8,7 +8,7 @@ import savi_spark as savi
 
 
 def test_only_the_committed_parts_are_read(tmp_path):
-    names = [f"part-00000-{own}-c000.json" for own in "abc"]
+    names = [f"part-00000-{letter}-c000.json" for letter in "abc"]
     for day, name in enumerate(names):
         pl.DataFrame({"day": [day], "y": [1], "a": [0.8], "b": [0.4]}).write_ndjson(tmp_path / name)
     (tmp_path / "schema.json").write_text('{"day": 9, "y": 1, "a": 0.1, "b": 0.1}')

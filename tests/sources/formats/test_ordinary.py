@@ -27,7 +27,8 @@ PAIR = {"forecasts": ["a", "b"], "outcome": "y", "time": "t"}
 
 def without_nulls(text):
     records = (
-        {key: own for key, own in json.loads(line).items() if own is not None} for line in text.splitlines()
+        {key: value for key, value in json.loads(line).items() if value is not None}
+        for line in text.splitlines()
     )
     return "\n".join(map(json.dumps, records))
 
@@ -196,8 +197,8 @@ def test_levels_that_differ_by_rounding_or_by_one_forecast():
     ]
     rows = pl.DataFrame(cases, ["t", "model", "level", "p", "y"], orient="row")
     rounded = rows.with_columns(level=pl.when(model="b", level=0.15).then(0.05 * 3).otherwise("level"))
-    for own in (rounded, pl.concat([rows, rows[:1].with_columns(level=0.9, p=99.0)])):
-        found = savi.compare(own, **PAIR, **LONG, member="level", score="wis").comparisons
+    for table in (rounded, pl.concat([rows, rows[:1].with_columns(level=0.9, p=99.0)])):
+        found = savi.compare(table, **PAIR, **LONG, member="level", score="wis").comparisons
         assert found["loss_a"].item() == pytest.approx(0.15 * 1.4)
 
 

@@ -28,7 +28,7 @@ PAIR = {"forecasts": ["a", "b"], "outcome": "y", "time": "t"}
 
 def rows(first=0, last=20):
     times = range(first, last)
-    return pl.DataFrame({"t": times, "y": [own % 2 for own in times], "a": 0.25, "b": 0.5})
+    return pl.DataFrame({"t": times, "y": [time % 2 for time in times], "a": 0.25, "b": 0.5})
 
 
 def rows_used(source, **options):
@@ -123,7 +123,7 @@ def test_workers_read_only_the_types_that_they_read_like_spark(stored, by_spark,
 
 
 def log_batch(folder, name, *files):
-    entries = (json.dumps({"path": f"file:///elsewhere/g=1/{own}", "action": "add"}) for own in files)
+    entries = (json.dumps({"path": f"file:///elsewhere/g=1/{name}", "action": "add"}) for name in files)
     (folder / "_spark_metadata").mkdir(exist_ok=True)
     (folder / "_spark_metadata" / name).write_text("\n".join(["v1", *entries]))
 

@@ -68,12 +68,12 @@ class ParquetReader:
             paths, self._root, partitions, wanted=wanted, path_column=path_column
         )
 
-        collations = {name: own for footer in stored for name, own in footer.collations.items()}
+        collations = {name: collation for footer in stored for name, collation in footer.collations.items()}
         self.notes += collation_warnings(collations | collations_of(engine, native), request)
         if engine.name == "polars":
             self.notes += julian_warnings(julian_columns(self._footers, paths, wanted))
         files = ParquetFiles(self._root, paths, [self._sizes[path] for path in paths], partitions, wanted)
-        untyped = frozenset(own.name for own in partitions if pa.types.is_large_string(own.type))
+        untyped = frozenset(field.name for field in partitions if pa.types.is_large_string(field.type))
         # A night learns from this that two spellings have turned out to be two columns.
         offered = list(engine.native_schema(native).names) if len(wanted) > len(names) else []
         return RawTable(native, untyped, offered=offered, files=lambda: files)
@@ -84,7 +84,7 @@ def _distinct_spellings(
 ) -> list[str]:
     """List the files' other spellings of the names that must not be taken for them."""
     found = []
-    for spellings in lookalikes([*names, *(name for own in stored for name in own.types)], str.lower):
+    for spellings in lookalikes([*names, *(name for footer in stored for name in footer.types)], str.lower):
         asked = [name for name in spellings if name in names]
         if len(asked) == 1:
             found += [other for other in spellings if other != asked[0] and are_distinct(asked[0], other)]

@@ -23,9 +23,11 @@ def can_vouch_for(files: FileSet, used: pa.Schema) -> bool:
         return False
     footers, paths = Footers({}), files.paths
     stored = footers.distinct(paths)
-    if not all(is_usable(own.type) for own in used) or not all(_is_read_alike(own, used) for own in stored):
+    if not all(is_usable(field.type) for field in used) or not all(
+        _is_read_alike(footer, used) for footer in stored
+    ):
         return False
-    if not any(own.is_julian for own in stored):
+    if not any(footer.is_julian for footer in stored):
         return True
     return sum(files.sizes) <= _MOST_SEARCHED and not julian_columns(footers, paths, used.names)
 
@@ -33,7 +35,7 @@ def can_vouch_for(files: FileSet, used: pa.Schema) -> bool:
 def _are_folders_plain(files: ParquetFiles) -> bool:
     """Tell whether all files lie in folders of the same names, whose values are taken as text."""
     folders = {path[len(files.root) :].rpartition("/")[0] for path in files.paths}
-    are_alike = all(list(folder_values(own.split("/"))) == files.partitions.names for own in folders)
+    are_alike = all(list(folder_values(folder.split("/"))) == files.partitions.names for folder in folders)
     return are_alike and all(map(is_text, files.partitions.types))
 
 

@@ -25,15 +25,15 @@ def uncommitted(paths: Sequence[str], options: Mapping[str, str]) -> set[str]:
     for path in paths:
         by_folder[path.rpartition("/")[0]].append(path)
     found: set[str] = set()
-    for folder, own in by_folder.items():
-        by_table[above_partitions(folder)] += own
-        if any(_TRANSACTION.search(_name_of(path)) for path in own):
-            found.update(_without_commit_marker(folder, own, options))
-    for table, own in by_table.items():
+    for folder, files in by_folder.items():
+        by_table[above_partitions(folder)] += files
+        if any(_TRANSACTION.search(_name_of(path)) for path in files):
+            found.update(_without_commit_marker(folder, files, options))
+    for table, files in by_table.items():
         # A request to an object store is spared where Spark has named no file.
-        is_by_spark = any(_name_of(path).startswith("part-") for path in own)
+        is_by_spark = any(_name_of(path).startswith("part-") for path in files)
         if is_by_spark and (logged := _logged_by_sink(child(table, _SINK_LOG), options)) is not None:
-            found.update(path for path in own if _name_of(path) not in logged)
+            found.update(path for path in files if _name_of(path) not in logged)
     return found
 
 
@@ -65,7 +65,7 @@ def _logged_by_sink(log: str, options: Mapping[str, str]) -> set[str] | None:
         try:
             version, *lines = _content(log, name, options).splitlines()
             entries = [json.loads(line) for line in lines if line.strip()]
-            logged |= {unquote(_name_of(own["path"])) for own in entries if own["action"] == "add"}
+            logged |= {unquote(_name_of(entry["path"])) for entry in entries if entry["action"] == "add"}
         except (ValueError, KeyError, TypeError):
             raise _damaged(child(log, name), "is damaged") from None
         if version != b"v1":

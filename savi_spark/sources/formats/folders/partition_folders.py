@@ -34,14 +34,14 @@ class Chosen(NamedTuple):
 def timestamp_folders(folders: Iterable[Folders]) -> list[str]:
     """List the names of the folders whose values Spark reads as timestamps."""
     texts: dict[str, set[str]] = {}
-    for own in folders:
-        for name, text in own.items():
+    for of_file in folders:
+        for name, text in of_file.items():
             texts.setdefault(name, set()).update([text] if text else [])
     return [
         name
-        for name, own in texts.items()
-        if any(" " in text for text in own)
-        and all(_TIMESTAMP.fullmatch(text) and as_moment(text) for text in own)
+        for name, values in texts.items()
+        if any(" " in text for text in values)
+        and all(_TIMESTAMP.fullmatch(text) and as_moment(text) for text in values)
     ]
 
 
@@ -49,7 +49,7 @@ def choose_files(folders: Mapping[str, Folders], conditions: Sequence[Condition]
     """`folders` has the folders of each file. One file is always kept, to give the columns."""
     paths = list(folders)
     for condition in conditions:
-        texts = {own.get(condition.column) for own in folders.values()}
+        texts = {of_file.get(condition.column) for of_file in folders.values()}
         failing = _failing(condition, sorted(filter(None, texts)), spec)
         paths = [path for path in paths if folders[path].get(condition.column) not in failing]
     paths = paths or list(folders)[-1:]
@@ -74,8 +74,8 @@ def _failing(condition: Condition, texts: Sequence[str], spec: Spec) -> set[str]
     if is_text(schema.field(name).type) and any(map(as_moment, condition.values)):
         return set()
     column = pl.Series(engine.collect(values)[name])
-    for own in fitted([condition], schema):
-        holds = pl.select(own.holds(pl.lit(column), literals_of(own, column.dtype))).to_series()
+    for test in fitted([condition], schema):
+        holds = pl.select(test.holds(pl.lit(column), literals_of(test, column.dtype))).to_series()
         return set(pl.Series(texts, dtype=pl.String).filter(~holds))
     return set()
 

@@ -217,12 +217,12 @@ class Body:
                     [row[at].encode("latin-1") if at < len(row) else b"" for _, row in batch]
                     for at in range(self.width)
                 )
-                arrays = [pa.array(own, pa.binary()) for own in columns]
+                arrays = [pa.array(cells, pa.binary()) for cells in columns]
                 yield self._tidied(quotes, pa.record_batch(arrays, list(map(str, range(self.width)))))
         if short and short[-1].number == last and not ends_a_line and len(short[-1].cells) <= last_used + 1:
             raise self._wrong_width(*short[-1])  # The file may have been cut off.
         if short:
-            lacking = [own for own in short if len(own.cells) <= last_used]
+            lacking = [short_row for short_row in short if len(short_row.cells) <= last_used]
             number, row = (lacking or short)[0]
             prefix = f"{WARNING} " if lacking else ""
             notes.append(

@@ -129,9 +129,12 @@ def read_delimited(
         if encoding != "utf-8":
             raise InputError(f"The header of {path} is not {encoding} text. {NAME_THE_ENCODING}")
         header = [
-            _decoded_cell(own.encode(errors=errors), f"The header of {path}", spec.encoding) for own in header
+            _decoded_cell(cell.encode(errors=errors), f"The header of {path}", spec.encoding)
+            for cell in header
         ]
-        notes.append(windows_note(path, f"the column {next(own for own in header if not own.isascii())!r}"))
+        notes.append(
+            windows_note(path, f"the column {next(cell for cell in header if not cell.isascii())!r}")
+        )
         positions = find_columns(header, wanted, path, are_distinct)
 
     def decoded(column: pa.ChunkedArray, name: str) -> pa.ChunkedArray | pa.Array:
@@ -142,7 +145,7 @@ def read_delimited(
         values = encoded.dictionary.to_pylist()
         texts = [_decoded_cell(value, f"Column {name!r} of {path}", spec.encoding) for value in values]
         if not any("cp1252" in note for note in notes):
-            example = next(own for own, value in zip(texts, values, strict=True) if own.encode() != value)
+            example = next(cell for cell, value in zip(texts, values, strict=True) if cell.encode() != value)
             notes.append(windows_note(path, f"{name}={spelled(example)}"))
         return pa.array(texts, pa.large_string()).take(encoded.indices)
 

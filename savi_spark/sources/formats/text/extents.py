@@ -170,7 +170,7 @@ def _xlsx_bound(stream: IO[bytes]) -> Extent | None:
             return None
         if places:
             letters, rows = map(set, zip(*places, strict=True))
-            last_column = max(last_column, *(_column_number(own.decode()) for own in letters))
+            last_column = max(last_column, *(_column_number(name.decode()) for name in letters))
             last_row = max(last_row, *map(int, rows))
         filled += text.count(b"<v>") + text.count(b"<is>")
     if not last_row:

@@ -103,7 +103,7 @@ class ExtraRows:
 
     @property
     def _times(self) -> list[str]:
-        derived = {own.name for own in self.spec.derive}
+        derived = {column.name for column in self.spec.derive}
         return [name for name in self.spec.time if name in self.positions and name not in derived]
 
     @property
@@ -157,7 +157,7 @@ class ExtraRows:
     def _time_leaps(self, previous: Row, row: Row) -> bool:
         """Tell whether a row's time is a number far above that before it, as a sum of times would be."""
         try:
-            before, time = (float(self._text(own, self._times[0])) for own in (previous, row))
+            before, time = (float(self._text(either, self._times[0])) for either in (previous, row))
         except ValueError:
             return False
         return time > _LEAP * abs(before)

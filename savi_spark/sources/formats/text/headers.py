@@ -37,10 +37,10 @@ def with_index_names(header: Sequence[str], first_position: int = 0) -> list[str
     """
     names = [cell.strip() for cell in header]
     last = max((position for position, name in enumerate(names) if name), default=0)
-    for position in [own for own in range(last) if not names[own]]:
+    for position in [at for at in range(last) if not names[at]]:
         plain_name = f"{UNNAMED}{first_position + position}"
         numbered = (f"{plain_name}.{copy}" for copy in itertools.count(1))
-        names[position] = next(own for own in itertools.chain([plain_name], numbered) if own not in names)
+        names[position] = next(name for name in itertools.chain([plain_name], numbered) if name not in names)
     return names
 
 

@@ -32,7 +32,7 @@ class QuoteCheck:
         for position, column in enumerate(batch.columns):
             if not (cells := self._with_a_wide_line(column, batch.num_columns)):
                 continue
-            shapes = [set(map(_shape, own[:_ROWS_GLANCED].to_pylist())) for own in batch.columns]
+            shapes = [set(map(_shape, values[:_ROWS_GLANCED].to_pylist())) for values in batch.columns]
             for cell in cells:
                 if self._is_made_of_rows(cell, position, shapes) or not self._parses_strictly():
                     shown = spelled(cell.decode(errors="replace"))
@@ -55,7 +55,7 @@ class QuoteCheck:
             cells = line.split(self._separator.encode())
             if len(cells) != width:
                 return False
-            fits = [_shape(own) in shapes[at] for at, own in enumerate(cells) if at != position]
+            fits = [_shape(part) in shapes[at] for at, part in enumerate(cells) if at != position]
             return 2 * sum(fits) >= len(fits)
 
         _, *inner, last = re.split(rb"[\r\n]", cell)

@@ -267,8 +267,8 @@ def examine(spellings: Mapping[str, Spelling], tables: Iterator[pa.Table]) -> st
 def weigh(dumps: Iterable[Mapping[str, Any]]) -> dict[str, Evidence]:
     found: dict[str, Evidence] = {}
     for dump in dumps:
-        for name, own in dump.items():
-            found.setdefault(name, Evidence()).add(Evidence.load(own))
+        for name, dumped in dump.items():
+            found.setdefault(name, Evidence()).add(Evidence.load(dumped))
     return found
 
 

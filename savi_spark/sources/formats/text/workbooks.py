@@ -67,7 +67,9 @@ def _load(
             book = CalamineWorkbook.from_filelike(file)
         if chosen is not None and chosen not in book.sheet_names:
             raise InputError(f"{path} has no sheet {chosen!r}. Choose from: {', '.join(book.sheet_names)}.")
-        problems = {name: own.problem(name, path) for name, own in extents.items() if own.is_too_large}
+        problems = {
+            name: extent.problem(name, path) for name, extent in extents.items() if extent.is_too_large
+        }
         for name in [chosen] if chosen else book.sheet_names:
             if name not in problems:
                 sheet = book.get_sheet_by_name(name)
@@ -115,11 +117,11 @@ def _check_ends(sheet: _Sheet, body: Sequence[int], extra_rows: ExtraRows, path:
     extra_rows.refuse_units(row(0))
     last = [row(at) for at in range(len(body))[-LAST_ROWS:]]
     notes = extra_rows.check_totals(last)
-    for own in last:
-        filled = [cell for cell in own.cells if cell.strip()]
-        if len(filled) == 1 and extra_rows.stops_the_run(own):
+    for last_row in last:
+        filled = [cell for cell in last_row.cells if cell.strip()]
+        if len(filled) == 1 and extra_rows.stops_the_run(last_row):
             raise InputError(
-                f"The cell {sheet.first_filled_cell(body[own.rows_above])} of {path} stands alone in a row "
+                f"The cell {sheet.first_filled_cell(body[last_row.rows_above])} of {path} stands alone in a row "
                 f"that has no time: {spelled(filled[0])}\nDelete it, or fill in the row."
             )
     return notes

@@ -82,5 +82,5 @@ def _is_filler(node: Node) -> bool:
 def fills_in_nulls(tree: Node) -> bool:
     """Tell whether an ELSE takes in the rows with a null, in an expression that never asks about nulls."""
     calls = [node for node in nodes_in(tree) if isinstance(node, Call)]
-    has_else = any(own.name in ("case", "if", "iff") and _is_filler(own.arguments[-1]) for own in calls)
-    return has_else and not any(own.name in _ABOUT_NULLS for own in calls)
+    has_else = any(call.name in ("case", "if", "iff") and _is_filler(call.arguments[-1]) for call in calls)
+    return has_else and not any(call.name in _ABOUT_NULLS for call in calls)

@@ -46,7 +46,7 @@ def refuse_features_of_members(expressions: Expressions) -> None:
     columns = (
         [spec.value, *spec.value_parts]
         if spec.value
-        else [own for model in spec.inputs for own in model.columns]
+        else [column for model in spec.inputs for column in model.columns]
     )
     for name in spec.tested_features:
         if shared := set(expressions.sources_of([name])) & set(expressions.sources_of(columns)):

@@ -83,7 +83,7 @@ def as_instant(value: Value) -> Value:
     first, *others = (
         _read(value, ReadAs.TIME, way, A_DATE) for way in (value.origin or _MADE_TEXT).date_orders
     )
-    if not all(first.series.equals(own.series) for own in others):
+    if not all(first.series.equals(other.series) for other in others):
         raise MismatchError("the order of day, month and year is unclear. Pass --date-format dmy, mdy or ymd")
     return replace(first, series=first.series.dt.replace_time_zone(None))
 
@@ -109,31 +109,31 @@ def as_condition(value: Value) -> Value:
     number = as_number(value, ReadAs.CONDITION)
     if not number.is_number:
         raise MismatchError(f"{value.dtype} is no condition")
-    return by_polars(lambda own: own != 0, number)
+    return by_polars(lambda column: column != 0, number)
 
 
 def for_comparing(values: Sequence[Value], *, is_ordering: bool) -> list[Value]:
     """Bring values that are compared to one kind, so that numbers and dates are never compared as text."""
-    origins = [own.origin for own in values if own.origin]
-    if any(own.dtype.is_temporal() for own in values):
-        if any(own.is_number for own in values):
+    origins = [value.origin for value in values if value.origin]
+    if any(value.dtype.is_temporal() for value in values):
+        if any(value.is_number for value in values):
             raise MismatchError(
                 "a time is compared with a number. Write a date as '2024-06-01', and a length as "
                 "INTERVAL '3 days'"
             )
-        if any(own.is_instant for own in values):
-            return [as_instant(own) for own in values]
-    if any(own.is_number for own in values):
-        return [as_number(own) for own in values]
-    if any(own.dtype == pl.Boolean for own in values):
-        return [as_condition(own) if own.is_text and own.sql is None else own for own in values]
-    if is_ordering and len(origins) == len(values) and any(own.has_numbers for own in origins):
-        return [as_number(own) for own in values]
-    are_dates = all(own.origin or instant_literal(own) for own in values)
-    if are_dates and any(own.has_dates for own in origins):
-        return [as_instant(own) for own in values]
+        if any(value.is_instant for value in values):
+            return [as_instant(value) for value in values]
+    if any(value.is_number for value in values):
+        return [as_number(value) for value in values]
+    if any(value.dtype == pl.Boolean for value in values):
+        return [as_condition(value) if value.is_text and value.sql is None else value for value in values]
+    if is_ordering and len(origins) == len(values) and any(origin.has_numbers for origin in origins):
+        return [as_number(value) for value in values]
+    are_dates = all(value.origin or instant_literal(value) for value in values)
+    if are_dates and any(origin.has_dates for origin in origins):
+        return [as_instant(value) for value in values]
     if are_dates and len(origins) < len(values):
-        return [_with_iso_dates(own) if own.origin else own for own in values]
+        return [_with_iso_dates(value) if value.origin else value for value in values]
     return list(values)
 
 
@@ -154,8 +154,8 @@ def _with_iso_dates(value: Value) -> Value:
 
 def for_choosing(values: Sequence[Value]) -> list[Value]:
     """Bring values of which one is chosen to one kind. Real text beside a number stays text."""
-    if any(own.is_instant for own in values):
-        return [instant_literal(own) or own for own in values]
-    if any(own.is_number for own in values):
-        return [as_number(own) if own.origin and own.origin.has_numbers else own for own in values]
+    if any(value.is_instant for value in values):
+        return [instant_literal(value) or value for value in values]
+    if any(value.is_number for value in values):
+        return [as_number(value) if value.origin and value.origin.has_numbers else value for value in values]
     return list(values)

@@ -113,7 +113,7 @@ class Scope:
 
     def keep(self, mask: pl.Series) -> None:
         self.length = int(mask.sum())
-        self._as_stored = {name: own.filter(mask) for name, own in self._as_stored.items()}
+        self._as_stored = {name: stored.filter(mask) for name, stored in self._as_stored.items()}
         for name, value in self.values.items():
             marks = None if value.unreadable is None else value.unreadable.filter(mask)
             self.values[name] = replace(value, series=value.series.filter(mask), unreadable=marks)
@@ -134,7 +134,7 @@ class Scope:
 
     def constant_value(self, node: Node) -> Any:
         """Give the value of a part that is the same for every row, and None for any other part."""
-        is_random = any(isinstance(own, Call) and own.name in functions.RANDOM for own in nodes_in(node))
+        is_random = any(isinstance(part, Call) and part.name in functions.RANDOM for part in nodes_in(node))
         if is_random or columns_in(node):
             return None
         try:
@@ -204,7 +204,7 @@ class Evaluation:
         results = {internal: scope.values[name].series for internal, name in self.results.items()}
         used = [scope.values[name] for name in (FILTER, *self.results.values()) if name in scope.values]
         rows = pl.DataFrame(passed.to_dict() | results)
-        return Evaluated(rows, first_unreadable(own.unreadable for own in used))
+        return Evaluated(rows, first_unreadable(value.unreadable for value in used))
 
 
 def _evaluated(step: Step, scope: Scope, *, is_trial: bool) -> Value:
@@ -238,7 +238,7 @@ def _kept(condition: Value) -> pl.Series:
 
 def as_portable(rows: pl.DataFrame) -> pa.Table:
     found = rows.to_arrow()
-    kinds = (INSTANT if pa.types.is_timestamp(own.type) else portable(own.type) for own in found.schema)
+    kinds = (INSTANT if pa.types.is_timestamp(field.type) else portable(field.type) for field in found.schema)
     try:
         return found.cast(pa.schema(zip(found.column_names, kinds, strict=True)))
     except pa.ArrowException as error:

@@ -157,9 +157,9 @@ def _rounded(
 ) -> Value:
     places = _digits(digits)
     if places >= 0:
-        return by_polars(lambda own: own.round(places, ties), as_number(number))
+        return by_polars(lambda column: column.round(places, ties), as_number(number))
     step = 10.0**-places
-    return by_polars(lambda own: (own / step).round(0, ties) * step, as_number(number))
+    return by_polars(lambda column: (column / step).round(0, ties) * step, as_number(number))
 
 
 def _digits(digits: Value | None) -> int:
@@ -191,8 +191,8 @@ def _trim(side: str, text: Value, characters: Value | None = None) -> Value:
 def _element(items: Value, position: Value) -> Value:
     """Count from 1, or from -1 at the end."""
 
-    def pick(own: pl.Expr, at: pl.Expr) -> pl.Expr:
-        return pl.when(at != 0).then(own.list.get(at - (at > 0).cast(pl.Int64), null_on_oob=True))
+    def pick(lists: pl.Expr, at: pl.Expr) -> pl.Expr:
+        return pl.when(at != 0).then(lists.list.get(at - (at > 0).cast(pl.Int64), null_on_oob=True))
 
     return by_polars(pick, items, position)
 
@@ -200,12 +200,12 @@ def _element(items: Value, position: Value) -> Value:
 def _get(items: Value, position: Value) -> Value:
     """Count from 0."""
     return by_polars(
-        lambda own, at: pl.when(at >= 0).then(own.list.get(at, null_on_oob=True)), items, position
+        lambda lists, at: pl.when(at >= 0).then(lists.list.get(at, null_on_oob=True)), items, position
     )
 
 
 def _split(text: Value, pattern: Value) -> Value:
-    return by_polars(lambda own, regex: own.str.split(regex, literal=False), text, pattern)
+    return by_polars(lambda column, regex: column.str.split(regex, literal=False), text, pattern)
 
 
 def _lengthened(name: str, text: Value, count: Value, *padding: Value) -> Value:
@@ -217,7 +217,7 @@ def _lengthened(name: str, text: Value, count: Value, *padding: Value) -> Value:
 
 
 def _normalize(text: Value, form: Value | None = None) -> Value:
-    return by_polars(lambda own: own.str.normalize("NFC" if form is None else form.literal), text)
+    return by_polars(lambda column: column.str.normalize("NFC" if form is None else form.literal), text)
 
 
 def _sql(template: str, count: int) -> Function:
@@ -261,7 +261,9 @@ _OPERATORS = {
     "try_cast": _taking(operators.try_cast, 2),
     "interval": _taking(spark_dates.interval, 1),
     "= any": _sql("{0} = ANY({1})", 2),
-    ".": _taking(lambda record, field: by_polars(lambda own: own.struct.field(field.literal), record), 2),
+    ".": _taking(
+        lambda record, field: by_polars(lambda column: column.struct.field(field.literal), record), 2
+    ),
     "[]": _sql("{0}[{1}]", 2),
     "array": _taking(lambda *items: by_sql(f"[{placeholders(len(items))}]", *items), 1, _ANY_NUMBER),
     **{

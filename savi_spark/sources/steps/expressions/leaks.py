@@ -59,7 +59,7 @@ def outcome_warnings(
     behind = expressions.sources_of([outcome])
     for use in _uses(expressions.spec, scale):
         sources = expressions.sources_of([use.column])
-        shared = [own for own in behind if any(is_same(own, other) for other in sources)]
+        shared = [source for source in behind if any(is_same(source, other) for other in sources)]
         is_whole = outcome in expressions.takes(use.column) or (bool(shared) and shared == behind)
         if is_whole and use.refusal:
             subject = use.label[0].upper() + use.label[1:]

@@ -175,14 +175,16 @@ def _find_unreadable(
         rows, unreadable = evaluation.evaluate(table)
         assert unreadable is not None
         marks = unreadable.struct.unnest().with_row_index("row").drop_nulls("column")
-        for (column, wanted), own in marks.group_by("column", "wanted"):
+        for (column, wanted), marked in marks.group_by("column", "wanted"):
             check = _unreadable_check(evaluation.steps, str(column), str(wanted))
-            problems.add(check, as_portable(rows), own["row"].to_numpy().astype(int), own["text"].to_numpy())
+            problems.add(
+                check, as_portable(rows), marked["row"].to_numpy().astype(int), marked["text"].to_numpy()
+            )
     return problems.dump()
 
 
 def _unreadable_check(steps: Sequence[Step], column: str, wanted: str) -> Check:
-    step = next((own for own in steps if column in own.operands), steps[0])
+    step = next((step for step in steps if column in step.operands), steps[0])
     remedy = (
         "Correct them, name the code for a missing value with --missing, or pass --bad-rows skip. To give a "
         "word a value, write CASE WHEN x = 'T' THEN 0 ELSE x END."

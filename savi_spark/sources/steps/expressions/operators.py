@@ -40,12 +40,12 @@ _NUMERIC_TYPES = ("INT", "DOUBLE", "REAL", "DECIMAL")
 
 def without_wrapping(template: str, *arguments: Value) -> Value:
     """Evaluate arithmetic. Whole numbers are widened to 64 bits, and a result beyond those is refused."""
-    if not all(own.is_whole for own in arguments):
+    if not all(argument.is_whole for argument in arguments):
         return by_sql(template, *arguments)
-    rough = by_sql(template, *(by_sql("CAST({0} AS DOUBLE)", own) for own in arguments))
+    rough = by_sql(template, *(by_sql("CAST({0} AS DOUBLE)", argument) for argument in arguments))
     if (rough.series.abs() >= _LARGEST_INTEGER).any():
         raise MismatchError("a whole number is too large for 64 bits. Cast it to DOUBLE first")
-    return by_sql(template, *(by_sql("CAST({0} AS BIGINT)", own) for own in arguments))
+    return by_sql(template, *(by_sql("CAST({0} AS BIGINT)", argument) for argument in arguments))
 
 
 def add_days(instant: Value, days: Value) -> Value:
@@ -61,7 +61,7 @@ def _arithmetic(sign: str, left: Value, right: Value) -> Value:
             return add_days(left, without_wrapping(f"{sign} {{0}}", right))
         convert = as_instant if sign in "+-" else as_number
         return by_sql(template, convert(left), convert(right))
-    has_numbers = any(own.origin and own.origin.has_numbers for own in (left, right))
+    has_numbers = any(side.origin and side.origin.has_numbers for side in (left, right))
     if sign == "+" and left.is_text and right.is_text and not has_numbers:  # Words are joined.
         return by_sql(template, left, right)
     evaluate = without_wrapping if sign in "+-*" else by_sql
@@ -94,11 +94,11 @@ def between(value: Value, low: Value, high: Value) -> Value:
 
 
 def is_in(value: Value, *choices: Value) -> Value:
-    if any(own.sql is not None and _is_absent_word(value, own) for own in choices):
-        return disjunction(*(compare("=", value, own) for own in choices))
+    if any(choice.sql is not None and _is_absent_word(value, choice) for choice in choices):
+        return disjunction(*(compare("=", value, choice) for choice in choices))
     value, *converted = for_comparing([value, *choices], is_ordering=False)
-    if any(own.sql is None for own in converted) or value.is_instant:
-        return disjunction(*(infix("=", value, own) for own in converted))
+    if any(choice.sql is None for choice in converted) or value.is_instant:
+        return disjunction(*(infix("=", value, choice) for choice in converted))
     places = placeholders(len(converted), first=1)
     return by_sql(f"{{0}} IN ({places})", value, *converted)
 
@@ -123,7 +123,7 @@ def negation(value: Value) -> Value:
 
 def case(*arguments: Value) -> Value:
     """The arguments are each condition and its value, and then the value for all other rows."""
-    conditions = [as_condition(own) for own in arguments[:-1:2]]
+    conditions = [as_condition(condition) for condition in arguments[:-1:2]]
     *values, found = for_choosing([*arguments[1:-1:2], arguments[-1]])
     for condition, value in zip(reversed(conditions), reversed(values), strict=True):
         holds = condition.series.fill_null(False)
@@ -157,7 +157,7 @@ def cast(value: Value, target: Value) -> Value:
         value = as_instant(value)
     elif value.is_text and kind == "DOUBLE":
         value = as_number(value)
-    elif value.is_text and any(own in kind for own in _NUMERIC_TYPES):
+    elif value.is_text and any(word in kind for word in _NUMERIC_TYPES):
         return marked(value, tidied(value, ReadAs.NUMBER), try_cast(value, target).series, A_NUMBER)
     return as_plain_text(by_sql(f"CAST({{0}} AS {kind})", value))
 

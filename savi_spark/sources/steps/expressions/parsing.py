@@ -143,7 +143,7 @@ def _node(parsed: exp.Expr, depth: int) -> Node:
     if leaf := _leaf(parsed):
         return leaf
     name, arguments = _operation(parsed)
-    nodes = [own if isinstance(own, Node) else _node(own, depth + 1) for own in arguments]
+    nodes = [argument if isinstance(argument, Node) else _node(argument, depth + 1) for argument in arguments]
     if name in TYPE_FUNCTIONS and len(nodes) == 1:
         name, nodes = "cast", [nodes[0], quoted(TYPE_FUNCTIONS[name])]
     check_call(name, len(nodes))
@@ -214,12 +214,14 @@ def _operation(parsed: exp.Expr) -> tuple[str, list[exp.Expr | Node]]:
         case exp.Extract():
             return "date_part", [quoted(parsed.this.name), parsed.expression]
         case exp.Substring():
-            return "substring", [own for own in (parsed.this, given.get("start"), given.get("length")) if own]
+            return "substring", [
+                part for part in (parsed.this, given.get("start"), given.get("length")) if part
+            ]
         case exp.StrPosition() if not given.get("position"):
             return "strpos", [parsed.this, given["substr"]]
         case exp.Trim():
             side = {"LEADING": "trim leading", "TRAILING": "trim trailing"}.get(given.get("position") or "")
-            return side or "trim both", [own for own in (parsed.this, parsed.expression) if own]
+            return side or "trim both", [part for part in (parsed.this, parsed.expression) if part]
         case exp.Bracket(this=exp.Column(name=name)) if name.lower() == "array":
             return "array", parsed.expressions
         case exp.Bracket():

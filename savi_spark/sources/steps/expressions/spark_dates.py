@@ -79,7 +79,7 @@ def _instant(value: Value, kind: pl.DataType) -> Value:
     value = as_instant(value)
     if not value.is_instant and value.dtype != pl.Null:
         raise MismatchError(f"{value.dtype} is no date")
-    return by_polars(lambda own: own.cast(kind), value)
+    return by_polars(lambda column: column.cast(kind), value)
 
 
 def as_date(value: Value) -> Value:
@@ -95,7 +95,7 @@ def _count(value: Value) -> Value:
     number = as_number(value)
     if not number.is_number or (number.series.cast(pl.Float64) % 1 != 0).any():
         raise MismatchError("a count of days or other units must be a whole number")
-    return by_polars(lambda own: own.cast(pl.Int64), number)
+    return by_polars(lambda column: column.cast(pl.Int64), number)
 
 
 def _unit(value: Value) -> str:
@@ -173,7 +173,7 @@ def _whole_months(first: pl.Expr, last: pl.Expr) -> pl.Expr:
 
 
 def date_trunc(unit: Value, moment: Value) -> Value:
-    return by_polars(lambda own: own.dt.truncate(_unit(unit)), as_timestamp(moment))
+    return by_polars(lambda column: column.dt.truncate(_unit(unit)), as_timestamp(moment))
 
 
 def trunc_date(day: Value, unit: Value) -> Value:
@@ -181,12 +181,12 @@ def trunc_date(day: Value, unit: Value) -> Value:
 
 
 def last_day(day: Value) -> Value:
-    return by_polars(lambda own: own.dt.month_end(), as_date(day))
+    return by_polars(lambda column: column.dt.month_end(), as_date(day))
 
 
 def weekday(day: Value) -> Value:
     """Monday is 0."""
-    return by_polars(lambda own: own.dt.weekday().cast(pl.Int64) - 1, as_date(day))
+    return by_polars(lambda column: column.dt.weekday().cast(pl.Int64) - 1, as_date(day))
 
 
 def make_date(year: Value, month: Value, day: Value) -> Value:
@@ -203,16 +203,17 @@ def date_format(moment: Value, pattern: Value) -> Value:
             parts.append(_LETTERS[letters])
         else:
             raise MismatchError(f"a pattern cannot have {letters!r}. Write one such as 'yyyy-MM-dd HH:mm'")
-    return by_polars(lambda own: own.dt.strftime("".join(parts)), as_timestamp(moment))
+    return by_polars(lambda column: column.dt.strftime("".join(parts)), as_timestamp(moment))
 
 
 def unix_timestamp(moment: Value) -> Value:
-    return by_polars(lambda own: own.dt.epoch("s"), as_timestamp(moment))
+    return by_polars(lambda column: column.dt.epoch("s"), as_timestamp(moment))
 
 
 def timestamp_seconds(seconds: Value) -> Value:
     return by_polars(
-        lambda own: (own.cast(pl.Float64) * 1e6).round().cast(pl.Int64).cast(_TIMESTAMP), as_number(seconds)
+        lambda column: (column.cast(pl.Float64) * 1e6).round().cast(pl.Int64).cast(_TIMESTAMP),
+        as_number(seconds),
     )
 
 
@@ -220,7 +221,7 @@ def from_utc_timestamp(moment: Value, zone: Value) -> Value:
     """Give the time that a clock in the zone shows."""
     name = required_text(zone, "the zone")
 
-    def local(own: pl.Expr) -> pl.Expr:
-        return own.dt.replace_time_zone("UTC").dt.convert_time_zone(name).dt.replace_time_zone(None)
+    def local(column: pl.Expr) -> pl.Expr:
+        return column.dt.replace_time_zone("UTC").dt.convert_time_zone(name).dt.replace_time_zone(None)
 
     return by_polars(local, as_timestamp(moment))

@@ -43,7 +43,7 @@ class Expressions:
 
     def sources_of(self, names: Iterable[str]) -> list[str]:
         """List the source's columns behind some columns."""
-        return list(dict.fromkeys(own for name in names for own in self._sources.get(name, [name])))
+        return list(dict.fromkeys(source for name in names for source in self._sources.get(name, [name])))
 
     def is_derived(self, name: str) -> bool:
         return name in self._sources
@@ -65,5 +65,5 @@ class Expressions:
     def time_proxy_of(self, name: str, schema: pa.Schema) -> str | None:
         """Choose the source's column that best tells where the late values of a column are."""
         sources = self.sources_of([name])
-        instants = [own for own in sources if pa.types.is_temporal(schema.field(own).type)]
+        instants = [source for source in sources if pa.types.is_temporal(schema.field(source).type)]
         return next(iter([*instants, *sources]), None)

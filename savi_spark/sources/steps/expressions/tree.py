@@ -54,7 +54,7 @@ def columns_in(tree: Node) -> list[str]:
 def conjuncts(tree: Node) -> list[Node]:
     """List the conditions that are joined by AND."""
     if isinstance(tree, Call) and tree.name == "and":
-        return [own for argument in tree.arguments for own in conjuncts(argument)]
+        return [condition for argument in tree.arguments for condition in conjuncts(argument)]
     return [tree]
 
 

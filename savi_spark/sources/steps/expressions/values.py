@@ -76,18 +76,18 @@ def constant(sql: str) -> Value:
 def frame_of(columns: Iterable[pl.Series]) -> pl.DataFrame:
     """Put series side by side as _0, _1 and so on, repeating those that have one entry."""
     columns = list(columns)
-    length = next((len(own) for own in columns if len(own) != 1), 1)
+    length = next((len(column) for column in columns if len(column) != 1), 1)
     return pl.DataFrame(
         {
-            f"_{index}": own if len(own) == length else own.new_from_index(0, length)
-            for index, own in enumerate(columns)
+            f"_{index}": column if len(column) == length else column.new_from_index(0, length)
+            for index, column in enumerate(columns)
         }
     )
 
 
 def first_unreadable(marks: Iterable[pl.Series | None]) -> pl.Series | None:
     """Give each row the first mark that it has."""
-    present = [own for own in marks if own is not None]
+    present = [mark for mark in marks if mark is not None]
     if len(present) <= 1:
         return next(iter(present), None)
     return frame_of(present).select(pl.coalesce(pl.all())).to_series()
@@ -104,8 +104,10 @@ def _result(series: pl.Series, arguments: Sequence[Value]) -> Value:
     """NaN is missing, also where it is computed. Text keeps the origin of the text that it was made from."""
     if series.dtype.is_float():
         series = series.fill_nan(None)
-    origins = (own.origin for own in arguments if own.origin and series.dtype == pl.String)
-    return Value(series, None, next(origins, None), first_unreadable(own.unreadable for own in arguments))
+    origins = (argument.origin for argument in arguments if argument.origin and series.dtype == pl.String)
+    return Value(
+        series, None, next(origins, None), first_unreadable(argument.unreadable for argument in arguments)
+    )
 
 
 def placeholders(count: int, first: int = 0) -> str:
@@ -115,19 +117,21 @@ def placeholders(count: int, first: int = 0) -> str:
 
 def by_sql(template: str, *arguments: Value) -> Value:
     """Evaluate Polars SQL in which {0}, {1} and so on stand for the arguments."""
-    columns = [own for own in arguments if own.sql is None]
+    columns = [argument for argument in arguments if argument.sql is None]
     names = (f"_{index}" for index in range(len(columns)))
-    sql = template.format(*(own.sql or next(names) for own in arguments))
+    sql = template.format(*(argument.sql or next(names) for argument in arguments))
     if not columns and len(sql) <= _MOST_INLINED:
         found = constant(f"({sql})")
         is_nan = found.dtype.is_float() and found.series.is_nan().any()
         return _result(found.series, ()) if is_nan else found
-    return _result(frame_of(own.series for own in columns).select(pl.sql_expr(sql)).to_series(), arguments)
+    return _result(
+        frame_of(column.series for column in columns).select(pl.sql_expr(sql)).to_series(), arguments
+    )
 
 
 def by_polars(function: Callable[..., pl.Expr], *arguments: Value) -> Value:
     """Evaluate a function of Polars expressions, which stand for the arguments."""
-    rows = frame_of(own.series for own in arguments)
+    rows = frame_of(argument.series for argument in arguments)
     return _result(rows.select(function(*map(pl.col, rows.columns))).to_series(), arguments)
 
 

@@ -69,12 +69,15 @@ def test_slips_that_show_in_the_types(sql, message):
 
 def test_long_expressions_up_to_the_limits():
     rows = {"x": [7, 2999, 3000]}
-    assert values(" OR ".join(f"x = {own}" for own in range(3000)), rows) == [True, True, False]
+    assert values(" OR ".join(f"x = {number}" for number in range(3000)), rows) == [True, True, False]
     assert values(f"x IN ({', '.join(map(str, range(3000)))})", rows) == [True, True, False]
     assert values(" + ".join(["x"] * 500), rows) == [3500, 1499500, 1500000]
     assert values("abs(" * 25 + "x" + ")" * 25, rows) == rows["x"]
     assert (
-        values("CASE " + "".join(f"WHEN x = {own} THEN {-own} " for own in range(300)) + "END", rows)[0] == -7
+        values(
+            "CASE " + "".join(f"WHEN x = {number} THEN {-number} " for number in range(300)) + "END", rows
+        )[0]
+        == -7
     )
 
 
