@@ -20,6 +20,7 @@ from savi_spark.sources.formats.columnar.collations import (
     logged_collations,
 )
 from savi_spark.sources.formats.tables import RawTable, Request, SourceTable, julian_warnings
+from savi_spark.support.notices import Notice
 
 
 class DeltaSource(SourceTable):
@@ -29,24 +30,19 @@ class DeltaSource(SourceTable):
         self, engine: Engine, table: DeltaTable, name: str, partition: Mapping[str, pa.Array] | None = None
     ) -> None:
         self._engine, self.table, self.name = engine, table, name
-        self._notes: list[str] = []
         self.partition = {column: cells(value)[0] for column, value in (partition or {}).items()}
-
-    @property
-    def notes(self) -> list[str]:
-        return list(dict.fromkeys(self._notes))
 
     def read(self, request: Request) -> RawTable:
         raw = self.rows_of(self.table.read(request.since, request.order_by, request.conditions))
         collations = logged_collations(self.table.schema()) | collations_of(self._engine, raw.native)
-        self._notes += collation_warnings(collations, request) + self._julian_warnings(request)
+        raw = replace(raw, notices=collation_warnings(collations, request) + self._julian_warnings(request))
         return (
             raw
             if self.partition or request.since
             else replace(raw, files=partial(self.table.data_files, request.conditions))
         )
 
-    def _julian_warnings(self, request: Request) -> list[str]:
+    def _julian_warnings(self, request: Request) -> list[Notice]:
         storage = self._engine.storage
         if not isinstance(storage, PolarsStorage):
             return []

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 import tempfile
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property, partial
@@ -46,12 +46,15 @@ from savi_spark.sources.formats.text.delimited import read_delimited
 from savi_spark.sources.formats.text.headers import AreDistinct, Cells, find_columns, with_index_names
 from savi_spark.sources.formats.text.workbooks import read_workbook
 from savi_spark.spec.options import Spec
-from savi_spark.support.errors import InputError, is_warning, listed
+from savi_spark.support.errors import InputError, listed
 from savi_spark.support.locations import File, is_remote, scrubbed
 from savi_spark.support.lookalikes import caseless, lookalikes, plain
+from savi_spark.support.notices import Notice, note
 from savi_spark.support.zones import instant_of, is_utc
 
-_MOST_NOTES = 3
+MORE_ON_FILES = note("more_on_files", "More files have notices like those that are shown.")
+
+_MOST_NOTICES = 3
 _TEXT_HELD_IN_MEMORY = 256 * 2**20
 
 
@@ -62,9 +65,10 @@ class Files(SourceTable):
         self.engine, self.location, self._spec = engine, location, spec
         self.name = scrubbed(location)
         listing = find_files(engine, location)
-        self.root, self.files, self.listing_notes = listing.root, listing.files, listing.notes
+        self.root, self.files, self.notices = listing.root, listing.files, listing.notices
+        self.listing_notes = list(map(str, self.notices))  # TRANSITION
         self._parquet = ParquetReader(engine, self.root, {file.path: file.size for file in self.files})
-        self._notes: list[Sequence[str]] = [self.listing_notes, self._parquet.notes]
+        self._of_cells: list[Sequence[Notice]] = []  # TRANSITION
         self._lookalikes: dict[tuple[str, ...], set[frozenset[str]]] = {}
         if not self.files:
             problem = "holds no data files" if os.path.isdir(location) else "does not exist"
@@ -98,12 +102,8 @@ class Files(SourceTable):
             )
 
     @property
-    def notes(self) -> list[str]:
-        every = list(dict.fromkeys(note for batch in self._notes for note in batch))
-        every.sort(key=lambda note: not is_warning(note))
-        if len(every) <= _MOST_NOTES:
-            return every
-        return [*every[:_MOST_NOTES], f"{len(every) - _MOST_NOTES:,} more notes on files are like those."]
+    def notes(self) -> list[Any]:  # TRANSITION
+        return [*self.notices, *capped(notice for of_file in self._of_cells for notice in of_file)]
 
     def _kind(self, file: File) -> str:
         if kind := format_of(file.path):
@@ -164,8 +164,9 @@ class Files(SourceTable):
             raw = self._read_files(chosen.paths, request)
             # A model may have its column only in the files that were skipped.
             if set(request.names) <= set(self.engine.native_schema(raw.native).names):
-                return replace(raw, skipped_texts=chosen.skipped_texts)
-        return self._read_files(paths, request)
+                return replace(raw, skipped_texts=chosen.skipped_texts, notices=capped(raw.notices))
+        raw = self._read_files(paths, request)
+        return replace(raw, notices=capped(raw.notices))
 
     def _choose(self, paths: Sequence[str], request: Request) -> Chosen:
         conditions = [
@@ -246,15 +247,14 @@ class Files(SourceTable):
             return read_arrow(file, scrubbed(path), wanted)
 
     def json_records(self, path: str, wanted: Sequence[str]) -> JsonRecords:
-        notes: list[str] = []
-        self._notes.append(notes)
-        text = whole_text(partial(self._open, path), scrubbed(path), self._spec.encoding, notes)
-        return JsonRecords(text, scrubbed(path), wanted)
+        text, notices = whole_text(partial(self._open, path), scrubbed(path), self._spec.encoding)
+        return JsonRecords(text, scrubbed(path), wanted, notices)
 
     def _read_typed(self, paths: Sequence[str], request: Request) -> RawTable:
         frames = []
         offered: dict[str, None] = {}
         untyped: set[str] = set()
+        notices: list[Notice] = []
         are_distinct = partial(self._are_distinct, request)
         column: Callable[[str], pl.Series]
         for path in paths:
@@ -264,6 +264,7 @@ class Files(SourceTable):
             else:
                 records = self.json_records(path, request.names)
                 header, height, column = records.names, records.height, records.column
+                notices += records.notices
             constants = self.folders(path) | {PATH_COLUMN: path}
             offered |= dict.fromkeys([*header, *self.folders(path)])
             found = find_columns(header, request.names, scrubbed(path), are_distinct)
@@ -285,7 +286,7 @@ class Files(SourceTable):
             rows = pl.DataFrame(
                 schema=dict.fromkeys([] if offered else request.names, pl.String) | dict(rows.schema)
             )
-        return staged(self.engine, rows.lazy(), untyped, offered)
+        return replace(staged(self.engine, rows.lazy(), untyped, offered), notices=notices)
 
     def _cells(self, path: str, names: Sequence[str] | None, are_distinct: AreDistinct | None) -> Cells:
         reader = read_workbook if format_of(path) == WORKBOOK else read_delimited
@@ -293,13 +294,15 @@ class Files(SourceTable):
 
     def cells(self, path: str, names: Sequence[str] | None, are_distinct: AreDistinct | None = None) -> Cells:
         cells = self._cells(path, names, are_distinct)
-        self._notes.append(cells.notes)
+        self._of_cells.append(cells.notices)  # TRANSITION
         return cells
 
     def _read_text(self, paths: Sequence[str], request: Request) -> RawTable:
         offered: dict[str, None] = {}
         present: dict[str, None] = {}
         separators = set()
+        # A file's notices are complete only once its batches have been read.
+        notices_by_file: list[Sequence[Notice]] = []
         are_distinct = partial(self._are_distinct, request)
 
         def tables() -> Iterator[pa.Table]:
@@ -307,6 +310,7 @@ class Files(SourceTable):
                 constants = self.folders(path) | {PATH_COLUMN: path}
                 wanted = [name for name in request.names if name not in constants]
                 cells = self.cells(path, wanted, are_distinct)
+                notices_by_file.append(cells.notices)
                 if not any(cells.header):
                     continue
                 offered.update(dict.fromkeys([*cells.header, *self.folders(path)]))
@@ -329,7 +333,24 @@ class Files(SourceTable):
         local, folder = _spooled(tables(), pa.schema([(name, pa.large_string()) for name in request.names]))
         kept = list(present if offered else request.names)
         local = local.select(pl.nth(list(request.names).index(name)) for name in kept)
-        return RawTable(self.engine.stage(local), frozenset(kept), ";" in separators, list(offered), folder)
+        notices = [notice for of_file in notices_by_file for notice in of_file]
+        native = self.engine.stage(local)
+        return RawTable(native, frozenset(kept), ";" in separators, list(offered), folder, notices=notices)
+
+
+def capped(notices: Iterable[Notice]) -> list[Notice]:
+    """Keep the first few notices on many files, warnings first, and count the others.
+
+    One warning of each code is always kept, so that `strict` and `accept` see every code.
+    """
+    ordered = sorted(dict.fromkeys(notices), key=lambda notice: not notice.is_warning)
+    kept = ordered[:_MOST_NOTICES]
+    for notice in ordered[_MOST_NOTICES:]:
+        if notice.is_warning and all(notice.code != shown.code for shown in kept):
+            kept.append(notice)
+    if more := len(ordered) - len(kept):
+        kept.append(MORE_ON_FILES(f"{more:,} more notes on files are like those."))
+    return kept
 
 
 def _all_distinct(name: str, spelling: str) -> bool:

@@ -32,12 +32,7 @@ class InMemory(SourceTable):
 
     def __init__(self, engine: Engine, data: Any, untyped: frozenset[str] = frozenset()) -> None:
         self._engine, self._data, self._untyped = engine, data, untyped
-        self._notes: list[str] = []
         self._unreadable: dict[str, str] = {}
-
-    @property
-    def notes(self) -> list[str]:
-        return list(dict.fromkeys(self._notes))
 
     def columns(self, request: Request) -> list[str]:
         if is_spark_frame(self._data):
@@ -53,8 +48,7 @@ class InMemory(SourceTable):
         if is_spark_frame(data):
             if self._engine.name != "spark":
                 raise InputError("The outcomes are a Spark DataFrame, so the forecasts must be one too.")
-            self._notes += collation_warnings(collations_of(self._engine, data), request)
-            return RawTable(data)
+            return RawTable(data, notices=collation_warnings(collations_of(self._engine, data), request))
         if isinstance(data, pa.Table | pa.RecordBatch | pa.RecordBatchReader):
             table = data.read_all() if isinstance(data, pa.RecordBatchReader) else pa.table(data)
             self._unreadable = unreadable_types(table.schema)

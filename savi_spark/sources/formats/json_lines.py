@@ -13,6 +13,7 @@ import pyarrow as pa
 from savi_spark.folding.columns import spelled
 from savi_spark.support.errors import InputError
 from savi_spark.support.lookalikes import caseless
+from savi_spark.support.notices import Notice
 
 MOST_LEVELS = 100
 MOST_FIELDS = 100_000
@@ -101,11 +102,11 @@ class _Field:
 class JsonRecords:
     """The records of one file have a name for every field, and values for those spelled like a wanted one.
 
-    Fields of nested records are named as in `forecast.mean`.
+    Fields of nested records are named as in `forecast.mean`. `notices` are those of decoding the text.
     """
 
-    def __init__(self, text: str, path: str, wanted: Sequence[str]) -> None:
-        self._path = path
+    def __init__(self, text: str, path: str, wanted: Sequence[str], notices: Sequence[Notice] = ()) -> None:
+        self._path, self.notices = path, notices
         self._wanted = set(map(caseless, wanted))
         self._fields: dict[str, _Field] = {}
         self.height = 0

@@ -15,8 +15,14 @@ from savi_spark.engines.conditions import Condition
 from savi_spark.engines.file_sets import FileSet
 from savi_spark.engines.polars.engine import PolarsEngine
 from savi_spark.engines.storage import Native, Since
-from savi_spark.support.errors import WARNING, InputError, nearest
-from savi_spark.support.notices import Notice
+from savi_spark.support.errors import InputError, nearest
+from savi_spark.support.notices import Notice, warning
+
+LEGACY_CALENDAR = warning(
+    "legacy_calendar",
+    "Spark wrote very early dates in its legacy calendar, so they may be read up to 10 days off.",
+    "Pass `--engine spark`.",
+)
 
 
 @dataclass
@@ -71,12 +77,15 @@ class Request(NamedTuple):
 
 
 class SourceTable(ABC):
+    """A source table can be read many times. Each read gives its own notices, in `RawTable.notices`."""
+
     name: str
+    # What is known once the table is opened, such as that some of a folder's files are left out.
+    notices: Sequence[Notice] = ()
 
     @property
-    def notes(self) -> list[str]:
-        """List the notes on how the table was read."""
-        return []
+    def notes(self) -> list[Any]:  # TRANSITION
+        return list(self.notices)
 
     @abstractmethod
     def read(self, request: Request) -> RawTable: ...
@@ -105,9 +114,11 @@ def refuse_unreadable(unreadable: Mapping[str, str], wanted: Iterable[str], wher
             )
 
 
-def julian_warnings(names: Iterable[str]) -> list[str]:
+def julian_warnings(names: Iterable[str]) -> list[Notice]:
     return [
-        f"{WARNING} column {name!r} has very early dates that Spark wrote in its legacy calendar, so they "
-        "may be read up to 10 days off. Pass --engine spark to read them exactly."
+        LEGACY_CALENDAR(
+            f"column {name!r} has very early dates that Spark wrote in its legacy calendar, so they "
+            "may be read up to 10 days off. Pass --engine spark to read them exactly."
+        )
         for name in names
     ]

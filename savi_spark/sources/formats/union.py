@@ -46,10 +46,7 @@ class UnionTable(SourceTable):
     def __init__(self, engine: Engine, parts: Sequence[UnionPart]) -> None:
         self._engine, self.parts = engine, parts
         self.name = listed(dict.fromkeys(part.table.name for part in parts))
-
-    @property
-    def notes(self) -> list[str]:
-        return list(dict.fromkeys(note for part in self.parts for note in part.table.notes))
+        self.notices = list(dict.fromkeys(notice for part in parts for notice in part.table.notices))
 
     def columns(self, request: Request) -> list[str]:
         return [*self.parts[0].table.columns(self.parts[0].request(request)), *self.parts[0].constants]
@@ -88,4 +85,7 @@ class UnionTable(SourceTable):
         offered = [*request.names, *(raws[0].offered or engine.native_schema(raws[0].native).names)]
         stored_types = {name: next(iter(stored)) for name, stored in kinds.items() if len(stored) == 1}
         semicolons = any(raw.semicolons for raw in raws)
-        return RawTable(native, frozenset(untyped), semicolons, offered, raws, stored_types=stored_types)
+        notices = list(dict.fromkeys(notice for raw in raws for notice in raw.notices))
+        return RawTable(
+            native, frozenset(untyped), semicolons, offered, raws, notices=notices, stored_types=stored_types
+        )

@@ -12,8 +12,13 @@ from savi_spark.engines.computing import Engine
 from savi_spark.engines.storage import Native
 from savi_spark.engines.types import BY_BYTES, COLLATIONS
 from savi_spark.sources.formats.tables import Request
-from savi_spark.support.errors import WARNING
+from savi_spark.support.notices import Notice, warning
 
+COLLATION = warning(
+    "collation",
+    "A column has a collation, but its texts are compared exactly, so 'Oslo' and 'OSLO' are kept apart.",
+    "If such spellings mean one thing, use a key that `--derive` makes with `lower`.",
+)
 _LOGGED = re.compile(r""":\s*["'](\w+\.\w+)""")
 
 
@@ -29,15 +34,17 @@ def logged_collations(schema: pa.Schema) -> dict[str, str]:
     return {name: match[1] for name, mark in marks.items() if (match := _LOGGED.search(mark))}
 
 
-def collation_warnings(collations: Mapping[str, str], request: Request) -> list[str]:
+def collation_warnings(collations: Mapping[str, str], request: Request) -> list[Notice]:
     """Warn of the columns that are used as they are. An expression on one may be the very remedy."""
     used = [name for name in request.names if name in collations and name not in request.only_operands]
     # Files and Delta logs put a provider before the collation's name.
     named = {name: collations[name].rpartition(".")[2] for name in used}
     return [
-        f"{WARNING} column {name!r} has the collation {collation}, but its texts are compared exactly, so "
-        "spellings that Spark takes for one, such as 'Oslo' and 'OSLO', are kept apart. To join them, use a "
-        f"key that is derived from it, as by lower(`{name}`)."
+        COLLATION(
+            f"column {name!r} has the collation {collation}, but its texts are compared exactly, so "
+            "spellings that Spark takes for one, such as 'Oslo' and 'OSLO', are kept apart. To join them, use a "
+            f"key that is derived from it, as by lower(`{name}`)."
+        )
         for name, collation in named.items()
         if collation != BY_BYTES
     ]

@@ -26,13 +26,12 @@ from savi_spark.support.lookalikes import lookalikes
 
 
 class ParquetReader:
-    """A reader serves the files below one `root`, whose sizes it is given. `notes` grows as it reads."""
+    """A reader serves the files below one `root`, whose sizes it is given."""
 
     def __init__(self, engine: Engine, root: str, sizes: Mapping[str, int]) -> None:
         self._engine, self._root, self._sizes = engine, root, sizes
         storage = engine.storage
         self._footers = storage.footers if isinstance(storage, PolarsStorage) else Footers(storage.options)
-        self.notes: list[str] = []
 
     def _stored(self, paths: Sequence[str]) -> list[Footer]:
         """List the files' different footers, if this process can open them."""
@@ -69,14 +68,14 @@ class ParquetReader:
         )
 
         collations = {name: collation for footer in stored for name, collation in footer.collations.items()}
-        self.notes += collation_warnings(collations | collations_of(engine, native), request)
+        notices = collation_warnings(collations | collations_of(engine, native), request)
         if engine.name == "polars":
-            self.notes += julian_warnings(julian_columns(self._footers, paths, wanted))
+            notices += julian_warnings(julian_columns(self._footers, paths, wanted))
         files = ParquetFiles(self._root, paths, [self._sizes[path] for path in paths], partitions, wanted)
         untyped = frozenset(field.name for field in partitions if pa.types.is_large_string(field.type))
         # A night learns from this that two spellings have turned out to be two columns.
         offered = list(engine.native_schema(native).names) if len(wanted) > len(names) else []
-        return RawTable(native, untyped, offered=offered, files=lambda: files)
+        return RawTable(native, untyped, offered=offered, files=lambda: files, notices=notices)
 
 
 def _distinct_spellings(

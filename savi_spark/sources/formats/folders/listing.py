@@ -15,6 +15,11 @@ from savi_spark.sources.formats.folders.committed_files import uncommitted
 from savi_spark.sources.formats.text.workbooks import WORKBOOKS
 from savi_spark.support.errors import counted
 from savi_spark.support.locations import File, scrubbed, with_scheme_of
+from savi_spark.support.notices import Notice, note
+
+UNCOMMITTED_FILES = note(
+    "uncommitted_files", "Files that a folder's writer never committed, or has replaced, are left out."
+)
 
 PARQUET, TEXT, WORKBOOK, GRID, ARROW, JSON = "Parquet", "text", "workbook", "grid", "Arrow", "JSON Lines"
 GRIB_ENDINGS = (".grib", ".grb", ".grib1", ".grib2", ".grb2")
@@ -53,12 +58,14 @@ class Listing(NamedTuple):
     uncommitted: Sequence[str] = ()  # The paths that are left out of `files`, as Spark leaves them out.
 
     @property
-    def notes(self) -> list[str]:
+    def notices(self) -> list[Notice]:
         if not self.uncommitted:
             return []
         return [
-            f"Left out: {counted(len(self.uncommitted), 'file')} that the folder's writer never committed or "
-            f"has replaced, such as {scrubbed(self.uncommitted[0])}."
+            UNCOMMITTED_FILES(
+                f"Left out: {counted(len(self.uncommitted), 'file')} that the folder's writer never committed or "
+                f"has replaced, such as {scrubbed(self.uncommitted[0])}."
+            )
         ]
 
 

@@ -22,7 +22,17 @@ from savi_spark.sources.formats.text.aligned import ALIGNED, single_spaced_block
 from savi_spark.sources.formats.text.decoding import NAME_THE_ENCODING, READING_ERRORS, decompressed
 from savi_spark.sources.formats.text.quotes import QuoteCheck
 from savi_spark.sources.formats.text.row_labels import row_hint
-from savi_spark.support.errors import WARNING, InputError, counted
+from savi_spark.support.errors import InputError, counted
+from savi_spark.support.notices import Notice, note, warning
+
+SHORT_ROWS = warning(
+    "short_rows",
+    "Some rows of a text file end before a column that is used, and their last cells are taken to be empty.",
+    "Look at the row that is shown. If a cell is missing from its middle, mend the file.",
+)
+PADDED_ROWS = note(
+    "padded_rows", "Some rows of a text file are short, but only by columns that are not used."
+)
 
 LONGEST_LINE = 4 * 2**20
 _ROWS_AT_ONCE = 50_000
@@ -91,7 +101,7 @@ class Body:
     def _delimiter(self) -> str:
         return " " if self.separator == ALIGNED else self.separator
 
-    def tables(self, last_used: int, notes: list[str]) -> Iterator[pa.Table]:
+    def tables(self, last_used: int, notices: list[Notice]) -> Iterator[pa.Table]:
         """Yield the rows that are not blank, in batches. `last_used` is the last wanted column's position."""
         try:
             with ExitStack() as stack:
@@ -103,7 +113,7 @@ class Body:
                         done += len(table)
                         yield table
                 except _RaggedError:
-                    for table in self._ragged(name, start, quotes, last_used, notes):
+                    for table in self._ragged(name, start, quotes, last_used, notices):
                         yield table[min(done, len(table)) :]
                         done = max(done - len(table), 0)
         except UnicodeError:
@@ -194,7 +204,7 @@ class Body:
             raise
 
     def _ragged(
-        self, name: str, start: int, quotes: QuoteCheck, last_used: int, notes: list[str]
+        self, name: str, start: int, quotes: QuoteCheck, last_used: int, notices: list[Notice]
     ) -> Iterator[pa.Table]:
         """Read rows that have more or fewer empty cells at their end than the header, which is slower."""
         short: list[_ShortRow] = []
@@ -224,10 +234,12 @@ class Body:
         if short:
             lacking = [short_row for short_row in short if len(short_row.cells) <= last_used]
             number, row = (lacking or short)[0]
-            prefix = f"{WARNING} " if lacking else ""
-            notes.append(
-                f"{prefix}{self.path} has {counted(len(short), 'row')} shorter than the header, such as row "
-                f"{number:,} after it: {self._shown(row)}. The last cells are taken to be empty."
+            code = SHORT_ROWS if lacking else PADDED_ROWS
+            notices.append(
+                code(
+                    f"{self.path} has {counted(len(short), 'row')} shorter than the header, such as row "
+                    f"{number:,} after it: {self._shown(row)}. The last cells are taken to be empty."
+                )
             )
 
     def _shown(self, row: list[str]) -> str:

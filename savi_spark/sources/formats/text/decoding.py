@@ -17,6 +17,13 @@ import pyarrow as pa
 
 from savi_spark.folding.columns import spelled
 from savi_spark.support.errors import InputError
+from savi_spark.support.notices import Notice, note
+
+WINDOWS_ENCODING = note(
+    "windows_encoding",
+    "A file is not UTF-8, and was read as cp1252, which Windows uses in western Europe.",
+    "If the example looks wrong, pass `--encoding`.",
+)
 
 READING_ERRORS = (OSError, EOFError, lzma.LZMAError, zipfile.BadZipFile, zlib.error)
 # A zip archive that is damaged, locked or packed in a rare way raises these too.
@@ -86,11 +93,13 @@ def as_windows_text(data: bytes, where: str, stated: str | None) -> str:
     raise InputError(f"{where} is not UTF-8 text, as in {shown}.\n{NAME_THE_ENCODING}")
 
 
-def windows_note(path: str, example: str) -> str:
-    return f"{path} is not UTF-8, and was read as cp1252: {example}. If that looks wrong, pass --encoding."
+def windows_note(path: str, example: str) -> Notice:
+    return WINDOWS_ENCODING(
+        f"{path} is not UTF-8, and was read as cp1252: {example}. If that looks wrong, pass --encoding."
+    )
 
 
-def whole_text(opener: Callable[[], IO[bytes]], path: str, stated: str | None, notes: list[str]) -> str:
+def whole_text(opener: Callable[[], IO[bytes]], path: str, stated: str | None) -> tuple[str, list[Notice]]:
     try:
         with ExitStack() as stack:
             data = decompressed(stack.enter_context(opener()), stack, path).read()
@@ -98,11 +107,10 @@ def whole_text(opener: Callable[[], IO[bytes]], path: str, stated: str | None, n
         raise InputError(f"Cannot read {path}: {error}") from None
     encoding, bom_length = encoding_of(data[:4096], stated, path)
     try:
-        return data[bom_length:].decode(encoding)
+        return data[bom_length:].decode(encoding), []
     except UnicodeError:
         if encoding != "utf-8":
             raise InputError(f"{path} is not {encoding} text. {NAME_THE_ENCODING}") from None
     text = as_windows_text(data[bom_length:], path, stated)
     words = re.search(r'[^"\n]{0,40}[^\x00-\x7f][^"\n]{0,40}', text)
-    notes.append(windows_note(path, repr(words[0] if words else "")))
-    return text
+    return text, [windows_note(path, repr(words[0] if words else ""))]

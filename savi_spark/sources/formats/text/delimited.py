@@ -20,6 +20,7 @@ from savi_spark.sources.formats.text.body import LONGEST_LINE, Body, too_long
 from savi_spark.sources.formats.text.decoding import (
     NAME_THE_ENCODING,
     READING_ERRORS,
+    WINDOWS_ENCODING,
     as_windows_text,
     decompressed,
     encoding_of,
@@ -39,6 +40,7 @@ from savi_spark.sources.formats.text.headers import (
 )
 from savi_spark.spec.options import Spec
 from savi_spark.support.errors import InputError
+from savi_spark.support.notices import Notice
 
 _UNDECODED = re.compile("[\udc80-\udcff]")
 _SEPARATORS = (",", ";", "\t", "|")
@@ -123,7 +125,7 @@ def read_delimited(
         start = bom_length + len(text[:end].encode(encoding, errors))
     except UnicodeError:
         raise _not_text(path, encoding) from None
-    notes: list[str] = []
+    notices: list[Notice] = []
     positions = find_columns(header, wanted, path, are_distinct)
     if _UNDECODED.search("".join(header)) and (not wanted or len(positions) < len(set(wanted))):
         if encoding != "utf-8":
@@ -132,7 +134,7 @@ def read_delimited(
             _decoded_cell(cell.encode(errors=errors), f"The header of {path}", spec.encoding)
             for cell in header
         ]
-        notes.append(
+        notices.append(
             windows_note(path, f"the column {next(cell for cell in header if not cell.isascii())!r}")
         )
         positions = find_columns(header, wanted, path, are_distinct)
@@ -144,9 +146,9 @@ def read_delimited(
             encoded = pc.dictionary_encode(whole(column))
         values = encoded.dictionary.to_pylist()
         texts = [_decoded_cell(value, f"Column {name!r} of {path}", spec.encoding) for value in values]
-        if not any("cp1252" in note for note in notes):
+        if not any(notice.code == WINDOWS_ENCODING.name for notice in notices):
             example = next(cell for cell, value in zip(texts, values, strict=True) if cell.encode() != value)
-            notes.append(windows_note(path, f"{name}={spelled(example)}"))
+            notices.append(windows_note(path, f"{name}={spelled(example)}"))
         return pa.array(texts, pa.large_string()).take(encoded.indices)
 
     body = Body(opener, path, start, encoding, separator, len(header))
@@ -161,16 +163,16 @@ def read_delimited(
         extra_rows = ExtraRows(positions, spec, lambda: map(wanted_of, body.tables(last_used, [])))
         count = 0
         last: list[Row] = []
-        for table in filter(len, body.tables(last_used, notes)):
+        for table in filter(len, body.tables(last_used, notices)):
             if not count:
                 extra_rows.refuse_units(_rows(table[:1], 0, path)[0])
             count += len(table)
             tail = table[-min(LAST_ROWS, len(table)) :]
             last = [*last, *_rows(tail, count - len(tail), path)][-LAST_ROWS:]
             yield wanted_of(table)
-        notes.extend(extra_rows.check_totals(last))
+        notices.extend(extra_rows.check_totals(last))
 
-    return Cells(with_index_names(header), list(positions), batches(), separator, notes)
+    return Cells(with_index_names(header), list(positions), batches(), separator, notices)
 
 
 def _rows(table: pa.Table, rows_above: int, path: str) -> list[Row]:

@@ -19,7 +19,17 @@ from savi_spark.sources.formats.column_types import ReadAs
 from savi_spark.sources.formats.text.row_labels import names_a_total, names_a_unit
 from savi_spark.sources.formats.text.spellings import COMMA, POINT, Spelling
 from savi_spark.spec.options import Spec
-from savi_spark.support.errors import WARNING, InputError
+from savi_spark.support.errors import InputError
+from savi_spark.support.notices import Notice, note, warning
+
+TOTALS_ROW = warning(
+    "totals_row",
+    "A file's last row looks like the sum of the others, and is scored as data.",
+    "If it is a totals row, remove it.",
+)
+FILTERED_TOTALS_ROW = note(
+    "filtered_totals_row", "A file's last row is a totals row.", "See that `--filter` leaves it out."
+)
 
 # A totals row is looked for among this many last rows, since an average or a footnote may follow it.
 LAST_ROWS = 5
@@ -57,8 +67,8 @@ class ExtraRows:
                 f"{first.place} is a units row: {first.shown}\nRemove it, or move the units into the header."
             )
 
-    def check_totals(self, last: Sequence[Row]) -> list[str]:
-        """Refuse a totals row among the last rows, or give notes on one that may be data or be left out."""
+    def check_totals(self, last: Sequence[Row]) -> list[Notice]:
+        """Refuse a totals row among the last rows, or give a notice of one that may be data or be left out."""
         for row in last:
             has_label_for_time = any(names_a_total(self._text(row, name)) for name in self._times)
             if not has_label_for_time and not self._has_blank_times(row):
@@ -82,7 +92,7 @@ class ExtraRows:
                 return True
         return False
 
-    def _check_sums(self, previous: Row, row: Row) -> list[str]:
+    def _check_sums(self, previous: Row, row: Row) -> list[Notice]:
         """Look for a last row that would be scored, though its numbers are the sums of all the others."""
         if row.rows_above < _LEAST_ROWS_FOR_SUMS or self._has_blank_times(row):
             return []
@@ -91,13 +101,19 @@ class ExtraRows:
         if may_be_summed and self._holds_sums(row, [times[0], *self._values], least=3):
             if not self.spec.filter:
                 raise _totals_error(row)
-            return [f"{row.place} is a totals row: {row.shown}. See that the filter leaves it out."]
+            return [
+                FILTERED_TOTALS_ROW(
+                    f"{row.place} is a totals row: {row.shown}. See that the filter leaves it out."
+                )
+            ]
         has_empty_keys = bool(self._keys) and not any(self._text(row, name) for name in self._keys)
         is_suspect = has_empty_keys or (not times and any(map(names_a_total, row.cells)))
         if is_suspect and not self.spec.filter and self._holds_sums(row, self._values):
             return [
-                f"{WARNING} {row.place} looks like a totals row, since its numbers are the sums of those "
-                f"above: {row.shown}. If so, remove it."
+                TOTALS_ROW(
+                    f"{row.place} looks like a totals row, since its numbers are the sums of those "
+                    f"above: {row.shown}. If so, remove it."
+                )
             ]
         return []
 

@@ -11,6 +11,7 @@ import pyarrow as pa
 
 from savi_spark.support.errors import InputError
 from savi_spark.support.lookalikes import caseless, plain
+from savi_spark.support.notices import Notice
 
 TITLE_ROWS = 100
 # pandas calls a column without a name by this and its position.
@@ -27,7 +28,7 @@ class Cells(NamedTuple):
     found: list[str]
     batches: Iterator[pa.Table]
     separator: str = ""
-    notes: Sequence[str] = ()  # The notes are complete once the batches have been read.
+    notices: Sequence[Notice] = ()  # They are complete once the batches have been read.
 
 
 def with_index_names(header: Sequence[str], first_position: int = 0) -> list[str]:

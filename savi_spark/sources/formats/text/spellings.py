@@ -39,6 +39,14 @@ ROW_NUMBER_SERVES = (
 )
 
 
+class AmbiguousSpellingError(InputError):
+    """A column's text can be read in two ways. `option` names the one to state: decimal or date_format."""
+
+    def __init__(self, message: str, option: str = "") -> None:
+        super().__init__(message)
+        self.option = option
+
+
 def _matches(text: pa.Array, pattern: str) -> pa.Array:
     return pc.match_substring_regex(text, f"^(?:{pattern})$", ignore_case=True)
 
@@ -316,15 +324,17 @@ def _settle_ambiguity(
             return next(iter(decimal_marks))
         if "comma" not in traits and not semicolons:
             return POINT
-        raise InputError(
+        raise AmbiguousSpellingError(
             f"Column {spelling.name!r} is ambiguous: in {example} the mark may set off decimals or "
-            "thousands.\nPass --decimal point or --decimal comma."
+            "thousands.\nPass --decimal point or --decimal comma.",
+            "decimal",
         )
     if spelling.read_as is ReadAs.KEY:
         return TEXT
-    raise InputError(
+    raise AmbiguousSpellingError(
         f"Column {spelling.name!r} is ambiguous: the order of day, month and year in {example} is unclear.\n"
-        "Pass --date-format dmy, mdy or ymd."
+        "Pass --date-format dmy, mdy or ymd.",
+        "date_format",
     )
 
 

@@ -21,8 +21,16 @@ from savi_spark.sources.formats.text.headers import (
     with_index_names,
 )
 from savi_spark.spec.options import Spec
-from savi_spark.support.errors import WARNING, InputError, counted
+from savi_spark.support.errors import InputError, counted
 from savi_spark.support.lookalikes import caseless
+from savi_spark.support.notices import Notice, note, warning
+
+SHEET_TOO_LARGE = warning(
+    "sheet_too_large",
+    "A sheet of a workbook spans too many cells to be loaded, and the table was taken from another.",
+    "Name the table's sheet with `--sheet`, or delete the stray cell.",
+)
+STRAY_CELLS = note("stray_cells", "Rows of a sheet that have nothing under a column's name are passed over.")
 
 WORKBOOKS = (".xlsx", ".xlsm", ".xls", ".xlsb", ".ods")
 
@@ -105,7 +113,7 @@ def _choose(
     return sheets[best[0]]
 
 
-def _check_ends(sheet: _Sheet, body: Sequence[int], extra_rows: ExtraRows, path: str) -> list[str]:
+def _check_ends(sheet: _Sheet, body: Sequence[int], extra_rows: ExtraRows, path: str) -> list[Notice]:
     """Check the first and last rows for units, totals and stray cells. `body` lists the table's rows."""
 
     def row(rows_above: int) -> Row:
@@ -116,7 +124,7 @@ def _check_ends(sheet: _Sheet, body: Sequence[int], extra_rows: ExtraRows, path:
         return []
     extra_rows.refuse_units(row(0))
     last = [row(at) for at in range(len(body))[-LAST_ROWS:]]
-    notes = extra_rows.check_totals(last)
+    notices = extra_rows.check_totals(last)
     for last_row in last:
         filled = [cell for cell in last_row.cells if cell.strip()]
         if len(filled) == 1 and extra_rows.stops_the_run(last_row):
@@ -124,7 +132,7 @@ def _check_ends(sheet: _Sheet, body: Sequence[int], extra_rows: ExtraRows, path:
                 f"The cell {sheet.first_filled_cell(body[last_row.rows_above])} of {path} stands alone in a row "
                 f"that has no time: {spelled(filled[0])}\nDelete it, or fill in the row."
             )
-    return notes
+    return notices
 
 
 def read_workbook(
@@ -137,7 +145,7 @@ def read_workbook(
     """Read the sheet that --sheet names, or else the one sheet that has the most of the wanted columns."""
     sheets, problems = _load(opener, path, spec.sheet)
     sheet = _choose(sheets, problems, path, wanted)
-    notes = [f"{WARNING} a sheet was passed over. {problem}" for problem in problems.values()]
+    notices = [SHEET_TOO_LARGE(f"a sheet was passed over. {problem}") for problem in problems.values()]
     rows = sheet.rows
     header_index = sheet.header_index(wanted)
     header = [cell.strip() for cell in rows[header_index]]
@@ -152,9 +160,11 @@ def read_workbook(
         elif "".join(rows[index]).strip():
             strays.append(index)
     if strays:
-        notes.append(
-            f"{path} has {counted(len(strays), 'row')} with nothing under a column's name, such as that of "
-            f"the cell {sheet.first_filled_cell(strays[0])}. Such rows are passed over."
+        notices.append(
+            STRAY_CELLS(
+                f"{path} has {counted(len(strays), 'row')} with nothing under a column's name, such as that of "
+                f"the cell {sheet.first_filled_cell(strays[0])}. Such rows are passed over."
+            )
         )
     table = pa.table(
         {
@@ -162,5 +172,5 @@ def read_workbook(
             for name, at in positions.items()
         }
     )
-    notes += _check_ends(sheet, body, ExtraRows(positions, spec, lambda: iter([table])), path)
-    return Cells(with_index_names(header, sheet.left - 1), list(positions), iter([table]), notes=notes)
+    notices += _check_ends(sheet, body, ExtraRows(positions, spec, lambda: iter([table])), path)
+    return Cells(with_index_names(header, sheet.left - 1), list(positions), iter([table]), notices=notices)

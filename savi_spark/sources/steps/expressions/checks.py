@@ -9,7 +9,19 @@ from savi_spark.sources.steps.expressions.functions import CLOCK, RANDOM
 from savi_spark.sources.steps.expressions.steps import Expressions
 from savi_spark.sources.steps.expressions.tree import Call, nodes_in
 from savi_spark.spec.options import Spec
-from savi_spark.support.errors import WARNING, InputError, listed
+from savi_spark.support.errors import InputError, listed
+from savi_spark.support.notices import Notice, warning
+
+SQL_DIFFERS = warning(
+    "sql_differs_from_spark",
+    "An expression has a spelling that means one thing here and another in Spark.",
+    "Write it in the way that the warning gives, which means the same in both.",
+)
+OUTCOME_FILLED_IN = warning(
+    "outcome_filled_in",
+    "A derived outcome takes its ELSE value where its source is missing, so unknown outcomes are scored.",
+    "Write the condition alone, or begin with `CASE WHEN x IS NULL THEN NULL`.",
+)
 
 
 def refuse_bad_sql(spec: Spec) -> None:
@@ -17,12 +29,12 @@ def refuse_bad_sql(spec: Spec) -> None:
     Expressions(spec, (), filters=True)
 
 
-def ambiguity_warnings(expressions: Expressions) -> Iterator[str]:
+def ambiguity_warnings(expressions: Expressions) -> Iterator[Notice]:
     for step in expressions.steps:
-        yield from (f"{WARNING} in {step.label}, {text}" for text in ambiguities(step.tree))
+        yield from (SQL_DIFFERS(f"in {step.label}, {text}") for text in ambiguities(step.tree))
         if step.name == expressions.spec.outcome and fills_in_nulls(step.tree):
-            yield (
-                f"{WARNING} {step.label} gives its ELSE value where {listed(step.operands)} is missing, so "
+            yield OUTCOME_FILLED_IN(
+                f"{step.label} gives its ELSE value where {listed(step.operands)} is missing, so "
                 "an unknown outcome would be scored. Write the condition alone, as in wet=mm > 0.2, or begin "
                 "with CASE WHEN mm IS NULL THEN NULL."
             )

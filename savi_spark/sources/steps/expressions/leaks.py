@@ -8,7 +8,24 @@ from typing import NamedTuple
 from savi_spark.sources.steps.expressions.evaluation import FILTER
 from savi_spark.sources.steps.expressions.steps import Expressions
 from savi_spark.spec.options import CounterfactualSpec, Spec
-from savi_spark.support.errors import WARNING, InputError
+from savi_spark.support.errors import InputError
+from savi_spark.support.notices import Notice, warning
+
+FEATURE_FOLLOWS_OUTCOME = warning(
+    "feature_follows_outcome",
+    "A feature of `counterfactual` depends on the outcome, so the estimates can be biased.",
+    "Use columns that are known when the forecast is made.",
+)
+SHARES_OUTCOME_SOURCE = warning(
+    "shares_outcome_source",
+    "A filter, key, weight, scale, alternative or feature uses a column from which the outcome is derived.",
+    "Check that this column is known when the forecast is made, or use another.",
+)
+TIME_FOLLOWS_OUTCOME = warning(
+    "time_follows_outcome",
+    "The time depends on the outcome. If that decides the order of the rounds, a wrong model can win.",
+    "Use a time that is known when the forecast is made.",
+)
 
 _KNOWN = "Use columns that are known when the forecast is made."
 _WRONG_WINNER = "a wrong model can win"
@@ -51,7 +68,7 @@ def _uses(spec: Spec, scale: str | None) -> Iterator[_Use]:
 
 def outcome_warnings(
     expressions: Expressions, outcome: str, scale: str | None, is_same: Callable[[str, str], bool]
-) -> Iterator[str]:
+) -> Iterator[Notice]:
     """Warn where a column is used that rests on a part of what makes the outcome, and raise if on all of it.
 
     `scale` is the column of mase. `is_same` tells whether two names stand for one column of the source.
@@ -65,16 +82,18 @@ def outcome_warnings(
             subject = use.label[0].upper() + use.label[1:]
             raise InputError(f"{subject} depends on the outcome {outcome!r}, {use.refusal}")
         if is_whole:
-            yield f"{WARNING} {use.label} depends on the outcome {outcome!r}, so {use.harm}. {_KNOWN}"
+            yield FEATURE_FOLLOWS_OUTCOME(
+                f"{use.label} depends on the outcome {outcome!r}, so {use.harm}. {_KNOWN}"
+            )
         elif shared:
-            yield (
-                f"{WARNING} {use.label} uses {min(shared)!r}, from which {outcome!r} is derived. Unless that "
+            yield SHARES_OUTCOME_SOURCE(
+                f"{use.label} uses {min(shared)!r}, from which {outcome!r} is derived. Unless that "
                 f"is known when the forecast is made, {use.harm}."
             )
     # An outcome may well be made from the time, as a delay is. Only the other way round is doubtful.
     for name in expressions.spec.time:
         if outcome in (*expressions.takes(name), *expressions.sources_of([name])):
-            yield (
-                f"{WARNING} the time {name!r} depends on the outcome {outcome!r}. If that decides the order "
+            yield TIME_FOLLOWS_OUTCOME(
+                f"the time {name!r} depends on the outcome {outcome!r}. If that decides the order "
                 f"of the rounds, {_WRONG_WINNER}. {_KNOWN}"
             )
