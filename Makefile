@@ -4,7 +4,7 @@ SECONDS = 600
 BIN = $(VENV)/bin
 PYTEST = -m pytest -n 2 --dist loadgroup
 
-.PHONY: demo test quick lint keywords tables fuzz bench bench-abstaining published side-by-side cluster kills oldest install-check release
+.PHONY: demo test quick lint keywords tables notices fuzz bench bench-abstaining published side-by-side cluster kills oldest install-check release
 
 demo: $(VENV)/.core
 	$(BIN)/savi demo
@@ -20,6 +20,9 @@ keywords: $(VENV)/.all
 
 tables: $(VENV)/.all
 	$(BIN)/python -m tools.tables
+
+notices: $(VENV)/.all
+	$(BIN)/python -m tools.notices
 
 lint: $(VENV)/.all
 	$(BIN)/ruff check .

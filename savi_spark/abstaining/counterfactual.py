@@ -20,14 +20,24 @@ from savi_spark.folding.columns import FEATURE, is_text
 from savi_spark.folding.problems import Problems
 from savi_spark.scores import Dominance, Winkler
 from savi_spark.scores._relative import ScaledAbsolute
-from savi_spark.sources.archive import refuse_empty, resolve
-from savi_spark.sources.decode import decode
+from savi_spark.sources.archive import Archive, refuse_empty, resolve
+from savi_spark.sources.decode import CanonicalTable, decode
 from savi_spark.sources.formats.column_types import InputColumn, ReadAs, Role
 from savi_spark.sources.layouts.layout import Source
 from savi_spark.spec.options import CounterfactualSpec
 from savi_spark.support.errors import InputError, counted
+from savi_spark.support.notices import Notice, note
 
 _MOST_CATEGORIES = 200
+
+ROWS_NOT_COUNTED = note(
+    "rows_not_counted", "`counterfactual` left out rows that have no outcome, or that fail `--where`."
+)
+CHANCE_CAPPED = note(
+    "chance_capped",
+    "In some rows a model is all but sure to abstain, so little shows how it would have done there.",
+    "Try `--learner tuned`, or leave out the kinds of row that the model never answers.",
+)
 
 
 def _check(spec: CounterfactualSpec) -> None:
@@ -66,40 +76,48 @@ def _check_categories(engine: Engine, rows: Rows, frame: Frame) -> None:
                 )
 
 
-def _notes(spec: CounterfactualSpec, totals: dict[str, Any]) -> Iterator[str]:
+def _notices(spec: CounterfactualSpec, totals: dict[str, Any]) -> Iterator[Notice]:
     if skipped := totals["all"] - totals["used"]:
-        yield f"{counted(int(skipped), 'row')} had no outcome or failed --where, and did not count."
+        yield ROWS_NOT_COUNTED(
+            f"{counted(int(skipped), 'row')} had no outcome or failed --where, and did not count."
+        )
     advice = ""
     if spec.features and not learners.is_tuned(learners.for_chances(spec)):
         option = "--learner" if spec.abstention_learner is None else "--abstention-learner"
         advice = f" A noisy learner overshoots too, and widens the interval: try {option} tuned."
     for index, model in enumerate(spec.models):
         if capped := totals[f"{CAPPED}{index}"]:
-            yield (
+            yield CHANCE_CAPPED(
                 f"The chance that {model} abstains was capped at {1 - spec.epsilon:g} in "
                 f"{counted(int(capped), 'row')}. Where a model always abstains, nothing shows how it would "
                 f"do, and the estimate cannot be trusted.{advice}"
             )
 
 
-def estimate(source: Source) -> Findings:
-    engine, stated = source.engine, source.spec
-    assert isinstance(stated, CounterfactualSpec)
-    _check(stated)
-    extra = {
+def _extra_columns(spec: CounterfactualSpec) -> dict[str, InputColumn]:
+    """List the columns that only this command reads, by their internal names."""
+    stems = ((FEATURE, spec.features), (CHANCE, spec.abstention_columns), (EXPECTED, spec.loss_columns))
+    return {
         f"{stem}{index}": InputColumn(
             name, ReadAs.FEATURE if stem == FEATURE else ReadAs.NUMBER, Role.CASE_VALUE
         )
-        for stem, names in (
-            (FEATURE, stated.features),
-            (CHANCE, stated.abstention_columns),
-            (EXPECTED, stated.loss_columns),
-        )
+        for stem, names in stems
         for index, name in enumerate(names)
     }
-    archive = resolve(source, extra=extra, needs_time=False)
-    assembled = decode(archive)
-    canonical, frame, spec = assembled.canonical, assembled.frame, assembled.canonical.spec
+
+
+def estimate(source: Source) -> Findings:
+    """Resolve and decode the source as `compare` does, and estimate in the place of the fold."""
+    assert isinstance(source.spec, CounterfactualSpec)
+    _check(source.spec)
+    archive = resolve(source, extra=_extra_columns(source.spec), needs_time=False)
+    with archive.refusals_explained():
+        return _findings(archive, decode(archive))
+
+
+def _findings(archive: Archive, decoded: CanonicalTable) -> Findings:
+    engine = archive.engine
+    canonical, frame, spec = decoded.canonical, decoded.frame, decoded.canonical.spec
     assert isinstance(spec, CounterfactualSpec)
     if isinstance(canonical.score, ScaledAbsolute):
         raise InputError("The score 'mase' is for `compare`. Divide by the scale with --derive, and use mae.")
@@ -129,7 +147,7 @@ def estimate(source: Source) -> Findings:
     whole = summed.drop_columns(list(ends)).to_pylist()[0]
     refuse_empty(archive, whole["len"])
 
-    names = Names(COUNTERFACTUAL, spec, assembled.forecasts.native_types)
+    names = Names(COUNTERFACTUAL, spec, decoded.contents.native_types)
     table = names.table(COUNTERFACTUAL, engine.keep(engine.map(totals, estimates.finish, estimates.schema)))
     about = About.of(
         COUNTERFACTUAL,
@@ -138,8 +156,8 @@ def estimate(source: Source) -> Findings:
         names,
         [
             *region_warnings(engine, spec, spec.by, table.frame),
-            *assembled.contents.notices,
-            *_notes(spec, whole),
+            *decoded.contents.notices,
+            *_notices(spec, whole),
         ],
         method=spec.estimator,
         guarantee=estimates.guarantee,

@@ -173,17 +173,13 @@ class Estimates:
         }
 
         def column(field: pa.Field) -> pa.Array:
-            column = values.get(field.name)
-            if isinstance(column, np.ndarray):
-                return (
-                    pa.array(column, field.type, from_pandas=True)
-                    if column.dtype == object
-                    else nullable(column).cast(field.type)
-                )
-            return (
-                column
-                if isinstance(column, pa.ChunkedArray)
-                else pa.repeat(pa.scalar(column, field.type), len(totals))
-            )
+            given = values.get(field.name)
+            if isinstance(given, pa.ChunkedArray):
+                return given
+            if not isinstance(given, np.ndarray):
+                return pa.repeat(pa.scalar(given, field.type), len(totals))
+            if given.dtype == object:
+                return pa.array(given, field.type, from_pandas=True)
+            return nullable(given).cast(field.type)
 
         return pa.table([column(field) for field in self.schema], schema=self.schema)

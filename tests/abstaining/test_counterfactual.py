@@ -8,7 +8,7 @@ from sklearn.tree import DecisionTreeRegressor
 
 import savi_spark as savi
 from benchmarks.abstaining import SMOOTH, simulate, smoothly_abstaining
-from savi_spark.abstaining.tuned import calibrated
+from savi_spark.abstaining.learners import calibrated
 from tests import naive
 from tests.helpers import assert_rate_within, assert_same, local, savi_command, stored
 
