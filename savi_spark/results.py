@@ -16,7 +16,7 @@ from savi_spark.findings.names import (
     MODEL_SETS,
     OVERALL,
 )
-from savi_spark.findings.verdict import verdict
+from savi_spark.findings.verdict import verdict_of
 from savi_spark.folding.task.schemas import ALARMS, FEATURES, PATHS, REJECTED, RELIABILITY
 from savi_spark.report import wording
 from savi_spark.store.output import Output
@@ -62,7 +62,7 @@ class _Result:
     @property
     def verdict(self) -> str:
         """What was compared, and the result in plain words, with any warnings and its guarantee."""
-        return verdict(self._findings)
+        return str(verdict_of(self._findings))
 
     def write(self, output: str | os.PathLike[str]) -> None:
         """Write Delta tables into a folder or, on Spark, a catalog schema.

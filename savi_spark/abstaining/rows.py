@@ -10,7 +10,7 @@ import pyarrow as pa
 
 from savi_spark.abstaining import learners
 from savi_spark.folding.canonical import Canonical
-from savi_spark.folding.columns import FEATURE, as_numbers, nullable, numbers
+from savi_spark.folding.columns import FEATURE, nullable, numbers
 from savi_spark.folding.problems import VALUES, Check, Problems
 from savi_spark.folding.rows.batch import Batch, RowValues
 from savi_spark.scores._base import missing
@@ -95,9 +95,7 @@ class Rows:
         for name in self.stems(FEATURE) if FEATURE in self.inputs else ():
             if pa.types.is_floating(table[name].type) or pa.types.is_signed_integer(table[name].type):
                 values = numbers(table[name])
-                columns[name] = pa.array(
-                    values, mask=np.isnan(values) | np.isin(values, as_numbers(self.spec.missing))
-                )
+                columns[name] = pa.array(values, mask=np.isnan(values))
         arrays = [columns[field.name] if field.name in columns else table[field.name] for field in schema]
         return pa.table(
             [array.cast(kind) for array, kind in zip(arrays, schema.types, strict=True)], schema=schema

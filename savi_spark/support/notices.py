@@ -101,7 +101,7 @@ class StrictError(InputError):
 
 def how_to_accept(warnings: Iterable[Notice]) -> str:
     codes = ",".join(dict.fromkeys(notice.code for notice in warnings))
-    return f"If you have looked into a warning and all is well, name it in --accept: {codes}."
+    return f"If you have looked into the warnings and all is well, pass --accept {codes}."
 
 
 def settled(notices: Iterable[Notice], accept: Collection[str], *, strict: bool = False) -> list[Notice]:
@@ -123,7 +123,7 @@ def settled(notices: Iterable[Notice], accept: Collection[str], *, strict: bool 
     return [*warnings, *notes]
 
 
-_UNCODED = note(
+UNCODED = note(
     "uncoded",
     "The line comes from a result that was stored before notices had codes. It may be a warning.",
     "Run the comparison or the job again.",
@@ -131,8 +131,14 @@ _UNCODED = note(
 
 
 def from_stored_line(line: str) -> Notice:
-    """Migrate a line from a release that stored no codes, and marked a warning by its first word."""
-    return Notice(_UNCODED.name, WARNING if line.startswith(_WARNING_LABEL) else NOTE, line)
+    """Give a notice for a line that was stored without a code, where only its first word tells its kind.
+
+    Earlier releases stored all their notices so, and `runs.notes` still does. The labels are thus a part of
+    the stored format, and this is the one place that reads them.
+    """
+    if line.startswith("Alarm:"):
+        return Notice("alarm", NOTE, line)
+    return Notice(UNCODED.name, WARNING if line.startswith(_WARNING_LABEL) else NOTE, line)
 
 
 def as_notice(notice: Notice | str) -> Notice:  # TRANSITION
