@@ -90,7 +90,10 @@ def main(runs=200, *names):
         for name in names or ROWS:
             tens = [range(start, min(start + 10, int(runs))) for start in range(0, int(runs), 10)]
             parts = list(pool.map(functools.partial(simulate, name), tens))
-            means = (np.concatenate([part[own] for part in parts], axis=1).mean(axis=1) for own in ESTIMATORS)
+            means = (
+                np.concatenate([part[estimator] for part in parts], axis=1).mean(axis=1)
+                for estimator in ESTIMATORS
+            )
             cells = (
                 f"{theirs} | {missed:.3f} ({width:.3f})"
                 for theirs, (missed, width) in zip(PUBLISHED.get(name, ("-",) * 3), means, strict=True)

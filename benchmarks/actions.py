@@ -119,9 +119,9 @@ def _saved(rows, options, champion):
             "`blend`": month.select(pl.mean_horizontal(models)).to_series(),
         }
         for policy, chosen in _policies(known, keys, champion).items():
-            own = month.join(chosen.unique(keys, keep="first"), on=keys, how="left", maintain_order="left")
+            joined = month.join(chosen.unique(keys, keep="first"), on=keys, how="left", maintain_order="left")
             forecast = pl.coalesce(*(pl.when(model=name).then(name) for name in models), champion)
-            served[policy] = own.select(forecast).to_series()
+            served[policy] = joined.select(forecast).to_series()
         for policy, forecast in served.items():
             totals[policy] = (
                 totals.get(policy, 0) + month.select(((forecast - outcome).abs() ** power).sum()).item()

@@ -91,11 +91,11 @@ def seconds(*works, repeats=5):
     """The median time of each, after one warm-up, taking turns so that a noisy moment hits all alike."""
     times = [[] for _ in works]
     for _ in range(repeats + 1):
-        for own, work in zip(times, works, strict=True):
+        for taken, work in zip(times, works, strict=True):
             start = time.perf_counter()
             work()
-            own.append(time.perf_counter() - start)
-    return [statistics.median(own[1:]) for own in times]
+            taken.append(time.perf_counter() - start)
+    return [statistics.median(taken[1:]) for taken in times]
 
 
 def peak_gigabytes(pid="self"):

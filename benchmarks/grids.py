@@ -26,7 +26,7 @@ def _write(folder, first, count):
     leads = {"prediction_timedelta": (np.arange(1, LEADS + 1) * day).astype("m8[ns]")}
     for name in ("analysis", *MODELS):
         coordinates = times | (leads if name in MODELS else {}) | place
-        shape = [len(own) for own in coordinates.values()]
+        shape = [len(values) for values in coordinates.values()]
         dataset = xr.Dataset(
             {"t2m": xr.DataArray(280 + random.standard_normal(shape, np.float32), coordinates)}
         )
@@ -70,15 +70,15 @@ def _by_xarray(folder, *, with_dask):
     )
     days, weights = truth.sizes["time"] - LEADS, np.cos(np.deg2rad(truth["latitude"]))
     for start in range(0, days, step := days if with_dask else 10):
-        own = xr.Dataset(dict(zip(MODELS, forecasts, strict=True))).isel(time=slice(start, start + step))
+        stretch = xr.Dataset(dict(zip(MODELS, forecasts, strict=True))).isel(time=slice(start, start + step))
         recent = truth if with_dask else truth.isel(time=slice(start, start + step + LEADS)).load()
-        observed = recent.sel(time=own["time"] + own["prediction_timedelta"]).drop_vars("time")
-        ((own - observed) ** 2).weighted(weights).mean(["latitude", "longitude"]).compute()
+        observed = recent.sel(time=stretch["time"] + stretch["prediction_timedelta"]).drop_vars("time")
+        ((stretch - observed) ** 2).weighted(weights).mean(["latitude", "longitude"]).compute()
 
 
 def grid():
     folder = stores(1000)
-    baselines = [partial(_by_xarray, folder, with_dask=own) for own in (True, False)]
+    baselines = [partial(_by_xarray, folder, with_dask=with_dask) for with_dask in (True, False)]
     ours, *both = seconds(lambda: verdict(folder), *baselines, repeats=2)
     theirs = min(both)
     ratio("a regional verdict on 200M cells, against xarray's weighted mean", ours, theirs)
@@ -121,9 +121,9 @@ def _at_stations_by_xarray(folder, table, *, with_dask):
         runs = xr.open_zarr(f"{folder}/{name}.zarr", **({} if with_dask else {"chunks": None}))["t2m"]
         days, parts = runs.sizes["time"] - LEADS, []
         for start in range(0, days, step := days if with_dask else 10):
-            own = runs.isel(time=slice(start, start + step))
-            observed = seen.sel(valid=own["time"] + own["prediction_timedelta"])
-            at_stations = (own if with_dask else own.load()).interp(places)
+            stretch = runs.isel(time=slice(start, start + step))
+            observed = seen.sel(valid=stretch["time"] + stretch["prediction_timedelta"])
+            at_stations = (stretch if with_dask else stretch.load()).interp(places)
             parts.append(((at_stations - observed) ** 2).mean("station").values)
         means.append(np.concatenate(parts).mean(axis=0))
     return np.column_stack(means)
@@ -131,7 +131,9 @@ def _at_stations_by_xarray(folder, table, *, with_dask):
 
 def grid_at_stations():
     folder, table = stores(1000), stations(1000)
-    baselines = [partial(_at_stations_by_xarray, folder, table, with_dask=own) for own in (True, False)]
+    baselines = [
+        partial(_at_stations_by_xarray, folder, table, with_dask=with_dask) for with_dask in (True, False)
+    ]
     ours, *both = seconds(partial(losses_at_stations, folder, table), *baselines, repeats=2)
     ratio("2,000 stations from 200M cells, against xarray's interpolation and mean", ours, min(both))
     code = f"from benchmarks.grids import losses_at_stations\nlosses_at_stations({folder!r}, {table!r})"

@@ -42,7 +42,7 @@ def false_discoveries():
         for rounds in (120, 400):
             tables = (_table(draw(random, (rounds, GROUPS)), mean / 2, 1.5 * mean) for _ in range(GUARD_RUNS))
             found = [
-                [_discoveries(own, RMSE | {"method": method}) for method in APPROXIMATE] for own in tables
+                [_discoveries(table, RMSE | {"method": method}) for method in APPROXIMATE] for table in tables
             ]
             failed = (np.array(found) > 0).sum(axis=0)
             rows.append([name, rounds, *(f"{guarded} ({unguarded})" for guarded, unguarded in failed)])
@@ -84,9 +84,12 @@ def short_decisions(games, hub):
         ("flu hub, pooled by horizon", 27, (hub, {"by": "horizon"})),
     ):
         found = [
-            savi.compare(source, **options, **own).comparisons for own in _short_methods(rounds).values()
+            savi.compare(source, **options, **settings).comparisons
+            for settings in _short_methods(rounds).values()
         ]
-        rows.append([name, rounds, f"{len(found[0]):,}", *(f"{own['discovery'].count():,}" for own in found)])
+        rows.append(
+            [name, rounds, f"{len(found[0]):,}", *(f"{table['discovery'].count():,}" for table in found)]
+        )
     return markdown_table(["archive", "rounds", "comparisons", *_short_methods(0)], rows)
 
 
@@ -95,7 +98,7 @@ def _event(happens, chance):
     y, score = happens.ravel().astype(float), scores.Brier()
     a, b = np.full(len(y), chance / 2), np.full(len(y), 1.5 * chance)
     channels = score.loss(b, y) - score.loss(a, y), *score.range(a, b)
-    return tuple(own.reshape(happens.shape) for own in channels)
+    return tuple(channel.reshape(happens.shape) for channel in channels)
 
 
 def _short_equal_models(random, rounds, airports):
@@ -128,5 +131,5 @@ def short_false_alarms(airports):
                 rates.setdefault((name, lag), []).append(f"**{rate:.1%}**" if rate > 0.05 else f"{rate:.1%}")
     header = [f"{name}, {rounds} rounds" for rounds in (40, 80) for name in _short_methods(rounds)]
     return markdown_table(
-        ["differences of losses", "lag", *header], [[*key, *own] for key, own in rates.items()]
+        ["differences of losses", "lag", *header], [[*key, *shares] for key, shares in rates.items()]
     )

@@ -25,7 +25,7 @@ def hub_folder():
     truth = random.gamma(4, 50, (WEEKS + HORIZONS, PLACES)).round()
     place, horizon, level = np.indices((PLACES, HORIZONS, len(LEVELS))).reshape(3, -1)
     for model in range(MODELS):
-        (own := folder / f"model-output/team{model}-model").mkdir(parents=True, exist_ok=True)
+        (model_folder := folder / f"model-output/team{model}-model").mkdir(parents=True, exist_ok=True)
         for week in range(WEEKS):
             centre = (
                 truth[week + horizon, place]
@@ -41,7 +41,7 @@ def hub_folder():
                 "output_type_id": LEVELS[level],
                 "value": centre + 25 * ndtri(LEVELS[level]),
             }
-            pl.DataFrame(columns).write_csv(own / f"{_date(week)}-team{model}-model.csv")
+            pl.DataFrame(columns).write_csv(model_folder / f"{_date(week)}-team{model}-model.csv")
     week, place = np.indices(truth.shape).reshape(2, -1)
     outcomes = {
         "target_end_date": list(map(_date, week)),

@@ -47,7 +47,7 @@ def nights():
         short, middle, long = (Job(folder, history) for history in (200, 1000, 2000))
         times = [[short.night(), long.night(), middle.night(), middle.run(rebuild=True)] for _ in range(6)]
     after_200, after_2000, after_1000, rebuild = (
-        statistics.median(own[1:]) for own in zip(*times, strict=True)
+        statistics.median(taken[1:]) for taken in zip(*times, strict=True)
     )
     ratio("one more night after 2,000 days, against after 200", after_2000, after_200)
     ratio("one more night after 1,000 days, against a rebuild", after_1000, rebuild)

@@ -87,8 +87,8 @@ def spark():
         ),
     }
     averaged, *ours = seconds(average, *cases.values(), repeats=3)
-    for case, own in zip(cases, ours, strict=True):
-        ratio(f"Spark {case}, against its `groupBy.avg`", own, averaged)
+    for case, taken in zip(cases, ours, strict=True):
+        ratio(f"Spark {case}, against its `groupBy.avg`", taken, averaged)
 
 
 def spark_nights():

@@ -75,7 +75,7 @@ def table_a1(airports):
         for a, b in PAIRS:
             x = ((rows[b] - rows["rain"]) ** 2 - (rows[a] - rows["rain"]) ** 2).to_numpy()
             squares = np.diff(stats.Fold("bernstein", bound=1, lag=lag).update(x).variance, prepend=0)
-            s, v = ([own[stream::lag].sum() for stream in range(lag)] for own in (x, squares))
+            s, v = ([values[stream::lag].sum() for stream in range(lag)] for values in (x, squares))
             e = np.exp(stats.gamma_exponential_log_mixture(s, v, stats.mixture_rho(0.5 / lag, 0.1), 0.001))
             table[airport, lag] += [e.min(), e.mean()]
     return table
@@ -101,13 +101,13 @@ def baseball(games):
         [
             name,
             theirs[0],
-            f"({own['lower']:.5f}, {own['upper']:.5f})",
+            f"({our_row['lower']:.5f}, {our_row['upper']:.5f})",
             theirs[1],
-            f"{own['e_b']:.5g}",
+            f"{our_row['e_b']:.5g}",
             theirs[2],
             f"{upper:.5f}",
         ]
-        for (name, theirs), own, upper in zip(
+        for (name, theirs), our_row, upper in zip(
             TABLE_4.items(), brier.to_dicts(), winkler["upper"], strict=True
         )
     ]
@@ -130,14 +130,14 @@ def weather(airports):
             *key,
             *(
                 cell
-                for row in own.to_dicts()
+                for row in group.to_dicts()
                 for cell in (
                     f"{row['e_a']} / {_e(row['e_a_ours'])}",
                     f"{row['dm_p_a']} / {row['one_look_dm_p_a']:.4f}",
                 )
             ),
         ]
-        for key, own in both.group_by("airport", "lead", maintain_order=True)
+        for key, group in both.group_by("airport", "lead", maintain_order=True)
     ]
     return markdown_table(
         ["airport", "lag", *(f"{a} over {b}: {what}" for a, b in PAIRS for what in ("e", "p"))], rows
@@ -147,7 +147,7 @@ def weather(airports):
 def lagged(airports):
     ours = table_a1(airports)
     rows = [
-        [*key, *(f"{theirs} / {_e(own)}" for theirs, own in zip(row, ours[key], strict=True))]
+        [*key, *(f"{theirs} / {_e(our_e)}" for theirs, our_e in zip(row, ours[key], strict=True))]
         for key, row in TABLE_A1.items()
     ]
     return markdown_table(
@@ -198,28 +198,28 @@ def false_alarms(runs=1000, nights=730, first=30):
     random = np.random.default_rng(0)
     chance = random.uniform(0.2, 0.8, (runs, nights))
     y = random.random(chance.shape) < chance
-    x, lo, hi = ((chance - 0.1 - own) ** 2 - (chance + 0.1 - own) ** 2 for own in (y, 0, 1))
+    x, lo, hi = ((chance - 0.1 - outcome) ** 2 - (chance + 0.1 - outcome) ** 2 for outcome in (y, 0, 1))
     alarms = {
         name: np.zeros(x.shape, bool)
         for name in ("Diebold-Mariano", "Giacomini-White", "Lai, Gross and Shen")
     }
     for night in range(first, nights + 1):
-        own = stats.one_look_tests(x[:, :night], lo[:, :night], hi[:, :night])
+        tests = stats.one_look_tests(x[:, :night], lo[:, :night], hi[:, :night])
         alarms["Diebold-Mariano"][:, night - 1] = (
-            np.minimum(own["one_look_dm_p_a"], own["one_look_dm_p_b"]) < 0.025
+            np.minimum(tests["one_look_dm_p_a"], tests["one_look_dm_p_b"]) < 0.025
         )
-        alarms["Giacomini-White"][:, night - 1] = own["one_look_gw_p"] < 0.05
-        alarms["Lai, Gross and Shen"][:, night - 1] = own["one_look_lower"] * own["one_look_upper"] > 0
+        alarms["Giacomini-White"][:, night - 1] = tests["one_look_gw_p"] < 0.05
+        alarms["Lai, Gross and Shen"][:, night - 1] = tests["one_look_lower"] * tests["one_look_upper"] > 0
     for method in ("range", "bernstein"):
         path = stats.Fold(method, bound=1, v_opt=10).update(x, lo, hi)
         alarms[f"`{method}`"] = path.lower * path.upper > 0
     rows = [
         [
             name,
-            f"{own[:, -1].mean():.1%}",
-            *(f"{own[:, :end].any(axis=1).mean():.1%}" for end in (90, 365, nights)),
+            f"{raised[:, -1].mean():.1%}",
+            *(f"{raised[:, :end].any(axis=1).mean():.1%}" for end in (90, 365, nights)),
         ]
-        for name, own in alarms.items()
+        for name, raised in alarms.items()
     ]
     return markdown_table(
         ["test", "one look, on the last night", "every night, by night 90", "by 365", f"by {nights}"], rows

@@ -49,11 +49,13 @@ def decisions(airports, games):
     found, waits = [], []
     for name, (source, options) in archives(airports, games).items():
         results = [_decisions(source, options, method) for method in METHODS]
-        found.append([name, results[0][0], *(own[1] if own else "" for own in results)])
+        found.append([name, results[0][0], *(result[1] if result else "" for result in results)])
         # The same rank for every method, so that one which decides more is not charged for the hard cases.
-        rank = (max(len(own[2]) for own in results if own) + 1) // 2
-        reached = [own and rank and len(own[2]) >= rank and f"{own[2][rank - 1]:,}" for own in results]
-        waits.append([name, rank or "", *("" if own is None else own or "never" for own in reached)])
+        rank = (max(len(result[2]) for result in results if result) + 1) // 2
+        reached = [
+            result and rank and len(result[2]) >= rank and f"{result[2][rank - 1]:,}" for result in results
+        ]
+        waits.append([name, rank or "", *("" if wait is None else wait or "never" for wait in reached)])
     header = [f"`{method}`" for method in METHODS]
     return (
         markdown_table(["archive", "comparisons", *header], found),
@@ -75,7 +77,7 @@ def _resampled(random, score, series, block):
     """Real series of (a, b, y) without their mean. Each run is put together from blocks of one."""
     centred = []
     for columns in series:
-        channels = np.stack(_differences(score, *(np.array(own, dtype=float) for own in columns)))
+        channels = np.stack(_differences(score, *(np.array(column, dtype=float) for column in columns)))
         centred.append(channels - channels[0].mean())
     runs = []
     for channels in itertools.islice(itertools.cycle(centred), RUNS):
@@ -116,7 +118,7 @@ def _rare(happens):
     """Forecasts of 0.005 and 0.015, which are equally good for an event of 1%."""
     y = happens.ravel().astype(float)
     channels = _differences(scores.Brier(), np.full(len(y), 0.005), np.full(len(y), 0.015), y)
-    return tuple(own.reshape(happens.shape) for own in channels)
+    return tuple(channel.reshape(happens.shape) for channel in channels)
 
 
 def equal_models(airports):
@@ -249,7 +251,9 @@ policy lost, as following the record can where a few huge errors make up much of
 
 def guarded_archives(airports, games):
     """The real archives, and the airports' amounts by a score that has no range."""
-    real = {name: own for name, own in archives(airports, games).items() if not name.startswith("generated")}
+    real = {
+        name: entry for name, entry in archives(airports, games).items() if not name.startswith("generated")
+    }
     squared = {"forecasts": ["hres", "ctr"], "outcome": "mm", "time": "date", "lag": "lead", "score": "rmse"}
     squared["reference"] = ["climatology", "persistence"]
     pooled = squared | {"reference": ["constant:2"], "by": "lead"}

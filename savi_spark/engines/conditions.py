@@ -56,7 +56,9 @@ class Condition(NamedTuple):
             return self.holds(least, literals)
         if self.sign == "<>":
             return self.holds(least, literals) | self.holds(most, literals)
-        return functools.reduce(operator.or_, ((least <= own) & (most >= own) for own in literals))
+        return functools.reduce(
+            operator.or_, ((least <= literal) & (most >= literal) for literal in literals)
+        )
 
 
 def fitted(conditions: Iterable[Condition], schema: pa.Schema) -> list[Condition]:

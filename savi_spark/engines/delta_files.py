@@ -76,7 +76,9 @@ def read_data_files(
             if len(set(full_paths)) < len(full_paths):
                 raise IndistinctFilesError
             frame = frame.with_columns(nw.col(_FILE).str.replace_all("^.*/", ""))
-        values = {internal[name]: own.cast(schema.field(name).type) for name, own in partitions.items()}
+        values = {internal[name]: column.cast(schema.field(name).type) for name, column in partitions.items()}
         logged = engine.small_frame(pl.DataFrame(pa.table({_FILE: full_paths, **values})))
         frame = engine.join(frame, logged, [_FILE], "left")
-    return engine.named(frame, [Column(name, own) for name, own in internal.items()], restore_types=False)
+    return engine.named(
+        frame, [Column(name, internal_name) for name, internal_name in internal.items()], restore_types=False
+    )

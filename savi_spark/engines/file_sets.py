@@ -46,7 +46,7 @@ class DeltaFiles:
 
     def some(self, chosen: slice) -> DeltaFiles:
         # A slice of an array would take all of it along to a worker.
-        partitions = {name: pa.concat_arrays([own[chosen]]) for name, own in self.partitions.items()}
+        partitions = {name: pa.concat_arrays([values[chosen]]) for name, values in self.partitions.items()}
         return replace(self, logged=self.logged[chosen], sizes=self.sizes[chosen], partitions=partitions)
 
 

@@ -84,7 +84,9 @@ class FoldInput:
     @cached_property
     def time_ends(self) -> TimeEnds:
         """Find the ends of the times of all the rows, in the window or not."""
-        earliest, latest = (self._outermost(self._times, TIMES_KEPT, are_latest=own) for own in (False, True))
+        earliest, latest = (
+            self._outermost(self._times, TIMES_KEPT, are_latest=are_latest) for are_latest in (False, True)
+        )
         return TimeEnds(earliest, latest)
 
     @cached_property

@@ -74,10 +74,12 @@ def submit(spark, tmp_path_factory):
             master,
             *(f"--conf={key}={value}" for key, value in settings.items()),
         ]
-        own = {key: value for key, value in os.environ.items() if not key.startswith("PYSPARK")} | environment
+        variables = {
+            key: value for key, value in os.environ.items() if not key.startswith("PYSPARK")
+        } | environment
         command += [ROOT / "jobs/spark_submit.py", *arguments]
         return subprocess.Popen(
-            command, cwd=folder, env=own, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True
+            command, cwd=folder, env=variables, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True
         )
 
     with contextlib.ExitStack() as running:

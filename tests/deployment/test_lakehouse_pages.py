@@ -49,7 +49,7 @@ def as_markdown(columns, rows):
     def cell(value):
         return "" if value is None else str(value).lower() if isinstance(value, bool) else str(value)
 
-    lines = [columns, ["---"] * len(columns), *([cell(own) for own in row] for row in rows)]
+    lines = [columns, ["---"] * len(columns), *([cell(value) for value in row] for row in rows)]
     return "\n".join("| " + " | ".join(line) + " |" for line in lines)
 
 
@@ -83,7 +83,7 @@ def test_the_dashboards_queries(spark, tables, output):
         found = spark.sql(query)
         assert list(map(tuple, found.collect())) == rows.rows() != []
         shown.append(as_markdown(found.columns, rows.rows()))
-    assert [own for own in shown if own not in PAGE] == [], "\n\n".join(shown)
+    assert [text for text in shown if text not in PAGE] == [], "\n\n".join(shown)
 
 
 @pytest.mark.spark

@@ -45,7 +45,7 @@ def _commented(
     fields: Iterable[pa.Field], stored: Iterable[pa.Field], ours: Mapping[str, str]
 ) -> list[pa.Field]:
     """Give each field the comment that is stored, or else ours. Those within a struct are kept too."""
-    namesakes, commented = {own.name: own for own in stored}, []
+    namesakes, commented = {field.name: field for field in stored}, []
     for field in fields:
         before = namesakes.get(field.name, pa.field(field.name, pa.null()))
         if pa.types.is_struct(field.type) and pa.types.is_struct(before.type):
@@ -118,7 +118,9 @@ def write_table(data: pa.Table, location: str, write: Write, options: Mapping[st
 
 
 def _uncommented(table: deltalake.DeltaTable, comments: Comments) -> list[str]:
-    return [own.name for own in _schema_of(table) if own.name in comments.columns and not _comment_of(own)]
+    return [
+        field.name for field in _schema_of(table) if field.name in comments.columns and not _comment_of(field)
+    ]
 
 
 def add_missing_comments(location: str, comments: Comments, options: Mapping[str, str]) -> None:

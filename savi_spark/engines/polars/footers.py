@@ -174,5 +174,5 @@ def _collations(metadata: Mapping[bytes, bytes]) -> dict[str, str]:
     text = metadata.get(_SPARK_SCHEMA, b"")
     if COLLATIONS.encode() not in text:
         return {}
-    marks = (own.get("metadata", {}).get(COLLATIONS, {}) for own in json.loads(text)["fields"])
-    return {name: collation for own in marks for name, collation in own.items()}
+    marks = (field.get("metadata", {}).get(COLLATIONS, {}) for field in json.loads(text)["fields"])
+    return {name: collation for mark in marks for name, collation in mark.items()}

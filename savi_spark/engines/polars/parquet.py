@@ -39,10 +39,10 @@ def with_narrow_decimals(schema: pa.Schema) -> pa.Schema:
     """Give the schema's readable columns, with the decimals of 256 bits in the 128 that they need."""
     fields = [field for field in schema if _is_readable(field.type)]
     return pa.schema(
-        own.with_type(pa.decimal128(own.type.precision, own.type.scale))
-        if pa.types.is_decimal256(own.type)
-        else own
-        for own in fields
+        field.with_type(pa.decimal128(field.type.precision, field.type.scale))
+        if pa.types.is_decimal256(field.type)
+        else field
+        for field in fields
     )
 
 
@@ -50,5 +50,5 @@ def literals_of(condition: Condition, kind: pl.DataType) -> list[pl.Expr]:
     """Give a condition's values as literals. Polars compares instants only within one zone."""
     literals = [pl.lit(value) for value in condition.values]
     if isinstance(kind, pl.Datetime) and kind.time_zone:
-        return [own.dt.convert_time_zone(kind.time_zone) for own in literals]
+        return [literal.dt.convert_time_zone(kind.time_zone) for literal in literals]
     return literals

@@ -44,18 +44,18 @@ def scan_files(
     stored = footers.distinct(paths)
     if schema is None:
         # Polars says what is wrong with a file that has no footer to go by.
-        unknown = [path for path, own in zip(paths, footers.of(paths), strict=True) if not own.is_known]
+        unknown = [path for path, footer in zip(paths, footers.of(paths), strict=True) if not footer.is_known]
         stored += [Footer(stored_schema(path, footers.options)) for path in unknown]
     else:
         wanted = schema.names
-    spellings = other_spellings([own.types for own in stored], wanted, partitions.names)
+    spellings = other_spellings([footer.types for footer in stored], wanted, partitions.names)
     types = common_types(stored, wanted, spellings) if schema is None else dict(polars_schema(schema))
     types |= {other: types[name] for name, others in spellings.items() for other in others}
     from_folders = {name: types.get(name, kind) for name, kind in polars_schema(partitions).items()}
     hive = any(name not in types for name in from_folders)
 
     used = [*wanted, *(other for others in spellings.values() for other in others)]
-    if all(_can_scan(own, types, used) for own in stored):
+    if all(_can_scan(footer, types, used) for footer in stored):
         rows = pl.scan_parquet(
             list(paths),
             glob=False,
@@ -83,7 +83,9 @@ def common_types(
         types |= {name: kind for name, kind in footer.types.items() if name not in types}
     for name in wanted:
         names = [name, *spellings.get(name, ())]
-        if kinds := [footer.types[own] for footer in stored for own in names if own in footer.types]:
+        if kinds := [
+            footer.types[spelling] for footer in stored for spelling in names if spelling in footer.types
+        ]:
             types[name] = _common_type(name, kinds)
     return types
 
@@ -94,8 +96,8 @@ def _common_type(name: str, kinds: Sequence[pl.DataType]) -> pl.DataType:
     kinds = [kind for kind in kinds if kind != pl.Null]
     times = [kind for kind in kinds if isinstance(kind, pl.Datetime)]
     if len(times) == len(kinds):
-        unit = min((own.time_unit for own in times), key=_FINEST_FIRST.index)
-        return pl.Datetime(unit, next((own.time_zone for own in times if own.time_zone), None))
+        unit = min((kind.time_unit for kind in times), key=_FINEST_FIRST.index)
+        return pl.Datetime(unit, next((kind.time_zone for kind in times if kind.time_zone), None))
     # Among unlike types the first and the last file decide, and the scan refuses a file that does not fit.
     deciding = kinds if all(kind.is_numeric() for kind in kinds) else kinds[:2]
     empty = [pl.DataFrame(schema={name: kind}) for kind in deciding]
@@ -131,7 +133,9 @@ def _through_pyarrow(
                 file = pq.ParquetFile(opened, coerce_int96_timestamp_unit="us")
                 present = [name for name in names if name in file.schema_arrow.names]
                 for batch in file.iter_batches(_ROWS_A_BATCH, columns=present):
-                    yield pl.DataFrame([_cast(_column(batch, own, constants), types[own]) for own in names])
+                    yield pl.DataFrame(
+                        [_cast(_column(batch, name, constants), types[name]) for name in names]
+                    )
 
     return lazily_by_column(frames, types)
 
@@ -158,7 +162,7 @@ def _with_one_spelling(rows: pl.LazyFrame, spellings: Mapping[str, Sequence[str]
 
 def julian_columns(footers: Footers, paths: Sequence[str], names: Sequence[str]) -> list[str]:
     """List those of the columns that hold a date so early that only Spark reads it rightly."""
-    julian = [path for path, own in zip(paths, footers.of(paths), strict=True) if own.is_julian]
+    julian = [path for path, footer in zip(paths, footers.of(paths), strict=True) if footer.is_julian]
     if not julian:
         return []
     rows = scan_files(footers, julian, pa.schema([]), wanted=names)

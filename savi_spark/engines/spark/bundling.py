@@ -74,4 +74,6 @@ class Bundling:
                     values = lines[first].astype(np.int32 if kind == pa.date32() else kind.to_pandas_dtype())
                 columns[name] = pa.array(values, mask=None if nulls is None else nulls[first]).view(kind)
                 first += _doubles_for(kind)
-        return pa.record_batch([columns[own.name].cast(own.type) for own in self.schema], schema=self.schema)
+        return pa.record_batch(
+            [columns[field.name].cast(field.type) for field in self.schema], schema=self.schema
+        )

@@ -209,7 +209,7 @@ class _Table(DeltaTable):
         self, version: int, columns: Sequence[str], likely: Since | None, count: int | None
     ) -> Native:
         def frames(since: Since | None) -> list[DataFrame]:
-            both = (self._at(own, since) for own in (self._version, version))
+            both = (self._at(number, since) for number in (self._version, version))
             return [frame.select(*map(quoted, columns)) for frame in both]
 
         def gain(now: DataFrame, then: DataFrame) -> int:

@@ -63,7 +63,7 @@ class Target:
         if self.catalog and write.mode == "append" and not len(self.stored):
             # An append that creates the table would lose its number and its note.
             self._save(
-                frame.limit(0), write, {name: own for name, own in settings.items() if name == _MAPPING}
+                frame.limit(0), write, {name: value for name, value in settings.items() if name == _MAPPING}
             )
         self._save(frame, write, settings)
         if write.comments is None or all(_comment_of(self.stored, name) for name in frame.columns):

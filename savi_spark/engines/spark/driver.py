@@ -75,7 +75,7 @@ class _FetchedTable(DeltaTable):
         # This keeps every row, since no run's id is empty. Delta takes two more jobs for a scan without it.
         native = native.where(~native[native.columns[-1]].eqNullSafe(""))
         columns = {
-            f"c{index}": (own.name, own.type) for index, own in enumerate(engine.native_schema(native))
+            f"c{index}": (field.name, field.type) for index, field in enumerate(engine.native_schema(native))
         }
         rows = engine.to_local(engine.select(native, columns))
         return engine.named(rows, list(map(Column, native.columns, columns)), restore_types=False)
@@ -154,7 +154,7 @@ class SparkAndDriver(SparkEngine):
 
     def named(self, frame: Frame, columns: Sequence[Column], *, restore_types: bool) -> Native:
         # A result goes back to the user as Spark's, but a source's rows that were fetched stay here.
-        was_fetched = any(isinstance(own.native_type, pl.DataType) for own in columns)
+        was_fetched = any(isinstance(column.native_type, pl.DataType) for column in columns)
         if self.is_local(frame) and (was_fetched or not restore_types):
             return self.driver.named(frame, columns, restore_types=restore_types)
         return super().named(self._on_spark(frame), columns, restore_types=restore_types)
@@ -199,7 +199,7 @@ class SparkAndDriver(SparkEngine):
             rows = self.keep(rows)
             if _is_little_work(plan, self.collect(rows).nbytes):
                 return self.driver.fold(plan, rows, stored)
-        rows, stored = (None if own is None else self._on_spark(own) for own in (rows, stored))
+        rows, stored = (None if frame is None else self._on_spark(frame) for frame in (rows, stored))
         output = self.fold_output(plan, rows, stored, splits)
         if not computing.is_small(output.counts.bytes_made):
             return output.folded()
@@ -220,10 +220,10 @@ class SparkAndDriver(SparkEngine):
         accounts: list[dict[str, Any]] = []
         for name, table in in_one_task(plan, runs, accounts):
             parts[name].append(table)
-        Problems.merged(own["problems"] for own in accounts).raise_first()
-        counts = Counts.total(own["counts"] for own in accounts)
+        Problems.merged(account["problems"] for account in accounts).raise_first()
+        counts = Counts.total(account["counts"] for account in accounts)
         return Folded(
-            self._small_frames({name: pa.concat_tables(own) for name, own in parts.items()}), counts
+            self._small_frames({name: pa.concat_tables(pieces) for name, pieces in parts.items()}), counts
         )
 
     def _small_frames(self, tables: Mapping[str, pa.Table]) -> dict[str, Frame]:

@@ -95,15 +95,16 @@ class FoldOutput:
 
     def folded(self) -> Folded:
         return Folded(
-            {name: _frame(self._of_kind(name, own.names)) for name, own in self._schemas.items()}, self.counts
+            {name: _frame(self._of_kind(name, schema.names)) for name, schema in self._schemas.items()},
+            self.counts,
         )
 
     def fetched(self, collect: Callable[[Frame], pa.Table]) -> dict[str, pa.Table]:
         """Every table, by one action."""
         rows = collect(_frame(self._kept))
         return {
-            name: rows.select(own.names).filter(pc.equal(rows[KIND], name)).cast(own)
-            for name, own in self._schemas.items()
+            name: rows.select(schema.names).filter(pc.equal(rows[KIND], name)).cast(schema)
+            for name, schema in self._schemas.items()
         }
 
 
@@ -142,7 +143,7 @@ class SparkEngine(Engine):
                 _unpack_each, spark_schema(schema)
             )
             staged = staged if is_small else self._scratch.keep(staged)
-        plain_text = (cast_column(own.name, own.dataType, own.dataType) for own in staged.schema)
+        plain_text = (cast_column(field.name, field.dataType, field.dataType) for field in staged.schema)
         return staged.select(*plain_text).toDF(*given.names)
 
     def generate(
@@ -151,7 +152,7 @@ class SparkEngine(Engine):
         if locations is None or not self._executors_reach(locations):
             return self.stage(PolarsEngine({}).generate(count, make, schema, None))
         internal = workers.narrow(
-            pa.schema([(f"c{index}", portable(own.type)) for index, own in enumerate(schema)])
+            pa.schema([(f"c{index}", portable(field.type)) for index, field in enumerate(schema)])
         )
         return (
             self._numbers(count)
@@ -208,7 +209,7 @@ class SparkEngine(Engine):
         def expression(column: Column) -> Expression | str:
             if not isinstance(column.source, str):
                 present = sql.col(str(column.source[0].source)).isNotNull()
-                parts = (as_expression(expression(own)).alias(own.name) for own in column.source)
+                parts = (as_expression(expression(field)).alias(field.name) for field in column.source)
                 return sql.when(present, sql.struct(*parts))
             given = fields[column.source]
             is_restored = restore_types and column.native_type is not None
@@ -217,7 +218,7 @@ class SparkEngine(Engine):
             )
             return as_expression(cast).alias(given.name, metadata={}) if given.metadata else cast
 
-        return _native(frame).select(*map(expression, columns)).toDF(*(own.name for own in columns))
+        return _native(frame).select(*map(expression, columns)).toDF(*(column.name for column in columns))
 
     def batches(self, frame: Frame) -> Iterator[pa.Table]:
         return self._unpacked(frame, lambda packed: packed.toLocalIterator())

@@ -33,8 +33,8 @@ MOST_STATE_A_SHARE = 100_000_000
 
 def output_schema(plan: Plan) -> pa.Schema:
     """`kind` names a row's table."""
-    own = pa.schema([(KIND, pa.string()), (ACCOUNT, pa.string())])
-    return narrow(pa.unify_schemas([own, *schemas(plan).values()]))
+    labels = pa.schema([(KIND, pa.string()), (ACCOUNT, pa.string())])
+    return narrow(pa.unify_schemas([labels, *schemas(plan).values()]))
 
 
 def _widened(schema: pa.Schema, kind: str, table: pa.Table) -> list[pa.RecordBatch]:
@@ -69,7 +69,9 @@ def _finished(task: FoldTask, accounts: list[dict[str, Any]]) -> Tables:
 def from_pieces(
     shuffle: Shuffle, batches: Iterable[pa.RecordBatch], accounts: list[dict[str, Any]]
 ) -> Tables:
-    buckets = (own for _, own in itertools.groupby(shuffle.unpacked(batches), key=lambda pack: pack.bucket))
+    buckets = (
+        packs for _, packs in itertools.groupby(shuffle.unpacked(batches), key=lambda pack: pack.bucket)
+    )
     for first in buckets:
         task = FoldTask(shuffle.plan)
         for bucket in itertools.chain([first], buckets):
@@ -138,8 +140,8 @@ def folding(
         except NeedsShuffleError:
             account = NEEDS_SHUFFLE
         if accounts and not account:
-            counts = Counts.total(own["counts"] for own in accounts)
-            problems = Problems.merged(own["problems"] for own in accounts)
+            counts = Counts.total(account["counts"] for account in accounts)
+            problems = Problems.merged(account["problems"] for account in accounts)
             account = json.dumps({"counts": asdict(counts), "problems": problems.dump()})
         if account:
             yield from _widened(schema, ACCOUNT, pa.table({ACCOUNT: [account]}))

@@ -207,7 +207,7 @@ def _pair_totals(plan: Plan, formulas: _Formulas, a: int, b: int) -> dict[int, s
     values = {X: _difference(formulas, a, b), LOSS_A: _loss(formulas, a), LOSS_B: _loss(formulas, b)}
     totals = {channel: _total(plan, value) for channel, value in values.items()}
     if formulas.range and plan.question.channels > HI:
-        middle, reach = (_total(plan, own) for own in formulas.range(forecast_name(a), forecast_name(b)))
+        middle, reach = (_total(plan, part) for part in formulas.range(forecast_name(a), forecast_name(b)))
         totals |= {LO: f"{middle} - {reach}", HI: f"{middle} + {reach}"}
     return totals | {WEIGHT_SUM: f"sum({_COUNTED})" if plan.spec.weight else _COUNT, USED_ROWS: _COUNT}
 

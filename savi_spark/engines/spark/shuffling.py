@@ -121,10 +121,10 @@ class Shuffle:
         for pack in packs:
             begun = sink.tell()
             sink.write(pack.rows.serialize())
-            own = range(begun, sink.tell(), self.sizes.piece)
+            starts = range(begun, sink.tell(), self.sizes.piece)
             heads.append([pack.bucket, pack.kind != STORED, *pack.first_time, writer, next(serials)])
-            counts.append(len(own))
-            offsets += own
+            counts.append(len(starts))
+            offsets += starts
         buffers = [None, pa.py_buffer(np.array([*offsets, sink.tell()], np.int32)), sink.getvalue()]
         keys = np.repeat(np.array(heads, dtype=np.int64).T, counts, axis=1)
         data = pa.Array.from_buffers(pa.binary(), len(offsets), buffers)
@@ -144,19 +144,19 @@ class Shuffle:
                 turns = np.cumsum(np.append(0, (np.diff(named[0]) != 0) | (np.diff(named[1]) != 0)))
                 for start, stop in stretches(turns):
                     yield (
-                        tuple(int(own[start]) for own in named),
+                        tuple(int(column[start]) for column in named),
                         data.buffers()[2][offsets[start] : offsets[stop]],
                     )
 
-        for (_, _, bucket, kind, *time), own in itertools.groupby(parts(), key=lambda part: part[0]):
-            joined = pa.py_buffer(b"".join(data for _, data in own))
+        for (_, _, bucket, kind, *time), pieces in itertools.groupby(parts(), key=lambda part: part[0]):
+            joined = pa.py_buffer(b"".join(data for _, data in pieces))
             yield Pack(bucket, kind, tuple(time), pa.ipc.read_record_batch(joined, schemas[kind]))
 
     def _joined(self, held: Sequence[pa.RecordBatch]) -> pa.Table:
         """One task may have pooled its rows where another has not."""
-        pooled = [own for own in held if SUMS in own.schema.names]
+        pooled = [batch for batch in held if SUMS in batch.schema.names]
         if 0 < len(pooled) < len(held):
-            plain = pa.Table.from_batches([own for own in held if SUMS not in own.schema.names])
+            plain = pa.Table.from_batches([batch for batch in held if SUMS not in batch.schema.names])
             held = pooled + pooled_rows(self.plan, plain).to_batches()
         return pa.Table.from_batches(held).combine_chunks()
 

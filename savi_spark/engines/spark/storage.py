@@ -33,12 +33,12 @@ _UNKNOWN_TYPE = re.compile("DECIMAL_PRECISION_EXCEEDS|PARQUET_TYPE_(ILLEGAL|NOT_
 def _schema_from_footers(paths: Sequence[str], wanted: Sequence[str]) -> StructType:
     """Give Spark the columns that a job could use, so that it never looks at the others."""
     stored = Footers({}).distinct(paths)
-    spellings = other_spellings([own.types for own in stored], wanted)
+    spellings = other_spellings([footer.types for footer in stored], wanted)
     lent = {other for others in spellings.values() for other in others}
     types = {name: kind for name, kind in common_types(stored, wanted, spellings).items() if name not in lent}
     fields = []
     for field in pl.DataFrame(schema=types).to_arrow().schema:
-        kind = INSTANT if any(field.name in own.int96 for own in stored) else field.type
+        kind = INSTANT if any(field.name in footer.int96 for footer in stored) else field.type
         is_in_nanoseconds = pa.types.is_timestamp(kind) and kind.unit == "ns"
         if is_in_nanoseconds and field.name in wanted:
             raise InputError(
@@ -111,14 +111,14 @@ class SparkStorage(Storage):
             options = {"ignoreMissingFiles": "false", "ignoreCorruptFiles": "false", **self.options}
             return self._spark.read.options(**options)
 
-        own = self._stored_schema(reader, paths, wanted) if schema is None else spark_schema(schema)
-        from_folders = [field for field in spark_schema(partitions) if field.name not in own.names]
+        in_files = self._stored_schema(reader, paths, wanted) if schema is None else spark_schema(schema)
+        from_folders = [field for field in spark_schema(partitions) if field.name not in in_files.names]
         folders = {"basePath": url(self._spark, root)} if from_folders else {"recursiveFileLookup": "true"}
-        frame = reader().options(**folders).schema(StructType([*own, *from_folders])).parquet(*files)
+        frame = reader().options(**folders).schema(StructType([*in_files, *from_folders])).parquet(*files)
         if path_column:
             frame = frame.withColumn(path_column, sql.col("_metadata.file_path"))
-        for name, others in other_spellings([own.names], wanted, partitions.names).items():
-            spellings = [each for each in (name, *others) if each in own.names]
+        for name, others in other_spellings([in_files.names], wanted, partitions.names).items():
+            spellings = [each for each in (name, *others) if each in in_files.names]
             frame = frame.withColumn(name, sql.coalesce(*map(names.quoted, spellings)))
         return frame
 

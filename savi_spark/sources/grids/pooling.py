@@ -61,18 +61,18 @@ class Pooling:
             sums = np.zeros((math.prod(outer), len(regions.names), pooled_width(self.plan)))
 
         is_held = regions.members[np.unique(patterns)].any(axis=0)
-        slabs, own = np.nonzero(np.broadcast_to(is_held, sums.shape[:2]))
+        slabs, held_regions = np.nonzero(np.broadcast_to(is_held, sums.shape[:2]))
         columns = []
         for place in self.plan.canonical.places:
             if layer.regions and self.names[place.name] == REGION:
-                columns.append(pa.array(regions.names, place.type).take(own))
+                columns.append(pa.array(regions.names, place.type).take(held_regions))
             elif (column := layer.columns[self.names[place.name]]) is None:
                 columns.append(pa.nulls(len(slabs), place.type))
             else:
                 columns.append(
                     _nulls_for_nan(layer.flat(column.read(block), outer).cast(place.type)).take(slabs)
                 )
-        return pooled_table(self.plan, columns, sums[slabs, own], problems)
+        return pooled_table(self.plan, columns, sums[slabs, held_regions], problems)
 
     def _sum(self, table: pa.Table, slabs: int, patterns: Ints, members: Bools) -> Floats | None:
         """For each slab of cells and each region, the values of PooledSums. None if a row is bad."""
@@ -99,7 +99,7 @@ class Pooling:
 
     def _problems(self, layer: Blocks, block: Block) -> str:
         schema, rows = self.plan.canonical.schema, layer.rows(block)
-        table = pa.table([rows[self.names[own.name]].cast(own.type) for own in schema], schema=schema)
+        table = pa.table([rows[self.names[field.name]].cast(field.type) for field in schema], schema=schema)
         return problems_in(self.plan, table)
 
 

@@ -89,7 +89,7 @@ def test_nights_take_few_jobs_keep_comments_and_notice_tables_that_are_not_their
     for table in spark.catalog.listTables(catalog.schema):
         if table.name != "archive" and not table.isTemporary:
             fields = spark.table(f"{catalog.schema}.{table.name}").schema
-            assert table.description and all(own.metadata["comment"] for own in fields), table.name
+            assert table.description and all(field.metadata["comment"] for field in fields), table.name
     main = spark.table(f"{catalog.schema}.comparisons").schema
     assert (main["advantage"].metadata["comment"], main["site"].metadata["comment"]) == (
         "my column",
@@ -187,7 +187,11 @@ def test_a_table_that_is_only_added_to_gains_comments(catalog, spark):
     rows, name = spark.sql("SELECT 1 AS mine, 2 AS `a.b`, 3 AS new"), f"{catalog.schema}.log"
     storage = engines.choose(None, engine="spark").storage
     storage.write_delta(rows, name, Write(1, "append", comments=ours), catalog=True)
-    assert [own.metadata["comment"] for own in spark.table(name).schema] == ["my column", "a\\b's", "a\\b's"]
+    assert [field.metadata["comment"] for field in spark.table(name).schema] == [
+        "my column",
+        "a\\b's",
+        "a\\b's",
+    ]
     assert spark.catalog.getTable(name).description == "it's ours"
 
 

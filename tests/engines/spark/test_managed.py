@@ -41,7 +41,7 @@ def _session(folder, jars):
     from savi_spark.engines.spark.session import _LOCAL_SETTINGS, DELTA_SETTINGS
 
     (folder / "dbfs").mkdir()
-    own = {
+    for_managed_tables = {
         "spark.jars": jars,
         "spark.driver.extraClassPath": str(folder / "classes"),
         "spark.sql.extensions": DELTA_SETTINGS["spark.sql.extensions"] + ",DenyPaths",
@@ -52,7 +52,7 @@ def _session(folder, jars):
     }
     return (
         SparkSession.builder.master("local[2, 4]")
-        .config(map=DELTA_SETTINGS | _LOCAL_SETTINGS | own)
+        .config(map=DELTA_SETTINGS | _LOCAL_SETTINGS | for_managed_tables)
         .getOrCreate()
     )
 

@@ -51,7 +51,7 @@ def with_odd_values(columns):
     return pl.concat([rows, *rounds, odd_times])
 
 
-@pytest.mark.parametrize("options", QUESTIONS, ids=lambda own: own.get("score", "brier"))
+@pytest.mark.parametrize("options", QUESTIONS, ids=lambda options: options.get("score", "brier"))
 def test_the_expressions_give_the_sums_of_the_arrays_and_doubt_all_that_is_refused(options, spark, tmp_path):
     from savi_spark.engines.spark import pooling
 
@@ -66,19 +66,21 @@ def test_the_expressions_give_the_sums_of_the_arrays_and_doubt_all_that_is_refus
         [row.asDict() for row in pooling.pooled_in_sql(plan, frame).collect()], infer_schema_length=None
     )
     found, refused = found.partition_by("t0", as_dict=True), 0
-    for time, own in pl.DataFrame(rows).partition_by("t0", as_dict=True).items():
-        expected = pooled_rows(plan, own.to_arrow().cast(rows.schema))
+    for time, in_round in pl.DataFrame(rows).partition_by("t0", as_dict=True).items():
+        expected = pooled_rows(plan, in_round.to_arrow().cast(rows.schema))
         is_doubtful = found[time][PROBLEMS].is_not_null().any()
         if expected[PROBLEMS].null_count == 0:
-            assert is_doubtful, own
+            assert is_doubtful, in_round
             refused += 1
         elif is_doubtful:  # A doubt costs only time, and ordinary values must raise none.
-            assert time[0] >= 100 and own.select(pl.max_horizontal(pl.exclude("t0")).max()).item() > 1e70, own
+            assert (
+                time[0] >= 100 and in_round.select(pl.max_horizontal(pl.exclude("t0")).max()).item() > 1e70
+            ), in_round
         else:
             ours = PooledSums.of(plan, np.sum(found[time][SUMS].to_list(), axis=0)[None])
             theirs = PooledSums.of(plan, np.array(expected[SUMS].to_pylist()))
             # The arrays take the moments of a few rows only, which are all the rows of a small round.
-            for name in set(ours._fields) - ({"moments"} if len(own) > 16 else set()):
+            for name in set(ours._fields) - ({"moments"} if len(in_round) > 16 else set()):
                 np.testing.assert_allclose(
                     getattr(ours, name), getattr(theirs, name), 1e-12, 1e-12, err_msg=name
                 )

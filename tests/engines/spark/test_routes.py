@@ -71,7 +71,7 @@ def drawn(seed):
     draw = random.Random(seed)
     form = draw.choice(["parquet", "delta", "delta"])
     offered = ["variant", "case", *(["delete", *PROPERTIES] if form == "delta" else [])]
-    features = tuple(own for own in offered if draw.random() < 0.35)
+    features = tuple(feature for feature in offered if draw.random() < 0.35)
     types = map(draw.choice, (list(KEYS), TIMES, NUMBERS, OUTCOMES))
     return Table(form, *types, tuple(draw.sample(["g", "t"], draw.randrange(2))), features)
 
@@ -153,15 +153,17 @@ def selected(table, rows, *, is_late):
 
 
 def write(spark, table, rows, path, name):
-    early, late = (selected(table, rows, is_late=own) for own in (False, True))
+    early, late = (selected(table, rows, is_late=is_late) for is_late in (False, True))
     settings = {
-        f"delta.{key}": value for own in table.features for key, value in PROPERTIES.get(own, {}).items()
+        f"delta.{key}": value
+        for feature in table.features
+        for key, value in PROPERTIES.get(feature, {}).items()
     }
     is_converted = table.format == "delta" and "case" in table.features and "widening" not in table.features
     if table.format == "parquet" or is_converted:
         for part in (early, late):
             part.write.mode("append").partitionBy(*table.partitions).parquet(path)
-        columns = ", ".join(f"{own.name} {own.dataType.simpleString()}" for own in early.schema)
+        columns = ", ".join(f"{field.name} {field.dataType.simpleString()}" for field in early.schema)
         by = f"PARTITIONED BY ({', '.join(table.partitions)})" if table.partitions else ""
         spark.sql(f"CREATE TABLE {name} ({columns}) USING parquet {by} LOCATION '{path}'")
         if table.partitions:

@@ -172,7 +172,7 @@ def test_tasks_that_read_everything_share_the_groups_or_ask_for_a_shuffle(
     ]
     accounts = pl.concat(made)[folding.ACCOUNT].drop_nulls().to_list()
     if case == "in order":
-        assert all(json.loads(own)["counts"]["groups"] for own in accounts)
+        assert all(json.loads(account)["counts"]["groups"] for account in accounts)
         assert (total_counts(accounts).groups, total_counts(accounts).rows) == (16, len(data))
     else:
         assert accounts == [folding.NEEDS_SHUFFLE] * 3
