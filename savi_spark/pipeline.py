@@ -11,8 +11,8 @@ from dataclasses import replace
 
 from savi_spark.findings.findings import Findings
 from savi_spark.findings.result_tables import conclude
-from savi_spark.folding.plan import Plan
-from savi_spark.routing.fold_input import FoldInput, refuse_no_rows
+from savi_spark.routing.fold_input import refuse_no_rows, route
+from savi_spark.routing.running import fold
 from savi_spark.sources.archive import resolve
 from savi_spark.sources.decode import decode
 from savi_spark.sources.layouts.layout import Source
@@ -23,9 +23,8 @@ def analyse(source: Source) -> Findings:
     archive = resolve(source)
     with archive.refusals_explained():
         table = decode(archive)
-        plan = Plan.of(table.canonical)
-        rows = FoldInput(archive, plan, table)
-        folded = rows.fold(rows.latest_period)
+        routed = route(archive, table)
+        folded = fold(routed)
         refuse_no_rows(archive, folded.counts.rows)
-    findings = conclude(archive, table.contents, plan, folded, rows.latest_period)
+    findings = conclude(archive, table.contents, routed.plan, folded, routed.period)
     return replace(findings, mesh=archive.layout.mesh())

@@ -5,6 +5,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from enum import StrEnum
 from typing import TYPE_CHECKING, Any, ClassVar, Literal, NamedTuple, TypeAlias
 
 import narwhals as nw
@@ -38,7 +39,26 @@ class Column(NamedTuple):
 class Folded:
     tables: dict[str, Frame]
     counts: Counts
-    route: str = ""  # The way that the rows took to the fold.
+    route: str = ""  # The name of the route that the rows took.
+
+
+class Way(StrEnum):
+    """A way says where and how rows are folded. The first two are Polars', and the others Spark's."""
+
+    STREAM = "stream"  # In batches, as they come.
+    SORT = "sort"  # In batches, after a sort by time.
+    DRIVER = "driver"  # On the driver, with no job. Files are taken as they come, and a frame is sorted.
+    SHARES = "shares"  # Each task reads all the files as they come, and folds its share of the groups.
+    SHUFFLE = "shuffle"  # Each group's rows are sent to one task, in time order.
+
+
+class Misfit(StrEnum):
+    """A misfit is what a route has found while running, and why it has given up."""
+
+    OUT_OF_ORDER = "out of order"
+    MANY_GROUPS = "many groups"  # Their states are too large for one task.
+    MANY_SUMS = "many sums"  # They are too large for the driver.
+    DOUBTFUL_VALUES = "doubtful values"  # Only the fold of single rows can judge them, and word a refusal.
 
 
 class Splits(NamedTuple):
@@ -61,8 +81,6 @@ def is_small(size: int) -> bool:
 
 class Engine(ABC):
     name: ClassVar[str]
-    # Whether `fold` gains from being given splits.
-    takes_splits: ClassVar[bool] = False
     # The storage reads and writes this engine's native frames.
     storage: Storage
 
@@ -172,16 +190,17 @@ class Engine(ABC):
         """Compute a frame now, so that later reads do not compute it again."""
 
     @abstractmethod
-    def fold(
-        self, plan: Plan, rows: Frame | None, stored: Frame | None = None, splits: Splits | None = None
-    ) -> Folded: ...
+    def fold_by(
+        self, way: Way, plan: Plan, rows: Frame | Splits | None, stored: Frame | None
+    ) -> Folded | Misfit:
+        """Fold rows onto the `stored` states, if any, in the given way and no other."""
 
-    def pooled(self, plan: Plan, rows: Frame, as_read: Frame) -> Frame | None:
-        """Sum each round's rows into pooled rows, where the engine does that quicker than the fold.
+    def fold(self, plan: Plan, rows: Frame | None, stored: Frame | None = None) -> Folded:  # TRANSITION
+        import importlib
 
-        `as_read` has the rows before any join, which are cheap to look at. None leaves the rows to the fold.
-        """
-        return None
+        running = importlib.import_module("savi_spark.routing.running")
+        folded: Folded = running.fold_once(running.route_frame(self, plan, rows, stored))
+        return folded
 
     def use_scratch(self, place: str) -> None:
         """Keep frames at this location from now on, if the engine keeps them in storage."""
@@ -190,3 +209,26 @@ class Engine(ABC):
     def release(self) -> None:
         """Delete whatever was kept. Frames from this engine cannot be read afterwards."""
         return
+
+
+class Cluster(Engine):
+    """An engine with executors has several routes, and measures the facts by which one is chosen."""
+
+    @abstractmethod
+    def cores(self) -> int | None:
+        """Count the executors' cores, or give None if the session does not tell."""
+
+    @abstractmethod
+    def executors_reach(self, locations: Sequence[str]) -> bool:
+        """Tell whether the executors can open these files. The first time, that can take a small job."""
+
+    @abstractmethod
+    def can_sum_in_sql(self, plan: Plan, rows: Frame) -> bool: ...
+
+    @abstractmethod
+    def rounds_are_large(self, plan: Plan, as_read: Frame, rows_a_case: int) -> bool:
+        """Tell from the first rows whether summing would make them far fewer. This takes a small job."""
+
+    @abstractmethod
+    def summed_in_sql(self, plan: Plan, rows: Frame, *, fetch_if_few: bool) -> Frame | None:
+        """Sum each round's rows into pooled rows, and keep those. Give None if some value is doubtful."""

@@ -1,4 +1,8 @@
-"""A fold is fed an archive's rows within the window, pooled where the source can do that."""
+"""A decoded table is offered to the fold in every form that its source allows, and within its window.
+
+Some things must be known before the fold, and each takes a look at the rows: the window's latest period, and
+for a champion the number of groups. They are found only when they are asked for, and only once.
+"""
 
 from __future__ import annotations
 
@@ -11,23 +15,30 @@ import narwhals as nw
 import polars as pl
 import pyarrow as pa
 
-from savi_spark.engines.computing import Folded, Frame, Splits
+from savi_spark.engines.computing import Cluster, Folded, Frame
 from savi_spark.folding.columns import OUTCOME, as_numbers, ticks
 from savi_spark.folding.plan import Plan
 from savi_spark.folding.rows.kept_rows import latest_kept_time
 from savi_spark.folding.rows.pooled import OUTCOME_COUNT, SUMS
 from savi_spark.folding.rows.time_ends import TIMES_KEPT, TimeEnds
-from savi_spark.routing.found_lags import take_wrong_lags, with_found_lags
+from savi_spark.routing.choice import is_grid_worth_summing
+from savi_spark.routing.grid_sums import cells_a_round, grid_sums
+from savi_spark.routing.running import Offer, Routed, fold, fold_once, route_offer
 from savi_spark.routing.splits import splits_of
 from savi_spark.sources.archive import FORECASTS, Archive, refuse_empty
 from savi_spark.sources.decode import CanonicalTable
-from savi_spark.sources.formats.column_types import labels_of
 from savi_spark.sources.steps.clashes import comparable
-from savi_spark.sources.steps.periods import Window, time_literal, within_limits
+from savi_spark.sources.steps.periods import Window, time_literal
 from savi_spark.sources.steps.regions import TableRegions
 
 _HAS_OUTCOME = "has_outcome"
 _ROWS_GLANCED = 400_000
+
+
+def route(archive: Archive, table: CanonicalTable) -> Routed:
+    """Take the third stage: plan the fold, find the window, and choose the way that the rows will take."""
+    rows = FoldInput(archive, Plan.of(table.canonical), table)
+    return rows.routed(rows.latest_period)
 
 
 def refuse_no_rows(archive: Archive, rows: int) -> None:
@@ -41,18 +52,22 @@ def refuse_no_rows(archive: Archive, rows: int) -> None:
 
 class FoldInput:
     def __init__(self, archive: Archive, plan: Plan, table: CanonicalTable) -> None:
-        engine, spec, pool = archive.engine, plan.spec, table.forecasts.raw.pool
-        self._engine, self._plan, self._rows = engine, plan, table.frame
-        self._splits = splits_of(archive, table)
-        if pool is not None:
-            self._plan = replace(plan, takes_pooled_rows=True)
-            names = labels_of(archive.columns[FORECASTS])
-            self._rows = within_limits(engine, pool(self._plan, names), spec)
-            if spec.window or plan.rivals:  # They are first read for the latest period, or for their groups.
-                self._rows = engine.keep(self._rows)
-        self._unwidened = self._rows if pool is not None else table.forecasts.frame
+        self._archive, self._engine, self._plan, self._table = archive, archive.engine, plan, table
         self._time_type = plan.canonical.times[0].type
-        self.window = Window(spec, self._time_type) if spec.window else None
+        self.window = Window(archive.spec, self._time_type) if archive.spec.window else None
+        self._cells_a_round = cells_a_round(archive.spec, table.forecasts.raw)
+        self._looks_at_sums = is_grid_worth_summing(self._cells_a_round)
+
+    @cached_property
+    def _grid_sums(self) -> Frame:
+        # Sums that are first read for the latest period, or for their groups, must not read the grid again.
+        is_read_twice = bool(self.window or self._plan.rivals)
+        return grid_sums(self._archive, self._plan, self._table.forecasts.raw, keep=is_read_twice)
+
+    @property
+    def _rows(self) -> Frame:
+        """Give the rows in the form that is cheapest to look at. Either has the same keys and times."""
+        return self._grid_sums if self._looks_at_sums else self._table.frame
 
     @cached_property
     def _marked_rows(self) -> Frame:
@@ -61,11 +76,11 @@ class FoldInput:
         rows = self._rows.filter(
             time.is_finite() if pa.types.is_floating(self._time_type) else ~time.is_null()
         )
-        if self._plan.takes_pooled_rows:
+        if self._looks_at_sums:
             has_outcome = nw.col(SUMS).list.get(OUTCOME_COUNT) > 0
         elif spec.outcome:
             rows = rows.with_columns(nw.col(OUTCOME).alias(_HAS_OUTCOME))
-            rows = comparable(self._engine, rows, [_HAS_OUTCOME], as_numbers(spec.missing))
+            rows = comparable(self._engine, rows, [_HAS_OUTCOME], as_numbers(self._archive.spec.missing))
             has_outcome = ~nw.col(_HAS_OUTCOME).is_null()
         else:
             has_outcome = nw.lit(True)
@@ -115,10 +130,9 @@ class FoldInput:
         """Count the groups before the fold, from the keys alone. A rare miscount only costs a second fold."""
         if not (keys := self._plan.canonical.keys.names):
             return 1
-        if self.window is not None and period is not None:
-            rows = self.window.covered(self._rows, period)
-        else:  # A long table need not be widened for this.
-            rows = self._unwidened if set(keys) <= set(self._unwidened.columns) else self._rows
+        rows, as_read = self._within_window(self._rows, period), self._table.forecasts.frame
+        if period is None and not self._looks_at_sums and set(keys) <= set(as_read.columns):
+            rows = as_read  # A long table need not be widened for this.
         rows = rows.select(*keys)
         first = pl.DataFrame(self._engine.collect(rows.head(_ROWS_GLANCED)))
         count = first.n_unique()
@@ -127,37 +141,42 @@ class FoldInput:
             return count
         return self._engine.count(rows.unique())
 
-    def fold(self, period: int | None) -> Folded:
-        """Fold the rows. With a window, take only those that it covers when its latest period is `period`."""
-        plan = replace(self._plan, groups=self._count_groups(period)) if self._plan.rivals else self._plan
-        while True:
-            folded = self.fold_onto(None, period, plan)
-            wrong = take_wrong_lags(self._engine, folded)
-            if wrong is None and plan.suits(folded.counts.groups):
-                return folded
-            plan = replace(
-                plan if wrong is None else with_found_lags(plan, wrong), groups=folded.counts.groups
-            )
+    def _within_window(self, rows: Frame, period: int | None) -> Frame:
+        return rows if self.window is None or period is None else self.window.covered(rows, period)
 
-    def fold_onto(self, stored: Frame | None, period: int | None, plan: Plan) -> Folded:
-        """Fold the rows once, onto `stored` states. The caller must check the plan's lags and groups."""
-        plan = replace(plan, takes_pooled_rows=self._plan.takes_pooled_rows)
-        rows, splits = self._rows, self._splits
-        if self.window is None or period is None:
-            return self._fold(plan, rows, stored, splits)
-        if splits is not None:
+    def _offer(self, period: int | None) -> Offer:
+        spec, table = self._archive.spec, self._table
+        splits = splits_of(self._archive, table) if isinstance(self._engine, Cluster) else None
+        if splits is not None and self.window is not None and period is not None:
             splits = splits._replace(read=partial(_covered, self.window, period, splits.read))
-        folded = self._fold(plan, self.window.covered(rows, period), stored, splits)
-        folded.counts.time_ends = self.time_ends  # The fold has seen only the window's.
-        return folded
+        is_long = spec.model is not None
+        return Offer(
+            self._within_window(table.frame, period),
+            splits,
+            grid_sums=lambda: self._within_window(self._grid_sums, period),
+            cells_a_round=self._cells_a_round,
+            # Without `ids`, a long table has one case in each round.
+            as_read=None if is_long and not spec.ids else table.forecasts.frame,
+            rows_a_case=len(self._plan.spec.inputs) if is_long else 1,
+        )
 
-    def _fold(self, plan: Plan, rows: Frame, stored: Frame | None, splits: Splits | None) -> Folded:
-        # Splits are pooled where they are read. A night on stored states has too few rows to gain.
-        may_gain = splits is None and stored is None
-        pooled = self._engine.pooled(plan, rows, self._unwidened) if may_gain else None
-        if pooled is None:
-            return self._engine.fold(plan, rows, stored, splits)
-        return self._engine.fold(replace(plan, takes_pooled_rows=True), pooled)
+    def routed(self, period: int | None) -> Routed:
+        """Route the rows for a fold from their start. A window covers them by its latest `period`."""
+        plan = replace(self._plan, groups=self._count_groups(period)) if self._plan.rivals else self._plan
+        return self.routed_onto(None, period, plan)
+
+    def routed_onto(self, stored: Frame | None, period: int | None, plan: Plan) -> Routed:
+        """Route the rows for a fold onto `stored` states, by a plan that has the stored number of groups."""
+        routed = route_offer(self._engine, plan, self._offer(period), stored)
+        if self.window is None or period is None:
+            return routed
+        return replace(routed, period=period, time_ends=self.time_ends)
+
+    def fold(self, period: int | None) -> Folded:  # TRANSITION
+        return fold(self.routed(period))
+
+    def fold_onto(self, stored: Frame | None, period: int | None, plan: Plan) -> Folded:  # TRANSITION
+        return fold_once(self.routed_onto(stored, period, plan))
 
 
 def _covered(window: Window, period: int, read: Callable[[int], Frame], index: int) -> Frame:

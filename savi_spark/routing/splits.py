@@ -94,7 +94,7 @@ def splits_of(archive: Archive, table: CanonicalTable) -> Splits | None:
     """
     engine, raw = archive.engine, table.forecasts.as_read
     is_row_by_row = len(table.tables) == 1 and archive.spec.model is None and archive.layout.rows_stand_alone
-    if not (engine.takes_splits and table.is_whole and is_row_by_row and raw and raw.files):
+    if not (table.is_whole and is_row_by_row and raw and raw.files):
         return None
     files = raw.files()
     if not files or not files.paths or not os.path.exists(files.paths[0]):

@@ -11,7 +11,7 @@ import narwhals as nw
 import polars as pl
 import pyarrow as pa
 
-from savi_spark.engines.computing import Column, Engine, Folded, Frame, How, Splits
+from savi_spark.engines.computing import Column, Engine, Folded, Frame, How, Misfit, Splits, Way
 from savi_spark.engines.conditions import ISO_START, Condition
 from savi_spark.engines.polars.parquet import literals_of, polars_schema
 from savi_spark.engines.polars.plugins import lazily
@@ -19,6 +19,7 @@ from savi_spark.engines.polars.sorting import in_time_order
 from savi_spark.engines.polars.storage import PolarsStorage
 from savi_spark.engines.storage import Native
 from savi_spark.folding.columns import is_list
+from savi_spark.folding.fold import fold_batches
 from savi_spark.folding.plan import Plan
 from savi_spark.folding.rows.pooled import rows_schema
 from savi_spark.folding.rows.rounds import OutOfOrderError
@@ -193,39 +194,25 @@ class PolarsEngine(Engine):
             (rows if rows.is_sorted(by, nulls_last=True) else rows.sort(by, nulls_last=True)).lazy()
         )
 
-    def fold(
-        self, plan: Plan, rows: Frame | None, stored: Frame | None = None, splits: Splits | None = None
-    ) -> Folded:
-        state = None if stored is None else self.collect(stored)
-        if rows is None:
-            return _fold(plan, state, iter(()))
-        width = sum(50 if is_list(field.type) else 1 for field in rows_schema(plan))
-        size = max(BATCH_VALUES // (width + (4 * len(plan.question.pairs) if plan.spec.paths else 0)), 1)
+    def fold_by(
+        self, way: Way, plan: Plan, rows: Frame | Splits | None, stored: Frame | None
+    ) -> Folded | Misfit:
+        assert not isinstance(rows, Splits)
+        states = None if stored is None else self.collect(stored)
+        batches = () if rows is None else _batches_to_fold(plan, _lazy(rows), sort=way is Way.SORT)
         try:
-            return _fold(plan, state, _lazy(rows).collect_batches(chunk_size=size))
+            tables, counts = fold_batches(plan, (batch.to_arrow() for batch in batches), states)
         except OutOfOrderError:
-            _log.info("the rows are not in time order: sorting them")
-        slabs = in_time_order(_lazy(rows), plan.canonical.times.names, SORT_VALUES // width)
-        return _fold(plan, state, (part for slab in slabs for part in slab.iter_slices(size)))
+            return Misfit.OUT_OF_ORDER
+        # Each table is let go once it is converted, since Polars copies some columns.
+        return Folded({name: _frame(tables.pop(name)) for name in list(tables)}, counts)
 
 
-def _fold(plan: Plan, state: pa.Table | None, batches: Iterator[pl.DataFrame]) -> Folded:
-    task = FoldTask(plan)
-    schemas = task.schemas
-    parts: dict[str, list[pa.Table]] = {name: [] for name in schemas}
-    if state is not None:
-        task.restore(state)
-    for batch in batches:
-        for name, table in task.feed(batch.to_arrow()):
-            parts[name].append(table)
-        _log.info(
-            "%s, %s",
-            counted(task.accumulator.rows_read, "row"),
-            counted(task.accumulator.groups.count, "group"),
-        )
-    for name, table in task.finish():
-        parts[name].append(table)
-    counts = total_counts([task.account()])
-    del task
-    tables = {name: _frame(*parts.pop(name) or [schema.empty_table()]) for name, schema in schemas.items()}
-    return Folded(tables, counts)
+def _batches_to_fold(plan: Plan, rows: pl.LazyFrame, *, sort: bool) -> Iterator[pl.DataFrame]:
+    width = sum(50 if is_list(field.type) else 1 for field in rows_schema(plan))
+    size = max(BATCH_VALUES // (width + (4 * len(plan.question.pairs) if plan.spec.paths else 0)), 1)
+    if not sort:
+        return rows.collect_batches(chunk_size=size)
+    _log.info("the rows are not in time order: sorting them")
+    slabs = in_time_order(rows, plan.canonical.times.names, SORT_VALUES // width)
+    return (part for slab in slabs for part in slab.iter_slices(size))

@@ -1,8 +1,8 @@
 """Spark, with small frames kept on the driver.
 
 Every Spark action has a fixed cost, and a night's corrections, history and checks would take dozens. So a
-frame here is either Spark's or, where it is known to be small, Polars'. A fold is Spark's, unless the scan
-has left it so few bytes, in local files or on the driver, that it takes less time than starting a job.
+frame here is either Spark's or, where it is known to be small, Polars'. Each operation goes to the engine
+that holds its frame, and a small frame is handed to Spark only where it meets one of Spark's.
 """
 
 from __future__ import annotations
@@ -15,37 +15,33 @@ from typing import Any, cast
 import narwhals as nw
 import polars as pl
 import pyarrow as pa
-from pyspark.sql import SparkSession
+import pyarrow.compute as pc
+from pyspark.sql import DataFrame, SparkSession
 
 from savi_spark.engines import computing
-from savi_spark.engines.computing import Column, Engine, Folded, Frame, How, Splits
+from savi_spark.engines.computing import Column, Engine, Folded, Frame, How, Misfit, Splits, Way
 from savi_spark.engines.conditions import Condition
 from savi_spark.engines.polars import delta as driver_delta
 from savi_spark.engines.polars.delta_writing import can_write
 from savi_spark.engines.polars.engine import PolarsEngine
 from savi_spark.engines.spark.engine import SIZES, SparkEngine
-from savi_spark.engines.spark.folding import NeedsShuffleError, in_one_task, runs_of
+from savi_spark.engines.spark.folding import ACCOUNT, KIND, ManyGroupsError, runs_of, while_groups_fit
 from savi_spark.engines.spark.paths import is_on_local_disk
 from savi_spark.engines.spark.storage import SparkStorage
 from savi_spark.engines.storage import SMALL_KEY, Commit, DeltaDetail, DeltaTable, Native, Since, Write
 from savi_spark.folding.plan import Plan
 from savi_spark.folding.problems import Problems
-from savi_spark.folding.rows.pooled import pooled_schema
+from savi_spark.folding.rows.pooled import rows_schema
+from savi_spark.folding.rows.rounds import OutOfOrderError
+from savi_spark.folding.fold import FoldTask, total_counts
 from savi_spark.folding.task.counts import Counts
 from savi_spark.folding.task.schemas import schemas
 
 _MOST_ROWS_FETCHED = 500_000
-# This is bytes on disk times pairs of models, and takes one core well under a second.
-MOST_WORK_ON_DRIVER = 128_000_000
 
 
 def _is_local(native: Native) -> bool:
     return isinstance(native, pl.LazyFrame)
-
-
-def _is_little_work(plan: Plan, size: int) -> bool:
-    """Paths are left to Spark, since they can be far larger than their source."""
-    return not plan.spec.paths and size * len(plan.question.pairs) < MOST_WORK_ON_DRIVER
 
 
 class _FetchedTable(DeltaTable):
@@ -186,45 +182,46 @@ class SparkAndDriver(SparkEngine):
     def keep(self, frame: Frame) -> Frame:
         return self._owner(frame.to_native()).keep(frame)
 
-    def pooled(self, plan: Plan, rows: Frame, as_read: Frame) -> Frame | None:
-        return None if self.is_local(rows) or self.is_local(as_read) else super().pooled(plan, rows, as_read)
+    def fold_by(
+        self, way: Way, plan: Plan, rows: Frame | Splits | None, stored: Frame | None
+    ) -> Folded | Misfit:
+        if way is Way.DRIVER:
+            assert rows is not None
+            return self._fold_here(plan, rows, stored)
+        rows = self._on_spark(rows) if isinstance(rows, nw.LazyFrame) else rows
+        output = self._fold_on_executors(way, plan, rows, None if stored is None else self._on_spark(stored))
+        accounts = [row[0] for row in output.where(output[KIND] == ACCOUNT).select(ACCOUNT).collect()]
+        for misfit in Misfit:
+            if misfit in accounts:
+                return misfit
+        return self._folded(plan, output, total_counts(accounts))
 
-    def fold(
-        self, plan: Plan, rows: Frame | None, stored: Frame | None = None, splits: Splits | None = None
-    ) -> Folded:
-        if stored is None and (runs := self._runs_at_hand(plan, rows, splits)) is not None:
-            with suppress(NeedsShuffleError):
-                return self._fold_here(plan, runs)
-        if rows is not None and stored is not None and self.is_local(rows) and self.is_local(stored):
-            rows = self.keep(rows)
-            if _is_little_work(plan, self.collect(rows).nbytes):
-                return self.driver.fold(plan, rows, stored)
-        rows, stored = (None if frame is None else self._on_spark(frame) for frame in (rows, stored))
-        output = self.fold_output(plan, rows, stored, splits)
-        if not computing.is_small(output.counts.bytes_made):
-            return output.folded()
-        return Folded(self._small_frames(output.fetched(self.collect)), output.counts)
+    def _folded(self, plan: Plan, output: DataFrame, counts: Counts) -> Folded:
+        """Take the executors' output apart into its tables. If they are small, one action fetches all."""
+        fetched = self.collect(nw.from_native(output)) if computing.is_small(counts.bytes_made) else None
+        tables: dict[str, Frame] = {}
+        for name, schema in schemas(plan).items():
+            if fetched is None:
+                tables[name] = nw.from_native(output.where(output[KIND] == name).select(*schema.names))
+            else:
+                rows = fetched.select(schema.names).filter(pc.equal(fetched[KIND], name))
+                tables[name] = self.small_frame(pl.DataFrame(rows.cast(schema)))
+        return Folded(tables, counts)
 
-    def _runs_at_hand(
-        self, plan: Plan, rows: Frame | None, splits: Splits | None
-    ) -> Iterable[pa.Table] | None:
-        """Give the rows if they are in small local files, or have been pooled and fetched."""
-        if splits is not None and _is_little_work(plan, splits.size):
-            return runs_of(plan, splits, SIZES)
-        if rows is not None and plan.takes_pooled_rows and self.is_local(rows):
-            return [self.collect(rows.sort(plan.canonical.times.names)).cast(pooled_schema(plan))]
-        return None
-
-    def _fold_here(self, plan: Plan, runs: Iterable[pa.Table]) -> Folded:
-        parts = {name: [schema.empty_table()] for name, schema in schemas(plan).items()}
-        accounts: list[dict[str, Any]] = []
-        for name, table in in_one_task(plan, runs, accounts):
-            parts[name].append(table)
-        Problems.merged(account["problems"] for account in accounts).raise_first()
-        counts = Counts.total(account["counts"] for account in accounts)
-        return Folded(
-            self._small_frames({name: pa.concat_tables(pieces) for name, pieces in parts.items()}), counts
-        )
-
-    def _small_frames(self, tables: Mapping[str, pa.Table]) -> dict[str, Frame]:
-        return {name: self.small_frame(pl.DataFrame(table)) for name, table in tables.items()}
+    def _fold_here(self, plan: Plan, rows: Frame | Splits, stored: Frame | None) -> Folded | Misfit:
+        runs: Iterable[pa.Table]
+        if isinstance(rows, Splits):
+            runs = runs_of(plan, rows, SIZES)
+        else:
+            rows = nw.from_native(rows.to_native().sort(plan.canonical.times.names, maintain_order=True))
+            if stored is not None:  # The states are here already, so there is room for them.
+                return self.driver.fold_by(Way.STREAM, plan, rows, stored)
+            runs = [self.collect(rows).cast(rows_schema(plan))]
+        task = FoldTask(plan)
+        try:
+            tables, counts = task.collect(while_groups_fit(task, runs))
+        except OutOfOrderError:
+            return Misfit.OUT_OF_ORDER
+        except ManyGroupsError:
+            return Misfit.MANY_GROUPS
+        return Folded({name: self.small_frame(pl.DataFrame(table)) for name, table in tables.items()}, counts)

@@ -19,7 +19,8 @@ from pyspark.sql import Column as Expression
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as sql
 
-from savi_spark.engines.computing import Column, Engine, Folded, Frame, How, Splits
+from savi_spark.engines import computing
+from savi_spark.engines.computing import Cluster, Column, Frame, How, Splits, Way
 from savi_spark.engines.conditions import ISO_START, Condition
 from savi_spark.engines.polars.engine import PolarsEngine
 from savi_spark.engines.spark import pooling, routes, workers
@@ -54,8 +55,6 @@ from savi_spark.support.threads import use_one_thread
 _log = logging.getLogger(__name__)
 
 SIZES = Sizes()
-# Pooled rows of fewer bytes than this are folded on the driver.
-MOST_LOCAL_POOL = 64_000_000
 _LEAST_BUCKETS, _MOST_BUCKETS = 256, 65_535
 
 
@@ -80,37 +79,8 @@ def _pack_each(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
         yield pa.record_batch([pa.array([pack(table)], pa.binary())], ["data"])
 
 
-class FoldOutput:
-    """What the fold has made, once it is kept. Raises what the fold has found."""
-
-    def __init__(self, plan: Plan, kept: DataFrame) -> None:
-        self._schemas, self._kept = schemas(plan), kept
-        accounts = [row[0] for row in self._of_kind(ACCOUNT, [ACCOUNT]).collect()]
-        if NEEDS_SHUFFLE in accounts:
-            raise NeedsShuffleError
-        self.counts = total_counts(accounts)
-
-    def _of_kind(self, kind: str, names: list[str]) -> DataFrame:
-        return self._kept.where(sql.col(KIND) == kind).select(*names)
-
-    def folded(self) -> Folded:
-        return Folded(
-            {name: _frame(self._of_kind(name, schema.names)) for name, schema in self._schemas.items()},
-            self.counts,
-        )
-
-    def fetched(self, collect: Callable[[Frame], pa.Table]) -> dict[str, pa.Table]:
-        """Every table, by one action."""
-        rows = collect(_frame(self._kept))
-        return {
-            name: rows.select(schema.names).filter(pc.equal(rows[KIND], name)).cast(schema)
-            for name, schema in self._schemas.items()
-        }
-
-
-class SparkEngine(Engine):
+class SparkEngine(Cluster):
     name = "spark"
-    takes_splits = True
 
     def __init__(self, spark: SparkSession, storage_options: dict[str, str], scratch: str | None) -> None:
         self.storage = SparkStorage(spark, storage_options)
@@ -149,7 +119,7 @@ class SparkEngine(Engine):
     def generate(
         self, count: int, make: Callable[[int], pa.Table], schema: pa.Schema, locations: Sequence[str] | None
     ) -> Native:
-        if locations is None or not self._executors_reach(locations):
+        if locations is None or not self.executors_reach(locations):
             return self.stage(PolarsEngine({}).generate(count, make, schema, None))
         internal = workers.narrow(
             pa.schema([(f"c{index}", portable(field.type)) for index, field in enumerate(schema)])
@@ -160,8 +130,8 @@ class SparkEngine(Engine):
             .toDF(*schema.names)
         )
 
-    def _executors_reach(self, locations: Sequence[str]) -> bool:
-        """A local path may be the driver's own, or a mount that every machine has."""
+    def executors_reach(self, locations: Sequence[str]) -> bool:
+        # A local path may be the driver's own, or a mount that every machine has.
         local = tuple(location for location in locations if not is_remote(location))
         if not local or runs_on_this_machine(self._spark):
             return True
@@ -294,40 +264,43 @@ class SparkEngine(Engine):
     def _numbers(self, count: int) -> DataFrame:
         return self._spark.range(0, count, numPartitions=max(min(count, self._partitions()), 1))
 
-    def fold_output(
-        self, plan: Plan, rows: Frame | None, stored: Frame | None, splits: Splits | None
-    ) -> FoldOutput:
+    def cores(self) -> int | None:
+        with suppress(Exception):  # Spark Connect does not tell.
+            return self._spark.sparkContext.defaultParallelism
+        return None
+
+    def can_sum_in_sql(self, plan: Plan, rows: Frame) -> bool:
+        return not self.is_local(rows) and pooling.can_pool_in_sql(plan, _native(rows))
+
+    def rounds_are_large(self, plan: Plan, as_read: Frame, rows_a_case: int) -> bool:
+        return not self.is_local(as_read) and pooling.rounds_are_large(plan, _native(as_read), rows_a_case)
+
+    def summed_in_sql(self, plan: Plan, rows: Frame, *, fetch_if_few: bool) -> Frame | None:
+        _log.info("pooling in SQL")
+        sums = self.keep(_frame(pooling.pooled_in_sql(plan, _native(rows))))
+        if fetch_if_few:
+            most = computing.MOST_LOCAL_BYTES // (8 * pooled_width(plan))
+            first = self.collect(sums.head(most + 1))
+            sums = self.small_frame(pl.DataFrame(first)) if len(first) <= most else sums
+        doubts = sums.select(PROBLEMS).drop_nulls().head(1)
+        return None if len(self.collect(doubts)) else sums
+
+    def _fold_on_executors(
+        self, way: Way, plan: Plan, rows: Frame | Splits | None, stored: Frame | None
+    ) -> DataFrame:
+        """Run the fold and keep its output, which has all its tables and each task's account."""
         _log.info("folding on Spark")
         buckets = min(max(_LEAST_BUCKETS, 16 * len(plan.question.pairs), self._partitions()), _MOST_BUCKETS)
         shuffle = Shuffle(plan, pa.schema([]) if stored is None else self.schema(stored), buckets, SIZES)
+        if way is Way.SHARES:
+            assert isinstance(rows, Splits)
+            return self._scratch.keep(routes.in_shares(self._spark, shuffle, rows, self.cores() or 1))
         packed = [] if stored is None else [routes.packed_frame(shuffle, STORED, _native(stored))]
-        if splits is not None and self._executors_reach(splits.locations):
-            if not packed and (shares := routes.shares_for(self._spark, plan, splits)):
-                with suppress(NeedsShuffleError):
-                    return FoldOutput(
-                        plan, self._scratch.keep(routes.unshuffled(self._spark, shuffle, splits, shares))
-                    )
-            packed.append(routes.packed_splits(shuffle, splits, self._numbers(splits.length)))
+        if isinstance(rows, Splits):
+            packed.append(routes.packed_splits(shuffle, rows, self._numbers(rows.length)))
         elif rows is not None:
             packed.append(routes.packed_frame(shuffle, ROWS, _native(rows)))
-        return FoldOutput(plan, self._scratch.keep(routes.shuffled(shuffle, packed)))
-
-    def pooled(self, plan: Plan, rows: Frame, as_read: Frame) -> Frame | None:
-        native = _native(rows)
-        if not (pooling.can_pool_in_sql(plan, native) and pooling.rounds_are_large(plan, _native(as_read))):
-            return None
-        _log.info("pooling in SQL")
-        pooled = self.keep(_frame(pooling.pooled_in_sql(plan, native)))
-        if not plan.spec.paths and (most := MOST_LOCAL_POOL // (8 * pooled_width(plan))):
-            first = self.collect(pooled.head(most + 1))
-            pooled = self.small_frame(pl.DataFrame(first)) if len(first) <= most else pooled
-        doubts = pooled.select(PROBLEMS).drop_nulls().head(1)
-        return None if len(self.collect(doubts)) else pooled
-
-    def fold(
-        self, plan: Plan, rows: Frame | None, stored: Frame | None = None, splits: Splits | None = None
-    ) -> Folded:
-        return self.fold_output(plan, rows, stored, splits).folded()
+        return self._scratch.keep(routes.shuffled(shuffle, packed))
 
     def use_scratch(self, place: str) -> None:
         self._scratch = Scratch(self._spark, place, self.storage.options)

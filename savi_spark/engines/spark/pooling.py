@@ -104,7 +104,7 @@ def _formulas(score: Score) -> _Formulas | None:
 def can_pool_in_sql(plan: Plan, rows: DataFrame) -> bool:
     """Tell whether the fold would do nothing to these rows but what the expressions here do."""
     spec, schema = plan.spec, plan.canonical.schema
-    if plan.takes_pooled_rows or not can_pool(spec) or _formulas(plan.canonical.score) is None:
+    if not can_pool(spec) or _formulas(plan.canonical.score) is None:
         return False
     is_recoded = spec.odds or spec.classes or spec.threshold is not None
     is_plain = type(plan.question) is Differences and not plan.references and not is_recoded
@@ -115,17 +115,15 @@ def can_pool_in_sql(plan: Plan, rows: DataFrame) -> bool:
     return is_plain and are_numbers and groups_alike and is_compiled
 
 
-def rounds_are_large(plan: Plan, rows: DataFrame) -> bool:
+def rounds_are_large(plan: Plan, rows: DataFrame, rows_a_case: int) -> bool:
     """Tell from the first rows, wide or long, whether pooling makes them far fewer. This runs a small job."""
-    spec, places = plan.spec, plan.canonical.places.names
-    is_long = spec.model is not None
-    if not set(places) <= set(rows.columns) or (is_long and not spec.ids):
+    places = plan.canonical.places.names
+    if not set(places) <= set(rows.columns):
         return False
     hashes = rows.selectExpr(f"xxhash64({', '.join(places)}) AS round")
     found = hashes.where(f"round % {_THINNING} = 0").take(ROWS_SAMPLED // _THINNING)
-    cases = len(found) / len(spec.inputs) if is_long else len(found)
     # If the sample is empty, the rounds are so few that all of them were thinned out.
-    return cases >= LEAST_ROWS_WORTH_POOLING * len(set(found))
+    return len(found) / rows_a_case >= LEAST_ROWS_WORTH_POOLING * len(set(found))
 
 
 def _forecast_names(plan: Plan) -> list[str]:

@@ -1,4 +1,4 @@
-"""The ways by which rows reach the fold. Each gives a DataFrame that has not been computed yet."""
+"""The Spark jobs that fold: with a shuffle, or in shares. Each is a DataFrame that is not yet computed."""
 
 from __future__ import annotations
 
@@ -19,10 +19,6 @@ from savi_spark.engines.spark.workers import in_runs, numbers_in, reading
 from savi_spark.folding.plan import Plan
 from savi_spark.folding.task.pooling import ROWS_SAMPLED, is_worth_pooling
 from savi_spark.support.threads import use_one_thread
-
-# Reading a row once more costs about a tenth of shuffling it.
-MOST_SHARES = 8
-_MOST_SPLITS_A_TASK = 100
 
 
 def _packed(
@@ -56,20 +52,7 @@ def shuffled(shuffle: Shuffle, packed: Sequence[DataFrame]) -> DataFrame:
     return ordered.mapInArrow(fold, spark_schema(output_schema(shuffle.plan)))
 
 
-def shares_for(spark: SparkSession, plan: Plan, splits: Splits) -> int | None:
-    """Among how many tasks to share the groups without a shuffle; None where a shuffle is cheaper."""
-    cores = None
-    with suppress(Exception):  # Spark Connect does not tell.
-        cores = spark.sparkContext.defaultParallelism
-    # A cluster that is still growing shows few cores, so size sets a limit too.
-    if cores is None or cores > MOST_SHARES or splits.length > _MOST_SPLITS_A_TASK:
-        return None
-    sample = PolarsEngine({}).collect(splits.read(0).head(ROWS_SAMPLED))
-    schema = plan.canonical.schema
-    return None if len(sample) and is_worth_pooling(plan, sample.select(schema.names).cast(schema)) else cores
-
-
-def unshuffled(spark: SparkSession, shuffle: Shuffle, splits: Splits, shares: int) -> DataFrame:
+def in_shares(spark: SparkSession, shuffle: Shuffle, splits: Splits, shares: int) -> DataFrame:
     fold = folding(shuffle.plan, functools.partial(from_every_split, shuffle, splits, shares))
     return spark.range(0, shares, numPartitions=shares).mapInArrow(
         fold, spark_schema(output_schema(shuffle.plan))
