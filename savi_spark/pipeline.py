@@ -9,8 +9,8 @@ from __future__ import annotations
 
 from dataclasses import replace
 
+from savi_spark.findings.conclude import conclude
 from savi_spark.findings.findings import Findings
-from savi_spark.findings.result_tables import conclude
 from savi_spark.routing.fold_input import refuse_no_rows, route
 from savi_spark.routing.running import fold
 from savi_spark.sources.archive import resolve

@@ -1,10 +1,14 @@
 import fcntl
 import gc
 import os
+from contextlib import ExitStack
 from pathlib import Path
 
 import polars as pl
 import pytest
+
+from savi_spark.routing.choice import Route
+from savi_spark.routing.running import _forcing
 
 # Spark spends a tiny job on planning and on compiling what it has generated. An optimising compiler and a
 # concurrent collector cost more than they save, and Delta's queries overflow the usual cache of classes.
@@ -61,7 +65,6 @@ def games(reference):
 
 @pytest.fixture(scope="session")
 def spark(tmp_path_factory):
-    from savi_spark.engines.spark import driver
     from savi_spark.engines.spark.session import GET_JAVA, has_java, session
 
     if not has_java():
@@ -73,8 +76,15 @@ def spark(tmp_path_factory):
         started = session()
     started.conf.set("spark.sql.shuffle.partitions", "2")
     # Every source here is tiny, and Spark's own fold is what must be tested.
-    driver.MOST_WORK_ON_DRIVER = 0
-    return started
+    with _forcing(*set(Route) - {Route.FILES_DRIVER, Route.ROWS_DRIVER}):
+        yield started
+
+
+@pytest.fixture
+def force():
+    """Give a function that allows only the named routes from then on. Call it once `spark` has started."""
+    with ExitStack() as stack:
+        yield lambda *routes: stack.enter_context(_forcing(*routes))
 
 
 @pytest.fixture(params=["polars", pytest.param("spark", marks=pytest.mark.spark)])

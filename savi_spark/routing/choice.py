@@ -99,7 +99,7 @@ def choose_route(facts: Facts, allowed: Collection[Route] = tuple(Route)) -> Rou
                 return route
             able.append(route)
     if not able:
-        raise NoRouteError(f"None of the forced routes ({', '.join(allowed)}) can serve these rows: {facts}")
+        raise NoRouteError(f"No route among {', '.join(allowed)} can serve these rows: {facts}")
     return able[0]
 
 

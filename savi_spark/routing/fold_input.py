@@ -16,7 +16,7 @@ import polars as pl
 import pyarrow as pa
 
 from savi_spark.engines.computing import Cluster, Folded, Frame
-from savi_spark.folding.columns import OUTCOME, as_numbers, ticks
+from savi_spark.folding.columns import OUTCOME, ticks
 from savi_spark.folding.plan import Plan
 from savi_spark.folding.rows.kept_rows import latest_kept_time
 from savi_spark.folding.rows.pooled import OUTCOME_COUNT, SUMS
@@ -27,7 +27,6 @@ from savi_spark.routing.running import Offer, Routed, fold, fold_once, route_off
 from savi_spark.routing.splits import splits_of
 from savi_spark.sources.archive import FORECASTS, Archive, refuse_empty
 from savi_spark.sources.decode import CanonicalTable
-from savi_spark.sources.steps.clashes import comparable
 from savi_spark.sources.steps.periods import Window, time_literal
 from savi_spark.sources.steps.regions import TableRegions
 
@@ -79,9 +78,8 @@ class FoldInput:
         if self._looks_at_sums:
             has_outcome = nw.col(SUMS).list.get(OUTCOME_COUNT) > 0
         elif spec.outcome:
-            rows = rows.with_columns(nw.col(OUTCOME).alias(_HAS_OUTCOME))
-            rows = comparable(self._engine, rows, [_HAS_OUTCOME], as_numbers(self._archive.spec.missing))
-            has_outcome = ~nw.col(_HAS_OUTCOME).is_null()
+            is_float = pa.types.is_floating(self._plan.canonical.schema.field(OUTCOME).type)
+            has_outcome = ~(nw.col(OUTCOME).fill_nan(None) if is_float else nw.col(OUTCOME)).is_null()
         else:
             has_outcome = nw.lit(True)
         return rows.with_columns(has_outcome.alias(_HAS_OUTCOME))

@@ -24,6 +24,7 @@ from savi_spark.folding.rows.pooled import can_pool, pooled_schema, pooled_table
 from savi_spark.folding.task.pooling import SPACE, problems_in, summed
 from savi_spark.sources.archive import FORECASTS, Archive
 from savi_spark.sources.formats.column_types import labels_of
+from savi_spark.sources.formats.missing_codes import table_without_codes
 from savi_spark.sources.formats.tables import RawTable
 from savi_spark.sources.grids.blocks import Blocks, Regions, nth_block
 from savi_spark.sources.grids.fields import Block, within
@@ -41,7 +42,9 @@ def cells_a_round(spec: Spec, raw: RawTable) -> int:
     if not isinstance(raw.pool, PoolableBlocks) or not can_pool(spec) or spec.classes:
         return 0
     places = (*spec.by, *spec.time)
-    return min(math.prod(layer.shape[axis] for axis in pooled_axes(layer, places)) for layer in raw.pool.layers)
+    return min(
+        math.prod(layer.shape[axis] for axis in pooled_axes(layer, places)) for layer in raw.pool.layers
+    )
 
 
 def grid_sums(archive: Archive, plan: Plan, raw: RawTable, *, keep: bool) -> Frame:
@@ -52,7 +55,7 @@ def grid_sums(archive: Archive, plan: Plan, raw: RawTable, *, keep: bool) -> Fra
         old = within_limits(engine, blocks(plan, names), archive.spec)
         return engine.keep(old) if keep else old
     assert isinstance(blocks, PoolableBlocks)
-    make, count = _BlockSums(blocks.layers, names, plan), sum(map(len, blocks.layers))
+    make, count = _BlockSums(blocks.layers, names, plan, archive.spec.missing), sum(map(len, blocks.layers))
     sums: Frame = nw.from_native(engine.generate(count, make, pooled_schema(plan), blocks.locations))
     sums = within_limits(engine, sums, archive.spec)
     # A sort must not read the grid again.
@@ -69,6 +72,8 @@ class _BlockSums:
     layers: Sequence[Blocks]
     names: Mapping[str, str]
     plan: Plan
+    # These cells do not pass through the typing of a table, which would make its missing codes null.
+    missing: Sequence[str] = ()
 
     def __call__(self, index: int) -> pa.Table:
         layer, block = nth_block(self.layers, index)
@@ -87,7 +92,8 @@ class _BlockSums:
             for name in self.plan.canonical.schema.names
             if name not in self.plan.canonical.places.names and (column := layer.columns[self.names[name]])
         }
-        sums = self._sum(pa.table(values), math.prod(outer), patterns, regions.members)
+        cells = table_without_codes(pa.table(values), self.missing)
+        sums = self._sum(cells, math.prod(outer), patterns, regions.members)
         problems = None if sums is not None else self._problems(layer, block)
         if sums is None:
             sums = np.zeros((math.prod(outer), len(regions.names), pooled_width(self.plan)))
@@ -132,6 +138,9 @@ class _BlockSums:
     def _problems(self, layer: Blocks, block: Block) -> str:
         schema, rows = self.plan.canonical.schema, layer.rows(block)
         table = pa.table([rows[self.names[field.name]].cast(field.type) for field in schema], schema=schema)
+        values = table_without_codes(table.drop_columns(self.plan.canonical.places.names), self.missing)
+        for name in values.column_names:
+            table = table.set_column(schema.get_field_index(name), name, values[name])
         return problems_in(self.plan, table)
 
 

@@ -83,7 +83,8 @@ class SplitReader:
             for position, field in enumerate(self.whole)
         }
         named = list(map(Column, self.whole.names, columns))
-        raw = RawTable(engine.named(engine.select(native, columns), named, restore_types=False), self.untyped)
+        native = engine.named(engine.select(native, columns), named, restore_types=False)
+        raw = RawTable(native, self.untyped, stored_types={field.name: field.type for field in self.whole})
         return row_by_row(engine, self.options, raw, self.reading).frame
 
 

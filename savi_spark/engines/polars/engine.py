@@ -23,9 +23,7 @@ from savi_spark.folding.fold import fold_batches
 from savi_spark.folding.plan import Plan
 from savi_spark.folding.rows.pooled import rows_schema
 from savi_spark.folding.rows.rounds import OutOfOrderError
-from savi_spark.folding.task.counts import total_counts
-from savi_spark.folding.task.fold_task import FoldTask
-from savi_spark.support.errors import InputError, counted
+from savi_spark.support.errors import InputError
 from savi_spark.support.threads import made_ahead
 
 _log = logging.getLogger(__name__)

@@ -8,7 +8,6 @@ that holds its frame, and a small frame is handed to Spark only where it meets o
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from contextlib import suppress
 from functools import cached_property
 from typing import Any, cast
 
@@ -29,11 +28,10 @@ from savi_spark.engines.spark.folding import ACCOUNT, KIND, ManyGroupsError, run
 from savi_spark.engines.spark.paths import is_on_local_disk
 from savi_spark.engines.spark.storage import SparkStorage
 from savi_spark.engines.storage import SMALL_KEY, Commit, DeltaDetail, DeltaTable, Native, Since, Write
+from savi_spark.folding.fold import FoldTask, total_counts
 from savi_spark.folding.plan import Plan
-from savi_spark.folding.problems import Problems
 from savi_spark.folding.rows.pooled import rows_schema
 from savi_spark.folding.rows.rounds import OutOfOrderError
-from savi_spark.folding.fold import FoldTask, total_counts
 from savi_spark.folding.task.counts import Counts
 from savi_spark.folding.task.schemas import schemas
 

@@ -14,7 +14,6 @@ from typing import Any
 import narwhals as nw
 import polars as pl
 import pyarrow as pa
-import pyarrow.compute as pc
 from pyspark.sql import Column as Expression
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as sql
@@ -24,12 +23,6 @@ from savi_spark.engines.computing import Cluster, Column, Frame, How, Splits, Wa
 from savi_spark.engines.conditions import ISO_START, Condition
 from savi_spark.engines.polars.engine import PolarsEngine
 from savi_spark.engines.spark import pooling, routes, workers
-from savi_spark.engines.spark.folding import (
-    ACCOUNT,
-    KIND,
-    NEEDS_SHUFFLE,
-    NeedsShuffleError,
-)
 from savi_spark.engines.spark.paths import runs_on_this_machine, url
 from savi_spark.engines.spark.scratch import Scratch
 from savi_spark.engines.spark.shuffling import ROWS, STORED, Shuffle, Sizes
@@ -47,8 +40,6 @@ from savi_spark.engines.types import BY_BYTES, portable
 from savi_spark.folding.columns import pack, unpack
 from savi_spark.folding.plan import Plan
 from savi_spark.folding.rows.pooled import PROBLEMS, pooled_width
-from savi_spark.folding.task.counts import total_counts
-from savi_spark.folding.task.schemas import schemas
 from savi_spark.support.locations import is_remote
 from savi_spark.support.threads import use_one_thread
 

@@ -7,10 +7,8 @@ fold once. A last row holds the task's account: its counts and problems, an erro
 from __future__ import annotations
 
 import itertools
-import json
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import asdict
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 import pyarrow as pa
@@ -18,15 +16,12 @@ import pyarrow as pa
 from savi_spark.engines.computing import Misfit, Splits
 from savi_spark.engines.spark.shuffling import STORED, Pack, Shuffle, Sizes
 from savi_spark.engines.spark.workers import in_runs, narrow, numbers_in, reading
+from savi_spark.folding.fold import FoldTask, StoredStates, error_account, merged_account
 from savi_spark.folding.plan import Plan
-from savi_spark.folding.problems import Problems
 from savi_spark.folding.rows.groups import Groups
 from savi_spark.folding.rows.rounds import OutOfOrderError
-from savi_spark.folding.state.arrays import shapes_for, words_in
-from savi_spark.folding.task.counts import Counts
-from savi_spark.folding.fold import FoldTask, StoredStates, error_account, merged_account
 from savi_spark.folding.task.schemas import schemas
-from savi_spark.support.errors import InputError, SaviError
+from savi_spark.support.errors import SaviError
 from savi_spark.support.threads import use_one_thread
 
 KIND, ACCOUNT = "kind", "account"

@@ -7,7 +7,6 @@ then take the rows, since it alone words the refusal.
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
@@ -23,7 +22,6 @@ from savi_spark.folding.columns import (
     UNREADABLE,
     WEIGHT,
     WHERE,
-    as_numbers,
     forecast_name,
     is_number,
 )
@@ -137,11 +135,7 @@ def _value_names(plan: Plan) -> list[str]:
 
 def _cleaned(plan: Plan, rows: DataFrame) -> DataFrame:
     """Make every value a double that is null where it is missing, and add what each row is `_COUNTED` for."""
-    codes = ", ".join(map(_number, filter(math.isfinite, as_numbers(plan.spec.missing))))
-    values = {OUTCOME: "0D"}
-    for name in _value_names(plan):
-        value = f"nanvl(CAST({name} AS DOUBLE), NULL)"
-        values[name] = f"IF({value} IN ({codes}), NULL, {value})" if codes else value
+    values = {OUTCOME: "0D"} | {name: f"nanvl(CAST({name} AS DOUBLE), NULL)" for name in _value_names(plan)}
     counted = " * ".join(values[name] for name in (WEIGHT, WHERE) if name in values) or "1D"
     kept = [name for name in rows.columns if name not in values]
     named = [f"{value} AS {name}" for name, value in (values | {_COUNTED: counted}).items()]

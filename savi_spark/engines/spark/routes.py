@@ -4,20 +4,16 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import suppress
 
 import pyarrow as pa
 from pyspark.sql import DataFrame, SparkSession
 
 from savi_spark.engines.computing import Splits
-from savi_spark.engines.polars.engine import PolarsEngine
 from savi_spark.engines.spark.bundling import Bundling
 from savi_spark.engines.spark.folding import folding, from_every_split, from_pieces, output_schema
 from savi_spark.engines.spark.shuffling import BUCKET, ROWS, Shuffle
 from savi_spark.engines.spark.types import arrow_schema, spark_schema
 from savi_spark.engines.spark.workers import in_runs, numbers_in, reading
-from savi_spark.folding.plan import Plan
-from savi_spark.folding.task.pooling import ROWS_SAMPLED, is_worth_pooling
 from savi_spark.support.threads import use_one_thread
 
 

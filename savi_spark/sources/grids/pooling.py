@@ -20,7 +20,7 @@ class PoolableBlocks(NamedTuple):
     is_in_time_order: bool
 
 
-def Pooling(*given: Any) -> Any:  # noqa: N802  # TRANSITION
+def Pooling(*given: Any) -> Any:  # TRANSITION
     import importlib
 
     return importlib.import_module("savi_spark.routing.grid_sums")._BlockSums(*given)
@@ -33,5 +33,3 @@ def pooled_axes(layer: Blocks, keys: Iterable[str]) -> list[int]:
     if layer.regions and any(layer.regions.patterns.shape[axis] > 1 for axis in apart):
         return []
     return [axis for axis in range(len(layer.shape)) if axis not in apart]
-
-

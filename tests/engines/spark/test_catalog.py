@@ -11,10 +11,12 @@ from savi_spark import engines
 from savi_spark.engines.storage import Comments, Write
 from savi_spark.nightly import state
 from savi_spark.nightly.repairs import Repairs
+from savi_spark.routing.choice import Route
 from savi_spark.spec.options import Spec
 from savi_spark.store import comments
 from savi_spark.store.output import Output
-from tests.helpers import OPTIONS, assert_same, stored
+from tests import naive
+from tests.helpers import OPTIONS, assert_matches, assert_same, stored
 from tests.nightly.test_nightly import DATA, days
 
 pytestmark = pytest.mark.spark
@@ -22,15 +24,14 @@ ROWS = DATA.drop_nulls("site").select("day", "site", "lead", "y", "a", "b", "c")
 
 
 @pytest.fixture(autouse=True)
-def as_in_production(spark, monkeypatch):
+def as_in_production(spark, force, monkeypatch):
     """Small folds stay on the driver, and no log can be read by path."""
-    from savi_spark.engines.spark import driver
     from savi_spark.engines.spark.storage import SparkStorage
 
     def refuse(*arguments):
         raise PermissionError("the path lies within managed storage")
 
-    monkeypatch.setattr(driver, "MOST_WORK_ON_DRIVER", 10**8)
+    force(*Route)
     monkeypatch.setattr(SparkStorage, "read_texts", refuse)
 
 
@@ -119,6 +120,16 @@ def test_nights_take_few_jobs_keep_comments_and_notice_tables_that_are_not_their
     groups = output.engine.small_frame(pl.DataFrame({"room": [1]}))
     with pytest.raises(savi.ConcurrentRunError):
         state.commit(output, groups, rival, record.origin + output.open("state").version() + 1)
+
+
+def test_a_night_is_folded_on_the_driver(catalog, force):
+    catalog.append(days(0, 10, ROWS))
+    catalog.night()
+    catalog.append(days(10, 12, ROWS))
+    force("rows/driver")
+    assert catalog.night().groups_updated == 4
+    right = naive.compare(days(0, 12, ROWS), **OPTIONS)["comparisons"]
+    assert_matches(stored(catalog.output, "comparisons"), right)
 
 
 def test_a_weekly_load_needs_no_time_travel_and_a_harmless_commit_is_no_change(catalog, spark):

@@ -15,9 +15,11 @@ import savi_spark as savi
 from savi_spark.engines import computing
 from savi_spark.engines.spark.session import BATCH_LIMIT
 from savi_spark.routing import splits
+from savi_spark.routing.choice import Route
 from tests.helpers import OPTIONS, archive, assert_same, local, stored
 from tests.nightly.jobs import Nightly
 from tests.nightly.test_nightly import day, days
+from tests.routing.test_running import route_of
 
 pytestmark = pytest.mark.spark
 DATA = archive(days=60, copies=2, gaps=0.05)
@@ -79,16 +81,14 @@ def test_bundled_numbers_come_back_exactly(spark, settings, tmp_path):
 
 @pytest.mark.parametrize("case", ["in time order", "in no order", "pooled"])
 def test_executors_read_a_path_by_themselves(case, spark, tmp_path, monkeypatch):
-    from savi_spark.engines.spark import routes
-
     monkeypatch.setattr(splits, "LEAST_SPLIT", 1)
-    monkeypatch.setattr(routes, "packed_frame", None)  # No row may pass through the JVM.
     data = archive(days=60, copies=30 if case == "pooled" else 1, gaps=0.05)
     data = data.sample(fraction=1, shuffle=True, seed=0) if case == "in no order" else data
     data = data.with_columns(pl.col("day").cast(pl.Datetime("us", "UTC")))
     on_spark(spark, data, tmp_path).write.format("delta").save(source := str(tmp_path / "source"))
     options = OPTIONS | {"window": "25d", "filter": "chosen", "paths": 5}
     with savi.compare(source, **options, engine="spark") as found:
+        assert route_of(found) == ("files/shares" if case == "in time order" else "files/shuffle")
         expected = savi.compare(data, **options)
         assert found.verdict == expected.verdict
         for name in ("comparisons", "paths"):
@@ -99,14 +99,11 @@ def test_executors_read_a_path_by_themselves(case, spark, tmp_path, monkeypatch)
 
 
 @pytest.mark.parametrize("order", ["day", "w"])
-def test_the_driver_folds_a_small_source_unless_it_needs_sorting(order, spark, tmp_path, monkeypatch, caplog):
-    from savi_spark.engines.spark import driver
-
-    monkeypatch.setattr(driver, "MOST_WORK_ON_DRIVER", 10**6)
+def test_the_driver_folds_a_small_source_unless_it_needs_sorting(order, spark, force, tmp_path):
+    force(*Route)
     DATA.sort(order).write_delta(tmp_path)
-    caplog.set_level("INFO", "savi_spark")
     with savi.compare(tmp_path, **OPTIONS, filter="lead = 3", engine="spark") as found:
-        assert ("folding on Spark" in caplog.text) == (order == "w")
+        assert route_of(found) == ("files/driver" if order == "day" else "files/shuffle")
         assert_same(found.comparisons, savi.compare(DATA, **OPTIONS, filter="lead = 3").comparisons)
 
 

@@ -8,15 +8,17 @@ import polars as pl
 import pytest
 
 import savi_spark as savi
+from savi_spark.engines import computing
 from savi_spark.folding.checks import sample
 from savi_spark.folding.rows.pooled import PROBLEMS, SUMS, PooledSums
 from savi_spark.folding.task.pooling import pooled_rows
-from savi_spark.routing import fold_input
+from savi_spark.routing.choice import Route
 from tests import naive
 from tests.engines.spark.test_engine import on_spark
 from tests.engines.spark.test_shuffling import planned
 from tests.helpers import OPTIONS, archive, assert_matches, assert_same, local
 from tests.nightly.jobs import Nightly
+from tests.routing.test_running import route_of
 
 pytestmark = pytest.mark.spark
 ROWS = archive(days=40, copies=12, gaps=0.05)
@@ -96,12 +98,12 @@ def log(caplog):
 
 @pytest.mark.parametrize("is_fetched", [True, False])
 def test_a_frame_of_large_rounds_is_pooled_in_sql(is_fetched, spark, tmp_path, monkeypatch, log):
-    from savi_spark.engines.spark import engine
-
-    monkeypatch.setattr(engine, "MOST_LOCAL_POOL", 10**6 if is_fetched else 1000)
+    if not is_fetched:  # The driver is tried first, and finds the sums too many.
+        monkeypatch.setattr(computing, "MOST_LOCAL_BYTES", 1000)
     options = OPTIONS | {"weight": "w", "method": "adaptive"}
     with savi.compare(on_spark(spark, ROWS, tmp_path).repartition(3), **options, champion="c") as found:
-        assert ("pooling in SQL" in log.text, "folding on Spark" in log.text) == (True, not is_fetched)
+        assert route_of(found) == ("sql_sums/driver" if is_fetched else "sql_sums/shuffle")
+        assert log.text.count("pooling in SQL") == 1
         expected = savi.compare(ROWS, **options, champion="c")
         assert (found.verdict, found.notes) == (expected.verdict, expected.notes)
         assert_same(found.comparisons, expected.comparisons)
@@ -114,11 +116,11 @@ def test_a_frame_of_large_rounds_is_pooled_in_sql(is_fetched, spark, tmp_path, m
         assert_matches(found.comparisons, plain)
 
 
-def test_a_long_table_is_pooled_if_its_rounds_have_many_cases(spark, tmp_path, log):
+def test_a_long_table_is_pooled_if_its_rounds_have_many_cases(spark, tmp_path):
     long = ROWS.unpivot(["a", "b"], index=["day", "site", "lead", "copy", "y"], variable_name="model")
     options = {"model": "model", "value": "value", "outcome": "y", "time": "day", "by": "site"}
     with savi.compare(on_spark(spark, long, tmp_path), **options, ids=["lead", "copy"]) as found:
-        assert "pooling in SQL" in log.text
+        assert route_of(found) == "sql_sums/driver"
         assert_same(found.comparisons, savi.compare(ROWS, **CHANCES, by="site").comparisons)
 
 
@@ -131,8 +133,8 @@ def test_a_bad_value_is_refused_in_the_same_words(spark, tmp_path, log):
     assert "pooling in SQL" in log.text and str(found.value) == str(expected.value)
 
 
-def test_a_night_goes_on_from_a_first_run_that_was_pooled_in_sql(spark, tmp_path, monkeypatch, log):
-    monkeypatch.setattr(fold_input, "splits_of", lambda *given: None)  # So it is for a catalog table.
+def test_a_night_goes_on_from_a_first_run_that_was_pooled_in_sql(spark, force, tmp_path, log):
+    force(*(route for route in Route if route.feed != "files"))  # So it is for a catalog table.
     job, is_old = Nightly(tmp_path, weight="w", champion="c"), pl.col("day").rank("dense") <= 35
     job.append(ROWS.filter(is_old))
     job.run(engine="spark")

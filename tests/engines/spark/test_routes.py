@@ -18,10 +18,11 @@ import pyarrow.parquet as pq
 import pytest
 
 import savi_spark as savi
-from savi_spark.routing import fold_input
+from savi_spark.routing.choice import Route
 from tests import naive
 from tests.helpers import assert_matches, local
 from tests.nightly.jobs import Nightly
+from tests.routing.test_running import route_of
 
 pytestmark = pytest.mark.spark
 PAIR = {"forecasts": ["a", "b"], "outcome": "y", "time": "t"}
@@ -188,19 +189,8 @@ def right_answer(table, truth):
     return naive.compare(rows, **PAIR, by=["g"])["comparisons"]
 
 
-@pytest.fixture
-def offered_splits(monkeypatch):
-    offers, splits_of = [], fold_input.splits_of
-    monkeypatch.setattr(
-        fold_input, "splits_of", lambda *given: offers.append(splits_of(*given)) or offers[-1]
-    )
-    return offers
-
-
 @pytest.mark.parametrize("table", TABLES, ids=str)
-def test_every_route_gives_the_right_answer(table, spark, truth, offered_splits, tmp_path, monkeypatch):
-    from savi_spark.engines.spark import driver
-
+def test_every_route_gives_the_right_answer(table, spark, truth, force, tmp_path):
     if spark.version.startswith("3.") and FROM_SPARK_4 & set(table.features):
         pytest.skip("This table needs Spark 4.")
     truth.write_parquet(tmp_path / "truth.parquet")
@@ -212,16 +202,17 @@ def test_every_route_gives_the_right_answer(table, spark, truth, offered_splits,
             times = pl.col("first_time", "last_time").cast(pl.Datetime("us"))
             as_days = (times - datetime.datetime(2024, 3, 1)).dt.total_seconds() / 86_400
             assert_matches(local(result.comparisons).with_columns(as_days), expected)
+            return route_of(result)
 
     with in_zone(spark, "UTC"):
         write(spark, table, spark.read.parquet(str(tmp_path / "truth.parquet")), path, name)
         frame = spark.table(name)
         check(frame if table.format == "delta" else spark.read.schema(frame.schema).parquet(path))
         check(name, engine="spark")
-        check(path, engine="spark")
-        assert table.takes_short_cut in (None, offered_splits[-1] is not None)
-        if offered_splits[-1] is not None:
-            monkeypatch.setattr(driver, "MOST_WORK_ON_DRIVER", 10**9)
+        takes_files = check(path, engine="spark").startswith("files/")
+        assert table.takes_short_cut in (None, takes_files)
+        if takes_files:
+            force(*Route)
             check(path, engine="spark")
     spark.sql(f"DROP TABLE {name}")
     try:
@@ -259,9 +250,7 @@ def test_timestamp_folders_follow_the_sessions_zone(spark, tmp_path):
         assert savi.load(job.output).comparisons["rows"].item() == 3
 
 
-def test_a_streaming_sinks_orphan_is_left_out(spark, tmp_path, monkeypatch):
-    from savi_spark.engines.spark import driver
-
+def test_a_streaming_sinks_orphan_is_left_out(spark, force, tmp_path):
     source, sink = tmp_path / "source", tmp_path / "sink"
     for first in (0, 10, 20):
         days(spark, first, first + 10).write.mode("append").parquet(str(source))
@@ -271,7 +260,7 @@ def test_a_streaming_sinks_orphan_is_left_out(spark, tmp_path, monkeypatch):
         writer.trigger(availableNow=True).start(str(sink)).awaitTermination()
     assert (sink / "_spark_metadata/1.compact").exists()
     shutil.copy(next(source.glob("*.parquet")), sink / "part-00000-orphan.parquet")
-    monkeypatch.setattr(driver, "MOST_WORK_ON_DRIVER", 10**9)
+    force(*Route)
     for engine in ("polars", "spark"):
         rows, notes = rows_and_notes(sink, engine=engine)
         assert rows == [spark.read.parquet(str(sink)).count()] == [30]
@@ -296,7 +285,7 @@ def test_a_key_with_a_collation_gets_a_warning(spark, tmp_path):
     spark.sql(f"DROP TABLE {name}")
 
 
-def test_spark_reads_legacy_dates_itself_and_passes_over_a_wide_decimal(spark, offered_splits, tmp_path):
+def test_spark_reads_legacy_dates_itself_and_passes_over_a_wide_decimal(spark, tmp_path):
     with configured(spark, **{"spark.sql.parquet.datetimeRebaseModeInWrite": "LEGACY"}):
         days(spark, 0, 10, born="DATE'1000-01-01'").write.mode("append").parquet(str(tmp_path))
     early = {"filter": "born = DATE'1000-01-01'"}
@@ -305,5 +294,6 @@ def test_spark_reads_legacy_dates_itself_and_passes_over_a_wide_decimal(spark, o
     more = pq.read_table(next(tmp_path.glob("*.parquet"))).drop_columns(["born"]).replace_schema_metadata()
     wide = pa.array([decimal.Decimal(1)] * 10, pa.decimal256(50, 2))
     pq.write_table(more.append_column("wide", wide), tmp_path / "wide.parquet")
-    assert rows_and_notes(tmp_path, engine="spark", **early)[0] == [10]
-    assert offered_splits[-1] is None
+    with savi.compare(tmp_path, **PAIR | early, engine="spark") as result:
+        assert local(result.comparisons)["rows"].to_list() == [10]
+        assert not route_of(result).startswith("files/")

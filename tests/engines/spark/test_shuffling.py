@@ -1,7 +1,6 @@
 """The executors' side of the fold, which is plain Arrow and needs no JVM."""
 
 import functools
-import json
 from dataclasses import replace
 
 import numpy as np
@@ -10,13 +9,15 @@ import pyarrow as pa
 import pytest
 
 import savi_spark as savi
+from savi_spark.engines.computing import Misfit
 from savi_spark.engines.polars.engine import PolarsEngine
 from savi_spark.engines.spark import folding, workers
 from savi_spark.engines.spark.shuffling import POOLED, ROWS, Shuffle, Sizes
+from savi_spark.folding.fold import total_counts
 from savi_spark.folding.plan import Plan
-from savi_spark.folding.task.counts import total_counts
 from savi_spark.folding.task.schemas import PAIRS, schemas
 from savi_spark.routing import splits
+from savi_spark.routing.running import fold_once, route_frame
 from savi_spark.sources.archive import resolve
 from savi_spark.sources.decode import decode
 from savi_spark.sources.layouts.layout import Source
@@ -92,7 +93,7 @@ def test_rounds_that_one_task_pools_and_another_does_not(spec, options):
     pieces = shuffled(shuffle, rows.filter(~is_rare), rows.filter(is_rare))
     assert set(pieces["kind"].to_pylist()) == {ROWS, POOLED}
     found, counts = folded(shuffle, pieces)
-    right = ENGINE.fold(shuffle.plan, ENGINE.small_frame(pl.DataFrame(rows)))
+    right = fold_once(route_frame(ENGINE, shuffle.plan, ENGINE.small_frame(pl.DataFrame(rows))))
     assert_same(found, pl.DataFrame(ENGINE.collect(right.tables[PAIRS])))
     # Which rows of a round are sampled for the fit depends on how the round was cut.
     assert counts == replace(right.counts, bytes_made=counts.bytes_made, fit=counts.fit)
@@ -126,7 +127,6 @@ def read_in_splits(path, options):
 @pytest.fixture
 def in_splits(monkeypatch):
     monkeypatch.setattr(splits, "LEAST_SPLIT", 1)
-    monkeypatch.setattr(PolarsEngine, "takes_splits", True)
 
 
 @pytest.mark.parametrize("stored_as", ["one file", "folders", "delta"])
@@ -172,7 +172,7 @@ def test_tasks_that_read_everything_share_the_groups_or_ask_for_a_shuffle(
     ]
     accounts = pl.concat(made)[folding.ACCOUNT].drop_nulls().to_list()
     if case == "in order":
-        assert all(json.loads(account)["counts"]["groups"] for account in accounts)
+        assert all(total_counts([account]).groups for account in accounts)
         assert (total_counts(accounts).groups, total_counts(accounts).rows) == (16, len(data))
     else:
-        assert accounts == [folding.NEEDS_SHUFFLE] * 3
+        assert accounts == [Misfit.OUT_OF_ORDER if case == "out of order" else Misfit.MANY_GROUPS] * 3
