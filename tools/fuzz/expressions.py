@@ -7,14 +7,13 @@ import datetime
 import polars as pl
 
 from savi_spark.engines.conditions import fitted
+from savi_spark.sources.expressions import parsing
+from savi_spark.sources.expressions.checks import ambiguity_warnings
+from savi_spark.sources.expressions.evaluation import Evaluation, Expressions, Operand
+from savi_spark.sources.expressions.functions import function_names
+from savi_spark.sources.expressions.values import TextColumn
 from savi_spark.sources.formats.column_types import ReadAs
 from savi_spark.sources.formats.text.spellings import POINT, Spelling
-from savi_spark.sources.steps.expressions import parsing
-from savi_spark.sources.steps.expressions.checks import ambiguity_warnings
-from savi_spark.sources.steps.expressions.evaluation import Evaluation, Operand
-from savi_spark.sources.steps.expressions.functions import function_names
-from savi_spark.sources.steps.expressions.steps import Expressions
-from savi_spark.sources.steps.expressions.values import TextColumn
 from savi_spark.sources.steps.pushdown import simple_conditions
 from savi_spark.spec.options import Spec
 

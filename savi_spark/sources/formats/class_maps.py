@@ -28,7 +28,7 @@ def is_class_map(kind: pa.DataType) -> bool:
 
 
 def class_position(label: str, classes: Sequence[str]) -> int:
-    """Find a label among the classes, or give -1. Failing the same text, 1 is also 1.0 and true."""
+    """Find a label among the classes, or give -1. If none has its text, 1 matches 1.0 and true."""
 
     def number(text: str) -> list[float]:
         return as_numbers([_TRUTH_VALUES.get(text.lower(), text)])

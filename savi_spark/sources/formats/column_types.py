@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from enum import Enum, StrEnum, auto
 from typing import NamedTuple, TypeAlias
 
 import pyarrow as pa
 
 from savi_spark.engines.types import INSTANT, portable
-from savi_spark.folding.columns import is_instant, is_list, is_number, is_text
+from savi_spark.folding.columns import as_numbers, is_instant, is_list, is_number, is_text
 from savi_spark.sources.formats.class_maps import is_class_map
 from savi_spark.support.errors import InputError
 
@@ -44,6 +44,7 @@ class ReadAs(StrEnum):
     UNREAD = "carried"  # It is passed on unread.
 
 
+# These hold amounts or probabilities, and so are always read as numbers.
 VALUES = (ReadAs.FORECAST, ReadAs.OUTCOME, ReadAs.CONDITION, ReadAs.NUMBER)
 
 
@@ -65,6 +66,11 @@ class InputColumn(NamedTuple):
         if self.read_as in (ReadAs.LABEL, ReadAs.FEATURE):
             return is_number(kind)
         return self.read_as in VALUES
+
+    def codes_in(self, missing: Sequence[str]) -> tuple[str, ...]:
+        """Choose the codes that apply to this column's text. In an operand that is a key, numbers do not."""
+        is_key = self.read_as is ReadAs.OPERAND and self.role is Role.KEY
+        return tuple(code for code in missing if not (is_key and as_numbers([code])))
 
 
 # The columns of a table, by their internal names.

@@ -14,12 +14,15 @@ from savi_spark.engines.polars.scanning import julian_columns
 from savi_spark.engines.polars.storage import PolarsStorage
 from savi_spark.engines.storage import DeltaTable, Native
 from savi_spark.folding.columns import cells
-from savi_spark.sources.formats.columnar.collations import (
+from savi_spark.sources.formats.tables import (
+    RawTable,
+    Request,
+    SourceTable,
     collation_warnings,
     collations_of,
+    julian_warnings,
     logged_collations,
 )
-from savi_spark.sources.formats.tables import RawTable, Request, SourceTable, julian_warnings
 from savi_spark.support.notices import Notice
 
 

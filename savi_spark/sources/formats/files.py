@@ -1,4 +1,9 @@
-"""A file, a glob or a folder is read as one table."""
+"""A file, a glob or a folder is read as one table.
+
+The engine scans Parquet files. Text, workbooks, JSON Lines and Arrow files are parsed on this machine and
+then handed to the engine, except for text that only Spark can reach. A `name=value` folder gives a column to
+the files below it. Files may differ in their columns, since a model may join later.
+"""
 
 from __future__ import annotations
 
@@ -18,9 +23,9 @@ from savi_spark.engines.computing import Engine
 from savi_spark.engines.file_sets import above_partitions, folder_values
 from savi_spark.engines.polars import object_store
 from savi_spark.engines.types import INSTANT
-from savi_spark.sources.formats.columnar.arrow_files import read_arrow
-from savi_spark.sources.formats.columnar.parquet_files import ParquetReader
-from savi_spark.sources.formats.folders.listing import (
+from savi_spark.sources.formats.frames import read_arrow
+from savi_spark.sources.formats.json_lines import JsonRecords
+from savi_spark.sources.formats.listing import (
     ARROW,
     COMPRESSED,
     GRID,
@@ -28,11 +33,13 @@ from savi_spark.sources.formats.folders.listing import (
     PARQUET,
     TEXT,
     WORKBOOK,
+    Chosen,
+    choose_files,
     find_files,
     format_of,
+    timestamp_folders,
 )
-from savi_spark.sources.formats.folders.partition_folders import Chosen, choose_files, timestamp_folders
-from savi_spark.sources.formats.json_lines import JsonRecords
+from savi_spark.sources.formats.parquet import ParquetReader
 from savi_spark.sources.formats.tables import (
     PATH_COLUMN,
     RawTable,
@@ -41,8 +48,8 @@ from savi_spark.sources.formats.tables import (
     no_such_column,
     staged,
 )
-from savi_spark.sources.formats.text.decoding import whole_text
 from savi_spark.sources.formats.text.delimited import read_delimited
+from savi_spark.sources.formats.text.encodings import whole_text
 from savi_spark.sources.formats.text.headers import AreDistinct, Cells, find_columns, with_index_names
 from savi_spark.sources.formats.text.workbooks import read_workbook
 from savi_spark.spec.options import Spec

@@ -12,8 +12,8 @@ from savi_spark.engines.delta_files import partition_values
 from savi_spark.engines.file_sets import above_partitions, folder_values
 from savi_spark.sources.formats.delta import DeltaSource
 from savi_spark.sources.formats.files import Files
-from savi_spark.sources.formats.folders.listing import format_of
 from savi_spark.sources.formats.frames import InMemory
+from savi_spark.sources.formats.listing import format_of
 from savi_spark.sources.formats.tables import SourceTable
 from savi_spark.spec.options import Spec
 from savi_spark.support.errors import InputError

@@ -1,7 +1,13 @@
-"""Every table of a source answers a request for columns with a raw table, whatever its format."""
+"""Every table of a source answers a request for columns with a raw table, whatever its format.
+
+This module holds that interface, and the refusals and warnings that several formats share. Among those are
+the two ways in which a table from Spark may mean something else to us: a collation, since we compare text
+byte by byte, and Spark's legacy calendar.
+"""
 
 from __future__ import annotations
 
+import re
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -15,6 +21,7 @@ from savi_spark.engines.conditions import Condition
 from savi_spark.engines.file_sets import FileSet
 from savi_spark.engines.polars.engine import PolarsEngine
 from savi_spark.engines.storage import Native, Since
+from savi_spark.engines.types import BY_BYTES, COLLATIONS
 from savi_spark.support.errors import InputError, nearest
 from savi_spark.support.notices import Notice, warning
 
@@ -24,6 +31,13 @@ LEGACY_CALENDAR = warning(
     "Pass `--engine spark`.",
 )
 
+COLLATION = warning(
+    "collation",
+    "A column has a collation, but its texts are compared exactly, so 'Oslo' and 'OSLO' are kept apart.",
+    "If such spellings mean one thing, use a key that `--derive` makes with `lower`.",
+)
+_LOGGED = re.compile(r""":\s*["'](\w+\.\w+)""")
+
 
 @dataclass
 class RawTable:
@@ -31,10 +45,11 @@ class RawTable:
 
     native: Native
     untyped: frozenset[str] = frozenset()
+    # Whether a text file's cells were parted by semicolons, which hints at decimal commas.
     semicolons: bool = False
     # Every column of the source, if `native` holds only those that were asked for.
     offered: list[str] = field(default_factory=list)
-    # This owns any temporary files that the rows are in, which last as long as it does.
+    # Temporary files that hold the rows are deleted once nothing refers to this object.
     keep_alive: Any = None
     # The blocks of a grid whose cells can be summed into rounds without making a row of each.
     pool: object | None = None
@@ -72,7 +87,7 @@ class Request(NamedTuple):
     since: Since | None = None
     # Files may be skipped if none of their rows can meet all of these.
     conditions: Sequence[Condition] = ()
-    # Only expressions use these names, so another case of one may be asked for and mean the same column.
+    # The names that only expressions use. One that differs from another name only in case may be its column.
     only_operands: Sequence[str] = ()
 
 
@@ -122,3 +137,39 @@ def julian_warnings(names: Iterable[str]) -> list[Notice]:
         )
         for name in names
     ]
+
+
+def collations_of(engine: Engine, native: Native) -> dict[str, str]:
+    """Give the collation of each column of a frame that has one, which only Spark's can."""
+    types: dict[str, Any] = engine.native_types(native) if engine.name == "spark" else {}
+    return {name: kind.collation for name, kind in types.items() if hasattr(kind, "collation")}
+
+
+def logged_collations(schema: pa.Schema) -> dict[str, str]:
+    """Give the collations that a Delta table's log records in the metadata of its columns."""
+    marks = {field.name: (field.metadata or {}).get(COLLATIONS.encode(), b"").decode() for field in schema}
+    return {name: match[1] for name, mark in marks.items() if (match := _LOGGED.search(mark))}
+
+
+def collation_warnings(collations: Mapping[str, str], request: Request) -> list[Notice]:
+    """Warn of the columns that are used as they are. One that only an expression uses may be mended by it."""
+    used = [name for name in request.names if name in collations and name not in request.only_operands]
+    # Files and Delta logs put a provider before the collation's name.
+    named = {name: collations[name].rpartition(".")[2] for name in used}
+    return [
+        COLLATION(
+            f"column {name!r} has the collation {collation}, but its texts are compared exactly, so "
+            "spellings that Spark takes for one, such as 'Oslo' and 'OSLO', are kept apart. To join them, "
+            f"use a key that is derived from it, as by lower(`{name}`)."
+        )
+        for name, collation in named.items()
+        if collation != BY_BYTES
+    ]
+
+
+def sql_name(name: str) -> str:
+    """Spell a column's name for an SQL expression, in backticks if it needs them."""
+    from sqlglot.tokens import Tokenizer  # It is slow to load, and only a remedy needs it.
+
+    is_plain = name.isidentifier() and name.upper() not in Tokenizer.KEYWORDS
+    return name if is_plain else "`" + name.replace("`", "``") + "`"

@@ -1,4 +1,10 @@
-"""A table under the user's names is turned into typed columns under internal ones."""
+"""A table under the user's names is turned into typed columns under internal ones.
+
+`type_columns` casts each column to its canonical type, parses text, turns maps of probabilities into plain
+forecasts, and puts null for missing codes. How text is spelled can be known only from all of it, so what was
+found is recorded as a `reading`. A Spark worker or a night, which sees only some rows, is given the reading
+of the whole table and so types its rows in the same way.
+"""
 
 from __future__ import annotations
 
@@ -72,7 +78,7 @@ class TypedTable:
     native_types: dict[str, Any]
     # How each column was read, as JSON. With it, a part of the table is later read just as the whole was.
     reading: dict[str, Any]
-    # The rows as they were before `filter` and `derive`, where the pipeline has typed them.
+    # The rows as they were before `filter` and `derive`. Only the stage `decode` fills this in.
     as_read: RawTable | None = None
 
     @property
@@ -163,6 +169,7 @@ def _casts(
     earlier: Mapping[str, Any] | None,
     awaited: Mapping[str, str],
 ) -> dict[str, _Cast]:
+    """Give each column its source and type. A forecast or outcome that these rows may lack is null."""
     known = load_schema(earlier["schema"]) if earlier else None
     casts = {}
     for internal, column in columns.items():
@@ -191,11 +198,14 @@ def _texts_to_parse(raw: RawTable, columns: Columns, schema: pa.Schema, spec: Sp
             continue
         if column.name in raw.untyped or column.read_as not in _MAY_STAY_TEXT:
             is_in_percent = spec.percent and column.read_as is ReadAs.FORECAST
-            texts[internal] = Spelling(column.name, column.read_as, portable_spec, not is_in_percent)
+            of_column = replace(portable_spec, missing=column.codes_in(spec.missing))
+            texts[internal] = Spelling(column.name, column.read_as, of_column, not is_in_percent)
     return texts
 
 
 class _Parsed(NamedTuple):
+    """These are the rows so far, with the way that each column of text was read, and the evidence for it."""
+
     frame: Frame
     schema: pa.Schema
     ways: dict[str, str]
@@ -305,6 +315,7 @@ def _distinct_texts(frame: Frame, texts: Mapping[str, Spelling]) -> dict[str, pa
 
 
 def _replaced(frame: Frame, name: str, texts: pa.Array, values: pa.Array) -> Frame:
+    """Replace each text in a column of a local frame by the value at its position among `texts`."""
     if values.equals(texts):
         return frame
     positions = pl.col(name).cast(pl.Enum(pl.Series(texts))).to_physical()

@@ -1,4 +1,8 @@
-"""A table for each model, or a column for each variable, is read as one long table."""
+"""A table for each model, or a column for each variable, is read as one long table.
+
+Each part is read by itself. Its columns are then renamed, and cast to a type that holds the values of all
+parts, and it gets a constant column that says which model or variable it is.
+"""
 
 from __future__ import annotations
 

@@ -16,8 +16,8 @@ import savi_spark as savi
 from savi_spark.engines.file_sets import ParquetFiles
 from savi_spark.engines.polars import footers
 from savi_spark.engines.polars.engine import PolarsEngine
-from savi_spark.sources.formats.columnar.vouching import can_vouch_for
-from savi_spark.sources.formats.folders.listing import find_files
+from savi_spark.sources.formats.listing import find_files
+from savi_spark.sources.formats.parquet import can_vouch_for
 from savi_spark.support.locations import absolute, child
 from savi_spark.support.zones import instant_of
 from tests.helpers import local, savi_command

@@ -1,4 +1,12 @@
-"""The rows below a delimited file's header are read as cells of bytes."""
+"""The rows below a delimited file's header are read as cells of bytes.
+
+Arrow's parser is fast, but needs every row to be as wide as the header. At the first row that is not,
+Python's parser takes over, and skips the rows that have been given already. Text whose columns are lined up
+with spaces, as verif and MET write it, is made single-spaced first.
+
+A stray quote makes one cell of whole rows, and neither parser objects. `QuoteCheck` refuses such a cell, and
+lets a cell of prose with several lines pass.
+"""
 
 from __future__ import annotations
 
@@ -7,21 +15,20 @@ import csv
 import io
 import itertools
 import os
+import re
 import tempfile
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass
-from functools import partial
+from functools import cache, partial
 from typing import IO, NamedTuple
 
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from savi_spark.folding.columns import spelled
-from savi_spark.sources.formats.text.aligned import ALIGNED, single_spaced_blocks
-from savi_spark.sources.formats.text.decoding import NAME_THE_ENCODING, READING_ERRORS, decompressed
-from savi_spark.sources.formats.text.quotes import QuoteCheck
-from savi_spark.sources.formats.text.row_labels import row_hint
+from savi_spark.sources.formats.text.encodings import READING_ERRORS, decompressed, not_text
+from savi_spark.sources.formats.text.extra_rows import row_hint
 from savi_spark.support.errors import InputError, counted
 from savi_spark.support.notices import Notice, note, warning
 
@@ -40,9 +47,15 @@ _BYTES_AT_ONCE = 2**20
 _SHOWN = 80
 _BLANK, _FILLED = " \t\r\n\f\x1a", r"[^\s\x1a]"
 
+_MOST_SEPARATORS_SOUGHT, _ROWS_GLANCED = 20, 200
+
+# The value of --separator that stands for aligned text.
+ALIGNED = "space"
+_CELL = re.compile(r'(?:"[^"]*"|[^ \t\r\n])+')
+
 
 class _RaggedError(Exception):
-    pass
+    """A row is not as wide as the header, so Arrow cannot read the file."""
 
 
 class _ShortRow(NamedTuple):
@@ -90,6 +103,8 @@ def _cells_of_any_length(rows: Iterator[tuple[int, list[str]]]) -> list[tuple[in
 
 @dataclass(frozen=True)
 class Body:
+    """A body is the part of one file below its header, which has `width` cells. It can be read again."""
+
     opener: Callable[[], IO[bytes]]
     path: str
     start: int  # The rows start at this byte, counted after any decompression.
@@ -117,7 +132,7 @@ class Body:
                         yield table[min(done, len(table)) :]
                         done = max(done - len(table), 0)
         except UnicodeError:
-            raise InputError(f"{self.path} is not {self.encoding} text. {NAME_THE_ENCODING}") from None
+            raise not_text(self.path, self.encoding) from None
         except (pa.ArrowInvalid, csv.Error, *READING_ERRORS) as error:
             is_long = "straddl" in str(error) or "field limit" in str(error)
             raise (
@@ -251,3 +266,71 @@ class Body:
             f"{self.width}: {self._shown(row)}\nMend or remove the row; a value that holds "
             f"{self._delimiter!r} needs quotes.{row_hint(row[0])}"
         )
+
+
+def _shape(cell: bytes) -> bytes:
+    """Give a cell's pattern, with one mark for each run of digits or letters."""
+    return re.sub(rb"[0-9]+", b"9", re.sub(rb"[A-Za-z\x80-\xff]+", b"a", cell))
+
+
+class QuoteCheck:
+    """A check serves one file. `parses_strictly` reads all of it, so it is called once at most."""
+
+    def __init__(self, path: str, separator: str, parses_strictly: Callable[[], bool]) -> None:
+        self._path, self._separator = path, separator
+        self._parses_strictly = cache(parses_strictly)
+
+    def refuse_swallowed_rows(self, batch: pa.RecordBatch) -> None:
+        """Refuse a cell with a line as wide as a row, if it looks like rows or the file's quotes are bad."""
+        for position, column in enumerate(batch.columns):
+            if not (cells := self._with_a_wide_line(column, batch.num_columns)):
+                continue
+            shapes = [set(map(_shape, values[:_ROWS_GLANCED].to_pylist())) for values in batch.columns]
+            for cell in cells:
+                if self._is_made_of_rows(cell, position, shapes) or not self._parses_strictly():
+                    shown = spelled(cell.decode(errors="replace"))
+                    raise InputError(
+                        f"{self._path} has a quote that is never closed, before {shown}.\nClose or remove it."
+                    )
+
+    def _with_a_wide_line(self, column: pa.Array, width: int) -> list[bytes]:
+        data = column.buffers()[2].to_pybytes() if column.buffers()[2] else b""
+        if b"\n" not in data and b"\r" not in data:
+            return []
+        least = min(width - 1, _MOST_SEPARATORS_SOUGHT)
+        wide_line = rf"[\r\n](?:[^\r\n]*\x{{{ord(self._separator):x}}}){{{least}}}"
+        return list(column.filter(pc.match_substring_regex(column, wide_line)).to_pylist())
+
+    def _is_made_of_rows(self, cell: bytes, position: int, shapes: Sequence[set[bytes]]) -> bool:
+        """Tell whether most of a cell's later lines are like rows, as they are between two stray quotes."""
+
+        def is_like_a_row(line: bytes, width: int) -> bool:
+            cells = line.split(self._separator.encode())
+            if len(cells) != width:
+                return False
+            fits = [_shape(part) in shapes[at] for at, part in enumerate(cells) if at != position]
+            return 2 * sum(fits) >= len(fits)
+
+        _, *inner, last = re.split(rb"[\r\n]", cell)
+        are_rows = [is_like_a_row(line, len(shapes)) for line in inner if line.strip()]
+        # The second quote stands in the cell's own column, so the last line ends there.
+        are_rows.append(is_like_a_row(last, position + 1))
+        return 2 * sum(are_rows) > len(are_rows)
+
+
+def single_spaced(line: str) -> str:
+    """Leave one space between a line's cells. A comment becomes an empty line."""
+    return "\n" if line.lstrip().startswith("#") else " ".join(_CELL.findall(line)) + "\n"
+
+
+def single_spaced_blocks(blocks: Iterable[bytes]) -> Iterator[bytes]:
+    """Pass each line of these blocks of UTF-8 through `single_spaced`."""
+    unfinished = b""
+    for block in blocks:
+        *lines, unfinished = (unfinished + block).splitlines(keepends=True) or [b""]
+        yield b"".join(map(_single_spaced_bytes, lines))
+    yield _single_spaced_bytes(unfinished)
+
+
+def _single_spaced_bytes(line: bytes) -> bytes:
+    return single_spaced(line.decode(errors="surrogateescape")).encode(errors="surrogateescape")

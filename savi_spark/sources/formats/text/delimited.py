@@ -1,4 +1,8 @@
-"""Delimited files are read as people save them, with every cell as text."""
+"""Delimited files are read as people save them, with every cell as text.
+
+The start of a file tells its encoding, its separator and its header, which is the row that has most of the
+wanted names. The rest is then read in batches, and only the wanted columns are decoded.
+"""
 
 from __future__ import annotations
 
@@ -8,22 +12,20 @@ import io
 import itertools
 import re
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import ExitStack, suppress
+from contextlib import suppress
 from typing import IO, NamedTuple
 
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from savi_spark.folding.columns import spelled, whole
-from savi_spark.sources.formats.text.aligned import ALIGNED, single_spaced
-from savi_spark.sources.formats.text.body import LONGEST_LINE, Body, too_long
-from savi_spark.sources.formats.text.decoding import (
-    NAME_THE_ENCODING,
-    READING_ERRORS,
+from savi_spark.sources.formats.text.body import ALIGNED, LONGEST_LINE, Body, single_spaced, too_long
+from savi_spark.sources.formats.text.encodings import (
     WINDOWS_ENCODING,
     as_windows_text,
-    decompressed,
     encoding_of,
+    not_text,
+    read_bytes,
     windows_note,
 )
 from savi_spark.sources.formats.text.extra_rows import LAST_ROWS, ExtraRows, Row
@@ -60,7 +62,7 @@ def _find_header(text: str, separators: Iterable[str], wanted: Sequence[str] | N
         # With no name to go by, a row of decimal commas could seem wider than the header above it.
         return likeness.names, not likeness.names and is_mostly_words(header.cells), likeness.width
 
-    found = [own for separator in separators if (own := _header_with(text, separator, wanted))]
+    found = filter(None, (_header_with(text, separator, wanted) for separator in separators))
     return max(found, key=rank, default=_Header([], ",", 0))
 
 
@@ -81,10 +83,6 @@ def _header_with(text: str, separator: str, wanted: Sequence[str] | None) -> _He
     return best
 
 
-def _not_text(path: str, encoding: str) -> InputError:
-    return InputError(f"{path} is not {encoding} text. {NAME_THE_ENCODING}")
-
-
 def read_delimited(
     opener: Callable[[], IO[bytes]],
     path: str,
@@ -95,11 +93,7 @@ def read_delimited(
     stated = {"tab": "\t", "\\t": "\t"}.get(spec.separator or "", spec.separator)
     if stated and stated != ALIGNED and (len(stated) != 1 or not stated.isascii() or stated in '"\r\n'):
         raise InputError(f"--separator must be one character, 'tab' or 'space', not {stated!r}.")
-    try:
-        with ExitStack() as stack:
-            head = decompressed(stack.enter_context(opener()), stack, path).read(LONGEST_LINE)
-    except READING_ERRORS as error:
-        raise InputError(f"Cannot read {path}: {error}") from None
+    head = read_bytes(opener, path, LONGEST_LINE)
     encoding, bom_length = encoding_of(head, spec.encoding, path)
     errors = "replace" if encoding.startswith(("utf-16", "utf-32")) else "surrogateescape"
     try:
@@ -107,7 +101,7 @@ def read_delimited(
         decoder = codecs.getincrementaldecoder(encoding)(errors)
         text = decoder.decode(head[bom_length:], final=len(head) < LONGEST_LINE)
     except UnicodeError:
-        raise _not_text(path, encoding) from None
+        raise not_text(path, encoding) from None
     if len(head) == LONGEST_LINE and not re.search("[\r\n]", text):
         raise too_long(path, text)
     header, separator, end = _find_header(text, [stated] if stated else _SEPARATORS, wanted)
@@ -124,12 +118,12 @@ def read_delimited(
     try:
         start = bom_length + len(text[:end].encode(encoding, errors))
     except UnicodeError:
-        raise _not_text(path, encoding) from None
+        raise not_text(path, encoding) from None
     notices: list[Notice] = []
     positions = find_columns(header, wanted, path, are_distinct)
     if _UNDECODED.search("".join(header)) and (not wanted or len(positions) < len(set(wanted))):
         if encoding != "utf-8":
-            raise InputError(f"The header of {path} is not {encoding} text. {NAME_THE_ENCODING}")
+            raise not_text(f"The header of {path}", encoding)
         header = [
             _decoded_cell(cell.encode(errors=errors), f"The header of {path}", spec.encoding)
             for cell in header

@@ -7,6 +7,7 @@ called Total is data, and a row that an option leaves out does no harm.
 from __future__ import annotations
 
 import math
+import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -16,7 +17,6 @@ import pyarrow.compute as pc
 
 from savi_spark.folding.columns import spelled
 from savi_spark.sources.formats.column_types import ReadAs
-from savi_spark.sources.formats.text.row_labels import names_a_total, names_a_unit
 from savi_spark.sources.formats.text.spellings import COMMA, POINT, Spelling
 from savi_spark.spec.options import Spec
 from savi_spark.support.errors import InputError
@@ -37,6 +37,23 @@ _ROUNDING = 0.005
 _LEAP = 1.5
 # Among fewer rows, a time could be the sum of the others by chance.
 _LEAST_ROWS_FOR_SUMS = 4
+
+_TOTAL = re.compile(
+    r"((grand|overall|sub|column)[ -]?)?(totals?|sums?|averages?|avg|means?|medians?|overall|all"
+    r"|totale|totaal|totales|summe|gesamt|gesamtergebnis|insgesamt|mittelwert|moyenne|somme|suma|promedio)"
+    r"( (général|general|of .{1,30}|\(.{1,30}\)))?[ .:]*",
+    re.IGNORECASE,
+)
+_SIMPLE_UNIT = (
+    r"([kcmµhdMG]?(m|g|s|l|pa|w|wh|j|bar)|°?[cfk]|°|%|mb|in|inch(es)?|ft|mph|kph|kts?|knots|h|hrs?|hours?|min"
+    r"|sec|d|days?|deg(rees?)?[ _]?[cfkne]?|celsius|kelvin|percent|pct|fraction|prob(ability)?|units?|pp[mb]"
+    r"|usd|eur|gbp|[$€£])(\^?-?[123²³])?"
+)
+_UNIT = re.compile(
+    rf"\(.{{1,30}}\)|\[.{{1,30}}\]|utc|gmt|local time|iso ?8601|0/1|(?=.*yy)[ymdhst:/. -]{{4,30}}"
+    rf"|{_SIMPLE_UNIT}([/ ]{_SIMPLE_UNIT}){{0,3}}",
+    re.IGNORECASE,
+)
 
 
 class Row(NamedTuple):
@@ -68,7 +85,7 @@ class ExtraRows:
             )
 
     def check_totals(self, last: Sequence[Row]) -> list[Notice]:
-        """Refuse a totals row among the last rows, or give a notice of one that may be data or be left out."""
+        """Refuse a totals row among the last rows. One that may be data, or filtered, gets a notice."""
         for row in last:
             has_label_for_time = any(names_a_total(self._text(row, name)) for name in self._times)
             if not has_label_for_time and not self._has_blank_times(row):
@@ -200,3 +217,20 @@ class ExtraRows:
 
 def _totals_error(row: Row) -> InputError:
     return InputError(f"{row.place} is a totals row: {row.shown}\nRemove it, or leave it out with --filter.")
+
+
+def names_a_total(cell: str) -> bool:
+    return bool(_TOTAL.fullmatch(cell.strip()))
+
+
+def names_a_unit(cell: str) -> bool:
+    return bool(_UNIT.fullmatch(cell.strip()))
+
+
+def row_hint(cell: str) -> str:
+    """Give a sentence to add to a refusal of this cell or its row, if the cell shows what the row is."""
+    if names_a_total(cell):
+        return " If that is a totals row, remove it."
+    if names_a_unit(cell):
+        return " If that is a units row, remove it."
+    return ""

@@ -54,8 +54,8 @@ def find_columns(
 ) -> dict[str, int]:
     """Find the position of each wanted column that the header has, or of all named ones if `wanted` is None.
 
-    Stray spaces and letter case are forgiven where only one column could be meant. A column is never lent
-    to another name if the two `are_distinct`. By default they are if both are wanted.
+    Stray spaces and letter case are forgiven where only one column could be meant. A column is never
+    taken for another spelling if the two `are_distinct`. By default they are if both are wanted.
     """
     cells = with_index_names(header, first_position)
     if wanted is None:

@@ -21,8 +21,8 @@ import pyarrow.compute as pc
 from savi_spark.engines.types import INSTANT
 from savi_spark.folding.columns import as_numbers, whole
 from savi_spark.folding.problems import STRUCTURE, Check, Problems
-from savi_spark.sources.formats.column_types import ReadAs
-from savi_spark.sources.formats.sql_names import sql_name
+from savi_spark.sources.formats.column_types import VALUES, ReadAs
+from savi_spark.sources.formats.tables import sql_name
 from savi_spark.sources.formats.text import dates
 from savi_spark.spec.options import Spec
 from savi_spark.support.errors import InputError
@@ -30,8 +30,8 @@ from savi_spark.support.errors import InputError
 INTEGER, POINT, COMMA, CLOCK, TEXT, CLASS = "integer", "point", "comma", "clock", "text", "class"
 MISSING = ("", "na", "n/a", "nan", "null", "none", "#n/a", "<na>", "nat")
 _TRUTH_WORDS = {"yes": 1.0, "y": 1.0, "true": 1.0, "t": 1.0, "no": 0.0, "n": 0.0, "false": 0.0, "f": 0.0}
-_VALUES = (ReadAs.FORECAST, ReadAs.OUTCOME, ReadAs.CONDITION, ReadAs.NUMBER)
-_CODES = (ReadAs.KEY, ReadAs.OPERAND)
+# These may hold identifiers such as 007, whose leading zeros must stay.
+_IDENTIFIERS = (ReadAs.KEY, ReadAs.OPERAND)
 _FIRST_LOOK = 200
 ROW_NUMBER_SERVES = (
     "If the items have no time, a row number serves: add a column that numbers them, alike for every model "
@@ -70,6 +70,7 @@ class Spelling:
     scales_percent: bool = True
 
     def ways(self) -> tuple[str, ...]:
+        """List the ways to try. Of several that fit the whole column, the first is taken."""
         decimal_marks = (self.spec.decimal,) if self.spec.decimal else (POINT, COMMA)
         if self._may_be_classes:
             return (CLASS, *decimal_marks)
@@ -119,7 +120,7 @@ class Spelling:
             return text
         if way == CLASS:
             return pc.index_in(text, pa.array(self.spec.classes, text.type)).cast(pa.float64())
-        if self.read_as in (*_VALUES, ReadAs.FEATURE):
+        if self.read_as in (*VALUES, ReadAs.FEATURE):
             return self._numbers(text, way)
         if self.read_as is ReadAs.OPERAND and way in (POINT, COMMA):
             return self._numbers(_only(pc.invert(_matches(text, r"0\d+")), text), way)
@@ -144,17 +145,19 @@ class Spelling:
     @property
     def repeats(self) -> bool:
         """Tell whether a column of this kind has few distinct values, as a rule."""
-        return self.read_as not in (*_VALUES, ReadAs.FEATURE)
+        return self.read_as not in (*VALUES, ReadAs.FEATURE)
 
     @property
     def is_limited_by_dates(self) -> bool:
+        """Tell whether this is the time, and `since`, `until` or `window` shows that it holds dates."""
         limits = (self.spec.since, self.spec.until, self.spec.window)
         is_the_time = self.read_as is ReadAs.TIME and self.name in self.spec.time[:1]
         return is_the_time and any(isinstance(limit, str) for limit in limits)
 
     @property
     def may_misfit(self) -> bool:
-        return self.spec.skips_bad_rows and self.read_as in _VALUES
+        """Tell whether text that cannot be read makes a bad row, where it would otherwise stop the run."""
+        return self.spec.skips_bad_rows and self.read_as in VALUES
 
     def _numbers(self, text: pa.Array, way: str) -> pa.Array:
         if way == POINT:
@@ -183,8 +186,8 @@ class Spelling:
         return values
 
     def _keys_or_times(self, text: pa.Array, way: str) -> pa.Array:
-        # Leading zeros mark a code. In a time they are padding, unless it could be a day or a month.
-        digits = r"0|[1-9]\d{0,17}" + (r"|0\d{1,4}" if self.read_as not in _CODES else "")
+        # Leading zeros mark an identifier. In a time they are padding, unless it could be a day or a month.
+        digits = r"0|[1-9]\d{0,17}" + (r"|0\d{1,4}" if self.read_as not in _IDENTIFIERS else "")
         text = pc.replace_substring(text, "\N{MINUS SIGN}", "-")
         if way == INTEGER:
             return _only(_matches(text, rf"-?(?:{digits})"), text).cast(pa.int64())
@@ -192,11 +195,11 @@ class Spelling:
             mark = r"\." if way == POINT else ","
             fitting = _only(_matches(text, rf"-?(?:0|[1-9]\d{{0,14}})(?:{mark}\d+)?"), text)
             values = pc.replace_substring(fitting, ",", ".").cast(pa.float64())
-            # Codes such as 1.1 and 1.10 must not become one key.
+            # Identifiers such as 1.1 and 1.10 must not become one key.
             present = values.drop_null()
             merged = self.read_as is ReadAs.KEY and len(pc.unique(present)) < len(present)
             return pa.nulls(len(values), pa.float64()) if merged else values
-        if self.read_as in _CODES:
+        if self.read_as in _IDENTIFIERS:
             text = _only(
                 _matches(text, r"\w+[-/. ]+\w+[-/., ]+\d.*"), _only(_matches(text, r".*\d{4}.*"), text)
             )
@@ -242,7 +245,7 @@ def _examine(spelling: Spelling, column: pa.ChunkedArray) -> Evidence:
 
     fitting_values: list[pa.Array] = []
     for way in spelling.ways():
-        # Most ways fail at once, and a way that is wrong for a few rows is the one worth counting.
+        # A way that fails for most of the first cells is not tried on the rest, which all count as misfits.
         if spelling.read(text[:_FIRST_LOOK], way).null_count > _FIRST_LOOK // 2:
             evidence.misfits[way] = len(text)
             continue
@@ -265,6 +268,7 @@ def _examine(spelling: Spelling, column: pa.ChunkedArray) -> Evidence:
 
 
 def examine(spellings: Mapping[str, Spelling], tables: Iterator[pa.Table]) -> str:
+    """Gather each column's evidence from some rows, as JSON that a worker can send back."""
     found = {name: Evidence() for name in spellings}
     for table in tables:
         for name, spelling in spellings.items():
@@ -273,6 +277,7 @@ def examine(spellings: Mapping[str, Spelling], tables: Iterator[pa.Table]) -> st
 
 
 def weigh(dumps: Iterable[Mapping[str, Any]]) -> dict[str, Evidence]:
+    """Add up the evidence from several parts of a table."""
     found: dict[str, Evidence] = {}
     for dump in dumps:
         for name, dumped in dump.items():
@@ -289,13 +294,13 @@ def decide(
         for name, spelling in spellings.items()
     }
     decimal_marks = {
-        ways[0] for name, ways in fits.items() if len(ways) == 1 and spellings[name].read_as in _VALUES
+        ways[0] for name, ways in fits.items() if len(ways) == 1 and spellings[name].read_as in VALUES
     } - {CLASS}
     ways = {}
     for name, spelling in spellings.items():
         traits = found[name].traits
         fitting = fits[name]
-        if spelling.read_as in (*_CODES, ReadAs.FEATURE) and not (
+        if spelling.read_as in (*_IDENTIFIERS, ReadAs.FEATURE) and not (
             semicolons or COMMA in decimal_marks or spelling.spec.decimal
         ):
             fitting = [way for way in fitting if way != COMMA]
@@ -374,6 +379,7 @@ def find_misfits(
     times: Collection[str],
     tables: Iterator[pa.Table],
 ) -> str:
+    """Find the cells that do not fit their column's way, and give them as dumped `Problems`."""
     problems = Problems(labels, times)
     for table in tables:
         for name, spelling in spellings.items():

@@ -8,8 +8,7 @@ from typing import IO, Any, NamedTuple
 import pyarrow as pa
 
 from savi_spark.folding.columns import spelled
-from savi_spark.sources.formats.text.decoding import UNPACKING_ERRORS
-from savi_spark.sources.formats.text.extents import MEASURING_ERRORS, cell_name, measure_sheets
+from savi_spark.sources.formats.text.encodings import UNPACKING_ERRORS
 from savi_spark.sources.formats.text.extra_rows import LAST_ROWS, ExtraRows, Row
 from savi_spark.sources.formats.text.headers import (
     TITLE_ROWS,
@@ -20,6 +19,7 @@ from savi_spark.sources.formats.text.headers import (
     is_data_under,
     with_index_names,
 )
+from savi_spark.sources.formats.text.sheet_extents import MEASURING_ERRORS, cell_name, measure_sheets
 from savi_spark.spec.options import Spec
 from savi_spark.support.errors import InputError, counted
 from savi_spark.support.lookalikes import caseless
@@ -125,12 +125,12 @@ def _check_ends(sheet: _Sheet, body: Sequence[int], extra_rows: ExtraRows, path:
     extra_rows.refuse_units(row(0))
     last = [row(at) for at in range(len(body))[-LAST_ROWS:]]
     notices = extra_rows.check_totals(last)
-    for last_row in last:
-        filled = [cell for cell in last_row.cells if cell.strip()]
-        if len(filled) == 1 and extra_rows.stops_the_run(last_row):
+    for late in last:
+        filled = [cell for cell in late.cells if cell.strip()]
+        if len(filled) == 1 and extra_rows.stops_the_run(late):
             raise InputError(
-                f"The cell {sheet.first_filled_cell(body[last_row.rows_above])} of {path} stands alone in a row "
-                f"that has no time: {spelled(filled[0])}\nDelete it, or fill in the row."
+                f"The cell {sheet.first_filled_cell(body[late.rows_above])} of {path} stands alone in a "
+                f"row that has no time: {spelled(filled[0])}\nDelete it, or fill in the row."
             )
     return notices
 
@@ -162,8 +162,8 @@ def read_workbook(
     if strays:
         notices.append(
             STRAY_CELLS(
-                f"{path} has {counted(len(strays), 'row')} with nothing under a column's name, such as that of "
-                f"the cell {sheet.first_filled_cell(strays[0])}. Such rows are passed over."
+                f"{path} has {counted(len(strays), 'row')} with nothing under a column's name, such as "
+                f"that of the cell {sheet.first_filled_cell(strays[0])}. Such rows are passed over."
             )
         )
     table = pa.table(

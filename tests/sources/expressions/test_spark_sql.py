@@ -8,7 +8,7 @@ import pytest
 
 import savi_spark as savi
 from tests.helpers import OPTIONS, archive
-from tests.sources.steps.expressions.evaluating import values
+from tests.sources.expressions.evaluating import values
 
 RANDOM = np.random.default_rng(0)
 MOMENTS = np.datetime64("2024-01-29T00", "us") + RANDOM.integers(-9000, 9000, (2, 80)) * np.timedelta64(

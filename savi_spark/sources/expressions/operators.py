@@ -10,29 +10,27 @@ from functools import reduce
 import polars as pl
 
 from savi_spark.folding.columns import as_numbers
-from savi_spark.sources.formats.column_types import ReadAs
-from savi_spark.sources.steps.expressions.conversions import (
+from savi_spark.sources.expressions.values import (
     A_NUMBER,
+    MismatchError,
+    Value,
     as_condition,
     as_instant,
     as_number,
-    for_choosing,
-    for_comparing,
-    marked,
-    tidied,
-)
-from savi_spark.sources.steps.expressions.values import (
-    MismatchError,
-    Value,
     as_plain_text,
     by_polars,
     by_sql,
     constant,
     first_unreadable,
+    for_choosing,
+    for_comparing,
+    marked,
     placeholders,
     required_text,
+    tidied,
     where,
 )
+from savi_spark.sources.formats.column_types import ReadAs
 
 _LARGEST_INTEGER = 2.0**63
 _NUMERIC_TYPES = ("INT", "DOUBLE", "REAL", "DECIMAL")
@@ -104,7 +102,7 @@ def is_in(value: Value, *choices: Value) -> Value:
 
 
 def _connected(connect: Callable[[pl.Expr, pl.Expr], pl.Expr], operands: tuple[Value, ...]) -> Value:
-    """Bad text is null, and it matters only where the other conditions leave the answer open."""
+    """Join conditions by AND or OR. Bad text counts as null, and is marked only if the answer is null."""
     found = reduce(lambda left, right: by_polars(connect, left, right), map(as_condition, operands))
     return replace(found, unreadable=where(found.series.is_null(), found.unreadable))
 
@@ -122,7 +120,7 @@ def negation(value: Value) -> Value:
 
 
 def case(*arguments: Value) -> Value:
-    """The arguments are each condition and its value, and then the value for all other rows."""
+    """Evaluate CASE, from each condition and its value, and then the value for all other rows."""
     conditions = [as_condition(condition) for condition in arguments[:-1:2]]
     *values, found = for_choosing([*arguments[1:-1:2], arguments[-1]])
     for condition, value in zip(reversed(conditions), reversed(values), strict=True):
@@ -151,7 +149,7 @@ def extreme(name: str, *arguments: Value) -> Value:
 
 
 def cast(value: Value, target: Value) -> Value:
-    """Text that does not fit the type is marked, so that its row is named."""
+    """Evaluate CAST. Text that does not fit the type is marked, so that its row is named."""
     kind = required_text(target, "a type")
     if value.is_text and kind in ("DATE", "TIMESTAMP"):
         value = as_instant(value)

@@ -62,6 +62,20 @@ def decompressed(file: IO[bytes], stack: ExitStack, path: str) -> IO[bytes]:
     return next((opener(file) for start, opener in openers.items() if magic.startswith(start)), file)
 
 
+def read_bytes(opener: Callable[[], IO[bytes]], path: str, most: int | None = None) -> bytes:
+    """Read a file's bytes once it is decompressed, or only the first `most` of them."""
+    try:
+        with ExitStack() as stack:
+            file = decompressed(stack.enter_context(opener()), stack, path)
+            return file.read() if most is None else file.read(most)
+    except READING_ERRORS as error:
+        raise InputError(f"Cannot read {path}: {error}") from None
+
+
+def not_text(where: str, encoding: str) -> InputError:
+    return InputError(f"{where} is not {encoding} text. {NAME_THE_ENCODING}")
+
+
 def encoding_of(head: bytes, stated: str | None, path: str) -> tuple[str, int]:
     """Tell a file's encoding from its first bytes, and give the length of its byte-order mark too."""
     for mark, name in _BYTE_ORDER_MARKS:
@@ -100,17 +114,13 @@ def windows_note(path: str, example: str) -> Notice:
 
 
 def whole_text(opener: Callable[[], IO[bytes]], path: str, stated: str | None) -> tuple[str, list[Notice]]:
-    try:
-        with ExitStack() as stack:
-            data = decompressed(stack.enter_context(opener()), stack, path).read()
-    except READING_ERRORS as error:
-        raise InputError(f"Cannot read {path}: {error}") from None
+    data = read_bytes(opener, path)
     encoding, bom_length = encoding_of(data[:4096], stated, path)
     try:
         return data[bom_length:].decode(encoding), []
     except UnicodeError:
         if encoding != "utf-8":
-            raise InputError(f"{path} is not {encoding} text. {NAME_THE_ENCODING}") from None
+            raise not_text(path, encoding) from None
     text = as_windows_text(data[bom_length:], path, stated)
     words = re.search(r'[^"\n]{0,40}[^\x00-\x7f][^"\n]{0,40}', text)
     return text, [windows_note(path, repr(words[0] if words else ""))]

@@ -6,9 +6,9 @@ import polars as pl
 import pytest
 
 import savi_spark as savi
-from savi_spark.sources.steps.expressions import parsing, tokens
+from savi_spark.sources.expressions import parsing
 from tests.helpers import OPTIONS, archive
-from tests.sources.steps.expressions.evaluating import values
+from tests.sources.expressions.evaluating import values
 
 DATA = archive(days=20)
 
@@ -39,8 +39,8 @@ DATA = archive(days=20)
         ("site = 'north", "is not closed"),
         ("date_sbu(t, 1)", "Did you mean 'date_sub'"),
         ("date_sub(t)", "1 argument, and it takes 2"),
-        ("(" * 26 + "x" + ")" * 26, f"the limit is {tokens.MOST_NESTING} brackets"),
-        ("x" + " + 1 - 1" * 200, f"{tokens.MOST_DEPTH} operations"),
+        ("(" * 26 + "x" + ")" * 26, f"the limit is {parsing.MOST_NESTING} brackets"),
+        ("x" + " + 1 - 1" * 200, f"{parsing.MOST_DEPTH} operations"),
         ("- " * 5000 + "x", "nested too deeply"),
         ("x = 1" + " OR x = 1" * 6000, f"the limit is {parsing.MOST_CHARACTERS:,}"),
     ],

@@ -8,7 +8,7 @@ import pytest
 
 import savi_spark as savi
 from tests.helpers import assert_same, local, once_on_spark
-from tests.sources.steps.expressions.evaluating import values
+from tests.sources.expressions.evaluating import values
 
 MM = np.random.default_rng(0).choice([0.0, 1.0, 10.0, 14.0], 400)
 RAIN = pl.DataFrame({"t": range(400), "mm": MM, "good": np.where(MM > 2.5, 0.9, 0.1), "dry": 0.1})

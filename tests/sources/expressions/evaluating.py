@@ -3,9 +3,9 @@
 import polars as pl
 
 from savi_spark.engines.polars.engine import PolarsEngine
+from savi_spark.sources.expressions.evaluation import Expressions
+from savi_spark.sources.expressions.on_table import evaluate
 from savi_spark.sources.formats.tables import RawTable
-from savi_spark.sources.steps.expressions.on_table import evaluate
-from savi_spark.sources.steps.expressions.steps import Expressions
 from savi_spark.spec.options import Spec
 
 

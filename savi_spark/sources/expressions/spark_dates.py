@@ -7,11 +7,12 @@ import re
 import polars as pl
 
 from savi_spark.folding.columns import TICKS_A_DAY
-from savi_spark.sources.steps.expressions.conversions import as_instant, as_number
-from savi_spark.sources.steps.expressions.operators import add_days, without_wrapping
-from savi_spark.sources.steps.expressions.values import (
+from savi_spark.sources.expressions.operators import add_days, without_wrapping
+from savi_spark.sources.expressions.values import (
     MismatchError,
     Value,
+    as_instant,
+    as_number,
     by_polars,
     by_sql,
     constant,
@@ -176,16 +177,12 @@ def date_trunc(unit: Value, moment: Value) -> Value:
     return by_polars(lambda column: column.dt.truncate(_unit(unit)), as_timestamp(moment))
 
 
-def trunc_date(day: Value, unit: Value) -> Value:
-    return as_date(date_trunc(unit, day))
-
-
 def last_day(day: Value) -> Value:
     return by_polars(lambda column: column.dt.month_end(), as_date(day))
 
 
 def weekday(day: Value) -> Value:
-    """Monday is 0."""
+    """Give the day of the week, counted from 0 on Monday."""
     return by_polars(lambda column: column.dt.weekday().cast(pl.Int64) - 1, as_date(day))
 
 

@@ -1,23 +1,25 @@
-"""Text becomes a tree, or is refused. No file is opened and nothing is evaluated here."""
+"""The text of an expression becomes a tree, or is refused. No file is opened and nothing is evaluated here.
+
+There are three steps. sqlglot cuts the text into tokens, in a dialect that reserves few words and leaves each
+function's name and arguments as written. The tokens are checked for slips such as a date without quotes; by
+then comments and quoted text can hide nothing. Lastly sqlglot's tree is copied into ours, and any node that
+is not known to need only one row is refused.
+"""
 
 from __future__ import annotations
 
 import re
+from dataclasses import dataclass
 from functools import lru_cache
+from typing import Any, ClassVar
 
-from sqlglot import exp
+from sqlglot import exp, parser, tokens
+from sqlglot.dialects.dialect import Dialect
 from sqlglot.errors import ParseError, SqlglotError
 from sqlglot.tokenizer_core import Token, TokenType
 
-from savi_spark.sources.steps.expressions.dialect import RowSql
-from savi_spark.sources.steps.expressions.functions import BARE_WORDS, TYPE_FUNCTIONS, across_rows, check_call
-from savi_spark.sources.steps.expressions.tokens import (
-    MOST_DEPTH,
-    check_tokens,
-    too_deep,
-    with_tests_bracketed,
-)
-from savi_spark.sources.steps.expressions.tree import (
+from savi_spark.sources.expressions.functions import BARE_WORDS, TYPE_FUNCTIONS, across_rows, check_call
+from savi_spark.sources.expressions.tree import (
     NULL,
     Call,
     ColumnName,
@@ -26,6 +28,33 @@ from savi_spark.sources.steps.expressions.tree import (
     Node,
     call,
     quoted,
+)
+
+# Any other word can name a column. Those of subqueries and windows are kept so that they are refused by name.
+_RESERVED = """
+    AND OR XOR NOT IN IS BETWEEN LIKE ILIKE RLIKE REGEXP DISTINCT FROM FOR CASE WHEN THEN ELSE END AS DIV ANY
+    NULL TRUE FALSE ISNULL NOTNULL INTERVAL ESCAPE SELECT WITH WHERE UNION EXISTS OVER
+    BOOL BOOLEAN TINYINT BYTE SMALLINT SHORT INT INTEGER BIGINT LONG HUGEINT INT2 INT4 REAL FLOAT4 FLOAT8
+    DOUBLE DECIMAL DEC NUMERIC CHAR VARCHAR TEXT STRING DATE TIME DATETIME TIMESTAMP TIMESTAMPTZ TIMESTAMP_NTZ
+"""
+_WITH_OWN_SYNTAX = ("CAST", "TRY_CAST", "EXTRACT", "SUBSTRING", "TRIM", "POSITION")
+
+MOST_NESTING, MOST_DEPTH = 25, 120
+_BARE_DATE = re.compile(r"\d{4}([-/])\d\d?\1\d\d?\b|\d\d?([-/.])\d\d?\2\d{4}\b")
+_OPENERS = (TokenType.L_PAREN, TokenType.L_BRACKET, TokenType.CASE)
+_CLOSERS = (TokenType.R_PAREN, TokenType.R_BRACKET, TokenType.END)
+_OF_QUERIES = (TokenType.SELECT, TokenType.UNION, TokenType.EXISTS)
+_ORDERINGS = (TokenType.LT, TokenType.LTE, TokenType.GT, TokenType.GTE)
+_EQUALITIES = (TokenType.EQ, TokenType.NEQ, TokenType.NULLSAFE_EQ)
+_TESTS = (TokenType.IS, TokenType.IN, TokenType.BETWEEN, TokenType.LIKE, TokenType.ILIKE, TokenType.RLIKE)
+_SEPARATORS = (
+    TokenType.AND,
+    TokenType.OR,
+    TokenType.COMMA,
+    TokenType.SEMICOLON,
+    TokenType.WHEN,
+    TokenType.THEN,
+    TokenType.ELSE,
 )
 
 MOST_CHARACTERS = 50_000
@@ -84,6 +113,122 @@ _WITH_A_UNIT = {
 }
 
 
+def _keywords() -> dict[str, TokenType]:
+    reserved = {*_RESERVED.split(), "DOUBLE PRECISION", "CHARACTER VARYING", "ORDER BY", "PARTITION BY"}
+    kept = {
+        word: token
+        for word, token in tokens.Tokenizer.KEYWORDS.items()
+        if word in reserved or not (word[0].isalpha() or "{" in word or "}" in word or "/*" in word)
+    }
+    return kept | {
+        "//": TokenType.DIV,
+        "<=>": TokenType.NULLSAFE_EQ,
+        "^@": TokenType.CARET_AT,
+        # These types have the widths that Polars gives them.
+        "INT1": TokenType.TINYINT,
+        "INT16": TokenType.SMALLINT,
+        "INT32": TokenType.INT,
+        "INT8": TokenType.BIGINT,
+        "INT64": TokenType.BIGINT,
+        "FLOAT": TokenType.DOUBLE,
+        "UTINYINT": TokenType.UTINYINT,
+        "USMALLINT": TokenType.USMALLINT,
+        "UBIGINT": TokenType.UBIGINT,
+        "UINT8": TokenType.UBIGINT,
+        "UINT4": TokenType.UINT,
+    }
+
+
+class RowSql(Dialect):
+    class Tokenizer(tokens.Tokenizer):
+        IDENTIFIERS: ClassVar[list[str | tuple[str, str]]] = ['"', "`"]
+        RAW_STRINGS: ClassVar[list[str | tuple[str, str]]] = [("r'", "'"), ("R'", "'")]
+        KEYWORDS = _keywords()
+
+    class Parser(parser.Parser):
+        FUNCTIONS: ClassVar[dict[str, Any]] = {}
+        FUNCTION_PARSERS: ClassVar = {name: parser.Parser.FUNCTION_PARSERS[name] for name in _WITH_OWN_SYNTAX}
+        NO_PAREN_FUNCTION_PARSERS: ClassVar = {
+            name: parser.Parser.NO_PAREN_FUNCTION_PARSERS[name] for name in ("CASE", "ANY")
+        }
+        FUNC_TOKENS: ClassVar = {*parser.Parser.FUNC_TOKENS, TokenType.DIV, TokenType.ISNULL}
+        BITWISE: ClassVar = {**parser.Parser.BITWISE, TokenType.XOR: exp.Xor}
+        RANGE_PARSERS: ClassVar = {
+            **parser.Parser.RANGE_PARSERS,
+            TokenType.TILDE: parser.binary_range_parser(exp.RegexpLike),
+        }
+
+
+def too_deep() -> ExpressionError:
+    return ExpressionError(
+        f"is nested too deeply: the limit is {MOST_NESTING} brackets, or {MOST_DEPTH} operations, within "
+        "each other. Name some of its parts with --derive."
+    )
+
+
+def _check_tokens(sql: str, tokens: list[Token]) -> None:
+    """Refuse subqueries, windows, dates without quotes, and brackets that are nested too deeply."""
+    nesting, signs, before = 0, 0, None
+    for token in tokens:
+        kind = token.token_type
+        if kind in _OF_QUERIES or (kind in (TokenType.FROM, TokenType.WITH) and before is TokenType.L_PAREN):
+            raise across_rows("a subquery")
+        if kind is TokenType.OVER and before is TokenType.R_PAREN:
+            raise across_rows("OVER")
+        if kind is TokenType.NUMBER and (date := _BARE_DATE.match(sql, token.start)):
+            example = date[0] if date[1] == "-" else "2024-06-01"
+            raise ExpressionError(f"has {date[0]} without quotes, which is no date. Write it as '{example}'.")
+        nesting = max(nesting + (kind in _OPENERS) - (kind in _CLOSERS), 0)
+        signs = signs + 1 if kind in (TokenType.DASH, TokenType.PLUS, TokenType.NOT) else 0
+        if max(nesting, signs) > MOST_NESTING:
+            raise too_deep()
+        before = kind
+
+
+@dataclass
+class _Clause:
+    """A clause runs from an opening bracket, a comma or a word such as AND, to the next of those."""
+
+    start: int
+    comparison: TokenType | None = None
+
+
+def _with_tests_bracketed(tokens: list[Token]) -> list[Token]:
+    """Make x > 1 IS TRUE a test of the whole comparison, and refuse other tests that follow one.
+
+    Parsers disagree on what such a run of tests means.
+    """
+    found: list[Token] = []
+    clauses = [_Clause(0)]
+    for token in tokens:
+        kind, clause = token.token_type, clauses[-1]
+        if clause.comparison and kind is TokenType.IS:
+            found.insert(clause.start, Token(TokenType.L_PAREN, "("))
+            found.append(Token(TokenType.R_PAREN, ")"))
+            clause.comparison = None
+        elif clause.comparison and kind in (*_ORDERINGS, *_EQUALITIES, *_TESTS):
+            _refuse_chain(clause.comparison, kind)
+        found.append(token)
+        if kind in (*_ORDERINGS, *_EQUALITIES):
+            clause.comparison = kind
+        elif kind in _OPENERS:
+            clauses.append(_Clause(len(found)))
+        elif kind in _CLOSERS and len(clauses) > 1:
+            clauses.pop()
+        elif kind in _SEPARATORS or (kind is TokenType.NOT and clause.start == len(found) - 1):
+            clauses[-1] = _Clause(len(found))
+    return found
+
+
+def _refuse_chain(first: TokenType, second: TokenType) -> None:
+    """Refuse two comparisons in a row, except for the form x > 1 = flag, which has only one reading."""
+    if first not in _ORDERINGS or second not in _EQUALITIES:
+        raise ExpressionError(
+            "chains comparisons, so that a truth value would be compared. For 1 < x < 5, write "
+            "1 < x AND x < 5. If it is meant, add brackets."
+        )
+
+
 @lru_cache(maxsize=256)
 def parse(sql: str) -> Node:
     """Raise ExpressionError unless the text is one expression, made of known functions of one row."""
@@ -95,10 +240,10 @@ def parse(sql: str) -> Node:
     try:
         sql.encode()
         tokens = RowSql().tokenize(sql)
-        check_tokens(sql, tokens)
+        _check_tokens(sql, tokens)
         if len(tokens) > 2 and tokens[-2].token_type is TokenType.ALIAS:  # A closing AS name is passed over.
             tokens = tokens[:-2]
-        parsed = _parsed(sql, with_tests_bracketed(tokens))
+        parsed = _parsed(sql, _with_tests_bracketed(tokens))
         _mark_double_quotes(sql, parsed)
         return _node(parsed, 0)
     except RecursionError:
@@ -171,7 +316,7 @@ def _leaf(parsed: exp.Expr) -> Node | None:
 
 
 def _column(parsed: exp.Column) -> Node:
-    """What follows a dot is a field of a struct."""
+    """Give the node for a name. What follows a dot is a field of a struct."""
     first, *fields = parsed.parts
     if not fields and not parsed.this.quoted and first.name.lower() in BARE_WORDS:
         return call(first.name.lower())
