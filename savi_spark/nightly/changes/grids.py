@@ -68,7 +68,7 @@ def _file_stamps(stored: Description, count: int) -> list[str]:
     """Hash the files that hold each of a variable's times. The hash is empty where no chunk is written."""
     part, encoding = stored.part, stored.array.encoding
     if part.table:
-        return [_hash(own) for own in stored.array.transpose(stored.time_dim, ...).values]
+        return [_hash(values) for values in stored.array.transpose(stored.time_dim, ...).values]
     if not is_zarr(str(part.location)):
         return [_hash(os.path.basename(part.name), *map(_stamp, part.files))] * count
     dims = list(part.dataset[stored.array.name].dims)
@@ -105,7 +105,7 @@ def _digest_batch(batches: Sequence[Sequence[tuple[int, Piece, int]]], index: in
             .values
         )
     # NaNs come in many bit patterns.
-    digests = [_hash(np.where(own == own, own, np.nan) if own.dtype.kind == "f" else own) for own in values]
+    digests = [_hash(np.where(at_time == at_time, at_time, np.nan) if at_time.dtype.kind == "f" else at_time) for at_time in values]
     return pa.table([list(slot_ids), digests], schema=_DIGESTS)
 
 
@@ -158,7 +158,7 @@ class GridTracker(_OfGrid):
         fixed = set()
         earliest = _earliest_rounds(readings)
         for piece, stored in zip(field.pieces, readings[0].stored, strict=True):
-            lookups = [own.indices for own in piece.lookups]
+            lookups = [lookup.indices for lookup in piece.lookups]
             packing = [stored.array.encoding.get(key) for key in _PACKING]
             fixed.add(_hash(stored.units, packing, *lookups, _timeless_values(piece, stored)))
             if piece.times is None:
@@ -179,15 +179,15 @@ class GridTracker(_OfGrid):
     def version(self) -> str:
         files = sorted(file for part in self._grid.parts for file in part.files)
         tables = [part.dataset for part in self._grid.parts if part.table]
-        values = [own.values for table in tables for own in table.variables.values()]
+        values = [variable.values for table in tables for variable in table.variables.values()]
         return f"{counted(len(files), 'file')}, {_hash(files, *values)}"
 
     def _read_digests(self, slot_ids: Iterable[int]) -> None:
         """Compute the digests that these slots still lack. On Spark the executors read the values."""
         batches = []
         wanted = [slot_id for slot_id in slot_ids if self._slots[slot_id].name not in self._digests]
-        for piece, own in itertools.groupby(wanted, key=lambda slot_id: self._slots[slot_id].piece):
-            members = [(slot_id, piece, self._slots[slot_id].position) for slot_id in own]
+        for piece, of_piece in itertools.groupby(wanted, key=lambda slot_id: self._slots[slot_id].piece):
+            members = [(slot_id, piece, self._slots[slot_id].position) for slot_id in of_piece]
             time_count = 1 if piece.times is None else len(piece.times)
             step = max(_VALUES_AT_ONCE * time_count // max(piece.variable.size, 1), 1)
             batches += [members[start : start + step] for start in range(0, len(members), step)]
@@ -259,7 +259,7 @@ def _timeless_values(piece: Piece, stored: Description) -> Any:
 
 def _readings_by_column(grid: Grid, variable: str) -> dict[str, list[Reading]]:
     layer = grid.layers[variable]
-    readings = {name: [own] for name, own in grid.others[variable].readings.items()}
+    readings = {name: [reading] for name, reading in grid.others[variable].readings.items()}
     compared = [*layer.forecasts.items(), *([("", layer.outcome)] if layer.outcome else [])]
     if variable in grid.persistence and not grid.persistence[variable].is_by_rounds:
         # It reads outcomes that no round has, in the outcome's own slots unless those are by start and lead.
@@ -300,14 +300,14 @@ def _adjustments(grid: Grid, variable: str) -> list[Any]:
         and not first.has_lead,
         "outcomes by unmarked starts": by_lead is not None and _is_by_unmarked_start(by_lead.first, first),
     }
-    return [own for own in found if own is not None] + [name for name, holds in conditions.items() if holds]
+    return [adjustment for adjustment in found if adjustment is not None] + [name for name, holds in conditions.items() if holds]
 
 
 def _decodings(reading: Reading, *, is_plain: bool) -> list[Any]:
     """List how values are decoded. A code makes a difference only to a member, or to a computed value."""
     every = [piece.decoding for piece in reading.field.pieces]
-    conversions = sorted({own.conversion for own in every} - {Conversion()})
-    first_range = next((own.valid_range for own in every if own.valid_range), None)
+    conversions = sorted({decoding.conversion for decoding in every} - {Conversion()})
+    first_range = next((decoding.valid_range for decoding in every if decoding.valid_range), None)
     return [*conversions, first_range, None if is_plain else every[0].codes or None]
 
 
@@ -318,11 +318,11 @@ def _is_by_unmarked_start(outcome: Description, forecast: Description) -> bool:
 
 def _earliest_rounds(readings: Sequence[Reading]) -> dict[str, Any]:
     """Map each time that is looked up, as text, to the earliest round that looks it up."""
-    each = [np.broadcast_arrays(own.field.wanted, own.domain.schedule.rounds) for own in readings]
-    wanted, rounds = (np.concatenate([own.ravel() for own in arrays]) for arrays in zip(*each, strict=True))
+    each = [np.broadcast_arrays(reading.field.wanted, reading.domain.schedule.rounds) for reading in readings]
+    wanted, rounds = (np.concatenate([array.ravel() for array in arrays]) for arrays in zip(*each, strict=True))
     order = np.argsort(rounds, kind="stable")
     times, firsts = np.unique(wanted[order], return_index=True)
-    return {str(time): own for time, own in zip(times, rounds[order][firsts], strict=True)}
+    return {str(time): earliest for time, earliest in zip(times, rounds[order][firsts], strict=True)}
 
 
 def _likely_to_grow(slots: Sequence[_Slot], slot_ids: range, settle: int) -> list[int]:

@@ -93,10 +93,10 @@ class Added:
 
     @property
     def varies(self) -> frozenset[int]:
-        return frozenset().union(*(own.varies for own in self.terms))
+        return frozenset().union(*(term.varies for term in self.terms))
 
     def read(self, block: Block) -> Values:
-        return Values(np.asarray(sum(doubles(own, block) for own in self.terms)))
+        return Values(np.asarray(sum(doubles(term, block) for term in self.terms)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -109,22 +109,22 @@ class Derived:
 
     @property
     def varies(self) -> frozenset[int]:
-        return frozenset().union(*(own.varies for own in self.operands.values()))
+        return frozenset().union(*(operand.varies for operand in self.operands.values()))
 
     def read(self, block: Block) -> Values:
-        given = {name: own.read(block) for name, own in self.operands.items()}
-        axes = max(own.array.ndim for own in given.values())
+        given = {name: operand.read(block) for name, operand in self.operands.items()}
+        axes = max(values.array.ndim for values in given.values())
 
         def with_members(array: NDArray[Any]) -> NDArray[Any]:
             return array.reshape(*array.shape, *[1] * (axes - array.ndim))
 
-        shape = np.broadcast_shapes(*(with_members(own.array).shape for own in given.values()))
+        shape = np.broadcast_shapes(*(with_members(values.array).shape for values in given.values()))
 
         def flat(array: NDArray[Any] | None) -> NDArray[Any] | None:
             return None if array is None else np.broadcast_to(with_members(array), shape).ravel()
 
         table = pa.table(
-            {name: pa.array(flat(own.array), mask=flat(own.absent)) for name, own in given.items()}
+            {name: pa.array(flat(values.array), mask=flat(values.absent)) for name, values in given.items()}
         )
         rows, unreadable = self.evaluation.evaluate(table)
         result, label = rows.to_series(), self.evaluation.steps[-1].label

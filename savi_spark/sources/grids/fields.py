@@ -151,7 +151,7 @@ class Piece:
         found = [(self.time_dim, self._time_positions(wanted, block[TIME_AXIS]))]
         if self.lead:
             found.append((next(iter(self.lead.dims), None), self.lead.indices[block[LEAD_AXIS]]))
-        found += [(next(iter(own.dims), None), within(own.indices, block)) for own in self.cycles]
+        found += [(next(iter(cycle.dims), None), within(cycle.indices, block)) for cycle in self.cycles]
         flat = [(dim, np.broadcast_to(indices, shape).ravel()) for dim, indices in found]
         present = np.flatnonzero(np.all([indices >= 0 for _, indices in flat], axis=0))
         return present, {dim: indices[present] for dim, indices in flat if dim}
@@ -167,12 +167,12 @@ class Piece:
             indices = lookup.indices[tuple(block[axis] for axis in lookup.axes)]
             if (indices < 0).all():
                 return None
-            own = [1] * len(shape)
+            lookup_shape = [1] * len(shape)
             for axis, size in zip(lookup.axes, indices.shape, strict=True):
-                own[axis - 2] = size
+                lookup_shape[axis - 2] = size
                 shape[axis - 2] = size if lookup.dims else 1
             if (indices < 0).any():
-                lacking = (indices < 0).reshape(1, *own)
+                lacking = (indices < 0).reshape(1, *lookup_shape)
                 absent = lacking if absent is None else absent | lacking
             if len(lookup.dims) == 1:
                 spans[lookup.dims[0]], indices = _span_of(indices)
@@ -220,8 +220,8 @@ class Field:
     def _spans(self) -> list[tuple[Any, Any] | None]:
         """Each piece's first and last time, so that a block need not search every file."""
         timed = (
-            None if own.times is None or own.is_in_step else own.times[own.times == own.times]
-            for own in self.pieces
+            None if piece.times is None or piece.is_in_step else piece.times[piece.times == piece.times]
+            for piece in self.pieces
         )
         return [
             None if times is None or not times.size else tuple(np.sort(times)[[0, -1]]) for times in timed
@@ -252,23 +252,23 @@ class Field:
             if span and (not known.size or span[1] < known[0] or span[0] > known[-1]):
                 continue
             present, located = piece.locate(block, wanted, shape[:2])
-            if not len(present) or (own := piece.read(block, len(present), located)) is None:
+            if not len(present) or (held := piece.read(block, len(present), located)) is None:
                 continue
-            values = self._decoded(piece, own.array).astype(self.dtype, copy=False)
-            is_whole = own.absent is None and values.size == math.prod(shape)
+            values = self._decoded(piece, held.array).astype(self.dtype, copy=False)
+            is_whole = held.absent is None and values.size == math.prod(shape)
             if is_whole and found is None and not self.has_repeats:
                 return Values(values.reshape(shape))
             found = found or self._empty(shape)
-            self._fill(found, present, Values(values, own.absent))
+            self._fill(found, present, Values(values, held.absent))
         return found or self._empty(shape)
 
-    def _fill(self, found: Values, present: Ints, own: Values) -> None:
+    def _fill(self, found: Values, present: Ints, held: Values) -> None:
         assert found.absent is not None
         array, absent = (each.reshape(-1, *each.shape[2:]) for each in (found.array, found.absent))
-        lacking = own.absent
+        lacking = held.absent
         if self.has_repeats and array.dtype.kind == "f":
-            lacking = np.isnan(as_floats(own))
-        array[present] = own.array if lacking is None else np.where(lacking, array[present], own.array)
+            lacking = np.isnan(as_floats(held))
+        array[present] = held.array if lacking is None else np.where(lacking, array[present], held.array)
         absent[present] = False if lacking is None else absent[present] & lacking
 
     def _empty(self, shape: list[int]) -> Values:

@@ -43,14 +43,14 @@ class FlatSpec:
         self.lags: dict[float, int] | None = None
         self.shows_starts = False
         self.spec = self._with_lag(self._with_starts(self._flat()))
-        derived = {own.name for own in self.spec.derive}
-        ensembles = {name for layer in layers for name, own in layer.forecasts.items() if own.members}
+        derived = {step.name for step in self.spec.derive}
+        ensembles = {name for layer in layers for name, aligned in layer.forecasts.items() if aligned.members}
         self.summarises_members = bool(ensembles & derived)
         self._refuse_ensembles(derived)
 
     def _flat(self) -> Spec:
         spec, inputs = self._stated, self._inputs
-        names = [name for own in inputs.sources for name in own.names]
+        names = [name for source in inputs.sources for name in source.names]
         if spec.time and spec.time[0] not in (*names, *self._leader.array.dims):
             raise InputError(
                 f"The grid has no variable or coordinate {spec.time[0]!r}. {nearest(spec.time[0], names)}"
@@ -59,7 +59,7 @@ class FlatSpec:
             spec.without_sources(),
             forecasts=inputs.forecasts,
             outcome=_OUTCOME if spec.variables else spec.outcome,
-            derive=tuple(own for own in spec.derive if own.name not in inputs.made),
+            derive=tuple(step for step in spec.derive if step.name not in inputs.made),
             model=None,
             value=None,
             member=None,
@@ -72,16 +72,16 @@ class FlatSpec:
 
     def _names_the_start(self, name: str) -> bool:
         with_leads = [
-            own.first for layer in self._layers for own in layer.forecasts.values() if own.first.has_lead
+            aligned.first for layer in self._layers for aligned in layer.forecasts.values() if aligned.first.has_lead
         ]
         has_lengths = all(layer.schedule.has_length for layer in self._layers)
         return has_lengths and any(
-            own.timing and own.timing.is_start and own.axes.time == name for own in with_leads
+            stored.timing and stored.timing.is_start and stored.axes.time == name for stored in with_leads
         )
 
     def _with_starts(self, spec: Spec) -> Spec:
         (time,) = spec.time
-        expressions = Expressions(spec, [own.name for own in spec.derive], filters=True)
+        expressions = Expressions(spec, [step.name for step in spec.derive], filters=True)
         if not self._names_the_start(time) or expressions.is_derived(time):
             return spec
         self.shows_starts = time in expressions.operands

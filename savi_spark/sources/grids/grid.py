@@ -62,8 +62,8 @@ class Grid(SourceTable):
                 f"Name the forecasts' one time dimension with --time, not {listed(stated.time)}."
             )
         self.inputs = inputs = Inputs(engine, source, stated, lists_stores=lists_stores)
-        self.parts = [part for own in inputs.sources for part in own.parts]
-        self._names = [name for own in inputs.sources for name in own.names]
+        self.parts = [part for opened in inputs.sources for part in opened.parts]
+        self._names = [name for opened in inputs.sources for name in opened.names]
         regridder = Regridder()
         self.layers = {
             variable: Layer(stated, *inputs.variables(variable or stated.outcome), regridder)
@@ -105,7 +105,7 @@ class Grid(SourceTable):
     def _pooled_dims(self, variable: str) -> list[str]:
         apart = {axis for key in self._keys(variable).values() for axis in key.varies}
         return [
-            own.name for axis, own in self.layers[variable].domain.axes if axis not in apart and own.size > 1
+            dimension.name for axis, dimension in self.layers[variable].domain.axes if axis not in apart and dimension.size > 1
         ]
 
     def _field_persistence(self) -> dict[str, Persistence]:
@@ -119,7 +119,7 @@ class Grid(SourceTable):
             is_stated = isinstance(stated.lag, float) or stated.lag_step is not None
             is_late = bool(stated.lag_offset) or (is_stated and lags.max() > max(self._lag_needed(layer), 1))
             made[variable] = persistence_of(layer, lags, by_lead=self.lead in spec.by, is_late=is_late)
-        is_needed = any(self._pooled_dims(name) or not own.is_by_rounds for name, own in made.items())
+        is_needed = any(self._pooled_dims(name) or not persistence.is_by_rounds for name, persistence in made.items())
         return made if is_needed else {}
 
     def _describe(self) -> Iterator[str]:
@@ -142,8 +142,8 @@ class Grid(SourceTable):
             told.setdefault(understanding(layer, pooled, lag, models), []).append(variable)
         for text, variables in told.items():
             yield f"Understood{f' for {listed(variables)}' if spec.variables else ''}: {text}"
-        for own in self.persistence.values():
-            when = "as many rounds before as the lag" if own.is_by_rounds else "the latest known at the start"
+        for persistence in self.persistence.values():
+            when = "as many rounds before as the lag" if persistence.is_by_rounds else "the latest known at the start"
             yield f"persistence forecasts each cell by its own outcome, {when}."
 
     @property
@@ -155,8 +155,8 @@ class Grid(SourceTable):
     def _key_for(self, role: str) -> str | None:
         """Name the latitude or the longitude as the results do."""
         layer = next(iter(self.layers.values()))
-        known = (layer.domain.cells.origin, *(own.first for own in layer.compared))
-        names = [name for own in known if (name := getattr(own.axes, role))]
+        known = (layer.domain.cells.origin, *(aligned.first for aligned in layer.compared))
+        names = [name for stored in known if (name := getattr(stored.axes, role))]
         return next((name for name in names if name in self.spec.by), next(iter(names), None))
 
     def facts(self) -> GridFacts:
@@ -174,7 +174,7 @@ class Grid(SourceTable):
         if places and not places.is_mesh and (places.ids is not None or self._stated.interpolate):
             along = {first.domain.axis_of(places.dims[0])}
             facts["station_keys"] = [
-                name for name, own in self._keys(variable).items() if own.varies == along
+                name for name, key in self._keys(variable).items() if key.varies == along
             ]
         if self._stated.interpolate:
             facts["is_interpolated"] = True
@@ -229,10 +229,10 @@ class Grid(SourceTable):
         domain, leader = layer.domain, layer.alignment.leader
         cell_axes = min(len(domain.cells.horizontal) or 2, len(domain.dimensions))
         chunks = leader.array.encoding.get("preferred_chunks") or {}
-        dims = (leader.time_dim, leader.lead_dim, *(own.name for own in domain.dimensions))
+        dims = (leader.time_dim, leader.lead_dim, *(dimension.name for dimension in domain.dimensions))
         chunk_sizes = [chunks[dim] if isinstance(chunks.get(dim), int) else 1 for dim in dims]
         rows_a_time = max(math.prod(domain.shape[1:]), 1)
-        width = len(columns) + sum(own.values_read // rows_a_time - 1 for own in layer.forecasts.values())
+        width = len(columns) + sum(aligned.values_read // rows_a_time - 1 for aligned in layer.forecasts.values())
         steps = block_shape(domain.shape, chunk_sizes, cell_axes, max(width, len(columns)))
         has_ensembles = is_ensemble_score(self.spec) or self.flat.summarises_members
         return Blocks(domain.shape, steps, cell_axes, columns, self._regions(variable), has_ensembles)
@@ -263,15 +263,15 @@ class Grid(SourceTable):
     def read(self, request: Request) -> RawTable:
         names = list(request.names)
         layers = [
-            self._from(own, self.blocks(name, names), request.since) for name, own in self.layers.items()
+            self._from(layer, self.blocks(name, names), request.since) for name, layer in self.layers.items()
         ]
         kinds = [pa.schema(layer.types().items()) for layer in layers]
         types = pa.unify_schemas(kinds, promote_options="permissive")
         schema = pa.schema([types.field(name) for name in names])
-        for own in schema:
-            if own.type == pa.null():
+        for column in schema:
+            if column.type == pa.null():
                 raise InputError(
-                    f"The grid has no variable or coordinate {own.name!r}. {nearest(own.name, self._names)}"
+                    f"The grid has no variable or coordinate {column.name!r}. {nearest(column.name, self._names)}"
                 )
         count = sum(map(len, layers))
         native = self._engine.generate(count, partial(flat_rows, layers, schema), schema, self._reachable)
@@ -283,13 +283,13 @@ class Grid(SourceTable):
         """What needs each row, or text to be read, or a key to be derived, takes the ordinary way."""
         spec = self.spec
         has_text = any(
-            is_text(own.type) and (own.name not in spec.by or own.name == spec.lag) for own in schema
+            is_text(column.type) and (column.name not in spec.by or column.name == spec.lag) for column in schema
         )
-        has_derived_key = any(own.name in (*spec.by, *spec.time) for own in spec.derive)
+        has_derived_key = any(step.name in (*spec.by, *spec.time) for step in spec.derive)
         if not can_pool(spec) or spec.classes or has_text or has_derived_key:
             return False
         cells = (
-            math.prod(own.shape[axis] for axis in pooled_axes(own, (*spec.by, *spec.time))) for own in layers
+            math.prod(layer.shape[axis] for axis in pooled_axes(layer, (*spec.by, *spec.time))) for layer in layers
         )
         return min(cells) >= LEAST_ROWS_WORTH_POOLING
 

@@ -17,7 +17,6 @@ from savi_spark.sources.grids.descriptions.units import plain_units
 from savi_spark.sources.grids.layers.layer import Aligned, Layer, is_direction
 from savi_spark.sources.grids.matching.cells import Dimension, level_of
 from savi_spark.sources.grids.matching.stamps import END, rounding_remedy, stamps_of
-from savi_spark.sources.grids.matching.times import timing
 from savi_spark.sources.grids.matching.totals import step_in_totals
 from savi_spark.support.errors import WARNING, InputError, counted, listed, share_text
 
@@ -38,7 +37,7 @@ def _share(matched: float) -> str:
 
 def _time_and_lead(layer: Layer) -> str:
     schedule, leader = layer.schedule, layer.alignment.leader
-    is_start = leader.has_lead and timing(leader).is_start
+    is_start = leader.has_lead and leader.when.is_start
     text = f"{leader.axes.time!r} is the {'start' if is_start else 'valid'} time"
     if (calendar := calendar_of(schedule.times)) != "standard":
         text += f", in the {calendar} calendar, and is matched by its date"
@@ -51,7 +50,7 @@ def _time_and_lead(layer: Layer) -> str:
 
 def _matched(aligned: Aligned) -> tuple[float, float]:
     """Give the shares of the cells, and of the times and leads, that a variable has."""
-    cells = math.prod(float(own.mean()) for own in aligned.reading.coverage.values())
+    cells = math.prod(float(is_covered.mean()) for is_covered in aligned.reading.coverage.values())
     return cells, float(aligned.reading.times_held.mean())
 
 
@@ -63,7 +62,7 @@ def _of_forecast(layer: Layer, aligned: Aligned, model: str) -> Iterator[str]:
         yield f"{model} is a climatology by {listed(stored.cycles)}"
     elif stored.timing and layer.lead and not stored.has_lead:
         yield f"{model} has no lead, and is read at the {'start' if stored.timing.is_start else 'valid'} time"
-    elif stored.timing and stored.has_lead and stored.timing.is_start != timing(leader).is_start:
+    elif stored.timing and stored.has_lead and stored.timing.is_start != leader.when.is_start:
         yield f"{model} is by {'start' if stored.timing.is_start else 'valid'} time"
     if aligned.variable.expressions:
         yield f"{model} is derived from its {listed(aligned.variable.operands)}"
@@ -91,9 +90,9 @@ def understanding(layer: Layer, pooled: Sequence[str], lag: str, models: Mapping
         parts += _of_forecast(layer, aligned, models[column])
     if layer.outcome is not None:
         parts += _of_outcome(layer, layer.outcome)
-    if any(own.regridding for own in layer.forecasts.values()):
+    if any(aligned.regridding for aligned in layer.forecasts.values()):
         places = math.prod(
-            own.size for own in layer.domain.dimensions if own.name in layer.domain.cells.horizontal
+            dimension.size for dimension in layer.domain.dimensions if dimension.name in layer.domain.cells.horizontal
         )
         parts.append(
             f"forecasts are taken at {counted(places, 'place')} by {layer.spec.interpolate} interpolation"
@@ -122,7 +121,7 @@ def _unit_doubts(layer: Layer) -> Iterator[str]:
     """Warn of units that could not be converted because the outcome's is unknown."""
     if layer.unit_source is not None:
         return
-    as_stored = [own.first for own in layer.forecasts.values() if not own.variable.is_derived]
+    as_stored = [aligned.first for aligned in layer.forecasts.values() if not aligned.variable.is_derived]
     declared = [stored for stored in as_stored if plain_units(stored.units)]
     if len({plain_units(stored.units) for stored in declared}) > 1:
         units = listed(f"{stored.name} is in {stored.units!r}" for stored in declared)
@@ -144,10 +143,10 @@ def _unit_doubts(layer: Layer) -> Iterator[str]:
 
 
 def _level_doubts(layer: Layer) -> Iterator[str]:
-    if any(own.role == "level" and own.size > 1 for own in layer.domain.dimensions):
+    if any(dimension.role == "level" and dimension.size > 1 for dimension in layer.domain.dimensions):
         return
-    singles = (own.first for own in layer.compared if not own.first.labels)
-    levels = {own.name: level for own in singles if (level := level_of(own)) is not None}
+    singles = (aligned.first for aligned in layer.compared if not aligned.first.labels)
+    levels = {stored.name: level for stored in singles if (level := level_of(stored)) is not None}
     if len(set(levels.values())) > 1:
         named = listed(f"{name} is at {level:g}" for name, level in levels.items())
         yield f"{WARNING} the levels differ: {named}. Give --outcomes and the forecasts at one level."
@@ -177,10 +176,10 @@ def _displaced(aligned: Aligned) -> Iterator[str]:
     found = np.zeros(1, np.int64) if are_single else ours.find_in(theirs)
     if found is None:
         return
-    distances = degrees_apart(ours.position, [own[np.maximum(found, 0)] for own in theirs.position])
+    distances = degrees_apart(ours.position, [angles[np.maximum(found, 0)] for angles in theirs.position])
     limit = NEARBY_DEGREES if are_single or ours.names(theirs) else _ROUNDED_DEGREES
     if len(far := np.flatnonzero((found >= 0) & (distances > limit))):
-        north, east = (own[far[0]] for own in ours.position)
+        north, east = (angles[far[0]] for angles in ours.position)
         yield (
             f"{WARNING} {aligned.first.name} and {cells.origin.name} put "
             f"{counted(len(far), 'matched place')} at different positions, the first "
@@ -193,11 +192,11 @@ def _spare_dimensions(layer: Layer, outcome: Aligned) -> Iterator[str]:
     """Warn of a dimension that the outcome lacks, if it may be a lead or one model's members."""
     spec, origin = layer.spec, layer.domain.cells.origin
     spare = [
-        (axis, own.name)
-        for axis, own in layer.domain.axes
+        (axis, dimension.name)
+        for axis, dimension in layer.domain.axes
         if axis not in outcome.column.varies
-        and not own.role
-        and own.name not in layer.domain.cells.horizontal
+        and not dimension.role
+        and dimension.name not in layer.domain.cells.horizontal
     ]
     if spare and layer.lead is None and origin.axes.starts and spec.lag is None:
         yield (
@@ -206,9 +205,9 @@ def _spare_dimensions(layer: Layer, outcome: Aligned) -> Iterator[str]:
             f"--lag {spare[0][1]}."
         )
         return
-    timed = [own for own in layer.forecasts.values() if own.first.timing]
+    timed = [aligned for aligned in layer.forecasts.values() if aligned.first.timing]
     for axis, name in spare:
-        is_partial = any(axis not in own.column.varies for own in timed)
+        is_partial = any(axis not in aligned.column.varies for aligned in timed)
         if is_partial and name not in spec.by and layer.domain.shape[axis] > 1:
             yield (
                 f"{WARNING} only some models have the dimension {name!r}, and their losses are averaged over "
@@ -218,25 +217,25 @@ def _spare_dimensions(layer: Layer, outcome: Aligned) -> Iterator[str]:
 
 def _unshared(layer: Layer, outcome: Aligned) -> list[Dimension]:
     """List the dimensions along which the forecasts change, and the outcome does not."""
-    of_forecasts = frozenset[int]().union(*(own.column.varies for own in layer.forecasts.values()))
+    of_forecasts = frozenset[int]().union(*(aligned.column.varies for aligned in layer.forecasts.values()))
     lacking = of_forecasts - outcome.column.varies
-    return [own for axis, own in layer.domain.axes if axis in lacking and own.size > 1]
+    return [dimension for axis, dimension in layer.domain.axes if axis in lacking and dimension.size > 1]
 
 
 def _one_outcome_for_all_places(layer: Layer, outcome: Aligned) -> Iterator[str]:
     """Warn if one outcome serves many places. Raise if it has a place of its own, and they are pooled."""
     stored, cells = outcome.first, layer.domain.cells
     lacking = [
-        own
-        for own in _unshared(layer, outcome)
-        if own.name in cells.horizontal or own.name.lower() in _PLACES
+        dimension
+        for dimension in _unshared(layer, outcome)
+        if dimension.name in cells.horizontal or dimension.name.lower() in _PLACES
     ]
     if not lacking:
         return
-    names = [own.name for own in lacking]
+    names = [dimension.name for dimension in lacking]
     fault = (
         f"{stored.name} lacks the forecasts' {listed(map(repr, names))}, so the same outcome meets "
-        f"{counted(math.prod(own.size for own in lacking), 'place')}."
+        f"{counted(math.prod(dimension.size for dimension in lacking), 'place')}."
     )
     scalars = {str(name).lower(): str(name) for name in stored.array.coords if stored.is_scalar(str(name))}
     has_positions = cells.origin.axes.latitude and cells.origin.axes.longitude
@@ -271,7 +270,7 @@ def _one_outcome_for_all_levels(layer: Layer, outcome: Aligned) -> Iterator[str]
 
 
 def _times_before_the_start(aligned: Aligned) -> Iterator[str]:
-    early = [own for own in aligned.variable.stored if own.times_before_start]
+    early = [stored for stored in aligned.variable.stored if stored.times_before_start]
     if not early:
         return
     stored = early[0]
@@ -291,11 +290,11 @@ def _times_that_miss(layer: Layer, outcome: Aligned) -> Iterator[str]:
     if series is None or layer.alignment.by_lead or not has_dates(schedule.times):
         return
     ours, theirs = (
-        np.unique(own[own == own])
-        for own in (schedule.rounds, schedule.period_start(stamps_of(series.stored)))
+        np.unique(times[times == times])
+        for times in (schedule.rounds, schedule.period_start(stamps_of(series.stored)))
     )
     first, last = max(ours[0], theirs[0]), min(ours[-1], theirs[-1])
-    fewest = min(np.count_nonzero((own >= first) & (own <= last)) for own in (ours, theirs))
+    fewest = min(np.count_nonzero((times >= first) & (times <= last)) for times in (ours, theirs))
     shared = len(np.intersect1d(ours, theirs))
     if shared < _BY_CHANCE * fewest:
         yield (
@@ -319,8 +318,8 @@ def _unused_names(layer: Layer) -> Iterator[str]:
     spec = layer.spec
     if spec.variables or not (spec.member or spec.on):  # Another variable's files may have the name.
         return
-    datasets = [own.part.dataset for aligned in layer.compared for own in aligned.variable.stored]
-    known = {name for own in datasets for name in (*own.variables, *own.dims)}
+    datasets = [stored.part.dataset for aligned in layer.compared for stored in aligned.variable.stored]
+    known = {name for dataset in datasets for name in (*dataset.variables, *dataset.dims)}
     if spec.member and spec.member not in known:
         yield f"{WARNING} --member has no effect, since no model has {spec.member!r}. Correct the name."
     for pair in spec.on:
@@ -331,7 +330,7 @@ def _unused_names(layer: Layer) -> Iterator[str]:
 
 def _direction_doubts(layer: Layer) -> Iterator[str]:
     directions = [
-        own.first for own in layer.compared if is_direction(own.first) and not own.variable.expressions
+        aligned.first for aligned in layer.compared if is_direction(aligned.first) and not aligned.variable.expressions
     ]
     if (
         directions

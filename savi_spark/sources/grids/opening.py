@@ -117,7 +117,7 @@ def _open_file(path: str) -> list[xr.Dataset]:
         # A GRIB file may hold several cubes. No index is written, since the folder is the user's.
         settings = {"indexpath": "", "errors": "raise"}
         datasets: list[xr.Dataset] = cfgrib.open_datasets(path, settings, cache=False)
-        if any(own.attrs.get("GRIB_stepType") == "accum" for cube in datasets for own in cube.values()):
+        if any(array.attrs.get("GRIB_stepType") == "accum" for cube in datasets for array in cube.values()):
             with suppress(ValueError):  # Totals of several lengths may end at one step.
                 with_steps = settings | {"extra_coords": {FIRST_STEP: "step"}}
                 datasets = cfgrib.open_datasets(path, with_steps, cache=False)
@@ -126,7 +126,7 @@ def _open_file(path: str) -> list[xr.Dataset]:
 
 def _with_control_number(dataset: xr.Dataset) -> xr.Dataset:
     """A control forecast is member 0, though its messages may have no number."""
-    is_control = all(own.attrs.get("GRIB_dataType") == "cf" for own in dataset.data_vars.values())
+    is_control = all(array.attrs.get("GRIB_dataType") == "cf" for array in dataset.data_vars.values())
     if not is_control or "number" in dataset.coords:
         return dataset
     return dataset.assign_coords(number=((), 0, {"standard_name": "realization"}))
@@ -146,14 +146,14 @@ def _open_store(engine: Engine, location: str) -> xr.Dataset:
 def _with_scalar_start(dataset: xr.Dataset) -> xr.Dataset:
     """Attach to every variable a single start that lies along a dimension of its own, as in Delft-FEWS."""
     starts = [
-        own
-        for name, own in dataset.coords.items()
-        if str(name).lower() in STARTS or own.attrs.get("standard_name") == "forecast_reference_time"
+        coordinate
+        for name, coordinate in dataset.coords.items()
+        if str(name).lower() in STARTS or coordinate.attrs.get("standard_name") == "forecast_reference_time"
     ]
     if len(starts) != 1 or starts[0].shape != (1,) or not is_time(starts[0]):
         return dataset
     (dim,) = starts[0].dims
-    is_used = any(dim in own.dims for own in dataset.data_vars.values())
+    is_used = any(dim in array.dims for array in dataset.data_vars.values())
     return dataset if is_used else dataset.squeeze(dim)
 
 
@@ -171,7 +171,7 @@ def _with_coordinates(dataset: xr.Dataset, spec: Spec) -> xr.Dataset:
         is_bounds = bool(re.search("_(bnds|bounds)$", name))
         return (is_marked or is_named or is_a_station or is_a_time) and not is_bounds
 
-    names = [name for name, own in dataset.items() if is_coordinate(str(name), own)]
+    names = [name for name, variable in dataset.items() if is_coordinate(str(name), variable)]
     return _with_scalar_start(dataset.set_coords(names))
 
 
@@ -198,7 +198,7 @@ def open_parts(engine: Engine, source: Any, spec: Spec, *, unnamed: str, lists_s
             location = file.path
             if format_of(location) not in (GRID, None):
                 raise InputError(f"A grid cannot be matched with the table {location}. {GRIDS_OR_TABLES}")
-            parts += [Part(_with_coordinates(own, spec), location, [file]) for own in _open_file(location)]
+            parts += [Part(_with_coordinates(dataset, spec), location, [file]) for dataset in _open_file(location)]
     except InputError:
         raise
     except Exception as error:  # Each format's library has exceptions of its own.

@@ -25,8 +25,8 @@ from savi_spark.support.errors import InputError
 
 def _holds_grids(source: Source) -> bool:
     """Tell whether a model's source is a folder or a glob of gridded files."""
-    tables = (open_table(source.engine, own, source.spec) for _, own in source.spec.forecasts_from)
-    return any(isinstance(own, Files) and own.kind == GRID for own in tables)
+    tables = (open_table(source.engine, data, source.spec) for _, data in source.spec.forecasts_from)
+    return any(isinstance(table, Files) and table.kind == GRID for table in tables)
 
 
 def _expression_warnings(source: Source, grid: Grid) -> list[str]:
@@ -57,7 +57,7 @@ class GridLayout(Layout):
 
     @classmethod
     def recognises(cls, source: Source) -> bool:
-        has_gridded_models = any(is_grid(own) for _, own in source.spec.forecasts_from)
+        has_gridded_models = any(is_grid(data) for _, data in source.spec.forecasts_from)
         if (
             source.spec.forecasts_from
             and source.spec.interpolate
@@ -75,7 +75,7 @@ class GridLayout(Layout):
         if not self._grid.flat.shows_starts:
             return asked
         return {
-            key: own._replace(name=VALID_TIME) if own.role is Role.TIME else own for key, own in asked.items()
+            key: column._replace(name=VALID_TIME) if column.role is Role.TIME else column for key, column in asked.items()
         }
 
     def grid_facts(self) -> GridFacts:

@@ -43,8 +43,8 @@ def _fields(parts: list[Part], spec: Spec) -> Fields:
     names = dict.fromkeys(
         str(name)
         for part in parts
-        for name, own in part.dataset.data_vars.items()
-        if own.dtype.kind in "iufb" and not re.search("bnds|bounds", str(name))
+        for name, array in part.dataset.data_vars.items()
+        if array.dtype.kind in "iufb" and not re.search("bnds|bounds", str(name))
     )
     described = {name: source.variable(name) for name in names}
     return {
@@ -60,9 +60,9 @@ def _by_lead(stored: Description) -> bool:
 
 def _outcome_among(candidates: Mapping[str, Description]) -> tuple[str, str] | None:
     """Choose the one that is named like observations, or else the only one without a lead, and say why."""
-    timed = {name: own for name, own in candidates.items() if own.timing}
+    timed = {name: stored for name, stored in candidates.items() if stored.timing}
     named = [name for name in timed if any(map(_OUTCOME_WORDS.fullmatch, words(name)))]
-    without_lead = [name for name, own in timed.items() if not _by_lead(own)]
+    without_lead = [name for name, stored in timed.items() if not _by_lead(stored)]
     for choices, reason in (
         (named, "it is named like observations"),
         ([name for name in named if name in without_lead], "it is named like observations, and has no lead"),
@@ -83,20 +83,20 @@ def _is_on_cells_of(stored: Description, outcome: Description) -> bool:
         return found is None or bool((found >= 0).any())
     if stored.places or outcome.places:
         return False
-    angles = [own for own in cells_of([[stored]], {}).dimensions if own.is_angle and own.values is not None]
-    return all((own.find_in(outcome.raw(getattr(outcome.axes, str(own.role)))) >= 0).all() for own in angles)
+    angles = [dimension for dimension in cells_of([[stored]], {}).dimensions if dimension.is_angle and dimension.values is not None]
+    return all((angle.find_in(outcome.raw(getattr(outcome.axes, str(angle.role)))) >= 0).all() for angle in angles)
 
 
 def _reading_guesses(
     forecasts: Sequence[Sequence[Description]], outcome: Sequence[Description]
 ) -> Iterator[Guess]:
     firsts = [every[0] for every in forecasts]
-    unsaid = [own for own in firsts if own.has_lead and own.timing and own.timing.time_is is TimeIs.UNSAID]
+    unsaid = [stored for stored in firsts if stored.has_lead and stored.timing and stored.timing.time_is is TimeIs.UNSAID]
     if unsaid and (unsaid[0].part is not outcome[0].part or unsaid[0].time_dim != outcome[0].time_dim):
         question = f'Is {unsaid[0].axes.time} the start of a forecast, "init", or when it is "valid"?'
         yield needed("time_is", "init", question)
-    if elsewhere := [own for own in firsts if not _is_on_cells_of(own, outcome[0])]:
-        is_scattered = any(own.places and not own.places.is_mesh for own in elsewhere)
+    if elsewhere := [stored for stored in firsts if not _is_on_cells_of(stored, outcome[0])]:
+        is_scattered = any(stored.places and not stored.places.is_mesh for stored in elsewhere)
         yield Guess(
             "interpolate", "nearest" if is_scattered else "bilinear", "the outcomes are at other places"
         )
@@ -108,18 +108,18 @@ def _reading_guesses(
 
 def _are_chances(forecasts: Sequence[Description], outcome: Description) -> bool:
     seen = outcome.sample()
-    if set(np.unique(seen[np.isfinite(seen)])) != {0, 1} or any(own.member_dim for own in forecasts):
+    if set(np.unique(seen[np.isfinite(seen)])) != {0, 1} or any(stored.member_dim for stored in forecasts):
         return False
-    return not any((np.abs(own.sample() - 0.5) > 0.5).any() for own in forecasts)
+    return not any((np.abs(stored.sample() - 0.5) > 0.5).any() for stored in forecasts)
 
 
 def _paths_guess(files: Sequence[Description], by: Sequence[str], models: int, variables: int) -> Guess:
     """Size the paths by the `files` of one model's variable. Those of several levels or leads add up."""
     sizes = []
     for dim in by:
-        if values := [found for own in files if (found := own.values_along(dim)) is not None]:
+        if values := [found for stored in files if (found := stored.values_along(dim)) is not None]:
             sizes.append(len(np.unique(np.concatenate(values, axis=None))))
-    times = {time for own in files if own.timing for time in own.timing.instants.ravel().tolist()}
+    times = {time for stored in files if stored.timing for time in stored.timing.instants.ravel().tolist()}
     rounds = len(times) if len(sizes) == len(by) else None
     return paths_guess(groups=variables * math.prod(sizes), models=models, rounds=rounds)
 
@@ -129,15 +129,15 @@ def _judging_guesses(
 ) -> Iterator[Guess]:
     """Guess how to judge the forecasts. `stored` lists the files of each model and variable."""
     forecasts = [every[0] for every in stored]
-    lead = next((own.axes.lead for own in forecasts if _by_lead(own)), None)
-    upright = [dim for own in forecasts for dim in own.other_dims if dim not in own.horizontal_dims]
+    lead = next((first.axes.lead for first in forecasts if _by_lead(first)), None)
+    upright = [dim for first in forecasts for dim in first.other_dims if dim not in first.horizontal_dims]
     levels = [
-        dim for dim in upright if dim not in _MODEL_DIMENSIONS and any(own.role_of(dim) for own in forecasts)
+        dim for dim in upright if dim not in _MODEL_DIMENSIONS and any(first.role_of(dim) for first in forecasts)
     ]
     if by := [*levels[:1], *filter(None, [lead])]:
         yield Guess("by", by, "a verdict for each; for a map, add the latitude and the longitude")
     else:
-        dims = listed(dict.fromkeys(dim for own in forecasts for dim in own.other_dims)) or "none"
+        dims = listed(dict.fromkeys(dim for first in forecasts for dim in first.other_dims)) or "none"
         yield left_open("by", [], f"Which dimensions make a group? There are {dims}.")
     if outcome.places is None and outcome.axes.latitude in outcome.other_dims:
         yield Guess("weight", "cos_lat", "cells count by their area")
@@ -145,7 +145,7 @@ def _judging_guesses(
     are_chances = _are_chances(forecasts, outcome)
     if are_chances:
         yield Guess("score", "brier", "the outcome is 0 or 1, and the forecasts lie between")
-    elif any(own.member_dim for own in forecasts):
+    elif any(first.member_dim for first in forecasts):
         yield Guess("score", "crps", "there is an ensemble")
     elif is_direction(outcome):
         yield Guess("score", "angle", "the outcome is a direction")
@@ -170,7 +170,7 @@ def _is_empty(every: Sequence[Description]) -> bool:
     for stored in every:
         count = stored.array.sizes.get(stored.time_dim, 1)
         positions = np.unique(np.linspace(0, count - 1, min(count, _TIMES_SAMPLED)).astype(np.int64))
-        if any(np.isfinite(stored.sample_at(own)).any() for own in positions[:, None]):
+        if any(np.isfinite(stored.sample_at(position)).any() for position in positions[:, None]):
             return False
     return True
 
@@ -182,10 +182,10 @@ def _has_a_file_a_model(every: Sequence[Description]) -> bool:
         when = (stored.timing.instants, stored.timing.leads) if stored.timing else ()
         dims = (*stored.other_dims, *filter(None, [stored.member_dim]))
         where = (stored.places.ids, *(stored.places.position or ())) if stored.places else ()
-        return [np.asarray(own).tolist() for own in (*when, *map(stored.values_along, dims), *where)]
+        return [np.asarray(values).tolist() for values in (*when, *map(stored.values_along, dims), *where)]
 
-    is_few_files = 1 < len({own.part.location for own in every}) == len(every) <= MOST_MODELS
-    return is_few_files and all(extent(own) == extent(every[0]) for own in every)
+    is_few_files = 1 < len({stored.part.location for stored in every}) == len(every) <= MOST_MODELS
+    return is_few_files and all(extent(stored) == extent(every[0]) for stored in every)
 
 
 def _of_one_grid(fields: Fields, spec: Spec) -> Iterator[Guess]:
@@ -202,13 +202,13 @@ def _of_one_grid(fields: Fields, spec: Spec) -> Iterator[Guess]:
         yield from _open_questions(list(fields))
         return
     name, reason = chosen
-    outcome, others = fields[name], {own: every for own, every in fields.items() if own != name}
-    others = {own: every for own, every in others.items() if not _is_empty(every)} or others
+    outcome, others = fields[name], {other: every for other, every in fields.items() if other != name}
+    others = {other: every for other, every in others.items() if not _is_empty(every)} or others
     units = {plain_units(outcome[0].units), None}
     forecasts = {
-        own: every for own, every in others.items() if plain_units(every[0].units) in units
+        other: every for other, every in others.items() if plain_units(every[0].units) in units
     } or others
-    forecasts = {own: fields[own] for own in stated} or forecasts
+    forecasts = {column: fields[column] for column in stated} or forecasts
     first_name, (first, *_) = next(iter(forecasts.items()))
     is_by_file = _has_a_file_a_model(forecasts[first_name])
     yield Guess("outcome", name, reason)
@@ -226,20 +226,20 @@ def _of_one_grid(fields: Fields, spec: Spec) -> Iterator[Guess]:
             yield Guess("value", first_name, "it is the one variable left that has values")
     else:
         yield Guess("forecasts", list(forecasts), "the other variables that change with time")
-    models = [[own] for own in forecasts[first_name]] if is_by_file else list(forecasts.values())
+    models = [[stored] for stored in forecasts[first_name]] if is_by_file else list(forecasts.values())
     yield from _reading_guesses(models, outcome)
     count = first.array.sizes.get(model, len(models))
     yield from _judging_guesses(list(forecasts.values()), outcome[0], count)
 
 
 def _shared(stores: Mapping[str, Fields]) -> list[str]:
-    return [name for name in next(iter(stores.values()), ()) if all(name in own for own in stores.values())]
+    return [name for name in next(iter(stores.values()), ()) if all(name in fields for fields in stores.values())]
 
 
 def _of_stores(
     stores: Mapping[str, Fields], paths: Mapping[str, str], truth: str, reason: str, stated: str | None
 ) -> Iterator[Guess]:
-    shared, models = _shared(stores), {store: own for store, own in stores.items() if store != truth}
+    shared, models = _shared(stores), {store: fields for store, fields in stores.items() if store != truth}
     yield Guess("source", paths[truth], f"it holds the outcomes, since {reason}")
     yield Guess("forecasts_from", {store: paths[store] for store in models}, "the other stores")
     # Totals and directions need options that would spoil the other variables.
@@ -247,15 +247,15 @@ def _of_stores(
         name
         for name in shared
         if not is_direction(stores[truth][name][0])
-        and not any(is_since_start(own[name]) for own in models.values())
+        and not any(is_since_start(fields[name]) for fields in models.values())
     ]
     names = [stated] if stated in shared else plain or shared[:1]
     if len(names) > 1:
         yield Guess("variables", names, "every store has these")
     else:
         yield Guess("outcome", names[0], "every store has it")
-    yield from _reading_guesses([own[names[0]] for own in models.values()], stores[truth][names[0]])
-    stored = [own[name] for own in models.values() for name in names]
+    yield from _reading_guesses([fields[names[0]] for fields in models.values()], stores[truth][names[0]])
+    stored = [fields[name] for fields in models.values() for name in names]
     yield from _judging_guesses(stored, stores[truth][names[0]][0], len(models), len(names))
 
 
@@ -280,9 +280,9 @@ def grid_guesses(engine: Engine, data: Any, spec: Spec) -> Iterator[Guess]:
     parts = open_parts(engine, data, spec, unnamed="value", lists_stores=False)
     groups, paths = _by_store(parts, data)
     stores = (
-        {name: _fields(own, spec) for name, own in groups.items()} if 1 < len(groups) <= MOST_MODELS else {}
+        {name: _fields(members, spec) for name, members in groups.items()} if 1 < len(groups) <= MOST_MODELS else {}
     )
     shared = _shared(stores)
-    if shared and (chosen := _outcome_among({name: own[shared[0]][0] for name, own in stores.items()})):
+    if shared and (chosen := _outcome_among({name: fields[shared[0]][0] for name, fields in stores.items()})):
         return _of_stores(stores, paths, *chosen, spec.outcome)
     return _of_one_grid(_fields(parts, spec), spec)

@@ -63,7 +63,7 @@ class Stated(NamedTuple):
 def paired_with(usual: Sequence[str], on: Sequence[str]) -> list[str]:
     """List the names that --on pairs with any of the usual ones, on either side."""
     pairs = [pair.split("=", 1) for pair in on]
-    return [name for pair in pairs if any(own.lower() in usual for own in pair) for name in pair]
+    return [name for pair in pairs if any(side.lower() in usual for side in pair) for name in pair]
 
 
 def is_time(coordinate: xr.DataArray) -> bool:
@@ -86,7 +86,7 @@ def _is_a_span(coordinate: xr.DataArray) -> bool:
 
 def _station(array: xr.DataArray, named: Sequence[str], times: set[str]) -> str | None:
     """Find the coordinate that identifies stations. One that changes with the time does not."""
-    marked = [str(name) for name, own in array.coords.items() if own.attrs.get("cf_role") == "timeseries_id"]
+    marked = [str(name) for name, coordinate in array.coords.items() if coordinate.attrs.get("cf_role") == "timeseries_id"]
     for name in (*marked, *named):
         if name in array.coords and array[name].ndim <= 1 and not times & set(array[name].dims):
             return name
@@ -98,7 +98,7 @@ def find_axes(array: xr.DataArray, stated: Stated) -> Axes:
     standard, marked, along = array.cf.standard_names, array.cf.coordinates, array.cf.axes
 
     def named(names: Sequence[str]) -> list[str]:
-        return [own for name in names for own in present if own.lower() == name]
+        return [found for name in names for found in present if found.lower() == name]
 
     def first(*candidates: str | None) -> str | None:
         return next((name for name in candidates if name in present), None)
@@ -142,7 +142,7 @@ def find_axes(array: xr.DataArray, stated: Stated) -> Axes:
     if stated.time in valid and array[stated.time].dims != array[time or stated.time].dims:
         time = first(*starts, time)  # Valid times that vary with the lead follow from the start.
     members = (stated.member, *standard.get("realization", ()), *named(_MEMBERS))
-    vertical = [own for name in _VERTICAL for own in standard.get(name, ())]
+    vertical = [coordinate for name in _VERTICAL for coordinate in standard.get(name, ())]
     return Axes(
         time=time,
         lead=lead,

@@ -78,7 +78,7 @@ def calendar_of(times: Times) -> str:
 def _instants(times: Times) -> Times:
     """The same dates in our calendar. A day that it lacks goes into the last second of its month."""
     labels = np.array(
-        [(own.year, own.month, own.day, own.hour, own.minute, own.second) for own in times.flat]
+        [(date.year, date.month, date.day, date.hour, date.minute, date.second) for date in times.flat]
     )
     year, month, day, hour, minute, second = labels.T
     months = ((year - 1970) * 12 + month - 1).astype("datetime64[M]")

@@ -24,8 +24,8 @@ _SINGLE_PRECISION = 4 * float(np.finfo(np.float32).eps)
 def shown(values: NDArray[Any]) -> str:
     """The first two values and the last, for a message."""
     texts = [
-        spelled(float(f"{own:.7g}") if isinstance(own, float) else own)
-        for own in values.ravel()[[0, 1 % values.size, -1]].tolist()
+        spelled(float(f"{value:.7g}") if isinstance(value, float) else value)
+        for value in values.ravel()[[0, 1 % values.size, -1]].tolist()
     ]
     return ", ".join(texts[: values.size]) if values.size <= 3 else f"{texts[0]}, {texts[1]} ... {texts[2]}"
 
@@ -60,7 +60,7 @@ def positions(
         return exact_positions(wanted, available)
     known = np.flatnonzero(available == available)
     ours, theirs = wanted.astype(np.float64), available[known].astype(np.float64)
-    spacing = min(np.diff(np.unique(own[own == own])).min(initial=np.inf) for own in (ours, theirs))
+    spacing = min(np.diff(np.unique(line[line == line])).min(initial=np.inf) for line in (ours, theirs))
     rounding = _ROUNDED_DEGREES if degrees else _SINGLE_PRECISION * np.abs(theirs).max(initial=0)
     if wraps:
         ours, theirs = ours % 360, np.concatenate([theirs % 360 + turn for turn in (-360, 0, 360)])
@@ -75,7 +75,7 @@ def positions(
 def on_the_sphere(latitude: NDArray[Any], longitude: NDArray[Any]) -> Floats:
     """Points whose distances are in degrees, where they are small."""
     north, east = (
-        np.deg2rad(own.astype(np.float64)).ravel() for own in np.broadcast_arrays(latitude, longitude)
+        np.deg2rad(angles.astype(np.float64)).ravel() for angles in np.broadcast_arrays(latitude, longitude)
     )
     points = np.column_stack([np.cos(north) * np.cos(east), np.cos(north) * np.sin(east), np.sin(north)])
     return np.asarray(np.rad2deg(points))

@@ -56,6 +56,12 @@ class Description:
         return str(self.array.attrs["units"]) if self.array.attrs.get("units") is not None else None
 
     @property
+    def when(self) -> Timing:
+        """Give the `timing` of a variable that is known to have one."""
+        assert self.timing is not None
+        return self.timing
+
+    @property
     def time_dim(self) -> str | None:
         return self.timing.time_dim if self.timing else None
 
@@ -78,7 +84,7 @@ class Description:
         """Map a climatology's coordinates to the cycles that they follow."""
         if self.timing is not None:
             return {}
-        coordinates = (str(name) for name, own in self.array.coords.items() if own.ndim <= 1)
+        coordinates = (str(name) for name, coordinate in self.array.coords.items() if coordinate.ndim <= 1)
         return {name: CYCLES[name.lower()] for name in coordinates if name.lower() in CYCLES}
 
     @cached_property

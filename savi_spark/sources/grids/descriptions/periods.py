@@ -60,7 +60,7 @@ def _bounds_of(dataset: xr.Dataset, name: str) -> xr.Variable | None:
     if coordinate is None:
         return None
     names = (coordinate.attrs | coordinate.encoding).get("bounds"), f"{name}_bnds", f"{name}_bounds"
-    bounds = next((dataset.variables[own] for own in names if own in dataset.variables), None)
+    bounds = next((dataset.variables[candidate] for candidate in names if candidate in dataset.variables), None)
     if bounds is None or bounds.size != 2 * coordinate.size or not set(coordinate.dims) < set(bounds.dims):
         return None
     return bounds.transpose(*coordinate.dims, ...)

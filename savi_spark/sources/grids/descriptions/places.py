@@ -119,9 +119,9 @@ def _joined(ours: Places, theirs: Places) -> Places:
 
 def all_places(every: Sequence[Places]) -> Places:
     """Join the places of many files. Stations come and go, but of meshes the largest stands for all."""
-    if meshes := [own for own in every if own.is_mesh]:
-        return max(meshes, key=lambda own: own.size)
-    best_known, *rest = sorted(every, key=lambda own: (own.ids is None, own.position is None))
+    if meshes := [places for places in every if places.is_mesh]:
+        return max(meshes, key=lambda mesh: mesh.size)
+    best_known, *rest = sorted(every, key=lambda places: (places.ids is None, places.position is None))
     for places in rest:
         best_known = _joined(best_known, places)
     return best_known

@@ -24,7 +24,7 @@ def _station_of_each_value(dataset: xr.Dataset) -> tuple[str, xr.Variable] | Non
             return str(variable.dims[0]), xr.Variable(sample_dim, indices)
         if (station_dim := variable.attrs.get("instance_dimension")) in dataset.dims:
             return str(station_dim), variable.to_base_variable()
-    names = [own for own in dataset.variables.values() if own.attrs.get("cf_role") == "timeseries_id"]
+    names = [variable for variable in dataset.variables.values() if variable.attrs.get("cf_role") == "timeseries_id"]
     time = dataset.variables.get("time")
     if not names or time is None or time.ndim != 2 or names[0].ndim != 1 or names[0].dims[0] not in time.dims:
         return None
@@ -41,7 +41,7 @@ def by_time_and_station(part: Part) -> Part:
     station_dim, stations = found
     dims = stations.dims
     dated = (
-        name for name, own in dataset.coords.items() if set(own.dims) == set(dims) and own.dtype.kind == "M"
+        name for name, coordinate in dataset.coords.items() if set(coordinate.dims) == set(dims) and coordinate.dtype.kind == "M"
     )
     if (time := next(dated, None)) is None:
         return part

@@ -39,9 +39,9 @@ class Choice(NamedTuple):
 def _scalars(stored: Description) -> dict[str, Any]:
     special = stored.axes.time, stored.axes.lead, stored.axes.valid_time, *stored.axes.starts, *stored.cycles
     return {
-        str(name): plain(np.atleast_1d(own.values))[0]
-        for name, own in stored.array.coords.variables.items()
-        if own.ndim == 0 and name not in special
+        str(name): plain(np.atleast_1d(coordinate.values))[0]
+        for name, coordinate in stored.array.coords.variables.items()
+        if coordinate.ndim == 0 and name not in special
     }
 
 
@@ -49,23 +49,23 @@ def _with_labels(every: list[Description], keys: Sequence[str]) -> list[Descript
     """Label files by the scalar coordinates that tell them apart, where it is known what those stand for."""
     scalars = [_scalars(stored) for stored in every]
     spellings: dict[str, set[str]] = {}
-    for own in scalars:
-        for name, value in own.items():
+    for of_file in scalars:
+        for name, value in of_file.items():
             spellings.setdefault(name, set()).add(str(value))
     dims = {str(dim) for stored in every for dim in stored.array.dims}
     labelled = []
-    for stored, own in zip(every, scalars, strict=True):
+    for stored, of_file in zip(every, scalars, strict=True):
         axes = stored.axes
-        differing = [name for name in own if len(spellings[name]) > 1 or name in dims]
+        differing = [name for name in of_file if len(spellings[name]) > 1 or name in dims]
         angles = (axes.latitude, axes.longitude)
         is_line = any(name in dims for name in angles)
         along = [
             name for name in differing if name in (axes.level, axes.member, *(angles if is_line else ()))
         ]
-        labels = {name: np.array([own[name]]) for name in along}
+        labels = {name: np.array([of_file[name]]) for name in along}
         places = [name for name in differing if name in (*angles, axes.station, *keys) and name not in along]
         if places:
-            labels[FILES] = np.array([" ".join(str(own[name]) for name in places)])
+            labels[FILES] = np.array([" ".join(str(of_file[name]) for name in places)])
         is_keyed = any(name not in (*angles, axes.station) for name in places)
         labelled.append(replace(stored, labels=labels, is_keyed=is_keyed) if labels else stored)
     return labelled
@@ -113,7 +113,7 @@ class GridSource:
     def _axes_of(self, array: xr.DataArray) -> Axes:
         """Recognise the axes once for each form, since a file a run has the same a thousand times over."""
         coordinates = array.coords.variables.items()
-        key = repr([array.dims, *((name, own.dims, own.dtype, own.attrs) for name, own in coordinates)])
+        key = repr([array.dims, *((name, coordinate.dims, coordinate.dtype, coordinate.attrs) for name, coordinate in coordinates)])
         if key not in self._axes:
             stated = self._stated
             # A forecast's lead may be named by its valid times, which the outcomes have under that name too.
@@ -125,7 +125,7 @@ class GridSource:
     def outcomes_along(self, part: Part, dims: Collection[object]) -> list[xr.DataArray]:
         """List the outcomes that a part holds beside its forecasts, along any of these dimensions."""
         held = [part.dataset[name] for name in self._outcomes if name in part.dataset.data_vars]
-        return [own for own in held if self.has_forecasts and set(own.dims) & set(dims)]
+        return [outcome for outcome in held if self.has_forecasts and set(outcome.dims) & set(dims)]
 
     def _time_is(self, array: xr.DataArray, axes: Axes, part: Part) -> TimeIs:
         shares_time = bool(self.outcomes_along(part, array[axes.time].dims))
@@ -135,8 +135,8 @@ class GridSource:
         """Tell whether a scalar lead belongs to other variables, since xarray attaches it to them all."""
         if axes.lead is None or array[axes.lead].ndim or axes.time in axes.starts or not self.has_forecasts:
             return False
-        others = (own for own in part.dataset.data_vars.values() if own.dims != array.dims)
-        return any(set(self._axes_of(own).starts) - set(axes.starts) for own in others)
+        others = (other for other in part.dataset.data_vars.values() if other.dims != array.dims)
+        return any(set(self._axes_of(other).starts) - set(axes.starts) for other in others)
 
     def _time_of_dimension(self, array: xr.DataArray, axes: Axes, part: Part) -> TimeIs:
         """Say what the time of a variable without a lead stands for: the same as for those with one."""
@@ -151,7 +151,7 @@ class GridSource:
         array, axes = as_climatology(array, self._axes_of(array))
         is_forecast = self.has_forecasts and array.name not in self._outcomes
         kept = from_the_start(array, axes) if is_forecast else {}
-        early = sum(array.sizes[dim] - len(own) for dim, own in kept.items())
+        early = sum(array.sizes[dim] - len(indices) for dim, indices in kept.items())
         array, dataset = (array.isel(kept), part.dataset.isel(kept)) if kept else (array, part.dataset)
         if self.has_forecasts or (axes.time in axes.starts and not array[axes.time].ndim):
             array, axes = as_runs(array, axes, self._stated, is_alone=len(self.parts) == 1)

@@ -64,7 +64,7 @@ def _find_keys(table: SourceTable, offered: Sequence[str], spec: Spec) -> _Keys:
         paired = [theirs or ours for ours, _, theirs in pairs if ours.lower() in _ROLES[role]]
         if paired and paired[0] not in offered:
             raise no_such_column(paired[0], offered, f" in {table.name}")
-        named = [own for name in usual for own in offered if own.lower() == name]
+        named = [column for name in usual for column in offered if column.lower() == name]
         return next(iter([*paired, *(name for name in stated if name in offered), *named]), None)
 
     def needed(role: str, usual: Sequence[str], stated: Iterable[str] = ()) -> str:
@@ -86,7 +86,7 @@ def _find_keys(table: SourceTable, offered: Sequence[str], spec: Spec) -> _Keys:
 def _columns(keys: _Keys, outcomes: Sequence[str], offered: Sequence[str], spec: Spec) -> list[InputColumn]:
     """List the columns that any option needs of the table."""
     as_outcome = ReadAs.KEY if spec.classes else ReadAs.OUTCOME
-    operands = Expressions(spec, [own.name for own in spec.derive], filters=True).operands
+    operands = Expressions(spec, [derived.name for derived in spec.derive], filters=True).operands
     units = [name for name in offered if name.lower() in _UNIT_COLUMNS]
     asked = [
         InputColumn(keys.time, ReadAs.TIME, Role.TIME),
@@ -94,17 +94,17 @@ def _columns(keys: _Keys, outcomes: Sequence[str], offered: Sequence[str], spec:
         *(InputColumn(name, as_outcome) for name in outcomes),
         *(InputColumn(name, ReadAs.KEY, Role.KEY) for name in (keys.station, *spec.by, *units) if name),
         *(InputColumn(name, ReadAs.NUMBER) for name in [spec.weight] if name),
-        *(InputColumn(own, ReadAs.CONDITION) for own in (spec.where, *(r.mask for r in spec.regions)) if own),
+        *(InputColumn(mask, ReadAs.CONDITION) for mask in (spec.where, *(r.mask for r in spec.regions)) if mask),
         *(InputColumn(name, ReadAs.OPERAND) for name in (*operands, *spec.tested_features)),
     ]
-    return list({own.name: own for own in reversed(asked) if own.name in offered}.values())
+    return list({column.name: column for column in reversed(asked) if column.name in offered}.values())
 
 
 def _read(engine: Engine, table: SourceTable, columns: Sequence[InputColumn], spec: Spec) -> pl.DataFrame:
-    names = [own.name for own in columns]
+    names = [column.name for column in columns]
     expressions = Expressions(replace(spec, bad_rows="stop"), names, filters=False)
     raw, _ = evaluate(engine, expressions, table.read(Request(expressions.columns)), None)
-    typed = type_columns(engine, raw, {f"c{index}": own for index, own in enumerate(columns)}, spec)
+    typed = type_columns(engine, raw, {f"c{index}": column for index, column in enumerate(columns)}, spec)
     return pl.DataFrame(engine.collect(typed.frame).rename_columns(names))
 
 
@@ -129,7 +129,7 @@ def _check_rows(rows: pl.DataFrame, keys: _Keys, name: str) -> None:
                 "position in degrees."
             )
     identity = [keys.station] if keys.station and not rows[keys.station].has_nulls() else keys.of_place
-    repeated = rows.filter(pl.DataFrame([rows[own] for own in (*identity, keys.time)]).is_duplicated())
+    repeated = rows.filter(pl.DataFrame([rows[key] for key in (*identity, keys.time)]).is_duplicated())
     if len(repeated):
         raise InputError(
             f"{name} has {counted(len(repeated), 'row')} that share a station and a time, the first at "
@@ -149,7 +149,7 @@ def _values(column: pl.Series) -> NDArray[Any]:
 
 
 def _units_of(rows: pl.DataFrame, outcome: str, name: str) -> str | None:
-    for column in (own for own in rows if own.name.lower() in _UNIT_COLUMNS):
+    for column in (series for series in rows if series.name.lower() in _UNIT_COLUMNS):
         units = column.drop_nulls().unique().sort().to_list()
         if len(units) > 1:
             raise InputError(f"Column {column.name!r} of {name} holds {listed(units)}. Give all in one unit.")
@@ -162,7 +162,7 @@ def _as_dataset(rows: pl.DataFrame, keys: _Keys, outcomes: Sequence[str], name: 
     """A station that has moved is a place for each of its positions."""
     import xarray as xr
 
-    places = pl.DataFrame([rows[own] for own in keys.of_place])
+    places = pl.DataFrame([rows[key] for key in keys.of_place])
     stations = places.unique().sort(pl.all()).with_row_index(_STATION)
     at_station = places.join(stations, keys.of_place, nulls_equal=True, maintain_order="left")[_STATION]
     times, at_time = np.unique(_values(rows[keys.time]), return_inverse=True)
@@ -200,7 +200,7 @@ def read_stations(engine: Engine, table: SourceTable, spec: Spec, outcomes: Sequ
     if not stored:
         raise InputError(f"The source is empty: {table.name} has no columns.")
     every = Expressions(spec, (), filters=False)
-    makeable = [own.name for own in spec.derive if set(every.sources_of([own.name])) <= set(stored)]
+    makeable = [step.name for step in spec.derive if set(every.sources_of([step.name])) <= set(stored)]
     keys = _find_keys(table, [name for name in (*stored, *makeable) if name not in outcomes], spec)
     derived = [name for name in makeable if name in (*keys, *outcomes)]
     offered = [*stored, *derived]
@@ -208,7 +208,7 @@ def read_stations(engine: Engine, table: SourceTable, spec: Spec, outcomes: Sequ
         if outcome not in offered:
             raise no_such_column(outcome, stored, f" in {table.name}")
     needed = set[str]().union(*map(every.takes, derived))
-    own_spec = replace(spec.without_sources(), derive=tuple(own for own in spec.derive if own.name in needed))
+    own_spec = replace(spec.without_sources(), derive=tuple(step for step in spec.derive if step.name in needed))
     rows = _read(engine, table, _columns(keys, outcomes, offered, spec), own_spec)
     _check_rows(rows, keys, table.name)
     part = Part(_as_dataset(rows, keys, outcomes, table.name), None, [], table.name)

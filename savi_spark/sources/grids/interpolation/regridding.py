@@ -26,12 +26,12 @@ from savi_spark.support.errors import InputError, listed
 
 
 def _horizontal_shape(cells: Cells) -> tuple[int, ...]:
-    return tuple(own.size for own in cells.dimensions if own.name in cells.horizontal)
+    return tuple(dimension.size for dimension in cells.dimensions if dimension.name in cells.horizontal)
 
 
 def _lines(cells: Cells) -> Position | None:
     """Give the latitudes and the longitudes of a regular grid."""
-    values = {own.role: own.values for own in cells.dimensions if own.name in cells.horizontal}
+    values = {dimension.role: dimension.values for dimension in cells.dimensions if dimension.name in cells.horizontal}
     latitude, longitude = values.get(LATITUDE), values.get(LONGITUDE)
     return None if latitude is None or longitude is None else Position(latitude, longitude)
 
@@ -70,7 +70,7 @@ class Regridding(NamedTuple):
     def first_outside(self) -> str:
         """Name the first place that lies outside the grid."""
         index, places = int(self.weights.is_outside.argmax()), self.target.places
-        north, east = (own.ravel()[index] for own in _position(self.target))
+        north, east = (angles.ravel()[index] for angles in _position(self.target))
         name = f"{places.ids[index]} at " if places and places.ids is not None else ""
         return f"{name}latitude {north:g}, longitude {east:g}"
 
@@ -84,7 +84,7 @@ class Regridder:
     def of(self, every: Sequence[Description], target: Cells, method: str) -> Regridding | None:
         """Give None for a variable that is the same everywhere, or is at the target's own stations."""
         stored = every[0]
-        at = Position(*(own.astype(np.float64).ravel() for own in _position(target)))
+        at = Position(*(angles.astype(np.float64).ravel() for angles in _position(target)))
         if not stored.horizontal_dims:
             return None
         cells = target.at_places_of(cells_of([every], target.renamed))

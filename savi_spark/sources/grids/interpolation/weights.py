@@ -110,11 +110,11 @@ def _quadrilaterals(points: Floats, shape: tuple[int, ...]) -> Ints:
     for axis in (0, 1):
         if shape[axis] > 3:
             first, before_last, last = (points[indices.take(end, axis)] for end in (0, -2, -1))
-            seam, gap = (np.linalg.norm(own - last, axis=1) for own in (first, before_last))
+            seam, gap = (np.linalg.norm(edge - last, axis=1) for edge in (first, before_last))
             if (seam <= _SEAM * gap + _EDGE).mean() > 0.9:
                 indices = np.concatenate([indices, indices.take([0], axis)], axis)
     corners = indices[:-1, :-1], indices[:-1, 1:], indices[1:, :-1], indices[1:, 1:]
-    return np.column_stack([own.ravel() for own in corners])
+    return np.column_stack([corner.ravel() for corner in corners])
 
 
 def _in_plane(corners: Position, at: Position) -> NDArray[np.complex128]:
@@ -153,15 +153,15 @@ def _inverse_bilinear(corners: NDArray[np.complex128]) -> Floats:
 def mesh_weights(mesh: Position, at: Position, method: str) -> Weights:
     """Weight the cells of a curvilinear grid. A place is inside if four neighbouring cells surround it."""
     points, places = on_the_sphere(*mesh), on_the_sphere(*at)
-    latitude, longitude = (own.astype(np.float64).ravel() for own in mesh)
+    latitude, longitude = (angles.astype(np.float64).ravel() for angles in mesh)
     quadrilaterals = _quadrilaterals(points, mesh.latitude.shape)
     weights = Weights(np.zeros((len(places), 4), np.int64), np.full((len(places), 4), np.nan))
     for candidates in _nearest(points[quadrilaterals].mean(axis=1), places, _CANDIDATES)[1].T:
         left = np.flatnonzero(weights.is_outside)
         corners = weights.cells[left] = quadrilaterals[candidates[left]]
-        own = Position(at.latitude[left], at.longitude[left])
+        unplaced = Position(at.latitude[left], at.longitude[left])
         weights.shares[left] = _inverse_bilinear(
-            _in_plane(Position(latitude[corners], longitude[corners]), own)
+            _in_plane(Position(latitude[corners], longitude[corners]), unplaced)
         )
     if method == BILINEAR:
         return weights
@@ -196,8 +196,8 @@ class Interpolated:
         source, target = shapes
         weights = weights.tidied()
         indices = np.unravel_index(weights.cells, source)
-        window = tuple(slice(int(own.min()), int(own.max()) + 1) for own in indices)
-        within = [own - span.start for own, span in zip(indices, window, strict=True)]
+        window = tuple(slice(int(along.min()), int(along.max()) + 1) for along in indices)
+        within = [along - span.start for along, span in zip(indices, window, strict=True)]
         cells = np.ravel_multi_index(within, [span.stop - span.start for span in window])
         return cls(
             column, first_axis, window, target, weights._replace(cells=np.asarray(cells)), is_direction
@@ -235,7 +235,7 @@ class Interpolated:
         array = as_floats(values)
         corners = (self._at_corner(array, corner) for corner in range(len(shares)))
         if not self.is_direction:
-            return Values(np.asarray(sum(share * own for share, own in zip(shares, corners, strict=True))))
-        arrows = (np.exp(1j * np.deg2rad(own.astype(np.float64))) for own in corners)
-        mean = sum(share * own for share, own in zip(shares, arrows, strict=True))
+            return Values(np.asarray(sum(share * corner for share, corner in zip(shares, corners, strict=True))))
+        arrows = (np.exp(1j * np.deg2rad(corner.astype(np.float64))) for corner in corners)
+        mean = sum(share * arrow for share, arrow in zip(shares, arrows, strict=True))
         return Values(np.asarray(np.angle(mean, deg=True) % 360))

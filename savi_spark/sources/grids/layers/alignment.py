@@ -41,7 +41,7 @@ def _with_members(variable: Variable, outcome: Variable | None, spec: Spec) -> V
     """If members are needed and none are marked, the one dimension that the outcome lacks holds them."""
     stored = variable.first
     if stored.axes.member in spec.by and spec.member is None:
-        return variable.each(lambda own: replace(own, axes=own.axes._replace(member=None)))
+        return variable.each(lambda in_file: replace(in_file, axes=in_file.axes._replace(member=None)))
     if stored.member_dim or outcome is None or not is_ensemble_score(spec):
         return variable
     theirs = {*outcome.first.other_dims, *(pair.partition("=")[0] for pair in spec.on), *spec.by}
@@ -50,13 +50,13 @@ def _with_members(variable: Variable, outcome: Variable | None, spec: Spec) -> V
     has_more = len(stored.other_dims) > len(outcome.first.other_dims) or spec.interpolate
     if len(spare) != 1 or not has_more:
         return variable
-    return variable.each(lambda own: replace(own, axes=own.axes._replace(member=spare[0])))
+    return variable.each(lambda in_file: replace(in_file, axes=in_file.axes._replace(member=spare[0])))
 
 
 def _refuse_timeless(forecasts: Sequence[Variable], outcome: Variable | None) -> None:
     """A forecast without a time holds at all times, but something must give the times."""
-    has_times = any(own.first.timing or (outcome and own.first.cycles) for own in forecasts)
-    timed = [own for own in forecasts if own.first.timing]
+    has_times = any(forecast.first.timing or (outcome and forecast.first.cycles) for forecast in forecasts)
+    timed = [forecast for forecast in forecasts if forecast.first.timing]
     for variable in (*filter(None, [outcome]), *(timed if has_times else forecasts[:1])):
         for stored in variable.stored:
             if stored.timing is None:
@@ -73,7 +73,7 @@ def _each(
 
 
 def _split_by_lead(every: Sequence[Description]) -> list[Description]:
-    return [share for own in every for share in by_single_leads(own)]
+    return [share for stored in every for share in by_single_leads(stored)]
 
 
 def _as_one_station(stored: Description) -> Description:
@@ -93,10 +93,10 @@ class Alignment:
     def __init__(self, spec: Spec, forecasts: Mapping[str, Variable], outcome: Variable | None) -> None:
         self._spec, self.notes = spec, list[str]()
         _refuse_timeless(list(forecasts.values()), outcome)
-        self.forecasts = {name: _with_members(own, outcome, spec) for name, own in forecasts.items()}
+        self.forecasts = {name: _with_members(forecast, outcome, spec) for name, forecast in forecasts.items()}
         compared = [*forecasts.values(), *filter(None, [outcome])]
-        self._has_mixed_pressures = len({pascals_of(own.first) for own in compared} - {None}) > 1
-        refuse_other_times([own for variable in compared for own in variable.stored if own.timing])
+        self._has_mixed_pressures = len({pascals_of(variable.first) for variable in compared} - {None}) > 1
+        refuse_other_times([stored for variable in compared for stored in variable.stored if stored.timing])
         self._convention = TimeConvention(spec, self._timed, outcome.stored if outcome else (), self.notes)
         self.by_lead: Variable | None = None
         self.by_valid_time: Variable | None = None
@@ -129,7 +129,7 @@ class Alignment:
 
     @property
     def _timed_models(self) -> dict[str, Sequence[Description]]:
-        return {name: own.stored for name, own in self.forecasts.items() if own.first.timing}
+        return {name: forecast.stored for name, forecast in self.forecasts.items() if forecast.first.timing}
 
     @property
     def _timed(self) -> list[Description]:
@@ -141,12 +141,12 @@ class Alignment:
     def _change_those_with_leads(
         self, change: Callable[[Sequence[Description]], Sequence[Description]]
     ) -> None:
-        self.forecasts = {name: own.mapped(change) for name, own in self.forecasts.items()}
+        self.forecasts = {name: forecast.mapped(change) for name, forecast in self.forecasts.items()}
         self.by_lead = self.by_lead and self.by_lead.mapped(change)
 
     def _settle_times(self, outcome: Variable | None) -> None:
         convention = self._convention
-        self.forecasts = {name: own.each(self._in_common_levels) for name, own in self.forecasts.items()}
+        self.forecasts = {name: forecast.each(self._in_common_levels) for name, forecast in self.forecasts.items()}
         if outcome and self._spec.interpolate:
             outcome = outcome.each(_as_one_station)
         if outcome and convention.is_kept_like_forecasts(self._timed):
@@ -161,8 +161,8 @@ class Alignment:
         if self.hours:
             length = length_text(self.hours)
             of_each = (
-                totals_note(own.stored, self._spec, self.hours, is_running=name in self.running)
-                for name, own in self.forecasts.items()
+                totals_note(forecast.stored, self._spec, self.hours, is_running=name in self.running)
+                for name, forecast in self.forecasts.items()
             )
             return [
                 f"Forecasts and outcomes are totals over the {length} that end at the valid time.",
@@ -181,7 +181,7 @@ class Alignment:
         if not timed:
             assert self.by_valid_time is not None
             return self.by_valid_time.first
-        return max(timed, key=lambda own: (own.has_lead, own.axes.lead == spec.lag, own.axes.lead in spec.by))
+        return max(timed, key=lambda stored: (stored.has_lead, stored.axes.lead == spec.lag, stored.axes.lead in spec.by))
 
     def _schedule(self) -> Schedule:
         outcome, pairs = self.by_valid_time, math.comb(len(self.forecasts) + len(self._spec.reference), 2)
@@ -210,15 +210,15 @@ class Alignment:
         kept = accumulation.leads_with_totals(schedule, list(signs.values()), series)
         if self.by_lead:
             signs[OUTCOME] = signs_of(self.by_lead.stored)
-        self.signs = {name: own[kept] for name, own in signs.items()}
+        self.signs = {name: matrix[kept] for name, matrix in signs.items()}
         return accumulation.with_leads(schedule, kept)
 
     def _cells(self) -> Cells:
-        pairs = [(ours, theirs or ours) for ours, _, theirs in (own.partition("=") for own in self._spec.on)]
+        pairs = [(ours, theirs or ours) for ours, _, theirs in (pair.partition("=") for pair in self._spec.on)]
         renamed = {theirs: ours for ours, theirs in pairs} | dict(pairs)
         # Climatologies alone are taken at the outcome's cells, as they are at its times.
         outcomes = [self.outcome] if self.outcome and not self._timed else []
-        cells = cells_of([own.stored for own in (*self.forecasts.values(), *outcomes)], renamed)
+        cells = cells_of([variable.stored for variable in (*self.forecasts.values(), *outcomes)], renamed)
         if not self._spec.interpolate:
             return cells
         if self.outcome is None:
@@ -228,11 +228,11 @@ class Alignment:
     def as_forecast(self, every: Sequence[Description]) -> Sequence[Description]:
         """Bring a variable that is kept with the forecasts to their convention."""
         settled = [
-            stamped(self._convention.settled(self._in_common_levels(own)), self._stamp) for own in every
+            stamped(self._convention.settled(self._in_common_levels(stored)), self._stamp) for stored in every
         ]
         return _split_by_lead(settled) if self._is_split else settled
 
     def as_outcome(self, every: Sequence[Description]) -> Sequence[Description]:
         """Bring a variable that is kept with the outcomes, at their times, to their convention."""
         by_valid_time = self._convention.at_valid_times(list(map(self._in_common_levels, every)), ())
-        return [stamped(own, self.outcome_stamp) for own in by_valid_time]
+        return [stamped(stored, self.outcome_stamp) for stored in by_valid_time]

@@ -59,8 +59,8 @@ class Inputs:
         else:
             main = self.truth = self._with_both(self._parts(source))
         self._inputs, self.forecasts = self._find_inputs(main)
-        self.sources = list(dict.fromkeys([*(own.source for own in self._inputs.values()), self.truth, main]))
-        self.models = {column: own.model for column, own in self._inputs.items()}
+        self.sources = list(dict.fromkeys([*(origin.source for origin in self._inputs.values()), self.truth, main]))
+        self.models = {column: origin.model for column, origin in self._inputs.items()}
 
     def _parts(self, source: Any) -> list[Part]:
         spec = self._spec
@@ -92,7 +92,7 @@ class Inputs:
         spec = self._spec
         if spec.forecasts_from:
             return {
-                name: _Input(name, self._open_forecasts(own), spec.value) for name, own in spec.forecasts_from
+                name: _Input(name, self._open_forecasts(data), spec.value) for name, data in spec.forecasts_from
             }
         if spec.model is None:
             return None
@@ -138,7 +138,7 @@ class Inputs:
         if not self._derivations.is_derived(name) or name in source.derived:
             return Variable.stored_in(source, name, choice)
         expressions = Expressions(self._spec.without_sources(), [name], filters=False)
-        lacking = [own for own in expressions.operands if not source.has(own)]
+        lacking = [operand for operand in expressions.operands if not source.has(operand)]
         if expressions.operands and not lacking:
             self.made.add(name)
             return Variable.derived_in(source, expressions, choice)
@@ -151,13 +151,13 @@ class Inputs:
 
     def _forecast(self, column: str, compared: str | None) -> Variable:
         """A variable that is derived from itself is changed in the outcomes only, if it is theirs too."""
-        own = self._inputs[column]
-        name = str(own.name or compared)
-        is_of_rows = name == column and own.source.has(name)
+        origin = self._inputs[column]
+        name = str(origin.name or compared)
+        is_of_rows = name == column and origin.source.has(name)
         if is_of_rows or (name in self.outcome_names and self._changes_itself(name)):
-            variable = Variable.stored_in(own.source, name, own.choice)
+            variable = Variable.stored_in(origin.source, name, origin.choice)
         else:
-            variable = self._variable(own.source, name, own.choice)
+            variable = self._variable(origin.source, name, origin.choice)
         sql = dict(self._spec.derive).get(column)
         return replace(variable, is_derived=True) if sql and not _MEAN_OF_MEMBERS.fullmatch(sql) else variable
 

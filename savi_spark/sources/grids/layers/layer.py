@@ -83,8 +83,8 @@ class Layer:
         self.are_amounts = spec.threshold is not None or spec.score_name not in PROBABILITY_SCORES
         has_units = outcome is not None and self.are_amounts and not outcome.is_derived
         self.unit_source = with_units(outcome.stored) if outcome and has_units else None
-        self.forecasts = {name: self._forecast(name, own) for name, own in alignment.forecasts.items()}
-        refuse_strangers([own.reading for own in self.forecasts.values() if own.regridding is None])
+        self.forecasts = {name: self._forecast(name, forecast) for name, forecast in alignment.forecasts.items()}
+        refuse_strangers([aligned.reading for aligned in self.forecasts.values() if aligned.regridding is None])
         self.outcome = self._outcome(alignment.outcome) if alignment.outcome else None
 
     @property
@@ -99,7 +99,7 @@ class Layer:
     @property
     def units(self) -> str | None:
         """Give the unit in which the variable is compared, if a source declares it."""
-        as_stored = [own.first for own in reversed(self.compared) if not own.variable.is_derived]
+        as_stored = [aligned.first for aligned in reversed(self.compared) if not aligned.variable.is_derived]
         declaring = self.unit_source or with_units(as_stored)
         return declaring.units if declaring else None
 
@@ -117,14 +117,14 @@ class Layer:
         readings = {}
         for name, every in variable.operands.items():
             is_field = every is variable.stored or name in every[0].part.dataset.data_vars
-            own = every if is_field or every[0].time_dim else [replace(each, timing=None) for each in every]
+            to_place = every if is_field or every[0].time_dim else [replace(each, timing=None) for each in every]
             readings[name] = place(
                 domain,
-                own,
+                to_place,
                 by_scalars=is_field,
-                by_period=by_period and own[0].timing is not None,
-                members=members if own[0].member_dim else None,
-                decodings=decodings(own, target, codes, self.notes) if is_field else (),
+                by_period=by_period and to_place[0].timing is not None,
+                members=members if to_place[0].member_dim else None,
+                decodings=decodings(to_place, target, codes, self.notes) if is_field else (),
             )
         return readings
 
@@ -142,7 +142,7 @@ class Layer:
             return reading.at(later_by(reading.field.wanted, np.array(-by), HOURS))
 
         hours_back = [0.0, hours] if is_running else lookbacks(variable.stored, hours)
-        return [{name: earlier(own, by) for name, own in readings.items()} for by in hours_back]
+        return [{name: earlier(reading, by) for name, reading in readings.items()} for by in hours_back]
 
     def _aligned(
         self,
@@ -154,7 +154,7 @@ class Layer:
         """Derive, add up over times, interpolate, add up over leads, and settle ties, in that order."""
         is_running = key in self.alignment.running
         terms = self._terms(variable, readings, is_running=is_running)
-        columns = [variable.column({name: own.field for name, own in term.items()}) for term in terms]
+        columns = [variable.column({name: reading.field for name, reading in term.items()}) for term in terms]
         if is_running:
             columns[1] = Scaled(columns[1], -1)
         column = Added(columns) if len(columns) > 1 else columns[0]
@@ -172,7 +172,7 @@ class Layer:
         is_computed = column is not aligned.reading.field
         files = zip(aligned.reading.stored, aligned.reading.field.pieces, strict=True)
         tolerance = max(
-            tie_tolerance(own, piece.decoding, threshold, is_computed=is_computed) for own, piece in files
+            tie_tolerance(stored, piece.decoding, threshold, is_computed=is_computed) for stored, piece in files
         )
         return aligned._replace(column=Tied(column, threshold, tolerance)) if tolerance else aligned
 
@@ -210,8 +210,8 @@ class Layer:
     def _by_valid_time(self, variable: Variable) -> dict[str, Reading]:
         readings = self._readings(variable, self.domain, by_period=True)
         return {
-            name: replace(own, field=replace(own.field, has_repeats=any(each.share for each in own.stored)))
-            for name, own in readings.items()
+            name: replace(reading, field=replace(reading.field, has_repeats=any(each.share for each in reading.stored)))
+            for name, reading in readings.items()
         }
 
     def _outcome(self, variable: Variable) -> Aligned:
@@ -239,5 +239,5 @@ class Layer:
         variable = self.alignment.by_valid_time
         assert variable is not None
         readings = self._by_valid_time(variable)
-        moved = {name: own.at(wanted) if own.stored[0].timing else own for name, own in readings.items()}
+        moved = {name: reading.at(wanted) if reading.stored[0].timing else reading for name, reading in readings.items()}
         return self._aligned(None, variable, moved, None)

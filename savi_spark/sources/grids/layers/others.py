@@ -32,15 +32,15 @@ _MOST_STATIONS = 500
 def _with_real_times(every: Sequence[Description]) -> Sequence[Description]:
     """Drop a scalar time that a variable has only because xarray attaches it to everything in a file."""
     first = every[0]
-    if any(own.time_dim for own in every):
+    if any(stored.time_dim for stored in every):
         return every
     is_field = first.array.name in first.part.dataset.data_vars
     is_a_time = first.array.name in (first.axes.time, first.axes.valid_time, *first.axes.starts)
-    has_times = len({str(own.timing.times) for own in every if own.timing}) > 1
+    has_times = len({str(stored.timing.times) for stored in every if stored.timing}) > 1
     changes = (
-        is_field and has_times and not all(first.array.variable.equals(own.array.variable) for own in every)
+        is_field and has_times and not all(first.array.variable.equals(stored.array.variable) for stored in every)
     )
-    return every if changes or (is_a_time and has_times) else [replace(own, timing=None) for own in every]
+    return every if changes or (is_a_time and has_times) else [replace(stored, timing=None) for stored in every]
 
 
 class OtherColumns:
@@ -64,21 +64,21 @@ class OtherColumns:
     def _of_domain(self, name: str) -> GridColumn | None:
         """The lead and the dimensions go by the name that any of the compared variables gives them."""
         layer, domain = self._layer, self._domain
-        compared = [own.first for own in layer.compared]
+        compared = [aligned.first for aligned in layer.compared]
         leads = domain.schedule.leads
         if leads is not None and any(
-            own.first.has_lead and own.first.axes.lead == name for own in layer.forecasts.values()
+            aligned.first.has_lead and aligned.first.axes.lead == name for aligned in layer.forecasts.values()
         ):
             return self._by_time(leads)
         for axis, dimension in domain.axes:
             if name == dimension.name or any(
-                domain.cells.counterpart(dimension, own) == name for own in compared
+                domain.cells.counterpart(dimension, stored) == name for stored in compared
             ):
                 values = np.arange(dimension.size) if dimension.values is None else dimension.values
                 return domain.along((axis,), values)
         for role in (LATITUDE, LONGITUDE) if layer.spec.interpolate else ():
             ours = getattr(domain.cells.origin.axes, role)
-            if name != ours and any(getattr(own.axes, role) == name for own in compared):
+            if name != ours and any(getattr(stored.axes, role) == name for stored in compared):
                 return self.column(ours)
         return None
 
@@ -93,7 +93,7 @@ class OtherColumns:
     def _holders(self, name: str) -> list[GridSource]:
         """List the sources that have a name. The outcomes' is first for what they define."""
         layer, truth = self._layer, self._inputs.truth
-        holders = [own for own in self._inputs.sources if own.has(name)]
+        holders = [source for source in self._inputs.sources if source.has(name)]
         is_their_time = layer.outcome is not None and name == layer.outcome.first.axes.time
         if truth in holders and (layer.spec.interpolate or is_their_time):
             return [truth]
@@ -115,7 +115,7 @@ class OtherColumns:
         if (
             first.timing is None
             and not regridding
-            and not all(own.all() for own in reading.coverage.values())
+            and not all(is_covered.all() for is_covered in reading.coverage.values())
         ):
             reading = self._from_all(name, holders) or reading
         self._check_agreement(name, holders)
@@ -132,29 +132,29 @@ class OtherColumns:
         with_outcome = source is self._inputs.truth and shares_their_time and is_apart and not first.lead_dim
         by_period = first.timing is not None and with_outcome
         every = alignment.as_outcome(every) if by_period else alignment.as_forecast(every)
-        by_scalars = any(own.labels for own in every) or (first.timing is not None and len(every) > 1)
+        by_scalars = any(stored.labels for stored in every) or (first.timing is not None and len(every) > 1)
         return place(domain, every, by_scalars=by_scalars, by_period=by_period)
 
     def _from_all(self, name: str, holders: Sequence[GridSource]) -> Reading | None:
         """Read from every source what the first lacks at some cells. The last piece of a field wins."""
-        every = [own for source in reversed(holders) for own in _with_real_times(source.variable(name))]
-        if len(holders) == 1 or any(own.timing for own in every):
+        every = [stored for source in reversed(holders) for stored in _with_real_times(source.variable(name))]
+        if len(holders) == 1 or any(stored.timing for stored in every):
             return None
         return place(
             self._domain,
             self._layer.alignment.as_forecast(every),
-            by_scalars=any(own.labels for own in every),
+            by_scalars=any(stored.labels for stored in every),
         )
 
     def _check_agreement(self, name: str, holders: Sequence[GridSource]) -> None:
         """Warn if the models each have a variable of this name, since only the first one's is used."""
-        parts = [own.parts[0] for own in holders if own is not self._inputs.truth]
-        held = [own for own in parts if name in own.dataset.data_vars]
+        parts = [source.parts[0] for source in holders if source is not self._inputs.truth]
+        held = [part for part in parts if name in part.dataset.data_vars]
         if len(held) < 2:
             return
-        variables = [own.dataset[name].variable for own in held]
+        variables = [part.dataset[name].variable for part in held]
         is_fixed = self._layer.alignment.leader.time_dim not in variables[0].dims
-        if not (is_fixed and all(variables[0].equals(own) for own in variables)):
+        if not (is_fixed and all(variables[0].equals(variable) for variable in variables)):
             self._layer.notes.append(
                 f"{WARNING} several models have a variable {name!r}, and that of {held[0].name} is used. "
                 "Keep it in one source, or give each a name of its own."
@@ -163,7 +163,7 @@ class OtherColumns:
     def position(self, role: str, purpose: str) -> NDArray[Any]:
         """Give the latitudes or longitudes, which broadcast to the whole domain."""
         origin = self._domain.cells.origin
-        known = (origin, *(own.first for own in self._layer.compared))
+        known = (origin, *(aligned.first for aligned in self._layer.compared))
         name = next(filter(None, (getattr(stored.axes, role) for stored in known)), None)
         column = None if name is None else self.column(name)
         if column is None:

@@ -18,7 +18,7 @@ from savi_spark.sources.grids.descriptions.description import Description
 from savi_spark.sources.grids.descriptions.periods import POINT, SUM
 from savi_spark.sources.grids.matching.schedule import Schedule
 from savi_spark.sources.grids.matching.stamps import is_bounded, stamps_of
-from savi_spark.sources.grids.matching.times import leads_in, timing
+from savi_spark.sources.grids.matching.times import leads_in
 from savi_spark.sources.grids.matching.totals import (
     SINCE_START,
     constant_length,
@@ -43,9 +43,9 @@ _LONGEST_HOURS = 27 * 24
 def _lengths(every: Sequence[Description]) -> set[float] | None:
     """Give the hours that a forecast's values cover, if its metadata says."""
     if all(map(is_bounded, every)):
-        return {hours for own in every for hours in np.ravel(own.period.lengths).tolist() if hours}  # type: ignore[arg-type]
+        return {hours for stored in every for hours in np.ravel(stored.period.lengths).tolist() if hours}  # type: ignore[arg-type]
     if is_since_start(every):
-        return {hours for own in every for hours in leads_in(own, HOURS).tolist() if hours}
+        return {hours for stored in every for hours in leads_in(stored, HOURS).tolist() if hours}
     return None
 
 
@@ -56,7 +56,7 @@ def length_of_totals(spec: Spec, models: Models, outcome: Sequence[Description])
     """
     if spec.accumulate is not None:
         return hours_in(spec.accumulate)
-    has_series = bool(outcome) and has_dates(timing(outcome[0]).times)
+    has_series = bool(outcome) and has_dates(outcome[0].when.times)
     if spec.totals is not None:
         if has_series and (step := step_of_series(outcome)):
             return step
@@ -67,10 +67,10 @@ def length_of_totals(spec: Spec, models: Models, outcome: Sequence[Description])
     if length is None or length > _LONGEST_HOURS:
         return None
     are_totals = [every[0].period.method == SUM for every in models.values()]
-    covered = [own for own in map(_lengths, models.values()) if own and own != {length}]
+    covered = [lengths for lengths in map(_lengths, models.values()) if lengths and lengths != {length}]
     if not covered or not (any(are_totals) or outcome[0].period.method == SUM):
         return None
-    return max([length, *(min(own) for own in covered if len(own) == 1)])
+    return max([length, *(min(lengths) for lengths in covered if len(lengths) == 1)])
 
 
 def signs_of(every: Sequence[Description], spec: Spec, schedule: Schedule, hours: float) -> Floats:
@@ -78,7 +78,7 @@ def signs_of(every: Sequence[Description], spec: Spec, schedule: Schedule, hours
     stored = every[0]
     signs = lead_signs(steps_of(every, spec.totals, hours), schedule, hours)
     if not signs.any():
-        leads = np.unique(np.concatenate([leads_in(own, HOURS) for own in every]))
+        leads = np.unique(np.concatenate([leads_in(in_file, HOURS) for in_file in every]))
         raise InputError(
             f"The leads of {stored.name}, at {shown(leads)} hours, make no total over {length_text(hours)}. "
             "Give --accumulate a length that lies between two of them, or add the leads that are missing."
@@ -90,7 +90,7 @@ def signs_of(every: Sequence[Description], spec: Spec, schedule: Schedule, hours
 
 def leads_with_totals(schedule: Schedule, signs: Sequence[Floats], outcome: Sequence[Description]) -> Bools:
     """Choose the leads at which some model has a total, which ends at an hour when outcomes' periods do."""
-    has_total = np.asarray(np.any([own.any(axis=1) for own in signs], axis=0))
+    has_total = np.asarray(np.any([matrix.any(axis=1) for matrix in signs], axis=0))
     if not outcome:
         return has_total
     hours = place_in_cycle(schedule.rounds, "hour"), place_in_cycle(stamps_of(outcome), "hour")
@@ -104,10 +104,10 @@ def with_leads(schedule: Schedule, kept: Bools) -> Schedule:
 
 
 def _lead_step(every: Sequence[Description]) -> float | None:
-    unit = timing(every[0]).unit
+    unit = every[0].when.unit
     if not every[0].has_lead or unit is None or not unit.hours:
         return None
-    gaps = np.diff(np.unique(np.concatenate([leads_in(own, HOURS) for own in every])))
+    gaps = np.diff(np.unique(np.concatenate([leads_in(stored, HOURS) for stored in every])))
     return float(gaps.min()) if len(gaps) else None
 
 
@@ -123,7 +123,7 @@ def total_warnings(spec: Spec, models: Models) -> Iterator[str]:
 
 
 def sparse_outcome_warning(outcome: Sequence[Description], hours: float) -> Iterator[str]:
-    step = step_of_series(outcome) if outcome and has_dates(timing(outcome[0]).times) else None
+    step = step_of_series(outcome) if outcome and has_dates(outcome[0].when.times) else None
     if step and step != step_in_totals(outcome, hours):
         yield (
             f"{WARNING} the values of {outcome[0].name} are {length_text(step)} apart, and each is taken "
@@ -134,7 +134,7 @@ def sparse_outcome_warning(outcome: Sequence[Description], hours: float) -> Iter
 
 def period_warnings(models: Models, outcome: Sequence[Description]) -> Iterator[str]:
     """Warn where no totals are made, and a forecast covers another period than an outcome by valid time."""
-    if not has_dates(timing(outcome[0]).times):
+    if not has_dates(outcome[0].when.times):
         return
     declared, step = outcome[0].period, step_of_series(outcome)
     if step is None or step > _LONGEST_HOURS:

@@ -42,7 +42,7 @@ def _is_healpix(latitudes: Floats, counts: Ints) -> bool:
 
 def ring_areas(cells: Position) -> Floats | None:
     """Give the relative areas of cells that lie evenly along rings of latitude, or None if they do not."""
-    latitude, longitude = (own.astype(np.float64) for own in cells)
+    latitude, longitude = (angles.astype(np.float64) for angles in cells)
     if not np.isfinite(latitude + longitude).all():
         return None
     rings, ring, counts = np.unique(latitude.round(_DIGITS), return_inverse=True, return_counts=True)
@@ -51,7 +51,7 @@ def ring_areas(cells: Position) -> Floats | None:
     if _is_healpix(rings, counts):
         return np.ones(len(ring))
     by_ring = np.split(longitude[np.argsort(ring, kind="stable")], np.cumsum(counts)[:-1])
-    widths = np.array([_spacing(own) for own in by_ring])
+    widths = np.array([_spacing(longitudes) for longitudes in by_ring])
     is_even = np.isfinite(widths)
     if counts[is_even].sum() < _IN_RINGS * len(ring):
         return None

@@ -44,7 +44,7 @@ class Dimension(NamedTuple):
 
 def dimension_of(every: Sequence[Description], dim: str) -> Dimension:
     """Describe one of a variable's dimensions, with the values of all its files."""
-    first = next(own for own in every if dim in (*own.array.dims, *own.labels))
+    first = next(stored for stored in every if dim in (*stored.array.dims, *stored.labels))
     dimension = Dimension(dim, first.array.sizes.get(dim, 1), first.values_along(dim), first.role_of(dim))
     for stored in every:
         dimension = dimension.with_values(stored.values_along(dim))
@@ -64,7 +64,7 @@ def in_hectopascals(stored: Description) -> Description:
         return stored
     levels = (stored.array[name].variable / 100).to_base_variable()
     levels.attrs = stored.array[name].attrs | {"units": "hPa"}
-    labels = {dim: own / 100 if dim == name else own for dim, own in stored.labels.items()}
+    labels = {dim: label / 100 if dim == name else label for dim, label in stored.labels.items()}
     return replace(stored, array=stored.array.assign_coords({name: levels}), labels=labels)
 
 
@@ -105,8 +105,8 @@ class Cells:
 
     def at_places_of(self, other: Cells) -> Cells:
         """Keep the levels and the like, and take the horizontal dimensions from other cells."""
-        kept = [own for own in self.dimensions if own.name not in self.horizontal]
-        taken = [own for own in other.dimensions if own.name in other.horizontal]
+        kept = [dimension for dimension in self.dimensions if dimension.name not in self.horizontal]
+        taken = [dimension for dimension in other.dimensions if dimension.name in other.horizontal]
         return replace(other, dimensions=(*kept, *taken), models=self.models)
 
 
@@ -125,7 +125,7 @@ def cells_of(variables: Sequence[Sequence[Description]], renamed: Mapping[str, s
     widest = max(timed, key=_rank)
     origin = widest[0]
     dimensions: dict[str, Dimension] = {}
-    for every in (widest, *(own for own in variables if any(each.part is origin.part for each in own))):
+    for every in (widest, *(variable for variable in variables if any(each.part is origin.part for each in variable))):
         for dim in every[0].other_dims:
             dimensions.setdefault(dim, dimension_of(every, dim))
     horizontal = tuple(origin.horizontal_dims)
@@ -133,7 +133,7 @@ def cells_of(variables: Sequence[Sequence[Description]], renamed: Mapping[str, s
     others = [stored for every in timed if every is not widest for stored in every]
     places = None
     if origin.places and origin.places.dims:
-        places = all_places([own.places for own in (*widest, *others) if own.places and own.places.dims])
+        places = all_places([stored.places for stored in (*widest, *others) if stored.places and stored.places.dims])
         if not places.is_mesh:
             places = replace(places, dims=horizontal)
             dimensions[horizontal[0]] = Dimension(horizontal[0], places.size, places.labels, None)
@@ -142,7 +142,7 @@ def cells_of(variables: Sequence[Sequence[Description]], renamed: Mapping[str, s
             if theirs := cells.counterpart(dimension, stored):
                 dimensions[name] = dimensions[name].with_values(stored.values_along(theirs))
     in_order = sorted(dimensions.values(), key=lambda dimension: dimension.name in horizontal)
-    meshes = [own.places.size for own in cells.models if own.places and own.places.is_mesh]
+    meshes = [model.places.size for model in cells.models if model.places and model.places.is_mesh]
     return replace(cells, dimensions=tuple(in_order), places=places, smallest_mesh=min(meshes, default=0))
 
 

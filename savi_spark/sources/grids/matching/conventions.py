@@ -18,38 +18,38 @@ from savi_spark.sources.grids.descriptions.timing import (
     has_other_valid_times,
     unknown_unit,
 )
-from savi_spark.sources.grids.matching.times import by_valid_time, leads_in, timing, with_time_as
+from savi_spark.sources.grids.matching.times import by_valid_time, leads_in, with_time_as
 from savi_spark.spec.options import Spec
 from savi_spark.support.errors import WARNING, InputError
 
 
 def has_several_leads(every: Sequence[Description]) -> bool:
     """Tell whether a variable is kept by lead: along a dimension, or in a file for each."""
-    timings = [timing(own) for own in every if own.has_lead and not timing(own).leads_follow_time]
-    return any(own.lead_dim for own in timings) or len({str(own.leads) for own in timings}) > 1
+    timings = [stored.when for stored in every if stored.has_lead and not stored.when.leads_follow_time]
+    return any(timing.lead_dim for timing in timings) or len({str(timing.leads) for timing in timings}) > 1
 
 
 def _is_open(stored: Description) -> bool:
     """Tell whether --time-is is meant for this variable, because its own marks do not settle the matter."""
     if stored.has_lead:
         return declared_time(stored.axes, trusts_lead_name=False) is TimeIs.UNSAID
-    return timing(stored).time_is is not TimeIs.VALID and stored.axes.time not in stored.axes.starts
+    return stored.when.time_is is not TimeIs.VALID and stored.axes.time not in stored.axes.starts
 
 
 def _by_run(every: list[Description]) -> list[Description]:
     """Mark outcomes that have a file for each run as shares, if the runs overlap and so repeat times."""
-    starts = [next(filter(own.is_scalar, own.axes.starts), None) for own in every]
-    if len(every) < 2 or not all(own.time_dim and start for own, start in zip(every, starts, strict=True)):
+    starts = [next(filter(stored.is_scalar, stored.axes.starts), None) for stored in every]
+    if len(every) < 2 or not all(stored.time_dim and start for stored, start in zip(every, starts, strict=True)):
         return every
-    runs = [f" from {own.array[start].values}" for own, start in zip(every, starts, strict=True)]
-    times = np.concatenate([timing(own).instants for own in every])
+    runs = [f" from {stored.array[start].values}" for stored, start in zip(every, starts, strict=True)]
+    times = np.concatenate([stored.when.instants for stored in every])
     if len(set(runs)) < len(runs) or len(np.unique(times)) == len(times):
         return every
-    return [replace(own, share=run) for own, run in zip(every, runs, strict=True)]
+    return [replace(stored, share=run) for stored, run in zip(every, runs, strict=True)]
 
 
 def shares_time(stored: Description, outcome: Sequence[Description]) -> bool:
-    return any(own.part is stored.part and own.time_dim == stored.time_dim for own in outcome)
+    return any(other.part is stored.part and other.time_dim == stored.time_dim for other in outcome)
 
 
 class TimeConvention:
@@ -65,10 +65,10 @@ class TimeConvention:
         self._spec, self._outcome, self._notes = spec, outcome, notes
         self._has_doubted_a_lead = False
         self._stated = None if spec.time_is is None else TimeIs(spec.time_is)
-        by_lead = [own for own in forecasts if own.has_lead] + list(outcome) * has_several_leads(outcome)
+        by_lead = [stored for stored in forecasts if stored.has_lead] + list(outcome) * has_several_leads(outcome)
         # A model shares the outcome's time if any of its files does.
-        self._beside = {own.array.name for own in forecasts if shares_time(own, outcome)}
-        meanings = {timing(own).time_is for own in by_lead}
+        self._beside = {stored.array.name for stored in forecasts if shares_time(stored, outcome)}
+        meanings = {stored.when.time_is for stored in by_lead}
         # With nothing left open, the option can only be meant to overrule the marks.
         self._overrules = not any(map(_is_open, by_lead)) and meanings == {*TimeIs} - {
             TimeIs.UNSAID,
@@ -80,7 +80,7 @@ class TimeConvention:
                 f"{by_lead[0].axes.time!r} in {by_lead[0].part.name}. Leave it out, unless those are wrong."
             )
         for stored in by_lead:
-            if self._stated is None and timing(stored).time_is is TimeIs.UNSAID:
+            if self._stated is None and stored.when.time_is is TimeIs.UNSAID:
                 self._check_unsaid(stored, has_starts=TimeIs.START in meanings)
 
     def _check_unsaid(self, stored: Description, *, has_starts: bool) -> None:
@@ -128,7 +128,7 @@ class TimeConvention:
         return with_time_as(stored, TimeIs.VALID)
 
     def _check_valid_time(self, stored: Description) -> None:
-        if self._has_doubted_a_lead or not (stored.has_lead and timing(stored).is_start):
+        if self._has_doubted_a_lead or not (stored.has_lead and stored.when.is_start):
             return
         if has_other_valid_times(stored.array, stored.axes):
             self._has_doubted_a_lead = True
@@ -138,8 +138,8 @@ class TimeConvention:
             )
 
     def _check_unit(self, stored: Description) -> None:
-        spec, own = self._spec, timing(stored)
-        if own.leads is None or own.unit or not has_dates(own.times):
+        spec, timing = self._spec, stored.when
+        if timing.leads is None or timing.unit or not has_dates(timing.times):
             return
         lead = stored.array[stored.axes.lead]
         if lead.attrs.get("units") and spec.lag_step is None and not isinstance(spec.lag, float):
@@ -153,38 +153,38 @@ class TimeConvention:
     ) -> list[Description]:
         """Describe an outcome, or what is kept with it, by its valid times alone."""
         if has_several_leads(every):
-            return [share for own in every for share in by_valid_time(self.of_forecast(own))]
-        shares = [share for own in every for share in by_valid_time(self._as_analysis(own, forecasts))]
+            return [share for stored in every for share in by_valid_time(self.of_forecast(stored))]
+        shares = [share for stored in every for share in by_valid_time(self._as_analysis(stored, forecasts))]
         return _by_run(shares)
 
     def _as_analysis(self, stored: Description, forecasts: Sequence[Description]) -> Description:
         """Drop a single lead that an outcome may have only because xarray attaches a scalar to everything."""
-        own = timing(stored)
-        if own.leads is None or (own.leads_follow_time and timing(self.settled(stored)).is_start):
+        timing = stored.when
+        if timing.leads is None or (timing.leads_follow_time and self.settled(stored).when.is_start):
             return self.settled(stored)
-        is_doubtful = own.is_start and own.time_dim is not None and shares_time(stored, forecasts)
-        if is_doubtful and own.leads.any():
+        is_doubtful = timing.is_start and timing.time_dim is not None and shares_time(stored, forecasts)
+        if is_doubtful and timing.leads.any():
             self._notes.append(
                 f"{WARNING} {stored.name} shares the forecasts' start time, and is taken as what happened at "
                 "that time. If it is what happened one lead later, keep the lead as a dimension."
             )
         if is_doubtful or _is_open(stored):
-            return replace(stored, timing=replace(own, time_is=TimeIs.VALID))
+            return replace(stored, timing=replace(timing, time_is=TimeIs.VALID))
         return stored
 
     def is_kept_like_forecasts(self, forecasts: Sequence[Description]) -> bool:
         """Tell whether the outcome has the forecasts' own starts and leads, and so is matched by those."""
-        outcome, by_lead = self._outcome, [own for own in forecasts if own.has_lead]
+        outcome, by_lead = self._outcome, [stored for stored in forecasts if stored.has_lead]
         if not by_lead or not has_several_leads(outcome):
             return False
-        if {id(own.part) for own in outcome} & {id(own.part) for own in by_lead}:
+        if {id(stored.part) for stored in outcome} & {id(stored.part) for stored in by_lead}:
             return True
-        unit = timing(by_lead[0]).unit
+        unit = by_lead[0].when.unit
         ours, theirs = (
-            np.unique(np.concatenate([leads_in(own, unit) for own in each])) for each in (by_lead, outcome)
+            np.unique(np.concatenate([leads_in(stored, unit) for stored in each])) for each in (by_lead, outcome)
         )
         our_starts, their_starts = (
-            np.concatenate([plain(timing(self.of_forecast(own)).starts).ravel() for own in each])
+            np.concatenate([plain(self.of_forecast(stored).when.starts).ravel() for stored in each])
             for each in (by_lead, outcome)
         )
         return bool((positions(ours, theirs) >= 0).all() and np.isin(our_starts, their_starts).any())

@@ -71,7 +71,7 @@ class Domain:
         has_position = np.isfinite(ours.position.latitude + ours.position.longitude).ravel()
         lacking = np.flatnonzero((found < 0) & has_position)
         if len(lacking) > ours.size - self.cells.smallest_mesh:
-            north, east = (own.ravel()[lacking[0]] for own in ours.position)
+            north, east = (angles.ravel()[lacking[0]] for angles in ours.position)
             raise InputError(
                 f"{stored.name} lacks {len(lacking):,} of the forecasts' {len(found):,} cells, the first at "
                 f"latitude {north:g}, longitude {east:g}. Its own latitudes are "
@@ -171,7 +171,7 @@ class Domain:
         if members and stored.member_dim:
             lookups.append(self._lookup(stored, members, stored.member_dim, len(self.shape)))
         lead, cycles = self._lead(stored, by_scalars), tuple(self._cycles(stored, by_scalars))
-        used = {stored.time_dim, *(dim for own in (lead, *cycles, *lookups) if own for dim in own.dims)}
+        used = {stored.time_dim, *(dim for lookup in (lead, *cycles, *lookups) if lookup for dim in lookup.dims)}
         strays = {
             dim: self._only_value(stored, dim) for dim in map(str, stored.array.dims) if dim not in used
         }

@@ -33,7 +33,7 @@ class Reading:
     def at(self, wanted: Times) -> Reading:
         """Look the same files up at other times."""
         wanted = _narrowed(wanted)
-        pieces = tuple(replace(own, is_in_step=_is_in_step(own, wanted)) for own in self.field.pieces)
+        pieces = tuple(replace(piece, is_in_step=_is_in_step(piece, wanted)) for piece in self.field.pieces)
         return replace(self, field=replace(self.field, pieces=pieces, wanted=wanted))
 
     @cached_property
@@ -53,7 +53,7 @@ class Reading:
         by_leads: dict[bytes, list[Piece]] = {}
         for piece in self.field.pieces:
             if piece.times is None:
-                is_present |= np.all([own.indices >= 0 for own in piece.cycles], axis=0)
+                is_present |= np.all([cycle.indices >= 0 for cycle in piece.cycles], axis=0)
             else:
                 by_leads.setdefault(piece.lead.indices.tobytes() if piece.lead else b"", []).append(piece)
         for pieces in by_leads.values():
@@ -90,8 +90,8 @@ def place(
     decodings: Sequence[Decoding] = (),
 ) -> Reading:
     """Place a variable at its own kind of time or, `by_period`, at the rounds as outcomes are."""
-    timed = [own for own in every if own.timing is not None]
-    if other := next((own for own in timed if own.timing.is_start != timed[0].timing.is_start), None):  # type: ignore[union-attr]
+    timed = [stored for stored in every if stored.timing is not None]
+    if other := next((stored for stored in timed if stored.timing.is_start != timed[0].timing.is_start), None):  # type: ignore[union-attr]
         raise InputError(
             f"Of {timed[0].name} and {other.name}, one is by start and the other by valid time. Store all "
             "the files of a source in one way."
@@ -141,8 +141,8 @@ def refuse_strangers(readings: Sequence[Reading]) -> None:
     """Raise if a model shares no cell with any other. All must be on the same cells."""
     for reading in reversed(readings):
         for axes, is_covered in reading.coverage.items():
-            others = [own.coverage.get(axes) for own in readings if own is not reading]
-            if others and all(own is not None and not (own & is_covered).any() for own in others):
+            others = [other.coverage.get(axes) for other in readings if other is not reading]
+            if others and all(theirs is not None and not (theirs & is_covered).any() for theirs in others):
                 raise no_shared_value(reading, axes, np.asarray(np.any(others, axis=0)))  # type: ignore[arg-type]
 
 
@@ -155,7 +155,7 @@ def _first_overlap(pieces: Sequence[Piece]) -> tuple[int, int, Any] | None:
     for indices, time in {tuple(indices): time for time, indices in reversed(holders.items())}.items():
         for one, other in itertools.combinations(indices, 2):
             ours, theirs = (
-                {own.axes: own.indices >= 0 for own in (pieces[i].lead, *pieces[i].lookups) if own}
+                {lookup.axes: lookup.indices >= 0 for lookup in (pieces[i].lead, *pieces[i].lookups) if lookup}
                 for i in (one, other)
             )
             if all((ours[axes] & theirs[axes]).any() for axes in ours.keys() & theirs.keys()):

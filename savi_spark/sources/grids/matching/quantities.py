@@ -31,19 +31,19 @@ def valid_range(stored: Description) -> tuple[float, float] | None:
     """Give the range of sound values, unpacked. It is wider by a rounding, so that its ends are within it."""
     attributes = stored.array.attrs
     stated = attributes.get("valid_range", (attributes.get("valid_min"), attributes.get("valid_max")))
-    limits = [np.asarray(own).ravel() for own in (stated if np.ndim(stated) == 1 else ())]
-    is_number = [own.size == 1 and own.dtype.kind in "iuf" for own in limits]
+    limits = [np.asarray(limit).ravel() for limit in (stated if np.ndim(stated) == 1 else ())]
+    is_number = [limit.size == 1 and limit.dtype.kind in "iuf" for limit in limits]
     if len(limits) != 2 or not any(is_number) or stored.array.dtype.kind not in "iuf":
         return None
     ends = np.array(
-        [own[0] if known else np.nan for own, known in zip(limits, is_number, strict=True)], float
+        [limit[0] if known else np.nan for limit, known in zip(limits, is_number, strict=True)], float
     )
     ends = np.where(is_number, ends, [-np.inf, np.inf])
     packing, slack = _packing(stored), 0.0
     if packing is not None:
         slack = abs(packing.scale) / 4 * (np.dtype(stored.array.encoding.get("dtype", float)).kind != "f")
         # CF gives the range in the packed type. Some centres give it unpacked, as floats.
-        if all(own.dtype.kind != "f" for own, known in zip(limits, is_number, strict=True) if known):
+        if all(limit.dtype.kind != "f" for limit, known in zip(limits, is_number, strict=True) if known):
             ends = np.sort(ends * packing.scale + packing.offset)
     least, most = ends + np.array([-1, 1]) * (slack + np.where(ends == 0, 0, _SINGLE * np.abs(ends)))
     return (float(least), float(most)) if least < most else None
@@ -90,13 +90,13 @@ def _conversion(stored: Description, target: Description, notes: list[str]) -> C
 
 
 def with_units(every: Sequence[Description]) -> Description | None:
-    return next((own for own in every if plain_units(own.units)), None)
+    return next((stored for stored in every if plain_units(stored.units)), None)
 
 
 def _valid_ranges(every: Sequence[Description], notes: list[str]) -> list[tuple[float, float] | None]:
     ranges = list(map(valid_range, every))
     stored, limits = next(
-        ((own, limits) for own, limits in zip(every, ranges, strict=True) if limits), (None, None)
+        ((in_file, limits) for in_file, limits in zip(every, ranges, strict=True) if limits), (None, None)
     )
     if stored is None or limits is None:
         return ranges
@@ -119,7 +119,7 @@ def decodings(
     for stored in every:
         if stored.units not in conversions:
             conversions[stored.units] = _conversion(stored, target or own_first or stored, notes)
-    if target is None and own_first and any(own != Conversion() for own in conversions.values()):
+    if target is None and own_first and any(found != Conversion() for found in conversions.values()):
         notes.append(
             f"{WARNING} the files of {own_first.array.name!r} differ in their units, and all are read in "
             f"{own_first.units!r}. Check that what it is compared with, or derived by, suits that unit."

@@ -12,7 +12,6 @@ from savi_spark.sources.grids.descriptions.calendars import HOURS, has_dates, la
 from savi_spark.sources.grids.descriptions.coordinates import shown
 from savi_spark.sources.grids.descriptions.description import Description
 from savi_spark.sources.grids.matching.stamps import is_bounded, stamps_of
-from savi_spark.sources.grids.matching.times import timing
 from savi_spark.sources.grids.matching.totals import SINCE_START, is_since_start, refuse_unless_totals
 from savi_spark.spec.options import Spec
 from savi_spark.support.arrays import Floats
@@ -43,10 +42,10 @@ def _cells(stored: Description) -> str:
 def _in_time_order(every: Sequence[Description]) -> Iterator[Floats]:
     """Read a sample of the first file's cells, a few times at once."""
     cells = _cells(every[0])
-    timed = (own for own in every if own.array.size)
-    for stored in sorted(timed, key=lambda own: np.sort(timing(own).instants)[0]):
+    timed = (stored for stored in every if stored.array.size)
+    for stored in sorted(timed, key=lambda in_file: np.sort(in_file.when.instants)[0]):
         if _cells(stored) == cells:
-            order = np.argsort(timing(stored).instants)
+            order = np.argsort(stored.when.instants)
             for first in range(0, len(order), _TIMES_AT_ONCE):
                 yield stored.sample_at(order[first : first + _TIMES_AT_ONCE])
 
@@ -72,8 +71,8 @@ def _rise(every: Sequence[Description], spec: Spec, *, most_times: float = np.in
 def _is_bare_series(every: Sequence[Description]) -> bool:
     """Tell whether a variable has numbers at valid dates, and neither leads nor bounds."""
     stored = every[0]
-    has_valid_dates = has_dates(timing(stored).times) and not timing(stored).is_start
-    says_more = any(own.has_lead or is_bounded(own) for own in every)
+    has_valid_dates = has_dates(stored.when.times) and not stored.when.is_start
+    says_more = any(in_file.has_lead or is_bounded(in_file) for in_file in every)
     return has_valid_dates and not says_more and stored.array.dtype.kind in "iuf"
 
 

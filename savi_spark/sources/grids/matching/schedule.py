@@ -126,7 +126,7 @@ class Schedule:
         earlier, exists = self.rounds.copy(), np.zeros(self.shape, dtype=np.bool_)
         groups = self.lead_values if by_lead else np.zeros(self.shape)
         for group in np.unique(groups):
-            own = groups == group
-            times, places = np.unique(self.rounds[own], return_inverse=True)
-            earlier[own], exists[own] = times[np.maximum(places - lags[own], 0)], places >= lags[own]
+            in_group = groups == group
+            times, places = np.unique(self.rounds[in_group], return_inverse=True)
+            earlier[in_group], exists[in_group] = times[np.maximum(places - lags[in_group], 0)], places >= lags[in_group]
         return earlier, exists

@@ -21,7 +21,6 @@ from savi_spark.sources.grids.descriptions.calendars import (
 from savi_spark.sources.grids.descriptions.description import Description
 from savi_spark.sources.grids.descriptions.periods import POINT, SUM
 from savi_spark.sources.grids.matching.schedule import Schedule
-from savi_spark.sources.grids.matching.times import timing
 from savi_spark.support.errors import WARNING
 
 # A stamp lies this far through its period.
@@ -30,25 +29,25 @@ _DAY = 24
 
 
 def is_bounded(stored: Description) -> bool:
-    return stored.period.lengths is not None and has_dates(timing(stored).times)
+    return stored.period.lengths is not None and has_dates(stored.when.times)
 
 
 def stamped(stored: Description, at: float | None) -> Description:
     """Move the valid times of a variable that has bounds to one place in their periods."""
-    period, own = stored.period, stored.timing
-    if at is None or own is None or not is_bounded(stored) or (own.unit and own.unit.months):
+    period, timing = stored.period, stored.timing
+    if at is None or timing is None or not is_bounded(stored) or (timing.unit and timing.unit.months):
         return stored
     assert period.before is not None and period.lengths is not None
     later = at * period.lengths - period.before
     if not later.any():
         return stored
-    if own.leads is not None and own.unit is not None:
-        leads = own.leads + (later[:, 0] if own.leads_follow_time else later[0]) / own.unit.hours
-        own = replace(own, leads=leads.astype(np.int64) if (leads % 1 == 0).all() else leads)
-    if own.leads is None or not own.is_start:
-        own = replace(own, times=later_by(own.times, later[:, 0], HOURS))
+    if timing.leads is not None and timing.unit is not None:
+        leads = timing.leads + (later[:, 0] if timing.leads_follow_time else later[0]) / timing.unit.hours
+        timing = replace(timing, leads=leads.astype(np.int64) if (leads % 1 == 0).all() else leads)
+    if timing.leads is None or not timing.is_start:
+        timing = replace(timing, times=later_by(timing.times, later[:, 0], HOURS))
     moved = period._replace(before=at * period.lengths, after=(1 - at) * period.lengths)
-    return replace(stored, timing=own, period=moved)
+    return replace(stored, timing=timing, period=moved)
 
 
 def _place_of_stamp(stored: Description) -> float | None:
@@ -60,11 +59,11 @@ def _place_of_stamp(stored: Description) -> float | None:
 
 
 def are_stamped_alike(every: Sequence[Description]) -> bool:
-    return len({_place_of_stamp(own) for own in every} - {None}) <= 1
+    return len({_place_of_stamp(stored) for stored in every} - {None}) <= 1
 
 
 def stamps_of(every: Sequence[Description], at: float | None = None) -> Times:
-    return np.concatenate([timing(stamped(own, at)).instants for own in every])
+    return np.concatenate([stamped(stored, at).when.instants for stored in every])
 
 
 def rounding_remedy(outcome: Description) -> str:
@@ -107,7 +106,7 @@ def _with_bounds(
         return OutcomeMatch(schedule)
     edges = np.append(stamps_of(outcome, BEGINNING), stamps_of(outcome, END))
     if not np.isin(schedule.rounds, edges).any():
-        are_totals = any(own.period.method == SUM for own in (*outcome, *forecasts))
+        are_totals = any(stored.period.method == SUM for stored in (*outcome, *forecasts))
         is_whole_days = (
             schedule.has_length and not (hours_between(schedule.starts, schedule.rounds) % _DAY).any()
         )
@@ -133,9 +132,9 @@ def _end_at_valid_time(
     """A forecast of a total ends at its lead, and so does any other aggregate unless there is a lead of 0."""
     if schedule.leads is None:
         return False
-    if any(own.period.method == SUM for own in (*outcome, *forecasts)):
+    if any(stored.period.method == SUM for stored in (*outcome, *forecasts)):
         return True
-    return any(own.period.is_aggregate for own in forecasts) and bool(schedule.lead_values.min() > 0)
+    return any(stored.period.is_aggregate for stored in forecasts) and bool(schedule.lead_values.min() > 0)
 
 
 def _by_stamps(
@@ -155,7 +154,7 @@ def _by_stamps(
     from_midnight = hours_between(period_start(schedule.starts, "D"), plain(schedule.valid))
     has_mid_day_leads = (from_midnight % _DAY == _DAY / 2).all() and schedule.from_start
     starts_at_midnight = (period_start(schedule.starts, "D") == schedule.starts).all()
-    are_instants = any(own.period.method == POINT for own in forecasts)
+    are_instants = any(stored.period.method == POINT for stored in forecasts)
     if has_mid_day_leads and starts_at_midnight and not are_instants:
         return OutcomeMatch(by_period)
     warning = (

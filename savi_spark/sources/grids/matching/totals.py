@@ -12,7 +12,7 @@ from savi_spark.sources.grids.descriptions.description import Description
 from savi_spark.sources.grids.descriptions.periods import POINT, SUM
 from savi_spark.sources.grids.matching.schedule import Schedule
 from savi_spark.sources.grids.matching.stamps import is_bounded, stamps_of
-from savi_spark.sources.grids.matching.times import leads_in, timing
+from savi_spark.sources.grids.matching.times import leads_in
 from savi_spark.support.arrays import Floats
 from savi_spark.support.errors import InputError
 
@@ -34,8 +34,8 @@ def _seconds(hours: float) -> int:
 
 
 def _has_hours(stored: Description) -> bool:
-    own = timing(stored)
-    return own.unit is not None and bool(own.unit.hours) and has_dates(own.times)
+    timing = stored.when
+    return timing.unit is not None and bool(timing.unit.hours) and has_dates(timing.times)
 
 
 def falls_with_lead(every: Sequence[Description]) -> bool:
@@ -79,7 +79,7 @@ def steps_of(every: Sequence[Description], stated: str | None, hours: float) -> 
         )
     if any(map(is_bounded, every)):
         return sorted(_bounded_steps(every))
-    ends = sorted({_seconds(lead) for own in every for lead in leads_in(own, HOURS) if lead > 0})
+    ends = sorted({_seconds(lead) for in_file in every for lead in leads_in(in_file, HOURS) if lead > 0})
     if is_since_start(every) or stated == SINCE_START or ends == [_seconds(hours)]:
         return [Step(0, end) for end in ends]
     if stated is None:
@@ -125,7 +125,7 @@ def constant_length(every: Sequence[Description]) -> float | None:
     """Give the hours that every value covers by its bounds, if there is one such number."""
     if not all(map(is_bounded, every)):
         return None
-    lengths = np.unique(np.concatenate([np.ravel(own.period.lengths) for own in every]))  # type: ignore[arg-type]
+    lengths = np.unique(np.concatenate([np.ravel(stored.period.lengths) for stored in every]))  # type: ignore[arg-type]
     lengths = lengths[lengths > 0]
     return float(lengths[0]) if len(lengths) == 1 else None
 
@@ -139,7 +139,7 @@ def step_of_series(every: Sequence[Description]) -> float | None:
         return usual_step(stamps_of(every))
     # Stations may each report at an hour of their own.
     has_value = stored.array.notnull().transpose(stored.time_dim, ...).values
-    steps = [usual_step(timing(stored).instants[own]) for own in has_value.T]
+    steps = [usual_step(stored.when.instants[is_reported]) for is_reported in has_value.T]
     known = sorted(filter(None, steps))
     return known[(len(known) - 1) // 2] if known else None
 
@@ -156,7 +156,7 @@ def step_in_totals(every: Sequence[Description], hours: float) -> float:
 def lookbacks(every: Sequence[Description], hours: float) -> list[float]:
     """List how many hours before the valid time each term of a series' total ends."""
     stored = every[0]
-    if not has_dates(timing(stored).times):
+    if not has_dates(stored.when.times):
         raise InputError(f"--accumulate needs dates, and the times of {stored.name} are not. Give it such.")
     if any(map(is_bounded, every)) and constant_length(every) is None:
         raise InputError(
