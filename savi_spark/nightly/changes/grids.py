@@ -32,12 +32,13 @@ from savi_spark.sources.archive import FORECASTS, Archive
 from savi_spark.sources.formats.column_types import Role, labels_of
 from savi_spark.sources.formats.tables import RawTable
 from savi_spark.sources.formats.typed_table import TypedTable
-from savi_spark.sources.grids.columns import Tied
+from savi_spark.sources.grids.computed_columns import Tied
+from savi_spark.sources.grids.descriptions.decoding import Conversion
 from savi_spark.sources.grids.descriptions.description import Description
-from savi_spark.sources.grids.descriptions.units import Conversion
 from savi_spark.sources.grids.fields import Piece
 from savi_spark.sources.grids.grid import Grid
 from savi_spark.sources.grids.matching.placing import Reading
+from savi_spark.sources.grids.named_columns import NamedColumn
 from savi_spark.sources.grids.opening import is_zarr
 from savi_spark.support.errors import InputError, counted
 from savi_spark.support.locations import File
@@ -105,7 +106,10 @@ def _digest_batch(batches: Sequence[Sequence[tuple[int, Piece, int]]], index: in
             .values
         )
     # NaNs come in many bit patterns.
-    digests = [_hash(np.where(at_time == at_time, at_time, np.nan) if at_time.dtype.kind == "f" else at_time) for at_time in values]
+    digests = [
+        _hash(np.where(at_time == at_time, at_time, np.nan) if at_time.dtype.kind == "f" else at_time)
+        for at_time in values
+    ]
     return pa.table([list(slot_ids), digests], schema=_DIGESTS)
 
 
@@ -138,15 +142,15 @@ class GridTracker(_OfGrid):
         self._slots: list[_Slot] = []
         self._growing: list[int] = []
         self._digests: dict[str, str] = {}  # The keys are the slots' names.
-        structure: list[Any] = [archive.spec.lag, grid.lags]
+        structure: list[Any] = [archive.spec.lag, grid.flat.lags]
         for variable, layer in grid.layers.items():
-            blocks = grid.blocks(variable, self.request.names)
+            blocks, named = grid.select(variable, self.request.names)
             schedule = layer.schedule
             structure += [schedule.from_start, schedule.period, schedule.unit, *(blocks.regions or ())]
             structure += [np.unique(schedule.lead_values), *itertools.chain(*layer.domain.dimensions)]
-            for column, readings in _readings_by_column(grid, variable).items():
+            for column, readings in _readings_by_column(grid, variable, named).items():
                 structure += self._add_slots(f"{variable}/{column}", readings, settle)
-            structure += _adjustments(grid, variable)
+            structure += _adjustments(grid, variable, named)
         self._structure = _hash(*structure)
 
     def _add_slots(self, column: str, readings: Sequence[Reading], settle: int) -> list[Any]:
@@ -157,7 +161,7 @@ class GridTracker(_OfGrid):
         first, field = len(self._slots), readings[0].field
         fixed = set()
         earliest = _earliest_rounds(readings)
-        for piece, stored in zip(field.pieces, readings[0].stored, strict=True):
+        for piece, stored in zip(field.pieces, readings[0].files, strict=True):
             lookups = [lookup.indices for lookup in piece.lookups]
             packing = [stored.array.encoding.get(key) for key in _PACKING]
             fixed.add(_hash(stored.units, packing, *lookups, _timeless_values(piece, stored)))
@@ -257,9 +261,9 @@ def _timeless_values(piece: Piece, stored: Description) -> Any:
     return _file_stamps(stored, 1) if piece.cycles else piece.variable.values
 
 
-def _readings_by_column(grid: Grid, variable: str) -> dict[str, list[Reading]]:
+def _readings_by_column(grid: Grid, variable: str, named: Sequence[NamedColumn]) -> dict[str, list[Reading]]:
     layer = grid.layers[variable]
-    readings = {name: [reading] for name, reading in grid.others[variable].readings.items()}
+    readings = {name: [reading] for column in named for name, reading in column.readings.items()}
     compared = [*layer.forecasts.items(), *([("", layer.outcome)] if layer.outcome else [])]
     if variable in grid.persistence and not grid.persistence[variable].is_by_rounds:
         # It reads outcomes that no round has, in the outcome's own slots unless those are by start and lead.
@@ -274,14 +278,15 @@ def _readings_by_column(grid: Grid, variable: str) -> dict[str, list[Reading]]:
     return readings
 
 
-def _adjustments(grid: Grid, variable: str) -> list[Any]:
+def _adjustments(grid: Grid, variable: str, named: Sequence[NamedColumn]) -> list[Any]:
     """List all that makes the rows differ from the stored values at their stored times and cells.
 
     For a plain grid the list is empty, and so it leaves the structure that its job has stored as it is.
     """
     layer, persistence = grid.layers[variable], grid.persistence.get(variable)
     alignment, leads = layer.alignment, layer.schedule.leads
-    found: list[Any] = [alignment.hours, *alignment.signs.values(), grid.others[variable].areas]
+    areas = next((column.areas for column in named if column.areas is not None), None)
+    found: list[Any] = [alignment.hours, *alignment.signs.values(), areas]
     found += [alignment.outcome_stamp, layer.schedule.period_offset or None]
     found += sorted(alignment.running)
     for aligned in layer.compared:
@@ -300,15 +305,17 @@ def _adjustments(grid: Grid, variable: str) -> list[Any]:
         and not first.has_lead,
         "outcomes by unmarked starts": by_lead is not None and _is_by_unmarked_start(by_lead.first, first),
     }
-    return [adjustment for adjustment in found if adjustment is not None] + [name for name, holds in conditions.items() if holds]
+    return [adjustment for adjustment in found if adjustment is not None] + [
+        name for name, holds in conditions.items() if holds
+    ]
 
 
 def _decodings(reading: Reading, *, is_plain: bool) -> list[Any]:
     """List how values are decoded. A code makes a difference only to a member, or to a computed value."""
-    every = [piece.decoding for piece in reading.field.pieces]
-    conversions = sorted({decoding.conversion for decoding in every} - {Conversion()})
-    first_range = next((decoding.valid_range for decoding in every if decoding.valid_range), None)
-    return [*conversions, first_range, None if is_plain else every[0].codes or None]
+    of_pieces = [piece.decoding for piece in reading.field.pieces]
+    conversions = sorted({decoding.conversion for decoding in of_pieces} - {Conversion()})
+    first_range = next((decoding.valid_range for decoding in of_pieces if decoding.valid_range), None)
+    return [*conversions, first_range, None if is_plain else of_pieces[0].codes or None]
 
 
 def _is_by_unmarked_start(outcome: Description, forecast: Description) -> bool:
@@ -319,7 +326,9 @@ def _is_by_unmarked_start(outcome: Description, forecast: Description) -> bool:
 def _earliest_rounds(readings: Sequence[Reading]) -> dict[str, Any]:
     """Map each time that is looked up, as text, to the earliest round that looks it up."""
     each = [np.broadcast_arrays(reading.field.wanted, reading.domain.schedule.rounds) for reading in readings]
-    wanted, rounds = (np.concatenate([array.ravel() for array in arrays]) for arrays in zip(*each, strict=True))
+    wanted, rounds = (
+        np.concatenate([array.ravel() for array in arrays]) for arrays in zip(*each, strict=True)
+    )
     order = np.argsort(rounds, kind="stable")
     times, firsts = np.unique(wanted[order], return_index=True)
     return {str(time): earliest for time, earliest in zip(times, rounds[order][firsts], strict=True)}

@@ -16,8 +16,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from savi_spark.sources.grids.descriptions.calendars import Times, is_cftime, plain
-from savi_spark.sources.grids.descriptions.coordinates import exact_positions
-from savi_spark.sources.grids.descriptions.units import Conversion
+from savi_spark.sources.grids.descriptions.decoding import Decoding
+from savi_spark.sources.grids.descriptions.places import exact_indices_in
 from savi_spark.support.arrays import Bools, Ints
 
 if TYPE_CHECKING:
@@ -53,11 +53,14 @@ def within(array: NDArray[Any], block: Block) -> NDArray[Any]:
 
 
 @dataclass(frozen=True, eq=False)
-class Known:
+class InMemory:
     """A column that is in memory."""
 
     array: NDArray[Any]
-    varies: frozenset[int]
+
+    @property
+    def varies(self) -> frozenset[int]:
+        return frozenset(axis for axis, size in enumerate(self.array.shape) if size > 1)
 
     @property
     def dtype(self) -> np.dtype[Any]:
@@ -104,26 +107,6 @@ def _take(array: NDArray[Any], indices: Ints, axis: int) -> NDArray[Any]:
     return array if is_whole else array.take(indices, axis=axis, mode="clip")
 
 
-class Decoding(NamedTuple):
-    """A file's values are missing if they are `codes` or outside `valid_range`, and are then converted."""
-
-    codes: tuple[float, ...] = ()
-    valid_range: tuple[float, float] | None = None
-    conversion: Conversion = Conversion()
-
-    def __call__(self, values: NDArray[Any]) -> NDArray[Any]:
-        if self.codes:
-            # A code such as -999.9 was stored in the values' own precision.
-            codes = np.array(self.codes, values.dtype if values.dtype.kind == "f" else np.float64)
-            values = np.where(np.isin(values, codes), np.nan, values)
-        if self.valid_range:
-            least, most = self.valid_range
-            values = np.where((values < least) | (values > most), np.nan, values)
-        if self.conversion != Conversion():
-            values = values.astype(np.float64) * self.conversion.scale + self.conversion.offset
-        return values
-
-
 @dataclass(frozen=True, eq=False)
 class Piece:
     """One file's share of a field."""
@@ -144,7 +127,7 @@ class Piece:
             return np.zeros((1, 1), dtype=np.int64)
         if self.is_in_step:
             return np.arange(len(self.times))[rows, None]
-        return exact_positions(wanted, self.times)
+        return exact_indices_in(wanted, self.times)
 
     def locate(self, block: Block, wanted: Times, shape: Sequence[int]) -> tuple[Ints, dict[str, Ints]]:
         """Find which of a block's times and leads it has, flattened, and where along its own dimensions."""

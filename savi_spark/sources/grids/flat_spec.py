@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -12,21 +11,31 @@ from savi_spark.scores import ProbabilityScore, Score, by_name
 from savi_spark.scores._quantiles import PinballSum
 from savi_spark.sources.formats.sql_names import sql_name
 from savi_spark.sources.grids.descriptions.calendars import usual_step
-from savi_spark.sources.grids.layers.inputs import Inputs
-from savi_spark.sources.grids.layers.layer import Layer
-from savi_spark.sources.grids.layers.others import START_TIME
+from savi_spark.sources.grids.descriptions.description import no_such_variable
+from savi_spark.sources.grids.inputs import Inputs
+from savi_spark.sources.grids.layer import Layer
+from savi_spark.sources.grids.named_columns import START_TIME
+from savi_spark.sources.lag_counting import steady_lag
 from savi_spark.sources.steps.added_keys import with_added_keys
 from savi_spark.sources.steps.expressions.steps import Expressions
 from savi_spark.spec.options import Spec
-from savi_spark.support.errors import InputError, counted, nearest
+from savi_spark.support.arrays import Ints
+from savi_spark.support.errors import InputError, counted
+from savi_spark.support.notices import Notice, warning
 
 _OUTCOME = "outcome"
+
+LAG_BELOW_LEAD = warning(
+    "lag_below_lead",
+    "The stated lag is smaller than the number of forecasts that start within a grid's longest lead.",
+    "Leave out `--lag`, so that it is counted from the grid's times.",
+)
 
 
 def _overlap(layer: Layer) -> int:
     """Count the rounds whose totals share a period. A total is forecast before its period begins."""
     hours = layer.alignment.hours
-    return math.ceil(hours / (usual_step(layer.schedule.rounds.ravel()) or hours)) if hours else 1
+    return steady_lag(hours, usual_step(layer.schedule.rounds.ravel()) or hours) if hours else 1
 
 
 class FlatSpec:
@@ -50,11 +59,8 @@ class FlatSpec:
 
     def _flat(self) -> Spec:
         spec, inputs = self._stated, self._inputs
-        names = [name for source in inputs.sources for name in source.names]
-        if spec.time and spec.time[0] not in (*names, *self._leader.array.dims):
-            raise InputError(
-                f"The grid has no variable or coordinate {spec.time[0]!r}. {nearest(spec.time[0], names)}"
-            )
+        if spec.time and spec.time[0] not in (*inputs.names, *self._leader.array.dims):
+            raise no_such_variable(spec.time[0], inputs.names)
         flat = replace(
             spec.without_sources(),
             forecasts=inputs.forecasts,
@@ -64,15 +70,20 @@ class FlatSpec:
             value=None,
             member=None,
             on=(),
+            interpolate=None,
+            accumulate=None,
+            totals=None,
         )
-        flat = replace(flat, interpolate=None, accumulate=None, totals=None)
         axes = self._leader.axes
         time = axes.valid_time if axes.valid_time in self._leader.array.dims else axes.time
         return with_added_keys(flat.with_defaults(time=time))
 
     def _names_the_start(self, name: str) -> bool:
         with_leads = [
-            aligned.first for layer in self._layers for aligned in layer.forecasts.values() if aligned.first.has_lead
+            aligned.first
+            for layer in self._layers
+            for aligned in layer.forecasts.values()
+            if aligned.first.has_lead
         ]
         has_lengths = all(layer.schedule.has_length for layer in self._layers)
         return has_lengths and any(
@@ -104,6 +115,34 @@ class FlatSpec:
             return replace(spec, lag=float(max(*lags.values(), 1)))
         self.lags = lags
         return replace(spec, lag=self.lead)
+
+    def lags_of(self, layer: Layer) -> Ints:
+        """Give the lag, in rounds, that the fold will use at each of a layer's times and leads."""
+        spec, leads = self.spec, layer.schedule.lead_values
+        if self.lags is not None:
+            rounds = np.vectorize(self.lags.get)(leads, 1) + (spec.lag_offset or 0)
+        elif isinstance(spec.lag, str):
+            rounds = spec.rounds_of(leads)
+        else:
+            rounds = spec.rounds_of(np.full(leads.shape, spec.lag or 1.0))
+        return np.asarray(np.maximum(rounds, 1).astype(np.int64))
+
+    def _lag_needed(self, layer: Layer) -> int:
+        return max(layer.schedule.lags(by_lead=self.lead in self.spec.by).values())
+
+    def has_late_outcomes(self, layer: Layer) -> bool:
+        """Tell whether the options say that outcomes are known only some rounds after their time."""
+        is_stated = isinstance(self._stated.lag, float) or self._stated.lag_step is not None
+        is_longer = is_stated and self.lags_of(layer).max() > max(self._lag_needed(layer), 1)
+        return bool(self._stated.lag_offset or is_longer)
+
+    def lag_warnings(self, layer: Layer) -> Iterator[Notice]:
+        is_stated = isinstance(self._stated.lag, float) and layer.schedule.has_length
+        if is_stated and (lag := self.lags_of(layer).max()) < (needed := self._lag_needed(layer)):
+            yield LAG_BELOW_LEAD(
+                f"the lag is {lag}, but {needed} forecasts start within the longest lead. Too small a lag "
+                "gives false discoveries. Leave out --lag."
+            )
 
     @property
     def _score(self) -> Score:

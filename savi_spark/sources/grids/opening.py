@@ -8,7 +8,7 @@ import re
 import warnings
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -18,41 +18,21 @@ from savi_spark.sources.formats.files import Files
 from savi_spark.sources.formats.folders.listing import GRIB_ENDINGS, GRID, format_of
 from savi_spark.sources.grids.descriptions.axes import STARTS, STATIONS, is_time, paired_with
 from savi_spark.sources.grids.descriptions.calendars import with_dates
+from savi_spark.sources.grids.descriptions.description import Part
+from savi_spark.sources.grids.descriptions.timing import FIRST_STEP
 from savi_spark.spec.options import Spec
 from savi_spark.support.errors import InputError, missing_extra
 from savi_spark.support.failures import brief
-from savi_spark.support.locations import File, absolute, is_remote, scrubbed
+from savi_spark.support.locations import absolute, is_remote, scrubbed
 
 if TYPE_CHECKING:
     import xarray as xr
 
 _COORDINATES = ("time", "forecast_reference_time", "forecast_period", "realization", "latitude", "longitude")
-# This key of a GRIB message has the hour at which its total began.
-FIRST_STEP = "startStep"
 GRIDS_OR_TABLES = (
     "Give grids, or tables, alone. To verify grids against a table of stations, give that as the outcomes "
     "and pass --interpolate bilinear or nearest."
 )
-
-
-@dataclass(frozen=True, eq=False)
-class Part:
-    """A file, a Zarr store or a Dataset. `files` were listed before it was opened."""
-
-    dataset: xr.Dataset
-    location: str | None
-    files: list[File]
-    table: str | None = None  # This names the table of stations that the Dataset was made from.
-    is_relative: bool = False  # Whether the source was given as a relative path.
-
-    @property
-    def name(self) -> str:
-        """Name the part for a message, by a relative path if the user gave one."""
-        name = self.table or ("the Dataset" if self.location is None else scrubbed(self.location))
-        if not (self.is_relative and os.path.isabs(name)):
-            return name
-        folder, last = os.path.split(name)
-        return os.path.normpath(os.path.join(os.path.relpath(folder), last))
 
 
 def is_relative(source: Any) -> bool:
@@ -67,16 +47,14 @@ def is_zarr(location: str) -> bool:
 
 
 def is_grid(source: Any) -> bool:
-    if isinstance(source, str | os.PathLike):
-        return (
-            is_zarr(absolute(source))
-            or holds_stores(absolute(source))
-            or format_of(os.fspath(source)) == GRID
-        )
-    return type(source).__module__.startswith("xarray")
+    """Tell from its type or its path, without opening it, whether a source is gridded."""
+    if not isinstance(source, str | os.PathLike):
+        return type(source).__module__.startswith("xarray")
+    location = absolute(source)
+    return is_zarr(location) or bool(_stores_in(location)) or format_of(os.fspath(source)) == GRID
 
 
-def stores_in(location: str) -> list[str]:
+def _stores_in(location: str) -> list[str]:
     """The Zarr stores at a path, in a local glob, or in a local folder."""
     if is_remote(location) or os.path.exists(location):
         inside = glob.glob(os.path.join(glob.escape(location), "*.zarr"))
@@ -189,7 +167,7 @@ def open_parts(engine: Engine, source: Any, spec: Spec, *, unnamed: str, lists_s
     if not isinstance(source, str | os.PathLike):
         raise InputError(f"A grid cannot be matched with a {type(source).__name__}. {GRIDS_OR_TABLES}")
     location = absolute(source)
-    parts, stores = [], stores_in(location)
+    parts, stores = [], _stores_in(location)
     try:
         for location in stores:
             files = engine.storage.list_files(location) if lists_stores else []
@@ -198,16 +176,14 @@ def open_parts(engine: Engine, source: Any, spec: Spec, *, unnamed: str, lists_s
             location = file.path
             if format_of(location) not in (GRID, None):
                 raise InputError(f"A grid cannot be matched with the table {location}. {GRIDS_OR_TABLES}")
-            parts += [Part(_with_coordinates(dataset, spec), location, [file]) for dataset in _open_file(location)]
+            parts += [
+                Part(_with_coordinates(dataset, spec), location, [file]) for dataset in _open_file(location)
+            ]
     except InputError:
         raise
     except Exception as error:  # Each format's library has exceptions of its own.
         raise InputError(f"Cannot read the grid {location}: {brief(error)}") from None
     return [replace(part, is_relative=is_relative(source)) for part in parts]
-
-
-def holds_stores(location: str) -> bool:
-    return bool(stores_in(location))
 
 
 def refuse_grid(source: Any) -> None:

@@ -11,7 +11,7 @@ from savi_spark.sources.formats.folders.listing import GRID
 from savi_spark.sources.formats.opening import open_table
 from savi_spark.sources.grids.facts import GridFacts, Mesh
 from savi_spark.sources.grids.grid import Grid
-from savi_spark.sources.grids.layers.others import VALID_TIME
+from savi_spark.sources.grids.named_columns import VALID_TIME
 from savi_spark.sources.grids.opening import is_grid
 from savi_spark.sources.layouts.grid_guesses import grid_guesses
 from savi_spark.sources.layouts.guesses import Guess
@@ -21,6 +21,7 @@ from savi_spark.sources.steps.expressions.checks import ambiguity_warnings, refu
 from savi_spark.sources.steps.expressions.leaks import outcome_warnings
 from savi_spark.sources.steps.expressions.steps import Expressions
 from savi_spark.support.errors import InputError
+from savi_spark.support.notices import Notice
 
 
 def _holds_grids(source: Source) -> bool:
@@ -29,31 +30,35 @@ def _holds_grids(source: Source) -> bool:
     return any(isinstance(table, Files) and table.kind == GRID for table in tables)
 
 
-def _expression_warnings(source: Source, grid: Grid) -> list[str]:
+def _expression_warnings(source: Source, grid: Grid) -> list[Notice]:
     """Check what the flat table's expressions do not show: those evaluated within a source."""
     spec, inputs = source.spec.without_sources(), grid.inputs
     made = Expressions(spec, sorted(inputs.made), filters=False)
     if source.is_nightly:
         refuse_unrepeatable(made)
     warnings = list(ambiguity_warnings(made))
-    every = Expressions(spec, (), filters=True)
+    expressions = Expressions(spec, (), filters=True)
     for outcome in inputs.made.intersection(inputs.outcome_names):
-        warnings += outcome_warnings(every, outcome, None, operator.eq)
+        warnings += outcome_warnings(expressions, outcome, None, operator.eq)
     return list(dict.fromkeys(warnings))
 
 
 class GridLayout(Layout):
     checks_earlier_outcomes = True
 
-    def __init__(self, source: Source) -> None:
-        super().__init__(source)
+    @classmethod
+    def open(cls, source: Source) -> GridLayout:
         if source.spec.each:
             raise InputError("--each is for tables. On a grid, use --regions.")
-        self._grid = grid = Grid(source.engine, source.data, source.spec, lists_stores=source.is_nightly)
-        self.tables = [grid]
-        self.spec = grid.spec
-        self.notes = [*grid.understood, *_expression_warnings(source, grid)]
-        self.lags = grid.lags
+        grid = Grid(source.engine, source.data, source.spec, lists_stores=source.is_nightly)
+        notices = (*grid.opening_notices, *_expression_warnings(source, grid))
+        return cls(source.engine, grid.spec, (grid,), notices, lags=grid.flat.lags)
+
+    @property
+    def _grid(self) -> Grid:
+        (grid,) = self.tables
+        assert isinstance(grid, Grid)
+        return grid
 
     @classmethod
     def recognises(cls, source: Source) -> bool:
@@ -75,7 +80,8 @@ class GridLayout(Layout):
         if not self._grid.flat.shows_starts:
             return asked
         return {
-            key: column._replace(name=VALID_TIME) if column.role is Role.TIME else column for key, column in asked.items()
+            key: column._replace(name=VALID_TIME) if column.role is Role.TIME else column
+            for key, column in asked.items()
         }
 
     def grid_facts(self) -> GridFacts:

@@ -14,15 +14,13 @@ from savi_spark.engines.computing import Engine
 from savi_spark.sources.column_names import words
 from savi_spark.sources.grids.descriptions.axes import Stated
 from savi_spark.sources.grids.descriptions.calendars import length_text
-from savi_spark.sources.grids.descriptions.coordinates import same_places
-from savi_spark.sources.grids.descriptions.description import Description
-from savi_spark.sources.grids.descriptions.source import GridSource
+from savi_spark.sources.grids.descriptions.decoding import is_direction, plain_units
+from savi_spark.sources.grids.descriptions.description import Description, GridSource, Part
+from savi_spark.sources.grids.descriptions.places import same_places
 from savi_spark.sources.grids.descriptions.timing import TimeIs
-from savi_spark.sources.grids.descriptions.units import plain_units
-from savi_spark.sources.grids.layers.layer import is_direction
 from savi_spark.sources.grids.matching.cells import cells_of
 from savi_spark.sources.grids.matching.totals import is_since_start, step_of_series
-from savi_spark.sources.grids.opening import Part, open_parts
+from savi_spark.sources.grids.opening import open_parts
 from savi_spark.sources.layouts.guesses import Guess, left_open, method_guess, needed, paths_guess
 from savi_spark.spec.options import MOST_MODELS, Spec
 from savi_spark.support.errors import listed
@@ -48,9 +46,9 @@ def _fields(parts: list[Part], spec: Spec) -> Fields:
     )
     described = {name: source.variable(name) for name in names}
     return {
-        name: every
-        for name, every in described.items()
-        if every[0].cycles or every[0].time_dim or (every[0].timing and every[0].array.ndim)
+        name: files
+        for name, files in described.items()
+        if files[0].cycles or files[0].time_dim or (files[0].timing and files[0].array.ndim)
     }
 
 
@@ -83,15 +81,25 @@ def _is_on_cells_of(stored: Description, outcome: Description) -> bool:
         return found is None or bool((found >= 0).any())
     if stored.places or outcome.places:
         return False
-    angles = [dimension for dimension in cells_of([[stored]], {}).dimensions if dimension.is_angle and dimension.values is not None]
-    return all((angle.find_in(outcome.raw(getattr(outcome.axes, str(angle.role)))) >= 0).all() for angle in angles)
+    angles = [
+        dimension
+        for dimension in cells_of([[stored]], {}).dimensions
+        if dimension.is_angle and dimension.values is not None
+    ]
+    return all(
+        (angle.find_in(outcome.raw(getattr(outcome.axes, str(angle.role)))) >= 0).all() for angle in angles
+    )
 
 
 def _reading_guesses(
     forecasts: Sequence[Sequence[Description]], outcome: Sequence[Description]
 ) -> Iterator[Guess]:
-    firsts = [every[0] for every in forecasts]
-    unsaid = [stored for stored in firsts if stored.has_lead and stored.timing and stored.timing.time_is is TimeIs.UNSAID]
+    firsts = [files[0] for files in forecasts]
+    unsaid = [
+        stored
+        for stored in firsts
+        if stored.has_lead and stored.timing and stored.timing.time_is is TimeIs.UNSAID
+    ]
     if unsaid and (unsaid[0].part is not outcome[0].part or unsaid[0].time_dim != outcome[0].time_dim):
         question = f'Is {unsaid[0].axes.time} the start of a forecast, "init", or when it is "valid"?'
         yield needed("time_is", "init", question)
@@ -128,11 +136,13 @@ def _judging_guesses(
     stored: Sequence[Sequence[Description]], outcome: Description, models: int, variables: int = 1
 ) -> Iterator[Guess]:
     """Guess how to judge the forecasts. `stored` lists the files of each model and variable."""
-    forecasts = [every[0] for every in stored]
+    forecasts = [files[0] for files in stored]
     lead = next((first.axes.lead for first in forecasts if _by_lead(first)), None)
     upright = [dim for first in forecasts for dim in first.other_dims if dim not in first.horizontal_dims]
     levels = [
-        dim for dim in upright if dim not in _MODEL_DIMENSIONS and any(first.role_of(dim) for first in forecasts)
+        dim
+        for dim in upright
+        if dim not in _MODEL_DIMENSIONS and any(first.role_of(dim) for first in forecasts)
     ]
     if by := [*levels[:1], *filter(None, [lead])]:
         yield Guess("by", by, "a verdict for each; for a map, add the latitude and the longitude")
@@ -165,9 +175,9 @@ def _open_questions(variables: Sequence[str]) -> Iterator[Guess]:
     yield method_guess(is_lagged=True, has_range=False)
 
 
-def _is_empty(every: Sequence[Description]) -> bool:
+def _is_empty(files: Sequence[Description]) -> bool:
     """Tell whether a variable is missing throughout a sample of the times of each file."""
-    for stored in every:
+    for stored in files:
         count = stored.array.sizes.get(stored.time_dim, 1)
         positions = np.unique(np.linspace(0, count - 1, min(count, _TIMES_SAMPLED)).astype(np.int64))
         if any(np.isfinite(stored.sample_at(position)).any() for position in positions[:, None]):
@@ -175,7 +185,7 @@ def _is_empty(every: Sequence[Description]) -> bool:
     return True
 
 
-def _has_a_file_a_model(every: Sequence[Description]) -> bool:
+def _has_a_file_a_model(files: Sequence[Description]) -> bool:
     """Tell whether each of several files holds the very same times, leads and cells."""
 
     def extent(stored: Description) -> list[Any]:
@@ -184,13 +194,13 @@ def _has_a_file_a_model(every: Sequence[Description]) -> bool:
         where = (stored.places.ids, *(stored.places.position or ())) if stored.places else ()
         return [np.asarray(values).tolist() for values in (*when, *map(stored.values_along, dims), *where)]
 
-    is_few_files = 1 < len({stored.part.location for stored in every}) == len(every) <= MOST_MODELS
-    return is_few_files and all(extent(stored) == extent(every[0]) for stored in every)
+    is_few_files = 1 < len({stored.part.location for stored in files}) == len(files) <= MOST_MODELS
+    return is_few_files and all(extent(stored) == extent(files[0]) for stored in files)
 
 
 def _of_one_grid(fields: Fields, spec: Spec) -> Iterator[Guess]:
     stated = [column for model in spec.forecasts for column in model.columns if column in fields]
-    candidates = {name: every[0] for name, every in fields.items() if name not in stated}
+    candidates = {name: files[0] for name, files in fields.items() if name not in stated}
     if spec.outcome in fields or (stated and len(candidates) == 1):
         chosen: tuple[str, str] | None = (
             spec.outcome or next(iter(candidates)),
@@ -202,11 +212,11 @@ def _of_one_grid(fields: Fields, spec: Spec) -> Iterator[Guess]:
         yield from _open_questions(list(fields))
         return
     name, reason = chosen
-    outcome, others = fields[name], {other: every for other, every in fields.items() if other != name}
-    others = {other: every for other, every in others.items() if not _is_empty(every)} or others
+    outcome, others = fields[name], {other: files for other, files in fields.items() if other != name}
+    others = {other: files for other, files in others.items() if not _is_empty(files)} or others
     units = {plain_units(outcome[0].units), None}
     forecasts = {
-        other: every for other, every in others.items() if plain_units(every[0].units) in units
+        other: files for other, files in others.items() if plain_units(files[0].units) in units
     } or others
     forecasts = {column: fields[column] for column in stated} or forecasts
     first_name, (first, *_) = next(iter(forecasts.items()))
@@ -233,7 +243,9 @@ def _of_one_grid(fields: Fields, spec: Spec) -> Iterator[Guess]:
 
 
 def _shared(stores: Mapping[str, Fields]) -> list[str]:
-    return [name for name in next(iter(stores.values()), ()) if all(name in fields for fields in stores.values())]
+    return [
+        name for name in next(iter(stores.values()), ()) if all(name in fields for fields in stores.values())
+    ]
 
 
 def _of_stores(
@@ -280,7 +292,9 @@ def grid_guesses(engine: Engine, data: Any, spec: Spec) -> Iterator[Guess]:
     parts = open_parts(engine, data, spec, unnamed="value", lists_stores=False)
     groups, paths = _by_store(parts, data)
     stores = (
-        {name: _fields(members, spec) for name, members in groups.items()} if 1 < len(groups) <= MOST_MODELS else {}
+        {name: _fields(members, spec) for name, members in groups.items()}
+        if 1 < len(groups) <= MOST_MODELS
+        else {}
     )
     shared = _shared(stores)
     if shared and (chosen := _outcome_among({name: fields[shared[0]][0] for name, fields in stores.items()})):

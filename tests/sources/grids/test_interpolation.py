@@ -7,7 +7,7 @@ import pytest
 import xarray as xr
 
 import savi_spark as savi
-from savi_spark.sources.grids.interpolation import regridding
+from savi_spark.sources.grids.matching import interpolation
 from tests.helpers import assert_same, savi_command, stored
 from tests.sources.grids.truths import (
     TIMES,
@@ -208,9 +208,9 @@ def test_masks_of_the_model_s_grid_and_columns_of_the_table():
 
 
 def test_the_weights_are_worked_out_once(monkeypatch):
-    calls, original = [], regridding.regular_weights
+    calls, original = [], interpolation.regular_weights
     monkeypatch.setattr(
-        regridding, "regular_weights", lambda *own, **more: calls.append(1) or original(*own, **more)
+        interpolation, "regular_weights", lambda *own, **more: calls.append(1) or original(*own, **more)
     )
     both = xr.Dataset({"t": MODELS["a"], "u": MODELS["a"]})
     compared(

@@ -5,7 +5,7 @@ import pytest
 import xarray as xr
 
 import savi_spark as savi
-from savi_spark.sources.grids.descriptions.units import conversion
+from savi_spark.sources.grids.descriptions.decoding import conversion
 from tests.sources.grids.truths import (
     assert_losses,
     compared,

@@ -86,7 +86,11 @@ def _is_a_span(coordinate: xr.DataArray) -> bool:
 
 def _station(array: xr.DataArray, named: Sequence[str], times: set[str]) -> str | None:
     """Find the coordinate that identifies stations. One that changes with the time does not."""
-    marked = [str(name) for name, coordinate in array.coords.items() if coordinate.attrs.get("cf_role") == "timeseries_id"]
+    marked = [
+        str(name)
+        for name, coordinate in array.coords.items()
+        if coordinate.attrs.get("cf_role") == "timeseries_id"
+    ]
     for name in (*marked, *named):
         if name in array.coords and array[name].ndim <= 1 and not times & set(array[name].dims):
             return name

@@ -12,17 +12,18 @@ import polars as pl
 from numpy.typing import NDArray
 
 from savi_spark.engines.computing import Engine
-from savi_spark.folding.columns import first_row, spelled_place
+from savi_spark.folding.columns import first_row, spelled, spelled_place
 from savi_spark.sources.column_names import LATITUDES, LONGITUDES
 from savi_spark.sources.formats.column_types import InputColumn, ReadAs, Role
 from savi_spark.sources.formats.tables import Request, SourceTable, no_such_column
 from savi_spark.sources.formats.typed_table import type_columns
 from savi_spark.sources.grids.descriptions.axes import STATIONS
-from savi_spark.sources.grids.opening import Part
+from savi_spark.sources.grids.descriptions.description import Part
 from savi_spark.sources.steps.expressions.on_table import evaluate
 from savi_spark.sources.steps.expressions.steps import Expressions
 from savi_spark.spec.options import Spec
 from savi_spark.support.errors import InputError, counted, listed
+from savi_spark.support.notices import Notice
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -54,7 +55,7 @@ class _Keys(NamedTuple):
 class StationTable(NamedTuple):
     part: Part
     derived: list[str]  # These columns were made by --derive.
-    notes: list[str]
+    notices: Sequence[Notice]
 
 
 def _find_keys(table: SourceTable, offered: Sequence[str], spec: Spec) -> _Keys:
@@ -94,7 +95,11 @@ def _columns(keys: _Keys, outcomes: Sequence[str], offered: Sequence[str], spec:
         *(InputColumn(name, as_outcome) for name in outcomes),
         *(InputColumn(name, ReadAs.KEY, Role.KEY) for name in (keys.station, *spec.by, *units) if name),
         *(InputColumn(name, ReadAs.NUMBER) for name in [spec.weight] if name),
-        *(InputColumn(mask, ReadAs.CONDITION) for mask in (spec.where, *(r.mask for r in spec.regions)) if mask),
+        *(
+            InputColumn(mask, ReadAs.CONDITION)
+            for mask in (spec.where, *(r.mask for r in spec.regions))
+            if mask
+        ),
         *(InputColumn(name, ReadAs.OPERAND) for name in (*operands, *spec.tested_features)),
     ]
     return list({column.name: column for column in reversed(asked) if column.name in offered}.values())
@@ -199,17 +204,81 @@ def read_stations(engine: Engine, table: SourceTable, spec: Spec, outcomes: Sequ
     stored = table.columns(Request([*outcomes, *spec.time, *LATITUDES, *LONGITUDES, *_TIMES]))
     if not stored:
         raise InputError(f"The source is empty: {table.name} has no columns.")
-    every = Expressions(spec, (), filters=False)
-    makeable = [step.name for step in spec.derive if set(every.sources_of([step.name])) <= set(stored)]
+    derivations = Expressions(spec, (), filters=False)
+    makeable = [step.name for step in spec.derive if set(derivations.sources_of([step.name])) <= set(stored)]
     keys = _find_keys(table, [name for name in (*stored, *makeable) if name not in outcomes], spec)
     derived = [name for name in makeable if name in (*keys, *outcomes)]
     offered = [*stored, *derived]
     for outcome in outcomes:
         if outcome not in offered:
             raise no_such_column(outcome, stored, f" in {table.name}")
-    needed = set[str]().union(*map(every.takes, derived))
-    own_spec = replace(spec.without_sources(), derive=tuple(step for step in spec.derive if step.name in needed))
-    rows = _read(engine, table, _columns(keys, outcomes, offered, spec), own_spec)
+    needed = set[str]().union(*map(derivations.takes, derived))
+    table_spec = replace(
+        spec.without_sources(), derive=tuple(step for step in spec.derive if step.name in needed)
+    )
+    rows = _read(engine, table, _columns(keys, outcomes, offered, spec), table_spec)
     _check_rows(rows, keys, table.name)
     part = Part(_as_dataset(rows, keys, outcomes, table.name), None, [], table.name)
-    return StationTable(part, derived, table.notes)
+    return StationTable(part, derived, table.notes)  # TRANSITION
+
+
+def _station_of_each_value(dataset: xr.Dataset) -> tuple[str, xr.Variable] | None:
+    """Name the stations' dimension, and give each value's index along it. None if they share their times."""
+    import xarray as xr
+
+    for variable in dataset.variables.values():
+        if (sample_dim := variable.attrs.get("sample_dimension")) in dataset.dims:
+            indices = np.repeat(np.arange(variable.size), variable.values.astype(np.int64))
+            return str(variable.dims[0]), xr.Variable(sample_dim, indices)
+        if (station_dim := variable.attrs.get("instance_dimension")) in dataset.dims:
+            return str(station_dim), variable.to_base_variable()
+    names = [
+        variable
+        for variable in dataset.variables.values()
+        if variable.attrs.get("cf_role") == "timeseries_id"
+    ]
+    time = dataset.variables.get("time")
+    if not names or time is None or time.ndim != 2 or names[0].ndim != 1 or names[0].dims[0] not in time.dims:
+        return None
+    return str(names[0].dims[0]), xr.Variable(names[0].dims, np.arange(names[0].size)).set_dims(time.sizes)
+
+
+def by_time_and_station(part: Part) -> Part:
+    """Read a ragged or incomplete array of time series into memory. Give any other part as it is."""
+    import xarray as xr
+
+    dataset = part.dataset
+    if (found := _station_of_each_value(dataset)) is None:
+        return part
+    station_dim, stations = found
+    dims = stations.dims
+    dated = (
+        name
+        for name, coordinate in dataset.coords.items()
+        if set(coordinate.dims) == set(dims) and coordinate.dtype.kind == "M"
+    )
+    if (time := next(dated, None)) is None:
+        return part
+    stamps, at_station = dataset.variables[time].transpose(*dims).values.ravel(), stations.values.ravel()
+    used = np.flatnonzero(~np.isnat(stamps) & (at_station >= 0))
+    times, firsts, at_time = np.unique(stamps[used], return_index=True, return_inverse=True)
+    cells, shape = (at_time, at_station[used].astype(np.int64)), (len(times), dataset.sizes[station_dim])
+    flat, counts = np.unique(np.ravel_multi_index(cells, shape), return_counts=True)
+    if (counts > 1).any():
+        when, where = np.unravel_index(flat[counts.argmax()], shape)
+        raise InputError(
+            f"{part.name} has the time {spelled(times[when])} more than once at index {where} of "
+            f"{station_dim!r}. Keep one of each."
+        )
+    stored_time = dataset.variables[time]
+    laid_out = dataset.drop_dims([dim for dim in dims if dim != station_dim])
+    laid_out = laid_out.assign_coords({time: (time, times, stored_time.attrs)})
+    for name, variable in dataset.variables.items():
+        if name == stored_time.attrs.get("bounds"):
+            edges = variable.transpose(*dims, ...).values.reshape(len(stamps), -1)[used[firsts]]
+            laid_out[name] = ((time, "savi_bounds"), edges)
+        elif set(variable.dims) == set(dims) and variable.dtype.kind in "iuf":
+            series = np.full(shape, np.nan, variable.dtype if variable.dtype.kind == "f" else np.float64)
+            series[cells] = variable.transpose(*dims).values.ravel()[used]
+            laid_out[name] = xr.Variable((time, station_dim), series, variable.attrs, variable.encoding)
+    return Part(laid_out.load(), None, [], part.name)

@@ -9,10 +9,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from savi_spark.sources.grids.descriptions.coordinates import positions
+from savi_spark.sources.grids.descriptions.decoding import plain_units
 from savi_spark.sources.grids.descriptions.description import LATITUDE, LONGITUDE, Description
-from savi_spark.sources.grids.descriptions.places import Places, all_places
-from savi_spark.sources.grids.descriptions.units import plain_units
+from savi_spark.sources.grids.descriptions.places import Places, all_places, indices_in
 from savi_spark.support.arrays import Ints
 
 _PASCALS = {"pa": 1, "hpa": 100}
@@ -30,7 +29,7 @@ class Dimension(NamedTuple):
 
     def find_in(self, available: NDArray[Any]) -> Ints:
         assert self.values is not None
-        return positions(self.values, available, degrees=self.is_angle, wraps=self.role == LONGITUDE)
+        return indices_in(self.values, available, degrees=self.is_angle, wraps=self.role == LONGITUDE)
 
     def with_values(self, more: NDArray[Any] | None) -> Dimension:
         """Add the values that it does not have yet."""
@@ -42,11 +41,11 @@ class Dimension(NamedTuple):
         return self._replace(values=np.append(self.values, new), size=self.size + len(new))
 
 
-def dimension_of(every: Sequence[Description], dim: str) -> Dimension:
+def dimension_of(files: Sequence[Description], dim: str) -> Dimension:
     """Describe one of a variable's dimensions, with the values of all its files."""
-    first = next(stored for stored in every if dim in (*stored.array.dims, *stored.labels))
+    first = next(stored for stored in files if dim in (*stored.array.dims, *stored.labels))
     dimension = Dimension(dim, first.array.sizes.get(dim, 1), first.values_along(dim), first.role_of(dim))
-    for stored in every:
+    for stored in files:
         dimension = dimension.with_values(stored.values_along(dim))
     return dimension
 
@@ -83,6 +82,14 @@ class Cells:
     renamed: Mapping[str, str]
     smallest_mesh: int = 0  # This is the number of cells of the model that has fewest, on a curvilinear grid.
 
+    @property
+    def horizontal_dimensions(self) -> list[Dimension]:
+        return [dimension for dimension in self.dimensions if dimension.name in self.horizontal]
+
+    @property
+    def horizontal_shape(self) -> tuple[int, ...]:
+        return tuple(dimension.size for dimension in self.horizontal_dimensions)
+
     def counterpart(
         self, dimension: Dimension, stored: Description, *, or_scalar: bool = False
     ) -> str | None:
@@ -106,13 +113,12 @@ class Cells:
     def at_places_of(self, other: Cells) -> Cells:
         """Keep the levels and the like, and take the horizontal dimensions from other cells."""
         kept = [dimension for dimension in self.dimensions if dimension.name not in self.horizontal]
-        taken = [dimension for dimension in other.dimensions if dimension.name in other.horizontal]
-        return replace(other, dimensions=(*kept, *taken), models=self.models)
+        return replace(other, dimensions=(*kept, *other.horizontal_dimensions), models=self.models)
 
 
-def _rank(every: Sequence[Description]) -> tuple[int, int, bool, bool]:
+def _rank(files: Sequence[Description]) -> tuple[int, int, bool, bool]:
     """Rank a variable by how much it says of its cells."""
-    stored, places = every[0], every[0].places
+    stored, places = files[0], files[0].places
     dims = sum(stored.array.sizes.get(dim) != 1 for dim in stored.other_dims)
     if places is None or not places.dims:
         return dims, 0, False, False
@@ -121,19 +127,24 @@ def _rank(every: Sequence[Description]) -> tuple[int, int, bool, bool]:
 
 def cells_of(variables: Sequence[Sequence[Description]], renamed: Mapping[str, str]) -> Cells:
     """Take the dimensions of the variable that has most, and of those beside it, with the values of all."""
-    timed = [every for every in variables if every[0].timing] or variables
+    timed = [files for files in variables if files[0].timing] or variables
     widest = max(timed, key=_rank)
     origin = widest[0]
     dimensions: dict[str, Dimension] = {}
-    for every in (widest, *(variable for variable in variables if any(each.part is origin.part for each in variable))):
-        for dim in every[0].other_dims:
-            dimensions.setdefault(dim, dimension_of(every, dim))
+    for files in (
+        widest,
+        *(variable for variable in variables if any(each.part is origin.part for each in variable)),
+    ):
+        for dim in files[0].other_dims:
+            dimensions.setdefault(dim, dimension_of(files, dim))
     horizontal = tuple(origin.horizontal_dims)
-    cells = Cells((), horizontal, None, origin, [every[0] for every in variables], renamed)
-    others = [stored for every in timed if every is not widest for stored in every]
+    cells = Cells((), horizontal, None, origin, [files[0] for files in variables], renamed)
+    others = [stored for files in timed if files is not widest for stored in files]
     places = None
     if origin.places and origin.places.dims:
-        places = all_places([stored.places for stored in (*widest, *others) if stored.places and stored.places.dims])
+        places = all_places(
+            [stored.places for stored in (*widest, *others) if stored.places and stored.places.dims]
+        )
         if not places.is_mesh:
             places = replace(places, dims=horizontal)
             dimensions[horizontal[0]] = Dimension(horizontal[0], places.size, places.labels, None)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -13,14 +14,20 @@ from numpy.typing import NDArray
 from savi_spark.sources.grids.descriptions.calendars import (
     Times,
     Unit,
+    calendar_of,
     has_dates,
     is_cftime,
     later_by,
     period_start,
     plain,
+    unit_of,
 )
+from savi_spark.sources.grids.descriptions.description import Description
+from savi_spark.sources.grids.descriptions.places import exact_indices_in, indices_in, shown
+from savi_spark.sources.lag_counting import count_lag
 from savi_spark.spec.fold_options import MOST_LAG
 from savi_spark.support.arrays import Bools, Ints
+from savi_spark.support.errors import InputError
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,16 +103,11 @@ class Schedule:
         return replace(self, times=times) if not is_cftime(self.times) or len(instants) <= count else self
 
     def _lag(self, chosen: Bools) -> int:
-        """The most rounds that are forecast, one's own included, before that one's outcome is known."""
-        chosen = chosen & (self.rounds == self.rounds)
-        if not chosen.any():
-            return 1
-        order = np.argsort(self.rounds[chosen], kind="stable")
-        times, starts = self.rounds[chosen][order], self.starts[chosen][order]
-        times, firsts = np.unique(times, return_index=True)
-        earliest_still_to_come = np.minimum.accumulate(starts[::-1])[::-1][firsts]
-        known = self.period_start(times, ahead=1) if self.from_start else times
-        return int((np.searchsorted(earliest_still_to_come, known) - np.arange(len(times))).max())
+        """Count the lag of the chosen forecasts. An outcome over a period is known when that has ended."""
+        chosen = chosen & (self.rounds == self.rounds) & (self.starts == self.starts)
+        rounds = self.rounds[chosen]
+        known = self.period_start(rounds, ahead=1) if self.from_start else rounds
+        return count_lag(rounds, issued=self.starts[chosen], known=known) if len(rounds) else 1
 
     def lags(self, *, by_lead: bool) -> dict[float, int]:
         """For each lead, its lag in rounds, which can be 0. Pooled leads all have the same."""
@@ -128,5 +130,154 @@ class Schedule:
         for group in np.unique(groups):
             in_group = groups == group
             times, places = np.unique(self.rounds[in_group], return_inverse=True)
-            earlier[in_group], exists[in_group] = times[np.maximum(places - lags[in_group], 0)], places >= lags[in_group]
+            earlier[in_group], exists[in_group] = (
+                times[np.maximum(places - lags[in_group], 0)],
+                places >= lags[in_group],
+            )
         return earlier, exists
+
+
+def leads_in(stored: Description, unit: Unit | None) -> NDArray[Any]:
+    """Give a variable's leads in the schedule's unit."""
+    if stored.timing is not None and stored.timing.leads is not None:
+        values, stored_unit = stored.timing.leads, stored.timing.unit
+    else:
+        values, stored_unit = (
+            plain(stored.raw(str(stored.axes.lead))),
+            unit_of(stored.array[str(stored.axes.lead)]),
+        )
+    if stored_unit is None or unit is None or stored_unit == unit:
+        return values
+    if bool(stored_unit.months) != bool(unit.months):
+        raise InputError(
+            f"The leads of {stored.name} are in {stored_unit.name} ({shown(values)}), and another model's in "
+            f"{unit.name}. Months have no fixed length, so give both in one unit."
+        )
+    return values.astype(np.float64) * stored_unit.size / unit.size
+
+
+def distinct_leads(files: Sequence[Description], unit: Unit | None) -> NDArray[Any]:
+    return np.unique(np.concatenate([leads_in(stored, unit) for stored in files]))
+
+
+def refuse_other_times(files: Sequence[Description]) -> None:
+    """Raise unless all the times are of one kind, and in calendars that can be matched."""
+    times = files[0].when.times
+    for stored in files:
+        theirs = stored.when.times
+        calendars = {calendar_of(times), calendar_of(theirs)}
+        kinds = {
+            "M" if has_dates(values) else "U" if values.dtype.kind == "U" else "f"
+            for values in (times, theirs)
+        }
+        clashes = len(kinds) > 1 or (len(calendars) > 1 and "360_day" in calendars)
+        if theirs.size and times.size and clashes:
+            raise InputError(
+                f"The times of {stored.name} ({shown(theirs)}; {calendar_of(theirs)} calendar) cannot be "
+                f"matched with the forecasts' ({shown(times)}; {calendar_of(times)} calendar). Convert "
+                "one, as with Dataset.convert_calendar, or name another with --time."
+            )
+
+
+def split_by_lead(files: Sequence[Description]) -> list[Description]:
+    """Split each file whose times have a lead apiece into a share for each lead. Others stay as they are."""
+    shares = []
+    for stored in files:
+        timing = stored.timing
+        if timing is None or timing.leads is None or not timing.leads_follow_time:
+            shares.append(stored)
+            continue
+        for lead in np.unique(timing.leads[timing.leads == timing.leads]):
+            kept = timing.leads == lead
+            single = replace(timing, leads=np.array([lead]), leads_follow_time=False, kept=kept)
+            shares.append(replace(stored, timing=single, share=f" at lead {lead}"))
+    return shares
+
+
+def have_one_lead_a_time(models: Sequence[Sequence[Description]]) -> bool:
+    """Tell whether all leads follow the times, so that the schedule needs no axis for them."""
+    with_leads = [[stored.when for stored in files] for files in models if files[0].has_lead]
+    timings = [timing for files in with_leads for timing in files]
+    if (
+        not all(timing.leads_follow_time for timing in timings)
+        or len({timing.time_is for timing in timings}) != 1
+    ):
+        return False
+    if len({stored.part for files in models for stored in files if stored.has_lead}) == 1:
+        return True
+    for files in with_leads:
+        times = np.concatenate([timing.instants for timing in files])
+        if len(np.unique(times)) < len(times):
+            return False
+    if not timings[0].is_start:
+        return True
+    pairs = {
+        pair for timing in timings for pair in zip(timing.instants, plain(timing.valid[:, 0]), strict=True)
+    }
+    return len(pairs) == len({start for start, _ in pairs})
+
+
+def _all_times(of_files: Sequence[Times], *, are_in_one_file: bool) -> Times:
+    """Times in one file keep their order and their repeats. Of mixed calendars, ours is taken."""
+    if are_in_one_file and all(
+        np.array_equal(plain(times), plain(of_files[0])) or times is of_files[0] for times in of_files
+    ):
+        return of_files[0]
+    if len({calendar_of(times) for times in of_files if times.size}) > 1 or not all(map(is_cftime, of_files)):
+        of_files = [plain(times) for times in of_files]
+    joined = np.concatenate(of_files)
+    return np.asarray(joined[np.unique(plain(joined), return_index=True)[1]])
+
+
+def _all_leads(with_leads: Sequence[Description], unit: Unit | None) -> NDArray[Any]:
+    values = leads_in(with_leads[0], unit)
+    for stored in with_leads:
+        more = leads_in(stored, unit)
+        new = more[indices_in(more, values) < 0] if len(more) else more
+        values = np.append(values, new.astype(values.dtype) if (new % 1 == 0).all() else new)
+    return values
+
+
+def _lead_of_each_time(with_leads: Sequence[Description], times: Times, unit: Unit | None) -> NDArray[Any]:
+    """Where models differ, the longest lead is taken, which gives the safest lag."""
+    if all(np.array_equal(stored.when.instants, plain(times)) for stored in with_leads):
+        return np.asarray(np.max([leads_in(stored, unit) for stored in with_leads], axis=0))
+    instants = np.concatenate([stored.when.instants for stored in with_leads])
+    leads = np.concatenate([leads_in(stored, unit) for stored in with_leads])
+    longest_first = np.argsort(-leads, kind="stable")
+    return np.asarray(leads[longest_first][exact_indices_in(plain(times), instants[longest_first])])
+
+
+def schedule_of(files: Sequence[Description], leader: Description, *, by_start: bool, pairs: int) -> Schedule:
+    """Make the schedule of the timed forecasts in `files`. The `leader` gives the unit of the leads.
+
+    It goes by start if any model does, or with `by_start`. `pairs` counts the pairs of models.
+    """
+    with_leads = [
+        leader,
+        *(stored for stored in files if stored.has_lead and stored is not leader),
+    ] * leader.has_lead
+    has_starts = any(stored.when.is_start for stored in with_leads)
+    from_start = has_starts or (by_start and bool(with_leads))
+    follow_time = bool(with_leads) and leader.when.leads_follow_time
+    if from_start:
+        # Two models can be compared only where both have forecasts, so the one by start has all that count.
+        adding = [stored for stored in with_leads if stored.when.is_start or pairs > 1 or not has_starts]
+        listed = [stored.when.starts.ravel() for stored in adding]
+    else:
+        adding = [
+            stored
+            for stored in files
+            if stored.has_lead or not (with_leads and (follow_time or stored.when.is_start))
+        ]
+        listed = [stored.when.times for stored in adding]
+    is_as_stored = len({stored.part for stored in adding}) == 1 and from_start == has_starts
+    times = _all_times(listed, are_in_one_file=is_as_stored and not adding[0].share)
+    if not len(times):
+        raise InputError(f"The grid is empty: {leader.axes.time!r} has no values.")
+    if not with_leads:
+        return Schedule(times, False, None, None)
+    unit = leader.when.unit
+    if follow_time:
+        return Schedule(times, from_start, _lead_of_each_time(with_leads, times, unit)[:, None], unit)
+    return Schedule(times, from_start, _all_leads(with_leads, unit)[None, :], unit)

@@ -19,13 +19,25 @@ from savi_spark.sources.grids.descriptions.calendars import (
     plain,
 )
 from savi_spark.sources.grids.descriptions.description import Description
-from savi_spark.sources.grids.descriptions.periods import POINT, SUM
+from savi_spark.sources.grids.descriptions.timing import POINT, SUM
 from savi_spark.sources.grids.matching.schedule import Schedule
-from savi_spark.support.errors import WARNING
+from savi_spark.support.notices import Notice, warning
 
 # A stamp lies this far through its period.
 BEGINNING, MIDDLE, END = 0.0, 0.5, 1.0
 _DAY = 24
+
+FORECAST_PERIOD_UNKNOWN = warning(
+    "forecast_period_unknown",
+    "The outcomes cover periods and the forecasts do not say theirs, so each was matched with the period "
+    "that begins at its valid time.",
+    "Give the forecasts time bounds or, for totals, pass `--accumulate`.",
+)
+MATCHED_BY_DAY = warning(
+    "matched_by_day",
+    "No forecast is valid at the time of a daily outcome, so each was matched by its calendar day.",
+    "Give both time bounds, or give outcomes at the forecasts' valid times.",
+)
 
 
 def is_bounded(stored: Description) -> bool:
@@ -58,12 +70,12 @@ def _place_of_stamp(stored: Description) -> float | None:
     return round(2 * float(period.before.sum() / period.lengths.sum())) / 2
 
 
-def are_stamped_alike(every: Sequence[Description]) -> bool:
-    return len({_place_of_stamp(stored) for stored in every} - {None}) <= 1
+def are_stamped_alike(files: Sequence[Description]) -> bool:
+    return len({_place_of_stamp(stored) for stored in files} - {None}) <= 1
 
 
-def stamps_of(every: Sequence[Description], at: float | None = None) -> Times:
-    return np.concatenate([stamped(stored, at).when.instants for stored in every])
+def stamps_of(files: Sequence[Description], at: float | None = None) -> Times:
+    return np.concatenate([stamped(stored, at).when.instants for stored in files])
 
 
 def rounding_remedy(outcome: Description) -> str:
@@ -81,7 +93,7 @@ class OutcomeMatch(NamedTuple):
 
     schedule: Schedule
     at: float | None = None
-    warning: str | None = None
+    doubt: Notice | None = None
 
 
 def _is_in_months(schedule: Schedule) -> bool:
@@ -117,13 +129,13 @@ def _with_bounds(
         return OutcomeMatch(schedule, END)
     if meets_stamps and _place_of_stamp(outcome[0]) == MIDDLE:
         return OutcomeMatch(schedule)
-    warning = (
-        f"{WARNING} the forecasts do not say what period they cover, so each meets the period of "
+    doubt = FORECAST_PERIOD_UNKNOWN(
+        "the forecasts do not say what period they cover, so each meets the period of "
         f"{outcome[0].name} that begins at its valid time. If they cover the period that ends then, give "
         "them time bounds or, for totals, pass --accumulate."
     )
     is_plain = schedule.leads is None or by_period.period in ("M", "Y") or schedule.lead_values.min() == 0
-    return OutcomeMatch(by_period, MIDDLE if by_period.period else BEGINNING, None if is_plain else warning)
+    return OutcomeMatch(by_period, MIDDLE if by_period.period else BEGINNING, None if is_plain else doubt)
 
 
 def _end_at_valid_time(
@@ -157,12 +169,12 @@ def _by_stamps(
     are_instants = any(stored.period.method == POINT for stored in forecasts)
     if has_mid_day_leads and starts_at_midnight and not are_instants:
         return OutcomeMatch(by_period)
-    warning = (
-        f"{WARNING} no forecast is valid at a time of {outcome[0].name}, so each is matched with the outcome "
+    doubt = MATCHED_BY_DAY(
+        f"no forecast is valid at a time of {outcome[0].name}, so each is matched with the outcome "
         "of its calendar day. That is right only if both cover that day. Give them time bounds, or outcomes "
         "at the forecasts' times."
     )
-    return OutcomeMatch(by_period, warning=warning)
+    return OutcomeMatch(by_period, doubt=doubt)
 
 
 def match_outcome(

@@ -2,17 +2,21 @@
 
 from __future__ import annotations
 
-import math
+import hashlib
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from savi_spark.sources.grids.descriptions.coordinates import on_the_sphere
-from savi_spark.sources.grids.descriptions.places import Position
+from savi_spark.sources.grids.descriptions.description import LATITUDE, LONGITUDE, Description
+from savi_spark.sources.grids.descriptions.places import NAME_THE_POSITION, Position, on_the_sphere, shown
 from savi_spark.sources.grids.fields import Block, GridColumn, Values, as_floats
+from savi_spark.sources.grids.matching.cells import Cells, cells_of
+from savi_spark.sources.grids.matching.placing import FIRST_CELL_AXIS
 from savi_spark.support.arrays import Bools, Floats, Ints
+from savi_spark.support.errors import InputError, listed
 
 NEAREST, BILINEAR = "nearest", "bilinear"
 # A position in single precision can miss an edge by this many degrees, or this share of a cell.
@@ -182,31 +186,6 @@ class Interpolated:
     weights: Weights
     is_direction: bool
 
-    @classmethod
-    def of(
-        cls,
-        column: GridColumn,
-        weights: Weights,
-        first_axis: int,
-        shapes: tuple[tuple[int, ...], tuple[int, ...]],
-        *,
-        is_direction: bool = False,
-    ) -> Interpolated:
-        """`shapes` are those of the column's own horizontal axes, and of the target's."""
-        source, target = shapes
-        weights = weights.tidied()
-        indices = np.unravel_index(weights.cells, source)
-        window = tuple(slice(int(along.min()), int(along.max()) + 1) for along in indices)
-        within = [along - span.start for along, span in zip(indices, window, strict=True)]
-        cells = np.ravel_multi_index(within, [span.stop - span.start for span in window])
-        return cls(
-            column, first_axis, window, target, weights._replace(cells=np.asarray(cells)), is_direction
-        )
-
-    @property
-    def cells_read(self) -> int:
-        return math.prod(span.stop - span.start for span in self.window)
-
     @property
     def dtype(self) -> np.dtype[Any]:
         return self.column.dtype if self.weights.cells.shape[1] == 1 else np.dtype(np.float64)
@@ -235,7 +214,115 @@ class Interpolated:
         array = as_floats(values)
         corners = (self._at_corner(array, corner) for corner in range(len(shares)))
         if not self.is_direction:
-            return Values(np.asarray(sum(share * corner for share, corner in zip(shares, corners, strict=True))))
+            return Values(
+                np.asarray(sum(share * corner for share, corner in zip(shares, corners, strict=True)))
+            )
         arrows = (np.exp(1j * np.deg2rad(corner.astype(np.float64))) for corner in corners)
         mean = sum(share * arrow for share, arrow in zip(shares, arrows, strict=True))
         return Values(np.asarray(np.angle(mean, deg=True) % 360))
+
+
+def _lines(cells: Cells) -> Position | None:
+    """Give the latitudes and the longitudes of a regular grid."""
+    values = {dimension.role: dimension.values for dimension in cells.horizontal_dimensions}
+    latitude, longitude = values.get(LATITUDE), values.get(LONGITUDE)
+    return None if latitude is None or longitude is None else Position(latitude, longitude)
+
+
+def _is_latitude_first(cells: Cells) -> bool:
+    return cells.dimensions[-1].role == LONGITUDE
+
+
+def _position(cells: Cells) -> Position:
+    """Give the position of every cell, in the shape of the horizontal dimensions."""
+    origin = cells.origin
+    if lines := _lines(cells):
+        return Position(*np.meshgrid(*lines, indexing="ij" if _is_latitude_first(cells) else "xy"))
+    if cells.places and cells.places.position and origin.axes.latitude and origin.axes.longitude:
+        return cells.places.position
+    raise InputError(
+        f"--interpolate needs a latitude and a longitude for each place of {origin.name}, which has: "
+        f"{listed(origin.array.coords)}. Give it both, with the units degrees_north and degrees_east. "
+        f"{NAME_THE_POSITION}"
+    )
+
+
+class Regridding(NamedTuple):
+    """A regridding takes columns on a variable's own `cells` to the `target`."""
+
+    cells: Cells
+    target: Cells
+    weights: Weights
+
+    def __call__(self, column: GridColumn, *, is_direction: bool = False) -> Interpolated:
+        """Wrap a column, so that it reads only the box of cells that the weights need."""
+        first_axis = FIRST_CELL_AXIS + len(self.target.dimensions) - len(self.target.horizontal)
+        weights = self.weights.tidied()
+        indices = np.unravel_index(weights.cells, self.cells.horizontal_shape)
+        window = tuple(slice(int(along.min()), int(along.max()) + 1) for along in indices)
+        in_window = [along - span.start for along, span in zip(indices, window, strict=True)]
+        cells = np.asarray(np.ravel_multi_index(in_window, [span.stop - span.start for span in window]))
+        target = self.target.horizontal_shape
+        return Interpolated(column, first_axis, window, target, Weights(cells, weights.shares), is_direction)
+
+    @property
+    def first_outside(self) -> str:
+        """Name the first place that lies outside the grid."""
+        index, places = int(self.weights.is_outside.argmax()), self.target.places
+        north, east = (angles.ravel()[index] for angles in _position(self.target))
+        name = f"{places.ids[index]} at " if places and places.ids is not None else ""
+        return f"{name}latitude {north:g}, longitude {east:g}"
+
+
+class Regridder:
+    """A regridder works out the weights between two grids once, however many variables lie on them."""
+
+    def __init__(self) -> None:
+        self._known: dict[str, Weights] = {}
+
+    def of(self, files: Sequence[Description], target: Cells, method: str) -> Regridding | None:
+        """Give None for a variable that is the same everywhere, or is at the target's own stations."""
+        stored = files[0]
+        at = Position(*(angles.astype(np.float64).ravel() for angles in _position(target)))
+        if not stored.horizontal_dims:
+            return None
+        cells = target.at_places_of(cells_of([files], target.renamed))
+        if cells.places and target.places and not cells.places.is_mesh and _are_same_stations(cells, target):
+            return None
+        source = _lines(cells) or _position(cells)
+        digest = hashlib.sha256(repr([method, cells.horizontal_shape, _is_latitude_first(cells)]).encode())
+        for angles in (*source, *at):
+            digest.update(np.ascontiguousarray(angles).tobytes())
+        if (key := digest.hexdigest()) not in self._known:
+            self._known[key] = _weights(cells, at, method)
+        if self._known[key].is_outside.all():
+            raise InputError(
+                f"Every place of the outcomes is outside the grid of {stored.name}, whose latitudes are "
+                f"{shown(np.unique(source.latitude))} and longitudes {shown(np.unique(source.longitude))}. "
+                f"Theirs are {shown(np.unique(at.latitude))} and {shown(np.unique(at.longitude))}.\nCheck "
+                "that both are in degrees, and that latitude and longitude are not swapped."
+            )
+        return Regridding(cells, target, self._known[key])
+
+
+def _are_same_stations(cells: Cells, target: Cells) -> bool:
+    assert cells.places is not None and target.places is not None
+    found = target.places.find_in(cells.places)
+    if found is None:
+        return False
+    are_named = cells.places.ids is not None and target.places.ids is not None
+    return bool((found >= 0).any() if are_named else (found >= 0).all())
+
+
+def _weights(cells: Cells, at: Position, method: str) -> Weights:
+    if lines := _lines(cells):
+        return regular_weights(lines, at, method, is_latitude_first=_is_latitude_first(cells))
+    position = _position(cells)
+    if position.latitude.ndim == 2 and min(position.latitude.shape) > 1:
+        return mesh_weights(position, at, method)
+    if method == BILINEAR:
+        raise InputError(
+            f"The cells of {cells.origin.name} are neither a regular nor a curvilinear grid, so only the "
+            "nearest can be taken. Pass --interpolate nearest."
+        )
+    return scattered_weights(position, at)

@@ -1,10 +1,11 @@
-"""The options say which sources to open, and which of their variables are the forecasts and the outcomes."""
+"""A variable that is compared is stored in its source, or is derived there from those that are."""
 
 from __future__ import annotations
 
 import os
 import re
-from dataclasses import replace
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,20 +14,68 @@ from savi_spark.engines.computing import Engine
 from savi_spark.sources.formats.files import Files
 from savi_spark.sources.formats.folders.listing import GRID
 from savi_spark.sources.formats.opening import open_table
+from savi_spark.sources.grids.computed_columns import Derived
 from savi_spark.sources.grids.descriptions.axes import Stated
 from savi_spark.sources.grids.descriptions.calendars import plain
-from savi_spark.sources.grids.descriptions.ragged import by_time_and_station
-from savi_spark.sources.grids.descriptions.source import Choice, GridSource
-from savi_spark.sources.grids.descriptions.stations import read_stations
-from savi_spark.sources.grids.layers.variables import Variable
-from savi_spark.sources.grids.opening import Part, is_grid, is_relative, open_parts
+from savi_spark.sources.grids.descriptions.description import Choice, Description, GridSource, Part
+from savi_spark.sources.grids.descriptions.stations import by_time_and_station, read_stations
+from savi_spark.sources.grids.fields import GridColumn
+from savi_spark.sources.grids.opening import is_grid, is_relative, open_parts
+from savi_spark.sources.steps.expressions.evaluation import Evaluation, Operand
 from savi_spark.sources.steps.expressions.steps import Expressions
 from savi_spark.spec.kinds import Forecast
 from savi_spark.spec.options import Spec
 from savi_spark.support.errors import InputError, listed, nearest
+from savi_spark.support.notices import Notice
 
 # The mean of an ensemble has the unit of its members.
 _MEAN_OF_MEMBERS = re.compile(r"array_mean\([^()]+\)", re.IGNORECASE)
+
+
+@dataclass(frozen=True, eq=False)
+class Variable:
+    """`operands` has the files of each stored variable behind it, which is just itself unless it is derived.
+
+    `is_derived` is also true of one that --derive changes at another stage, so that its unit is unknown.
+    """
+
+    name: str
+    operands: Mapping[str, Sequence[Description]]
+    expressions: Expressions | None = None
+    is_derived: bool = False
+
+    @classmethod
+    def stored_in(cls, source: GridSource, name: str, choice: Choice | None = None) -> Variable:
+        return cls(name, {name: source.variable(name, choice)}, is_derived=name in source.derived)
+
+    @property
+    def files(self) -> Sequence[Description]:
+        return next(iter(self.operands.values()))
+
+    @property
+    def first(self) -> Description:
+        return self.files[0]
+
+    def mapped(self, change: Callable[[Sequence[Description]], Sequence[Description]]) -> Variable:
+        """Change the descriptions of each operand that has a time."""
+        changed = {name: change(files) if files[0].timing else files for name, files in self.operands.items()}
+        return replace(self, operands=changed)
+
+    def each(self, change: Callable[[Description], Description]) -> Variable:
+        """Change every description."""
+        return replace(
+            self, operands={name: list(map(change, files)) for name, files in self.operands.items()}
+        )
+
+    def column(self, fields: Mapping[str, GridColumn]) -> GridColumn:
+        """Make the variable from the fields of its operands."""
+        if self.expressions is None:
+            return fields[self.name]
+        internal = {f"savi_operand{index}": name for index, name in enumerate(fields)}
+        operands = {key: Operand(name) for key, name in internal.items()}
+        results = {"savi_result": self.name}
+        evaluation = Evaluation(self.expressions.steps, operands, [], results, None, self.expressions.now)
+        return Derived({key: fields[name] for key, name in internal.items()}, evaluation)
 
 
 class _Input(NamedTuple):
@@ -51,16 +100,21 @@ class Inputs:
         self._stated = Stated(next(iter(spec.time), None), lead, spec.member, spec.by, spec.on)
         self.outcome_names = [name for name in spec.variables or [spec.outcome] if name]
         self.made: set[str] = set()
-        self.notes: list[str] = []
+        self.notices: Sequence[Notice] = ()
         if spec.forecasts_from:
             main = self.truth = self._open_outcomes(source)
         elif spec.outcomes is not None:
             main, self.truth = self._open_forecasts(source), self._open_outcomes(spec.outcomes)
         else:
-            main = self.truth = self._with_both(self._parts(source))
+            outcomes = [*self.outcome_names, *self._derivations.sources_of(self.outcome_names)]
+            main = self.truth = GridSource(self._parts(source), self._stated, outcomes=outcomes)
         self._inputs, self.forecasts = self._find_inputs(main)
-        self.sources = list(dict.fromkeys([*(origin.source for origin in self._inputs.values()), self.truth, main]))
+        self.sources = list(
+            dict.fromkeys([*(origin.source for origin in self._inputs.values()), self.truth, main])
+        )
         self.models = {column: origin.model for column, origin in self._inputs.items()}
+        self.names = [name for opened in self.sources for name in opened.names]
+        self.compared = {name: self._compared(name or spec.outcome) for name in spec.variables or [""]}
 
     def _parts(self, source: Any) -> list[Part]:
         spec = self._spec
@@ -70,10 +124,6 @@ class Inputs:
     def _open_forecasts(self, source: Any) -> GridSource:
         return GridSource(self._parts(source), self._stated)
 
-    def _with_both(self, parts: list[Part]) -> GridSource:
-        behind = self._derivations.sources_of(self.outcome_names)
-        return GridSource(parts, self._stated, outcomes=[*self.outcome_names, *behind])
-
     def _open_outcomes(self, source: Any) -> GridSource:
         """Under --interpolate they may be a table of stations."""
         if self._spec.interpolate and not is_grid(source):
@@ -81,7 +131,7 @@ class Inputs:
             if not (isinstance(table, Files) and table.kind == GRID):
                 stations = read_stations(self._engine, table, self._spec, self.outcome_names)
                 self.made |= set(stations.derived)
-                self.notes += stations.notes
+                self.notices = stations.notices
                 part = replace(stations.part, is_relative=is_relative(source))
                 return GridSource([part], self._stated, has_forecasts=False, derived=stations.derived)
         parts = list(map(by_time_and_station, self._parts(source)))
@@ -92,7 +142,8 @@ class Inputs:
         spec = self._spec
         if spec.forecasts_from:
             return {
-                name: _Input(name, self._open_forecasts(data), spec.value) for name, data in spec.forecasts_from
+                name: _Input(name, self._open_forecasts(data), spec.value)
+                for name, data in spec.forecasts_from
             }
         if spec.model is None:
             return None
@@ -100,10 +151,10 @@ class Inputs:
             values = [plain(stored.raw(spec.model)).astype(str) for stored in main.variable(spec.model)]
             names = dict.fromkeys(np.concatenate(values).tolist())
             return {name: _Input(name, main, spec.value, Choice(spec.model, name)) for name in names}
-        files: dict[str, list[Part]] = {}
+        by_model: dict[str, list[Part]] = {}
         for part in main.parts:
-            files.setdefault(os.path.splitext(os.path.basename(part.name))[0], []).append(part)
-        return {name: _Input(name, main.of_parts(parts), spec.value) for name, parts in files.items()}
+            by_model.setdefault(os.path.splitext(os.path.basename(part.name))[0], []).append(part)
+        return {name: _Input(name, main.of_parts(parts), spec.value) for name, parts in by_model.items()}
 
     def _find_inputs(self, main: GridSource) -> tuple[dict[str, _Input], tuple[Forecast, ...]]:
         """Give the inputs by their columns in the flat table, which no other column's name may shadow."""
@@ -130,9 +181,6 @@ class Inputs:
             forecasts.append(Forecast(model.name, tuple(columns)))
         return inputs, tuple(forecasts)
 
-    def _changes_itself(self, name: str) -> bool:
-        return self._derivations.is_derived(name) and name in self._derivations.sources_of([name])
-
     def _variable(self, source: GridSource, name: str, choice: Choice | None = None) -> Variable:
         """Derive a variable if the source has its operands, and otherwise read it as it is stored."""
         if not self._derivations.is_derived(name) or name in source.derived:
@@ -141,7 +189,9 @@ class Inputs:
         lacking = [operand for operand in expressions.operands if not source.has(operand)]
         if expressions.operands and not lacking:
             self.made.add(name)
-            return Variable.derived_in(source, expressions, choice)
+            operands = {operand: source.variable(operand, choice) for operand in expressions.operands}
+            widest_first = sorted(operands.items(), key=lambda item: -item[1][0].array.ndim)
+            return Variable(expressions.wanted[0], dict(widest_first), expressions, is_derived=True)
         if lacking and not source.has(name):
             raise InputError(
                 f"{source.parts[0].name} has neither {name!r} nor {lacking[0]!r}, from which "
@@ -154,14 +204,15 @@ class Inputs:
         origin = self._inputs[column]
         name = str(origin.name or compared)
         is_of_rows = name == column and origin.source.has(name)
-        if is_of_rows or (name in self.outcome_names and self._changes_itself(name)):
+        changes_itself = self._derivations.is_derived(name) and name in self._derivations.sources_of([name])
+        if is_of_rows or (name in self.outcome_names and changes_itself):
             variable = Variable.stored_in(origin.source, name, origin.choice)
         else:
             variable = self._variable(origin.source, name, origin.choice)
         sql = dict(self._spec.derive).get(column)
         return replace(variable, is_derived=True) if sql and not _MEAN_OF_MEMBERS.fullmatch(sql) else variable
 
-    def variables(self, compared: str | None) -> tuple[dict[str, Variable], Variable | None]:
+    def _compared(self, compared: str | None) -> tuple[dict[str, Variable], Variable | None]:
         """Give the forecasts of one outcome by their columns, and that outcome."""
         forecasts = {column: self._forecast(column, compared) for column in self._inputs}
         if compared is None:

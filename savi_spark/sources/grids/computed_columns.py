@@ -11,7 +11,7 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
-from savi_spark.sources.grids.fields import LEAD_AXIS, Block, GridColumn, Known, Values, as_floats
+from savi_spark.sources.grids.fields import LEAD_AXIS, Block, GridColumn, InMemory, Values, as_floats
 from savi_spark.sources.steps.expressions.evaluation import Evaluation
 from savi_spark.support.arrays import Floats
 from savi_spark.support.errors import InputError
@@ -43,7 +43,7 @@ class Scaled(_FromOne):
 class Masked(_FromOne):
     """A masked column is absent at some times and leads."""
 
-    absent: Known
+    absent: InMemory
 
     @property
     def varies(self) -> frozenset[int]:

@@ -11,25 +11,37 @@ import numpy as np
 
 from savi_spark.folding.columns import as_numbers
 from savi_spark.sources.formats.typed_table import PROBABILITY_SCORES
-from savi_spark.sources.grids.columns import Added, OverLeads, Scaled, Tied
+from savi_spark.sources.grids.computed_columns import Added, Masked, OverLeads, Scaled, Tied
 from savi_spark.sources.grids.descriptions.calendars import HOURS, Times, later_by
-from savi_spark.sources.grids.descriptions.coordinates import NAME_THE_POSITION, shown
+from savi_spark.sources.grids.descriptions.decoding import (
+    decodings_of,
+    is_direction,
+    plain_units,
+    tie_tolerance,
+    with_units,
+)
 from savi_spark.sources.grids.descriptions.description import Description
-from savi_spark.sources.grids.descriptions.units import plain_units
-from savi_spark.sources.grids.fields import GridColumn
-from savi_spark.sources.grids.interpolation.regridding import Regridder, Regridding
-from savi_spark.sources.grids.layers.alignment import OUTCOME, Alignment
-from savi_spark.sources.grids.layers.variables import Variable
+from savi_spark.sources.grids.descriptions.places import NAME_THE_POSITION, shown
+from savi_spark.sources.grids.fields import LEAD_AXIS, TIME_AXIS, GridColumn
+from savi_spark.sources.grids.inputs import Variable
+from savi_spark.sources.grids.matching.alignment import OUTCOME, Alignment
 from savi_spark.sources.grids.matching.cells import dimension_of
-from savi_spark.sources.grids.matching.conventions import shares_time
-from savi_spark.sources.grids.matching.domain import Domain
-from savi_spark.sources.grids.matching.placing import Reading, place, refuse_repeats, refuse_strangers
-from savi_spark.sources.grids.matching.quantities import decodings, tie_tolerance, with_units
+from savi_spark.sources.grids.matching.interpolation import Regridder, Regridding
+from savi_spark.sources.grids.matching.placing import (
+    Domain,
+    Reading,
+    place,
+    refuse_disjoint_models,
+    refuse_repeats,
+)
 from savi_spark.sources.grids.matching.schedule import Schedule
 from savi_spark.sources.grids.matching.stamps import rounding_remedy, stamps_of
+from savi_spark.sources.grids.matching.start_or_valid import shares_time
 from savi_spark.sources.grids.matching.totals import lookbacks
 from savi_spark.spec.options import Spec
+from savi_spark.support.arrays import Bools, Ints
 from savi_spark.support.errors import InputError
+from savi_spark.support.notices import Notice
 
 _ONE_OF_EACH = "If each file is a model, name them with --forecasts-from. Otherwise keep one of each."
 
@@ -58,16 +70,13 @@ class Aligned(NamedTuple):
         return self.reading.field.members
 
     @property
+    def notices(self) -> list[Notice]:
+        return [notice for reading in self.terms[0].values() for notice in reading.notices]
+
+    @property
     def values_read(self) -> int:
         """Count the values that are read for each time."""
         return math.prod(self.reading.domain.shape[1:]) * max(self.members, 1) * len(self.terms[0])
-
-
-def is_direction(stored: Description) -> bool:
-    attributes = stored.array.attrs
-    words = f"{attributes.get('standard_name')} {attributes.get('long_name')} {stored.array.name}".lower()
-    units = plain_units(stored.units)
-    return ("direction" in words and units in (None, "degree")) or ("dir" in words and units == "degree")
 
 
 class Layer:
@@ -78,18 +87,23 @@ class Layer:
     ) -> None:
         self.spec, self.regridder = spec, regridder
         self.alignment = alignment = Alignment(spec, forecasts, outcome)
-        self.domain, self.notes = alignment.domain, alignment.notes
+        self.domain, self.schedule = alignment.domain, alignment.domain.schedule
         # Probabilities, and what is derived, have units of their own.
         self.are_amounts = spec.threshold is not None or spec.score_name not in PROBABILITY_SCORES
         has_units = outcome is not None and self.are_amounts and not outcome.is_derived
-        self.unit_source = with_units(outcome.stored) if outcome and has_units else None
-        self.forecasts = {name: self._forecast(name, forecast) for name, forecast in alignment.forecasts.items()}
-        refuse_strangers([aligned.reading for aligned in self.forecasts.values() if aligned.regridding is None])
+        self.unit_source = with_units(outcome.files) if outcome and has_units else None
+        self.forecasts = {
+            name: self._forecast(name, forecast) for name, forecast in alignment.forecasts.items()
+        }
+        refuse_disjoint_models(
+            [aligned.reading for aligned in self.forecasts.values() if aligned.regridding is None]
+        )
         self.outcome = self._outcome(alignment.outcome) if alignment.outcome else None
 
     @property
-    def schedule(self) -> Schedule:
-        return self.domain.schedule
+    def notices(self) -> list[Notice]:
+        """List what came up when the variables were aligned and their values' meaning was settled."""
+        return [*self.alignment.notices, *(notice for aligned in self.compared for notice in aligned.notices)]
 
     @property
     def lead(self) -> str | None:
@@ -107,25 +121,40 @@ class Layer:
     def compared(self) -> list[Aligned]:
         return [*self.forecasts.values(), *filter(None, [self.outcome])]
 
+    @property
+    def is_partly_percent(self) -> bool:
+        """Tell whether, under --percent, one model declares percentages and another fractions."""
+        units = {plain_units(aligned.first.units) for aligned in self.forecasts.values()}
+        return self.spec.percent and {"%", "1"} <= units
+
+    def names_of(self, role: str) -> list[str]:
+        """List the names that the files give the latitude or the longitude, the cells' own first."""
+        known = (self.domain.cells.origin, *(aligned.first for aligned in self.compared))
+        return [name for stored in known if (name := getattr(stored.axes, role))]
+
     def _readings(self, variable: Variable, domain: Domain, *, by_period: bool = False) -> dict[str, Reading]:
-        member_dim = (
-            variable.first.member_dim if variable is not self.alignment.outcome and not by_period else None
-        )
-        members = dimension_of(variable.stored, member_dim) if member_dim else None
+        """Place each stored variable behind `variable` on the domain. Only a forecast can have members."""
+        is_forecast = variable is not self.alignment.outcome and not by_period
+        member_dim = variable.first.member_dim if is_forecast else None
+        members = dimension_of(variable.files, member_dim) if member_dim else None
         codes = as_numbers(self.spec.missing)
         target = None if variable.is_derived else self.unit_source
         readings = {}
-        for name, every in variable.operands.items():
-            is_field = every is variable.stored or name in every[0].part.dataset.data_vars
-            to_place = every if is_field or every[0].time_dim else [replace(each, timing=None) for each in every]
-            readings[name] = place(
+        for name, files in variable.operands.items():
+            # An expression may also use a coordinate, which is not decoded and has no time of its own.
+            is_field = files is variable.files or name in files[0].part.dataset.data_vars
+            if not (is_field or files[0].time_dim):
+                files = [replace(stored, timing=None) for stored in files]
+            decodings, notices = decodings_of(files, target, codes) if is_field else ([], [])
+            reading = place(
                 domain,
-                to_place,
+                files,
                 by_scalars=is_field,
-                by_period=by_period and to_place[0].timing is not None,
-                members=members if to_place[0].member_dim else None,
-                decodings=decodings(to_place, target, codes, self.notes) if is_field else (),
+                by_period=by_period and files[0].timing is not None,
+                members=members if files[0].member_dim else None,
+                decodings=decodings,
             )
+            readings[name] = replace(reading, notices=notices)
         return readings
 
     def _terms(
@@ -137,11 +166,11 @@ class Layer:
             return [readings]
 
         def earlier(reading: Reading, by: float) -> Reading:
-            if reading.stored[0].timing is None:
+            if reading.files[0].timing is None:
                 return reading
             return reading.at(later_by(reading.field.wanted, np.array(-by), HOURS))
 
-        hours_back = [0.0, hours] if is_running else lookbacks(variable.stored, hours)
+        hours_back = [0.0, hours] if is_running else lookbacks(variable.files, hours)
         return [{name: earlier(reading, by) for name, reading in readings.items()} for by in hours_back]
 
     def _aligned(
@@ -170,18 +199,20 @@ class Layer:
         if (threshold := self.spec.threshold) is None:
             return aligned
         is_computed = column is not aligned.reading.field
-        files = zip(aligned.reading.stored, aligned.reading.field.pieces, strict=True)
+        pieces = zip(aligned.reading.files, aligned.reading.field.pieces, strict=True)
         tolerance = max(
-            tie_tolerance(stored, piece.decoding, threshold, is_computed=is_computed) for stored, piece in files
+            tie_tolerance(stored, piece.decoding, threshold, is_computed=is_computed)
+            for stored, piece in pieces
         )
         return aligned._replace(column=Tied(column, threshold, tolerance)) if tolerance else aligned
 
     def _schedule_of(self, key: str) -> Schedule:
+        """Give the schedule on which a variable is read. A total may need leads that the results lack."""
         return self.alignment.as_stored if key in self.alignment.signs else self.schedule
 
     def _forecast(self, key: str, variable: Variable) -> Aligned:
         cells, method = self.domain.cells, self.spec.interpolate
-        regridding = self.regridder.of(variable.stored, cells, method) if method else None
+        regridding = self.regridder.of(variable.files, cells, method) if method else None
         stored = variable.first
         if method and stored.places is None and not stored.horizontal_dims and stored.other_dims:
             self._refuse_without_positions(stored)
@@ -210,7 +241,9 @@ class Layer:
     def _by_valid_time(self, variable: Variable) -> dict[str, Reading]:
         readings = self._readings(variable, self.domain, by_period=True)
         return {
-            name: replace(reading, field=replace(reading.field, has_repeats=any(each.share for each in reading.stored)))
+            name: replace(
+                reading, field=replace(reading.field, has_repeats=any(each.share for each in reading.files))
+            )
             for name, reading in readings.items()
         }
 
@@ -221,14 +254,14 @@ class Layer:
             readings = self._by_valid_time(variable)
         aligned = self._aligned(OUTCOME, variable, readings, None)
         reading = aligned.reading
-        is_in_each_file = shares_time(self.alignment.leader, variable.stored) and not self.schedule.from_start
+        is_in_each_file = shares_time(self.alignment.leader, variable.files) and not self.schedule.from_start
         if not (reading.field.has_repeats or is_in_each_file):
             refuse_repeats(reading, "Keep one outcome for each time.")
         if not reading.times_held.any():
             assert self.alignment.by_valid_time is not None
             raise InputError(
                 f"{variable.first.name} has none of the times at which the forecasts are valid: it has "
-                f"{shown(stamps_of(self.alignment.by_valid_time.stored))}, and they are valid at "
+                f"{shown(stamps_of(self.alignment.by_valid_time.files))}, and they are valid at "
                 f"{shown(np.unique(self.schedule.rounds))}.\nCheck --time, --time-is, the unit of the lead, "
                 f"and the hour at which the outcomes' periods end. {rounding_remedy(variable.first)}"
             )
@@ -239,5 +272,49 @@ class Layer:
         variable = self.alignment.by_valid_time
         assert variable is not None
         readings = self._by_valid_time(variable)
-        moved = {name: reading.at(wanted) if reading.stored[0].timing else reading for name, reading in readings.items()}
+        moved = {
+            name: reading.at(wanted) if reading.files[0].timing else reading
+            for name, reading in readings.items()
+        }
         return self._aligned(None, variable, moved, None)
+
+
+class Persistence(NamedTuple):
+    aligned: Aligned
+    # Whether it is simply the outcome of as many rounds before as the lag.
+    is_by_rounds: bool
+
+
+def _latest_known(layer: Layer) -> tuple[Times, Bools]:
+    """Give the time of the latest outcome known at each start, and say where there is one."""
+    schedule, outcome = layer.schedule, layer.alignment.by_valid_time
+    assert outcome is not None
+    stamps = stamps_of(outcome.files)
+    times = np.unique(schedule.period_start(stamps[stamps == stamps]))
+    known = np.searchsorted(schedule.period_start(times, ahead=1), schedule.starts, side="right")
+    # At a lead of 0 the outcome at the start is the very one that is forecast.
+    latest = np.minimum(known, np.searchsorted(times, schedule.rounds)) - 1
+    return times[np.maximum(latest, 0)], latest >= 0
+
+
+def persistence_of(layer: Layer, lags: Ints, *, by_lead: bool, is_late: bool) -> Persistence:
+    """`is_late` says that, by the options, outcomes are known only some rounds after their time."""
+    schedule = layer.schedule
+    assert layer.outcome is not None
+    wanted, exists = schedule.earlier_rounds(lags, by_lead=by_lead)
+    is_by_rounds = True
+    if schedule.has_length and not is_late:
+        latest, has_latest = _latest_known(layer)
+        can_be_scored = has_latest
+        if layer.outcome.reading.domain.schedule is schedule:
+            can_be_scored = has_latest & layer.outcome.reading.times_held
+        is_scored = exists & can_be_scored
+        # With fewer runs than the lag, as with a single one, a group has no earlier round to go by.
+        groups = schedule.lead_values if by_lead else np.zeros(schedule.shape)
+        serves_every_group = is_scored.any() and np.isin(groups[can_be_scored], groups[is_scored]).all()
+        is_by_rounds = bool(serves_every_group and (latest == wanted)[is_scored].all())
+        if not is_by_rounds:
+            wanted, exists = latest, has_latest
+    aligned = layer.outcome_at(wanted)
+    column = Masked(aligned.column, layer.domain.along((TIME_AXIS, LEAD_AXIS), ~exists))
+    return Persistence(aligned._replace(column=column), is_by_rounds)

@@ -1,1 +1,0 @@
-"""Gridded forecasts are taken at the places of the outcomes."""
