@@ -315,7 +315,7 @@ def _decodings(reading: Reading, *, is_plain: bool) -> list[Any]:
     of_pieces = [piece.decoding for piece in reading.field.pieces]
     conversions = sorted({decoding.conversion for decoding in of_pieces} - {Conversion()})
     first_range = next((decoding.valid_range for decoding in of_pieces if decoding.valid_range), None)
-    return [*conversions, first_range, None if is_plain else of_pieces[0].codes or None]
+    return [*conversions, first_range, None if is_plain else of_pieces[0].numeric_codes or None]
 
 
 def _is_by_unmarked_start(outcome: Description, forecast: Description) -> bool:

@@ -35,7 +35,7 @@ OUTCOME_UNIT_ASSUMED = note(
 )
 TOTALS_IN_METRES = warning(
     "totals_in_metres",
-    "Totals at stations declare no unit, and were taken to be in metres as the forecasts are. Few gauges are.",
+    "Totals at stations declare no unit, so they were taken to be in the forecasts' metres, which is rare.",
     "Add a column `units`, or convert the outcome with `--derive`.",
 )
 LEVELS_DIFFER = warning(

@@ -9,7 +9,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from savi_spark.folding.columns import as_numbers
 from savi_spark.sources.formats.typed_table import PROBABILITY_SCORES
 from savi_spark.sources.grids.computed_columns import Added, Masked, OverLeads, Scaled, Tied
 from savi_spark.sources.grids.descriptions.calendars import HOURS, Times, later_by
@@ -137,7 +136,6 @@ class Layer:
         is_forecast = variable is not self.alignment.outcome and not by_period
         member_dim = variable.first.member_dim if is_forecast else None
         members = dimension_of(variable.files, member_dim) if member_dim else None
-        codes = as_numbers(self.spec.missing)
         target = None if variable.is_derived else self.unit_source
         readings = {}
         for name, files in variable.operands.items():
@@ -145,7 +143,7 @@ class Layer:
             is_field = files is variable.files or name in files[0].part.dataset.data_vars
             if not (is_field or files[0].time_dim):
                 files = [replace(stored, timing=None) for stored in files]
-            decodings, notices = decodings_of(files, target, codes) if is_field else ([], [])
+            decodings, notices = decodings_of(files, target, self.spec.missing) if is_field else ([], [])
             reading = place(
                 domain,
                 files,

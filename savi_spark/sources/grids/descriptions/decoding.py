@@ -10,6 +10,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from savi_spark.folding.columns import as_numbers
+from savi_spark.sources.formats.missing_codes import nan_for_codes
 from savi_spark.sources.grids.descriptions.description import Description
 from savi_spark.support.errors import missing_extra
 from savi_spark.support.notices import Notice, note, warning
@@ -129,17 +131,24 @@ def is_direction(stored: Description) -> bool:
 
 
 class Decoding(NamedTuple):
-    """A file's values are missing if they are `codes` or outside `valid_range`, and are then converted."""
+    """A decoding turns one file's stored values into numbers that can be compared, with NaN where missing.
 
-    codes: tuple[float, ...] = ()
+    The codes of --missing and the `valid_range` describe stored values, so the `conversion` comes last.
+    """
+
+    missing: tuple[str, ...] = ()
     valid_range: tuple[float, float] | None = None
     conversion: Conversion = Conversion()
 
+    @property
+    def numeric_codes(self) -> tuple[float, ...]:
+        return tuple(as_numbers(self.missing))
+
     def __call__(self, values: NDArray[Any]) -> NDArray[Any]:
-        if self.codes:
-            # A code such as -999.9 was stored in the values' own precision.
-            codes = np.array(self.codes, values.dtype if values.dtype.kind == "f" else np.float64)
-            values = np.where(np.isin(values, codes), np.nan, values)
+        if self.numeric_codes:
+            values = nan_for_codes(values, self.missing)
+            # Every block of a column must have one type, whether or not it holds a code.
+            values = values if values.dtype.kind == "f" else values.astype(np.float64)
         if self.valid_range:
             least, most = self.valid_range
             values = np.where((values < least) | (values > most), np.nan, values)
@@ -235,7 +244,7 @@ def _valid_ranges(files: Sequence[Description]) -> tuple[Sequence[tuple[float, f
 
 
 def decodings_of(
-    files: Sequence[Description], target: Description | None, codes: Sequence[float]
+    files: Sequence[Description], target: Description | None, missing: Sequence[str]
 ) -> tuple[list[Decoding], list[Notice]]:
     """Say how each file of a variable is read, in the unit of `target` or else in that of its first file."""
     conversions: dict[str | None, Conversion] = {}
@@ -253,7 +262,7 @@ def decodings_of(
         )
     ranges, range_notice = _valid_ranges(files)
     decodings = [
-        Decoding(tuple(codes), limits, conversions[stored.units])
+        Decoding(tuple(missing), limits, conversions[stored.units])
         for stored, limits in zip(files, ranges, strict=True)
     ]
     return decodings, list(filter(None, [*notices, range_notice]))

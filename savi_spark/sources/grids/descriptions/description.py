@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from savi_spark.sources.formats.missing_codes import nan_for_codes
 from savi_spark.sources.grids.descriptions.axes import CYCLES, Axes, Stated, find_axes, is_time
 from savi_spark.sources.grids.descriptions.calendars import plain
 from savi_spark.sources.grids.descriptions.places import Places, Position, is_numbering
@@ -192,11 +193,11 @@ class Description:
         """Read a bounded sample of the first times, with a row for each lead."""
         return self._sampled(slice(_TIMES_SAMPLED), self.lead_dim)
 
-    def sample_at(self, positions: Ints) -> Floats:
+    def sample_at(self, positions: Ints, missing: Sequence[str] = ()) -> Floats:
         """Read a bounded sample of the cells, with a row for each of these positions along the time."""
-        return self._sampled(positions, self.time_dim)
+        return self._sampled(positions, self.time_dim, missing)
 
-    def _sampled(self, times: slice | Ints, row_dim: str | None) -> Floats:
+    def _sampled(self, times: slice | Ints, row_dim: str | None, missing: Sequence[str] = ()) -> Floats:
         chosen: dict[str, slice | Ints] = {}
         for dim, size in self.array.sizes.items():
             if dim == self.time_dim:
@@ -206,8 +207,8 @@ class Description:
             elif dim != self.lead_dim:
                 chosen[str(dim)] = slice(1 if self.horizontal_dims else _SAMPLED_ALONG_A_DIMENSION)
         values = self.array.variable.to_base_variable().isel(chosen).load()
-        rows = values.transpose(*filter(None, [row_dim]), ...).values.astype(np.float64)
-        return np.asarray(rows.reshape(len(rows) if row_dim else 1, -1))
+        rows = nan_for_codes(values.transpose(*filter(None, [row_dim]), ...).values, missing)
+        return rows.astype(np.float64).reshape(len(rows) if row_dim else 1, -1)
 
 
 class Choice(NamedTuple):

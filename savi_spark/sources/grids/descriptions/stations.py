@@ -105,12 +105,15 @@ def _columns(keys: _Keys, outcomes: Sequence[str], offered: Sequence[str], spec:
     return list({column.name: column for column in reversed(asked) if column.name in offered}.values())
 
 
-def _read(engine: Engine, table: SourceTable, columns: Sequence[InputColumn], spec: Spec) -> pl.DataFrame:
+def _read(
+    engine: Engine, table: SourceTable, columns: Sequence[InputColumn], spec: Spec
+) -> tuple[pl.DataFrame, Sequence[Notice]]:
+    """Read and type the columns as for any table, and collect them on this machine."""
     names = [column.name for column in columns]
     expressions = Expressions(replace(spec, bad_rows="stop"), names, filters=False)
     raw, _ = evaluate(engine, expressions, table.read(Request(expressions.columns)), None)
     typed = type_columns(engine, raw, {f"c{index}": column for index, column in enumerate(columns)}, spec)
-    return pl.DataFrame(engine.collect(typed.frame).rename_columns(names))
+    return pl.DataFrame(engine.collect(typed.frame).rename_columns(names)), (*table.notices, *raw.notices)
 
 
 def _first_place(rows: pl.DataFrame, keys: _Keys) -> str:
@@ -216,10 +219,10 @@ def read_stations(engine: Engine, table: SourceTable, spec: Spec, outcomes: Sequ
     table_spec = replace(
         spec.without_sources(), derive=tuple(step for step in spec.derive if step.name in needed)
     )
-    rows = _read(engine, table, _columns(keys, outcomes, offered, spec), table_spec)
+    rows, notices = _read(engine, table, _columns(keys, outcomes, offered, spec), table_spec)
     _check_rows(rows, keys, table.name)
     part = Part(_as_dataset(rows, keys, outcomes, table.name), None, [], table.name)
-    return StationTable(part, derived, table.notes)  # TRANSITION
+    return StationTable(part, derived, notices)
 
 
 def _station_of_each_value(dataset: xr.Dataset) -> tuple[str, xr.Variable] | None:

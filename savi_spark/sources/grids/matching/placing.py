@@ -257,11 +257,9 @@ def place(
 ) -> Reading:
     """Place a variable at its own kind of time or, `by_period`, at the rounds as outcomes are."""
     timed = [stored for stored in files if stored.timing is not None]
-    if other := next(
-        (stored for stored in timed if stored.timing.is_start != timed[0].timing.is_start), None
-    ):  # type: ignore[union-attr]
+    if others := [stored for stored in timed if stored.when.is_start != timed[0].when.is_start]:
         raise InputError(
-            f"Of {timed[0].name} and {other.name}, one is by start and the other by valid time. Store all "
+            f"Of {timed[0].name} and {others[0].name}, one is by start and the other by valid time. Store all "
             "the files of a source in one way."
         )
     schedule = domain.schedule

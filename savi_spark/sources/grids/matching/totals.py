@@ -7,7 +7,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from savi_spark.folding.columns import as_numbers
 from savi_spark.sources.grids.descriptions.calendars import (
     HOURS,
     has_dates,
@@ -36,6 +35,7 @@ LONGEST_FIXED_HOURS = 27 * 24
 _TIMES_AT_ONCE = 8
 # Packing makes a total fall a little. A fall of this share of the values' range is a real one.
 _REAL_FALL_IN_TIME = 0.002
+# A sampled value beyond this is a fill value that the file does not declare.
 _FILL = 1e30
 
 
@@ -61,7 +61,7 @@ def falls_with_lead(files: Sequence[Description]) -> bool:
     if stored.lead_dim is None or not stored.array.size:
         return False
     by_lead = stored.sample()[np.argsort(leads_in(stored, None))]
-    known = by_lead[np.abs(by_lead) < 1e30]
+    known = by_lead[np.abs(by_lead) < _FILL]
     if not known.size or known.min() < -_REAL_FALL_WITH_LEAD * known.max():
         return False
     return bool((np.diff(by_lead, axis=0) < -_REAL_FALL_WITH_LEAD * known.max()).any())
@@ -278,7 +278,7 @@ def _cells_as_text(stored: Description) -> str:
     return repr([(stored.array.sizes.get(dim), stored.values_along(dim)) for dim in dims])
 
 
-def _in_time_order(files: Sequence[Description]) -> Iterator[Floats]:
+def _in_time_order(files: Sequence[Description], missing: Sequence[str]) -> Iterator[Floats]:
     """Read a sample of the first file's cells, a few times at once."""
     cells = _cells_as_text(files[0])
     timed = (stored for stored in files if stored.array.size)
@@ -286,15 +286,14 @@ def _in_time_order(files: Sequence[Description]) -> Iterator[Floats]:
         if _cells_as_text(stored) == cells:
             order = np.argsort(stored.when.instants)
             for first in range(0, len(order), _TIMES_AT_ONCE):
-                yield stored.sample_at(order[first : first + _TIMES_AT_ONCE])
+                yield stored.sample_at(order[first : first + _TIMES_AT_ONCE], missing)
 
 
 def rise_of(files: Sequence[Description], spec: Spec, *, most_times: float = np.inf) -> Rise | None:
     """Follow a series through time. Give None as soon as it falls, or if it never rises."""
     count, least, most = 0, np.empty(0), np.empty(0)
-    for rows in _in_time_order(files):
-        is_code = np.isin(rows.astype(np.float32), np.array(as_numbers(spec.missing), np.float32))
-        values = np.where(is_code | (np.abs(rows) > _FILL), np.nan, rows)
+    for rows in _in_time_order(files, spec.missing):
+        values = np.where(np.abs(rows) > _FILL, np.nan, rows)
         if not count:
             least = most = values[0]
         highest = np.fmax(most, np.fmax.accumulate(values))
