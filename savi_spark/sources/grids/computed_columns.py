@@ -11,8 +11,8 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
+from savi_spark.sources.expressions.evaluation import Evaluation
 from savi_spark.sources.grids.fields import LEAD_AXIS, Block, GridColumn, InMemory, Values, as_floats
-from savi_spark.sources.steps.expressions.evaluation import Evaluation
 from savi_spark.support.arrays import Floats
 from savi_spark.support.errors import InputError
 

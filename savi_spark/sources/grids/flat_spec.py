@@ -9,7 +9,8 @@ import numpy as np
 
 from savi_spark.scores import ProbabilityScore, Score, by_name
 from savi_spark.scores._quantiles import PinballSum
-from savi_spark.sources.formats.sql_names import sql_name
+from savi_spark.sources.expressions.evaluation import Expressions
+from savi_spark.sources.formats.tables import sql_name
 from savi_spark.sources.grids.descriptions.calendars import usual_step
 from savi_spark.sources.grids.descriptions.description import no_such_variable
 from savi_spark.sources.grids.inputs import Inputs
@@ -17,7 +18,6 @@ from savi_spark.sources.grids.layer import Layer
 from savi_spark.sources.grids.named_columns import START_TIME
 from savi_spark.sources.lag_counting import steady_lag
 from savi_spark.sources.steps.added_keys import with_added_keys
-from savi_spark.sources.steps.expressions.steps import Expressions
 from savi_spark.spec.options import Spec
 from savi_spark.support.arrays import Ints
 from savi_spark.support.errors import InputError, counted

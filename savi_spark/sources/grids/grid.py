@@ -3,20 +3,18 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
-import narwhals as nw
 import numpy as np
 import pyarrow as pa
 
-from savi_spark.engines.computing import Engine, Frame
+from savi_spark.engines.computing import Engine
 from savi_spark.engines.storage import Since
 from savi_spark.folding.columns import FIELD_PERSISTENCE, is_text
-from savi_spark.folding.plan import Plan
-from savi_spark.folding.rows.pooled import LEAST_ROWS_WORTH_POOLING, can_pool, rows_schema
+from savi_spark.sources.expressions.evaluation import Expressions
 from savi_spark.sources.formats.tables import RawTable, Request, SourceTable
 from savi_spark.sources.grids.blocks import Blocks, Regions, block_shape, flat_rows
 from savi_spark.sources.grids.computed_columns import Scaled
@@ -32,10 +30,9 @@ from savi_spark.sources.grids.layer import Layer, Persistence, persistence_of
 from savi_spark.sources.grids.matching.alignment import is_ensemble_score
 from savi_spark.sources.grids.matching.interpolation import Regridder
 from savi_spark.sources.grids.named_columns import START_TIME, VALID_TIME, NamedColumn, NamedColumns
-from savi_spark.sources.grids.pooling import Pooling, pooled_axes
+from savi_spark.sources.grids.pooling import PoolableBlocks
 from savi_spark.sources.grids.summary import outside_notes, understanding, understood_notes
 from savi_spark.sources.steps.added_keys import VARIABLE, with_added_keys
-from savi_spark.sources.steps.expressions.steps import Expressions
 from savi_spark.spec.kinds import Forecast
 from savi_spark.spec.options import Spec
 from savi_spark.support.errors import InputError, listed
@@ -253,31 +250,17 @@ class Grid(SourceTable):
         count = sum(map(len, layers))
         return RawTable(
             self._engine.generate(count, partial(flat_rows, layers, schema), schema, self._reachable),
-            pool=partial(self._pooled, layers) if self._can_pool(layers, schema) else None,
+            pool=self._poolable(layers, schema),
             notices=[notice for notice in dict.fromkeys(notices) if notice not in self.opening_notices],
         )
 
-    def _can_pool(self, layers: Sequence[Blocks], schema: pa.Schema) -> bool:
-        """What needs each row, or text to be read, or a key to be derived, takes the ordinary way."""
-        spec = self.spec
+    def _poolable(self, layers: Sequence[Blocks], schema: pa.Schema) -> PoolableBlocks | None:
+        """Offer the blocks to be summed directly, unless text must be parsed or a key derived row by row."""
+        spec, lead = self.spec, self.flat.lead
         has_text = any(
             is_text(column.type) and (column.name not in spec.by or column.name == spec.lag)
             for column in schema
         )
-        has_derived_key = any(step.name in (*spec.by, *spec.time) for step in spec.derive)
-        if not can_pool(spec) or spec.classes or has_text or has_derived_key:
-            return False
-        cells = (
-            math.prod(layer.shape[axis] for axis in pooled_axes(layer, (*spec.by, *spec.time)))
-            for layer in layers
-        )
-        return min(cells) >= LEAST_ROWS_WORTH_POOLING
-
-    def _pooled(self, layers: Sequence[Blocks], plan: Plan, names: Mapping[str, str]) -> Frame:
-        make = Pooling(layers, names, plan)
-        rows: Frame = nw.from_native(
-            self._engine.generate(sum(map(len, layers)), make, rows_schema(plan), self._reachable)
-        )
-        # Pooled leads come out of time order, and a sort must not read the grid again.
-        is_in_order = self.flat.lead is None or self.flat.lead in self.spec.by
-        return rows if is_in_order else self._engine.keep(rows)
+        if has_text or any(step.name in (*spec.by, *spec.time) for step in spec.derive):
+            return None
+        return PoolableBlocks(layers, self._reachable, is_in_time_order=lead is None or lead in spec.by)

@@ -11,8 +11,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from savi_spark.engines.computing import Engine
+from savi_spark.sources.expressions.evaluation import Evaluation, Expressions, Operand
 from savi_spark.sources.formats.files import Files
-from savi_spark.sources.formats.folders.listing import GRID
+from savi_spark.sources.formats.listing import GRID
 from savi_spark.sources.formats.opening import open_table
 from savi_spark.sources.grids.computed_columns import Derived
 from savi_spark.sources.grids.descriptions.axes import Stated
@@ -21,8 +22,6 @@ from savi_spark.sources.grids.descriptions.description import Choice, Descriptio
 from savi_spark.sources.grids.descriptions.stations import by_time_and_station, read_stations
 from savi_spark.sources.grids.fields import GridColumn
 from savi_spark.sources.grids.opening import is_grid, is_relative, open_parts
-from savi_spark.sources.steps.expressions.evaluation import Evaluation, Operand
-from savi_spark.sources.steps.expressions.steps import Expressions
 from savi_spark.spec.kinds import Forecast
 from savi_spark.spec.options import Spec
 from savi_spark.support.errors import InputError, listed, nearest

@@ -15,7 +15,7 @@ from typing import TYPE_CHECKING, Any
 from savi_spark.engines.computing import Engine
 from savi_spark.sources.column_names import LATITUDES, LONGITUDES
 from savi_spark.sources.formats.files import Files
-from savi_spark.sources.formats.folders.listing import GRIB_ENDINGS, GRID, format_of
+from savi_spark.sources.formats.listing import GRIB_ENDINGS, GRID, format_of
 from savi_spark.sources.grids.descriptions.axes import STARTS, STATIONS, is_time, paired_with
 from savi_spark.sources.grids.descriptions.calendars import with_dates
 from savi_spark.sources.grids.descriptions.description import Part

@@ -5,9 +5,11 @@ from __future__ import annotations
 import operator
 from collections.abc import Iterator
 
+from savi_spark.sources.expressions.checks import ambiguity_warnings, outcome_warnings, refuse_unrepeatable
+from savi_spark.sources.expressions.evaluation import Expressions
 from savi_spark.sources.formats.column_types import InputColumn, Role
 from savi_spark.sources.formats.files import Files
-from savi_spark.sources.formats.folders.listing import GRID
+from savi_spark.sources.formats.listing import GRID
 from savi_spark.sources.formats.opening import open_table
 from savi_spark.sources.grids.facts import GridFacts, Mesh
 from savi_spark.sources.grids.grid import Grid
@@ -17,9 +19,6 @@ from savi_spark.sources.layouts.grid_guesses import grid_guesses
 from savi_spark.sources.layouts.guesses import Guess
 from savi_spark.sources.layouts.layout import Layout, Source, Tracking
 from savi_spark.sources.steps.added_keys import AddedKey
-from savi_spark.sources.steps.expressions.checks import ambiguity_warnings, refuse_unrepeatable
-from savi_spark.sources.steps.expressions.leaks import outcome_warnings
-from savi_spark.sources.steps.expressions.steps import Expressions
 from savi_spark.support.errors import InputError
 from savi_spark.support.notices import Notice
 

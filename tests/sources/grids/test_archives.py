@@ -7,7 +7,7 @@ import pytest
 import xarray as xr
 
 import savi_spark as savi
-from savi_spark.sources.grids import blocks, grid
+from savi_spark.sources.grids import blocks
 from tests.helpers import assert_matches, assert_same, local, savi_command, stored
 
 LEAD = "prediction_timedelta"
@@ -129,7 +129,7 @@ def test_summing_cells_before_the_fold_changes_nothing(archive, options, monkeyp
     )
     monkeypatch.setattr(blocks, "CHUNK_VALUES", 20_000)
     pooled = compare_archive(gappy, **options)
-    monkeypatch.setattr(grid, "LEAST_ROWS_WORTH_POOLING", 10**9)
+    monkeypatch.setattr("savi_spark.routing.choice.LEAST_ROWS_WORTH_POOLING", 10**9)
     flat = compare_archive(gappy, **options)
     assert_same(pooled.comparisons, flat.comparisons)
     assert pooled.notes == flat.notes

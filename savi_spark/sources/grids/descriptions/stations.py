@@ -14,13 +14,13 @@ from numpy.typing import NDArray
 from savi_spark.engines.computing import Engine
 from savi_spark.folding.columns import first_row, spelled, spelled_place
 from savi_spark.sources.column_names import LATITUDES, LONGITUDES
+from savi_spark.sources.expressions.evaluation import Expressions
+from savi_spark.sources.expressions.on_table import evaluate
 from savi_spark.sources.formats.column_types import InputColumn, ReadAs, Role
 from savi_spark.sources.formats.tables import Request, SourceTable, no_such_column
 from savi_spark.sources.formats.typed_table import type_columns
 from savi_spark.sources.grids.descriptions.axes import STATIONS
 from savi_spark.sources.grids.descriptions.description import Part
-from savi_spark.sources.steps.expressions.on_table import evaluate
-from savi_spark.sources.steps.expressions.steps import Expressions
 from savi_spark.spec.options import Spec
 from savi_spark.support.errors import InputError, counted, listed
 from savi_spark.support.notices import Notice
