@@ -143,4 +143,4 @@ def conclude(
         yield from guard_notes(engine, plan, folded.counts, pairs())
         yield from outlook(engine, plan, folded.counts, pairs())
 
-    return Findings(engine, _OnDemand(makers), about, later_notices)
+    return Findings(engine, _OnDemand(makers), about, later_notices, archive.layout.mesh())

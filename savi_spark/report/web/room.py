@@ -7,7 +7,7 @@ from dataclasses import dataclass, fields
 from itertools import zip_longest
 
 from savi_spark.support.errors import counted
-from savi_spark.support.notices import Notice
+from savi_spark.support.notices import UNCODED, Notice
 
 
 @dataclass(frozen=True)
@@ -42,6 +42,7 @@ class Room:
         return [*map(self.clipped, every[: self.lines]), *rest]
 
     def fitted_notices(self, notices: Sequence[Notice]) -> list[tuple[str, str]]:
-        """Give the lines that fit, each with the code to show beside it. Only a warning shows one."""
-        codes = [notice.code if notice.is_warning else "" for notice in notices[: self.lines]]
+        """Give the lines that fit, each with the code to show beside it. That is a warning's, if it is known."""
+        shown = notices[: self.lines]
+        codes = [notice.code if notice.is_warning and notice.code != UNCODED.name else "" for notice in shown]
         return list(zip_longest(self.fitted(map(str, notices)), codes, fillvalue=""))
