@@ -32,7 +32,7 @@ class Cases:
         self._is_used = (rounds.rank("dense") - 1) % math.ceil(len(rounds) / _ROWS) == 0
         self._rounds = rounds.filter(self._is_used)
         self._labels = {
-            name: self._keys(name) for name in sorted(labels, key=lambda own: sample.distinct([own]))
+            name: self._keys(name) for name in sorted(labels, key=lambda name: sample.distinct([name]))
         }
         self._cases: dict[tuple[str, str | None], pl.Series] = {}
 

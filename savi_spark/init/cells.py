@@ -101,7 +101,7 @@ def _mostly_read(column: pl.Series, spec: Spec) -> TypedColumn:
 
 def bad_cells(column: pl.Series, is_bad: pl.Series, *, are_codes: bool) -> BadCells | None:
     values = column.filter(is_bad).unique(maintain_order=True)
-    texts = [own.strip() if isinstance(own, str) else f"{own:g}" for own in values]
+    texts = [value.strip() if isinstance(value, str) else f"{value:g}" for value in values]
     return BadCells(is_bad.arg_true().to_list(), texts, are_codes) if texts else None
 
 

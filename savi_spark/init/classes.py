@@ -34,7 +34,7 @@ def class_pairing(sample: Sample, outcome: str, others: Sequence[str]) -> Pairin
         if len(sample.labels(outcome)) == 2:
             pairings.append(_as_event(sample, outcome, numbers))
         pairings.append(_with_labels(sample, outcome, [name for name in others if sample.is_text(name)]))
-    return max(pairings, key=lambda own: (own.strength > 0, bool(own.models)))
+    return max(pairings, key=lambda pairing: (pairing.strength > 0, bool(pairing.models)))
 
 
 def map_pairing(sample: Sample, outcome: str, others: Sequence[str]) -> Pairing | None:
@@ -43,7 +43,9 @@ def map_pairing(sample: Sample, outcome: str, others: Sequence[str]) -> Pairing 
     if not maps or sample.distinct([outcome]) > 1 + max(len(sample.maps[name]) for name in maps):
         return None
     labels = sample.labels(outcome)
-    maps = [name for name in maps if all(class_position(own, list(sample.maps[name])) >= 0 for own in labels)]
+    maps = [
+        name for name in maps if all(class_position(label, list(sample.maps[name])) >= 0 for label in labels)
+    ]
     if not maps or len(labels) < 2:
         return None
     classes = list(dict.fromkeys(key for name in maps for key in sample.maps[name]))
@@ -57,12 +59,13 @@ def map_pairing(sample: Sample, outcome: str, others: Sequence[str]) -> Pairing 
         keys = list(sample.maps[name])
         relations = [
             relation(
-                sample.indicator(outcome, own), sample.probabilities(name, keys[class_position(own, keys)])
+                sample.indicator(outcome, label),
+                sample.probabilities(name, keys[class_position(label, keys)]),
             )
-            for own in labels
+            for label in labels
         ]
-        pairing.add(name, max(relations, key=lambda own: own.correlation))
-        pairing.is_calibrated |= all(own.follows and own.is_unbiased for own in relations)
+        pairing.add(name, max(relations, key=lambda found: found.correlation))
+        pairing.is_calibrated |= all(found.follows and found.is_unbiased for found in relations)
     return pairing
 
 
@@ -74,7 +77,7 @@ def _as_event(sample: Sample, outcome: str, numbers: Sequence[str]) -> Pairing:
         pairing = event_pairing(sample, outcome, sample.indicator(outcome, classes[-1]), numbers)
         pairing.scoring.append(Guess("classes", classes, "the probabilities are those of the second label"))
         choices.append(pairing)
-    chosen, other = sorted(choices, key=lambda own: own.strength, reverse=True)
+    chosen, other = sorted(choices, key=lambda pairing: pairing.strength, reverse=True)
     if other.strength or not chosen.strength:
         chosen.doubts |= dict.fromkeys(chosen.models, "could be the probability of either label")
     return chosen
@@ -118,17 +121,17 @@ def _with_vectors(sample: Sample, outcome: str, numbers: Sequence[str], *, are_o
     happened = [sample.indicator(outcome, label) for label in classes]
     for run in _vectors(sample, numbers, len(classes), are_odds=are_odds):
         columns = _probabilities(sample, run, are_odds=are_odds).T
-        relations = [[relation(own, column) for column in columns] for own in happened]
-        correlations = [[own.correlation for own in row] for row in relations]
+        relations = [[relation(indicator, column) for column in columns] for indicator in happened]
+        correlations = [[found.correlation for found in row] for row in relations]
         _, order = linear_sum_assignment(correlations, maximize=True)
         matched = [row[at] for row, at in zip(relations, order, strict=True)]
         model = _shared_start(run)
         model = model if model and model not in pairing.models else "+".join(run)
         pairing.models[model] = [run[at] for at in order]
         # Once all classes but one have their columns, the last has its own too.
-        if sum(own.follows for own in matched) >= len(classes) - 1:
-            pairing.strength = max(pairing.strength, *(own.correlation for own in matched))
-            pairing.is_calibrated |= all(own.is_unbiased for own in matched)
+        if sum(found.follows for found in matched) >= len(classes) - 1:
+            pairing.strength = max(pairing.strength, *(found.correlation for found in matched))
+            pairing.is_calibrated |= all(found.is_unbiased for found in matched)
         else:
             pairing.doubts[model] = "does not show which column is for which class"
     return pairing
@@ -183,7 +186,7 @@ def as_possible_labels(sample: Sample, pairing: Pairing) -> Pairing:
         return pairing
     # Labels that are often right need not lie on a line with the outcome.
     doubts = {name: why for name, why in pairing.doubts.items() if why != LOOSE or given[name] != labels}
-    classes = [str(int(own)) for own in sorted(labels)]
+    classes = [str(int(label)) for label in sorted(labels)]
     question = (
         f"Are {listed(classes, MOST_CLASSES)} the labels of classes, or amounts? zero_one counts every "
         "wrong label alike, and absolute counts how far off it is. They can favour different models."
@@ -213,16 +216,20 @@ def _with_labels(sample: Sample, outcome: str, texts: Sequence[str]) -> Pairing:
     pairing = Pairing(outcome, Kind.CLASS, scoring)
     alike = [name for name in texts if _has_labels_of(sample, name, classes)]
     for name in alike:
-        relations = [relation(sample.indicator(outcome, own), sample.indicator(name, own)) for own in classes]
+        relations = [
+            relation(sample.indicator(outcome, label), sample.indicator(name, label)) for label in classes
+        ]
         is_clear = len(alike) > 1 or is_named_like_a_forecast(name)
         doubt = None if is_clear else "has the outcome's labels, but may be known only with it"
         others = [
-            own for own in sample.labels(name) if own not in classes and own.strip().lower() not in MISSING
+            label
+            for label in sample.labels(name)
+            if label not in classes and label.strip().lower() not in MISSING
         ]
         if others:
             doubt = (
                 f"has labels that the outcome lacks, such as {spelled(others[0], 30)!r} (put those in "
                 "`classes` to count them as wrong)"
             )
-        pairing.add(name, max(relations, key=lambda own: own.correlation), doubt)
+        pairing.add(name, max(relations, key=lambda found: found.correlation), doubt)
     return pairing

@@ -74,14 +74,16 @@ def is_an_error(sample: Sample, name: str, pairing: Pairing) -> bool:
     if not (_is_named_like_an_error(sample, name) or sample.named("e|fe", [name])):
         return False
     others = [
-        own for own in pairing.columns if own != name and own in sample.columns and sample.is_number(own)
+        column
+        for column in pairing.columns
+        if column != name and column in sample.columns and sample.is_number(column)
     ]
     return name in _errors_of_others(sample, pairing.outcome, [name, *others])
 
 
 def _is_on_one_side(sample: Sample, name: str, others: Sequence[str]) -> bool:
     gaps = (sample.numbers(name) - sample.numbers(other) for other in others)
-    return any(min(np.sum(own > 0), np.sum(own < 0)) <= 0.01 * np.isfinite(own).sum() for own in gaps)
+    return any(min(np.sum(gap > 0), np.sum(gap < 0)) <= 0.01 * np.isfinite(gap).sum() for gap in gaps)
 
 
 def _errors_of_others(sample: Sample, outcome: str, names: Sequence[str]) -> dict[str, str]:
@@ -190,9 +192,13 @@ def _as_quantiles(sample: Sample, pairing: Pairing, numbers: Sequence[str]) -> P
     for match in filter(None, map(_QUANTILE.fullmatch, numbers)):
         level = float(match["level"]) if "." in match["level"] else int(match["level"]) / 100
         by_model.setdefault(match["model"] or "forecast", {})[level] = match.group()
-    by_model = {model: own for model, own in by_model.items() if set(own.values()) & set(pairing.models)}
+    by_model = {
+        model: by_level
+        for model, by_level in by_model.items()
+        if set(by_level.values()) & set(pairing.models)
+    }
     shared = sorted(set.intersection(*map(set, by_model.values())) - {0}) if by_model else []
-    models = {model: [own[level] for level in shared] for model, own in by_model.items()}
+    models = {model: [by_level[level] for level in shared] for model, by_level in by_model.items()}
     steps = [pair for columns in models.values() for pair in itertools.pairwise(columns)]
     if not steps or any(np.mean(sample.numbers(low) > sample.numbers(high)) > 0.1 for low, high in steps):
         return None

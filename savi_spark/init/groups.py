@@ -51,7 +51,7 @@ class Groups:
 
     def __init__(self, sample: Sample, time: Sequence[str], errors: Sequence[pl.Series]) -> None:
         self._sample, self._time = sample, list(time)
-        each = pl.DataFrame([own.alias(f"error{index}") for index, own in enumerate(errors)])
+        each = pl.DataFrame([error.alias(f"error{index}") for index, error in enumerate(errors)])
         self._errors = each.mean_horizontal() if errors else None
         self.by: list[str] = []
 
@@ -153,7 +153,7 @@ class Groups:
 
         for name in sorted(labels, key=rank):
             cells = [*known, *ids]
-            without_model = [own for own in (*cells, name) if own != model]
+            without_model = [column for column in (*cells, name) if column != model]
             is_shared = sample.distinct([model]) == 1 or sample.distinct(without_model) < sample.distinct(
                 [*cells, name]
             )

@@ -54,7 +54,11 @@ def _with_one_derive(guesses: Sequence[Guess]) -> list[Guess]:
     joined = Guess("derive", value, reasons)
     if questions := [part.reason for part in parts if part.is_needed]:
         joined = needed("derive", value, f"{' '.join(questions)} Keep its other entries: {reasons}.")
-    return [joined if own is parts[0] else own for own in guesses if own is parts[0] or own.key != "derive"]
+    return [
+        joined if guess is parts[0] else guess
+        for guess in guesses
+        if guess is parts[0] or guess.key != "derive"
+    ]
 
 
 def _for_a_short_record(rounds: float) -> Iterator[Guess]:
@@ -74,7 +78,7 @@ def _for_a_short_record(rounds: float) -> Iterator[Guess]:
 
 def _toml(value: Any) -> str:
     if isinstance(value, Mapping):
-        return "{ " + ", ".join(f"{_toml(key)} = {_toml(own)}" for key, own in value.items()) + " }"
+        return "{ " + ", ".join(f"{_toml(key)} = {_toml(entry)}" for key, entry in value.items()) + " }"
     if isinstance(value, list | tuple):
         return "[" + ", ".join(map(_toml, value)) + "]"
     plain = int(value) if isinstance(value, float) and value.is_integer() else value
@@ -83,7 +87,7 @@ def _toml(value: Any) -> str:
 
 def _on_one_line(text: str) -> str:
     """Keep a name from the source from ending a comment."""
-    return "".join(own if own.isprintable() else " " for own in text)
+    return "".join(letter if letter.isprintable() else " " for letter in text)
 
 
 def _lines(guess: Guess) -> str:
@@ -124,6 +128,8 @@ def job_file(source: str, options: Mapping[str, Any]) -> str:
     given = [guess for guess in given if not (is_long and guess.key == "forecasts")]
     guesses = [guess for guess in guesses if reading.get(guess.key) is None]
     # A folder of stores gives way to the store that holds the outcomes.
-    given = [own for own in given if own.key != "source" or all(guess.key != "source" for guess in guesses)]
+    given = [
+        fact for fact in given if fact.key != "source" or all(guess.key != "source" for guess in guesses)
+    ]
     parts = given, guesses, offers([*given, *guesses])
     return "\n".join([_HEAD + _files_left_out(opened), *("".join(map(_lines, part)) for part in parts)])

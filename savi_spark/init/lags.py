@@ -149,8 +149,8 @@ class Lags:
                 "If it numbers an ensemble's members, move it from `by` to `member`, with the score crps."
             )
         times = pl.DataFrame([sample[name] for name in time])
-        relations = [persistence(own, sample.keys(self._by), times) for own in self._values.errors]
-        if relations and all(own.follows and own.correlation > _OVERLAP for own in relations):
+        relations = [persistence(errors, sample.keys(self._by), times) for errors in self._values.errors]
+        if relations and all(found.follows and found.correlation > _OVERLAP for found in relations):
             return "Every model's errors last from one round to the next, as they do when outcomes overlap."
         return None
 

@@ -42,7 +42,7 @@ class LeadBins(NamedTuple):
             f"{self.rounds:.0f}; `derive` sets their width.{pairing} To keep each lead apart, put "
             f"{self.lead} wherever a key names {self.name}, and take it out of any `ids`."
         )
-        return needed("by", [self.name if own == self.lead else own for own in by.value], question)
+        return needed("by", [self.name if key == self.lead else key for key in by.value], question)
 
 
 def lead_bins(sample: Sample, time: Sequence[str], by: Sequence[str], lead: str) -> LeadBins | None:

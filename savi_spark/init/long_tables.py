@@ -135,7 +135,7 @@ class LongTable:
         # Errors spread with a lead. Members are all alike or, if they are sorted, shift the error.
         forecast = next(iter(pairing.likeliest or pairing.models))
         errors = sample.tamed_numbers(pairing.outcome) - sample.tamed_numbers(forecast)
-        spread, shift = (relation(own, sample.numbers(name)) for own in (np.abs(errors), errors))
+        spread, shift = (relation(values, sample.numbers(name)) for values in (np.abs(errors), errors))
         do_spread = spread.follows and spread.correlation > abs(shift.correlation)
         return sample.distinct([name]) >= LEAST_MEMBERS and not do_spread
 
@@ -156,7 +156,7 @@ class LongTable:
 
     @property
     def _has_vectors(self) -> bool:
-        return any(len(own.columns) > 1 for own in kinds.forecasts(self._pairing.models))
+        return any(len(model.columns) > 1 for model in kinds.forecasts(self._pairing.models))
 
     def _vector_value(self) -> Guess:
         pairing = self._pairing

@@ -76,7 +76,7 @@ def _share_a_measure(names: Sequence[str]) -> bool:
     spelled = [words(name) for name in names]
     if len(names) < 2 or len(set(map(len, spelled))) > 1:
         return False
-    differing = [set(own) for own in zip(*spelled, strict=True) if len(set(own)) > 1]
+    differing = [set(at_place) for at_place in zip(*spelled, strict=True) if len(set(at_place)) > 1]
     return len(differing) == 1 and not any(map(_is_of_the_measure, differing[0]))
 
 
@@ -194,7 +194,9 @@ def _of_found(sample: Sample, scores: Sequence[str], *, is_long: bool) -> Iterat
 
 def _of_one_measure(scores: Sequence[str]) -> list[str]:
     """List the columns of the commonest measure, or all if no two share one."""
-    alike = max(([own for own in scores if _measure(own) == _measure(name)] for name in scores), key=len)
+    alike = max(
+        ([other for other in scores if _measure(other) == _measure(name)] for name in scores), key=len
+    )
     return alike if len(alike) > 1 else list(scores)
 
 

@@ -17,7 +17,7 @@ def offers(guesses: Sequence[Guess]) -> Iterator[Guess]:
         guesses = [guess for guess in guesses if not (guess.key == "forecasts" and guess.is_open)]
     values = {guess.key: guess.value for guess in guesses}
     named = values.get("forecasts_from") or values.get("forecasts") or ()
-    models = list(named) if isinstance(named, Mapping) else [own.name for own in kinds.forecasts(named)]
+    models = list(named) if isinstance(named, Mapping) else [model.name for model in kinds.forecasts(named)]
     question = (
         "Which model is in use? Naming it adds the model to use in each group, and alarms if it breaks."
     )

@@ -94,16 +94,20 @@ def choose_outcome(sample: Sample, free: Sequence[str], is_repeated: Callable[[s
     unnamed = [name for name in possible if not is_named_like_an_outcome(name)]
     discrete = [name for name in unnamed if sample.distinct([name]) <= MOST_CLASSES + 1]
     rivals = pairings(discrete)
-    if followed := [own for own in named if own.strength]:
+    if followed := [pairing for pairing in named if pairing.strength]:
         # Beside `sales`, a column `target` may be the plan.
-        counts = [name for own in followed for name in own.columns if is_named_like_a_count(name)]
+        counts = [name for pairing in followed for name in pairing.columns if is_named_like_a_count(name)]
         return _among_named([*followed, *pairings([name for name in unnamed if name in counts])], rivals)
     rivals += pairings(
         [name for name in unnamed if name not in discrete and not is_named_like_a_probability(name)]
     )
-    rivals = [own for own in rivals if not any(is_an_error(sample, own.outcome, other) for other in rivals)]
-    followed = sorted((own for own in rivals if own.strength), key=lambda own: own.kind is Kind.AMOUNT)
-    named = [own for own in named if own.models] or named
+    rivals = [
+        rival for rival in rivals if not any(is_an_error(sample, rival.outcome, other) for other in rivals)
+    ]
+    followed = sorted(
+        (rival for rival in rivals if rival.strength), key=lambda rival: rival.kind is Kind.AMOUNT
+    )
+    named = [pairing for pairing in named if pairing.models] or named
     if not followed:
         if len(named) == 1 and named[0].class_column:
             return _settled(named[0], "each of its classes has a probability, and its name agrees")
@@ -114,17 +118,21 @@ def choose_outcome(sample: Sample, free: Sequence[str], is_repeated: Callable[[s
             "are in another, write the job by hand, with `outcomes` and `on`, as "
             "docs/how-to/long-tables.md shows. For ready-made losses, give the score `loss` and no outcome."
         )
-        return OutcomeChoice(named or [own for own in rivals if own.models] or rivals, reason)
-    if any(own.models for own in named):
+        return OutcomeChoice(named or [rival for rival in rivals if rival.models] or rivals, reason)
+    if any(pairing.models for pairing in named):
         reason = f"{named[0].outcome} is named like one, but no forecast follows it."
         # Its would-be forecasts may follow each other, which makes none of them an outcome.
         apart = [
-            own for own in followed if named[0].kind is Kind.AMOUNT or own.outcome not in named[0].models
+            rival
+            for rival in followed
+            if named[0].kind is Kind.AMOUNT or rival.outcome not in named[0].models
         ]
         # Probabilities may follow any flag that moves with them, so only calibration outranks a name.
-        likelier = [own for own in apart if own.kind is Kind.AMOUNT or own.is_calibrated]
-        return OutcomeChoice([*likelier, *named, *(own for own in apart if own not in likelier)], reason)
-    if any(own.kind is not Kind.AMOUNT for own in followed):
+        likelier = [rival for rival in apart if rival.kind is Kind.AMOUNT or rival.is_calibrated]
+        return OutcomeChoice(
+            [*likelier, *named, *(rival for rival in apart if rival not in likelier)], reason
+        )
+    if any(pairing.kind is not Kind.AMOUNT for pairing in followed):
         return _among_events(sample, followed)
     return _among_amounts(sample, followed, is_repeated)
 
@@ -144,7 +152,9 @@ def events_named_like_scores(
     events = [name for name in scores if name not in forecasts]
     if not events or not all(is_event(sample, name) for name in events):
         return None
-    pairings = [own for name in events if (own := _pairing(sample, name, forecasts)) and own.models]
+    pairings = [
+        pairing for name in events if (pairing := _pairing(sample, name, forecasts)) and pairing.models
+    ]
     reason = (
         "It may be an event that the probabilities beside it forecast. If it is a ready-made score, name "
         "the columns to compare with --forecasts."
@@ -160,8 +170,8 @@ def _is_silent(sample: Sample, pairing: Pairing) -> bool:
 
 def _among_named(named: Sequence[Pairing], unnamed: Sequence[Pairing]) -> OutcomeChoice:
     """Let a name choose among followed columns, unless the data fit another better."""
-    is_borne_out = any(own.is_calibrated for own in named)
-    rivals = [own for own in unnamed if own.is_calibrated and not is_borne_out]
+    is_borne_out = any(pairing.is_calibrated for pairing in named)
+    rivals = [pairing for pairing in unnamed if pairing.is_calibrated and not is_borne_out]
     if len(named) == 1 and not rivals:
         return _settled(named[0], "the forecasts follow it, and its name agrees")
     return OutcomeChoice([*named, *rivals], "Forecasts follow each of them.")
@@ -169,16 +179,18 @@ def _among_named(named: Sequence[Pairing], unnamed: Sequence[Pairing]) -> Outcom
 
 def _among_events(sample: Sample, followed: Sequence[Pairing]) -> OutcomeChoice:
     """Choose an event or a class by the data alone: probabilities must be calibrated for it, and only it."""
-    events = [own for own in followed if own.kind is not Kind.AMOUNT]
-    best = max(events, key=lambda own: own.strength)
+    events = [pairing for pairing in followed if pairing.kind is not Kind.AMOUNT]
+    best = max(events, key=lambda event: event.strength)
     if best.kind is Kind.CLASS:
         # Probabilities that sum to 1 and match each class's rate are not those of a column that they miss.
-        events = [own for own in events if own is best or own.is_calibrated]
+        events = [event for event in events if event is best or event.is_calibrated]
     amounts = [
-        own for own in followed if own.kind is Kind.AMOUNT and not set(own.columns) <= set(best.columns)
+        pairing
+        for pairing in followed
+        if pairing.kind is Kind.AMOUNT and not set(pairing.columns) <= set(best.columns)
     ]
-    amounts = [own for own in amounts if own.outcome not in best.columns]
-    is_derived = any(_is_threshold(sample, best.outcome, own.outcome) for own in amounts)
+    amounts = [amount for amount in amounts if amount.outcome not in best.columns]
+    is_derived = any(_is_threshold(sample, best.outcome, amount.outcome) for amount in amounts)
     # Any amounts below 100 that a flag raises can pass for its percentages.
     has_unit = best.certainty != 100 or any(map(is_named_like_a_probability, best.columns))
     has_rival_amounts = bool(amounts) and best.kind is Kind.EVENT and not is_derived
@@ -186,7 +198,11 @@ def _among_events(sample: Sample, followed: Sequence[Pairing]) -> OutcomeChoice:
         return _settled(best, "the only column for which the forecasts are about calibrated")
     candidates = [
         *events,
-        *(own for own in followed if own.kind is Kind.AMOUNT and own.outcome not in best.columns),
+        *(
+            pairing
+            for pairing in followed
+            if pairing.kind is Kind.AMOUNT and pairing.outcome not in best.columns
+        ),
     ]
     if len(candidates) == 1:
         return OutcomeChoice(candidates, "Other columns follow it, but not clearly as its probabilities.")
@@ -206,13 +222,13 @@ def _among_amounts(
     sample: Sample, followed: Sequence[Pairing], is_repeated: Callable[[str], bool]
 ) -> OutcomeChoice:
     """Choose among amounts that follow each other. Correlation has no direction, so it takes more."""
-    repeated = [own for own in followed if is_repeated(own.outcome)]
+    repeated = [pairing for pairing in followed if is_repeated(pairing.outcome)]
     if len(repeated) == 1 and not any(map(is_repeated, repeated[0].clear)):
         return _settled(repeated[0], "the forecasts follow it, and all forecasts of a case share it")
     is_alone = len(followed) == 1 and not sample.named(_KNOWN_BEFORE, [followed[0].outcome])
     if is_alone and all(map(is_named_like_a_forecast, followed[0].clear)):
         return _settled(followed[0], "only it is followed by the columns that are named like forecasts")
-    whole = [own for own in followed if sample.is_whole_number(own.outcome)]
+    whole = [pairing for pairing in followed if sample.is_whole_number(pairing.outcome)]
     if len(whole) == 1 and is_named_like_a_count(whole[0].outcome):
         return _settled(whole[0], "the forecasts follow it, only it is in whole numbers, and its name agrees")
     return OutcomeChoice(list(followed), "They follow each other, and nothing shows which is forecast.")

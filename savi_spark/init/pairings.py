@@ -107,7 +107,7 @@ class Pairing:
 
     @property
     def columns(self) -> list[str]:
-        return [column for own in self.models.values() for column in own]
+        return [column for columns in self.models.values() for column in columns]
 
 
 def is_event(sample: Sample, name: str) -> bool:

@@ -61,7 +61,7 @@ def cell_questions(sample: Sample, names: Sequence[str], limits: Mapping[str, fl
         if cells := bad_cells(values, ~values.is_between(0, limit), are_codes=False):
             invalid[name] = cells
     if invalid:
-        is_skippable = sum(len(own.rows) for own in invalid.values()) <= _MOST_SKIPPED * sample.height
+        is_skippable = sum(len(cells.rows) for cells in invalid.values()) <= _MOST_SKIPPED * sample.height
         remedy = (
             "Correct them, or skip their rows."
             if is_skippable

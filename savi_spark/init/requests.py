@@ -85,7 +85,7 @@ def _day_sql(sample: Sample, time: str) -> str:
 
 def _as_long(sample: Sample, values: Values, log: _Log) -> Iterator[Guess]:
     """Ask for the keys of a long table, where the values alone did not show one. A log is always long."""
-    yield from (own for own in values.guesses if own.key not in ("forecasts", "reference", "model"))
+    yield from (guess for guess in values.guesses if guess.key not in ("forecasts", "reference", "model"))
     yield model_guess(sample, log.model, "its rows share their requests")
     candidates = values.used[1:]
     question = (

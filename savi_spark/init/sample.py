@@ -74,11 +74,13 @@ class Sample:
             raise InputError(f"The source is empty: {table.name} has no columns.")
         raw = table.read(Request(self.all_names, optional=self.all_names))
         usable = [
-            own for own in engine.native_schema(raw.native) if is_usable(own.type) or is_class_map(own.type)
+            field
+            for field in engine.native_schema(raw.native)
+            if is_usable(field.type) or is_class_map(field.type)
         ]
         if not usable:
             raise InputError(f"{table.name} has only nested columns. Give each value a column of its own.")
-        selected = {f"c{index}": (own.name, portable(own.type)) for index, own in enumerate(usable)}
+        selected = {f"c{index}": (field.name, portable(field.type)) for index, field in enumerate(usable)}
         frame = engine.select(raw.native, selected)
         rows = engine.collect(frame.head(_ROWS + 1))
         first = pl.DataFrame(rows)
@@ -86,13 +88,13 @@ class Sample:
             raise InputError(f"The source is empty: {table.name} has no rows.")
         self.height = len(first)
         self.is_whole = self.height <= _ROWS
-        self.names = [own.name for own in usable]
+        self.names = [field.name for field in usable]
         self.maps = {
-            own.name: _class_probabilities(column)
-            for own, column in zip(usable, rows.columns, strict=True)
-            if is_class_map(own.type)
+            field.name: _class_probabilities(column)
+            for field, column in zip(usable, rows.columns, strict=True)
+            if is_class_map(field.type)
         }
-        self.lists = [own.name for own in usable if is_list(own.type) or own.name in self.maps]
+        self.lists = [field.name for field in usable if is_list(field.type) or field.name in self.maps]
         # The series keep internal names, since Polars reads a name such as "^a$" as a pattern.
         # Keys are counted as they were read, since a key such as 12A among numbers is no bad cell.
         self._as_read = dict(zip(self.names, first, strict=True))
@@ -109,7 +111,9 @@ class Sample:
             for name in self.names
             if self[name].dtype.is_numeric() or self[name].dtype == pl.Boolean
         }
-        self._whole = {name for name, own in self._sorted.items() if len(own) and not (own % 1).any()}
+        self._whole = {
+            name for name, values in self._sorted.items() if len(values) and not (values % 1).any()
+        }
         self._counters = {name for name in self._whole if _counts_rows(self.values(name))}
         self._numbers: dict[str, Floats] = {}
         self._tamed: dict[str, Floats] = {}

@@ -74,7 +74,7 @@ class TableGuesses:
         values = self._values
         if values.long_columns:
             return self._sample.distinct(values.long_columns[:1])
-        stated = next((own.value for own in values.guesses if own.key == "forecasts"), None)
+        stated = next((guess.value for guess in values.guesses if guess.key == "forecasts"), None)
         return len(self._sample.spec.forecasts or stated or values.taken)
 
     @property

@@ -82,10 +82,12 @@ def is_issue_time(name: str) -> bool:
 
 
 def find_times(sample: Sample) -> Times:
-    dated = {name: own for name in sample.names if (own := instants(sample, name)) is not None}
+    dated = {name: moments for name in sample.names if (moments := instants(sample, name)) is not None}
     parts = _date_parts(sample)
     taken = [*dated, *parts]
-    dates = {name: own for name, own in dated.items() if not sample.named(_BOOKKEEPING, [name])} or dated
+    dates = {
+        name: moments for name, moments in dated.items() if not sample.named(_BOOKKEEPING, [name])
+    } or dated
     if stated := list(sample.spec.time):
         earlier = [name for name in dates if stated[0] in dated and _is_before(dates[name], dated[stated[0]])]
         issued = earlier if len(earlier) == 1 else list(filter(is_issue_time, earlier))
@@ -111,7 +113,7 @@ def _date_parts(sample: Sample) -> list[str]:
         first, *rest = (_holding(sample, part)[:1] for part in parts)
         # A season's months wrap around the new year, but its weeks are counted from its start.
         if first and not (sample.named("season", year) and _MONTH in parts):
-            return [*year, *first, *(name for own in rest for name in own)]
+            return [*year, *first, *(name for columns in rest for name in columns)]
     return year
 
 
@@ -129,7 +131,7 @@ def _with_hour(sample: Sample, date: list[str]) -> list[str]:
     for name in _hours(sample):
         hours = sample.distinct([name])
         if hours > 1 and sample.distinct([*date, name]) > 0.6 * hours * sample.distinct(date):
-            minutes = [own for own in sample.named("minute|min") if sample.is_within(own, 0, 59)]
+            minutes = [column for column in sample.named("minute|min") if sample.is_within(column, 0, 59)]
             return [*date, name, *minutes[:1]]
     return date
 
@@ -188,7 +190,7 @@ def _among_dates(sample: Sample, dates: dict[str, Floats]) -> Times:
     if len(valid) == 1:
         # Some rows of a survey look back, so here the name may settle what most rows show.
         gaps = {name: _gaps(dates[name], dates[valid[0]]) for name in issues}
-        earlier_ones = [name for name, own in gaps.items() if len(own) and np.median(own) >= 0 and own.any()]
+        earlier_ones = [name for name, gap in gaps.items() if len(gap) and np.median(gap) >= 0 and gap.any()]
         if len(earlier_ones) == 1:
             return Times(valid, f"it mostly comes after {earlier_ones[0]}", names, earlier_ones[0])
     latest_first = sorted(names, key=lambda name: (name in issues, -np.nanmedian(dates[name])))

@@ -65,26 +65,29 @@ def find_values(sample: Sample, time: Sequence[str], ahead: Sequence[str], free:
         guesses = [*named, *loss_guesses(sample, scores, is_long=bool(models))]
         used = sample.stated_forecasts or scores
         return Values(guesses, [*scores, *used], used=used, long_columns=models[:1], has_range=False)
-    pairings = [without_by_products(sample, own) for own in choice.pairings[:1]]
+    pairings = [without_by_products(sample, pairing) for pairing in choice.pairings[:1]]
     if choice.is_settled:
         values = _of_forecasts(sample, as_possible_labels(sample, pairings[0]), time, ahead, free)
         values.guesses.insert(0, Guess("outcome", pairings[0].outcome, choice.reason))
         return values
-    taken = [*(own.outcome for own in choice.pairings), *(name for own in pairings for name in own.columns)]
+    taken = [
+        *(pairing.outcome for pairing in choice.pairings),
+        *(name for pairing in pairings for name in pairing.columns),
+    ]
     questions = list(_questions(choice, next(iter(pairings), None), models))
     return Values(questions, taken, long_columns=models[:1], is_outcome_open=True)
 
 
 def _has_an_outcome(choice: OutcomeChoice, scores: Sequence[str]) -> bool:
     """Tell whether a candidate is more than a loss that other losses follow."""
-    if any(own.is_calibrated or is_named_like_an_outcome(own.outcome) for own in choice.pairings):
+    if any(pairing.is_calibrated or is_named_like_an_outcome(pairing.outcome) for pairing in choice.pairings):
         return True
     return choice.is_settled and not set(choice.pairings[0].columns) <= set(scores)
 
 
 def _questions(choice: OutcomeChoice, first: Pairing | None, models: Sequence[str]) -> Iterator[Guess]:
     """Ask for the outcome and all that depends on it. The examples are for the `first` candidate."""
-    candidates = listed([own.outcome for own in choice.pairings], 20)
+    candidates = listed([pairing.outcome for pairing in choice.pairings], 20)
     yield needed(
         "outcome",
         first.outcome if first else "",
@@ -93,7 +96,7 @@ def _questions(choice: OutcomeChoice, first: Pairing | None, models: Sequence[st
     )
     likeliest = first.likeliest if first else {}
     columns = [column for model in first.plausible for column in first.models[model]] if first else []
-    likely = [column for own in likeliest.values() for column in own]
+    likely = [column for model_columns in likeliest.values() for column in model_columns]
     for_first = (
         f" For {first.outcome}, the candidates are {listed(columns, 12)}." if first and columns else ""
     )
@@ -191,4 +194,4 @@ def _errors(sample: Sample, pairing: Pairing, forecasts: Sequence[str]) -> list[
         return [(outcome.cast(pl.String) == sample.labels(pairing.outcome)[0]).cast(pl.Float64)]
     scale = pairing.certainty or 1
     numbers = [sample[name].cast(pl.Float64) for name in forecasts if sample.is_number(name)]
-    return [outcome.cast(pl.Float64) - own / scale for own in numbers]
+    return [outcome.cast(pl.Float64) - forecast / scale for forecast in numbers]

@@ -11,7 +11,7 @@ from tests.helpers import savi_command, stored
 
 
 def days(count, start=datetime.date(2022, 1, 1), step=1):
-    return pl.Series([start + datetime.timedelta(days=step * own) for own in range(count)])
+    return pl.Series([start + datetime.timedelta(days=step * index) for index in range(count)])
 
 
 def started(source, folder, *flags):

@@ -17,7 +17,9 @@ ERRORS = {"good": CHANCE - HAPPENED, "bad": RANDOM.random(N) - HAPPENED}
 
 
 def scores(name, form):
-    return pl.DataFrame({"date": days(N)} | {f"{model}_{name}": form(own) for model, own in ERRORS.items()})
+    return pl.DataFrame(
+        {"date": days(N)} | {f"{model}_{name}": form(errors) for model, errors in ERRORS.items()}
+    )
 
 
 def points(errors):
@@ -29,12 +31,12 @@ def points(errors):
     [
         ("brier", points, True),
         ("brier", points, False),
-        ("brier", lambda own: 100 - 100 * own**2, True),
-        ("brier", lambda own: 100 * own**2, True),
-        ("error", lambda own: own, True),
-        ("nll", lambda own: own**2 - 3, False),
-        ("mae", lambda own: np.where(np.arange(N) % 50, abs(own), -1), False),
-        ("accuracy", lambda own: 1 - abs(own), True),
+        ("brier", lambda error: 100 - 100 * error**2, True),
+        ("brier", lambda error: 100 * error**2, True),
+        ("error", lambda error: error, True),
+        ("nll", lambda error: error**2 - 3, False),
+        ("mae", lambda error: np.where(np.arange(N) % 50, abs(error), -1), False),
+        ("accuracy", lambda error: 1 - abs(error), True),
     ],
 )
 def test_doubtful_losses_are_a_question_whose_example_finds_the_better_model(name, form, is_stated, tmp_path):

@@ -93,12 +93,12 @@ def test_another_spelling_of_the_lead_is_no_member(tmp_path):
 def test_the_probabilities_of_classes_may_run_down_a_column(classes, tmp_path):
     random = np.random.default_rng(0)
     chances = random.dirichlet([0.5] * len(classes), 3 * N)
-    happened = [classes[random.choice(len(classes), p=own)] for own in chances]
+    happened = [classes[random.choice(len(classes), p=chance)] for chance in chances]
     cases = pl.DataFrame({"date": days(3 * N), "observed": happened})
     stated = {"sharp": chances, "blunt": (chances + 1 / len(classes)) / 2}
     rows = pl.concat(
-        cases.with_columns(model=pl.lit(model), predicted_label=pl.lit(label), predicted=own[:, at])
-        for model, own in stated.items()
+        cases.with_columns(model=pl.lit(model), predicted_label=pl.lit(label), predicted=chances[:, at])
+        for model, chances in stated.items()
         for at, label in enumerate(classes)
     )
     keys = keys_for(rows, tmp_path)

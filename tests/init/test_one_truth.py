@@ -26,11 +26,12 @@ def truth(random, is_event, sites):
     if is_event:
         outcome = (random.logistic(size=size) < 1.7 * signal) * 1
         forecasts = [
-            1 / (1 + np.exp(-1.5 * signal - random.normal(0, own, size))) for own in random.uniform(0.1, 1, 2)
+            1 / (1 + np.exp(-1.5 * signal - random.normal(0, noise, size)))
+            for noise in random.uniform(0.1, 1, 2)
         ]
     else:
         outcome = 50 + 10 * signal + random.normal(0, 4, size)
-        forecasts = [50 + 10 * signal + random.normal(0, own, size) for own in random.uniform(1, 6, 2)]
+        forecasts = [50 + 10 * signal + random.normal(0, noise, size) for noise in random.uniform(1, 6, 2)]
     return {
         "time": days(ROUNDS).gather(np.arange(size) // sites),
         "outcome": outcome,
@@ -55,7 +56,7 @@ def decoys(random, outcome, signal):
         "decided flag": (is_high & (random.random(size) < 0.6)) * 1,
         "row": np.arange(size),
     }
-    return {name: own for name, own in every.items() if random.random() < 0.3}
+    return {name: values for name, values in every.items() if random.random() < 0.3}
 
 
 def stored_truth(seed):
@@ -74,7 +75,7 @@ def stored_truth(seed):
         rows = rows.unpivot(["one", "two"], index=pl.selectors.exclude("one", "two"), variable_name="model")
     names = {name: "x" + "".join(random.choice(list(string.ascii_lowercase), 6)) for name in rows.columns}
     if has_usual_names:
-        names |= {name: own for name, own in USUAL_NAMES.items() if name in names}
+        names |= {name: usual for name, usual in USUAL_NAMES.items() if name in names}
     elif "flag" in names:
         names["flag"] = "result"
     rows = rows.select(random.permutation(rows.columns).tolist()).rename(names)
@@ -96,7 +97,7 @@ def test_right_or_open(tmp_path):
         written = {key: keys[key] for key in right if key in keys}
         assert written == {key: right[key] for key in written}, seed
         if "open" not in keys:
-            assert written == {key: own for key, own in right.items() if own is not None}, seed
+            assert written == {key: value for key, value in right.items() if value is not None}, seed
             settled += 1
     # Asking about everything would be safe, and of no use.
     assert settled >= SEEDS / 4

@@ -139,7 +139,7 @@ def test_events_that_are_forecast_day_after_day(tmp_path):
     random = np.random.default_rng(0)
     chance = random.uniform(0.05, 0.95, 60)
     races = pl.DataFrame(
-        {"race": [f"r{own}" for own in range(60)], "p": chance, "won": random.random(60) < chance}
+        {"race": [f"r{index}" for index in range(60)], "p": chance, "won": random.random(60) < chance}
     )
     rows = races.join(pl.DataFrame({"date": DAYS[:40]}), how="cross").sample(fraction=0.3, seed=0)
     methods = [rows.with_columns(pl.col("p") ** power, method=pl.lit(f"m{power}")) for power in (1, 1.2)]
@@ -165,7 +165,7 @@ def test_a_month_that_starts_again_is_no_time(tmp_path):
 
 
 def test_a_row_number_serves_for_items_without_a_time(tmp_path):
-    rows = amounts(200, item=[f"task/{own}" for own in range(200)])
+    rows = amounts(200, item=[f"task/{index}" for index in range(200)])
     assert "a row number serves" in keys_for(rows, tmp_path)["open"]["time"]
     with pytest.raises(savi.InputError, match="a row number serves"):
         savi.compare(rows, forecasts=["good", "bad"], outcome="actual", time="item", score="absolute")
@@ -232,8 +232,8 @@ def test_a_row_for_the_winner_and_one_for_the_loser_are_a_question(tmp_path):
     random = np.random.default_rng(0)
     chance = random.beta(3, 2, 300)
     sides = [
-        pl.DataFrame({"date": DAYS, "side": side, "y": won, "a": own, "b": 0.25 + own / 2})
-        for side, won, own in (("w", 1, chance), ("l", 0, 1 - chance))
+        pl.DataFrame({"date": DAYS, "side": side, "y": won, "a": p, "b": 0.25 + p / 2})
+        for side, won, p in (("w", 1, chance), ("l", 0, 1 - chance))
     ]
     assert "the outcome may decide side" in keys_for(pl.concat(sides), tmp_path)["open"]["by"]
 

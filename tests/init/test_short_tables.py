@@ -22,7 +22,7 @@ def test_the_classes_of_a_doubtful_outcome_are_asked_for(tmp_path):
     random, classes = np.random.default_rng(0), ["away", "draw", "home"]
     cases = pl.DataFrame({"day": days(40), "res": random.choice(classes, 40)})
     chances = dict(zip(classes, random.dirichlet([9, 9, 9], 40).T, strict=True))
-    rows = cases.with_columns(**{f"p_{name}": own for name, own in chances.items()})
+    rows = cases.with_columns(**{f"p_{name}": chance for name, chance in chances.items()})
     rows = pl.concat(rows.with_columns(model=pl.lit(name)) for name in "ab")
     rows.write_csv(tmp_path / "rows.csv")
     keys, _ = started(tmp_path / "rows.csv", tmp_path)

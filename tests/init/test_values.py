@@ -152,8 +152,8 @@ def test_football(labels, tmp_path):
     }
     for bookmaker, margin in (("B", 1.05), ("W", 1.08)):
         rows |= {
-            bookmaker + side: 1 / (margin * own).clip(0, 0.99)
-            for side, own in zip("HDA", chances, strict=True)
+            bookmaker + side: 1 / (margin * chance).clip(0, 0.99)
+            for side, chance in zip("HDA", chances, strict=True)
         }
     keys = keys_for(rows, tmp_path)
     assert (keys["outcome"], keys["odds"], keys["by"]) == ("FTR", "decimal", [])
@@ -187,8 +187,8 @@ def test_models_that_share_no_case_are_a_question(tmp_path):
 
 def test_the_quantiles_of_one_model_may_run_down_a_column(tmp_path):
     levels = [
-        AMOUNTS.select("date", "actual", quantile=own, value=pl.col("good") + 5 * own)
-        for own in (0.1, 0.5, 0.9)
+        AMOUNTS.select("date", "actual", quantile=level, value=pl.col("good") + 5 * level)
+        for level in (0.1, 0.5, 0.9)
     ]
     keys = keys_for(pl.concat(levels), tmp_path)
     assert (keys["member"], keys["score"], keys["by"]) == ("quantile", "wis", [])
@@ -204,7 +204,7 @@ def test_unused_nested_fields_are_passed_over(form, tmp_path):
         "tokens": [7, 9],
         "meta": {"seen": [[1]]},
     }
-    records = [own | nested for own in EVENTS.with_columns(pl.col("date").cast(pl.String)).to_dicts()]
+    records = [record | nested for record in EVENTS.with_columns(pl.col("date").cast(pl.String)).to_dicts()]
     source = tmp_path / f"log.{form}"
     if form == "parquet":
         pl.DataFrame(records).write_parquet(source)
@@ -255,9 +255,9 @@ def test_only_one_measure_of_several_models_is_compared(names, is_written, tmp_p
 @pytest.mark.parametrize(
     ("name", "form"),
     [
-        ("accuracy", lambda own: own * 1),
-        ("correct", lambda own: own),
-        ("test_neg_mse", lambda own: own - 2.5),
+        ("accuracy", lambda is_right: is_right * 1),
+        ("correct", lambda is_right: is_right),
+        ("test_neg_mse", lambda is_right: is_right - 2.5),
     ],
 )
 def test_a_merit_is_never_written_as_a_loss(name, form, tmp_path):
@@ -306,7 +306,7 @@ def test_a_name_outranks_a_flag_that_the_forecasts_only_follow(tmp_path):
 
 def test_a_classifier_with_labels_of_its_own_is_not_dropped(tmp_path):
     truth = np.array(["cat", "dog", "owl"])[np.arange(N) % 3]
-    chatty = [f"I cannot tell ({row})" if row % 12 == 0 else own for row, own in enumerate(truth)]
+    chatty = [f"I cannot tell ({row})" if row % 12 == 0 else label for row, label in enumerate(truth)]
     others = {name: np.where(share > CHANCE, "cat", truth) for name, share in (("a", 0.2), ("b", 0.4))}
     keys = keys_for({"date": days(N), "label": truth, **others, "llm": chatty}, tmp_path)
     assert "llm has labels that the outcome lacks" in keys["open"]["forecasts"]
