@@ -1,4 +1,9 @@
-"""The columns that follow the outcome are sorted into models: points, quantiles or ensembles."""
+"""The columns that follow the outcome are sorted into models: points, quantiles or ensembles.
+
+Some such columns are only made from forecasts, as their errors and the ends of their intervals are, and those
+are left out or put in doubt first. Of the rest, a run of numbered columns may be one ensemble, and columns
+that are named for levels may be one model's quantiles. Any other column is a model of its own.
+"""
 
 from __future__ import annotations
 
@@ -9,12 +14,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from savi_spark.init.pairings import ERROR_OF, Kind, Pairing
+from savi_spark.init.pairings import Doubt, Kind, Pairing, is_named_like_a_model
 from savi_spark.init.sample import Sample
 from savi_spark.sources.column_names import (
     is_named_like_a_forecast,
     is_named_like_a_loss,
-    is_named_like_a_probability,
 )
 from savi_spark.sources.layouts.guesses import Guess, needed
 from savi_spark.spec import kinds
@@ -26,9 +30,11 @@ _BOUND = r"(.* )?(lower|upper|lo|hi|low|high|lwr|upr|lb|ub|min|max)\d*( .*)?"
 _RESIDUAL = r"(.* )?(resid|residual|diff|ae|se|ape|abse|abserr|sqe|sqerr)s?( .*)?"
 _MARKED = r"(.* )?(forecast|fcst|y?pred|predicted|prediction|y?hat)\d*( .*)?"
 _NUMBERED_MODELS = r"(model|forecaster|expert|method|system)s? ?\d+"
+# Fewer numbered columns than this are taken for separate models, and not for an ensemble.
 LEAST_MEMBERS = 8
 # The members of an ensemble stray alike from its mean, within this factor.
 _ALIKE = 1.5
+# So many rows are enough to see that one column is the error of another.
 _GLANCE = 300
 REFERENCE = Guess("reference", ["climatology"], "one model needs something to be compared with")
 
@@ -44,7 +50,7 @@ def without_by_products(sample: Sample, pairing: Pairing) -> Pairing:
     names = [name for name in names if name in middles or not _is_on_one_side(sample, name, middles)]
     doubts = {name: pairing.doubts[name] for name in names if name in pairing.doubts}
     doubts |= {
-        name: "is named like an error"
+        name: Doubt("is named like an error")
         for name in errors
         if name in names and not is_named_like_a_forecast(name)
     }
@@ -52,15 +58,11 @@ def without_by_products(sample: Sample, pairing: Pairing) -> Pairing:
         doubts |= _errors_of_others(sample, pairing.outcome, names)
     # Where forecasts are marked as such, an unmarked column that follows the outcome may well be a feature.
     if sample.named(_MARKED, names):
-        unmarked = [name for name in names if not _is_named_like_a_model(sample, name)]
-        doubts = dict.fromkeys(unmarked, "is not named like the other forecasts") | doubts
+        unmarked = [name for name in names if not is_named_like_a_model(name) and name not in sample.lists]
+        doubts = dict.fromkeys(unmarked, Doubt("is not named like the other forecasts")) | doubts
     later = [name for name in sample.changing_later if not sample[name].count()]
-    doubts |= dict.fromkeys(later, "is empty in the first rows")
+    doubts |= dict.fromkeys(later, Doubt("is empty in the first rows"))
     return replace(pairing, models={name: [name] for name in (*names, *later)}, doubts=doubts)
-
-
-def _is_named_like_a_model(sample: Sample, name: str) -> bool:
-    return is_named_like_a_forecast(name) or is_named_like_a_probability(name) or name in sample.lists
 
 
 def _is_named_like_an_error(sample: Sample, name: str) -> bool:
@@ -82,11 +84,13 @@ def is_an_error(sample: Sample, name: str, pairing: Pairing) -> bool:
 
 
 def _is_on_one_side(sample: Sample, name: str, others: Sequence[str]) -> bool:
+    """Tell whether a column nearly always lies on one side of another, as the end of an interval does."""
     gaps = (sample.numbers(name) - sample.numbers(other) for other in others)
     return any(min(np.sum(gap > 0), np.sum(gap < 0)) <= 0.01 * np.isfinite(gap).sum() for gap in gaps)
 
 
-def _errors_of_others(sample: Sample, outcome: str, names: Sequence[str]) -> dict[str, str]:
+def _errors_of_others(sample: Sample, outcome: str, names: Sequence[str]) -> dict[str, Doubt]:
+    """Find the columns that equal another's error, with either sign, or its size or square."""
     if not names:
         return {}
     columns = np.array([sample.numbers(name)[:_GLANCE] for name in names])
@@ -98,55 +102,65 @@ def _errors_of_others(sample: Sample, outcome: str, names: Sequence[str]) -> dic
             is_equal = np.isclose(form, column, rtol=1e-3, atol=1e-4) | ~is_shared
             for at in np.flatnonzero(is_equal.all(axis=1) & is_shared.any(axis=1)).tolist():
                 if names[at] != name:
-                    doubts[name] = f"{ERROR_OF} {names[at]}"
+                    doubts[name] = Doubt(f"equals the error of {names[at]}", is_against=True)
     return doubts
 
 
 def wide_guesses(sample: Sample, pairing: Pairing, free: Sequence[str]) -> Iterator[Guess]:
     """Guess the forecasts and the score of a table that has columns for each model."""
-    if sample.spec.forecasts:
-        yield from _scoring_of_stated(sample, pairing)
+    stated, columns = sample.spec.forecasts, sample.stated_forecasts
+    if len(columns) > len(stated) or set(columns) & set(sample.lists) - set(sample.maps):
+        question = (
+            "What do the columns of a model hold? crps scores members, wis:LEVELS quantiles, and brier the "
+            "probabilities of `classes`, in their order."
+        )
+        yield needed("score", "crps", question)
         return
-    numbers = [name for name in free if sample.is_number(name) and name != pairing.outcome]
-    if pairing.kind is Kind.AMOUNT:
-        distributions = _as_distributions(sample, pairing, numbers)
-        if distributions:
+    if not stated:
+        numbers = [name for name in free if sample.is_number(name) and name != pairing.outcome]
+        if distributions := _as_distributions(sample, pairing, numbers):
             points = [name for name in pairing.clear if name not in _columns_of(distributions)]
             if len(points) > len(distributions.models):
                 yield from _points_or_distributions(points, distributions)
                 return
             pairing = distributions
-    models = pairing.likeliest
-    is_plain = all(columns == [model] for model, columns in models.items())
-    value = list(models) if is_plain and not set(models) & set(sample.lists) else models
-    if not pairing.models:
-        question = f"Which columns hold the forecasts? None follows {pairing.outcome} on its scale."
-        others = f" The other numbers are in {listed(numbers, 12)}." if numbers else ""
-        yield needed("forecasts", numbers[:2], question + others)
-    elif pairing.doubts:
-        clear = pairing.clear
-        doubts = listed([f"{model} {why}" for model, why in pairing.doubts.items()], 6)
-        lead_in = f"These seem to: {listed(clear, 12)}. But " if clear else "None is clear: "
-        yield needed("forecasts", value, f"Which columns hold the forecasts? {lead_in}{doubts}.")
-    else:
-        used = _columns_of(pairing)
-        unused = [name for name in numbers if name not in used]
-        others = f"; other numbers are in {listed(unused)}" if unused else ""
-        if empty := [name for name in free if not sample[name].count()]:
-            others += f"; nothing is in {listed(empty)}"
-        yield Guess("forecasts", value, f"they fit the outcome{others}")
+        yield _forecasts_guess(sample, pairing, free, numbers)
     yield from pairing.scoring
-    if len(models) == 1:
+    if len(stated or pairing.likeliest) == 1:
         yield REFERENCE
 
 
+def _forecasts_guess(sample: Sample, pairing: Pairing, free: Sequence[str], numbers: Sequence[str]) -> Guess:
+    """Write `forecasts` if there are some and none is in doubt, and else ask for them."""
+    if not pairing.models:
+        question = f"Which columns hold the forecasts? None follows {pairing.outcome} on its scale."
+        others = f" The other numbers are in {listed(numbers, 12)}." if numbers else ""
+        return needed("forecasts", numbers[:2], question + others)
+    models = pairing.likeliest
+    is_plain = all(columns == [model] for model, columns in models.items())
+    value = list(models) if is_plain and not set(models) & set(sample.lists) else models
+    if pairing.doubts:
+        doubts = listed([f"{model} {doubt.words}" for model, doubt in pairing.doubts.items()], 6)
+        lead_in = f"These seem to: {listed(pairing.clear, 12)}. But " if pairing.clear else "None is clear: "
+        return needed("forecasts", value, f"Which columns hold the forecasts? {lead_in}{doubts}.")
+    used = _columns_of(pairing)
+    unused = [name for name in numbers if name not in used]
+    others = f"; other numbers are in {listed(unused)}" if unused else ""
+    if empty := [name for name in free if not sample[name].count()]:
+        others += f"; nothing is in {listed(empty)}"
+    return Guess("forecasts", value, f"they fit the outcome{others}")
+
+
 def _as_distributions(sample: Sample, pairing: Pairing, numbers: Sequence[str]) -> Pairing | None:
+    """Read the forecasts of an amount as ensembles or quantiles, if any are such."""
+    if pairing.kind is not Kind.AMOUNT:
+        return None
     return _as_ensembles(sample, pairing) or _as_quantiles(sample, pairing, numbers)
 
 
 def distribution_beside(sample: Sample, pairing: Pairing) -> Pairing | None:
     """Find the one set of quantiles or members among the forecast columns of a long table."""
-    if pairing.kind is not Kind.AMOUNT or set(pairing.columns) & set(sample.lists):
+    if set(pairing.columns) & set(sample.lists):
         return None
     found = _as_distributions(sample, pairing, pairing.columns)
     return found if found and len(found.models) == 1 else None
@@ -159,6 +173,7 @@ def as_one_distribution(sample: Sample, pairing: Pairing) -> Pairing | None:
 
 
 def _columns_of(pairing: Pairing) -> set[str]:
+    """Give all the models' columns, with ranges such as m1..m50 spelled out."""
     return {column for model in kinds.forecasts(pairing.models) for column in model.columns}
 
 
@@ -168,22 +183,6 @@ def _points_or_distributions(points: list[str], distributions: Pairing) -> Itera
     yield needed("forecasts", points, question)
     score = distributions.scoring[0].value
     yield needed("score", "absolute", f"Which score: absolute for the points, or {score} for the others?")
-
-
-def _scoring_of_stated(sample: Sample, pairing: Pairing) -> Iterator[Guess]:
-    models = sample.spec.forecasts
-    columns = [column for model in models for column in model.columns]
-    has_vectors = len(columns) > len(models) or bool(set(columns) & set(sample.lists) - set(sample.maps))
-    if has_vectors:
-        question = (
-            "What do the columns of a model hold? crps scores members, wis:LEVELS quantiles, and brier the "
-            "probabilities of `classes`, in their order."
-        )
-        yield needed("score", "crps", question)
-        return
-    yield from pairing.scoring
-    if len(models) == 1:
-        yield REFERENCE
 
 
 def _as_quantiles(sample: Sample, pairing: Pairing, numbers: Sequence[str]) -> Pairing | None:
@@ -223,12 +222,13 @@ def _as_ensembles(sample: Sample, pairing: Pairing) -> Pairing | None:
         model = stem.strip("_ .-") or "ensemble"
         models[model] = [f"{members[0]}..{members[-1]}"]
         if not _are_alike(sample, members):
-            doubts[model] = "has numbered columns that differ in kind, as separate models would"
+            doubts[model] = Doubt("has numbered columns that differ in kind, as separate models would")
     score = Guess("score", "crps", "for ensembles")
     return replace(pairing, models=models, doubts=doubts, scoring=[score]) if models else None
 
 
 def _are_alike(sample: Sample, members: Sequence[str]) -> bool:
+    """Tell whether no column strays far more from their mean than the others, as is true of members."""
     values = np.column_stack([sample.numbers(name) for name in members])
     values = values[np.isfinite(values).all(axis=1)]
     if not len(values):

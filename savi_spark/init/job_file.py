@@ -1,4 +1,9 @@
-"""The guesses about a source are written as a job file, with the reason for each in a comment."""
+"""The guesses about a source are written as a job file, with the reason for each in a comment.
+
+The file has three parts: the keys that the user stated, the guesses, and offers of optional keys. A guess is
+a line of TOML. An offer is a comment. A question is a line `open.KEY`, which stops the job, above a commented
+example.
+"""
 
 from __future__ import annotations
 
@@ -7,15 +12,14 @@ from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 from savi_spark import engines
-from savi_spark.findings.short_records import SHORT_RECORD, short_record_settings
-from savi_spark.init.offers import offers
-from savi_spark.init.requests import request_guesses
+from savi_spark.findings.outlook import SHORT_RECORD, short_record_settings
 from savi_spark.init.sample import Sample
-from savi_spark.init.table import TableGuesses
+from savi_spark.init.table_guesses import table_guesses
 from savi_spark.sources.formats.files import Files
 from savi_spark.sources.layouts.choosing import layout_guesses
-from savi_spark.sources.layouts.guesses import OPEN, Guess, needed, offered_paths
+from savi_spark.sources.layouts.guesses import OPEN, Guess, left_open, needed, offered_paths
 from savi_spark.sources.layouts.layout import Source
+from savi_spark.spec import kinds
 from savi_spark.spec.keywords import EngineKeywords
 from savi_spark.spec.options import Spec
 from savi_spark.support.errors import counted
@@ -30,10 +34,10 @@ _HEAD = """\
 
 
 def _guesses(source: Source) -> Iterator[Guess]:
+    """Give the layout's guesses or else a table's, adapted to a short record and to the engine."""
     guesses = layout_guesses(source)
     if guesses is None:
-        sample = Sample(source.engine, source.table, source.spec)
-        guesses = request_guesses(sample) or TableGuesses(sample).guesses()
+        guesses = table_guesses(Sample(source.engine, source.table, source.spec))
     for guess in _with_one_derive(list(guesses)):
         if guess.rounds is not None and guess.rounds < SHORT_RECORD:
             yield from _for_a_short_record(guess.rounds)
@@ -62,6 +66,7 @@ def _with_one_derive(guesses: Sequence[Guess]) -> list[Guess]:
 
 
 def _for_a_short_record(rounds: float) -> Iterator[Guess]:
+    """Replace the guess of `method` by the settings that decide most in so few rounds."""
     settings = short_record_settings(rounds)
     length = counted(round(rounds), "round")
     merit = f"it decides most on a record of {length}"
@@ -76,6 +81,24 @@ def _for_a_short_record(rounds: float) -> Iterator[Guess]:
     yield Guess("tuned_for", settings.tuned_for, "near the record's length")
 
 
+def _offers(guesses: Sequence[Guess]) -> Iterator[Guess]:
+    """Offer a champion and, for several models that forecast an outcome, their blend as a rival."""
+    # What a long table is offered as `forecasts` are columns, and not its models.
+    if any(guess.key == "value" for guess in guesses):
+        guesses = [guess for guess in guesses if not (guess.key == "forecasts" and guess.is_open)]
+    values = {guess.key: guess.value for guess in guesses}
+    named = values.get("forecasts_from") or values.get("forecasts") or ()
+    models = list(named) if isinstance(named, Mapping) else [model.name for model in kinds.forecasts(named)]
+    question = (
+        "Which model is in use? Naming it adds the model to use in each group, and alarms if it breaks."
+    )
+    yield left_open("champion", models[0] if models else "NAME", question)
+    if len(models) != 1 and "reference" not in values and values.get("score") != "loss":
+        yield left_open(
+            "reference", ["blend"], "The mean of the forecasts often beats each of them. It can be a rival."
+        )
+
+
 def _toml(value: Any) -> str:
     if isinstance(value, Mapping):
         return "{ " + ", ".join(f"{_toml(key)} = {_toml(entry)}" for key, entry in value.items()) + " }"
@@ -86,7 +109,7 @@ def _toml(value: Any) -> str:
 
 
 def _on_one_line(text: str) -> str:
-    """Keep a name from the source from ending a comment."""
+    """Replace line breaks and the like, so that a name from the source cannot end a comment."""
     return "".join(letter if letter.isprintable() else " " for letter in text)
 
 
@@ -101,9 +124,10 @@ def _lines(guess: Guess) -> str:
 
 
 def _files_left_out(source: Source) -> str:
+    """Give comments on the files that the listing of a folder passed over."""
     table = vars(source).get("table")  # A grid or a hub is never opened as one table.
-    notes = table.listing_notes if isinstance(table, Files) else []
-    return "".join(f"# {_on_one_line(note)}\n" for note in notes)
+    notices = table.notices if isinstance(table, Files) else []
+    return "".join(f"# {_on_one_line(notice.text)}\n" for notice in notices)
 
 
 def job_file(source: str, options: Mapping[str, Any]) -> str:
@@ -122,14 +146,13 @@ def job_file(source: str, options: Mapping[str, Any]) -> str:
     finally:
         engine.release()
     stated = {"source": scrubbed(source), "output": "savi-results", "engine": where["engine"], **reading}
+    if any(guess.key == "value" for guess in guesses):  # A long table's one stated forecast is its `value`.
+        stated["forecasts"] = None
+    if any(
+        guess.key == "source" for guess in guesses
+    ):  # A folder of stores gives way to that of the outcomes.
+        stated["source"] = None
     given = [Guess(key, value, "") for key, value in stated.items() if value is not None]
-    # A long table's one stated forecast is its `value`.
-    is_long = any(guess.key == "value" for guess in guesses)
-    given = [guess for guess in given if not (is_long and guess.key == "forecasts")]
     guesses = [guess for guess in guesses if reading.get(guess.key) is None]
-    # A folder of stores gives way to the store that holds the outcomes.
-    given = [
-        fact for fact in given if fact.key != "source" or all(guess.key != "source" for guess in guesses)
-    ]
-    parts = given, guesses, offers([*given, *guesses])
+    parts = given, guesses, _offers([*given, *guesses])
     return "\n".join([_HEAD + _files_left_out(opened), *("".join(map(_lines, part)) for part in parts)])

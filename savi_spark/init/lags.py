@@ -1,27 +1,35 @@
-"""The lag follows from leads or issue times. Where 1 may be too small, it is asked for."""
+"""The lag follows from leads or times of issue. Where 1 may be too small, it is asked for.
+
+Too small a lag gives false discoveries, and a table need not show its lag. A column of leads becomes the
+`lag`, with a `lag_step` that turns its unit into rounds. With a time of issue, the run counts the lag itself.
+With neither, any sign of a longer lag, in the spacing of the rows, the names of the columns or the errors,
+makes it a question. Only if there is no such sign is it left at 1, with a comment.
+"""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 import polars as pl
 
 from savi_spark.folding.columns import TICKS_A_DAY
-from savi_spark.init.evidence import persistence
+from savi_spark.init.correlations import Relation, relation, tamed
 from savi_spark.init.sample import Sample
 from savi_spark.init.times import Times, instants, is_finer_than_a_day, is_issue_time
-from savi_spark.init.values import Values
+from savi_spark.init.value_columns import Values
 from savi_spark.sources.column_names import is_named_like_a_lead, words
+from savi_spark.sources.lag_counting import lags_at_issue
 from savi_spark.sources.layouts.guesses import Guess, left_open, needed
 from savi_spark.support.arrays import Floats
 from savi_spark.support.errors import listed
 
 _HOUR = TICKS_A_DAY // 24
-# A year, a month and a day come before the hour.
+# Where a time is spelled in several columns, at most the first three give the day.
 _DATE_PARTS = 3
+# A word in the name of a column of leads may give their unit.
 _HOURS_IN = {"minute": 1 / 60, "hour": 1, "hr": 1, "fhr": 1, "day": 24, "week": 168}
 _HOURS_IN |= {"month": 730.5, "year": 8766}
 # Months differ in length by up to this share.
@@ -31,6 +39,13 @@ _OVERLAP = 0.3
 _FOLD = r"((cv|backtest|test) )?(fold|window|split)( (id|index|idx|number))?"
 _QUESTION = "How many rounds pass from a forecast until its outcome is known?"
 _STAKES = "Too few gives false discoveries."
+
+
+class LagGuesses(NamedTuple):
+    """The guesses of `lag` and the keys that go with it. `is_lagged` tells whether the lag may be above 1."""
+
+    guesses: list[Guess]
+    is_lagged: bool = True
 
 
 class _LeadUnit(NamedTuple):
@@ -57,53 +72,47 @@ def find_lead(sample: Sample, free: Sequence[str]) -> str | None:
 
 
 class Lags:
-    """The lag is guessed for groups `by` these columns. `is_lagged` then tells whether it may be above 1."""
+    """The lag is guessed for groups `by` these columns."""
 
     def __init__(self, sample: Sample, times: Times, values: Values, by: Sequence[str]) -> None:
         self._sample, self._times, self._values, self._by = sample, times, values, list(by)
-        self.is_lagged = True
 
-    def guesses(self, lead: str | None) -> Iterator[Guess]:
+    def guess(self, lead: str | None) -> LagGuesses:
+        """Take the lag from the lead or the time of issue, or else ask for it if 1 may be too small."""
         issued = self._times.issued
         leads = _leads(self._sample, lead) if lead else None
-        if issued:
-            yield Guess(
-                "issued", issued, "it comes before the time; each group gets at least the lag it needs"
-            )
         # An earlier date that is not named so may be the start of a period, and then says nothing of the lag.
         is_of_issue = issued is not None and is_issue_time(issued)
         if lead and leads is not None and not (is_of_issue and leads[0] > 0):
-            yield from self._by_lead(lead, leads)
-        elif issued:
-            yield from self._by_issue(issued)
-            if not (self.is_lagged or is_of_issue) and (question := self._question()):
-                self.is_lagged = True
-                yield question
-        elif question := self._question():
-            yield question
-        else:
-            self.is_lagged = False
-            yield left_open("lag", 1, f"{_QUESTION} Nothing here shows that it is more than 1. {_STAKES}")
+            return self._by_lead(lead, leads)
+        if issued:
+            found = self._by_issue(issued)
+            if found.is_lagged or is_of_issue:
+                return found
+        if question := self._question():
+            return LagGuesses([question])
+        offer = left_open("lag", 1, f"{_QUESTION} Nothing here shows that it is more than 1. {_STAKES}")
+        return LagGuesses([] if issued else [offer], is_lagged=False)
 
     def _moments(self, name: str) -> Floats:
+        """Give a column's times in microseconds, or its plain numbers if it holds no dates."""
         found = instants(self._sample, name)
         return self._sample[name].cast(pl.Float64).to_numpy() if found is None else found
 
-    def _by_issue(self, issued: str) -> Iterator[Guess]:
+    def _by_issue(self, issued: str) -> LagGuesses:
+        """Leave the lag for the run to count from `issued`, unless outcomes come later than their time."""
         time, issue = self._moments(self._times.time[0]), self._moments(issued)
         is_dated = np.isfinite(time + issue)
-        rounds = np.unique(time[is_dated])
-        ahead = np.searchsorted(rounds, time[is_dated], "right") - np.searchsorted(
-            rounds, issue[is_dated], "right"
-        )
-        self.is_lagged = bool(ahead.max() > 1)
-        if np.mean(issue[is_dated] >= time[is_dated]) > 0.01:
-            self.is_lagged = True
-            cause = f"Some forecasts are no earlier than their {self._times.time[0]}, so outcomes come later."
-            least = int(ahead.max() - ahead.min()) + 1
-            yield needed("lag", least, f"{_QUESTION} {cause} It is at least {least}. {_STAKES}")
+        time, issue = time[is_dated], issue[is_dated]
+        lags = lags_at_issue(time, issued=issue, known=time)
+        if np.mean(issue >= time) <= 0.01:
+            return LagGuesses([], is_lagged=bool(lags.max() > 1))
+        cause = f"Some forecasts are no earlier than their {self._times.time[0]}, so outcomes come later."
+        least = int(lags.max() - lags.min()) + 1
+        return LagGuesses([needed("lag", least, f"{_QUESTION} {cause} It is at least {least}. {_STAKES}")])
 
     def _question(self) -> Guess | None:
+        """Ask for the lag, unless nothing suggests that it is above 1."""
         sample, time = self._sample, self._times.time
         if not time:
             return needed(
@@ -125,6 +134,7 @@ class Lags:
         return None
 
     def _sign_of_a_lag(self) -> str | None:
+        """Put in words the first sign that the lag is above 1, if there is one."""
         sample, time = self._sample, self._times.time
         if is_issue_time(time[0]):
             return (
@@ -149,12 +159,13 @@ class Lags:
                 "If it numbers an ensemble's members, move it from `by` to `member`, with the score crps."
             )
         times = pl.DataFrame([sample[name] for name in time])
-        relations = [persistence(errors, sample.keys(self._by), times) for errors in self._values.errors]
+        relations = [_persistence(errors, sample.keys(self._by), times) for errors in self._values.errors]
         if relations and all(found.follows and found.correlation > _OVERLAP for found in relations):
             return "Every model's errors last from one round to the next, as they do when outcomes overlap."
         return None
 
     def _rounds_a_day(self) -> int:
+        """Count the rounds of the fullest day."""
         sample, time = self._sample, self._times.time
         if (moments := instants(sample, time[0])) is not None:
             days = pl.Series(moments // TICKS_A_DAY)
@@ -166,6 +177,7 @@ class Lags:
         return int(rounds.group_by("day").len().select(pl.col("len").max()).item())
 
     def _hours_a_round(self) -> float | None:
+        """Give the least gap between two rounds of a group, if the time is one column of dates."""
         time = self._times.time
         if len(time) != 1 or (moments := instants(self._sample, time[0])) is None:
             return None
@@ -193,29 +205,42 @@ class Lags:
             return _LeadUnit(1, "verif's leads are hours")
         return None
 
-    def _by_lead(self, lead: str, leads: pl.Series) -> Iterator[Guess]:
-        yield Guess("lag", lead, "its values recur, and by its name it says how far ahead each forecast is")
+    def _by_lead(self, lead: str, leads: pl.Series) -> LagGuesses:
+        """Take the lead as the lag, with an offset if the shortest lead would come to under one round."""
+        by_name = "its values recur, and by its name it says how far ahead each forecast is"
+        step_guess = self._lag_step(lead, leads)
+        guesses = [Guess("lag", lead, by_name), step_guess]
+        step = 1.0 if step_guess.is_open else step_guess.value
+        if offset := max(1 - math.ceil(leads[0] / step), 0):
+            reason = f"lead {leads[0]:g} still needs a forecast, so its outcome is not yet known"
+            guesses.append(Guess("lag_offset", offset, reason))
+        return LagGuesses(guesses, is_lagged=math.ceil(leads[-1] / step) + offset > 1)
+
+    def _lag_step(self, lead: str, leads: pl.Series) -> Guess:
+        """Guess how many units of the lead make a round. Ask if there is a sign that it may not be 1."""
         hours, unit = self._hours_a_round(), self._lead_unit(lead, leads)
-        step = 1.0
-        question = f"How many units of {lead} make one round?"
         if hours and unit:
             step = _whole_if_near(hours / unit.hours) if hours > 24 * 27 else round(hours / unit.hours, 6)
-            yield Guess("lag_step", step, f"{unit.reason}, and rounds are {hours:g} hours apart")
-        elif unit or is_finer_than_a_day(self._sample, self._times.time) or (leads % 6 == 0).all():
-            example = hours if hours and not unit else 1
+            return Guess("lag_step", step, f"{unit.reason}, and rounds are {hours:g} hours apart")
+        question = f"How many units of {lead} make one round?"
+        if unit or is_finer_than_a_day(self._sample, self._times.time) or (leads % 6 == 0).all():
             apart = (
                 f"Rounds are {hours:g} hours apart, so give {hours:g} if it is in hours. " if hours else ""
             )
-            yield needed("lag_step", example, f"{question} {apart}Give 1 if it counts rounds.")
-        else:
-            yield left_open("lag_step", 1, f"{question} It is taken to count rounds.")
-        offset = max(1 - math.ceil(leads[0] / step), 0)
-        if offset:
-            reason = f"lead {leads[0]:g} still needs a forecast, so its outcome is not yet known"
-            yield Guess("lag_offset", offset, reason)
-        self.is_lagged = math.ceil(leads[-1] / step) + offset > 1
+            return needed("lag_step", hours or 1, f"{question} {apart}Give 1 if it counts rounds.")
+        return left_open("lag_step", 1, f"{question} It is taken to count rounds.")
 
 
 def _whole_if_near(step: float) -> float:
     """Round a step that is whole but for the lengths of months."""
     return float(round(step)) if abs(step - round(step)) <= _SLACK * min(step, 3) else round(step, 6)
+
+
+def _persistence(errors: pl.Series, groups: pl.Series, times: pl.DataFrame) -> Relation:
+    """Relate each round's mean error to that of the round before it in its group."""
+    order = [f"time{index}" for index in range(times.width)]
+    rows = pl.DataFrame(dict(zip(order, times, strict=True)) | {"error": errors, "group": groups})
+    rounds = rows.drop_nulls().group_by("group", *order).agg(pl.col("error").mean()).sort("group", *order)
+    centred = rounds.with_columns(pl.col("error") - pl.col("error").mean().over("group"))
+    before = centred.select(pl.col("error").shift().over("group")).to_series()
+    return relation(tamed(centred["error"].to_numpy()), tamed(before.to_numpy()))

@@ -1,16 +1,22 @@
-"""A long table has a row for each model, and perhaps for each quantile level or member, of a case."""
+"""A long table has a row for each model, and perhaps for each quantile level or member, of a case.
+
+A case is one thing that is forecast, and has one outcome. So a table is long if the outcome repeats along
+some column: if it stays the same in the rows of a case while that column varies. `Cases` measures this.
+`LongTable` then decides, from such a column's name and values, whether it holds models, members or quantile
+levels, or may be a lead.
+"""
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
+import polars as pl
 
-from savi_spark.init.cases import Cases
-from savi_spark.init.evidence import relation
+from savi_spark.init.correlations import relation
 from savi_spark.init.forecasts import LEAST_MEMBERS, REFERENCE, as_one_distribution, distribution_beside
-from savi_spark.init.groups import is_filled
 from savi_spark.init.pairings import Kind, Pairing
 from savi_spark.init.sample import Sample
 from savi_spark.sources.layouts.guesses import Guess, left_open, needed
@@ -32,13 +38,77 @@ _PERCENTILE = r"(quantile|percentile)( level)?"
 _SPAN = r"(?i)^\s*(\d+ ?(h|d|w|m|q|y|hours?|days?|weeks?|months?)\b.*|(h|d|t|day|week|lead)[ _+-]*\d+)$"
 # The rows of a case may disagree this often about the outcome, and the table still be long. A run shows them.
 _FEW_CONFLICTS = 0.05
+# Cases are found in whole rounds, with about this many rows in all.
+_CASE_ROWS = 20_000
+# A column is part of the case if, once cases are split by it, this share of the shared rows stay shared.
+_STILL_SHARED = 0.6
+
+
+class Repetition(NamedTuple):
+    """How a value repeats along a column.
+
+    `share` is that of the rows whose case has several values of the column. `conflicts` is the share of those
+    cases in which the value differs.
+    """
+
+    share: float
+    conflicts: float
+
+
+class Cases:
+    """The cases of a table are told apart by the `time` and by its other `labels`."""
+
+    def __init__(self, sample: Sample, time: Sequence[str], labels: Sequence[str]) -> None:
+        self._sample = sample
+        rounds = sample.keys(time)
+        self._is_used = (rounds.rank("dense") - 1) % math.ceil(len(rounds) / _CASE_ROWS) == 0
+        self._rounds = rounds.filter(self._is_used)
+        self._labels = {
+            name: self._keys(name) for name in sorted(labels, key=lambda name: sample.distinct([name]))
+        }
+        self._cases: dict[tuple[str, str | None], pl.Series] = {}
+
+    def _keys(self, name: str) -> pl.Series:
+        return self._sample.keys([name]).filter(self._is_used)
+
+    def _case_beside(self, along: str, value: str) -> pl.Series:
+        """Number the cases by the labels that stay the same while `along` varies, other than `value`."""
+        key = (along, value if value in self._labels else None)
+        if key not in self._cases:
+            case, varying = self._rounds, self._keys(along)
+            shared = int(_has_several(varying, case).sum())
+            for name, label in self._labels.items():
+                if not shared or name in key:
+                    continue
+                finer = pl.DataFrame({"case": case, "label": label}).hash_rows()
+                if _has_several(varying, finer).sum() >= _STILL_SHARED * shared:
+                    case = finer
+            self._cases[key] = case
+        return self._cases[key]
+
+    def repetition(self, value: str, along: str) -> Repetition:
+        case = self._case_beside(along, value)
+        is_shared = _has_several(self._keys(along), case)
+        rows = pl.DataFrame({"case": case, "value": self._sample[value].filter(self._is_used)})
+        values = rows.filter(is_shared).drop_nulls().group_by("case").agg(pl.col("value").n_unique())
+        conflicts = int((values["value"] > 1).sum()) / len(values) if len(values) else 0.0
+        return Repetition(int(is_shared.sum()) / len(is_shared), conflicts)
+
+    def repeats(self, value: str, along: str) -> bool:
+        """Tell whether most cases have several values of `along`, and always one `value`."""
+        found = self.repetition(value, along)
+        return found.share >= 0.5 and not found.conflicts
+
+
+def _has_several(values: pl.Series, cases: pl.Series) -> pl.Series:
+    """Mark the rows whose case has more than one of the values."""
+    rows = pl.DataFrame({"case": cases, "value": values})
+    return rows.select(pl.col("value").min().over("case") < pl.col("value").max().over("case")).to_series()
 
 
 def named_models(sample: Sample, free: Sequence[str]) -> list[str]:
     """List the columns of few labels that are named like a column of models. Those that vary come first."""
-    labels = [
-        name for name in sample.named(_MODEL, free) if sample.is_text(name) or sample.is_whole_number(name)
-    ]
+    labels = [name for name in sample.named(_MODEL, free) if sample.is_discrete(name)]
     few = [name for name in labels if sample.distinct([name]) <= MOST_MODELS]
     return sorted(few, key=lambda name: not _varies(sample, name))
 
@@ -81,17 +151,20 @@ class _Member(NamedTuple):
 
 
 class Candidates(NamedTuple):
-    """These columns may make a table long. The outcome decides none of the `labels` that are `undecided`."""
+    """The columns that may make a table long. The outcome decides none of the `undecided` labels."""
 
     time: Sequence[str]
-    ahead: Sequence[str]  # They hold leads, or times of issue.
-    models: Sequence[str]  # They are named like a column of models.
+    ahead: Sequence[str]  # These hold leads, or times of issue.
+    models: Sequence[str]  # These are named like a column of models.
     labels: Sequence[str]
     undecided: Sequence[str]
 
 
 class LongTable:
-    """The table is long if it has a `model` or a `member`. The outcome repeats along `repeating`."""
+    """A reading of a table as long, which holds if it finds a column for `model` or for `member`.
+
+    `repeating` lists the other columns along which the outcome repeats.
+    """
 
     def __init__(self, sample: Sample, pairing: Pairing, cases: Cases, columns: Candidates) -> None:
         self._sample, self._pairing, self._cases, self._columns = sample, pairing, cases, columns
@@ -108,6 +181,7 @@ class LongTable:
         self.repeating = [name for name in repeating if name not in (self.model, settled)]
 
     def _find_member(self, repeating: Sequence[str]) -> _Member | None:
+        """Find the column of classes, quantile levels or members down which a forecast runs."""
         sample, pairing = self._sample, self._pairing
         if name := pairing.class_column:
             return _Member(name, pairing.scoring)
@@ -122,11 +196,10 @@ class LongTable:
         return None
 
     def _is_in_turn(self, name: str) -> bool:
-        """Tell whether a number takes all its values in turn in a round. No outcome decides such a one."""
+        """Tell whether a number takes most of its values in each round. No outcome decides such a one."""
         sample, columns = self._sample, self._columns
         known = [*columns.time, *columns.ahead, *columns.models]
-        varies = sample.distinct([*known, name]) > sample.distinct(known)
-        return sample.is_number(name) and varies and is_filled(sample, known, [name])
+        return sample.is_number(name) and sample.splits(known, name) and sample.fills(known, [name])
 
     def _seems_no_lead(self, name: str) -> bool:
         sample, pairing = self._sample, self._pairing
@@ -163,7 +236,7 @@ class LongTable:
         values = {model: "+".join(columns) for model, columns in pairing.models.items()}
         if len(values) == 1 and not pairing.doubts:
             return Guess("value", next(iter(values.values())), "together they fit the outcome")
-        doubts = "".join(f" {values[model]} {why}." for model, why in pairing.doubts.items())
+        doubts = "".join(f" {values[model]} {doubt.words}." for model, doubt in pairing.doubts.items())
         question = f"Which columns hold the forecast? The candidates are {listed(values.values())}.{doubts}"
         return needed("value", values[next(iter(pairing.likeliest or values))], question)
 
@@ -175,6 +248,7 @@ class LongTable:
         return list(kinds.forecasts(self._pairing.models)[0].columns) if self._has_vectors else [value.value]
 
     def value(self) -> Guess:
+        """Guess the column of the forecast, or ask if several could be it."""
         if self._has_vectors:
             return self._vector_value()
         sample, pairing = self._sample, self._pairing
@@ -188,7 +262,9 @@ class LongTable:
         chosen = sample.named(_VALUE, candidates) or clear
         if len(chosen) == 1:
             return Guess("value", chosen[0], "it fits the outcome")
-        doubts = "".join(f" {name} {why}." for name, why in pairing.doubts.items() if name in candidates)
+        doubts = "".join(
+            f" {name} {doubt.words}." for name, doubt in pairing.doubts.items() if name in candidates
+        )
         question = f"Which column holds the forecast? The candidates are {listed(candidates, 12)}.{doubts}"
         plausible = [name for name in candidates if name in pairing.plausible]
         return needed("value", (chosen or plausible or candidates)[0], question)

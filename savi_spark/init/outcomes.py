@@ -1,4 +1,10 @@
-"""The outcome is the one column that forecasts follow. Where there are several, or none, it is asked for."""
+"""The outcome is the one column that forecasts follow. Where there are several, or none, it is asked for.
+
+Each column that could be the outcome is tried as one, which gives a `Pairing`. Being followed is not enough,
+since correlation has no direction: forecasts follow each other too. So something must single the outcome out.
+That may be its name, or probabilities that are calibrated for it alone, or that all forecasts of a case share
+its value. The `_among_` functions hold these rules, for each kind of field of candidates.
+"""
 
 from __future__ import annotations
 
@@ -7,11 +13,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from savi_spark.init.cells import MOST_CLASSES
-from savi_spark.init.classes import class_pairing, column_pairing, map_pairing
+from savi_spark.init.class_pairings import class_pairing, column_pairing, map_pairing
 from savi_spark.init.forecasts import is_an_error
-from savi_spark.init.pairings import Kind, Pairing, amount_pairing, event_pairing, is_event
-from savi_spark.init.sample import Sample
+from savi_spark.init.pairings import (
+    Kind,
+    Pairing,
+    amount_pairing,
+    event_pairing,
+    is_event,
+    is_named_like_a_model,
+)
+from savi_spark.init.sample import MOST_CLASSES, Sample
 from savi_spark.sources.column_names import (
     is_named_like_a_count,
     is_named_like_a_forecast,
@@ -21,14 +33,16 @@ from savi_spark.sources.column_names import (
 )
 from savi_spark.support.errors import InputError
 
+# A column with such a name was known before the outcome, however well forecasts follow it.
 _KNOWN_BEFORE = (
     r"(.* )?(last|prev|previous|prior|yesterday|lag(ged)?|budget|plan(ned)?|mean|avg|normal)\d*( .*)?"
 )
+# In fewer rows than this, good forecasts may well fail to show that they follow the outcome.
 _ENOUGH_ROWS = 100
 
 
 class OutcomeChoice(NamedTuple):
-    """A choice has one pairing if it `is_settled`, and else the candidates. `reason` says why."""
+    """The one pairing that is chosen if it `is_settled`, and else the candidates. `reason` says why."""
 
     pairings: list[Pairing]
     reason: str
@@ -40,6 +54,7 @@ def _settled(pairing: Pairing, reason: str) -> OutcomeChoice:
 
 
 def _pairing(sample: Sample, outcome: str, free: Sequence[str]) -> Pairing | None:
+    """Pair a column with forecasts of the kind that its values suggest. Give None if it can be no outcome."""
     others = [name for name in free if name != outcome]
     if of_maps := map_pairing(sample, outcome, others):
         return of_maps
@@ -62,13 +77,17 @@ def _pairing(sample: Sample, outcome: str, free: Sequence[str]) -> Pairing | Non
 
 
 def _is_copy(sample: Sample, name: str, outcome: str) -> bool:
+    """Tell whether a column merely repeats the outcome. One that is named like a forecast is never a copy."""
     if not sample.is_number(outcome) or is_named_like_a_forecast(name):
         return False
     return np.array_equal(sample.numbers(name), sample.numbers(outcome), equal_nan=True)
 
 
 def choose_outcome(sample: Sample, free: Sequence[str], is_repeated: Callable[[str], bool]) -> OutcomeChoice:
-    """Choose among the `free` columns. One `is_repeated` if all forecasts of a case have the same value."""
+    """Choose among the `free` columns.
+
+    `is_repeated` tells whether a column has one value in all the rows of a case, as an outcome must.
+    """
     stated = sample.stated_forecasts
     if outcome := sample.spec.outcome:
         if (pairing := _pairing(sample, outcome, stated or free)) is None:
@@ -109,29 +128,9 @@ def choose_outcome(sample: Sample, free: Sequence[str], is_repeated: Callable[[s
     )
     named = [pairing for pairing in named if pairing.models] or named
     if not followed:
-        if len(named) == 1 and named[0].class_column:
-            return _settled(named[0], "each of its classes has a probability, and its name agrees")
-        if len(named) == 1 and named[0].models and _is_silent(sample, named[0]):
-            return _settled(named[0], "by its name, as the forecasts are too few or too steady to tell")
-        reason = (
-            "No column is clearly followed by forecasts. `savi init` reads one table only: if the outcomes "
-            "are in another, write the job by hand, with `outcomes` and `on`, as "
-            "docs/how-to/long-tables.md shows. For ready-made losses, give the score `loss` and no outcome."
-        )
-        return OutcomeChoice(named or [rival for rival in rivals if rival.models] or rivals, reason)
+        return _among_unfollowed(sample, named, rivals)
     if any(pairing.models for pairing in named):
-        reason = f"{named[0].outcome} is named like one, but no forecast follows it."
-        # Its would-be forecasts may follow each other, which makes none of them an outcome.
-        apart = [
-            rival
-            for rival in followed
-            if named[0].kind is Kind.AMOUNT or rival.outcome not in named[0].models
-        ]
-        # Probabilities may follow any flag that moves with them, so only calibration outranks a name.
-        likelier = [rival for rival in apart if rival.kind is Kind.AMOUNT or rival.is_calibrated]
-        return OutcomeChoice(
-            [*likelier, *named, *(rival for rival in apart if rival not in likelier)], reason
-        )
+        return _against_a_name(named, followed)
     if any(pairing.kind is not Kind.AMOUNT for pairing in followed):
         return _among_events(sample, followed)
     return _among_amounts(sample, followed, is_repeated)
@@ -146,9 +145,7 @@ def events_named_like_scores(
     """
     if sample.stated_forecasts and set(sample.stated_forecasts) <= set(scores):
         return None
-    forecasts = sample.stated_forecasts or [
-        name for name in free if is_named_like_a_probability(name) or is_named_like_a_forecast(name)
-    ]
+    forecasts = sample.stated_forecasts or list(filter(is_named_like_a_model, free))
     events = [name for name in scores if name not in forecasts]
     if not events or not all(is_event(sample, name) for name in events):
         return None
@@ -160,6 +157,32 @@ def events_named_like_scores(
         "the columns to compare with --forecasts."
     )
     return OutcomeChoice(pairings, reason) if pairings else None
+
+
+def _among_unfollowed(sample: Sample, named: list[Pairing], rivals: list[Pairing]) -> OutcomeChoice:
+    """Choose where forecasts follow no column. A name settles it only if the data had no way to speak."""
+    if len(named) == 1 and named[0].class_column:
+        return _settled(named[0], "each of its classes has a probability, and its name agrees")
+    if len(named) == 1 and named[0].models and _is_silent(sample, named[0]):
+        return _settled(named[0], "by its name, as the forecasts are too few or too steady to tell")
+    reason = (
+        "No column is clearly followed by forecasts. `savi init` reads one table only: if the outcomes "
+        "are in another, write the job by hand, with `outcomes` and `on`, as "
+        "docs/how-to/long-tables.md shows. For ready-made losses, give the score `loss` and no outcome."
+    )
+    return OutcomeChoice(named or [rival for rival in rivals if rival.models] or rivals, reason)
+
+
+def _against_a_name(named: Sequence[Pairing], followed: Sequence[Pairing]) -> OutcomeChoice:
+    """List the candidates where one column is named like the outcome, but forecasts follow others."""
+    reason = f"{named[0].outcome} is named like one, but no forecast follows it."
+    # Its would-be forecasts may follow each other, which makes none of them an outcome.
+    apart = [
+        rival for rival in followed if named[0].kind is Kind.AMOUNT or rival.outcome not in named[0].models
+    ]
+    # Probabilities may follow any flag that moves with them, so only calibration outranks a name.
+    likelier = [rival for rival in apart if rival.kind is Kind.AMOUNT or rival.is_calibrated]
+    return OutcomeChoice([*likelier, *named, *(rival for rival in apart if rival not in likelier)], reason)
 
 
 def _is_silent(sample: Sample, pairing: Pairing) -> bool:

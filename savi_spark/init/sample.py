@@ -1,9 +1,20 @@
-"""A sample holds the first rows of a table, typed, and tells what its columns are like."""
+"""A sample holds the first rows of a table, typed, and tells what its columns are like.
+
+A column is typed as a run would type it, with one difference. A run refuses a column with a bad cell, such as
+#DIV/0!, and takes an unstated code, such as -9999, for data. Here such cells become null and are remembered,
+so that they do not hide what the column is, and the job file can ask about them.
+
+Most guesses rest on two kinds of question. `distinct` counts the combinations of some columns' values, over
+the whole sample, which shows how the table is laid out. `numbers` gives a column at one fixed random subset
+of the rows, on which columns are correlated with each other.
+"""
 
 from __future__ import annotations
 
 import re
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
+from typing import NamedTuple
 
 import narwhals as nw
 import numpy as np
@@ -14,23 +25,148 @@ from savi_spark.engines.computing import Engine, Frame
 from savi_spark.engines.polars.engine import PolarsEngine
 from savi_spark.engines.types import is_usable, portable
 from savi_spark.folding.columns import as_numbers, is_list
-from savi_spark.init.cells import typed
-from savi_spark.init.evidence import tamed
+from savi_spark.init.correlations import tamed
 from savi_spark.sources.column_names import words
 from savi_spark.sources.formats.class_maps import Entries, is_class_map
+from savi_spark.sources.formats.column_types import InputColumn, ReadAs
 from savi_spark.sources.formats.files import Files
 from savi_spark.sources.formats.folders.listing import ARROW, JSON
-from savi_spark.sources.formats.tables import Request, SourceTable, no_such_column
+from savi_spark.sources.formats.missing_codes import stored_codes
+from savi_spark.sources.formats.tables import RawTable, Request, SourceTable, no_such_column
+from savi_spark.sources.formats.text import dates
+from savi_spark.sources.formats.text.spellings import AmbiguousSpellingError, Spelling
+from savi_spark.sources.formats.typed_table import type_columns
 from savi_spark.spec.options import Spec
 from savi_spark.support.arrays import Floats
 from savi_spark.support.errors import InputError
 
+# The sample holds at most so many rows, and one more that shows whether the table goes on.
 _ROWS = 200_000
 # Columns are related to each other on this many of the rows.
 _RELATED_ROWS = 20_000
-_MANY_FIELDS = 200
-_RARE = 0.01
-_MOST_CLASSES = 1000
+# Among more JSON fields than this, those that under this share of the records have are passed over.
+_MANY_FIELDS, _RARE_FIELD = 200, 0.01
+_MOST_MAP_KEYS = 1000
+# Groups fill a table if they have rows for this share of its times.
+_FILLED = 0.5
+# Archives often write one of these numbers for a missing value.
+_USUAL_CODES = ("-99999", "-9999", "-999.9", "-999", "-99.9", "-99", "999", "999.9", "9999", "99999")
+# Text is taken for numbers, or for times, if at least this share of its filled cells can be read so.
+_LEAST_READ = {ReadAs.OUTCOME: 0.6, ReadAs.TIME: 0.9}
+# That is judged on so many cells, drawn at random.
+_GLANCE = 300
+# An outcome is taken for labels only if it has at most so many values.
+MOST_CLASSES = 10
+# Among a few values, text that is no number is a label if it fills over this share of the rows.
+_RARE_LABEL = 0.05
+
+
+class BadCells(NamedTuple):
+    """Bad cells are at these `rows`, counted from 0. `texts` are their distinct spellings."""
+
+    rows: list[int]
+    texts: list[str]
+    # This says whether the option `missing` can name them.
+    are_codes: bool
+
+
+class TypedColumn(NamedTuple):
+    """A column's typed values, with null for each bad cell, and what was found while typing it."""
+
+    values: pl.Series
+    bad_cells: BadCells | None = None
+    # A run cannot read the column until this option is stated. Meanwhile the values are one way to read it.
+    unsettled: str | None = None
+    # This mark stands between the ends of intervals of time. The values are then their starts.
+    interval_mark: str | None = None
+
+
+def _typed(column: pl.Series, spec: Spec, *, semicolons: bool) -> TypedColumn:
+    """Convert text to numbers or times where it is such, and put null for bad cells."""
+    if column.dtype == pl.String and (mark := _interval_mark(column)):
+        starts = _from_text(column.str.split(mark).list.first(), spec, semicolons)
+        if starts.values.dtype.is_temporal():
+            return starts._replace(interval_mark=mark)
+    found = _from_text(column, spec, semicolons) if column.dtype == pl.String else TypedColumn(column)
+    return _without_bad_numbers(found, spec) if found.values.dtype.is_numeric() else found
+
+
+def _interval_mark(column: pl.Series) -> str | None:
+    """Give the mark between the two ends, if the column's first cell with a digit is an interval of time."""
+    filled = column.filter(column.str.contains(r"\d"))
+    return dates.interval_mark(filled[0]) if len(filled) else None
+
+
+def _from_text(column: pl.Series, spec: Spec, semicolons: bool) -> TypedColumn:
+    """Type text as a run would type an operand, a time or an outcome. If none fits, allow bad cells."""
+    # A time of day, such as 14:30, stays text. It may complete a date in another column.
+    if column.str.contains(r"^\s*\d{1,2}:\d\d(:\d\d)?\s*$").all() and column.count():
+        return TypedColumn(column)
+    local = PolarsEngine({})
+    raw = RawTable(column.to_frame().lazy(), frozenset([column.name]), semicolons)
+    # Text with a leading zero is an identifier, such as a postal code, and stays text unless it is a date.
+    is_identifier = column.str.contains(r"^0\d+$").any()
+    for role in (ReadAs.OPERAND, ReadAs.TIME, ReadAs.OUTCOME):
+        try:
+            frame = type_columns(local, raw, {"x": InputColumn(column.name, role)}, spec).frame
+        except AmbiguousSpellingError as error:
+            is_decimal = error.option == "decimal"
+            assumed = replace(spec, decimal="point") if is_decimal else replace(spec, date_format="dmy")
+            return _from_text(column, assumed, semicolons)._replace(unsettled=error.option)
+        except InputError:
+            continue
+        values = pl.Series(column.name, local.collect(frame)["x"])
+        if values.dtype != pl.String and (values.dtype.is_temporal() or not is_identifier):
+            return TypedColumn(values)
+    return TypedColumn(column) if is_identifier else _mostly_read(column, spec)
+
+
+def _mostly_read(column: pl.Series, spec: Spec) -> TypedColumn:
+    """Read the text in the way that fits most of it, if that is enough."""
+    for role, least in _LEAST_READ.items():
+        spelling = Spelling(column.name, role, spec)
+        text = spelling.tidy(column.to_frame().to_arrow().column(0))
+        glance = pl.Series(text).drop_nulls().shuffle(seed=0).head(_GLANCE).to_arrow()
+        misfits = {way: spelling.read(glance, way).null_count for way in spelling.ways()}
+        way = min(misfits, key=misfits.__getitem__)
+        if len(glance) and misfits[way] <= (1 - least) * len(glance):
+            values = pl.Series(column.name, spelling.read(text, way))
+            is_bad = pl.Series(text).is_not_null() & values.is_null()
+            # Results such as 1, X and 2 are labels.
+            are_labels = column.n_unique() <= MOST_CLASSES and is_bad.sum() > _RARE_LABEL * len(column)
+            if not are_labels:
+                return TypedColumn(values, bad_cells(column, is_bad, are_codes=True))
+    return TypedColumn(column)
+
+
+def bad_cells(column: pl.Series, is_bad: pl.Series, *, are_codes: bool) -> BadCells | None:
+    """Describe the cells that are marked as bad, or give None if there are none."""
+    values = column.filter(is_bad).unique(maintain_order=True)
+    # Six digits spell a code in single precision as it was meant: -999.9, and not -999.9000244140625.
+    texts = [value.strip() if isinstance(value, str) else f"{value:g}" for value in values]
+    return BadCells(is_bad.arg_true().to_list(), texts, are_codes) if texts else None
+
+
+def _without_bad_numbers(column: TypedColumn, spec: Spec) -> TypedColumn:
+    """Put null for NaN, infinities, stated codes, and usual codes that lie far from all other values."""
+    numbers = column.values.cast(pl.Float64).fill_nan(None)
+    kind = column.values.clear().to_arrow().type
+    is_missing = numbers.is_null() | numbers.is_in(stored_codes(spec.missing, kind))
+    is_infinite = numbers.is_infinite() & ~is_missing
+    is_usual_code = numbers.is_in(stored_codes(_USUAL_CODES, kind)) & ~is_missing
+    rest = numbers.filter(~(is_missing | is_infinite | is_usual_code)).to_numpy()
+    is_code = is_usual_code & False
+    if len(rest):
+        width = rest.max() - rest.min()
+        is_code = is_usual_code & ~numbers.is_between(rest.min() - width, rest.max() + width)
+    found = (
+        column.bad_cells
+        or bad_cells(numbers, is_code, are_codes=True)
+        or bad_cells(numbers, is_infinite, are_codes=False)
+    )
+    is_good = ~(is_missing | is_infinite | is_code)
+    values = pl.select(pl.when(is_good).then(column.values)).to_series().alias(column.values.name)
+    return column._replace(values=values, bad_cells=found)
 
 
 def _names(table: SourceTable) -> list[str]:
@@ -39,7 +175,7 @@ def _names(table: SourceTable) -> list[str]:
     if len(names) <= _MANY_FIELDS or not isinstance(table, Files) or table.kind != JSON:
         return names
     records = table.json_records(table.files[-1].path, ())
-    rare = {name for name in records.names if records.share_with(name) < _RARE}
+    rare = {name for name in records.names if records.share_with(name) < _RARE_FIELD}
     return [name for name in names if name not in rare]
 
 
@@ -52,15 +188,17 @@ def _class_probabilities(maps: pa.ChunkedArray) -> dict[str, Floats]:
     """Give the probabilities of each class that a column of maps has, with the classes in order."""
     entries = Entries.of(maps)
     are_numbers = len(as_numbers(entries.keys)) == len(entries.keys)
-    classes = sorted(entries.keys, key=float if are_numbers else str)[:_MOST_CLASSES]
+    classes = sorted(entries.keys, key=float if are_numbers else str)[:_MOST_MAP_KEYS]
     probabilities, _ = entries.by_class(classes, len(maps))
     return dict(zip(classes, probabilities.T, strict=True))
 
 
 class Sample:
-    """`all_names` has every column of the table, and `names` those that a job could use.
+    """The first rows of a table. `is_whole` tells whether they are all of it.
 
-    `lists` names the columns of several numbers a row. Those that are `maps` have each class's probabilities.
+    `all_names` has every column of the table, and `names` those that a job could use. `lists` names the
+    columns with several numbers in a row. Those of them that map classes to probabilities are in `maps` too,
+    with an array for each class.
     """
 
     def __init__(self, engine: Engine, table: SourceTable, spec: Spec) -> None:
@@ -102,7 +240,9 @@ class Sample:
             last = list(by_class.values())[-1:] or [np.full(self.height, np.nan)]
             self._as_read[name] = pl.Series(self._as_read[name].name, last[0][:, None]).arr.to_list()
         self.columns = {
-            name: typed(column.list.mean() if name in self.lists else column, spec, semicolons=raw.semicolons)
+            name: _typed(
+                column.list.mean() if name in self.lists else column, spec, semicolons=raw.semicolons
+            )
             for name, column in self._as_read.items()
         }
         self._counts: dict[frozenset[str], int] = {}
@@ -120,11 +260,14 @@ class Sample:
         self._texts: dict[str, pl.Series] = {}
         shuffled = np.random.default_rng(0).permutation(self.height)
         self._related = np.sort(shuffled[:_RELATED_ROWS])
-        # These have one value or none in the sample, and others further on.
+        # These columns have one value or none in the sample, and others further on in the table.
         self.changing_later = [] if self.is_whole else self._changing_later(engine, frame)
-        self._check_stated()
+        for name in filter(None, (spec.outcome, *spec.time, *self.stated_forecasts)):
+            if name not in self.columns:
+                raise no_such_column(name, self.columns)
 
     def _changing_later(self, engine: Engine, frame: Frame) -> list[str]:
+        """List the columns that are constant in the sample, but not in the whole table."""
         names = enumerate(self.names)
         steady = {
             f"c{at}": name for at, name in names if self.distinct([name]) == 1 and name not in self.lists
@@ -139,12 +282,6 @@ class Sample:
         """List the columns that the user has named as forecasts."""
         return [column for model in self.spec.forecasts for column in model.columns]
 
-    def _check_stated(self) -> None:
-        spec = self.spec
-        for name in filter(None, (spec.outcome, *spec.time, *self.stated_forecasts)):
-            if name not in self.columns:
-                raise no_such_column(name, self.columns)
-
     def __getitem__(self, name: str) -> pl.Series:
         """Give a typed column. It has null for each bad cell, and one number for each list or map."""
         return self.columns[name].values
@@ -155,6 +292,7 @@ class Sample:
         return [name for name in names if re.fullmatch(pattern, " ".join(words(name)))]
 
     def values(self, name: str) -> pl.Series:
+        """Give a typed column without its nulls."""
         return self[name].drop_nulls()
 
     def spellings(self, name: str) -> pl.Series:
@@ -172,6 +310,7 @@ class Sample:
         return self._numbers[name]
 
     def tamed_numbers(self, name: str) -> Floats:
+        """Give `numbers` with the most extreme values pulled in."""
         if name not in self._tamed:
             self._tamed[name] = tamed(self.numbers(name))
         return self._tamed[name]
@@ -202,7 +341,12 @@ class Sample:
     def is_whole_number(self, name: str) -> bool:
         return name in self._whole
 
+    def is_discrete(self, name: str) -> bool:
+        """Tell whether a column holds text or whole numbers, as a key does."""
+        return self.is_text(name) or self.is_whole_number(name)
+
     def share_within(self, name: str, low: float, high: float) -> float:
+        """Give the share of a column's numbers that lie within the limits, or 0 if it has none."""
         if not self.is_number(name):
             return 0.0
         values = self._sorted[name]
@@ -229,7 +373,16 @@ class Sample:
             return pl.zeros(self.height, pl.UInt64, eager=True)
         return pl.DataFrame([self._as_read[name] for name in dict.fromkeys(names)]).hash_rows()
 
+    def splits(self, known: Sequence[str], name: str) -> bool:
+        """Tell whether a column tells apart any rows that the `known` columns do not."""
+        return self.distinct([*known, name]) > self.distinct(known)
+
+    def fills(self, known: Sequence[str], keys: Sequence[str]) -> bool:
+        """Tell whether most of the `keys`' groups have a row wherever the `known` columns have one."""
+        return self.distinct([*known, *keys]) >= _FILLED * self.distinct(known) * self.distinct(keys)
+
     def distinct(self, names: Sequence[str]) -> int:
+        """Count the distinct combinations of these columns' values. No columns at all have one."""
         key = frozenset(names)
         if key not in self._counts:
             self._counts[key] = self.keys(names).n_unique()

@@ -1,8 +1,14 @@
-"""A table's time, and its time of issue, are found from the values of its columns."""
+"""A table's time, and its time of issue, are found from the values of its columns.
+
+Dates come first, whether they are typed, spelled as yyyymmdd, counted from 1970, or spread over a year, a
+month and a day. Columns that spell the same time count as one. Of two that remain, the later is the time and
+the earlier the time of issue. A table without dates may have a number that counts up and is named like a
+time. Otherwise the time is asked for.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -32,7 +38,7 @@ class _Part(NamedTuple):
 _MONTH = _Part("month|mon|mo|mm", 12)
 _HOUR = _Part("hour|hr|hh|hour ending|he", 25)
 _PART_OF_A_DAY = _Part("(settlement |trading )?(period|interval)|slot|half hour", 288)
-# These may follow a year, each in its order.
+# A year may be followed by the parts of any one of these, in this order.
 _PARTS_OF_A_YEAR = (
     (_MONTH, _Part("day|dd|dom|day of month", 31)),
     (_Part("day of year|dayofyear|doy|day", 366),),
@@ -40,14 +46,17 @@ _PARTS_OF_A_YEAR = (
     (_Part("quarter|qtr", 4),),
 )
 _CYCLIC = r"month|day|week|quarter|hour"
-# Times since 1970 are recognised in these units, given in microseconds.
+# A number may count from 1970 in one of these units, given in microseconds, if it falls between these years.
 _EPOCH_UNITS = (1e6, 1e3, 1.0, 1e-3)
 _YEAR_2001, _YEAR_2096 = 1e15, 4e15
 
 
 @dataclass
 class Times:
-    """`time` is empty if it must be asked for. `taken` lists all the columns that hold times."""
+    """What was found of a table's times. `taken` lists all the columns that hold times, and so nothing else.
+
+    If `time` is empty, `reason` is the question to ask, and `candidates` has the likeliest answer first.
+    """
 
     time: list[str]
     reason: str
@@ -55,11 +64,10 @@ class Times:
     issued: str | None = None
     candidates: list[str] = field(default_factory=list)
 
-    def guesses(self) -> Iterator[Guess]:
+    def guess(self) -> Guess:
         if self.time:
-            yield Guess("time", self.time if len(self.time) > 1 else self.time[0], self.reason)
-        else:
-            yield needed("time", next(iter(self.candidates), ""), self.reason)
+            return Guess("time", self.time if len(self.time) > 1 else self.time[0], self.reason)
+        return needed("time", next(iter(self.candidates), ""), self.reason)
 
 
 def instants(sample: Sample, name: str) -> Floats | None:
@@ -102,11 +110,13 @@ def find_times(sample: Sample) -> Times:
 
 
 def _holding(sample: Sample, part: _Part, least: int = 0) -> list[str]:
+    """List the columns that are named like a part of a date, and hold whole numbers in its range."""
     whole = filter(sample.is_whole_number, sample.named(part.names))
     return [name for name in whole if sample.is_within(name, least, part.largest)]
 
 
 def _date_parts(sample: Sample) -> list[str]:
+    """List the column of years, if there is one, and those that divide the year."""
     if not (year := _holding(sample, _Part(_YEAR, 2999), least=1000)[:1]):
         return []
     for parts in _PARTS_OF_A_YEAR:
@@ -137,6 +147,7 @@ def _with_hour(sample: Sample, date: list[str]) -> list[str]:
 
 
 def is_finer_than_a_day(sample: Sample, time: Sequence[str]) -> bool:
+    """Tell whether a day can have several rounds."""
     if set(time[1:]) & set(_hours(sample)) or sample.named(_HOUR.names, time):
         return True
     if not time or (moments := instants(sample, time[0])) is None:
@@ -151,6 +162,7 @@ def _gaps(earlier: Floats, later: Floats) -> Floats:
 
 
 def _is_before(earlier: Floats, later: Floats) -> bool:
+    """Tell whether one time is ever before another, and after it in at most 1% of the rows."""
     gaps = _gaps(earlier, later)
     return bool((gaps > 0).any() and (gaps < 0).mean() <= 0.01)
 
@@ -178,6 +190,7 @@ def _is_same_time(name: str, other: str, dates: dict[str, Floats]) -> bool:
 
 
 def _among_dates(sample: Sample, dates: dict[str, Floats]) -> Times:
+    """Choose the time and the time of issue among columns of distinct dates, or ask."""
     names = [name for name in sample.names if name in dates]
     issues = list(filter(is_issue_time, names))
     valid = [name for name in names if name not in issues]
@@ -199,6 +212,7 @@ def _among_dates(sample: Sample, dates: dict[str, Floats]) -> Times:
 
 
 def _among_numbers(sample: Sample) -> Times:
+    """Choose the time in a table without dates, or ask."""
     varying = [name for name in sample.names if sample.is_number(name) and sample.distinct([name]) > 2]
     whole = [name for name in varying if sample.is_whole_number(name)]
     issues = [name for name in whole if is_named_like_an_issue_time(name)]
@@ -229,5 +243,6 @@ def _is_regular(sample: Sample, name: str) -> bool:
 
 
 def _never_wraps(sample: Sample, name: str) -> bool:
+    """Tell whether a month, a week or the like counts on, and does not start again each year."""
     longest_cycle = 366 if words(name) == ["day"] else 53
     return sample.values(name).is_sorted() or not sample.is_within(name, 0, longest_cycle)

@@ -1,6 +1,7 @@
 """The outcome and the forecasts are written on evidence from the data, and otherwise asked for."""
 
 import json
+import tomllib
 
 import numpy as np
 import polars as pl
@@ -126,6 +127,22 @@ def test_a_bad_cell_is_named_and_its_remedy_works(rows, cell, key, tmp_path):
     assert (keys["forecasts"], list(keys["open"])) == (models, [key])
     assert f"Column {models[0]} has 1 bad cell, the first {cell} in row 6" in keys["open"][key]
     take_examples(tmp_path)
+    assert comparisons(tmp_path)["rows"].to_list() == [N - 1]
+
+
+@pytest.mark.parametrize("stored_as", [[pl.Float32], [pl.Float64], [pl.Float32, pl.Float64], [pl.String]])
+@pytest.mark.parametrize("code", ["-999.9", "999.9", "-9999"])
+def test_a_suggested_code_is_spelled_plainly_and_works_in_any_precision(code, stored_as, tmp_path):
+    spoilt = AMOUNTS["good"].clone().scatter(5, float(code))
+    for kind in stored_as:
+        spoilt = spoilt.cast(kind)
+    source = tmp_path / "rows.parquet"
+    AMOUNTS.with_columns(spoilt).write_parquet(source)
+    assert "open" not in started(source, tmp_path, f"--missing={code}")[0]
+    keys, job = started(source, tmp_path)
+    assert f"Column good has 1 bad cell, the first {code} in row 6" in keys["open"]["missing"]
+    take_examples(tmp_path)
+    assert tomllib.loads(job.read_text())["missing"] == [code]
     assert comparisons(tmp_path)["rows"].to_list() == [N - 1]
 
 

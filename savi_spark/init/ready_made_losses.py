@@ -1,4 +1,10 @@
-"""A table without an outcome may hold ready-made losses, such as a backtest's error in each fold."""
+"""A table without an outcome may hold ready-made losses, such as a backtest's error in each fold.
+
+The danger is a column in which higher is better, since comparing it as a loss reverses the verdict. A merit,
+such as accuracy, is known by its name and is turned round. A column that is named like a loss, but goes below
+0 or beyond that loss's range, becomes a question whose example derives a loss from it. All the columns of one
+measure are treated alike, so that no conversion favours a model.
+"""
 
 from __future__ import annotations
 
@@ -19,7 +25,7 @@ _MEASURE_WORDS = {
     *("train", "val", "valid", "validation", "test", "mean", "median", "min", "max", "std"),
     *("abs", "absolute", "squared", "sq", "percentage", "pct", "relative", "scaled", "log"),
 }
-# So few values below 0, beside so many others, are likely to be codes for a missing value.
+# Up to so many distinct values below 0, beside over so many others, are likely codes for a missing value.
 _MOST_CODES, _MANY_VALUES = 3, 20
 _ONE_MEASURE = (
     "They must be one measure of several models. If each model has a table of its own, stack them with a "
@@ -28,7 +34,7 @@ _ONE_MEASURE = (
 
 
 class _Reading(NamedTuple):
-    """A reading turns doubtful columns into losses. `sql` has {} for a column, and `effect` words it."""
+    """One way to make losses of doubtful columns. `sql` has {} for a column, and `effect` is its verb."""
 
     sql: str
     effect: str
@@ -116,36 +122,39 @@ def _likeliest_reading(sample: Sample, names: Sequence[str]) -> _Reading:
     return _NEGATED if _has_a_low_tail(values) else _UNCHANGED
 
 
-class _Turning(NamedTuple):
-    """The expressions in `derived` make losses of columns, and the `doubts` say why and how."""
+class _Conversion(NamedTuple):
+    """The expressions that make losses of columns, and the sentences that tell the user why and how."""
 
     derived: dict[str, str]
     doubts: list[str]
 
 
-def _of_doubtful_losses(sample: Sample, names: Sequence[str]) -> _Turning:
+def _of_doubtful_losses(sample: Sample, names: Sequence[str]) -> _Conversion:
+    """Suggest a conversion for each measure whose columns may be no losses as they stand."""
     by_measure: dict[object, list[str]] = {}
     for name in filter(sample.is_number, names):
         by_measure.setdefault(range_of_loss(name) or _measure(name) - _MEASURE_WORDS, []).append(name)
-    turning = _Turning({}, [])
+    conversion = _Conversion({}, [])
     for alike in by_measure.values():
         if doubt := _doubt(sample, alike):
             reading = _likeliest_reading(sample, alike)
-            turning.derived.update({name: reading.sql.format(sql_name(name)) for name in alike})
-            turning.doubts.append(f"{doubt} The example {reading.effect} {listed(alike, 12)}.")
-    if turning.doubts:
-        turning.doubts.append(
+            conversion.derived.update({name: reading.sql.format(sql_name(name)) for name in alike})
+            conversion.doubts.append(f"{doubt} The example {reading.effect} {listed(alike, 12)}.")
+    if conversion.doubts:
+        conversion.doubts.append(
             "Higher may be better, as with points or a negated score: then negate, as in -x, or the worse "
             "model wins. An error with a sign is no loss: take its size, as in abs(x). If lower is better as "
             "they stand, give x itself."
         )
-    return turning
+    return conversion
 
 
-def _derive_question(turning: _Turning) -> Iterator[Guess]:
-    if turning.doubts:
-        question = " ".join(["How are the columns made into losses, where lower is better?", *turning.doubts])
-        yield needed("derive", turning.derived, question)
+def _derive_question(conversion: _Conversion) -> Iterator[Guess]:
+    if conversion.doubts:
+        question = " ".join(
+            ["How are the columns made into losses, where lower is better?", *conversion.doubts]
+        )
+        yield needed("derive", conversion.derived, question)
 
 
 def _merit_doubt(merits: Sequence[str]) -> str:
@@ -157,11 +166,11 @@ def _merit_doubt(merits: Sequence[str]) -> str:
 def _of_stated(sample: Sample, stated: Sequence[str], *, is_long: bool) -> Iterator[Guess]:
     """Check the columns that the user has named. They keep their names, so each is derived in its place."""
     merits = [name for name in stated if is_named_like_a_merit(name) and sample.is_number(name)]
-    turning = _of_doubtful_losses(sample, [name for name in stated if name not in merits])
+    conversion = _of_doubtful_losses(sample, [name for name in stated if name not in merits])
     if merits:
-        turning.derived.update(_as_losses(sample, merits))
-        turning.doubts.insert(0, f"{_merit_doubt(merits)}: the example turns it round.")
-    yield from _derive_question(turning)
+        conversion.derived.update(_as_losses(sample, merits))
+        conversion.doubts.insert(0, f"{_merit_doubt(merits)}: the example turns it round.")
+    yield from _derive_question(conversion)
     if is_long and len(stated) > 1:
         yield needed("value", stated[0], f"Which one of {listed(stated, 12)} is to be compared?")
     elif is_long:
@@ -169,6 +178,7 @@ def _of_stated(sample: Sample, stated: Sequence[str], *, is_long: bool) -> Itera
 
 
 def _of_found(sample: Sample, scores: Sequence[str], *, is_long: bool) -> Iterator[Guess]:
+    """Guess which of the columns that are named like scores to compare, and how to make losses of them."""
     key = "value" if is_long else "forecasts"
     merits = [name for name in scores if is_named_like_a_merit(name)]
     losses = {name: f"minus_{name}" if name in merits else name for name in scores}
@@ -177,8 +187,8 @@ def _of_found(sample: Sample, scores: Sequence[str], *, is_long: bool) -> Iterat
         derived = {losses[name]: sql for name, sql in _as_losses(sample, merits).items()}
         yield Guess("derive", derived, "these turn a score for which higher is better into a loss")
         doubts.append(f"{_merit_doubt(merits)}: take {listed(derived)} in its place.")
-    turning = _of_doubtful_losses(sample, [name for name in scores if name not in merits])
-    yield from _derive_question(turning)
+    conversion = _of_doubtful_losses(sample, [name for name in scores if name not in merits])
+    yield from _derive_question(conversion)
     if is_long and len(scores) > 1:
         doubts.append(f"The candidates are {listed(losses.values(), 12)}.")
     if not is_long and not _share_a_measure(scores):
@@ -188,7 +198,7 @@ def _of_found(sample: Sample, scores: Sequence[str], *, is_long: bool) -> Iterat
         yield needed(key, value, " ".join(["Which losses are to be compared?", *doubts]))
     else:
         yield Guess(
-            key, value, "named like a loss" if turning.doubts else "named like a loss, and never below 0"
+            key, value, "named like a loss" if conversion.doubts else "named like a loss, and never below 0"
         )
 
 

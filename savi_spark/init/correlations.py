@@ -1,4 +1,10 @@
-"""These statistics say how columns go together. None of them is a score, and none ranks two forecasts."""
+"""These statistics say how columns go together. None of them is a score, and none ranks two forecasts.
+
+A column follows an outcome if their correlation is positive beyond doubt: at least 3.5 standard errors from 0
+after Fisher's transformation, and not tiny. The bar is high because many pairs of columns are tried. A
+`Relation` also keeps the means' difference and both spreads, which show whether the column is on the
+outcome's scale.
+"""
 
 from __future__ import annotations
 
@@ -58,6 +64,7 @@ class Relation(NamedTuple):
 
 
 def relation(outcome: Floats, candidate: Floats) -> Relation:
+    """Relate a candidate to an outcome, on the rows where both are finite."""
     is_shared = np.isfinite(outcome) & np.isfinite(candidate)
     if not is_shared.any():
         return Relation()
@@ -91,13 +98,3 @@ def share_explained(values: pl.Series, keys: pl.Series) -> float:
     within = rows.select((deviations**2).sum()).item() / (len(rows) - groups)
     chance = _ERRORS * math.sqrt(2 * (groups - 1)) / len(rows)
     return max(float(1 - within / total) - chance, 0.0)
-
-
-def persistence(errors: pl.Series, groups: pl.Series, times: pl.DataFrame) -> Relation:
-    """Relate each round's mean error to that of the round before it in its group."""
-    order = [f"time{index}" for index in range(times.width)]
-    rows = pl.DataFrame(dict(zip(order, times, strict=True)) | {"error": errors, "group": groups})
-    rounds = rows.drop_nulls().group_by("group", *order).agg(pl.col("error").mean()).sort("group", *order)
-    centred = rounds.with_columns(pl.col("error") - pl.col("error").mean().over("group"))
-    before = centred.select(pl.col("error").shift().over("group")).to_series()
-    return relation(tamed(centred["error"].to_numpy()), tamed(before.to_numpy()))

@@ -1,4 +1,9 @@
-"""An outcome of a few classes is paired with probabilities, betting odds or predicted labels."""
+"""An outcome of a few classes is paired with probabilities, betting odds or predicted labels.
+
+A model's probabilities may stand in neighbouring columns that sum to 1, in one column of maps, or down a
+column beside one that names each row's class. Which column belongs to which class is found from the data, by
+the matching that makes them follow the classes best.
+"""
 
 from __future__ import annotations
 
@@ -11,10 +16,9 @@ import polars as pl
 from scipy.optimize import linear_sum_assignment
 
 from savi_spark.folding.columns import spelled
-from savi_spark.init.cells import MOST_CLASSES
-from savi_spark.init.evidence import relation
-from savi_spark.init.pairings import LOOSE, Kind, Pairing, event_pairing
-from savi_spark.init.sample import Sample
+from savi_spark.init.correlations import relation
+from savi_spark.init.pairings import LOOSE, Doubt, Kind, Pairing, event_pairing
+from savi_spark.init.sample import MOST_CLASSES, Sample
 from savi_spark.sources.column_names import is_named_like_a_forecast
 from savi_spark.sources.formats.class_maps import class_position
 from savi_spark.sources.formats.text.spellings import MISSING
@@ -24,10 +28,14 @@ from savi_spark.support.errors import listed
 
 # Probabilities sum to 1 within rounding. Those that odds imply include the bookmaker's margin.
 _SUM_OF_PROBABILITIES, _SUM_OF_IMPLIED = (0.97, 1.03), (0.93, 1.25)
+_BRIER = Guess("score", "brier", "for probabilities of classes")
 
 
 def class_pairing(sample: Sample, outcome: str, others: Sequence[str]) -> Pairing:
-    """Give the first pairing that is followed, or else the first that has any model."""
+    """Try probabilities, odds, one event and labels, in that order.
+
+    Give the first pairing that is followed, or else the first that has any model.
+    """
     numbers = [name for name in others if sample.is_number(name) and not sample.is_flag(name)]
     pairings = [_with_vectors(sample, outcome, numbers, are_odds=are_odds) for are_odds in (False, True)]
     if sample.is_text(outcome):
@@ -49,12 +57,12 @@ def map_pairing(sample: Sample, outcome: str, others: Sequence[str]) -> Pairing 
     if not maps or len(labels) < 2:
         return None
     classes = list(dict.fromkeys(key for name in maps for key in sample.maps[name]))
-    pairing = Pairing(outcome, Kind.CLASS, [Guess("score", "brier", "for probabilities of classes")])
+    pairing = Pairing(outcome, Kind.CLASS, [_BRIER])
     is_numbered = classes == list(map(str, range(len(classes)))) and sample.is_number(outcome)
     if not is_numbered:
         spellings = {class_position(label, classes): label for label in labels}
-        spelled = [spellings.get(at, key) for at, key in enumerate(classes)]
-        pairing.scoring.append(Guess("classes", spelled, "the keys of the maps"))
+        as_spelled = [spellings.get(at, key) for at, key in enumerate(classes)]
+        pairing.scoring.append(Guess("classes", as_spelled, "the keys of the maps"))
     for name in maps:
         keys = list(sample.maps[name])
         relations = [
@@ -70,7 +78,7 @@ def map_pairing(sample: Sample, outcome: str, others: Sequence[str]) -> Pairing 
 
 
 def _as_event(sample: Sample, outcome: str, numbers: Sequence[str]) -> Pairing:
-    """Take as the event that one of two labels which more of the probabilities follow."""
+    """Treat an outcome of two labels as an event. The event is the label that probabilities follow best."""
     labels = sample.labels(outcome)
     choices = []
     for classes in (labels, labels[::-1]):
@@ -79,7 +87,7 @@ def _as_event(sample: Sample, outcome: str, numbers: Sequence[str]) -> Pairing:
         choices.append(pairing)
     chosen, other = sorted(choices, key=lambda pairing: pairing.strength, reverse=True)
     if other.strength or not chosen.strength:
-        chosen.doubts |= dict.fromkeys(chosen.models, "could be the probability of either label")
+        chosen.doubts |= dict.fromkeys(chosen.models, Doubt("could be the probability of either label"))
     return chosen
 
 
@@ -105,14 +113,16 @@ def _vectors(sample: Sample, numbers: Sequence[str], size: int, *, are_odds: boo
 
 
 def _shared_start(names: Sequence[str]) -> str:
+    """Give the start that all the names share, which serves as their model's name."""
     shared = itertools.takewhile(lambda letters: len(set(letters)) == 1, zip(*names, strict=False))
     return "".join(letters[0] for letters in shared).strip("_ .-")
 
 
 def _with_vectors(sample: Sample, outcome: str, numbers: Sequence[str], *, are_odds: bool) -> Pairing:
+    """Pair the outcome with runs of columns that hold a probability, or odds, for each class."""
     classes = sample.labels(outcome)
     scoring = [
-        Guess("score", "brier", "for probabilities of classes"),
+        _BRIER,
         Guess("classes", classes, "the outcome's labels; each model's columns come in this order"),
     ]
     if are_odds:
@@ -133,7 +143,7 @@ def _with_vectors(sample: Sample, outcome: str, numbers: Sequence[str], *, are_o
             pairing.strength = max(pairing.strength, *(found.correlation for found in matched))
             pairing.is_calibrated |= all(found.is_unbiased for found in matched)
         else:
-            pairing.doubts[model] = "does not show which column is for which class"
+            pairing.doubts[model] = Doubt("does not show which column is for which class")
     return pairing
 
 
@@ -150,7 +160,7 @@ def column_pairing(sample: Sample, outcome: str, others: Sequence[str]) -> Pairi
             is_likely = found.is_unbiased and (found.follows or sample.distinct([name]) > 2)
             if is_likely and (classes := _classes_in_turn(sample, outcome, name, value)):
                 scoring = [
-                    Guess("score", "brier", "for probabilities of classes"),
+                    _BRIER,
                     Guess("classes", classes, f"the labels in {name}"),
                     Guess("member", name, "it names the class that each probability is for"),
                 ]
@@ -185,7 +195,9 @@ def as_possible_labels(sample: Sample, pairing: Pairing) -> Pairing:
     if not all(given[name] <= labels for name in pairing.likeliest):
         return pairing
     # Labels that are often right need not lie on a line with the outcome.
-    doubts = {name: why for name, why in pairing.doubts.items() if why != LOOSE or given[name] != labels}
+    doubts = {
+        name: doubt for name, doubt in pairing.doubts.items() if doubt != LOOSE or given[name] != labels
+    }
     classes = [str(int(label)) for label in sorted(labels)]
     question = (
         f"Are {listed(classes, MOST_CLASSES)} the labels of classes, or amounts? zero_one counts every "
@@ -208,6 +220,7 @@ def _has_labels_of(sample: Sample, name: str, classes: Sequence[str]) -> bool:
 
 
 def _with_labels(sample: Sample, outcome: str, texts: Sequence[str]) -> Pairing:
+    """Pair the outcome with columns of text that predict its label."""
     classes = sample.labels(outcome)
     scoring = [
         Guess("score", "zero_one", "for predicted labels"),
@@ -220,14 +233,14 @@ def _with_labels(sample: Sample, outcome: str, texts: Sequence[str]) -> Pairing:
             relation(sample.indicator(outcome, label), sample.indicator(name, label)) for label in classes
         ]
         is_clear = len(alike) > 1 or is_named_like_a_forecast(name)
-        doubt = None if is_clear else "has the outcome's labels, but may be known only with it"
+        doubt = None if is_clear else Doubt("has the outcome's labels, but may be known only with it")
         others = [
             label
             for label in sample.labels(name)
             if label not in classes and label.strip().lower() not in MISSING
         ]
         if others:
-            doubt = (
+            doubt = Doubt(
                 f"has labels that the outcome lacks, such as {spelled(others[0], 30)!r} (put those in "
                 "`classes` to count them as wrong)"
             )

@@ -1,4 +1,10 @@
-"""A table's values are an outcome with its forecasts, or ready-made losses, or else a question."""
+"""A table's values are an outcome with its forecasts, or ready-made losses, or else a question.
+
+`find_values` first has the outcome chosen. If there is none, but some columns are named like scores, those
+are taken as ready-made losses. If the outcome is settled, its forecasts are read from a long table or a wide
+one. Otherwise the outcome is asked for, with all that depends on it, and the examples are for the likeliest
+candidate.
+"""
 
 from __future__ import annotations
 
@@ -7,15 +13,21 @@ from dataclasses import dataclass, field
 
 import polars as pl
 
-from savi_spark.init.cases import Cases
-from savi_spark.init.classes import as_possible_labels
-from savi_spark.init.evidence import share_explained
+from savi_spark.init.class_pairings import as_possible_labels
+from savi_spark.init.correlations import share_explained
 from savi_spark.init.forecasts import wide_guesses, without_by_products
 from savi_spark.init.groups import Groups, label_columns
-from savi_spark.init.long_tables import Candidates, LongTable, could_be_leads, model_guess, named_models
-from savi_spark.init.losses import loss_guesses, score_columns
+from savi_spark.init.long_tables import (
+    Candidates,
+    Cases,
+    LongTable,
+    could_be_leads,
+    model_guess,
+    named_models,
+)
 from savi_spark.init.outcomes import OutcomeChoice, choose_outcome, events_named_like_scores
 from savi_spark.init.pairings import Kind, Pairing
+from savi_spark.init.ready_made_losses import loss_guesses, score_columns
 from savi_spark.init.sample import Sample
 from savi_spark.sources.column_names import is_named_like_an_outcome
 from savi_spark.sources.layouts.guesses import Guess, needed
@@ -26,17 +38,19 @@ _LEAST_EVENTS = 4
 
 @dataclass
 class Values:
+    """The guesses about a table's values, with what the guesses of the groups and the lag need to know."""
+
     guesses: list[Guess]
     # These columns hold values or may do so, and therefore make no groups.
     taken: list[str]
-    # The job reads these as values. Those in `limits` are probabilities, and end at their limit.
+    # The job reads these columns as values. Those in `limits` are probabilities, from 0 to their limit.
     used: list[str] = field(default_factory=list)
     limits: dict[str, float] = field(default_factory=dict)
-    # These name each row's model and member.
+    # In a long table, these columns name each row's model and member.
     long_columns: list[str] = field(default_factory=list)
-    # Each forecast has its errors.
+    # This holds the outcome less each forecast.
     errors: list[pl.Series] = field(default_factory=list)
-    # The outcome repeats along these, as it does along a lead.
+    # The outcome stays the same while these columns vary, as it does along a lead.
     possible_leads: list[str] = field(default_factory=list)
     # Each value of these names one event, which is forecast in many rounds.
     events: list[str] = field(default_factory=list)
@@ -47,9 +61,7 @@ class Values:
 def find_values(sample: Sample, time: Sequence[str], ahead: Sequence[str], free: Sequence[str]) -> Values:
     """Find the values among the `free` columns. Those in `ahead` hold leads or times of issue."""
     models = named_models(sample, free)
-    labels = [
-        name for name in label_columns(sample, free) if sample.is_text(name) or sample.is_whole_number(name)
-    ]
+    labels = [name for name in label_columns(sample, free) if sample.is_discrete(name)]
     cases = Cases(sample, time, [*labels, *ahead])
 
     def is_repeated(name: str) -> bool:
@@ -124,6 +136,7 @@ def _questions(choice: OutcomeChoice, first: Pairing | None, models: Sequence[st
 def _of_forecasts(
     sample: Sample, pairing: Pairing, time: Sequence[str], ahead: Sequence[str], free: Sequence[str]
 ) -> Values:
+    """Guess the keys for the forecasts of a settled outcome, in a long table or a wide one."""
     stated = sample.stated_forecasts
     columns = stated or pairing.columns
     clear = stated or [name for name in columns if name not in pairing.doubts]
