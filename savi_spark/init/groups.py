@@ -20,7 +20,7 @@ import polars as pl
 
 from savi_spark.init.correlations import share_explained
 from savi_spark.init.sample import Sample
-from savi_spark.sources.formats.sql_names import sql_name
+from savi_spark.sources.formats.tables import sql_name
 from savi_spark.sources.layouts.guesses import Guess, left_open, needed
 from savi_spark.support.errors import listed
 

@@ -15,7 +15,7 @@ import numpy as np
 
 from savi_spark.init.sample import Sample
 from savi_spark.sources.column_names import is_named_like_a_loss, is_named_like_a_merit, range_of_loss, words
-from savi_spark.sources.formats.sql_names import sql_name
+from savi_spark.sources.formats.tables import sql_name
 from savi_spark.sources.layouts.guesses import Guess, needed
 from savi_spark.support.arrays import Floats
 from savi_spark.support.errors import listed

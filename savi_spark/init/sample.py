@@ -30,7 +30,7 @@ from savi_spark.sources.column_names import words
 from savi_spark.sources.formats.class_maps import Entries, is_class_map
 from savi_spark.sources.formats.column_types import InputColumn, ReadAs
 from savi_spark.sources.formats.files import Files
-from savi_spark.sources.formats.folders.listing import ARROW, JSON
+from savi_spark.sources.formats.listing import ARROW, JSON
 from savi_spark.sources.formats.missing_codes import stored_codes
 from savi_spark.sources.formats.tables import RawTable, Request, SourceTable, no_such_column
 from savi_spark.sources.formats.text import dates

@@ -26,7 +26,7 @@ from savi_spark.init.pairings import amount_pairing
 from savi_spark.init.sample import BadCells, Sample, bad_cells
 from savi_spark.init.times import Times, find_times, instants, is_finer_than_a_day
 from savi_spark.init.value_columns import Values, find_values
-from savi_spark.sources.formats.sql_names import sql_name
+from savi_spark.sources.formats.tables import sql_name
 from savi_spark.sources.formats.text.dates import interval_start
 from savi_spark.sources.layouts.guesses import Guess, method_guess, needed, paths_guess
 from savi_spark.support.arrays import Floats
