@@ -146,11 +146,11 @@ def job_file(source: str, options: Mapping[str, Any]) -> str:
     finally:
         engine.release()
     stated = {"source": scrubbed(source), "output": "savi-results", "engine": where["engine"], **reading}
-    if any(guess.key == "value" for guess in guesses):  # A long table's one stated forecast is its `value`.
+    # A long table's one stated forecast is its `value`.
+    if any(guess.key == "value" for guess in guesses):
         stated["forecasts"] = None
-    if any(
-        guess.key == "source" for guess in guesses
-    ):  # A folder of stores gives way to that of the outcomes.
+    # A folder of stores gives way to the store that holds the outcomes.
+    if any(guess.key == "source" for guess in guesses):
         stated["source"] = None
     given = [Guess(key, value, "") for key, value in stated.items() if value is not None]
     guesses = [guess for guess in guesses if reading.get(guess.key) is None]

@@ -3,7 +3,7 @@
 Each column that could be the outcome is tried as one, which gives a `Pairing`. Being followed is not enough,
 since correlation has no direction: forecasts follow each other too. So something must single the outcome out.
 That may be its name, or probabilities that are calibrated for it alone, or that all forecasts of a case share
-its value. The `_among_` functions hold these rules, for each kind of field of candidates.
+its value. The `_among_` functions hold these rules.
 """
 
 from __future__ import annotations
