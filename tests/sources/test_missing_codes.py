@@ -8,7 +8,12 @@ import pyarrow as pa
 import pytest
 
 import savi_spark as savi
+from savi_spark.engines.polars.engine import PolarsEngine
+from savi_spark.sources.formats.column_types import InputColumn, ReadAs, Role
 from savi_spark.sources.formats.missing_codes import nan_for_codes, stored_codes
+from savi_spark.sources.formats.tables import RawTable
+from savi_spark.sources.formats.typed_table import may_have_scored_codes, type_columns
+from savi_spark.spec.options import Spec
 from tests import naive
 from tests.helpers import assert_matches, assert_same, stored
 from tests.routing.test_running import route_of
@@ -197,6 +202,21 @@ def test_counterfactual_takes_a_code_for_null_in_forecasts_outcomes_and_features
 )
 def test_a_code_matches_only_what_its_type_would_store_for_it(code, kind, data, is_missing):
     assert np.isnan(nan_for_codes(np.array(data, kind), [code])).tolist() == [is_missing] * len(data)
+
+
+@pytest.mark.parametrize(
+    ("storage", "code", "is_in_doubt"),
+    [("float32", "-999.9", True), ("float32", "-9999", False), ("float64", "-999.9", False)],
+)
+def test_a_reading_from_a_release_is_in_doubt_only_if_a_code_is_rounded(storage, code, is_in_doubt):
+    raw = RawTable(with_codes(truth(0), storage).lazy())
+    columns = {"y": InputColumn("y", ReadAs.OUTCOME, Role.CASE_VALUE)}
+    spec = Spec.of({"missing": code})
+    of_a_release = type_columns(PolarsEngine({}), raw, columns, Spec()).reading
+    assert may_have_scored_codes(of_a_release, columns, spec) == is_in_doubt
+    assert not may_have_scored_codes(
+        type_columns(PolarsEngine({}), raw, columns, spec).reading, columns, spec
+    )
 
 
 def test_a_word_or_a_type_without_numbers_has_no_stored_code():

@@ -275,15 +275,15 @@ def _codes(
 
 def may_have_scored_codes(reading: Mapping[str, Any], columns: Columns, spec: Spec) -> bool:
     """Tell whether a stored reading is from a release that took codes in single precision for data."""
-    if _HAS_STORED_CODES in reading or set(stored_codes(spec.missing, pa.float32())) <= {
-        *as_numbers(spec.missing)
-    }:
+    rounded = set(stored_codes(spec.missing, pa.float32())) - set(as_numbers(spec.missing))
+    if _HAS_STORED_CODES in reading or not rounded:
         return False
-    # A reading does not record the precision of a list's elements.
-    fields = [
-        field for field in load_schema(reading["schema"]) if field.type == pa.float32() or is_list(field.type)
-    ]
-    return any(field.name in columns and columns[field.name].takes_codes(field.type) for field in fields)
+    # A reading does not record the precision of a list's elements, so any list may have been in single.
+    return any(
+        (field.type == pa.float32() or is_list(field.type)) and columns[field.name].takes_codes(field.type)
+        for field in load_schema(reading["schema"])
+        if field.name in columns
+    )
 
 
 def _holds_maps(column: InputColumn, kind: pa.DataType) -> bool:
