@@ -73,7 +73,6 @@ class Files(SourceTable):
         self.name = scrubbed(location)
         listing = find_files(engine, location)
         self.root, self.files, self.notices = listing.root, listing.files, listing.notices
-        self.listing_notes = list(map(str, self.notices))  # TRANSITION
         self._parquet = ParquetReader(engine, self.root, {file.path: file.size for file in self.files})
         self._of_cells: list[Sequence[Notice]] = []  # TRANSITION
         self._lookalikes: dict[tuple[str, ...], set[frozenset[str]]] = {}

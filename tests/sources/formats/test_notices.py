@@ -35,7 +35,7 @@ def test_each_read_gives_the_notices_of_its_own_files(tmp_path):
     assert codes(table.read_some([table.files[1].path], REQUEST).notices) == ["windows_encoding"]
     assert not table.notices
     union = UnionTable(PolarsEngine({}), [UnionPart(table, {}, {"model": name}) for name in "mn"])
-    assert codes(union.read(REQUEST).notices) == ["short_rows", "windows_encoding"]
+    assert codes(union.read(Request([*REQUEST.names, "model"])).notices) == ["short_rows", "windows_encoding"]
 
 
 @pytest.mark.parametrize("more", [{}, {"derive": {"y": "y + 0"}}])
