@@ -27,8 +27,8 @@ def announce_alarms(
     is_announced = earlier is None or has_finished(output, existing.get(RUNS), earlier)
     announcer = Announcer(output, existing, findings)
     alarms = announcer.record(run.run_id, test, AlarmRecord.of(earlier), is_announced=is_announced)
-    run.new_alarms = sum(own.alarms for own in alarms.news)
-    run.notes[:0] = [note for own in reversed(alarms.news) for note in own.notes]
+    run.new_alarms = sum(news.alarms for news in alarms.news)
+    run.notes[:0] = [note for news in reversed(alarms.news) for note in news.notes]
     return alarms
 
 

@@ -122,11 +122,11 @@ class History:
         """Return the discoveries as they were "before" the first pending run, or "after" the last."""
         started = nw.col("started").min() if side == "before" else nw.col("started").max()
         ends = pending.group_by(*self._key).agg(started)
-        own = self._engine.join(pending, ends, [*self._key, "started"], "semi").select(
+        at_ends = self._engine.join(pending, ends, [*self._key, "started"], "semi").select(
             *self._key, before=side
         )
         return self._engine.concat(
-            [self._engine.join(published, ends, self._key, "anti"), own.drop_nulls("before")]
+            [self._engine.join(published, ends, self._key, "anti"), at_ends.drop_nulls("before")]
         )
 
     def _changes(self, then: Frame, now: Frame) -> Frame:
@@ -155,8 +155,8 @@ class History:
                 run.changes.append(f"  ... and {totals[side] - _MOST_LISTED:,} more {word}")
 
     def write(self, run: Run, number: int) -> None:
-        own = pl.DataFrame({RUN_ID: [run.run_id], "started": [run.started]})
-        rows = self._engine.join(self._new, self._engine.small_frame(own), [], "left")
+        writer = pl.DataFrame({RUN_ID: [run.run_id], "started": [run.started]})
+        rows = self._engine.join(self._new, self._engine.small_frame(writer), [], "left")
         columns = [Column(name, key) for key, name in self._names.items()]
         columns += [
             Column(name, name) for name in (*self._subject.models, *_OWN_COLUMNS, self._subject.measure)

@@ -41,7 +41,9 @@ def _heading(question: str, section: str) -> str:
 
 
 def _refuse_unanswered(questions: Any, values: Mapping[str, Any]) -> None:
-    if not isinstance(questions, Mapping) or not all(isinstance(own, str) for own in questions.values()):
+    if not isinstance(questions, Mapping) or not all(
+        isinstance(question, str) for question in questions.values()
+    ):
         raise InputError(f'Write an open question as {OPEN}.KEY = "question", and its answer as KEY = VALUE.')
     unanswered = [f"  {key}: {question}" for key, question in questions.items() if values.get(key) is None]
     if unanswered:
@@ -77,7 +79,7 @@ class Job:
         _refuse_unanswered(values.pop(OPEN, {}), values)
         known = [*_OWN_KEYS, *_options_of(question)]
         for key in values:
-            if key not in known and (asking := [own for own in _QUESTIONS if key in _options_of(own)]):
+            if key not in known and (asking := [other for other in _QUESTIONS if key in _options_of(other)]):
                 raise InputError(f"`{key}` is for a [{asking[0]}.NAME] section.")
             if key not in known:
                 raise InputError(f"A job has no key {key!r}. {nearest(key, known)}")
@@ -86,16 +88,16 @@ class Job:
             is_frame = key in ("source", "outcomes") and not isinstance(value, int | float | list | None)
             if not isinstance(value, str) and not is_frame:
                 raise InputError(f"A job needs `{key}`, as a path or the name of a table.")
-        own = {key: values.pop(key) for key in _OWN_KEYS if key in values}
+        job_keys = {key: values.pop(key) for key in _OWN_KEYS if key in values}
         try:
-            own["settle"] = int(kinds.positive(kinds.whole(own.get("settle", cls.settle))))
+            job_keys["settle"] = int(kinds.positive(kinds.whole(job_keys.get("settle", cls.settle))))
         except ValueError:
             raise InputError(
-                f"`settle` must be a whole number of rounds, at least 1, not {own['settle']!r}."
+                f"`settle` must be a whole number of rounds, at least 1, not {job_keys['settle']!r}."
             ) from None
-        if not isinstance(own.get("trust_settled", False), bool):
-            raise InputError(f"`trust_settled` must be true or false, not {own['trust_settled']!r}.")
-        return cls(spec=spec.of(values, without), folder=folder, section=section, **own)
+        if not isinstance(job_keys.get("trust_settled", False), bool):
+            raise InputError(f"`trust_settled` must be true or false, not {job_keys['trust_settled']!r}.")
+        return cls(spec=spec.of(values, without), folder=folder, section=section, **job_keys)
 
     @property
     def heading(self) -> str:
@@ -127,7 +129,7 @@ def jobs_of(path: str | os.PathLike[str] | None, overrides: Mapping[str, Any]) -
         if not (
             isinstance(sections, Mapping)
             and sections
-            and all(isinstance(own, Mapping) for own in sections.values())
+            and all(isinstance(keys, Mapping) for keys in sections.values())
         ):
             raise InputError(f"Write each question as a section with a name, such as [{question}.by_region].")
     names = [name.lower() for sections in asked.values() for name in sections]

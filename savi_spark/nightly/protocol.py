@@ -147,7 +147,8 @@ class _Protocol:
             job.spec,
             outcomes=job.locate(engine, job.spec.outcomes, schema=False),
             forecasts_from=tuple(
-                (model, job.locate(engine, own, schema=False)) for model, own in job.spec.forecasts_from
+                (model, job.locate(engine, location, schema=False))
+                for model, location in job.spec.forecasts_from
             ),
         )
         self.archive = resolve(Source(engine, source, spec, is_nightly=True))
@@ -325,8 +326,8 @@ class _Protocol:
         if self.options.dry_run and self.findings is not None:
             made = {name: table for name, table in self.findings.tables.items() if name != PATHS}
             tables = {
-                name: self.engine.named(own.frame, own.columns, restore_types=False)
-                for name, own in made.items()
+                name: self.engine.named(table.frame, table.columns, restore_types=False)
+                for name, table in made.items()
             }
         else:
             now = self.output.claim(self.kind, nightly=True)

@@ -181,8 +181,8 @@ def has_finished(output: Output, runs: DeltaTable | None, record: Record) -> boo
         return True
     started = Since("started", datetime.datetime.fromisoformat(record.started))
     frame = output.as_table(runs.read_latest(started), {}).frame
-    own = frame.filter(nw.col(RUN_ID) == record.run_id, nw.col("outcome") == SUCCESS)
-    return len(output.engine.collect(own.select(RUN_ID).head(1))) > 0
+    successes = frame.filter(nw.col(RUN_ID) == record.run_id, nw.col("outcome") == SUCCESS)
+    return len(output.engine.collect(successes.select(RUN_ID).head(1))) > 0
 
 
 def _all_verified(runs: Sequence[Run]) -> bool | None:
@@ -197,7 +197,9 @@ def together(sections: Mapping[str, Run]) -> Run:
     """Combine the runs of a job's sections into one with their totals. Each is kept under `sections`."""
     every = list(sections.values())
     outcome = next(
-        own for own in (FAILED, SUPERSEDED, SUCCESS, UNCHANGED) if any(run.outcome == own for run in every)
+        outcome
+        for outcome in (FAILED, SUPERSEDED, SUCCESS, UNCHANGED)
+        if any(run.outcome == outcome for run in every)
     )
     counts: dict[str, Any] = {name: sum(getattr(run, name) for run in every) for name in _SUMMED}
     verdicts = [f"[{name}] {run.verdict}" for name, run in sections.items() if run.verdict]

@@ -108,8 +108,8 @@ def _is_written_by(output: Output, run_id: str) -> bool:
 
 def commit(output: Output, groups: Frame, record: Record, number: int) -> None:
     """Write the state under `number`. Raise ConcurrentRunError if another run committed first."""
-    own = output.engine.small_frame(pl.DataFrame({_RECORD: [json.dumps(asdict(record))]}))
-    frame = output.engine.concat([groups, own])
+    record_row = output.engine.small_frame(pl.DataFrame({_RECORD: [json.dumps(asdict(record))]}))
+    frame = output.engine.concat([groups, record_row])
     table = ResultTable(frame, [Column(name, name) for name in frame.columns], []).with_run_id(record.run_id)
     won = output.write(STATE, table, Write(STATE_FORMAT, number=number, stamp=record.run_id))
     if won is None:

@@ -32,8 +32,8 @@ def check_threshold(archive: Archive, record: Record, state_format: int | None) 
     if threshold is None or (state_format or 0) >= _FORMAT_WITH_TIES:
         return
     firsts = [forecast_name(model) for model in range(len(record.answering))]
-    amounts = (own for own in load_schema(record.schema) if own.name in (OUTCOME, *firsts))
-    if float(np.float32(threshold)) > threshold and any(own.type == pa.float32() for own in amounts):
+    amounts = (field for field in load_schema(record.schema) if field.name in (OUTCOME, *firsts))
+    if float(np.float32(threshold)) > threshold and any(field.type == pa.float32() for field in amounts):
         raise RebuildNeededError(
             "a value in single precision that equals the threshold had counted as above it"
         )
@@ -66,7 +66,9 @@ def _find_difference(evaluation: Evaluation, tables: Iterator[pa.Table]) -> str:
 
 def _with_untyped_operands(evaluation: Evaluation, table: pa.Table) -> pl.DataFrame | None:
     """Hand each step to Polars SQL as it is, or with its dates marked. Give None if neither runs."""
-    rows = pl.DataFrame(table).rename({internal: own.name for internal, own in evaluation.operands.items()})
+    rows = pl.DataFrame(table).rename(
+        {internal: operand.name for internal, operand in evaluation.operands.items()}
+    )
     for operand in evaluation.operands.values():
         if rows[operand.name].dtype == pl.Datetime:
             rows = rows.with_columns(rows[operand.name].dt.replace_time_zone(None))

@@ -31,9 +31,9 @@ def differences(output: Output, tables: Mapping[str, Native], expected: Findings
     """Yield a line of text for each table that differs from the `expected` one."""
     engine, about = output.engine, expected.about
     for name, native in tables.items():
-        own = expected.tables[name]
+        table = expected.tables[name]
         names = about.internal_names(name)
-        right = output.as_table(engine.named(own.frame, own.columns, restore_types=False), names).frame
+        right = output.as_table(engine.named(table.frame, table.columns, restore_types=False), names).frame
         found = output.as_table(native, names).frame.drop(RUN_ID, strict=False)
         if dict(found.collect_schema()) != dict(right.collect_schema()):
             yield f"{name}: the columns or their types differ."
@@ -60,6 +60,6 @@ def _wrong_rows(
     if values:
         wrong.append(both.filter(nw.any_horizontal(*checks, ignore_nulls=True)))
         wrong.append(found.group_by(*on).agg(nw.len()).filter(nw.col("len") > 1))
-    rows = engine.keep(engine.concat(own.select(*on) for own in wrong))
+    rows = engine.keep(engine.concat(frame.select(*on) for frame in wrong))
     count = expected.engine.count(rows)
     return (count, expected.rows(rows.sort(*on).head(1))[0]) if count else None

@@ -357,7 +357,7 @@ def spelled_out(name: str, text: str) -> dict[str, str]:
     """Give the comment of each column that a name stands for."""
     if not name.endswith(TWINS):
         return {name: text}
-    return {name.format(a=own): text.format(a=own, b=other) for own, other in ("ab", "ba")}
+    return {name.format(a=side): text.format(a=side, b=other) for side, other in ("ab", "ba")}
 
 
 def comments_on(kind: str, table: str, columns: Sequence[Column]) -> Comments:
@@ -369,5 +369,5 @@ def comments_on(kind: str, table: str, columns: Sequence[Column]) -> Comments:
     times = time_names(len(columns))
     return Comments(
         description.table,
-        {own.name: TIME if own.source in times else ours.get(own.name, KEY) for own in columns},
+        {column.name: TIME if column.source in times else ours.get(column.name, KEY) for column in columns},
     )

@@ -66,12 +66,12 @@ class Output:
 
     def section(self, name: str) -> Output:
         """Return a section's output: a subfolder or, as schemas do not nest, a schema beside this one."""
-        own = copy.copy(self)
+        section = copy.copy(self)
         suffixed = re.sub("`?$", f"_{name}\\g<0>", self.location, count=1)
-        own.location = suffixed if self.catalog else child(self.location, name)
-        own.name = scrubbed(own.location)
-        own._foreign_tables = set()
-        return own
+        section.location = suffixed if self.catalog else child(self.location, name)
+        section.name = scrubbed(section.location)
+        section._foreign_tables = set()
+        return section
 
     def path(self, table: str) -> str:
         return f"{self.location}.{table}" if self.catalog else child(self.location, table)
@@ -220,10 +220,10 @@ class Output:
         columns = []
         for field in schema:
             if pa.types.is_struct(field.type):
-                inner = {f"{field.name}{index}": own for index, own in enumerate(field.type)}
-                sources |= {name: ((field.name, own.name), own.type) for name, own in inner.items()}
+                inner = {f"{field.name}{index}": part for index, part in enumerate(field.type)}
+                sources |= {name: ((field.name, part.name), part.type) for name, part in inner.items()}
                 columns.append(
-                    Column(field.name, tuple(Column(own.name, name) for name, own in inner.items()))
+                    Column(field.name, tuple(Column(part.name, name) for name, part in inner.items()))
                 )
             else:
                 sources[internal := names.get(field.name, field.name)] = (field.name, field.type)

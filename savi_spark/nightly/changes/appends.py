@@ -87,7 +87,9 @@ class AppendFinder:
             places = [self.likely, None] if self.likely and not may_fetch else [None]
             candidates = (self._rows(load, since).filter(nw.col(_IS_NEW)) for since in places)
             fetched = map(self.engine.to_local, candidates) if may_fetch else candidates
-            if (rows := next((own for own in fetched if self.engine.count(own) == load.rows), None)) is None:
+            if (
+                rows := next((frame for frame in fetched if self.engine.count(frame) == load.rows), None)
+            ) is None:
                 return None
             found.append(self._named(rows))
         return Appended(found)
@@ -95,7 +97,7 @@ class AppendFinder:
     def _rows(self, load: Load, since: Since | None) -> Frame:
         native = self.table.with_new_files_marked(load.version, self.used.names, since, load.written_after)
         *values, mark = self.engine.native_schema(native)
-        columns = {f"c{index}": (own.name, own.type) for index, own in enumerate(values)}
+        columns = {f"c{index}": (field.name, field.type) for index, field in enumerate(values)}
         return self.engine.select(native, columns | {_IS_NEW: (mark.name, mark.type)})
 
     def _named(self, rows: Frame) -> Native:

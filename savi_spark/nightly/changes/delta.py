@@ -107,7 +107,10 @@ class DeltaTracker(Tracker):
     @property
     def _types(self) -> dict[str, str]:
         """Name the used columns' types alike on both engines, which differ on the parts of a nested one."""
-        return {own.name: "nested" if own.type.num_fields else str(portable(own.type)) for own in self._used}
+        return {
+            field.name: "nested" if field.type.num_fields else str(portable(field.type))
+            for field in self._used
+        }
 
     def bookmark(self) -> dict[str, Any]:
         return {
@@ -220,7 +223,9 @@ class DeltaTracker(Tracker):
             if not self._table.catalog_name:
                 return not any(self._log.changed_files(bookmark["version"], self._table.version()))
             commits = self._commits_since(bookmark["version"])
-            return commits is not None and all(changes_nothing(own, self._used.names) for own in commits)
+            return commits is not None and all(
+                changes_nothing(commit, self._used.names) for commit in commits
+            )
         return False
 
     @property
@@ -285,7 +290,9 @@ class DeltaTracker(Tracker):
     def _by_feed(self, version: int, commits: Sequence[Commit]) -> Change | None:
         # A feed that was switched on meanwhile serves if no row had changed until then.
         start = max((commit.version for commit in commits if switches_feed(commit)), default=version)
-        is_covered = all(changes_nothing(own, self._used.names) for own in commits if own.version <= start)
+        is_covered = all(
+            changes_nothing(commit, self._used.names) for commit in commits if commit.version <= start
+        )
         start = start if is_covered else version
         if not (feed := self._table.change_feed(start)):
             return None
@@ -318,5 +325,5 @@ class DeltaTracker(Tracker):
 
     def _by_log(self, version: int) -> Change:
         files = self._log.changed_files(version, self._table.version())
-        added, removed, touched = (list(map(self._source.rows_of, self._log.read(own))) for own in files)
+        added, removed, touched = (list(map(self._source.rows_of, self._log.read(paths))) for paths in files)
         return Change(added, removed, touched)

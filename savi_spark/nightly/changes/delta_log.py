@@ -83,7 +83,7 @@ class DeltaLog:
         """Read the used columns of some changed files as one frame, or as none if there are no files."""
         if not paths:
             return []
-        if self.is_mapped and not all(PHYSICAL_NAME in (own.metadata or {}) for own in self._used):
+        if self.is_mapped and not all(PHYSICAL_NAME in (field.metadata or {}) for field in self._used):
             raise RebuildNeededError(
                 "Spark traces a source with column mapping only through its change data feed"
             )
@@ -91,14 +91,14 @@ class DeltaLog:
         if any(re.match(r"\w+:/|/", path) for path in paths):
             raise unreadable
         partitions = {}
-        for own in self._used:
-            if own.name in self._detail.partitions:
-                name = physical_name(own)
+        for field in self._used:
+            if field.name in self._detail.partitions:
+                name = physical_name(field)
                 logged = [self._partition_values[path] for path in paths]
                 if not all(name in values for values in logged):
                     raise unreadable
                 texts = pa.array([values[name] or None for values in logged], pa.string())
-                partitions[own.name] = partition_values(self._engine, texts, own.type)
+                partitions[field.name] = partition_values(self._engine, texts, field.type)
         try:
             native = read_data_files(self._engine, self._detail.root, paths, self._used, partitions)
         except IndistinctFilesError:

@@ -45,7 +45,7 @@ class AlarmRecord:
         if record is None or record.alarms is None:
             return None
         return cls(
-            record.alarms["test"], record.alarms["rows"], [News(*own) for own in record.alarms["news"]]
+            record.alarms["test"], record.alarms["rows"], [News(*news) for news in record.alarms["news"]]
         )
 
 
@@ -58,7 +58,7 @@ def alarm_test(night: FoldedNight, settings: Mapping[str, Any]) -> list[Any]:
         rivals.watched(night.folded.counts.groups),
         night.period,
         list(night.plan.spec.models),
-        {key: own for key, own in settings.items() if key not in free},
+        {key: value for key, value in settings.items() if key not in free},
     ]
 
 
@@ -106,8 +106,8 @@ class Announcer:
         stored = self._stored(ALARMS, self._identity)
         if stored is None or earlier is None:
             return None
-        own = stored.filter(nw.col(RUN_ID) == earlier.news[-1].run_id).select(*self._identity)
-        return own if self._engine.count(own) == earlier.rows else None
+        written = stored.filter(nw.col(RUN_ID) == earlier.news[-1].run_id).select(*self._identity)
+        return written if self._engine.count(written) == earlier.rows else None
 
     def record(
         self, run_id: str, test: list[Any], earlier: AlarmRecord | None, *, is_announced: bool

@@ -176,7 +176,7 @@ class IncrementalFold:
 
     def _folded_night(self, replay: Replay, plan: Plan, folded: Folded, **more: Any) -> FoldedNight:
         added = zip(self._trackers, replay.added, strict=True)
-        positions = [tracker.position(None, own) for tracker, own in added]
+        positions = [tracker.position(None, tables) for tracker, tables in added]
         rows_read = max(folded.counts.rows_read, replay.rows_scanned)
         contents = stored_contents(self._archive, replay.inventory, replay.readings[FORECASTS])
         night = FoldedNight(

@@ -89,7 +89,7 @@ class NewModels:
             return change_points
         # In a long table their rows change the old pairs too, unless an old model has the very same case.
         rows = replay.read(FORECASTS, self._start).frame
-        names = [own.columns[0] for own in self._old.spec.inputs]
+        names = [model.columns[0] for model in self._old.spec.inputs]
         case = [name for name in rows.columns if name not in (MODEL, MEMBER, VALUE)]
         known = rows.filter(nw.col(MODEL).is_in(names), ~nw.col(VALUE).is_null()).select(*case)
         return [*change_points, self._engine.join(self._rows, known, case, "anti").select(*replay.keys, "t0")]

@@ -74,7 +74,7 @@ def _rows_from(replay: Replay, start: Any) -> Frame:
 def _distinct_rows(engine: Engine, rows: Frame, new: Frame) -> Frame:
     """Give each distinct row, with its count of `copies` and how many of them are `new`."""
     counts = [rows.with_columns(copies=nw.lit(1), new=nw.lit(0)), new.with_columns(copies=nw.lit(0))]
-    both = engine.concat(own.with_columns(nw.col("copies", "new").cast(nw.Int64)) for own in counts)
+    both = engine.concat(frame.with_columns(nw.col("copies", "new").cast(nw.Int64)) for frame in counts)
     return both.group_by(*rows.columns).agg(nw.col("copies", "new").sum()).filter(nw.col("copies") > 0)
 
 
@@ -108,8 +108,10 @@ def _rounds(engine: Engine, distinct: Frame, places: list[str]) -> Frame:
 
 def _counts(engine: Engine, rounds: Frame, **conditions: nw.Expr) -> dict[str, int]:
     """Count the rounds that meet each condition."""
-    sums = {name: own.fill_null(False).cast(nw.Int64).sum() for name, own in conditions.items()}
-    return {name: int(own or 0) for name, own in engine.collect(rounds.select(**sums)).to_pylist()[0].items()}
+    sums = {name: condition.fill_null(False).cast(nw.Int64).sum() for name, condition in conditions.items()}
+    return {
+        name: int(count or 0) for name, count in engine.collect(rounds.select(**sums)).to_pylist()[0].items()
+    }
 
 
 def _count_repeated(engine: Engine, distinct: Frame, canonical: Canonical) -> int:

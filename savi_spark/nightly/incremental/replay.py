@@ -117,7 +117,7 @@ class Replay:
             is_unsettled |= change.is_unsettled
         if is_unsettled:
             change_points += self._unsettled()
-        return [own.select(*self.keys, "t0") for own in change_points]
+        return [frame.select(*self.keys, "t0") for frame in change_points]
 
     def scope(self, change_points: Sequence[Frame]) -> Scope | None:
         """Work out which groups to fold again, and from when. Return None if no change matters."""
@@ -163,7 +163,7 @@ class Replay:
         if index == FORECASTS:
             added, doubtful = (list(map(self._of_known_models, frames)) for frames in (added, doubtful))
             added, removed, doubtful = (
-                list(map(self._of_named_models, own)) for own in (added, removed, doubtful)
+                list(map(self._of_named_models, frames)) for frames in (added, removed, doubtful)
             )
         if not (added and removed):
             if index == FORECASTS:

@@ -43,7 +43,7 @@ class Scope:
 def lookback_start_of(engine: Engine, stored: Frame) -> Any:
     """Find the earliest time that an ordinary night reads. Return None until a group has a checkpoint."""
     settled, latest = (
-        cells(own)[0] for own in engine.collect(stored.select(nw.col("settled", "latest").max()))
+        cells(column)[0] for column in engine.collect(stored.select(nw.col("settled", "latest").max()))
     )
     start = None
     with suppress(OverflowError):

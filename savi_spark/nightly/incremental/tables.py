@@ -22,7 +22,7 @@ def _stored(
 ) -> Frame:
     spec = night.plan.spec
     internal = [*key_names(len(spec.by)), *time_names(len(spec.time))]
-    labels = keys_in(name, [night.names.of(own) for own in (*spec.by, *spec.time)])
+    labels = keys_in(name, [night.names.of(name) for name in (*spec.by, *spec.time)])
     renamed = dict(zip(labels, internal, strict=True))
     return output.as_table(table.read(since), renamed).frame
 
