@@ -6,6 +6,7 @@ So whatever a crash has left between those steps is in `history`, and the next r
 
 from __future__ import annotations
 
+import hashlib
 from collections.abc import Callable, Mapping
 from datetime import datetime
 from typing import Any, NamedTuple
@@ -14,16 +15,17 @@ import narwhals as nw
 import polars as pl
 
 from savi_spark.engines.computing import Column, Frame
-from savi_spark.engines.storage import DeltaTable, Write
+from savi_spark.engines.storage import STAMP_KEY, DeltaTable, Write
 from savi_spark.findings.findings import Findings
 from savi_spark.findings.names import CALIBRATION, COMPARISONS, HISTORY, RUN_ID, RUNS, ResultTable, unclashed
 from savi_spark.folding.columns import spelled, spelled_place
+from savi_spark.folding.task.schemas import STATE
 from savi_spark.nightly import runs
 from savi_spark.nightly.runs import Run
 from savi_spark.nightly.state import Record
 from savi_spark.store.output import FORMAT, Output
 
-_OWN_COLUMNS = (RUN_ID, "started", "before", "after")
+_CHANGE_COLUMNS = (RUN_ID, "started", "before", "after")
 _MOST_LISTED = 10
 
 
@@ -57,12 +59,14 @@ def _as_text(frame: Frame, names: list[str]) -> Frame:
 
 
 class History:
+    """This compares tonight's discoveries with the stored ones, so make it before they are written."""
+
     def __init__(
         self, output: Output, existing: Mapping[str, DeltaTable], findings: Findings, earlier: Record | None
     ) -> None:
         self._output, self._engine, self._findings = output, output.engine, findings
         self._subject = subject = _SUBJECTS[findings.about.kind]
-        taken = {*_OWN_COLUMNS, subject.measure}
+        taken = {*_CHANGE_COLUMNS, subject.measure}
         self._names = {key: unclashed(name, taken) for key, name in findings.keys.items()}
         self._key = [*findings.keys, *subject.models]
         self._stored: ResultTable | None = None
@@ -71,8 +75,13 @@ class History:
                 table.read_latest(), {name: key for key, name in self._names.items()}
             )
         now = findings.main.frame.select(*self._key, subject.measure, after=subject.discovery)
-        logged = announced = self._published(existing.get(findings.about.kind), now)
-        pending = None if self._is_settled(existing, earlier) else self._pending(existing.get(RUNS), now)
+        standing = now.select(*self._key, before="after").drop_nulls("before")
+        # It goes into the record, and can spare the next night a scan of the main table.
+        self.digest = self._digest_of(standing)
+        main, is_settled = existing.get(findings.about.kind), self._is_settled(existing, earlier)
+        is_as_published = is_settled and self._has_same_discoveries(main, earlier)
+        logged = announced = standing if is_as_published else self._published(main, now)
+        pending = None if is_settled else self._pending(existing.get(RUNS), now)
         if pending is not None:
             logged, announced = (self._overlaid(logged, pending, side) for side in ("after", "before"))
         self._new = self._changes(logged, now)
@@ -83,11 +92,29 @@ class History:
         """Tell from signatures alone that no run has added to `history` since one that finished."""
         if earlier is None or not {HISTORY, RUNS} <= set(existing):
             return False
-        if not runs.is_signed_by(existing[RUNS], earlier) or not (
-            last := runs.last_signature(existing[HISTORY])
-        ):
+        if not runs.is_signed_by(existing[RUNS], earlier):
             return False
-        return datetime.fromisoformat(last.started) <= datetime.fromisoformat(earlier.started)
+        # A later run would have committed the state first, and that table's history is listed already.
+        if runs.is_signed_by(existing[STATE], earlier):
+            return True
+        last = runs.last_signature(existing[HISTORY])
+        return last is not None and datetime.fromisoformat(last.started) <= datetime.fromisoformat(
+            earlier.started
+        )
+
+    def _digest_of(self, discoveries: Frame) -> str | None:
+        """Digest the discoveries, if they are on this machine and go to a catalog, where scans are dear."""
+        if not (self._output.catalog and self._engine.is_local(discoveries)):
+            return None
+        rows = pl.DataFrame(self._engine.collect(discoveries.sort(*self._key)))
+        text = f"{self._findings.keys} {rows.schema} {rows.write_csv()}"
+        return hashlib.sha256(text.encode()).hexdigest()[:24]
+
+    def _has_same_discoveries(self, main: DeltaTable | None, earlier: Record | None) -> bool:
+        """Tell, without a scan, that the stored main table has just tonight's discoveries."""
+        if main is None or earlier is None or self.digest is None:
+            return False
+        return main.mark(STAMP_KEY) == earlier.run_id and earlier.discoveries == self.digest
 
     def _has_keys_of(self, frame: Frame, now: Frame) -> bool:
         then, wanted = frame.collect_schema(), now.collect_schema()
@@ -130,6 +157,7 @@ class History:
         )
 
     def _changes(self, then: Frame, now: Frame) -> Frame:
+        """Give a row for each discovery that has come, gone or changed."""
         engine = self._engine
         columns = [*self._key, "before", "after", self._subject.measure]
         is_changed = (nw.col("before") != nw.col("after")).fill_null(
@@ -155,11 +183,12 @@ class History:
                 run.changes.append(f"  ... and {totals[side] - _MOST_LISTED:,} more {word}")
 
     def write(self, run: Run, number: int) -> None:
+        """Add tonight's changes to `history`, or start that table."""
         writer = pl.DataFrame({RUN_ID: [run.run_id], "started": [run.started]})
         rows = self._engine.join(self._new, self._engine.small_frame(writer), [], "left")
         columns = [Column(name, key) for key, name in self._names.items()]
         columns += [
-            Column(name, name) for name in (*self._subject.models, *_OWN_COLUMNS, self._subject.measure)
+            Column(name, name) for name in (*self._subject.models, *_CHANGE_COLUMNS, self._subject.measure)
         ]
         write = Write(FORMAT, "append", number, note=runs.signature_of(run).note)
         stored = self._stored

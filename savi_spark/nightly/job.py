@@ -1,4 +1,9 @@
-"""Jobs are read from a TOML file and from the options given beside it, and their keys are checked."""
+"""Jobs are read from a TOML file and from the options given beside it, and their keys are checked.
+
+A file without sections is one job. Each section, such as `[compare.lately]`, is a job of its own, which takes
+the keys at the top of the file and overrides some. A few keys, such as `source` and `settle`, are fields of
+the `Job`. The others are the options of `compare` or `calibration`, and make up its `spec`.
+"""
 
 from __future__ import annotations
 
@@ -14,13 +19,13 @@ from savi_spark.findings.names import CALIBRATION
 from savi_spark.sources.layouts.guesses import OPEN
 from savi_spark.spec import kinds
 from savi_spark.spec.options import NOT_FOR_CALIBRATION, CalibrationSpec, Spec
-from savi_spark.store.output import TABLES
+from savi_spark.store.output import NOT_FOR_SECTIONS
 from savi_spark.support.errors import InputError, counted, nearest
 from savi_spark.support.locations import absolute, is_remote
 
 COMPARE = "compare"
 _SHARED_KEYS = ("output", "engine", "storage_options", "scratch", "delta_jars")
-_OWN_KEYS = ("source", "settle", "trust_settled", *_SHARED_KEYS)
+_JOB_KEYS = ("source", "settle", "trust_settled", *_SHARED_KEYS)
 _PATH_KEYS = ("source", "output", "outcomes", "scratch", "delta_jars")
 
 
@@ -77,7 +82,7 @@ class Job:
         spec, without = _QUESTIONS[question]
         values = dict(keys)
         _refuse_unanswered(values.pop(OPEN, {}), values)
-        known = [*_OWN_KEYS, *_options_of(question)]
+        known = [*_JOB_KEYS, *_options_of(question)]
         for key in values:
             if key not in known and (asking := [other for other in _QUESTIONS if key in _options_of(other)]):
                 raise InputError(f"`{key}` is for a [{asking[0]}.NAME] section.")
@@ -88,7 +93,7 @@ class Job:
             is_frame = key in ("source", "outcomes") and not isinstance(value, int | float | list | None)
             if not isinstance(value, str) and not is_frame:
                 raise InputError(f"A job needs `{key}`, as a path or the name of a table.")
-        job_keys = {key: values.pop(key) for key in _OWN_KEYS if key in values}
+        job_keys = {key: values.pop(key) for key in _JOB_KEYS if key in values}
         try:
             job_keys["settle"] = int(kinds.positive(kinds.whole(job_keys.get("settle", cls.settle))))
         except ValueError:
@@ -148,7 +153,7 @@ def jobs_of(path: str | os.PathLike[str] | None, overrides: Mapping[str, Any]) -
 
 
 def _check_section(question: str, name: str, keys: Mapping[str, Any], *, is_repeated: bool) -> None:
-    if not re.fullmatch(r"[a-zA-Z][a-zA-Z0-9_]*", name) or name.lower() in TABLES or is_repeated:
+    if not re.fullmatch(r"[a-zA-Z][a-zA-Z0-9_]*", name) or name.lower() in NOT_FOR_SECTIONS or is_repeated:
         raise InputError(
             f"A section cannot be called {name!r}. Use letters, digits and _, and not the name of a "
             "table or of another section."

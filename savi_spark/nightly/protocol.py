@@ -4,6 +4,8 @@
 2. Commit `state` under its next number. Only one run can, and that commit decides the run.
 3. Write `history` and the result tables under a rising number, which keeps a slower, earlier run out.
 4. Log the success in `runs`. Without that row, the next run writes the results again.
+
+A job's sections each take these steps in turn, and one that fails does not hold up the others.
 """
 
 from __future__ import annotations
@@ -11,34 +13,35 @@ from __future__ import annotations
 import datetime
 import time
 import uuid
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import asdict, dataclass, replace
 from typing import Any
 
+from savi_spark import engines
 from savi_spark.engines.computing import Engine
 from savi_spark.engines.storage import DeltaTable, Write
+from savi_spark.findings.actions import NEW_ALARM
+from savi_spark.findings.conclude import conclude
 from savi_spark.findings.findings import Findings
-from savi_spark.findings.names import kind_of
-from savi_spark.findings.result_tables import conclude
+from savi_spark.findings.names import NOTICES, kind_of
 from savi_spark.folding.task.schemas import ALARMS, PATHS, REJECTED, STATE
-from savi_spark.nightly import runs, source_checks, state
-from savi_spark.nightly.announcing import announce_alarms, take_back_news
-from savi_spark.nightly.changes.choosing import trackers_of
+from savi_spark.nightly import runs, state
+from savi_spark.nightly.alarms import ALARMS_WITHDRAWN, AlarmNews, AlarmRecord, alarm_test
 from savi_spark.nightly.changes.tracker import RebuildNeededError
 from savi_spark.nightly.history import History
-from savi_spark.nightly.incremental.alarms import AlarmRecord, alarm_test
-from savi_spark.nightly.incremental.fold import FoldedNight, IncrementalFold, which_models_have_forecasts
-from savi_spark.nightly.incremental.tables import (
-    continued_alarms,
+from savi_spark.nightly.incremental import accidents
+from savi_spark.nightly.incremental.fold import (
+    FoldedNight,
+    IdleNight,
+    IncrementalFold,
     continued_paths,
-    continued_rejections,
+    continued_table,
     paths_since,
 )
 from savi_spark.nightly.incremental.time_ends import with_ends
 from savi_spark.nightly.job import Job
-from savi_spark.nightly.repairs import Repairs
-from savi_spark.nightly.runs import Run, Signature
+from savi_spark.nightly.runs import Run, StandingVerdict
 from savi_spark.nightly.settings import (
     MODELS_JOINED,
     only_names_more_models,
@@ -46,17 +49,33 @@ from savi_spark.nightly.settings import (
     reason_to_republish,
     settings_of,
 )
-from savi_spark.nightly.upgrades import check_expressions, check_threshold
-from savi_spark.nightly.verifying import differences
+from savi_spark.nightly.state import Signature
+from savi_spark.nightly.table_checks import Repairs, differences
+from savi_spark.nightly.upgrades import check_stored_rounds
 from savi_spark.routing.fold_input import refuse_no_rows
 from savi_spark.sources.archive import FORECASTS, resolve
 from savi_spark.sources.formats.typed_table import dump_schema
 from savi_spark.sources.layouts.layout import Source
-from savi_spark.store.output import FORMAT, OPTIONAL, Output
-from savi_spark.support.errors import WARNING, ConcurrentRunError, DamagedStateError, SaviError
+from savi_spark.store.output import FORMAT, OPTIONAL, Output, notices_table
+from savi_spark.support.errors import ConcurrentRunError, DamagedStateError, SaviError
 from savi_spark.support.failures import explained
 from savi_spark.support.locations import scrubbed
-from savi_spark.support.notices import as_notice
+from savi_spark.support.notices import Notice, StrictError, note, settled, warning
+
+REBUILD_RECURS = warning(
+    "rebuild_recurs",
+    "A nightly job cannot trace the changes in its source, so it reads all of it on every such night.",
+    "Follow the advice in the warning. The results are right either way, so `--strict` does not stop for it.",
+)
+TABLES_DIFFER = warning(
+    "tables_differ",
+    "`--verify` has found that a job's tables differ from a run from scratch. The run fails, even if this is "
+    "accepted.",
+    "Run the job with `--rebuild`.",
+)
+FAMILY_GREW = note(
+    "family_grew", "Groups or models have joined a job with `--lasting`, so a discovery may be withdrawn."
+)
 
 
 @dataclass(frozen=True)
@@ -68,18 +87,54 @@ class RunOptions:
     verify: bool = False
 
 
-def run_job(engine: Engine, job: Job, options: RunOptions) -> tuple[Run, SaviError | None]:
-    """Run a job once, and return the run's record with its failure, if it had one."""
-    run = Run(
-        uuid.uuid4().hex, datetime.datetime.now(datetime.UTC), engine.name, "a frame", dry_run=options.dry_run
+def run_sections(jobs: Sequence[Job], options: RunOptions) -> tuple[Run, SaviError | None]:
+    """Run each job, and return their combined record with the failure, if there was one.
+
+    Several failures are joined into one error, which has the type of the first.
+    """
+    if jobs[0].section is None:
+        return _run_job(jobs[0], options)
+    records, failures = {}, {}
+    for job in jobs:
+        records[str(job.section)], failure = _run_job(job, options)
+        if failure is not None:
+            failures[job.heading] = failure
+    if not failures:
+        return runs.together(records), None
+    message = "\n".join(f"{heading} {failure}" for heading, failure in failures.items())
+    joined = type(next(iter(failures.values())))(message)
+    if isinstance(joined, StrictError):
+        stops = [failure for failure in failures.values() if isinstance(failure, StrictError)]
+        joined.notices = tuple(notice for stop in stops for notice in stop.notices)
+    return runs.together(records), joined
+
+
+@contextmanager
+def _engine_for(job: Job) -> Iterator[Engine]:
+    jars = job.path(job.delta_jars) if job.delta_jars else job.delta_jars
+    engine = engines.choose(
+        job.source, engine=job.engine, storage_options=job.storage_options, delta_jars=jars
     )
     try:
-        _run_and_log(engine, job, options, run)
-    except SaviError as error:
-        error.args = (scrubbed(str(error), engine.storage.options),)
-        if run.outcome == runs.FAILED:
-            run.reason = str(error)
-        return run, error
+        with explained("read the source", engine.storage.options):
+            engine.use_scratch(job.locate(engine, job.scratch or job.output, schema=True))
+            yield engine
+    finally:
+        engine.release()
+
+
+def _run_job(job: Job, options: RunOptions) -> tuple[Run, SaviError | None]:
+    """Run a job once, and return the run's record with its failure, if it had one."""
+    with _engine_for(job) as engine:
+        started = datetime.datetime.now(datetime.UTC)
+        run = Run(uuid.uuid4().hex, started, engine.name, "a frame", dry_run=options.dry_run)
+        try:
+            _run_and_log(engine, job, options, run)
+        except SaviError as error:
+            error.args = (scrubbed(str(error), engine.storage.options),)
+            if run.outcome == runs.FAILED:
+                run.reason = str(error)
+            return run, error
     return run, None
 
 
@@ -106,7 +161,7 @@ def _run_and_log(engine: Engine, job: Job, options: RunOptions, run: Run) -> Non
     except SaviError as error:
         run.outcome = runs.SUPERSEDED if isinstance(error, ConcurrentRunError) else runs.FAILED
         run.reason = str(error)
-        take_back_news(run)
+        _take_back_news(run)
         if STATE in existing or isinstance(error, ConcurrentRunError):
             with suppress(SaviError, OSError):  # The failure itself is what the user needs to see.
                 log(None)
@@ -117,6 +172,15 @@ def _run_and_log(engine: Engine, job: Job, options: RunOptions, run: Run) -> Non
                 protocol.verify()
     finally:
         log(finished)
+
+
+def _take_back_news(run: Run) -> None:
+    """Clear what a run was about to announce. It has failed, so the next one will."""
+    run.new_discoveries = run.withdrawn_discoveries = run.new_alarms = 0
+    run.changes = []
+    run.set_verdict(None)
+    news = (NEW_ALARM.name, ALARMS_WITHDRAWN.name)
+    run.set_notices(notice for notice in run.notices if notice.code not in news)
 
 
 @contextmanager
@@ -131,6 +195,8 @@ def _damage_explained(output: Output) -> Iterator[None]:
 
 
 class _Protocol:
+    """This takes the first three steps for one job. `existing` has our tables as the run found them."""
+
     def __init__(
         self,
         job: Job,
@@ -154,10 +220,9 @@ class _Protocol:
         self.archive = resolve(Source(engine, source, spec, is_nightly=True))
         follows_data = self.archive.layout.tracking().options_follow_data
         self.settings = settings_of(spec if follows_data else self.archive.spec)
-        self.trackers = trackers_of(self.archive, job)
-        self.fold = IncrementalFold(self.archive, self.trackers, job.settle)
+        self.fold = IncrementalFold(self.archive, job)
         self.findings: Findings | None = None
-        run.source_version = "; ".join(tracker.version for tracker in self.trackers)
+        run.source_version = "; ".join(tracker.version for tracker in self.fold.trackers)
 
     def execute(self) -> Signature:
         """Do the night's work, and return the signature of the run whose tables then stand."""
@@ -175,30 +240,35 @@ class _Protocol:
         except RebuildNeededError as why:
             night = replace(self.fold.from_scratch(), reasons=[str(why)])
             if why.advice:
-                run.notes.append(f"{WARNING} every night like this one reads the whole source. {why.advice}")
-        if night is None:
+                self._add([REBUILD_RECURS(f"every night like this one reads the whole source. {why.advice}")])
+        if isinstance(night, IdleNight):
             assert stored is not None
-            run.notes += source_checks.warnings_of_idle_night(self.archive.spec, stored.record)
-            run.verdict = stored.record.verdict or runs.verdict_in_tables(
-                self.output, self.existing, self.archive.spec
-            )
+            self._add(night.notices)
+            run.set_verdict(runs.stored_verdict(stored.record, self.output, self.existing, self.archive.spec))
             run.outcome = runs.UNCHANGED
-            return Signature(stored.record.run_id, stored.record.started)
-        for tracker in self.trackers:
+            return stored.record.signature
+        for tracker in self.fold.trackers:
             tracker.confirm()
         self._conclude(night, stored)
         run.outcome = runs.SUCCESS
         return runs.signature_of(run)
 
-    def _resume(self, stored: state.Stored) -> FoldedNight | None:
-        """Fold the source's changes onto the stored state. Return None if there is nothing to write."""
+    def _add(self, notices: Iterable[Notice]) -> None:
+        """Add notices to the run, as `accept` leaves them.
+
+        `strict` does not act here. It guards the results that are about to be written, so it acts on the
+        findings' notices, which include the warnings about tonight's load.
+        """
+        self.run.set_notices([*self.run.notices, *settled(notices, self.archive.spec.accept)])
+
+    def _resume(self, stored: state.Stored) -> FoldedNight | IdleNight:
+        """Fold the source's changes onto the stored state, or raise RebuildNeededError."""
         record, spec = stored.record, self.archive.spec
-        self.trackers[FORECASTS].check_comparable(record.positions[FORECASTS])
+        self.fold.trackers[FORECASTS].check_comparable(record.positions[FORECASTS])
         reason = reason_to_rebuild(record.settings, self.settings)
         if reason and not only_names_more_models(record.settings, self.settings):
             raise RebuildNeededError(reason)
-        check_expressions(self.archive, record)
-        check_threshold(self.archive, record, self.existing[STATE].format())
+        check_stored_rounds(self.archive, record, self.existing[STATE].format())
         repairs = Repairs(self.output, self.existing, spec, record)
         repair = repairs.before_any_night()
         if repair and (spec.paths or spec.skips_bad_rows or spec.champion):  # The state lacks their tables.
@@ -212,69 +282,80 @@ class _Protocol:
             return bool(reasons)
 
         night = self.fold.resumed(stored, is_needed_anyway, names_more_models=bool(reason))
-        if night is None:
-            return None
+        if isinstance(night, IdleNight):
+            return night
         return replace(night, reasons=[*reasons, *night.reasons])
 
     def _findings(self, night: FoldedNight) -> Findings:
-        contents = replace(night.contents, notices=[*night.contents.notices, *night.passing_notices])
+        contents = replace(night.contents, notices=[*night.contents.notices, *night.load_notices])
         return conclude(self.archive, contents, night.plan, night.folded, night.period)
+
+    def _checked(self, night: FoldedNight, earlier: state.Record | None) -> FoldedNight:
+        """Refuse a source that has been emptied, and add the warnings of lesser accidents."""
+        counts, notices = night.folded.counts, list(night.load_notices)
+        refuse_no_rows(self.archive, counts.rows)
+        if not self.options.rebuild:
+            accidents.refuse_emptied(self.output, self.existing.get(self.kind), counts)
+            if earlier and earlier.period == night.period:
+                notices += accidents.shrinkage_warnings(earlier, counts)
+        notices += accidents.awaited_model_warnings(night.plan, night.contents, counts)
+        return replace(night, load_notices=notices)
 
     def _conclude(self, night: FoldedNight, stored: state.Stored | None) -> None:
         """Check the fold, fill in the run's record and, unless this is a dry run, write the tables."""
-        run, counts = self.run, night.folded.counts
-        refuse_no_rows(self.archive, counts.rows)
-        if not self.options.rebuild:
-            source_checks.refuse_emptied(self.output, self.existing.get(self.kind), counts)
-        previous = stored.record if stored and not self.options.rebuild else None
-        accidents = map(as_notice, source_checks.warnings_of(night, previous))
-        night = replace(night, passing_notices=[*night.passing_notices, *accidents])
-        tables = night.folded.tables
-        if night.resumed and REJECTED in tables:
-            tables[REJECTED] = continued_rejections(
-                self.output, self.existing[REJECTED], night, tables[REJECTED]
-            )
-        if night.resumed and ALARMS in tables:
-            tables[ALARMS] = continued_alarms(self.output, self.existing[ALARMS], night, tables[ALARMS])
+        run, earlier = self.run, stored.record if stored else None
+        night = self._checked(night, earlier)
+        for name in (REJECTED, ALARMS):
+            if night.resumed and name in night.folded.tables:
+                night.folded.tables[name] = continued_table(self.output, name, self.existing[name], night)
         self.findings = findings = self._findings(night)
 
+        run.route = night.folded.route
         run.rows_read = night.rows_read
-        run.groups = counts.groups
+        run.groups = night.folded.counts.groups
         run.groups_recomputed = night.groups_recomputed
         run.groups_updated = night.groups_updated
         run.reason = "; ".join(night.reasons) or None
-        run.notes += findings.notes
-        run.verdict = runs.standing_verdict(findings, night.passing_notices)
-        if (
-            stored
-            and night.plan.spec.lasting
-            and (counts.groups > stored.record.groups or MODELS_JOINED in night.reasons)
-        ):
-            run.notes.append(
+        self._add(findings.notices)
+        verdict = StandingVerdict.of(findings, night.load_notices)
+        run.set_verdict(verdict)
+        has_grown = earlier is not None and (run.groups > earlier.groups or MODELS_JOINED in night.reasons)
+        if has_grown and night.plan.spec.lasting:
+            words = (
                 "New groups or models joined. Lasting discoveries last only while the family stays the same."
             )
-        earlier = stored.record if stored else None
+            self._add([FAMILY_GREW(words)])
         history = History(self.output, self.existing, findings, earlier)
         history.announce(run)
-        alarms = None
-        if night.plan.rivals:
-            test = alarm_test(night, self.settings)
-            alarms = announce_alarms(run, self.output, self.existing, findings, test, earlier)
+        alarms = self._announce_alarms(night, findings, earlier) if night.plan.rivals else None
         if not self.options.dry_run:
-            self._publish(night, stored, findings, history, alarms)
+            self._publish(night, stored, findings, verdict, history, alarms)
+
+    def _announce_alarms(
+        self, night: FoldedNight, findings: Findings, earlier: state.Record | None
+    ) -> AlarmRecord:
+        """Put the news of alarms before the run's other notices, and return what the state keeps of it."""
+        run, test = self.run, alarm_test(night, self.settings)
+        alarms = AlarmNews(self.output, self.existing, findings).record(run.run_id, test, earlier)
+        run.new_alarms = sum(news.alarms for news in alarms.news)
+        latest_first = [notice for news in reversed(alarms.news) for notice in news.notices]
+        run.set_notices([*latest_first, *run.notices])
+        return alarms
 
     def _publish(
         self,
         night: FoldedNight,
         stored: state.Stored | None,
         findings: Findings,
+        verdict: StandingVerdict,
         history: History,
         alarms: AlarmRecord | None,
     ) -> None:
+        """Commit the state, and then write `history` and the result tables."""
         output, run, counts = self.output, self.run, night.folded.counts
         # The number comes from the clock, because a state restored from a copy does not know later runs'.
         number = max(time.time_ns() // 1000, stored.record.number + 1 if stored else 0)
-        tables = findings.to_store()
+        tables = findings.to_store() | {NOTICES: notices_table(self.engine, run.notices)}
         whole = Write(FORMAT, number=number, note=runs.signature_of(run).note, stamp=run.run_id)
         writes = dict.fromkeys(tables, whole) | {PATHS: Write(FORMAT, number=number)}
         paths_run = run.run_id if PATHS in tables and max(counts.used) else None
@@ -297,7 +378,7 @@ class _Protocol:
             contents=asdict(night.contents.inventory),
             schema=dump_schema(night.plan.canonical.schema),
             groups=counts.groups,
-            answering=which_models_have_forecasts(night.folded),
+            answering=state.answering_models(counts),
             number=number,
             rows=counts.rows,
             used=max(counts.used),
@@ -305,7 +386,10 @@ class _Protocol:
             paths_run=paths_run,
             bytes_made=counts.bytes_made,
             alarms=None if alarms is None else asdict(alarms),
-            verdict=run.verdict,
+            verdict=verdict.text,
+            advice=verdict.advice,
+            warnings=verdict.warnings,
+            discoveries=history.digest,
         )
         if output.catalog and not self.existing:
             self.engine.storage.create_schema(output.location)
@@ -342,5 +426,5 @@ class _Protocol:
                     "Run with --rebuild.",
                 ]
             )
-            self.run.notes.append(f"{WARNING} {message}")
+            self._add([TABLES_DIFFER(message)])
             raise SaviError(message)

@@ -1,10 +1,14 @@
-"""Each run is logged in the `runs` table, and is summarised for its user."""
+"""Each run is logged in the `runs` table, and is summarised for its user.
+
+`Run` is what `savi.run` returns. The protocol fills it in as the night goes on, and `log` adds its row last.
+So a row with a success proves that the run wrote all of its tables, and later runs rely on that.
+"""
 
 from __future__ import annotations
 
 import datetime
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
@@ -12,17 +16,17 @@ import narwhals as nw
 import polars as pl
 
 from savi_spark.engines.storage import DeltaTable, Since, Write
-from savi_spark.findings.actions import ADVICE, ALARM
+from savi_spark.findings.actions import NEW_ALARM
 from savi_spark.findings.findings import Findings, small_table
 from savi_spark.findings.names import RUN_ID, RUNS
-from savi_spark.findings.verdict import verdict
+from savi_spark.findings.verdict import verdict_of
 from savi_spark.folding.columns import cells
 from savi_spark.nightly.changes.delta_history import keeps_rows
-from savi_spark.nightly.state import Record
+from savi_spark.nightly.state import Record, Signature
 from savi_spark.spec.options import Spec
 from savi_spark.store.output import FORMAT, Output
-from savi_spark.support.errors import counted, is_warning
-from savi_spark.support.notices import Notice
+from savi_spark.support.errors import counted
+from savi_spark.support.notices import Notice, from_stored_line
 
 SUCCESS, UNCHANGED, SUPERSEDED, FAILED = "success", "unchanged", "superseded", "failed"
 _SUMMED = (
@@ -46,17 +50,7 @@ _COLUMNS = {
     "notes": pl.String(),
 }
 _SIGNATURE = re.compile(r"savi run (\w+), started (\S+)")
-
-
-class Signature(NamedTuple):
-    """A run signs its commits to catalog tables, whose history is far cheaper to read than their rows."""
-
-    run_id: str
-    started: str
-
-    @property
-    def note(self) -> str:
-        return f"savi run {self.run_id}, started {self.started}"
+_STORED_ADVICE = "Advice, and no test:"
 
 
 def last_signature(table: DeltaTable) -> Signature | None:
@@ -67,12 +61,47 @@ def last_signature(table: DeltaTable) -> Signature | None:
 
 
 def is_signed_by(table: DeltaTable, record: Record) -> bool:
-    return last_signature(table) == Signature(record.run_id, record.started)
+    """Tell whether the last commit that changed a table's rows bears the signature of the record's run."""
+    return last_signature(table) == record.signature
+
+
+class StandingVerdict(NamedTuple):
+    """The `text` of the verdict that stands after a run, and the parts of it that a summary treats apart."""
+
+    text: str
+    advice: str | None
+    warnings: list[str]
+
+    @classmethod
+    def of(cls, findings: Findings, load_notices: Sequence[Notice] = ()) -> StandingVerdict:
+        """Word the verdict without the `load_notices`, which are about one night and are given once."""
+        verdict = verdict_of(findings, with_sizes=True)
+        warnings = [notice for notice in verdict.warnings if notice not in load_notices]
+        return cls(str(replace(verdict, warnings=warnings)), verdict.advice, list(map(str, warnings)))
+
+    @classmethod
+    def from_stored_text(cls, text: str) -> StandingVerdict:
+        """Migrate a verdict that a release stored as text alone. Its parts show by their first words."""
+        lines = text.splitlines()
+        advice = next((line for line in lines if line.startswith(_STORED_ADVICE)), None)
+        return cls(text, advice, [line for line in lines if from_stored_line(line).is_warning])
+
+
+def stored_verdict(
+    record: Record, output: Output, tables: Mapping[str, DeltaTable], spec: Spec
+) -> StandingVerdict:
+    """Give the verdict of the stored run. If its record holds none, word it from the result tables."""
+    if not record.verdict:
+        findings = output.findings_in(tables)
+        return StandingVerdict.of(replace(findings, about=findings.about.with_subject(spec)))
+    if record.warnings is None:
+        return StandingVerdict.from_stored_text(record.verdict)
+    return StandingVerdict(record.verdict, record.advice, record.warnings)
 
 
 @dataclass
 class Run:
-    """A run holds a row of `runs`, its notes, what changed and the verdict. `str` gives a summary."""
+    """A run holds a row of `runs`, its notices, what changed and the verdict. `str` gives a summary."""
 
     run_id: str
     started: datetime.datetime
@@ -94,34 +123,48 @@ class Run:
     verified: bool | None = None  # Whether the tables equal those of a run from scratch, if that was checked.
     sections: dict[str, Run] = field(default_factory=dict)
     verdict: str | None = None  # The verdict that stands after the run, with its sizes and its evidence.
-    new_alarms: int = 0  # The latest of them are listed in `notes`.
+    new_alarms: int = 0  # The latest of them are listed in `notices`.
+    notices: list[Notice] = field(default_factory=list)  # `notes` holds their lines.
+    route: str | None = None  # The way that the rows took to the fold. An idle night folds nothing.
+
+    def __post_init__(self) -> None:
+        # This is no field, since the fields are public and make up the JSON record.
+        self._verdict: StandingVerdict | None = None
 
     def __str__(self) -> str:
         if self.sections:
             return "\n\n".join(f"[{name}] {run}" for name, run in self.sections.items())
-        verdict = (self.verdict or "").splitlines()
-        alarms = [note for note in self.notes if note.startswith(ALARM)]
-        advice = [line for line in verdict if line.startswith(ADVICE)]
-        head = [f"{counted(self.new_alarms, 'new alarm')}."] if advice else []
-        lines = [*head, *alarms, *advice, self._summary()]
+        advice = self._verdict.advice if self._verdict else None
+        lines = [notice.text for notice in self.notices if notice.code == NEW_ALARM.name]
+        if advice:
+            lines = [f"{counted(self.new_alarms, 'new alarm')}.", *lines, advice]
+        lines.append(self._summary())
         if self.dry_run:
             lines.append("This was a dry run: nothing was written.")
         if self.verified:
             lines.append("Verified: a run from scratch gives the same tables.")
         if self.verdict:
-            lines += ["", *(line for line in verdict if line not in advice)]
+            lines += ["", *(line for line in self.verdict.splitlines() if line != advice)]
         return "\n".join(lines)
 
-    @property
-    def _own_warnings(self) -> list[str]:
-        """List the warnings that the verdict does not give already."""
-        return [note for note in self.notes if is_warning(note) and note not in (self.verdict or "")]
+    def set_notices(self, notices: Iterable[Notice]) -> None:
+        """Set `notices` and `notes` together."""
+        self.notices = list(notices)
+        self.notes = [notice.text for notice in self.notices]
+
+    def set_verdict(self, verdict: StandingVerdict | None) -> None:
+        self._verdict = verdict
+        self.verdict = verdict.text if verdict else None
 
     def _summary(self) -> str:
+        in_verdict = self._verdict.warnings if self._verdict else []
+        warnings = [str(notice) for notice in self.notices if notice.is_warning]
+        warnings = [line for line in warnings if line not in in_verdict]
         if self.outcome == UNCHANGED:
-            where = "window" if any(map(is_warning, self.notes)) else "source"
-            head = f"Run {self.run_id}: nothing new in the {where}, so the results stand."
-            return "\n".join([head, *self._own_warnings])
+            where = "window" if any(notice.is_warning for notice in self.notices) else "source"
+            return "\n".join(
+                [f"Run {self.run_id}: nothing new in the {where}, so the results stand.", *warnings]
+            )
         if self.outcome != SUCCESS:
             return f"Run {self.run_id}: {self.outcome}."
         why = f" ({self.reason})" if self.reason else ""
@@ -132,20 +175,8 @@ class Run:
         )
         new = counted(self.new_discoveries, "new discovery", "new discoveries")
         return "\n".join(
-            [head, f"{new}, {self.withdrawn_discoveries:,} withdrawn.", *self.changes, *self._own_warnings]
+            [head, f"{new}, {self.withdrawn_discoveries:,} withdrawn.", *self.changes, *warnings]
         )
-
-
-def standing_verdict(findings: Findings, passing_notes: Sequence[Notice]) -> str:
-    """Word the verdict without the `passing_notes`, which are about one night's load and are given once."""
-    notes = [note for note in findings.about.notices if note not in passing_notes]
-    return verdict(replace(findings, about=replace(findings.about, notices=notes)), with_sizes=True)
-
-
-def verdict_in_tables(output: Output, tables: Mapping[str, DeltaTable], spec: Spec) -> str:
-    """Word the verdict of a job whose state holds none, from its result tables and its options."""
-    findings = output.findings_in(tables)
-    return standing_verdict(replace(findings, about=findings.about.with_subject(spec)), ())
 
 
 def signature_of(run: Run) -> Signature:
@@ -193,26 +224,30 @@ def _all_verified(runs: Sequence[Run]) -> bool | None:
     return None if None in checks else True
 
 
+def _distinct(values: Iterable[str | None]) -> str | None:
+    return "; ".join(dict.fromkeys(filter(None, values))) or None
+
+
 def together(sections: Mapping[str, Run]) -> Run:
     """Combine the runs of a job's sections into one with their totals. Each is kept under `sections`."""
-    every = list(sections.values())
-    outcome = next(
-        outcome
-        for outcome in (FAILED, SUPERSEDED, SUCCESS, UNCHANGED)
-        if any(run.outcome == outcome for run in every)
-    )
-    counts: dict[str, Any] = {name: sum(getattr(run, name) for run in every) for name in _SUMMED}
+    runs = list(sections.values())
+    outcomes = {run.outcome for run in runs}
+    counts: dict[str, Any] = {name: sum(getattr(run, name) for run in runs) for name in _SUMMED}
     verdicts = [f"[{name}] {run.verdict}" for name, run in sections.items() if run.verdict]
-    return replace(
-        every[0],
-        outcome=outcome,
-        source="; ".join(dict.fromkeys(run.source for run in every)),
-        source_version="; ".join(dict.fromkeys(filter(None, (run.source_version for run in every)))) or None,
-        verified=_all_verified(every),
-        reason="; ".join(f"{name}: {run.reason}" for name, run in sections.items() if run.reason) or None,
-        changes=[change for run in every for change in run.changes],
-        notes=[f"{note} [{name}]" for name, run in sections.items() for note in run.notes],
+    whole = replace(
+        runs[0],
+        outcome=min(outcomes, key=(FAILED, SUPERSEDED, SUCCESS, UNCHANGED).index),
+        source=_distinct(run.source for run in runs) or "",
+        source_version=_distinct(run.source_version for run in runs),
+        route=_distinct(run.route for run in runs),
+        verified=_all_verified(runs),
+        reason=_distinct(f"{name}: {run.reason}" for name, run in sections.items() if run.reason),
+        changes=[change for run in runs for change in run.changes],
         sections=dict(sections),
         verdict="\n\n".join(verdicts) or None,
         **counts,
     )
+    whole.set_notices(
+        replace(notice, text=f"{notice} [{name}]") for name, run in sections.items() for notice in run.notices
+    )
+    return whole

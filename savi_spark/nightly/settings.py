@@ -1,4 +1,10 @@
-"""A job's settings are stored with its state. Some may change freely, and the others only with a rebuild."""
+"""A job's settings are stored with its state, and each night compares them with the job file's.
+
+A changed setting has one of three effects. If it bears only on what is said of the state, as `accept` does,
+the tables are written again. If it bears on what is read or kept, the job rebuilds by itself. Any other
+change is refused until the user passes `--rebuild`, because a test that is tuned after looking at its result
+loses its guarantee. A new option is of that last kind, unless it is listed here.
+"""
 
 from __future__ import annotations
 
@@ -96,6 +102,7 @@ def reason_to_rebuild(stored: Mapping[str, Any], now: Mapping[str, Any]) -> str 
 
 
 def only_names_more_models(stored: Mapping[str, Any], now: Mapping[str, Any]) -> bool:
+    """Tell whether `forecasts` is the only reason to rebuild. The stored pairs may then be kept after all."""
     changed = set(_changed(stored, now)) - {"skill", "strict", "accept"}
     return changed == {"forecasts"} and not stored.get(_DERIVES_LAGS)
 

@@ -1,11 +1,16 @@
-"""The `state` table has a row for each group, and one that describes the run. Its commit decides a run."""
+"""The `state` table has a row for each group, and one that describes the run. Its commit decides a run.
+
+A group's row holds its running sums, as the fold gave them. The other row holds the `Record`, as JSON. Two
+runs that start from the same state commit under the same number, and Delta accepts each number only once. So
+one of them wins, and the other stops before it has written anything.
+"""
 
 from __future__ import annotations
 
 import json
 import time
 from dataclasses import asdict, dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import narwhals as nw
 import polars as pl
@@ -15,12 +20,24 @@ from savi_spark.engines.computing import Column, Frame
 from savi_spark.engines.storage import STAMP_KEY, DeltaTable, Write
 from savi_spark.findings.names import RUN_ID, ResultTable
 from savi_spark.folding.columns import cells
+from savi_spark.folding.task.counts import Counts
 from savi_spark.folding.task.schemas import STATE
 from savi_spark.store.output import STATE_FORMAT, Output
 from savi_spark.support.errors import ConcurrentRunError, DamagedStateError
 from savi_spark.support.failures import explained
 
 _RECORD = "record"
+
+
+class Signature(NamedTuple):
+    """A run signs its commits to catalog tables, whose history is far cheaper to read than their rows."""
+
+    run_id: str
+    started: str
+
+    @property
+    def note(self) -> str:
+        return f"savi run {self.run_id}, started {self.started}"
 
 
 @dataclass(frozen=True)
@@ -37,7 +54,7 @@ class Record:
     schema: str
     groups: int
     answering: list[bool]  # These say whether each model has any forecast.
-    # A state in format 1 has none of the fields below.
+    # A state from an earlier release may lack any of the fields below, and one in format 1 lacks them all.
     number: int = 0  # The result tables were written under this number.
     rows: int = 0
     used: int = 0  # This counts the usable rows of the pair that has most.
@@ -46,10 +63,24 @@ class Record:
     bytes_made: int | None = None  # The fold's tables, the state among them, had this size.
     alarms: dict[str, Any] | None = None  # With a champion, this holds the fields of an AlarmRecord.
     verdict: str | None = None  # It is kept so that an idle night can show it without reading the results.
+    advice: str | None = None  # This is the verdict's line of advice, if there is a champion.
+    warnings: list[str] | None = None  # These are the verdict's warnings.
+    discoveries: str | None = None  # In a catalog, this is a digest of the discoveries.
+
+    @property
+    def signature(self) -> Signature:
+        return Signature(self.run_id, self.started)
+
+
+def answering_models(counts: Counts) -> list[bool]:
+    """Tell, for each model, whether any row has a forecast from it."""
+    return [absent < counts.rows for absent in counts.absent]
 
 
 @dataclass(frozen=True)
 class Stored:
+    """The stored state is the record of its run, and a row for each group."""
+
     record: Record
     groups: Frame
 
@@ -111,7 +142,8 @@ def commit(output: Output, groups: Frame, record: Record, number: int) -> None:
     record_row = output.engine.small_frame(pl.DataFrame({_RECORD: [json.dumps(asdict(record))]}))
     frame = output.engine.concat([groups, record_row])
     table = ResultTable(frame, [Column(name, name) for name in frame.columns], []).with_run_id(record.run_id)
-    won = output.write(STATE, table, Write(STATE_FORMAT, number=number, stamp=record.run_id))
+    write = Write(STATE_FORMAT, number=number, note=record.signature.note, stamp=record.run_id)
+    won = output.write(STATE, table, write)
     if won is None:
         won = _is_written_by(output, record.run_id)
     if not won:

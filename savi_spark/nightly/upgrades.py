@@ -1,6 +1,8 @@
 """A state from an earlier release may hold wrong rounds, and such a job must begin again.
 
-Its expressions may have had untyped operands, or its threshold may have met values in single precision.
+Each check here stands for one fault that a release had. It tells from the stored record whether that release
+wrote the state, and whether this job could have met the fault. Only then does it ask for a rebuild, whose
+record passes the check. So a job rebuilds at most once, and most jobs do not.
 """
 
 from __future__ import annotations
@@ -18,15 +20,31 @@ from savi_spark.folding.columns import OUTCOME, forecast_name
 from savi_spark.nightly.changes.tracker import RebuildNeededError
 from savi_spark.nightly.state import Record
 from savi_spark.sources.archive import Archive
-from savi_spark.sources.formats.typed_table import OPERANDS, load_schema
-from savi_spark.sources.steps.expressions.evaluation import FILTER, Evaluation
-from savi_spark.sources.steps.expressions.on_table import HAS_TYPED_OPERANDS, prepare
+from savi_spark.sources.expressions.evaluation import FILTER, Evaluation
+from savi_spark.sources.expressions.on_table import HAS_TYPED_OPERANDS, prepare
+from savi_spark.sources.formats.typed_table import OPERANDS, load_schema, may_have_scored_codes
+from savi_spark.sources.grids.grid import Grid
 
 _FORMAT_WITH_TIES = 3
 _BARE_DATE = re.compile(r"(?<!date )(?<!timestamp )'\d{4}-\d\d-\d\d([ T][\d:.]+)?'", re.IGNORECASE)
 
 
-def check_threshold(archive: Archive, record: Record, state_format: int | None) -> None:
+def check_stored_rounds(archive: Archive, record: Record, state_format: int | None) -> None:
+    """Raise RebuildNeededError if the release that stored the state may have folded this source wrongly."""
+    _check_missing_codes(archive, record)
+    _check_expressions(archive, record)
+    _check_threshold(archive, record, state_format)
+
+
+def _check_missing_codes(archive: Archive, record: Record) -> None:
+    """Raise RebuildNeededError if the stored run took a code such as -999.9 in single precision for data."""
+    for table, columns, reading in zip(archive.tables, archive.columns, record.readings, strict=False):
+        # A grid's codes are taken out before its rows are made, and every release did that rightly.
+        if not isinstance(table, Grid) and may_have_scored_codes(reading, columns, archive.spec):
+            raise RebuildNeededError("a missing code in single precision may have been scored as data")
+
+
+def _check_threshold(archive: Archive, record: Record, state_format: int | None) -> None:
     """Raise RebuildNeededError if the stored run took a value that equals the threshold as above it."""
     threshold = archive.spec.threshold
     if threshold is None or (state_format or 0) >= _FORMAT_WITH_TIES:
@@ -39,7 +57,7 @@ def check_threshold(archive: Archive, record: Record, state_format: int | None) 
         )
 
 
-def check_expressions(archive: Archive, record: Record) -> None:
+def _check_expressions(archive: Archive, record: Record) -> None:
     """Raise RebuildNeededError if the stored run's expressions gave other rows than they give now."""
     for index, (expressions, reading) in enumerate(zip(archive.expressions, record.readings, strict=False)):
         if not expressions.steps or HAS_TYPED_OPERANDS in reading.get(OPERANDS, {}):

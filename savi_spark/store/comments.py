@@ -20,6 +20,7 @@ from savi_spark.findings.names import (
     HISTORY,
     LEADERBOARD,
     MODEL_SETS,
+    NOTICES,
     OVERALL,
     RUN_ID,
     RUNS,
@@ -301,6 +302,16 @@ OF_EVERY_KIND = {
         {
             "item": "The name of the setting or fact, such as score, alpha, models, by or notes.",
             "value": "Its value, as JSON text.",
+        },
+    ),
+    NOTICES: Description(
+        "The warnings and notes that came with the other tables here, a row each. For a nightly job they are "
+        "those of the last run that wrote results, with its new alarms.",
+        {
+            "code": "The kind of notice. A code never changes, so filter on it. The option accept takes "
+            "those of warnings.",
+            "level": "'warning' if the results may be wrong, and else 'note'. An accepted warning is a note.",
+            "text": "The notice as a person reads it. Its wording may change between releases.",
         },
     ),
     REJECTED: Description(

@@ -1,4 +1,10 @@
-"""An output is a folder or a catalog schema that holds our tables. Other tables there are left alone."""
+"""An output is a folder or a catalog schema that holds our tables. Other tables there are left alone.
+
+A table is ours if its schema carries the version of our format. A writer first calls `claim`, which refuses
+the output, before anything is written, if someone else's table is in the place of one that the result cannot
+do without. Tables that came with later releases, such as `leaderboard` and `notices`, are then only skipped
+with a warning, so that an output which was in use before keeps working.
+"""
 
 from __future__ import annotations
 
@@ -9,13 +15,15 @@ import re
 import time
 import warnings
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import asdict
 
+import polars as pl
 import pyarrow as pa
 
 from savi_spark.engines.computing import Column, Engine
 from savi_spark.engines.storage import ConflictError, DeltaTable, Native, Write
 from savi_spark.findings.about import About
-from savi_spark.findings.findings import Findings
+from savi_spark.findings.findings import Findings, small_table
 from savi_spark.findings.leaderboard import leaderboard
 from savi_spark.findings.names import (
     ABOUT,
@@ -26,7 +34,9 @@ from savi_spark.findings.names import (
     HISTORY,
     LEADERBOARD,
     MODEL_SETS,
+    NOTICES,
     OVERALL,
+    RUN_ID,
     RUNS,
     ResultTable,
 )
@@ -36,23 +46,44 @@ from savi_spark.store.comments import comments_on
 from savi_spark.support.errors import InputError, SaviError
 from savi_spark.support.failures import explained
 from savi_spark.support.locations import absolute, child, is_remote, scrubbed
+from savi_spark.support.notices import Notice
 
 # The versions of the stored tables. Raise one, and migrate, when a column or the state changes its meaning.
 FORMAT, STATE_FORMAT = 1, 3
 KINDS = (COMPARISONS, CALIBRATION, COUNTERFACTUAL)
 # A result may lack these. One that is left from an earlier result is then emptied.
 OPTIONAL = (PATHS, REJECTED, FEATURES, CHOICES, ALARMS)
-RESULTS = (ABOUT, OVERALL, MODEL_SETS, LEADERBOARD, RELIABILITY, *OPTIONAL, *KINDS)
-TABLES = (*RESULTS, STATE, RUNS, HISTORY)
+TABLES = (
+    ABOUT,
+    NOTICES,
+    OVERALL,
+    MODEL_SETS,
+    LEADERBOARD,
+    RELIABILITY,
+    *OPTIONAL,
+    *KINDS,
+    STATE,
+    RUNS,
+    HISTORY,
+)
+# A job's section may not have a table's name. `notices` stays free, since jobs in use may have taken it.
+NOT_FOR_SECTIONS = frozenset(TABLES) - {NOTICES}
+_NOTICE_COLUMNS = dict.fromkeys(("code", "level", "text"), pl.String)
 _ORDERING = ("model", "model_a", "model_b", "rounds", "feature", "bin", "rival")
 _ATTEMPTS = 6
 
 
 class _NotOursError(InputError):
-    pass
+    """Something that savi did not write is in the place of a table."""
+
+
+def notices_table(engine: Engine, notices: Sequence[Notice]) -> ResultTable:
+    return small_table(engine, pl.DataFrame(list(map(asdict, notices)), schema=_NOTICE_COLUMNS))
 
 
 class Output:
+    """An output opens and writes the tables of one result, or of one job or section."""
+
     def __init__(self, engine: Engine, location: str | os.PathLike[str]) -> None:
         if not os.fspath(location):
             raise InputError("The output is empty text. Give a folder.")
@@ -145,7 +176,8 @@ class Output:
         if name in self._foreign_tables:
             # Outputs that were in use before a table of ours had this name must keep working.
             place = scrubbed(self.path(name))
-            warnings.warn(f"{place} was not written by savi, so the {name} is not stored.", stacklevel=2)
+            verb = "are" if name == NOTICES else "is"
+            warnings.warn(f"{place} was not written by savi, so the {name} {verb} not stored.", stacklevel=2)
             return False
         write = write._replace(comments=comments_on(self._kind, name, table.columns))
         return self._write(name, self.engine.named(table.frame, table.columns, restore_types=False), write)
@@ -168,7 +200,9 @@ class Output:
         )
 
     def save(self, findings: Findings) -> None:
-        existing, tables = self.claim(findings.about.kind), findings.to_store()
+        """Write a single result, in the place of any earlier one."""
+        existing = self.claim(findings.about.kind)
+        tables = findings.to_store() | {NOTICES: notices_table(self.engine, findings.notices)}
         if findings.about.champion:
             self.claim_actions()
         for name, table in tables.items():
@@ -190,6 +224,14 @@ class Output:
         return self._findings(
             about, {name: tables.get(name) for name in (about.kind, OVERALL, FEATURES, CHOICES, ALARMS)}
         )
+
+    def notices_of(self, run_id: str) -> list[Notice] | None:
+        """Read a nightly run's notices, in no set order. Return None if `notices` has none from that run."""
+        table = self._open_if_ours(NOTICES, self._kind, nightly=False)
+        rows = self.engine.collect(self.as_table(table.read(), {}).frame).to_pylist() if table else []
+        return [
+            Notice(row["code"], row["level"], row["text"]) for row in rows if row.get(RUN_ID) == run_id
+        ] or None
 
     def _about(self, stored: DeltaTable | None) -> About:
         engine = self.engine
@@ -215,6 +257,7 @@ class Output:
         return Findings(engine, tables, about)
 
     def as_table(self, native: Native, names: dict[str, str]) -> ResultTable:
+        """Describe stored rows as a result table. `names` maps its keys and times to internal names."""
         schema = self.engine.native_schema(native)
         sources: dict[str, tuple[str | Sequence[str] | None, pa.DataType]] = {}
         columns = []

@@ -2,12 +2,19 @@
 
 import json
 import shutil
+from collections import Counter
 
 import deltalake
 import polars as pl
 
 import savi_spark as savi
 from tests.helpers import OPTIONS, assert_same, stored
+
+
+def stored_notices(output):
+    """A Delta table keeps its rows in no order."""
+    rows = pl.read_delta(f"{output}/notices").select("code", "level", "text").rows()
+    return Counter(savi.Notice(*row) for row in rows)
 
 
 class Nightly:
@@ -52,6 +59,14 @@ class Nightly:
             for name in names or ("comparisons", "overall", "model_sets", "state")
         }
 
+    def edit_record(self, edit):
+        """Change the state's record in place with `edit`, to make it one of an earlier release."""
+        record = json.loads(pl.read_delta(str(self.output / "state"))["record"].max())
+        edit(record)
+        state = deltalake.DeltaTable(self.output / "state")
+        quoted = json.dumps(record).replace("'", "\\u0027")
+        state.update(new_values={"record": quoted}, predicate="record IS NOT NULL")
+
     def runs(self):
         return pl.read_delta(str(self.output / "runs")).sort("started")
 
@@ -79,6 +94,8 @@ class Nightly:
                 assert_same(table.drop("run_id"), as_stored.collect())
             if name != "paths":
                 ids |= set(table["run_id"])
+        if run is not None and run.outcome == "success":
+            assert stored_notices(self.output) == Counter(run.notices)
         assert len(ids) == 1
         assert run is None or run.outcome == "unchanged" or ids == {run.run_id}
         return run

@@ -3,6 +3,7 @@
 import datetime
 import json
 
+import deltalake
 import polars as pl
 import pytest
 
@@ -12,7 +13,7 @@ from savi_spark.store.output import Output
 from tests.findings.test_actions import CASES, PLAIN, assert_expected, broken, fleet
 from tests.findings.test_guard import frame
 from tests.helpers import assert_same, once_on_spark, savi_command, stored
-from tests.nightly.jobs import Nightly
+from tests.nightly.jobs import Nightly, stored_notices
 
 pytestmark = pytest.mark.slow
 DATA = frame(**fleet())
@@ -62,6 +63,8 @@ def test_new_alarms_lead_the_terminal_and_are_in_the_record_and_in_runs(job):
         lines[1 + count].startswith("Advice, and no test: switching from old in") and "Alarm:" not in done.err
     )
     assert record["notes"][:count] == listed == job.runs()["notes"][-1].splitlines()[:count]
+    assert [notice["code"] for notice in record["notices"][:count]] == ["alarm"] * count
+    assert {notice.text for notice in stored_notices(job.output) if notice.code == "alarm"} == set(listed)
     idle = job.check(job.run())
     assert str(idle).splitlines()[:2] == ["0 new alarms.", lines[1 + count]]
 
@@ -122,6 +125,34 @@ def test_a_crash_loses_no_news_and_repeats_none(job, step, monkeypatch):
     job.append(rounds(170, 200))
     assert job.check(job.run()).new_alarms == raised_since(job, 150) > 0
     assert job.run().outcome == runs.UNCHANGED
+
+
+def as_stored_without_codes(record):
+    """Earlier releases stored the verdict as text alone, the news as lines, and no `accept`."""
+    for key in ("advice", "warnings", "discoveries"):
+        del record[key]
+    del record["settings"]["accept"]
+    record["alarms"]["test"][-1].pop("accept", None)
+    for news in record["alarms"]["news"]:
+        news[-1] = [notice["text"] for notice in news[-1]]
+
+
+def test_a_record_without_codes_still_gives_its_advice_and_its_unannounced_alarms(job):
+    job.append(rounds(150, 170))
+    alarms = [notice for notice in job.run().notices if notice.code == "alarm"]
+    before = job.run()
+    job.edit_record(as_stored_without_codes)
+    after = job.run()
+    assert str(after).replace(after.run_id, before.run_id) == str(before)
+    deltalake.DeltaTable(job.output / "runs").delete()
+    assert job.check(job.run()).notices[: len(alarms)] == alarms != []
+
+
+def test_accepting_a_warning_leaves_the_alarms_test_as_it_was(job):
+    job.append(rounds(150, 200))
+    job.run()
+    job.table.update({"old": "old - 4"}, predicate="g = 11 AND t >= 150")
+    assert job.run(accept=["source_shrunk"]).notices[0].code == "alarms_withdrawn"
 
 
 def test_a_table_of_alarms_that_was_put_back_is_mended(job):

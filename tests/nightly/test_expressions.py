@@ -5,7 +5,7 @@ import pytest
 
 import savi_spark as savi
 from savi_spark.nightly import upgrades
-from savi_spark.sources.steps.expressions import on_table
+from savi_spark.sources.expressions import on_table
 from tests.helpers import once_on_spark, stored
 from tests.nightly.jobs import Nightly
 from tests.nightly.test_nightly import DATA, day, days

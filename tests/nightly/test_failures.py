@@ -26,7 +26,8 @@ pytestmark = pytest.mark.slow
 
 # Each Spark run takes many seconds, so only `make kills` kills those, at every moment.
 THOROUGH = bool(os.environ.get("SAVI_THOROUGH"))
-TABLES = ["state", "history", "about", "overall", "model_sets", "paths", "leaderboard", "comparisons", "runs"]
+TABLES = ["state", "history", "about", "overall", "model_sets", "paths", "leaderboard", "notices"]
+TABLES += ["comparisons", "runs"]
 # Forking a process that has imported the libraries spares each victim a second of its own imports.
 _PROCESSES = multiprocessing.get_context("forkserver")
 _PROCESSES.set_forkserver_preload(["savi_spark.api", "deltalake", "pandas", "numba.np.arraymath", __name__])

@@ -53,10 +53,7 @@ def test_a_state_without_a_verdict_takes_it_from_the_tables(tmp_path):
     job = Nightly(tmp_path, **PAIR)
     job.append(DATA)
     verdict = job.run().verdict
-    record = json.loads(pl.read_delta(str(job.output / "state"))["record"].max())
-    del record["verdict"]
-    state = deltalake.DeltaTable(job.output / "state")
-    state.update(new_values={"record": json.dumps(record)}, predicate="record IS NOT NULL")
+    job.edit_record(lambda record: record.pop("verdict"))
     deltalake.DeltaTable(job.output / "about").delete("item = 'outcomes'")
     idle = job.run()
     assert (idle.outcome, idle.verdict) == ("unchanged", verdict)

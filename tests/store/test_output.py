@@ -1,4 +1,5 @@
 import decimal
+from collections import Counter
 
 import deltalake
 import polars as pl
@@ -7,6 +8,7 @@ import pytest
 import savi_spark as savi
 from tests.folding.rows.test_bad_input import fingerprint
 from tests.helpers import OPTIONS, archive, assert_same, stored
+from tests.nightly.jobs import stored_notices
 
 DATA = archive(days=20)
 
@@ -61,6 +63,17 @@ def test_a_new_result_replaces_the_old_one_whole(result, tmp_path):
     assert_same(stored(tmp_path, "comparisons"), other.comparisons)
     assert stored(tmp_path, "paths").is_empty()
     savi.load(tmp_path).report(tmp_path / "report.html")
+
+
+def test_the_notices_are_stored_and_replaced(result, tmp_path):
+    result.write(tmp_path)
+    assert stored_notices(tmp_path) == Counter(result.notices) != {}
+    rows = archive(days=300, gaps=0).filter(site="north", lead=1)
+    quiet = savi.compare(rows, forecasts=["b", "c"], outcome="y", time="day", lag=1)
+    quiet.write(tmp_path)
+    table = pl.read_delta(str(tmp_path / "notices"))
+    assert table.schema == dict.fromkeys(["code", "level", "text"], pl.String)
+    assert stored_notices(tmp_path) == Counter(quiet.notices) != Counter(result.notices)
 
 
 @pytest.mark.parametrize("stranger", ["folder", "file", "table", "the output is a table", "another kind"])

@@ -1,4 +1,16 @@
-"""Changes in a Delta table are found from its change feed, its history or its log."""
+"""Changes in a Delta table are found from its history, its change feed or its log.
+
+The tracker first checks that the table has grown out of the one that was read, and was not recreated or put
+back from a copy. It then takes the first of these ways that works:
+
+1. The history shows that no commit has changed a row.
+2. A catalog table has only gained rows, and its newest files hold just those.
+3. The table has a change data feed.
+4. A catalog table has only gained rows, and time travel reaches the version that was read.
+5. The log can be read by path, and lists the files that have come and gone.
+
+If none does, the job rebuilds.
+"""
 
 from __future__ import annotations
 
@@ -11,38 +23,82 @@ from dataclasses import replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
+import narwhals as nw
 import pyarrow as pa
 
+from savi_spark.engines.computing import Engine, Frame
 from savi_spark.engines.delta_files import widened_columns
 from savi_spark.engines.storage import Commit, Native, Since
 from savi_spark.engines.types import portable
-from savi_spark.folding.columns import is_text, ticks
-from savi_spark.nightly.changes.appends import AppendFinder, Load, loads_in
+from savi_spark.folding.columns import cells, is_text, ticks
 from savi_spark.nightly.changes.delta_history import (
     FEED_PROPERTY,
     FULL_REFRESH,
+    AppendFinder,
+    DeltaLog,
+    Load,
     advice_to_set,
     changes_nothing,
+    loads_in,
     only_adds,
     remaps_columns,
     rows_added,
     switches_feed,
 )
-from savi_spark.nightly.changes.delta_log import DeltaLog
-from savi_spark.nightly.changes.time_floors import TIME_PROXY, TimeFloors
 from savi_spark.nightly.changes.tracker import Change, RebuildNeededError, Tracker
 from savi_spark.sources.archive import Archive
 from savi_spark.sources.decode import typed_table
+from savi_spark.sources.expressions.on_table import STORED_TIME
 from savi_spark.sources.formats.column_types import InputColumn, ReadAs, canonical_type
 from savi_spark.sources.formats.delta import DeltaSource
 from savi_spark.sources.formats.tables import RawTable
 from savi_spark.sources.formats.typed_table import TypedTable, type_columns
-from savi_spark.sources.steps.expressions.on_table import STORED_TIME
 from savi_spark.support.failures import is_outside_failure, unless_refused
 
+_TIME_PROXY = "guide"
+# Floors are kept for so many of the latest times.
+_STEPS = 500
 # Stored positions hold a hash of so many of a commit's fields.
 _HASHED_FIELDS = 5
 _LOG_RETENTION = "delta.logRetentionDuration"
+
+
+class _Step(NamedTuple):
+    time: int  # In ticks.
+    least: Any  # None if it is unknown.
+
+
+class TimeFloors:
+    """Time floors locate the recent rows of a table whose time is text or is derived.
+
+    A reader can skip files only by a stored column. So for each recent time, the job remembers the least
+    value that such a column, the time's proxy, has in the rows from that time on. That holds however the time
+    is spelled or made.
+    """
+
+    def __init__(self, kind: pa.DataType, dumped: list[list[Any]]) -> None:
+        self._kind = kind
+        texts = pa.array([text for _, text in dumped], pa.string())
+        self._steps = [
+            _Step(time, least) for (time, _), least in zip(dumped, cells(texts.cast(kind)), strict=True)
+        ]
+
+    def add(self, engine: Engine, rows: Frame, time: str) -> None:
+        by_time = rows.group_by(time).agg(nw.col(_TIME_PROXY).min(), nulls=nw.col(_TIME_PROXY).null_count())
+        found = engine.collect(by_time.drop_nulls(time).sort(time, descending=True).head(_STEPS + 1))
+        columns = ticks(found[time]).tolist(), cells(found[_TIME_PROXY]), found["nulls"].to_pylist()
+        new = [_Step(tick, None if nulls else least) for tick, least, nulls in zip(*columns, strict=True)]
+        steps = sorted([*self._steps, *new], key=lambda step: -step.time)
+        self._steps = steps[:_STEPS] + [_Step(step.time, None) for step in steps[_STEPS : _STEPS + 1]]
+
+    def floor(self, since: int) -> Any:
+        """Return the proxy's least value in the rows from a time on, in ticks, or None if it is unknown."""
+        values = [step.least for step in self._steps if step.time >= since]
+        return None if None in values else min(values, default=None)
+
+    def dump(self) -> list[list[Any]]:
+        texts = pa.array([step.least for step in self._steps], self._kind).cast(pa.string()).to_pylist()
+        return [[step.time, text] for step, text in zip(self._steps, texts, strict=True)]
 
 
 class _RecentRows(NamedTuple):
@@ -161,7 +217,7 @@ class DeltaTracker(Tracker):
             return
         archive, time = self.archive, self._time
         proxy = STORED_TIME if archive.expressions[self.index].is_derived(time.name) else time.name
-        columns = {str(self.time): time, TIME_PROXY: InputColumn(proxy, ReadAs.UNREAD)}
+        columns = {str(self.time): time, _TIME_PROXY: InputColumn(proxy, ReadAs.UNREAD)}
         for typed in changed:
             rows = type_columns(archive.engine, typed.raw, columns, archive.spec, typed.reading).frame
             self._floors.add(archive.engine, rows, str(self.time))

@@ -1,4 +1,10 @@
-"""Changes in a folder of files are found by listing it."""
+"""Changes in a folder of files are found by listing it.
+
+The stored position has each file's size, its time of writing, and its span: the first and last time of its
+rows. A file that is new or differs is read as added rows. The old rows of a rewritten or removed file
+cannot be read any more, so its span says from when rows may have been lost. The spans also let a night skip
+the files that end before the rows that it needs.
+"""
 
 from __future__ import annotations
 
@@ -16,7 +22,7 @@ from savi_spark.nightly.changes.tracker import Change, RebuildNeededError, Track
 from savi_spark.sources.archive import Archive
 from savi_spark.sources.formats.column_types import InputColumn, ReadAs
 from savi_spark.sources.formats.files import Files
-from savi_spark.sources.formats.folders.listing import PARQUET, digest_of, find_files
+from savi_spark.sources.formats.listing import PARQUET, digest_of, find_files
 from savi_spark.sources.formats.tables import PATH_COLUMN, RawTable
 from savi_spark.sources.formats.typed_table import TypedTable, type_columns
 from savi_spark.support.errors import InputError, counted
@@ -25,8 +31,7 @@ from savi_spark.support.lookalikes import caseless
 
 # A file has this span if the filter leaves none of its rows.
 _NO_ROWS: list[int] | None = [int(LATEST), int(EARLIEST)]
-
-
+# These are keys of the stored position.
 _TWO_SPELLINGS, _FOLDER_ZONE = "two_spellings", "folder_zone"
 
 

@@ -1,4 +1,9 @@
-"""A tracker finds what has changed in a source since a run read it, without reading the whole archive."""
+"""A tracker finds what has changed in a source since a run read it, without reading the whole archive.
+
+A run asks each tracker for its `change_since` the stored position, then has it `read` the rows that must be
+folded again, and at last stores its new `position`. The two trackers at the end of this module serve tables
+in which a change can be noticed, but cannot be traced to rows.
+"""
 
 from __future__ import annotations
 
@@ -56,7 +61,8 @@ class Tracker(ABC):
 
     @property
     @abstractmethod
-    def version(self) -> str: ...
+    def version(self) -> str:
+        """Name the version of the table that is read, for the log of runs."""
 
     @property
     def signature(self) -> str:
@@ -85,7 +91,8 @@ class Tracker(ABC):
         return
 
     @abstractmethod
-    def change_since(self, position: Mapping[str, Any]) -> Change: ...
+    def change_since(self, position: Mapping[str, Any]) -> Change:
+        """Find what has changed since a run stored this position, or raise RebuildNeededError."""
 
     @abstractmethod
     def position(self, whole: TypedTable | None, added: Sequence[TypedTable]) -> dict[str, Any]:
@@ -98,3 +105,54 @@ class Tracker(ABC):
     def confirm(self) -> None:
         """Raise if the source moved while it was being read."""
         return
+
+
+class SignatureTracker(Tracker):
+    """A frame, view or hub keeps no history. At most, its signature shows that something has changed."""
+
+    _advice: str | None = (
+        "If rows before the checkpoint never change, say so in the job: trust_settled = true"
+    )
+
+    def __init__(self, archive: Archive, index: int, signature: str, *, trusts_settled: bool = False) -> None:
+        super().__init__(archive, index)
+        self._signature, self._trusts_settled = signature, trusts_settled
+
+    @property
+    def version(self) -> str:
+        return self._signature
+
+    def change_since(self, position: Mapping[str, Any]) -> Change:
+        if self._signature and position.get("signature") == self._signature:
+            return Change()
+        if self._trusts_settled and "signature" in position:
+            return Change(is_unsettled=True)
+        raise RebuildNeededError(
+            "changes cannot be traced in this kind of source", None if self._signature else self._advice
+        )
+
+    def position(self, whole: TypedTable | None, added: Sequence[TypedTable]) -> dict[str, Any]:
+        return {"signature": self._signature}
+
+
+class AnyChangeTracker(SignatureTracker):
+    """A table whose rows depend on each other is followed as a whole, since any change affects it all."""
+
+    _advice = None
+
+    def __init__(self, table: Tracker) -> None:
+        super().__init__(table.archive, table.index, table.signature)
+        self._table = table
+
+    @property
+    def version(self) -> str:
+        return self._table.version
+
+    def change_since(self, position: Mapping[str, Any]) -> Change:
+        is_touched = position.get("signature") != self._signature
+        if is_touched and "bookmark" in position and self._table.has_same_rows(position["bookmark"]):
+            return Change()
+        return super().change_since(position)
+
+    def position(self, whole: TypedTable | None, added: Sequence[TypedTable]) -> dict[str, Any]:
+        return super().position(whole, added) | {"bookmark": self._table.bookmark()}

@@ -1,36 +1,80 @@
-"""A night is folded from the stored state if it can be, and else from the start. Nothing is written."""
+"""A night is folded from the stored state if it can be, and else from the start.
+
+`IncrementalFold` does either, and gives a `FoldedNight`, which holds all that the protocol needs to commit.
+A resumed fold passes every stored group through, so it gives whole tables of results even where it reads few
+rows. The exceptions are `paths`, `rejected` and `alarms`, which have rows for past rounds that the state does
+not keep. The functions at the end of this module continue those tables from their stored rows.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
+
+import narwhals as nw
 
 from savi_spark.engines.computing import Folded, Frame
-from savi_spark.findings.names import Names, kind_of
+from savi_spark.engines.storage import DeltaTable, Since
+from savi_spark.findings.actions import with_numbered_times
+from savi_spark.findings.names import Names, ResultTable, keys_in, kind_of
+from savi_spark.findings.warnings import held_window_warning
 from savi_spark.folding.canonical import Canonical
+from savi_spark.folding.columns import key_names, time_names
 from savi_spark.folding.plan import Plan
 from savi_spark.folding.rows.time_ends import TimeEnds
 from savi_spark.folding.task.counts import Counts
-from savi_spark.nightly.changes.tracker import RebuildNeededError, Tracker
+from savi_spark.folding.task.schemas import ALARMS, PATHS
+from savi_spark.nightly.changes.delta import DeltaTracker
+from savi_spark.nightly.changes.files import FileTracker
+from savi_spark.nightly.changes.grids import grid_tracker
+from savi_spark.nightly.changes.tracker import AnyChangeTracker, RebuildNeededError, SignatureTracker, Tracker
+from savi_spark.nightly.incremental.accidents import repeat_warnings
 from savi_spark.nightly.incremental.fit import continued_fit, with_fit
 from savi_spark.nightly.incremental.new_models import NewModels
-from savi_spark.nightly.incremental.repeats import repeat_warnings
 from savi_spark.nightly.incremental.replay import Replay
 from savi_spark.nightly.incremental.scope import Scope, with_changes
 from savi_spark.nightly.incremental.time_ends import continued_ends, stored_ends
+from savi_spark.nightly.job import Job
 from savi_spark.nightly.settings import MODELS_JOINED
-from savi_spark.nightly.state import Stored
+from savi_spark.nightly.state import Record, Stored, answering_models
 from savi_spark.routing.fold_input import FoldInput
-from savi_spark.routing.found_lags import take_wrong_lags, with_found_lags
+from savi_spark.routing.running import fold, fold_once, route_frame, take_wrong_lags, with_found_lags
 from savi_spark.sources.archive import FORECASTS, Archive
 from savi_spark.sources.decode import Contents, decode, stored_contents, typed_table
+from savi_spark.sources.formats.delta import DeltaSource
+from savi_spark.sources.formats.files import Files
 from savi_spark.sources.formats.typed_table import load_schema
-from savi_spark.sources.steps.periods import tick_of
+from savi_spark.sources.grids.grid import Grid
+from savi_spark.sources.steps.periods import tick_of, time_at
+from savi_spark.store.output import Output
 from savi_spark.support.errors import counted
 from savi_spark.support.failures import brief, explained, is_outside_failure
 from savi_spark.support.locations import scrubbed
-from savi_spark.support.notices import Notice, as_notice
+from savi_spark.support.notices import Notice, as_notice, note
+
+LAG_CHANGED = note(
+    "lag_changed", "New issue times have changed the lag of some groups, so a night computed them again."
+)
+
+
+def _tracker(archive: Archive, index: int, job: Job) -> Tracker:
+    """Choose the tracker that suits one of the archive's tables."""
+    match archive.tables[index]:
+        case Files() as files:
+            return FileTracker(archive, index, files)
+        case DeltaSource() as source if source.table.is_traceable():
+            return DeltaTracker(archive, index, source)
+        case Grid() as grid:
+            return grid_tracker(archive, grid, job)
+    signature = archive.layout.tracking().signature
+    return SignatureTracker(archive, index, signature, trusts_settled=job.trust_settled)
+
+
+class IdleNight(NamedTuple):
+    """Nothing has changed that bears on the results. Looking for changes may still have given notices."""
+
+    notices: list[Notice]
 
 
 @dataclass(frozen=True)
@@ -40,20 +84,20 @@ class FoldedNight:
     plan: Plan
     folded: Folded
     contents: Contents
-    positions: list[dict[str, Any]]
-    readings: list[dict[str, Any]]
+    positions: list[dict[str, Any]]  # These say how far each source table has been read.
+    readings: list[dict[str, Any]]  # These say how each source table's columns were read.
     period: int | None  # The window ends with this period.
     rows_read: int
-    reasons: list[str] = field(default_factory=list)
+    reasons: list[str] = field(default_factory=list)  # These say why more was done than on most nights.
     # A resumed fold went on from the stored states. Its scope has the groups that changed, if any did.
     resumed: bool = False
     scope: Scope | None = None
     # These are about tonight's load, and not about the source as it stands, so they are given once.
-    passing_notices: Sequence[Notice] = ()
+    load_notices: Sequence[Notice] = ()
 
-    @property
-    def names(self) -> Names:
-        return Names(kind_of(self.plan.spec), self.plan.spec, {})
+    def name_of(self, column: str) -> str:
+        """Give the name that one of the user's keys or times has in the result tables."""
+        return Names(kind_of(self.plan.spec), self.plan.spec, {}).of(column)
 
     @property
     def groups_recomputed(self) -> int:
@@ -68,26 +112,26 @@ class FoldedNight:
         return self.scope.touched - self.scope.stale if self.scope else 0
 
 
-def which_models_have_forecasts(folded: Folded) -> list[bool]:
-    """Tell, for each model, whether any row has a forecast from it."""
-    return [absent < folded.counts.rows for absent in folded.counts.absent]
-
-
 class IncrementalFold:
-    def __init__(self, archive: Archive, trackers: Sequence[Tracker], settle: int) -> None:
-        self._archive, self._engine, self._trackers, self._settle = archive, archive.engine, trackers, settle
+    """This folds a job's source, which its `trackers` pin at one version for the whole run."""
+
+    def __init__(self, archive: Archive, job: Job) -> None:
+        self._archive, self._engine, self._settle = archive, archive.engine, job.settle
+        self.trackers = [_tracker(archive, index, job) for index in range(len(archive.tables))]
+        if not archive.layout.rows_stand_alone:
+            self.trackers = [AnyChangeTracker(tracker) for tracker in self.trackers]
 
     def _plan(self, canonical: Canonical) -> Plan:
         after_lag = self._archive.layout.tracking().settles_after_lag
         return replace(Plan.of(canonical), settle=self._settle, settles_after_lag=after_lag)
 
     def from_scratch(self) -> FoldedNight:
-        archive, trackers = self._archive, self._trackers
+        archive, trackers = self._archive, self.trackers
         tables = [typed_table(archive, tracker.index, tracker.read()) for tracker in trackers]
         table = decode(archive, tables)
         plan = self._plan(table.canonical)
         rows = FoldInput(archive, plan, table)
-        folded = rows.fold(rows.latest_period)
+        folded = fold(rows.routed(rows.latest_period))
         positions = [tracker.position(table, []) for tracker, table in zip(trackers, tables, strict=True)]
         readings = with_fit([table.reading for table in tables], folded.counts)
         return FoldedNight(
@@ -102,12 +146,12 @@ class IncrementalFold:
 
     def resumed(
         self, stored: Stored, is_needed: Callable[[], bool], *, names_more_models: bool
-    ) -> FoldedNight | None:
+    ) -> FoldedNight | IdleNight:
         """Fold the source's changes onto the stored states, or raise RebuildNeededError.
 
-        Return None if nothing has changed, unless the fold `is_needed` anyway.
+        The night is idle if nothing has changed, unless the fold `is_needed` anyway to write the tables.
         """
-        replay = Replay(self._archive, self._trackers, stored)
+        replay = Replay(self._archive, self.trackers, stored)
         try:
             new_models = NewModels(replay, are_named=True) if names_more_models else None
             change_points = replay.change_points()
@@ -125,7 +169,7 @@ class IncrementalFold:
                 f"the source's history since the last run is gone or unreadable: {cause}"
             ) from None
         if scope is None and not new_models and not is_needed():
-            return None
+            return IdleNight([*self._held_window_warnings(stored.record), *replay.reading_notices])
         with explained("read the source or the state", self._engine.storage.options):
             if scope is None:
                 night = self._fold_without_changes(replay, new_models)
@@ -133,11 +177,16 @@ class IncrementalFold:
                 night = self._fold_changes(replay, scope, new_models)
             counts = night.folded.counts
             counts.time_ends = self._time_ends(replay, night, scope)
+            load_notices = [*replay.lost_round_warnings, *night.load_notices]
             if scope is not None and counts.rows > counts.rounds:  # Otherwise no round has two rows.
-                replay.notices += repeat_warnings(replay, night.plan.canonical, replay.window_start)
-            return self._with_fit(
-                replay, replace(night, passing_notices=list(map(as_notice, replay.notices)))
-            )
+                load_notices += repeat_warnings(replay, night.plan.canonical)
+            return self._with_fit(replay, replace(night, load_notices=load_notices))
+
+    def _held_window_warnings(self, record: Record) -> list[Notice]:
+        """Warn again while a stray time holds the window, since new rows then fall before it unseen."""
+        time_type, ends = load_schema(record.schema).field("t0").type, stored_ends(record.readings)
+        held = held_window_warning(self._archive.spec, time_type, ends, record.period)
+        return [as_notice(held)] if held else []
 
     def _with_fit(self, replay: Replay, night: FoldedNight) -> FoldedNight:
         """Check the fit on the archive's first rounds, and not on the few that the fold has seen."""
@@ -146,7 +195,7 @@ class IncrementalFold:
 
         def measure() -> Counts:
             rows = FoldInput(self._archive, night.plan, replay.rows_since(replay.window_start))
-            return rows.fold(night.period).counts
+            return fold(rows.routed(night.period)).counts
 
         is_corrected = night.groups_recomputed > 0
         readings = continued_fit(
@@ -175,14 +224,14 @@ class IncrementalFold:
         )
 
     def _folded_night(self, replay: Replay, plan: Plan, folded: Folded, **more: Any) -> FoldedNight:
-        added = zip(self._trackers, replay.added, strict=True)
+        added = zip(self.trackers, replay.added, strict=True)
         positions = [tracker.position(None, tables) for tracker, tables in added]
         rows_read = max(folded.counts.rows_read, replay.rows_scanned)
         contents = stored_contents(self._archive, replay.inventory, replay.readings[FORECASTS])
         night = FoldedNight(
             plan,
             folded,
-            replace(contents, notices=[*replay.decoding_notices, *contents.notices]),
+            replace(contents, notices=[*replay.reading_notices, *contents.notices]),
             positions,
             replay.readings,
             replay.stored.record.period,
@@ -191,14 +240,17 @@ class IncrementalFold:
         return replace(night, **more)
 
     def _fold_at_right_lags(
-        self, replay: Replay, plan: Plan, rows: FoldInput | None, scope: Scope | None, stored: Frame
-    ) -> tuple[Folded, Scope | None]:
+        self, replay: Replay, first_plan: Plan, rows: FoldInput | None, scope: Scope | None, stored: Frame
+    ) -> FoldedNight:
         """Fold onto the stored states. A group whose issue times ask for another lag begins again."""
         engine, period = self._engine, replay.stored.record.period
-        plan = replace(plan, groups=replay.stored.record.groups)
+        plan = replace(first_plan, groups=replay.stored.record.groups)
         while True:
             states = with_changes(engine, stored, replay.keys, scope)
-            folded = rows.fold_onto(states, period, plan) if rows else engine.fold(plan, None, states)
+            routed = (
+                rows.routed_onto(states, period, plan) if rows else route_frame(engine, plan, None, states)
+            )
+            folded = fold_once(routed)
             if (wrong := take_wrong_lags(engine, folded)) is None:
                 break
             plan = with_found_lags(plan, wrong)
@@ -206,12 +258,14 @@ class IncrementalFold:
             rows = FoldInput(self._archive, plan, replay.rows(scope))
         if not plan.suits(folded.counts.groups):
             raise RebuildNeededError("the alarms' threshold changed with the number of groups")
-        if plan.found_lags is not None and (restarted := replay.count_stored(plan.found_lags)):
-            replay.notices.append(
-                f"The issue times in {plan.spec.issued!r} have changed the lag of "
-                f"{counted(restarted, 'group')}, so the results there were computed again from the start."
-            )
-        return folded, scope
+        night = self._folded_night(replay, first_plan, folded, resumed=True, scope=scope)
+        if plan.found_lags is None or not (restarted := replay.count_stored(plan.found_lags)):
+            return night
+        lag_changed = LAG_CHANGED(
+            f"The issue times in {plan.spec.issued!r} have changed the lag of "
+            f"{counted(restarted, 'group')}, so the results there were computed again from the start."
+        )
+        return replace(night, load_notices=[lag_changed])
 
     def _fold_onto_states(
         self,
@@ -222,17 +276,16 @@ class IncrementalFold:
         new_models: NewModels | None,
     ) -> FoldedNight:
         stored = new_models.states(plan) if new_models else replay.stored.groups
-        folded, scope = self._fold_at_right_lags(replay, plan, rows, scope, stored)
-        night = self._folded_night(replay, plan, folded, resumed=True, scope=scope)
-        if scope and scope.stale:
-            night.reasons.append(f"rows changed before the checkpoint in {counted(scope.stale, 'group')}")
+        night = self._fold_at_right_lags(replay, plan, rows, scope, stored)
+        if stale := night.groups_recomputed:
+            night.reasons.append(f"rows changed before the checkpoint in {counted(stale, 'group')}")
         if new_models:
             night.reasons.append(MODELS_JOINED)
             night = replace(night, rows_read=night.rows_read + new_models.rows_read)
         if not self._archive.spec.forecasts:  # The source says which models there are.
             record = replay.stored.record
             before = dict(zip(record.contents["models"], record.answering, strict=False))
-            now = zip(plan.spec.models, which_models_have_forecasts(folded), strict=False)
+            now = zip(plan.spec.models, answering_models(night.folded.counts), strict=False)
             if any(before.get(name, True) != has_forecasts for name, has_forecasts in now):
                 raise RebuildNeededError("a model has come or gone")
         return night
@@ -267,7 +320,57 @@ class IncrementalFold:
             return self._fold_onto_states(replay, plan, rows, scope, new_models)
         if whole.latest_period is None or whole.latest_period < period:
             raise RebuildNeededError("the window moved back")
-        folded = whole.fold(whole.latest_period)
+        folded = fold(whole.routed(whole.latest_period))
         return self._folded_night(
             replay, plan, folded, period=whole.latest_period, reasons=["the window moved"]
         )
+
+
+def _stored_rows(
+    output: Output, name: str, table: DeltaTable, night: FoldedNight, since: Since | None = None
+) -> Frame:
+    """Read a stored table, with its keys and times under their internal names."""
+    spec = night.plan.spec
+    internal = [*key_names(len(spec.by)), *time_names(len(spec.time))]
+    labels = keys_in(name, [night.name_of(column) for column in (*spec.by, *spec.time)])
+    renamed = dict(zip(labels, internal, strict=True))
+    return output.as_table(table.read(since), renamed).frame
+
+
+def _still_valid(output: Output, old: Frame, night: FoldedNight, also: nw.Expr | None = None) -> Frame:
+    """Keep the rows of untouched groups, and those of touched ones up to their floor that meet `also`."""
+    if night.scope is None:
+        return old
+    keys = night.plan.canonical.keys.names
+    rows = output.engine.join(old, night.scope.groups.select(*keys, "stale", "floor"), keys, "left")
+    is_valid = ~nw.col("stale") & (nw.col("t0") <= nw.col("floor"))
+    return rows.filter(nw.col("stale").is_null() | (is_valid if also is None else is_valid & also))
+
+
+def continued_table(output: Output, name: str, table: DeltaTable, night: FoldedNight) -> Frame:
+    """Give all of `rejected` or `alarms`: the stored rows that still hold, and those of tonight's fold."""
+    old, new = _stored_rows(output, name, table, night), night.folded.tables[name]
+    if name == ALARMS:
+        old = with_numbered_times(old, "began")
+    old = _still_valid(output, old, night).select(*new.columns)
+    return output.engine.keep(output.engine.concat([old, new]))
+
+
+def paths_since(night: FoldedNight) -> Since | None:
+    """Return the time from which the stored paths are replaced, or None if all of them are."""
+    if night.scope is None or night.scope.earliest is None:
+        return None
+    kind = night.plan.canonical.times[0].type
+    moved = (time_at(tick, kind) for tick in night.folded.counts.moved_ends)
+    return Since(night.name_of(night.plan.spec.time[0]), min([night.scope.earliest, *moved]))
+
+
+def continued_paths(output: Output, table: DeltaTable, night: FoldedNight, new: ResultTable) -> ResultTable:
+    """Return the rows to write from `paths_since` on: the new ones, and the old ones that still hold."""
+    since = paths_since(night)
+    columns = [str(column.source) for column in new.columns]
+    is_regular = nw.col("rounds") % night.plan.spec.paths == 0  # The fold gives each path's last row again.
+    old = _still_valid(output, _stored_rows(output, PATHS, table, night, since), night, is_regular)
+    rows = output.engine.concat([old.select(*columns), new.frame.select(*columns)])
+    rows = rows if since is None else rows.filter(nw.col("t0") >= since.value)
+    return replace(new, frame=output.engine.keep(rows))

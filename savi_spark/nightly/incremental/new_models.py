@@ -1,4 +1,9 @@
-"""Models may join a running job. Their pairs are folded from where they start, and old pairs are kept."""
+"""Models may join a running job. Their pairs are folded from where they start, and old pairs are kept.
+
+The stored states are widened to make room for the new pairs. If a new model's first forecast lies before some
+group's checkpoint, the model is behind: its pairs are first caught up, by a separate fold that ends at the
+checkpoints. From there on, old and new pairs are replayed together as on any night.
+"""
 
 from __future__ import annotations
 
@@ -16,6 +21,7 @@ from savi_spark.nightly.changes.tracker import RebuildNeededError
 from savi_spark.nightly.incremental.replay import Replay
 from savi_spark.nightly.settings import MODELS_JOINED
 from savi_spark.nightly.state import Record
+from savi_spark.routing.running import fold_once, route_frame
 from savi_spark.sources.archive import FORECASTS, Archive
 from savi_spark.sources.decode import typed_table
 from savi_spark.sources.formats.typed_table import load_schema
@@ -24,7 +30,7 @@ from savi_spark.sources.steps.periods import Window
 from savi_spark.spec.kinds import Forecast
 
 
-def earlier_plan(archive: Archive, record: Record) -> Plan:
+def _earlier_plan(archive: Archive, record: Record) -> Plan:
     """Reconstruct the plan of the stored run from its record."""
     inventory = Inventory(**record.contents)
     named = record.settings["forecasts"]
@@ -36,7 +42,7 @@ class NewModels:
     def __init__(self, replay: Replay, *, are_named: bool) -> None:
         """Find the new models' rows. Models that `are_named` in the job may have had rows all along."""
         self._replay, self._archive, self._engine = replay, replay.archive, replay.archive.engine
-        self._old = earlier_plan(self._archive, replay.stored.record)
+        self._old = _earlier_plan(self._archive, replay.stored.record)
         if not can_add_models(self._old) or not self._archive.layout.tracking().takes_new_models:
             raise RebuildNeededError(MODELS_JOINED)
         self._rows = self._named_rows() if are_named else nw.concat(replay.new_model_rows)
@@ -57,7 +63,9 @@ class NewModels:
     def _named_rows(self) -> Frame:
         """Find the rows in which a newly named model has a forecast. Only its own columns need be read."""
         archive, replay, old = self._archive, self._replay, self._old.spec.inputs
-        typed = typed_table(archive, FORECASTS, replay.trackers[FORECASTS].read())
+        raw = replay.trackers[FORECASTS].read()
+        replay.reading_notices += raw.notices
+        typed = typed_table(archive, FORECASTS, raw)
         if not typed.has_types_of(replay.readings[FORECASTS], archive.columns[FORECASTS]):
             raise RebuildNeededError(MODELS_JOINED)
         new = {index: model for index, model in enumerate(archive.spec.inputs) if model not in old}
@@ -115,7 +123,7 @@ class NewModels:
             table.frame, replay.stored.groups.select(*replay.keys, "settled"), replay.keys, "inner"
         )
         rows = rows.filter(nw.col("t0") <= nw.col("settled")).select(*table.frame.columns)
-        folded = self._engine.fold(plan, rows)
+        folded = fold_once(route_frame(self._engine, plan, rows))
         self.rows_read = folded.counts.rows_read
         named = nw.col("head").alias(CAUGHT_UP), nw.col("room").alias(CAUGHT_UP_ROOM)
         return folded.tables[STATE].select(*replay.keys, *named)

@@ -1,8 +1,14 @@
-"""A replay turns a source's changes into the rows that must be folded again."""
+"""A replay turns a source's changes into the rows that must be folded again.
+
+It works in two steps. First it asks the trackers what has changed, and reduces that to change points: rows
+that hold only a group's key and a time. From those comes the `Scope`. Then it reads the rows that the scope
+asks for, and decodes them just as the stored run decoded the whole source. If the new rows cannot be read in
+that way, as when a key has another type, it raises RebuildNeededError.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
@@ -26,14 +32,23 @@ from savi_spark.sources.formats.typed_table import OPERANDS, TypedTable, load_sc
 from savi_spark.sources.inventory import Inventory
 from savi_spark.sources.steps.outcomes import with_common_key_types
 from savi_spark.sources.steps.periods import Window, is_ancient, time_at
-from savi_spark.support.errors import WARNING, InputError, counted
-from savi_spark.support.notices import Notice
+from savi_spark.support.errors import InputError, counted
+from savi_spark.support.notices import Notice, warning
 
+ROUNDS_LOST = warning(
+    "rounds_lost",
+    "Under `trust_settled`, some groups' rows end earlier than they did at the last run.",
+    "Give the job the whole source and run again or, if the rows are meant to be gone, pass `--rebuild`.",
+)
+
+# Up to so many groups are read apart by a condition on their keys, as well as by a join.
 _KEYS_PUSHED_DOWN = 1000
 _RETYPED = "the source's columns changed their type or spelling"
 
 
 class Replay:
+    """One night's reading of the source. It gathers what the next record needs, and the notices."""
+
     def __init__(self, archive: Archive, trackers: Sequence[Tracker], stored: Stored) -> None:
         self.archive, self.trackers, self.stored = archive, trackers, stored
         self._engine = archive.engine
@@ -45,14 +60,17 @@ class Replay:
         self.new_model_rows: list[Frame] = []
         # These rows of the forecasts' table have been added. The column `new` says how many times each.
         self.new_rows: list[Frame] = []
+        # These come from all the rows that are read tonight, also those read only to find the changes.
+        self.reading_notices: list[Notice] = []
+        self.lost_round_warnings: list[Notice] = []
         # The rows read are counted here only where they may be far more than the fold is given.
-        self.notices: list[Notice] = []
-        self.decoding_notices: list[Notice] = []
         self.rows_scanned = 0
         self._tables_with_lost_files: set[int] = set()
         self._all_change_points: Frame | None = None
 
     def typed(self, index: int, raw: RawTable) -> TypedTable:
+        """Type some of a table's rows as the stored run typed all of them."""
+        self.reading_notices += raw.notices
         typed = typed_table(self.archive, index, raw, self.readings[index])
         if not typed.reads_like(self.readings[index], self.archive.columns[index]):
             raise RebuildNeededError(_RETYPED)
@@ -154,6 +172,7 @@ class Replay:
         return cells(self._engine.collect(self._all_change_points.select(nw.col("t0").min()))[0])[0]
 
     def _changed_rows(self, index: int, change: Change) -> list[Frame]:
+        """Give the rows of one table that were added, removed or perhaps altered."""
         self.added[index] = [self.typed(index, raw) for raw in change.added]
         touched = [self.typed(index, raw) for raw in change.touched]
         self.trackers[index].observe([*self.added[index], *touched])
@@ -258,7 +277,7 @@ class Replay:
         if self.new_model_rows:
             raise RebuildNeededError(MODELS_JOINED)
         known = self.stored.groups.select(*self.keys, "settled", "latest")
-        self._warn_of_lost_rounds(rows, known)
+        self.lost_round_warnings += self._lost_rounds(rows, known)
         rows = self._engine.join(rows, known, self.keys, "left")
         change_points = [
             rows.filter(~(nw.col("t0") <= nw.col("settled")).fill_null(False)),
@@ -272,7 +291,7 @@ class Replay:
             )
         return change_points
 
-    def _warn_of_lost_rounds(self, recent_rows: Frame, known: Frame) -> None:
+    def _lost_rounds(self, recent_rows: Frame, known: Frame) -> Iterator[Notice]:
         """Warn of groups whose rows now end before their stored state does."""
         engine, spec = self._engine, self.archive.spec
         end = nw.col("t0").max().alias("end")
@@ -288,8 +307,8 @@ class Replay:
         first = engine.collect(lost.sort(*self.keys, "latest", nulls_last=True).head(1))
         labels = dict(zip([*self.keys, "latest"], [*spec.by, spec.time[0]], strict=True))
         place = spelled_place(first_row(first), labels)
-        self.notices.append(
-            f"{WARNING} the source has lost the latest rounds of {counted(count, 'group')}, such as the one "
+        yield ROUNDS_LOST(
+            f"the source has lost the latest rounds of {counted(count, 'group')}, such as the one "
             f"at {place}. Under trust_settled, lost rounds before a checkpoint still count. Give the job "
             "the whole source and run again or, if the rows are meant to be gone, pass --rebuild."
         )
@@ -313,7 +332,7 @@ class Replay:
             if name not in known or not set(values) <= set(known[name]):
                 raise RebuildNeededError(f"the feature {name!r} has a new value")
         table = decode(self.archive, tables, self.inventory)
-        self.decoding_notices += table.contents.notices
+        self.reading_notices += table.contents.notices
         return table
 
     def rows_since(self, start: Any) -> CanonicalTable:
@@ -327,7 +346,10 @@ class Replay:
         return self._canonical(tables)
 
     def rows(self, scope: Scope) -> CanonicalTable:
-        """Read recent rows of every group, and older ones of those read apart. The fold skips what it has."""
+        """Read recent rows of every group, and older ones of those read apart.
+
+        Some of them are in a group's stored state already, and the fold skips those.
+        """
         tables = self._tables(scope.earliest)
         frame, time = tables[FORECASTS].frame, nw.col("t0")
         if not self.trackers[FORECASTS].reads_exactly and scope.earliest is not None:

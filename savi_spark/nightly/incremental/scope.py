@@ -1,4 +1,14 @@
-"""A night's scope says which groups must be folded again, and from when."""
+"""A night's scope says which groups must be folded again, and from when.
+
+Each stored group has three times: `settled`, the last that its checkpoint covers; `resume`, from which a
+replay reads; and `latest`, the last that its head covers. A group's earliest change decides what happens:
+
+- If it is at or before `settled`, the group is stale, and begins again from its first row.
+- If it is later, the group is replayed from its checkpoint.
+- If it is after `latest`, and the checkpoint lies unusually far back, the group follows on from its head.
+
+Most groups need the same few recent rounds, which are read in one scan. The others are read apart, by key.
+"""
 
 from __future__ import annotations
 

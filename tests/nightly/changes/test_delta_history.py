@@ -9,9 +9,14 @@ import pytest
 
 from savi_spark.engines.polars.engine import PolarsEngine
 from savi_spark.engines.storage import Commit, DeltaDetail
-from savi_spark.nightly.changes.appends import Load, loads_in
-from savi_spark.nightly.changes.delta_history import FEED_PROPERTY, advice_to_set, only_adds
-from savi_spark.nightly.changes.delta_log import DeltaLog
+from savi_spark.nightly.changes.delta_history import (
+    FEED_PROPERTY,
+    DeltaLog,
+    Load,
+    advice_to_set,
+    loads_in,
+    only_adds,
+)
 from savi_spark.support.locations import absolute
 from tests.helpers import OPTIONS
 from tests.nightly.jobs import Nightly

@@ -4,6 +4,7 @@
 """
 
 import os
+from collections import Counter
 from dataclasses import replace
 
 import numpy as np
@@ -14,6 +15,7 @@ import savi_spark as savi
 from tests.helpers import assert_matches, assert_same, stored
 from tests.nightly.histories.archives import MODELS, Cases, as_polars, draw_store
 from tests.nightly.histories.questions import Question, pick
+from tests.nightly.jobs import stored_notices
 
 SEEDS = range(*map(int, os.environ.get("SAVI_HISTORIES", "0:12").split(":")))
 NIGHTS, QUICK_SEEDS, SEED_ON_SPARK = 3, 3, 0
@@ -46,14 +48,14 @@ def check_night(output, scratch):
         assert_same(stored(output, name), right)
 
 
-def check_question(question, tables, source, output, run):
+def check_question(question, accept, tables, source, output, run):
     """Check one question's night, whose `run` is None if the job failed. Tell whether it had to fail."""
     table = question.table_by_hand(tables)
     if table is None:
         with pytest.raises(savi.InputError, match=r"is empty|no place|bad values|no model|two models"):
             savi.compare(source, **question.options)
         return True
-    scratch = savi.compare(source, **question.options)
+    scratch = savi.compare(source, **question.options, accept=accept)
     check_by_hand(question, table, scratch)
     if run is None:
         outcomes = pl.read_delta(f"{output}/runs").sort("started")["outcome"] if output.exists() else []
@@ -64,6 +66,8 @@ def check_question(question, tables, source, output, run):
     check_night(output, scratch)
     if run is not None and run.outcome == "success":
         assert warned(run.notes) == warned(scratch.notes)
+        assert stored_notices(output) == Counter(run.notices)
+        assert not [notice for notice in run.notices if notice.is_warning and notice.code in accept]
     return False
 
 
@@ -91,22 +95,37 @@ def run_history(seed, folder, engine):
         job |= first.options
     print(job, {name: vars(store) for name, store in stores.items()})
 
+    # Half of the histories accept, each night, whatever has been warned of so far.
+    accept, warned_of = [], set()
     for night in range(NIGHTS):
+        accept = sorted(warned_of) if seed % 4 in (0, 1) else []
         print("changes:", cases.change() if night else None)
         tables = cases.tables(**shape)
         for name, rows in tables.items():
             stores[name].write(rows)
         try:
             # The first night is on Polars, so that another engine must continue it.
-            run, failure = savi.run(**job, engine=engine if night else "polars"), None
+            run, failure = savi.run(**job, accept=accept, engine=engine if night else "polars"), None
         except savi.InputError as error:
             run, failure = None, error
             print(error)
         must_fail = [
-            check_question(question, tables, source, output / name, run and run.sections.get(name, run))
+            check_question(
+                question, accept, tables, source, output / name, run and run.sections.get(name, run)
+            )
             for name, question in questions.items()
         ]
         assert any(must_fail) == (failure is not None)
+        warned_of |= {notice.code for notice in (run.notices if run else ()) if notice.is_warning}
+
+    if failure is None:
+        # With every warning accepted a strict job passes, and it only writes its tables again.
+        accept = sorted({*warned_of, "rounds_lost"})
+        run = savi.run(**job, accept=accept, strict=True, engine=engine)
+        for name, question in questions.items():
+            section = run.sections.get(name, run)
+            assert (section.outcome, section.rows_read, section.groups_recomputed) == ("success", 0, 0)
+            check_question(question, accept, tables, source, output / name, section)
 
 
 @pytest.mark.parametrize(

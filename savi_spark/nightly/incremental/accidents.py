@@ -1,7 +1,10 @@
-"""A load that is appended twice shows as rounds in which the new rows are copies.
+"""A night's source is checked for signs of an accident upstream: lost rows, a missing model, or a repeat.
 
-Equal rows also occur by nature, as where forecasts are coarse. So the rounds that a night adds to are judged
-against the recent rounds that it leaves alone. Only the columns that the job reads are compared.
+These checks compare tonight with the last run, so a single comparison has nothing like them.
+
+A load that is appended twice shows as rounds in which the new rows are copies. Equal rows also occur by
+nature, as where forecasts are coarse. So the rounds that a night adds to are judged against the recent rounds
+that it leaves alone. Only the columns that the job reads are compared.
 """
 
 from __future__ import annotations
@@ -13,29 +16,87 @@ from typing import Any
 import narwhals as nw
 
 from savi_spark.engines.computing import Engine, Frame
+from savi_spark.engines.storage import DeltaTable
 from savi_spark.folding.canonical import Canonical
 from savi_spark.folding.columns import cells, first_row, spelled_place
+from savi_spark.folding.plan import Plan
+from savi_spark.folding.task.counts import Counts
 from savi_spark.nightly.incremental.replay import Replay
+from savi_spark.nightly.state import Record, answering_models
 from savi_spark.sources.archive import FORECASTS
+from savi_spark.sources.decode import Contents
 from savi_spark.sources.formats.column_types import Role, labels_of
 from savi_spark.sources.steps.periods import is_ancient, time_literal
-from savi_spark.support.errors import WARNING, counted
+from savi_spark.store.output import Output
+from savi_spark.support.errors import InputError, counted, nearest, share_text
+from savi_spark.support.notices import Notice, warning
 
+SOURCE_SHRUNK = warning(
+    "source_shrunk",
+    "A nightly job's source has lost a tenth or more of its rows, or of its usable rows, since the last run.",
+    "Restore the rows and run again, unless they were meant to go.",
+)
+MODEL_AWAITED = warning(
+    "model_awaited",
+    "A nightly job names a model that has no forecast in the source yet.",
+    "Check the model's name in `--forecasts`, or wait for its first rows.",
+)
+REPEATED_LOAD = warning(
+    "repeated_load",
+    "A night's new rows repeat others exactly, as when a load is added twice.",
+    "Delete the copies or their file, or restore the source, and run again.",
+)
+
+_SHRUNK_TO = 0.9
 # Fewer other rounds than this do not show whether rows repeat by nature.
 _ENOUGH_ROUNDS = 5
 # So many different rows of one round are all doubled by chance less than once in 4,000 times.
 _MANY_ROWS = 12
 _RARE_SHARE = 0.25
+# A round is swollen if it is doubled, and has so many times the usual number of rows.
 _SWOLLEN = 1.5
 _CHANCE = 1e-4
 
 
-def repeat_warnings(replay: Replay, canonical: Canonical, window_start: Any) -> Iterator[str]:
-    """Warn if the night's new rows repeat a load. Rows before `window_start` do not count."""
-    # A long table with a repeated forecast is refused.
-    if canonical.spec.model is not None or not replay.new_rows:
+def refuse_emptied(output: Output, published: DeltaTable | None, counts: Counts) -> None:
+    """Raise if no row is usable any more, while the published table still holds results."""
+    if published is None or any(counts.used):
         return
-    engine = replay.archive.engine
+    results = output.as_table(published.read_latest(), {}).frame
+    if len(output.engine.collect(results.select("rounds").head(1))):
+        raise InputError(
+            "No row has both forecasts and an outcome any more, so last night's results are left alone. Is "
+            "the table of outcomes empty, or have its keys changed? If this is meant, pass --rebuild."
+        )
+
+
+def shrinkage_warnings(before: Record, counts: Counts) -> Iterator[Notice]:
+    """Warn if the source has far fewer rows, or usable rows, than the last run found in the same window."""
+    sizes = (("rows", before.rows, counts.rows), ("usable rows", before.used, max(counts.used)))
+    for noun, then, now in sizes:
+        if then and now <= _SHRUNK_TO * then:
+            yield SOURCE_SHRUNK(
+                f"the source has shrunk by {share_text(then - now, then)} since the last run, "
+                f"from {then:,} {noun} to {now:,}."
+            )
+            return
+
+
+def awaited_model_warnings(plan: Plan, contents: Contents, counts: Counts) -> Iterator[Notice]:
+    """Warn of each model that the job names, and that the source has no forecast from yet."""
+    others = contents.inventory.models or contents.unused
+    for model, has_forecasts in zip(plan.spec.inputs, answering_models(counts), strict=True):
+        if not has_forecasts and model.name in contents.awaited:
+            hint = nearest(model.columns[0], others)
+            yield MODEL_AWAITED(f"the source has no forecast from {model.name!r} yet. {hint}")
+
+
+def repeat_warnings(replay: Replay, canonical: Canonical) -> Iterator[Notice]:
+    """Warn if the night's new rows repeat a load. Rows before the window do not count."""
+    # A long table with a repeated forecast is refused.
+    if replay.archive.spec.model is not None or not replay.new_rows:
+        return
+    engine, window_start = replay.archive.engine, replay.window_start
     new = engine.keep(_with_forecasts(replay, engine.concat(replay.new_rows), window_start))
     first = cells(engine.collect(new.select(nw.col("t0").min()))[0])[0]
     if first is None:
@@ -53,8 +114,8 @@ def repeat_warnings(replay: Replay, canonical: Canonical, window_start: Any) -> 
     count = _count_repeated(engine, _distinct_rows(engine, engine.concat([touched, others]), new), canonical)
     if count:
         place = spelled_place(first_row(example), canonical.labels)
-        yield (
-            f"{WARNING} the new rows repeat others exactly in {counted(count, 'round')}, the first at "
+        yield REPEATED_LOAD(
+            f"the new rows repeat others exactly in {counted(count, 'round')}, the first at "
             f"{place}. A load may have been added twice, and its rows then count twice. Delete the copies or "
             "their file, or restore the source, and run again."
         )
