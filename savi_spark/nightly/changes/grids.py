@@ -1,8 +1,13 @@
 """The times of a grid that have changed since a run read it are found from its files.
 
-Each time of each variable is known by the size and date of the files that hold it: a NetCDF or GRIB file,
-or Zarr's chunks. A file that holds several recent times is likely to be written again with more, so for those
-the values have a digest too. A table of stations is read whole, and each of its times is known by its values.
+Each time of each variable in each file is a slot. A slot is known by the size and date of the files that hold
+it: a NetCDF or GRIB file, or Zarr's chunks. A file that holds several recent times is likely to be written
+again with more, so for those the values have a digest too. A table of stations is read whole, and each of its
+times is known by its values. The night is then read from the earliest round that uses a changed slot.
+
+All else that shapes the rows, such as the cells, leads, units and masks, goes into one hash of the structure.
+If that changes, the job rebuilds. Stored jobs hold this hash and the slots' names, so what goes into them,
+its order and even its `repr` must stay as they are.
 """
 
 from __future__ import annotations
@@ -51,13 +56,11 @@ _VALUES_AT_ONCE = 8_000_000
 def _hash(*parts: Any) -> str:
     digest = hashlib.sha256()
     for part in parts:
-        is_array = isinstance(part, np.ndarray) and part.dtype != object
-        digest.update(np.ascontiguousarray(part).tobytes() if is_array else repr(_listed(part)).encode())
+        if isinstance(part, np.ndarray) and part.dtype != object:
+            digest.update(np.ascontiguousarray(part).tobytes())
+        else:
+            digest.update(repr(part.tolist() if isinstance(part, np.ndarray) else part).encode())
     return digest.hexdigest()[:12]
-
-
-def _listed(part: Any) -> Any:
-    return part.tolist() if isinstance(part, np.ndarray) else part
 
 
 def _stamp(file: File) -> tuple[int, int]:
@@ -91,10 +94,11 @@ class _Slot(NamedTuple):
     piece: Piece
     position: int
     stamp: str
-    earliest_round: Any  # The first round that uses the slot, or None if none does.
+    earliest_round: Any  # This is the first round that uses the slot, or None if none does.
 
 
 def _digest_batch(batches: Sequence[Sequence[tuple[int, Piece, int]]], index: int) -> pa.Table:
+    """Hash the values of one batch of slots, which are all in one piece. Spark runs this on executors."""
     slot_ids, (piece, *_), positions = zip(*batches[index], strict=True)
     if piece.time_dim is None:
         values = piece.variable.values[None]
@@ -120,6 +124,8 @@ def grid_tracker(archive: Archive, grid: Grid, job: Job) -> Tracker:
 
 
 class _OfGrid(Tracker):
+    """This is the base of the trackers for grids in files and in memory."""
+
     def __init__(self, archive: Archive, *arguments: Any, **keywords: Any) -> None:
         super().__init__(archive, *arguments, **keywords)
         # The time's column may be read under another name than the options give it.
@@ -136,6 +142,8 @@ class _DatasetTracker(_OfGrid, WholeTracker):
 
 
 class GridTracker(_OfGrid):
+    """This tracker follows a grid whose sources are all files, or tables of stations."""
+
     def __init__(self, archive: Archive, grid: Grid, settle: int) -> None:
         super().__init__(archive, FORECASTS)
         self._grid = grid
@@ -255,13 +263,14 @@ def _repeats(piece: Piece, position: int) -> bool:
 
 
 def _timeless_values(piece: Piece, stored: Description) -> Any:
-    """Stand for the values of a piece that has no times. A climatology is large, so its files do."""
+    """Give what to hash for a piece that has no times: its values or, for a large climatology, its files."""
     if piece.times is not None:
         return None
     return _file_stamps(stored, 1) if piece.cycles else piece.variable.values
 
 
 def _readings_by_column(grid: Grid, variable: str, named: Sequence[NamedColumn]) -> dict[str, list[Reading]]:
+    """List every reading behind a variable's rows, under the name that its slots begin with."""
     layer = grid.layers[variable]
     readings = {name: [reading] for column in named for name, reading in column.readings.items()}
     compared = [*layer.forecasts.items(), *([("", layer.outcome)] if layer.outcome else [])]
@@ -311,7 +320,10 @@ def _adjustments(grid: Grid, variable: str, named: Sequence[NamedColumn]) -> lis
 
 
 def _decodings(reading: Reading, *, is_plain: bool) -> list[Any]:
-    """List how values are decoded. A code makes a difference only to a member, or to a computed value."""
+    """List how values are decoded. A missing code is listed only for an ensemble or a computed value.
+
+    Elsewhere it makes the same rows missing as it does in any table.
+    """
     of_pieces = [piece.decoding for piece in reading.field.pieces]
     conversions = sorted({decoding.conversion for decoding in of_pieces} - {Conversion()})
     first_range = next((decoding.valid_range for decoding in of_pieces if decoding.valid_range), None)

@@ -1,4 +1,9 @@
-"""A layer as rows, a block at a time. This is what is sent to an executor, and it holds no values."""
+"""A layer's columns are flattened into rows, a block at a time.
+
+`Blocks` cuts the domain into numbered blocks that follow the files' chunks, and `flat_rows` makes the Arrow
+table of any one of them. The engine calls that for each number. On Spark the executors do, so `Blocks` is
+pickled and sent to them. It holds indices and lazily opened variables, and none of the files' values.
+"""
 
 from __future__ import annotations
 
@@ -16,15 +21,15 @@ from savi_spark.sources.steps.added_keys import REGION
 from savi_spark.support.arrays import Bools, Ints
 
 # A block has about this many values, and at most the second where the file's own chunks are larger.
-CHUNK_VALUES, _MOST_VALUES = 4_000_000, 48_000_000
+CHUNK_VALUES, _MOST_BLOCK_VALUES = 4_000_000, 48_000_000
 
 
 class Regions(NamedTuple):
-    """Cells that lie in the same regions have the same pattern."""
+    """Regions may overlap, so the cells that lie in just the same regions share a numbered pattern."""
 
     names: tuple[str, ...]
-    patterns: Ints  # It broadcasts to the domain.
-    members: Bools  # For each pattern and region.
+    patterns: Ints  # This has each cell's pattern, and broadcasts to the domain.
+    members: Bools  # This says, for each pattern and region, whether such cells lie in it.
 
     @classmethod
     def of(cls, masks: Mapping[str, Bools]) -> Regions:
@@ -39,15 +44,18 @@ class Regions(NamedTuple):
 
 
 def block_shape(
-    shape: Sequence[int], stored: Sequence[int], cell_axes: int, values_a_row: int
+    shape: Sequence[int], chunks: Sequence[int], cell_axes: int, values_a_row: int
 ) -> tuple[int, ...]:
-    """Whole chunks of the file and whole fields, as many as fit."""
+    """Choose a block's length along each axis, as many whole chunks of the file as fit.
+
+    The last `cell_axes` axes make up one field, which is never cut. A chunk that is too large is halved.
+    """
     outer = len(shape) - cell_axes
-    steps = [min(chunk, size) for chunk, size in zip(stored[:outer], shape, strict=False)] + list(
+    steps = [min(chunk, size) for chunk, size in zip(chunks[:outer], shape, strict=False)] + list(
         shape[outer:]
     )
     for axis in range(outer):
-        while steps[axis] > 1 and math.prod(steps) * values_a_row > _MOST_VALUES:
+        while steps[axis] > 1 and math.prod(steps) * values_a_row > _MOST_BLOCK_VALUES:
             steps[axis] = -(-steps[axis] // 2)
     for axis in reversed(range(outer)):
         room = max(CHUNK_VALUES // max(math.prod(steps) * values_a_row, 1), 1)
@@ -56,7 +64,11 @@ def block_shape(
 
 
 def _lists(values: NDArray[Any], shape: Sequence[int], cell_axes: int, is_ensemble: bool) -> pa.Array:
-    """A member that is absent from a whole field is padding. Any other gap leaves the forecast missing."""
+    """Make a list of each row's members.
+
+    In an ensemble, a member that is absent from a whole field is padding, and is dropped. Any other gap
+    stays, and so leaves the forecast missing.
+    """
     kept = np.ones(1, dtype=np.bool_)
     if is_ensemble:
         kept = ~np.isnan(values).all(axis=tuple(range(len(shape) - cell_axes, len(shape))), keepdims=True)
@@ -72,7 +84,11 @@ def _lists(values: NDArray[Any], shape: Sequence[int], cell_axes: int, is_ensemb
 
 @dataclass(frozen=True, eq=False)
 class Blocks:
-    """`columns` is None for a key that this variable lacks. The last `cell_axes` axes make up a field."""
+    """These are the blocks of one layer, each `steps` long within the domain's `shape`.
+
+    A column is None for a key that this variable lacks. The last `cell_axes` axes make up one field. Only the
+    domain's `times` are read.
+    """
 
     shape: tuple[int, ...]
     steps: tuple[int, ...]
@@ -84,6 +100,7 @@ class Blocks:
 
     @property
     def _counts(self) -> list[int]:
+        """Count the blocks along each axis."""
         first, stop, _ = self.times.indices(self.shape[0])
         sizes = stop - first // self.steps[0] * self.steps[0] if stop > first else 0, *self.shape[1:]
         return [-(-size // max(step, 1)) for size, step in zip(sizes, self.steps, strict=True)]
@@ -92,7 +109,7 @@ class Blocks:
         return math.prod(self._counts)
 
     def block(self, index: int) -> Block:
-        """In time order, and in step with the file's chunks."""
+        """Give the block of this number. They come in time order, and in step with the file's chunks."""
         first, stop, _ = self.times.indices(self.shape[0])
         places = list(map(int, np.unravel_index(index, self._counts)))
         places[0] += first // self.steps[0]
@@ -103,7 +120,7 @@ class Blocks:
         return (slice(max(spans[0].start, first), min(spans[0].stop, stop)), *spans[1:])
 
     def flat(self, values: Values, shape: Sequence[int], order: Sequence[int] | None = None) -> pa.Array:
-        """A value for each place in a block of that shape, with the axes in `order`."""
+        """Give a value for each row of a block of that shape. `order` may put its axes in another order."""
         array, absent = values
         if order is not None:
             members = range(len(shape), array.ndim)
@@ -132,7 +149,7 @@ class Blocks:
         return kinds | ({REGION: pa.large_string()} if self.regions else {})
 
     def rows(self, block: Block) -> pa.Table:
-        """A place comes once for each region that it lies in."""
+        """Read a block as a table. With regions, a row comes once for each region that it lies in."""
         shape = [span.stop - span.start for span in block]
         table = pa.table(
             {
@@ -151,6 +168,7 @@ class Blocks:
 
 
 def nth_block(layers: Sequence[Blocks], index: int) -> tuple[Blocks, Block]:
+    """Find a block by its number among those of all the layers."""
     for layer in layers:
         if index < len(layer):
             return layer, layer.block(index)

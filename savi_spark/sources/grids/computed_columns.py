@@ -1,4 +1,8 @@
-"""These columns are worked out from others, a block at a time."""
+"""These columns are worked out from other columns, a block at a time.
+
+Each wraps one or more `GridColumn`s and is one itself, so they nest: a total of a derived variable is an
+`Added` of `Derived`s of fields. They give doubles, with NaN for what is absent.
+"""
 
 from __future__ import annotations
 
@@ -23,6 +27,8 @@ def doubles(column: GridColumn, block: Block) -> Floats:
 
 @dataclass(frozen=True, eq=False)
 class _FromOne:
+    """This is the base of the columns that are computed from one other."""
+
     column: GridColumn
     dtype = np.dtype(np.float64)
 
@@ -67,7 +73,10 @@ class Tied(_FromOne):
 
 @dataclass(frozen=True, eq=False)
 class OverLeads(_FromOne):
-    """Each lead is a sum of the column's own leads. `signs` has a row for each, of zeros if it has no sum."""
+    """Each lead of this column is a signed sum of the inner column's leads, which makes a total.
+
+    `signs` has a row for each lead. A row of zeros means that there is no such total.
+    """
 
     signs: Floats
 
@@ -88,6 +97,8 @@ class OverLeads(_FromOne):
 
 @dataclass(frozen=True, eq=False)
 class Added:
+    """This column is the sum of its terms, and is missing wherever one of them is."""
+
     terms: Sequence[GridColumn]
     dtype = np.dtype(np.float64)
 

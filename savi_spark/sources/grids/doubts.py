@@ -1,4 +1,9 @@
-"""The user is told how a grid was understood, and what looks wrong in it."""
+"""These checks look at a finished layer for signs that its sources were matched wrongly.
+
+Each sign is something that could be meant, such as one outcome for many places, but is more often a slip. So
+it gives a warning that says what to change, and the comparison goes on. `doubts` lists the checks. They look
+only at descriptions and indices, and read no values.
+"""
 
 from __future__ import annotations
 
@@ -123,6 +128,7 @@ def _unit_doubts(layer: Layer) -> Iterator[Notice]:
 
 
 def _level_doubts(layer: Layer) -> Iterator[Notice]:
+    """Warn if each variable has a single level, and those differ."""
     if any(dimension.role == LEVEL and dimension.size > 1 for dimension in layer.domain.dimensions):
         return
     singles = (aligned.first for aligned in layer.compared if not aligned.first.labels)
@@ -133,7 +139,7 @@ def _level_doubts(layer: Layer) -> Iterator[Notice]:
 
 
 def _other_grid(aligned: Aligned) -> Iterator[Notice]:
-    """Cells that are missed between matched ones mean another resolution, and not a smaller area."""
+    """Warn if cells are missed between matched ones, which means another resolution, not a smaller area."""
     for axis, dimension in aligned.reading.domain.axes:
         is_covered = aligned.reading.coverage.get((axis,))
         if dimension.is_angle and is_covered is not None and dimension.values is not None:
@@ -147,7 +153,7 @@ def _other_grid(aligned: Aligned) -> Iterator[Notice]:
 
 
 def _displaced(aligned: Aligned) -> Iterator[Notice]:
-    """Warn if places were matched, by a name or as the only ones, that are not at the same position."""
+    """Warn if places that were matched, by a name or as the only ones, are not at the same position."""
     cells, theirs = aligned.reading.domain.cells, aligned.first.places
     ours = cells.places or cells.origin.places
     if not (ours and theirs and ours.position and theirs.position) or ours.is_mesh or theirs.is_mesh:
@@ -250,6 +256,7 @@ def _one_outcome_for_all_levels(layer: Layer, outcome: Aligned) -> Iterator[Noti
 
 
 def _times_before_the_start(aligned: Aligned) -> Iterator[Notice]:
+    """Say how many valid times were left out of a run, and warn if that is most of them."""
     early = [stored for stored in aligned.variable.files if stored.times_before_start]
     if not early:
         return

@@ -1,4 +1,4 @@
-"""What a result keeps of its grid, for drawing it and putting it back."""
+"""A result keeps these facts about its grid, for drawing maps and for turning it back into a Dataset."""
 
 from __future__ import annotations
 
@@ -10,18 +10,20 @@ from numpy.typing import NDArray
 
 
 class GridFacts(TypedDict, total=False):
+    """These are stored with a result. The first three are the names of its keys."""
+
     latitude: str | None
     longitude: str | None
     lead: str | None
     lead_unit: str | None
-    units: dict[str, str]  # By variable, which is "" if there is only one.
-    cell_size: list[float] | None  # Of a curvilinear grid: half a cell's height and width, in degrees.
-    station_keys: list[str]  # At stations: the keys that differ only from station to station.
+    units: dict[str, str]  # They are by variable, which is "" if there is only one.
+    cell_size: list[float] | None  # This is half a curvilinear cell's height and width, in degrees.
+    station_keys: list[str]  # These keys differ only from station to station.
     is_interpolated: bool
 
 
 class Mesh(NamedTuple):
-    """A curvilinear grid's two dimensions, and its latitudes and longitudes by name. It is not stored."""
+    """A mesh has a curvilinear grid's two dimensions, and its positions by name. It is not stored."""
 
     dims: tuple[str, ...]
     positions: dict[str, NDArray[Any]]

@@ -1,7 +1,12 @@
-"""Reading a block of a variable, from however many files, onto the forecasts' times and cells.
+"""A field reads any block of a stored variable, from however many files, in the order of the domain.
 
-A block has the axes time, lead, and then the forecasts' other dimensions. What does not vary along an axis
-has the length 1 there. An ensemble's members come last.
+A block is a slice along each axis of the domain: the time, the lead, and then the cells' dimensions. Anything
+that can read one is a `GridColumn`. What does not vary along an axis has the length 1 there, so a land mask
+is never repeated for each time. An ensemble's members are one more axis, which comes last.
+
+A `Field` has a `Piece` for each file. A piece knows by its `Lookup`s where the domain's leads and cells are
+in that file, and searches for the times as each block is read. It reads one box of the file and picks from
+that in memory, since the back ends are slow at scattered indices.
 """
 
 from __future__ import annotations
@@ -16,7 +21,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from savi_spark.sources.grids.descriptions.calendars import Times, is_cftime, plain
-from savi_spark.sources.grids.descriptions.decoding import Decoding
+from savi_spark.sources.grids.descriptions.decoding import Decoding, without_default_fill
 from savi_spark.sources.grids.descriptions.places import exact_indices_in
 from savi_spark.support.arrays import Bools, Ints
 
@@ -25,12 +30,11 @@ if TYPE_CHECKING:
 
 Block: TypeAlias = tuple[slice, ...]
 TIME_AXIS, LEAD_AXIS = 0, 1
-# What NetCDF leaves where nothing was written, by type. netCDF4 masks these, and xarray does not.
-_DEFAULT_FILLS = {"i2": -32767, "i4": -2147483647, "u2": 65535, "u4": 4294967295, "i8": -9223372036854775806}
-_FLOAT_FILL = 9.969209968386869e36
 
 
 class Values(NamedTuple):
+    """These are a column's values in one block. `absent` marks those that no file holds."""
+
     array: NDArray[Any]
     absent: Bools | None = None  # It broadcasts to the array.
 
@@ -40,13 +44,14 @@ class GridColumn(Protocol):
 
     @property
     def varies(self) -> frozenset[int]:
-        """The axes along which it does."""
+        """Give the axes along which the values can differ."""
 
     @property
     def dtype(self) -> np.dtype[Any]: ...
 
 
 def within(array: NDArray[Any], block: Block) -> NDArray[Any]:
+    """Cut a block from an array that broadcasts to the domain."""
     return array[
         tuple(span if size > 1 else slice(None) for span, size in zip(block, array.shape, strict=False))
     ]
@@ -54,7 +59,7 @@ def within(array: NDArray[Any], block: Block) -> NDArray[Any]:
 
 @dataclass(frozen=True, eq=False)
 class InMemory:
-    """A column that is in memory."""
+    """This column is an array that broadcasts to the domain, such as a coordinate."""
 
     array: NDArray[Any]
 
@@ -71,9 +76,10 @@ class InMemory:
 
 
 class Lookup(NamedTuple):
-    """Where the positions along some axes are along a variable's dimensions: flat indices, or -1.
+    """A lookup says where the domain's points along some `axes` are in one file.
 
-    Without `dims` the file has just one value, and the indices only say where that belongs.
+    The `indices` are flat ones into the file's `dims`, with -1 for a point that the file lacks. Without
+    `dims` the file has just one value, and the indices only say where that belongs.
     """
 
     axes: tuple[int, ...]
@@ -81,20 +87,8 @@ class Lookup(NamedTuple):
     indices: Ints
 
 
-def _without_default_fill(values: NDArray[Any], encoding: Mapping[str, Any]) -> NDArray[Any]:
-    stored = np.dtype(encoding.get("dtype", values.dtype))
-    if stored.kind == "f":
-        is_filled = values.size and np.fmax.reduce(values, axis=None) >= 0.999 * _FLOAT_FILL
-        return np.where(np.abs(values / _FLOAT_FILL - 1) < 1e-6, np.nan, values) if is_filled else values
-    fill = _DEFAULT_FILLS.get(stored.str[1:])
-    if fill is None or "source" not in encoding or "_FillValue" in encoding:
-        return values
-    scale, offset = encoding.get("scale_factor", 1), encoding.get("add_offset", 0)
-    return np.where(np.abs(values - (fill * float(scale) + float(offset))) < abs(scale) / 2, np.nan, values)
-
-
 def _span_of(indices: Ints) -> tuple[slice | Ints, Ints]:
-    """What to ask the file for, and where the indices are in that. A dense range is quickest."""
+    """Give what to ask the file for, and where the indices are within that. A dense range is quickest."""
     wanted = np.unique(indices[indices >= 0])
     first, stop = int(wanted[0]), int(wanted[-1]) + 1
     if stop - first <= 2 * len(wanted) or len(wanted) > 100:
@@ -109,14 +103,14 @@ def _take(array: NDArray[Any], indices: Ints, axis: int) -> NDArray[Any]:
 
 @dataclass(frozen=True, eq=False)
 class Piece:
-    """One file's share of a field."""
+    """A piece is the part of a field that one file holds."""
 
     variable: xr.Variable
     time_dim: str | None
-    times: Times | None  # None if it holds at all times.
+    times: Times | None  # This is None if it holds at all times.
     lead: Lookup | None
-    lookups: tuple[Lookup, ...]  # In the order of their axes.
-    # Whether its times are the forecasts' own, in their order, so that even repeated ones match.
+    lookups: tuple[Lookup, ...]  # They find the cells and members, in the order of their axes.
+    # This is true if its times are just those wanted, in their order, so that even repeated ones match.
     is_in_step: bool = False
     # A climatology has one of these for each cycle, with an index for each time and lead.
     cycles: tuple[Lookup, ...] = ()
@@ -130,7 +124,10 @@ class Piece:
         return exact_indices_in(wanted, self.times)
 
     def locate(self, block: Block, wanted: Times, shape: Sequence[int]) -> tuple[Ints, dict[str, Ints]]:
-        """Find which of a block's times and leads it has, flattened, and where along its own dimensions."""
+        """Find a block's times and leads in this file.
+
+        Give the flat indices of those that it has, and for each of its dimensions the indices where they are.
+        """
         found = [(self.time_dim, self._time_positions(wanted, block[TIME_AXIS]))]
         if self.lead:
             found.append((next(iter(self.lead.dims), None), self.lead.indices[block[LEAD_AXIS]]))
@@ -140,7 +137,10 @@ class Piece:
         return present, {dim: indices[present] for dim, indices in flat if dim}
 
     def read(self, block: Block, count: int, located: Mapping[str, Ints]) -> Values | None:
-        """Read the `count` times and leads that were located, along one axis, or None without a cell."""
+        """Read the `count` times and leads that were `located`, laid along one axis.
+
+        Give None if the file has none of the block's cells.
+        """
         spans: dict[str, slice | Ints] = {}
         outer: dict[str, Ints] = {}
         for dim, indices in located.items():
@@ -162,6 +162,7 @@ class Piece:
             if lookup.dims:
                 takes.append((lookup.dims, indices.ravel()))
 
+        # The box is reshaped to one axis for its times and leads and one for each lookup, and picked from.
         chosen = self.variable.isel(spans).load()
         order = [*outer, *(dim for dims, _ in takes for dim in dims)]
         values = chosen.transpose(*order).values
@@ -176,13 +177,18 @@ class Piece:
 
 @dataclass(frozen=True, eq=False)
 class Field:
-    """`wanted` is the time to look up for each time and lead, or for each time."""
+    """A field is a stored variable as a column.
+
+    `wanted` is the time to look up in the files, for each time and lead of the domain, or just for each time.
+    Where pieces overlap, a later one overwrites an earlier one, unless the first fills the whole block.
+    """
 
     pieces: tuple[Piece, ...]
     wanted: Times
     members: int = 0
-    is_measured: bool = True  # Whether it holds numbers in which NetCDF's default fill means "missing".
-    # Whether several pieces hold the same time, as outcomes by start and lead do. Any of them may have a gap.
+    # This is false for a key, whose values are labels and are not decoded.
+    is_measured: bool = True
+    # Several pieces may hold the same time, as outcomes by start and lead do. Each fills the others' gaps.
     has_repeats: bool = False
 
     @cached_property
@@ -201,7 +207,7 @@ class Field:
 
     @cached_property
     def _spans(self) -> list[tuple[Any, Any] | None]:
-        """Each piece's first and last time, so that a block need not search every file."""
+        """List each piece's first and last time, so that a block need not search every file."""
         timed = (
             None if piece.times is None or piece.is_in_step else piece.times[piece.times == piece.times]
             for piece in self.pieces
@@ -214,7 +220,7 @@ class Field:
         if values.dtype.kind == "m":
             return np.asarray(values / np.timedelta64(3600, "s"))
         if self.is_measured and values.dtype.kind in "iuf":
-            values = piece.decoding(_without_default_fill(values, piece.variable.encoding))
+            values = piece.decoding(without_default_fill(values, piece.variable.encoding))
         return plain(values)
 
     @cached_property
@@ -246,6 +252,7 @@ class Field:
         return found or self._empty(shape)
 
     def _fill(self, found: Values, present: Ints, held: Values) -> None:
+        """Write one piece's values into the block, at the times and leads that are `present` in it."""
         assert found.absent is not None
         array, absent = (each.reshape(-1, *each.shape[2:]) for each in (found.array, found.absent))
         lacking = held.absent
@@ -262,6 +269,6 @@ class Field:
 
 
 def as_floats(values: Values) -> NDArray[Any]:
-    """With NaN where a value is absent. Single precision is kept."""
+    """Give the values as floats, with NaN where they are absent. Single precision is kept."""
     array = values.array if values.array.dtype.kind == "f" else values.array.astype(np.float64)
     return array if values.absent is None else np.where(values.absent, np.nan, array)

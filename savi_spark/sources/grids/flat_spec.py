@@ -1,4 +1,9 @@
-"""The options that describe a grid become those that describe its flat table."""
+"""The options that describe a grid become those that describe its flat table.
+
+The later stages see only that table. So the options that the grid has already acted on, such as
+--interpolate, are taken out, and the forecast columns, the time and the lag are filled in. Unless the lag is
+stated, it is counted from the starts and valid times of the schedule, for each lead if the lead is a key.
+"""
 
 from __future__ import annotations
 
@@ -39,7 +44,7 @@ def _overlap(layer: Layer) -> int:
 
 
 class FlatSpec:
-    """`lags` has the rounds of each value of the `lead`, where they were counted.
+    """This has the flat table's `spec`, and the `lags` of each value of the `lead`, if they were counted.
 
     The results' time keeps the name that the grid gives it, and holds valid times. If that name is the
     start's and an expression uses it, the table `shows_starts` under it, and has the valid times apart.
@@ -91,6 +96,7 @@ class FlatSpec:
         )
 
     def _with_starts(self, spec: Spec) -> Spec:
+        """Let expressions and --issued mean the start by the time's name, if that is what the files mean."""
         (time,) = spec.time
         expressions = Expressions(spec, [step.name for step in spec.derive], filters=True)
         if not self._names_the_start(time) or expressions.is_derived(time):
@@ -99,6 +105,7 @@ class FlatSpec:
         return replace(spec, issued=START_TIME) if spec.issued == time else spec
 
     def _with_lag(self, spec: Spec) -> Spec:
+        """Fill in the lag. It is the lead's column if each lead is a group, and otherwise one number."""
         if self.lead is None and spec.lag is None and (overlap := max(map(_overlap, self._layers))) > 1:
             return replace(spec, lag=float(overlap))
         if self.lead is None or isinstance(spec.lag, float):

@@ -1,4 +1,9 @@
-"""Gridded forecasts and outcomes are read as one table, whose time is the valid time."""
+"""Gridded forecasts and outcomes are read as one flat table, whose time is the valid time.
+
+It has a row for each variable, time, lead and cell, and a column for each model. Opening a `Grid` makes all
+the decisions, in the steps that the package's docstring lists. Reading it changes nothing, so a nightly job
+may do so many times.
+"""
 
 from __future__ import annotations
 
@@ -72,9 +77,9 @@ def _from(since: Since | None, blocks: Blocks, rounds: Times) -> Blocks:
 
 
 class Grid(SourceTable):
-    """`spec` describes the flat table. `lags` has the rounds of each lead, where they were counted.
+    """A grid is a source table that `spec` describes. `opening_notices` say how it was understood.
 
-    `layers`, `others` and `persistence` are by variable, which is "" if there is only one.
+    `layers` and `persistence` are by variable, which is "" if there is only one.
     """
 
     name = "the grid"
@@ -228,6 +233,7 @@ class Grid(SourceTable):
 
     @property
     def _reachable(self) -> list[str] | None:
+        """List what executors must open to make the rows, or give None if this machine must make them."""
         sent = sum(part.dataset.nbytes for part in self.parts if part.table)
         return self.locations if sent <= _MOST_BYTES_SENT else None
 

@@ -1,4 +1,12 @@
-"""A variable that is compared is stored in its source, or is derived there from those that are."""
+"""The options say which sources to open, and which of their variables are the forecasts and the outcomes.
+
+A model may be a variable (--forecasts), a source (--forecasts-from), or a value of a coordinate or a file
+(--model). The outcomes lie beside the forecasts, or in a source of their own. All of these end as a
+`Variable` for each forecast column and one for the outcome.
+
+--derive is applied here, within a source, if that source has all of the operands. The result can then be
+added up and interpolated like a stored variable. Any other --derive is left for the flat table's rows.
+"""
 
 from __future__ import annotations
 
@@ -12,8 +20,6 @@ import numpy as np
 
 from savi_spark.engines.computing import Engine
 from savi_spark.sources.expressions.evaluation import Evaluation, Expressions, Operand
-from savi_spark.sources.formats.files import Files
-from savi_spark.sources.formats.listing import GRID
 from savi_spark.sources.formats.opening import open_table
 from savi_spark.sources.grids.computed_columns import Derived
 from savi_spark.sources.grids.descriptions.axes import Stated
@@ -21,7 +27,7 @@ from savi_spark.sources.grids.descriptions.calendars import plain
 from savi_spark.sources.grids.descriptions.description import Choice, Description, GridSource, Part
 from savi_spark.sources.grids.descriptions.stations import by_time_and_station, read_stations
 from savi_spark.sources.grids.fields import GridColumn
-from savi_spark.sources.grids.opening import is_grid, is_relative, open_parts
+from savi_spark.sources.grids.opening import holds_grids, is_grid, is_relative, open_parts
 from savi_spark.spec.kinds import Forecast
 from savi_spark.spec.options import Spec
 from savi_spark.support.errors import InputError, listed, nearest
@@ -33,9 +39,13 @@ _MEAN_OF_MEMBERS = re.compile(r"array_mean\([^()]+\)", re.IGNORECASE)
 
 @dataclass(frozen=True, eq=False)
 class Variable:
-    """`operands` has the files of each stored variable behind it, which is just itself unless it is derived.
+    """A variable that is compared is stored in its source, or is derived there by `expressions`.
 
-    `is_derived` is also true of one that --derive changes at another stage, so that its unit is unknown.
+    `operands` has the files of each stored variable behind it, which is just itself unless it is derived. The
+    operand that has the most dimensions comes first, and says where and when the result is.
+
+    `is_derived` is also true of a variable that --derive changes at another stage. Either way, its unit is
+    unknown.
     """
 
     name: str
@@ -49,6 +59,7 @@ class Variable:
 
     @property
     def files(self) -> Sequence[Description]:
+        """List the descriptions of the first operand, which stand for the whole variable."""
         return next(iter(self.operands.values()))
 
     @property
@@ -56,7 +67,7 @@ class Variable:
         return self.files[0]
 
     def mapped(self, change: Callable[[Sequence[Description]], Sequence[Description]]) -> Variable:
-        """Change the descriptions of each operand that has a time."""
+        """Change the list of files of each operand that has a time."""
         changed = {name: change(files) if files[0].timing else files for name, files in self.operands.items()}
         return replace(self, operands=changed)
 
@@ -87,9 +98,12 @@ class _Input(NamedTuple):
 
 
 class Inputs:
-    """`sources` lists those of the models, then that of the outcomes, `truth`.
+    """The inputs are the opened sources of a comparison, and the variables that are compared in them.
 
-    `made` names what --derive has made within a source, and must not make again from the rows.
+    - `sources` lists those of the models, and then that of the outcomes, which is `truth`.
+    - `compared` has the forecasts by column, and the outcome, for each of --variables or else for "".
+    - `forecasts` is that option for the flat table, and `models` names the model of each forecast column.
+    - `made` names what --derive has made within a source, and must not make again from the rows.
     """
 
     def __init__(self, engine: Engine, source: Any, spec: Spec, *, lists_stores: bool) -> None:
@@ -124,10 +138,10 @@ class Inputs:
         return GridSource(self._parts(source), self._stated)
 
     def _open_outcomes(self, source: Any) -> GridSource:
-        """Under --interpolate they may be a table of stations."""
+        """Open a source that holds only outcomes. Under --interpolate it may be a table of stations."""
         if self._spec.interpolate and not is_grid(source):
             table = open_table(self._engine, source, self._spec)
-            if not (isinstance(table, Files) and table.kind == GRID):
+            if not holds_grids(table):
                 stations = read_stations(self._engine, table, self._spec, self.outcome_names)
                 self.made |= set(stations.derived)
                 self.notices = stations.notices
@@ -137,7 +151,7 @@ class Inputs:
         return GridSource(parts, self._stated, has_forecasts=False)
 
     def _models_of(self, main: GridSource) -> dict[str, _Input] | None:
-        """Find the models, where each is a source of its own or a value of a coordinate."""
+        """Find the models, where each is a source, a file or a value of a coordinate. Otherwise give None."""
         spec = self._spec
         if spec.forecasts_from:
             return {
@@ -199,7 +213,12 @@ class Inputs:
         return Variable.stored_in(source, name, choice)
 
     def _forecast(self, column: str, compared: str | None) -> Variable:
-        """A variable that is derived from itself is changed in the outcomes only, if it is theirs too."""
+        """Find the variable behind a forecast column.
+
+        A --derive of the column's own name, such as an ensemble's mean, is left for the rows. One that
+        changes the outcome in terms of itself, as to convert its unit, is not applied to a forecast of the
+        same name.
+        """
         origin = self._inputs[column]
         name = str(origin.name or compared)
         is_of_rows = name == column and origin.source.has(name)

@@ -1,4 +1,11 @@
-"""A layer has one variable's forecasts and outcomes as columns on one domain."""
+"""A layer has one variable's forecasts and outcome as columns on one domain.
+
+The `Alignment` has settled the times and the domain. Here each variable is placed on that domain, with the
+decoding that brings it to the outcome's unit, and is wrapped in whatever must be computed from it. Files that
+overlap, or that match nothing, are refused.
+
+The reference forecast `persistence` is made here too, since it is just the outcome read at earlier times.
+"""
 
 from __future__ import annotations
 
@@ -58,6 +65,7 @@ class Aligned(NamedTuple):
 
     @property
     def reading(self) -> Reading:
+        """Give the first term's first operand, which stands for the variable in checks and notes."""
         return next(iter(self.terms[0].values()))
 
     @property
@@ -79,7 +87,10 @@ class Aligned(NamedTuple):
 
 
 class Layer:
-    """`forecasts` is by column."""
+    """A layer has the `forecasts` by their column, and the `outcome`.
+
+    `unit_source` is the outcome's file to whose unit the forecasts are converted, if they are.
+    """
 
     def __init__(
         self, spec: Spec, forecasts: Mapping[str, Variable], outcome: Variable | None, regridder: Regridder
@@ -158,7 +169,10 @@ class Layer:
     def _terms(
         self, variable: Variable, readings: Mapping[str, Reading], *, is_running: bool
     ) -> list[Mapping[str, Reading]]:
-        """Give the readings that make a total of a variable without leads, or a running one's two ends."""
+        """Give the readings that add up to the total of a variable without leads, or a running total's ends.
+
+        Any other variable has just one term.
+        """
         hours = self.alignment.hours
         if not hours or variable.first.timing is None or variable.first.has_lead:
             return [readings]
@@ -178,7 +192,10 @@ class Layer:
         readings: Mapping[str, Reading],
         regridding: Regridding | None,
     ) -> Aligned:
-        """Derive, add up over times, interpolate, add up over leads, and settle ties, in that order."""
+        """Derive, add up over times, interpolate, add up over leads, and settle ties, in that order.
+
+        `key` names the variable in the alignment. It is None for the outcome as persistence reads it.
+        """
         is_running = key in self.alignment.running
         terms = self._terms(variable, readings, is_running=is_running)
         columns = [variable.column({name: reading.field for name, reading in term.items()}) for term in terms]
@@ -228,6 +245,7 @@ class Layer:
         return aligned
 
     def _refuse_without_positions(self, stored: Description) -> None:
+        """Raise if a forecast that is to be interpolated seems to have places, but no positions for them."""
         known = {*self.spec.by, *(self.alignment.outcome.first.other_dims if self.alignment.outcome else ())}
         if strays := [dim for dim in stored.other_dims if dim not in known and not stored.role_of(dim)]:
             raise InputError(
@@ -237,6 +255,7 @@ class Layer:
             )
 
     def _by_valid_time(self, variable: Variable) -> dict[str, Reading]:
+        """Place an outcome at the rounds' valid times. Its shares may hold the same time more than once."""
         readings = self._readings(variable, self.domain, by_period=True)
         return {
             name: replace(
@@ -279,7 +298,7 @@ class Layer:
 
 class Persistence(NamedTuple):
     aligned: Aligned
-    # Whether it is simply the outcome of as many rounds before as the lag.
+    # This is true if it is simply the outcome of as many rounds before as the lag.
     is_by_rounds: bool
 
 
@@ -296,7 +315,12 @@ def _latest_known(layer: Layer) -> tuple[Times, Bools]:
 
 
 def persistence_of(layer: Layer, lags: Ints, *, by_lead: bool, is_late: bool) -> Persistence:
-    """`is_late` says that, by the options, outcomes are known only some rounds after their time."""
+    """Forecast each cell by its own latest outcome that was known at the start.
+
+    With evenly spaced runs that is the outcome of as many rounds before as the lag. The rounds are also gone
+    by if the lead has no length, or if the outcomes are known only some rounds after their time, as `is_late`
+    says.
+    """
     schedule = layer.schedule
     assert layer.outcome is not None
     wanted, exists = schedule.earlier_rounds(lags, by_lead=by_lead)

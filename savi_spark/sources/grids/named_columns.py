@@ -1,4 +1,9 @@
-"""The weight cos_lat stands for a cell's area, which on some grids is not the cosine of its latitude."""
+"""Keys, weights, masks and the operands of expressions are found by name, in whichever source has them.
+
+A name may be a dimension of the domain, or a variable or coordinate in the files. Any grid also has its start
+and valid times, and the weight cos_lat. That weight stands for a cell's area. On a reduced Gaussian or a
+HEALPix grid, which has fewer cells towards the poles, the area is worked out from the rings of cells instead.
+"""
 
 from __future__ import annotations
 
@@ -26,7 +31,10 @@ from savi_spark.support.arrays import Bools, Floats, Ints
 from savi_spark.support.errors import InputError, listed
 from savi_spark.support.notices import Notice, note, warning
 
-_DIGITS, _LEAST_RINGS, _IN_RINGS = 4, 3, 0.9
+# Cells are in one ring if their latitudes agree to this many decimals.
+_RING_DECIMALS = 4
+# A grid is made of rings if it has this many, and the evenly spaced ones hold this share of its cells.
+_LEAST_RINGS, _IN_RINGS = 3, 0.9
 # Rounded longitudes may miss their even spacing by this share of it.
 _UNEVEN = 0.05
 COS_LAT = "cos_lat"
@@ -65,6 +73,7 @@ def _spacing(longitudes: Floats) -> float:
 
 
 def _is_healpix(latitudes: Floats, counts: Ints) -> bool:
+    """Tell from its rings' latitudes and counts whether a grid is HEALPix, whose cells are of one area."""
     side = (len(counts) + 1) // 4
     rings = np.arange(1, 4 * side)
     has_its_counts = np.array_equal(counts, 4 * np.minimum(np.minimum(rings, rings[::-1]), side))
@@ -77,7 +86,7 @@ def _ring_areas(cells: Position) -> Floats | None:
     latitude, longitude = (angles.astype(np.float64) for angles in cells)
     if not np.isfinite(latitude + longitude).all():
         return None
-    rings, ring, counts = np.unique(latitude.round(_DIGITS), return_inverse=True, return_counts=True)
+    rings, ring, counts = np.unique(latitude.round(_RING_DECIMALS), return_inverse=True, return_counts=True)
     if not _LEAST_RINGS <= len(rings) <= len(ring) / 3:
         return None
     if _is_healpix(rings, counts):
@@ -98,7 +107,10 @@ def _ring_areas(cells: Position) -> Floats | None:
 
 
 def _with_real_times(files: Sequence[Description]) -> Sequence[Description]:
-    """Drop a scalar time that a variable has only because xarray attaches it to everything in a file."""
+    """Drop a scalar time that a variable has only because xarray attaches it to everything in a file.
+
+    The time is kept if the variable differs between files of different times, or is itself that time.
+    """
     first = files[0]
     if any(stored.time_dim for stored in files):
         return files
@@ -210,7 +222,7 @@ class NamedColumns:
         return place(domain, files, by_scalars=by_scalars, by_period=by_period)
 
     def _from_all(self, name: str, holders: Sequence[GridSource]) -> Reading | None:
-        """Read from every source what the first lacks at some cells. The last piece of a field wins."""
+        """Read a mask or a weight from all the sources together, since the first lacks some of the cells."""
         files = [stored for source in reversed(holders) for stored in _with_real_times(source.variable(name))]
         if len(holders) == 1 or any(stored.timing for stored in files):
             return None

@@ -1,4 +1,9 @@
-"""Recognising a grid, and opening its files without reading their values."""
+"""A source is recognised as a grid, and its files are opened without reading their values.
+
+Each file, Zarr store or Dataset becomes a `Part`. A GRIB file gives one for each set of variables that share
+their dimensions. The habits of some formats are mended on the way, so that later steps see ordinary CF
+coordinates. xarray and its back ends are optional, so they are imported only when a grid is opened.
+"""
 
 from __future__ import annotations
 
@@ -16,6 +21,7 @@ from savi_spark.engines.computing import Engine
 from savi_spark.sources.column_names import LATITUDES, LONGITUDES
 from savi_spark.sources.formats.files import Files
 from savi_spark.sources.formats.listing import GRIB_ENDINGS, GRID, format_of
+from savi_spark.sources.formats.tables import SourceTable
 from savi_spark.sources.grids.descriptions.axes import STARTS, STATIONS, is_time, paired_with
 from savi_spark.sources.grids.descriptions.calendars import with_dates
 from savi_spark.sources.grids.descriptions.description import Part
@@ -28,7 +34,14 @@ from savi_spark.support.locations import absolute, is_remote, scrubbed
 if TYPE_CHECKING:
     import xarray as xr
 
-_COORDINATES = ("time", "forecast_reference_time", "forecast_period", "realization", "latitude", "longitude")
+_STANDARD_COORDINATES = (
+    "time",
+    "forecast_reference_time",
+    "forecast_period",
+    "realization",
+    "latitude",
+    "longitude",
+)
 GRIDS_OR_TABLES = (
     "Give grids, or tables, alone. To verify grids against a table of stations, give that as the outcomes "
     "and pass --interpolate bilinear or nearest."
@@ -54,8 +67,13 @@ def is_grid(source: Any) -> bool:
     return is_zarr(location) or bool(_stores_in(location)) or format_of(os.fspath(source)) == GRID
 
 
+def holds_grids(table: SourceTable) -> bool:
+    """Tell whether a folder or a glob, once it was listed as a table, turned out to hold gridded files."""
+    return isinstance(table, Files) and table.kind == GRID
+
+
 def _stores_in(location: str) -> list[str]:
-    """The Zarr stores at a path, in a local glob, or in a local folder."""
+    """List the Zarr stores at a path, in a local glob, or in a local folder."""
     if is_remote(location) or os.path.exists(location):
         inside = glob.glob(os.path.join(glob.escape(location), "*.zarr"))
         return [location] if is_zarr(location) else sorted(inside)
@@ -67,7 +85,7 @@ def _is_grib(path: str) -> bool:
         return file.read(4) == b"GRIB" or path.lower().endswith(GRIB_ENDINGS)
 
 
-def _decoded(open_dataset: Callable[..., xr.Dataset]) -> xr.Dataset:
+def _with_decoded_times(open_dataset: Callable[..., xr.Dataset]) -> xr.Dataset:
     """Open a file, and work out its dates here if xarray cannot."""
     import xarray as xr
 
@@ -85,7 +103,7 @@ def _open_file(path: str) -> list[xr.Dataset]:
             f"{scrubbed(path)} is in an object store, from which only Zarr is read. Copy or mount it."
         )
     if not _is_grib(path):
-        return [_decoded(partial(xr.open_dataset, path, chunks=None, cache=False))]
+        return [_with_decoded_times(partial(xr.open_dataset, path, chunks=None, cache=False))]
     try:
         import cfgrib
     except (ImportError, RuntimeError):  # The latter where ecCodes' own library is absent.
@@ -103,7 +121,7 @@ def _open_file(path: str) -> list[xr.Dataset]:
 
 
 def _with_control_number(dataset: xr.Dataset) -> xr.Dataset:
-    """A control forecast is member 0, though its messages may have no number."""
+    """Number a control forecast as member 0, since its GRIB messages may have no number."""
     is_control = all(array.attrs.get("GRIB_dataType") == "cf" for array in dataset.data_vars.values())
     if not is_control or "number" in dataset.coords:
         return dataset
@@ -116,7 +134,7 @@ def _open_store(engine: Engine, location: str) -> xr.Dataset:
     backend: dict[str, Any] = {"consolidated": False}
     if is_remote(location):
         backend = {"storage_options": engine.storage.options}
-    return _decoded(
+    return _with_decoded_times(
         partial(xr.open_dataset, location, engine="zarr", backend_kwargs=backend, chunks=None, cache=False)
     )
 
@@ -142,7 +160,7 @@ def _with_coordinates(dataset: xr.Dataset, spec: Spec) -> xr.Dataset:
 
     def is_coordinate(name: str, variable: xr.DataArray) -> bool:
         attributes = variable.attrs
-        is_marked = attributes.get("standard_name") in _COORDINATES or "cf_role" in attributes
+        is_marked = attributes.get("standard_name") in _STANDARD_COORDINATES or "cf_role" in attributes
         is_named = name.lower() in LATITUDES + LONGITUDES or name in (*spec.time, *positions)
         is_a_station = name.lower() in STATIONS and variable.ndim <= 1 and variable.dtype.kind != "f"
         is_a_time = name.lower() in ("time", "valid_time", *STARTS) and is_time(variable)
@@ -154,7 +172,11 @@ def _with_coordinates(dataset: xr.Dataset, spec: Spec) -> xr.Dataset:
 
 
 def open_parts(engine: Engine, source: Any, spec: Spec, *, unnamed: str, lists_stores: bool) -> list[Part]:
-    """`unnamed` names a DataArray that has no name. A store's files are listed only with `lists_stores`."""
+    """Open all of a source's files.
+
+    `unnamed` names a DataArray that has no name. A Zarr store's many files are listed only with
+    `lists_stores`, since only the nightly job needs them.
+    """
     try:
         import cf_xarray  # noqa: F401
         import xarray as xr

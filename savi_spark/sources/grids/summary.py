@@ -1,4 +1,8 @@
-"""The user is told how a grid was understood, and what looks wrong in it."""
+"""The user is told in one note how a grid was understood, so that a wrong reading is easy to see.
+
+The note says what the time stands for, the leads and the lag, how each model is stored, what share of the
+cells and times matched, and what a round averages over.
+"""
 
 from __future__ import annotations
 
@@ -105,6 +109,7 @@ def understood_notes(by_variable: Mapping[str, str], persistence: Iterable[Persi
 
 
 def outside_notes(layer: Layer, models: Mapping[str, str]) -> Iterator[Notice]:
+    """Say how many places lie outside each model's grid, in one note for the models that agree."""
     lacking: dict[tuple[str, str], list[str]] = {}
     for column, aligned in layer.forecasts.items():
         if aligned.regridding and (is_outside := aligned.regridding.weights.is_outside).any():

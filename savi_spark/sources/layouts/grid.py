@@ -1,4 +1,7 @@
-"""Gridded forecasts and outcomes are read from xarray, NetCDF, Zarr or GRIB."""
+"""Gridded forecasts and outcomes are read from xarray, NetCDF, Zarr or GRIB.
+
+The work is done in `sources.grids`, which gives one flat table. This layout only presents it to the stages.
+"""
 
 from __future__ import annotations
 
@@ -8,13 +11,11 @@ from collections.abc import Iterator
 from savi_spark.sources.expressions.checks import ambiguity_warnings, outcome_warnings, refuse_unrepeatable
 from savi_spark.sources.expressions.evaluation import Expressions
 from savi_spark.sources.formats.column_types import InputColumn, Role
-from savi_spark.sources.formats.files import Files
-from savi_spark.sources.formats.listing import GRID
 from savi_spark.sources.formats.opening import open_table
 from savi_spark.sources.grids.facts import GridFacts, Mesh
 from savi_spark.sources.grids.grid import Grid
 from savi_spark.sources.grids.named_columns import VALID_TIME
-from savi_spark.sources.grids.opening import is_grid
+from savi_spark.sources.grids.opening import holds_grids, is_grid
 from savi_spark.sources.layouts.grid_guesses import grid_guesses
 from savi_spark.sources.layouts.guesses import Guess
 from savi_spark.sources.layouts.layout import Layout, Source, Tracking
@@ -23,10 +24,11 @@ from savi_spark.support.errors import InputError
 from savi_spark.support.notices import Notice
 
 
-def _holds_grids(source: Source) -> bool:
-    """Tell whether a model's source is a folder or a glob of gridded files."""
-    tables = (open_table(source.engine, data, source.spec) for _, data in source.spec.forecasts_from)
-    return any(isinstance(table, Files) and table.kind == GRID for table in tables)
+def _has_gridded_models(source: Source) -> bool:
+    """Tell whether any model's source is a grid, or else a folder or a glob of gridded files."""
+    models = [data for _, data in source.spec.forecasts_from]
+    tables = (open_table(source.engine, data, source.spec) for data in models)
+    return any(map(is_grid, models)) or any(map(holds_grids, tables))
 
 
 def _expression_warnings(source: Source, grid: Grid) -> list[Notice]:
@@ -61,14 +63,10 @@ class GridLayout(Layout):
 
     @classmethod
     def recognises(cls, source: Source) -> bool:
-        has_gridded_models = any(is_grid(data) for _, data in source.spec.forecasts_from)
-        if (
-            source.spec.forecasts_from
-            and source.spec.interpolate
-            and (has_gridded_models or _holds_grids(source))
-        ):
+        """Take any gridded source, and a table of stations that gridded models are interpolated to."""
+        if source.spec.interpolate and _has_gridded_models(source):
             return True
-        return is_grid(source.data) or (isinstance(source.table, Files) and source.table.kind == GRID)
+        return is_grid(source.data) or holds_grids(source.table)
 
     def added_keys(self) -> list[AddedKey]:
         """List no keys, since a grid's rows come with their regions and variables."""

@@ -1,4 +1,9 @@
-"""`savi init` guesses a job for a grid from its variables' names, dimensions and attributes."""
+"""`savi init` guesses a job for a grid from its variables' names, dimensions and attributes.
+
+A folder whose entries share a variable, and of which one looks like observations, has a source for each
+model. Anything else is taken as one grid that holds both the forecasts and the outcome. Either way, the
+guesses say first which variables are compared, then how they are read, and last how they are judged.
+"""
 
 from __future__ import annotations
 
@@ -37,6 +42,7 @@ Fields = Mapping[str, Sequence[Description]]
 
 
 def _fields(parts: list[Part], spec: Spec) -> Fields:
+    """Describe a source's numeric variables that change with time."""
     source = GridSource(parts, Stated(next(iter(spec.time), None)))
     names = dict.fromkeys(
         str(name)
@@ -53,6 +59,7 @@ def _fields(parts: list[Part], spec: Spec) -> Fields:
 
 
 def _by_lead(stored: Description) -> bool:
+    """Tell whether a variable has a lead other than 0, as a forecast does and an analysis does not."""
     return stored.timing is not None and stored.timing.leads is not None and bool(stored.timing.leads.any())
 
 
@@ -72,6 +79,7 @@ def _outcome_among(candidates: Mapping[str, Description]) -> tuple[str, str] | N
 
 
 def _is_on_cells_of(stored: Description, outcome: Description) -> bool:
+    """Tell whether a forecast can be matched with the outcome's places without interpolation."""
     if not stored.horizontal_dims or not (outcome.axes.latitude and outcome.axes.longitude):
         return True
     if stored.places and outcome.places:
@@ -94,6 +102,7 @@ def _is_on_cells_of(stored: Description, outcome: Description) -> bool:
 def _reading_guesses(
     forecasts: Sequence[Sequence[Description]], outcome: Sequence[Description]
 ) -> Iterator[Guess]:
+    """Guess the options that make the forecasts meet the outcome. `forecasts` lists each model's files."""
     firsts = [files[0] for files in forecasts]
     unsaid = [
         stored
@@ -115,6 +124,7 @@ def _reading_guesses(
 
 
 def _are_chances(forecasts: Sequence[Description], outcome: Description) -> bool:
+    """Tell from a sample whether the outcome is 0 or 1, and all the forecasts lie between."""
     seen = outcome.sample()
     if set(np.unique(seen[np.isfinite(seen)])) != {0, 1} or any(stored.member_dim for stored in forecasts):
         return False
@@ -166,6 +176,7 @@ def _judging_guesses(
 
 
 def _open_questions(variables: Sequence[str]) -> Iterator[Guess]:
+    """Ask which variables are compared, where that cannot be guessed."""
     question = f"Which variable holds what happened? There are {listed(variables, 12)}."
     yield needed("outcome", next(iter(variables), ""), question)
     yield left_open("forecasts", variables[1:], "Needed, if this source holds the forecasts too.")
@@ -199,6 +210,7 @@ def _has_a_file_a_model(files: Sequence[Description]) -> bool:
 
 
 def _of_one_grid(fields: Fields, spec: Spec) -> Iterator[Guess]:
+    """Guess for a source that holds the outcome and all the models."""
     stated = [column for model in spec.forecasts for column in model.columns if column in fields]
     candidates = {name: files[0] for name, files in fields.items() if name not in stated}
     if spec.outcome in fields or (stated and len(candidates) == 1):
@@ -243,6 +255,7 @@ def _of_one_grid(fields: Fields, spec: Spec) -> Iterator[Guess]:
 
 
 def _shared(stores: Mapping[str, Fields]) -> list[str]:
+    """Name the variables that every store has."""
     return [
         name for name in next(iter(stores.values()), ()) if all(name in fields for fields in stores.values())
     ]
@@ -251,6 +264,7 @@ def _shared(stores: Mapping[str, Fields]) -> list[str]:
 def _of_stores(
     stores: Mapping[str, Fields], paths: Mapping[str, str], truth: str, reason: str, stated: str | None
 ) -> Iterator[Guess]:
+    """Guess for a folder with a store for each model. `truth` holds the outcomes, for the `reason` given."""
     shared, models = _shared(stores), {store: fields for store, fields in stores.items() if store != truth}
     yield Guess("source", paths[truth], f"it holds the outcomes, since {reason}")
     yield Guess("forecasts_from", {store: paths[store] for store in models}, "the other stores")

@@ -1,4 +1,8 @@
-"""Which of a variable's coordinates is the time, the lead and so on: by CF attributes first, then by name."""
+"""A variable's coordinates are recognised as its time, lead, member, latitude and so on.
+
+A name that the user states comes first, then CF attributes such as `standard_name` and `axis`, and then the
+names that are in common use. Only the coordinates' names are found here. Their values are read elsewhere.
+"""
 
 from __future__ import annotations
 
@@ -35,7 +39,7 @@ CYCLES = {"dayofyear": "dayofyear", "day_of_year": "dayofyear", "doy": "dayofyea
 
 
 class Axes(NamedTuple):
-    """Names of coordinates, or of dimensions without one. None where the variable has none."""
+    """These name coordinates, or dimensions without one. Each is None if the variable has no such axis."""
 
     time: str | None
     lead: str | None
@@ -44,13 +48,13 @@ class Axes(NamedTuple):
     longitude: str | None
     level: str | None
     station: str | None
-    # Coordinates that are marked or named as the time of the start, and of validity.
+    # These are marked or named as the start, and as the valid time. `time` may be one of them.
     starts: tuple[str, ...]
     valid_time: str | None
 
 
 class Stated(NamedTuple):
-    """The names that the user gave. They win wherever a variable has them."""
+    """The user gave these names. They win wherever a variable has them."""
 
     time: str | None = None
     lead: str | None = None
@@ -71,12 +75,16 @@ def is_time(coordinate: xr.DataArray) -> bool:
 
 
 def _could_be_a_lead(array: xr.DataArray, name: str) -> bool:
-    """Unless it is a dimension, a short name such as `h` may well be a height."""
+    """Rule out a short name such as `h`, which may be a height, unless it is a dimension or a duration."""
     return array[name].ndim <= 1 and (name in array.dims or len(name) > 3 or _is_a_span(array[name]))
 
 
 def _is_a_span(coordinate: xr.DataArray) -> bool:
-    """Seconds are more often a wave's period, and `month` in months is a place in the year."""
+    """Tell whether a coordinate holds lengths of time, as a lead does.
+
+    Seconds do not count, being more often a wave's period. Nor does `month` in months, which is a place in
+    the year.
+    """
     unit = unit_of(coordinate)
     if str(coordinate.name).lower() in CYCLES and coordinate.dtype.kind != "m":
         return False
@@ -98,6 +106,7 @@ def _station(array: xr.DataArray, named: Sequence[str], times: set[str]) -> str 
 
 
 def find_axes(array: xr.DataArray, stated: Stated) -> Axes:
+    """Give each role to the first of its candidates that the variable has."""
     present = list(dict.fromkeys(map(str, (*array.dims, *array.coords))))
     standard, marked, along = array.cf.standard_names, array.cf.coordinates, array.cf.axes
 
@@ -132,6 +141,7 @@ def find_axes(array: xr.DataArray, stated: Stated) -> Axes:
         *(dim for dim in dims if is_time(array[dim])),
     ]
     lead_dims = set(array[lead].dims) if lead else set()
+    # A dimension is best, then a list of times that does not run along the lead, and then a single time.
     time = first(
         stated.time if stated.time in present and array[stated.time].ndim <= 1 else None,
         *(name for name in times if name in dims and name != lead),

@@ -1,4 +1,9 @@
-"""Times in any calendar, and leads in any unit."""
+"""This is the arithmetic of times in any calendar, and of leads in any unit.
+
+Climate models use calendars without leap days, or with 360 days, which xarray decodes as the objects of
+cftime. A lead is added in the times' own calendar. Only then does `plain` turn the result into NumPy's dates,
+in which all times are matched. A month has no fixed length, so a `Unit` counts either hours or months.
+"""
 
 from __future__ import annotations
 
@@ -15,7 +20,7 @@ from savi_spark.support.arrays import Floats, Ints
 if TYPE_CHECKING:
     import xarray as xr
 
-# datetime64, numbers, text, or the objects of cftime.
+# Times may be datetime64, numbers, text, or the objects of cftime.
 Times: TypeAlias = NDArray[Any]
 
 _HOUR = np.timedelta64(3600, "s")
@@ -25,7 +30,7 @@ _CALENDARS = {"360": "360_day", "365": "365_day", "366": "366_day"}
 
 
 class Unit(NamedTuple):
-    """A length of time: some hours, or some months of the calendar."""
+    """A unit of time is some hours, or some months of the calendar."""
 
     name: str
     hours: float = 0.0
@@ -76,7 +81,11 @@ def calendar_of(times: Times) -> str:
 
 
 def _instants(times: Times) -> Times:
-    """The same dates in our calendar. A day that it lacks goes into the last second of its month."""
+    """Give cftime's dates in our calendar.
+
+    A day that ours lacks, such as 30 February, goes into the last second of its month, where such times stay
+    distinct and in order.
+    """
     labels = np.array(
         [(date.year, date.month, date.day, date.hour, date.minute, date.second) for date in times.flat]
     )
@@ -91,7 +100,7 @@ def _instants(times: Times) -> Times:
 
 
 def plain(values: NDArray[Any]) -> NDArray[Any]:
-    """In a type that a table can hold. Durations become hours."""
+    """Convert values to a type that a table can hold. Durations become hours, and bytes become text."""
     if values.dtype.kind == "m":
         hours = values / _HOUR
         return np.asarray(hours.astype(np.int64) if (hours % 1 == 0).all() else hours)
@@ -108,7 +117,7 @@ def plain(values: NDArray[Any]) -> NDArray[Any]:
 
 
 def _months_later(times: Times, months: Ints) -> Times:
-    """On the same day of the month, or on its last."""
+    """Add months, keeping the day of the month or, if the month is too short, taking its last."""
     if is_cftime(times):
 
         def later(time: Any, count: int) -> Any:
@@ -123,7 +132,7 @@ def _months_later(times: Times, months: Ints) -> Times:
 
 
 def later_by(times: Times, leads: NDArray[Any], unit: Unit | None) -> Times:
-    """In the times' own calendar. Numbers are simply added."""
+    """Add leads to times, in the times' own calendar. Times that are numbers are simply added to."""
     if unit is None or not has_dates(times):
         return np.asarray(times + leads)
     hours = leads.astype(np.float64) * unit.hours
@@ -157,7 +166,7 @@ def with_dates(dataset: xr.Dataset) -> xr.Dataset:
 
 
 def hours_between(earlier: NDArray[Any], later: NDArray[Any]) -> Floats:
-    """Measure from times to times in their own calendar."""
+    """Give the hours from each earlier time to the later one, in their own calendar."""
     return np.asarray(np.asarray(later - earlier).astype("timedelta64[s]") / _HOUR)
 
 
@@ -188,7 +197,7 @@ def place_in_cycle(times: Times, cycle: str) -> NDArray[Any]:
 
 
 def period_of(times: Times) -> str | None:
-    """numpy's code for a day, a month or a year, if the times are one to each of those."""
+    """Give NumPy's code for a day, a month or a year, if the times are spaced one to each of those."""
     times = np.unique(times[~np.isnat(times)])
     if len(times) < 2:
         return None
@@ -199,7 +208,6 @@ def period_of(times: Times) -> str | None:
     return None
 
 
-def period_start(times: Times, period: str | None, ahead: int = 0) -> Times:
-    return (
-        times if period is None else (times.astype(f"datetime64[{period}]") + ahead).astype("datetime64[us]")
-    )
+def period_start(times: Times, period: str, ahead: int = 0) -> Times:
+    """Give the start of each time's day, month or year, or of the one that is so many `ahead`."""
+    return (times.astype(f"datetime64[{period}]") + ahead).astype("datetime64[us]")

@@ -1,9 +1,17 @@
-"""Units are compared by their spelling, and converted by Pint."""
+"""A file's stored numbers are decoded: some are missing, and the rest are converted to a common unit.
+
+xarray has already unpacked the values and masked the fill value that a file declares. What remains is
+NetCDF's default fill, the codes of --missing, the declared valid range, and the unit. Units are compared by a
+plain spelling first, so Pint is loaded only if they really differ.
+
+Attributes outlive arithmetic, so a file of anomalies may still carry the unit and the range of the field that
+it came from. A sample of the values is therefore checked before an offset or a range is applied.
+"""
 
 from __future__ import annotations
 
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import cache
 from typing import Any, NamedTuple
 
@@ -36,6 +44,9 @@ _IN_PINT = {"k": "K", "degc": "degC", "degf": "degF", "hpa": "hPa", "pa": "Pa", 
 # Pint gives ratios and angles no dimension, so each converts only within its own family.
 _FAMILIES = ({"%", "1"}, {"gkg-1", "kgkg-1"}, {"degree", "rad", "radian", "radians"})
 _WATER = "1000 kg / m**3"
+# NetCDF leaves these where nothing was written, by type. netCDF4 masks them, and xarray does not.
+_DEFAULT_FILLS = {"i2": -32767, "i4": -2147483647, "u2": 65535, "u4": 4294967295, "i8": -9223372036854775806}
+_FLOAT_FILL = 9.969209968386869e36
 _SINGLE, _DOUBLE = float(np.finfo(np.float32).eps), float(np.finfo(np.float64).eps)
 # Values outside a valid range are flags if they are no more than this many different numbers.
 _MOST_FLAGS = 10
@@ -124,10 +135,24 @@ def conversion(source: str, target: str) -> Conversion | None:
 
 
 def is_direction(stored: Description) -> bool:
+    """Tell from its names and its unit whether a variable is an angle, such as the wind's direction."""
     attributes = stored.array.attrs
     words = f"{attributes.get('standard_name')} {attributes.get('long_name')} {stored.array.name}".lower()
     units = plain_units(stored.units)
     return ("direction" in words and units in (None, "degree")) or ("dir" in words and units == "degree")
+
+
+def without_default_fill(values: NDArray[Any], encoding: Mapping[str, Any]) -> NDArray[Any]:
+    """Put NaN where a NetCDF file was never written to. Integers may have been unpacked since."""
+    stored = np.dtype(encoding.get("dtype", values.dtype))
+    if stored.kind == "f":
+        is_filled = values.size and np.fmax.reduce(values, axis=None) >= 0.999 * _FLOAT_FILL
+        return np.where(np.abs(values / _FLOAT_FILL - 1) < 1e-6, np.nan, values) if is_filled else values
+    fill = _DEFAULT_FILLS.get(stored.str[1:])
+    if fill is None or "source" not in encoding or "_FillValue" in encoding:
+        return values
+    scale, offset = encoding.get("scale_factor", 1), encoding.get("add_offset", 0)
+    return np.where(np.abs(values - (fill * float(scale) + float(offset))) < abs(scale) / 2, np.nan, values)
 
 
 class Decoding(NamedTuple):
@@ -158,6 +183,7 @@ class Decoding(NamedTuple):
 
 
 def _packing(stored: Description) -> Conversion | None:
+    """Give the scale and the offset by which the file packed its values, if it did."""
     encoding = stored.array.encoding
     if not {"scale_factor", "add_offset"} & encoding.keys():
         return None
@@ -187,7 +213,7 @@ def _valid_range(stored: Description) -> tuple[float, float] | None:
 
 
 def _range_fits(stored: Description, least: float, most: float) -> bool:
-    """Tell whether a range describes the values, for it outlives arithmetic on them."""
+    """Tell whether a range still describes the values: most are inside it, or those outside are flags."""
     values = stored.sample()
     known = values[np.isfinite(values)]
     outside = known[(known < least) | (known > most)]
@@ -226,6 +252,7 @@ def _conversion_to(target: Description, stored: Description) -> tuple[Conversion
 
 
 def with_units(files: Sequence[Description]) -> Description | None:
+    """Give the first of the files that declares a unit."""
     return next((stored for stored in files if plain_units(stored.units)), None)
 
 
@@ -269,7 +296,12 @@ def decodings_of(
 
 
 def tie_tolerance(stored: Description, decoding: Decoding, threshold: float, *, is_computed: bool) -> float:
-    """Give how far from a threshold a value can be that was equal to it before it was stored."""
+    """Give how far from a threshold a value can be that was equal to it before it was stored.
+
+    Rain of exactly 1 mm may come back as 1.0000001 from single precision, packing or a change of unit, and
+    must not then exceed a threshold of 1. For packed integers the tolerance stays below a quarter of their
+    step.
+    """
     is_single, packing = stored.array.dtype == np.float32, _packing(stored)
     if packing is None and not is_computed and decoding.conversion == Conversion():
         return abs(float(np.float32(threshold)) - threshold) * (1 + _SINGLE) * is_single

@@ -1,4 +1,10 @@
-"""Recognising a grid, and opening its files without reading their values."""
+"""A description says when, where and of what a variable's values are, as one file holds them.
+
+A `GridSource` has the opened `Part`s of one source, and describes a variable in each that has it. An archive
+may be split into files by run, lead, level, member or station, so the later steps always work on the list of
+a variable's descriptions. What tells its files apart is often only a scalar coordinate. Each file is then
+labelled with its value, as if it lay along a dimension of length 1.
+"""
 
 from __future__ import annotations
 
@@ -43,13 +49,13 @@ _TIMES_SAMPLED, _SAMPLED_ALONG_A_DIMENSION = 3, 100
 
 @dataclass(frozen=True, eq=False)
 class Part:
-    """A file, a Zarr store or a Dataset. `files` were listed before it was opened."""
+    """A part is an opened file, Zarr store or Dataset. Its `files` were listed before it was opened."""
 
     dataset: xr.Dataset
     location: str | None
     files: list[File]
     table: str | None = None  # This names the table of stations that the Dataset was made from.
-    is_relative: bool = False  # Whether the source was given as a relative path.
+    is_relative: bool = False  # This is true if the source was given as a relative path.
 
     @property
     def name(self) -> str:
@@ -63,9 +69,10 @@ class Part:
 
 @dataclass(frozen=True, eq=False)
 class Description:
-    """`timing` is None for a variable that holds at all times, or that follows the calendar's `cycles`.
+    """A description is of one variable in one part. Its `array` is not read until values are needed.
 
-    `labels` has its value along each dimension that only the other files show, as with a file a level.
+    `timing` is None for a variable that holds at all times, or that follows the calendar's `cycles`. `labels`
+    has its value along each dimension that only the other files show, as when each level has a file.
     """
 
     array: xr.DataArray
@@ -74,9 +81,10 @@ class Description:
     timing: Timing | None = None
     period: Period = field(default_factory=Period)
     labels: Mapping[str, NDArray[Any]] = field(default_factory=dict)
-    # Whether the files differ in a `by` column, and not in their place alone.
+    # This is true if the files differ in a `by` column, and not in their place alone.
     is_keyed: bool = False
-    # Where a file's variable was split by lead, this tells the shares apart.
+    # Several descriptions may hold the same times: the leads that a file was split into, or runs that
+    # overlap. Each is then a share, and this text tells it from the others. Stored nightly jobs contain it.
     share: str = ""
     # This many of the file's valid times lie before the start of its run, and are left out of `array`.
     times_before_start: int = 0
@@ -131,11 +139,13 @@ class Description:
 
     @cached_property
     def other_dims(self) -> list[str]:
+        """List the dimensions of its cells, which are all but those of times, leads, members and cycles."""
         in_cycles = [dim for name in self.cycles for dim in self.array[name].dims]
         special = self.time_dim, self.lead_dim, self.member_dim, *in_cycles
         return [dim for dim in map(str, (*self.labels, *self.array.dims)) if dim not in special]
 
     def raw(self, coordinate: str) -> NDArray[Any]:
+        """Give a coordinate's values as they are stored, with at least one dimension."""
         return np.atleast_1d(self.array[coordinate].values)
 
     def values_along(self, dim: str) -> NDArray[Any] | None:
@@ -152,7 +162,7 @@ class Description:
 
     @cached_property
     def places(self) -> Places | None:
-        """Describe the stations or irregular cells. A single place has no dimension."""
+        """Describe the stations or irregular cells. Give None for a regular grid or a moving position."""
         variables = self.array.coords.variables
         names = [name for name in (self.axes.latitude, self.axes.longitude) if name in variables]
         if any(name in self.other_dims or self.time_dim in variables[name].dims for name in names):
@@ -175,6 +185,7 @@ class Description:
         return Places(dims, shape, position, self._ids(tuple(sizes)), labels, are_names)
 
     def _ids(self, dims: tuple[str, ...]) -> NDArray[Any] | None:
+        """Give the stations' identifiers, unless they repeat or merely count the stations."""
         name = self.axes.station
         if name is None or self.array[name].dims != dims:
             return None
@@ -194,7 +205,7 @@ class Description:
         return self._sampled(slice(_TIMES_SAMPLED), self.lead_dim)
 
     def sample_at(self, positions: Ints, missing: Sequence[str] = ()) -> Floats:
-        """Read a bounded sample of the cells, with a row for each of these positions along the time."""
+        """Read a bounded sample of the cells, with a row for each of these times and NaN for any code."""
         return self._sampled(positions, self.time_dim, missing)
 
     def _sampled(self, times: slice | Ints, row_dim: str | None, missing: Sequence[str] = ()) -> Floats:
@@ -219,6 +230,7 @@ class Choice(NamedTuple):
 
 
 def _scalars(stored: Description) -> dict[str, Any]:
+    """Give the values of a file's scalar coordinates, but for those of time."""
     special = stored.axes.time, stored.axes.lead, stored.axes.valid_time, *stored.axes.starts, *stored.cycles
     return {
         str(name): plain(np.atleast_1d(coordinate.values))[0]
@@ -228,7 +240,11 @@ def _scalars(stored: Description) -> dict[str, Any]:
 
 
 def _with_labels(files: list[Description], keys: Sequence[str]) -> list[Description]:
-    """Label files by the scalar coordinates that tell them apart, where it is known what those stand for."""
+    """Label files by the scalar coordinates that tell them apart, where it is known what those stand for.
+
+    A level or a member becomes a dimension of its own, and so does an angle that other files have as one.
+    Stations, positions and the `keys` of --by together label the one dimension `FILES`.
+    """
     scalars = [_scalars(stored) for stored in files]
     spellings: dict[str, set[str]] = {}
     for of_file in scalars:
@@ -269,7 +285,8 @@ def no_such_variable(name: str, offered: Iterable[str], more: str = "") -> Input
 class GridSource:
     """A source has the parts of one grid. It holds forecasts, or the variables named in `outcomes`, or both.
 
-    `derived` names the variables that were already made by --derive when the source was read.
+    `outcomes` is given only for a source that holds both. `derived` names the variables that were already
+    made by --derive when the source was read.
     """
 
     def __init__(
@@ -297,7 +314,7 @@ class GridSource:
         return list(dict.fromkeys(str(name) for part in self.parts for name in part.dataset.variables))
 
     def _axes_of(self, array: xr.DataArray) -> Axes:
-        """Recognise the axes once for each form, since a file a run has the same a thousand times over."""
+        """Recognise the axes. The answer is kept, since a thousand files of runs may have the same form."""
         coordinates = array.coords.variables.items()
         key = repr(
             [
@@ -316,13 +333,10 @@ class GridSource:
             self._axes[key] = find_axes(array, stated)
         return self._axes[key]
 
-    def outcomes_along(self, part: Part, dims: Collection[object]) -> list[xr.DataArray]:
-        """List the outcomes that a part holds beside its forecasts, along any of these dimensions."""
-        held = [part.dataset[name] for name in self._outcomes if name in part.dataset.data_vars]
-        return [outcome for outcome in held if self.has_forecasts and set(outcome.dims) & set(dims)]
-
     def _time_is(self, array: xr.DataArray, axes: Axes, part: Part) -> TimeIs:
-        shares_time = bool(self.outcomes_along(part, array[axes.time].dims))
+        """Say what the time stands for. An outcome along the same dimension suggests that it is no start."""
+        outcomes = (part.dataset[name] for name in self._outcomes if name in part.dataset.data_vars)
+        shares_time = any(set(outcome.dims) & set(array[axes.time].dims) for outcome in outcomes)
         return declared_time(axes, trusts_lead_name=not shares_time)
 
     def _has_stray_lead(self, array: xr.DataArray, axes: Axes, part: Part) -> bool:
@@ -342,6 +356,7 @@ class GridSource:
         return self._time_is(array, axes, part)
 
     def _describe(self, array: xr.DataArray, part: Part) -> Description:
+        """Find a variable's axes, mend them for climatologies and runs, and read its times and periods."""
         array, axes = as_climatology(array, self._axes_of(array))
         is_forecast = self.has_forecasts and array.name not in self._outcomes
         kept = from_the_start(array, axes) if is_forecast else {}

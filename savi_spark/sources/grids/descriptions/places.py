@@ -1,4 +1,10 @@
-"""Finding one grid's coordinates in another's, by value. Nothing is interpolated."""
+"""One file's coordinates and places are found among another's, by value. Nothing is interpolated here.
+
+A regular grid is a product of latitudes and longitudes, so each dimension is matched alone, by `indices_in`.
+That allows for coordinates that were rounded or stored in single precision, and for longitudes that differ by
+whole turns. Stations and the cells of irregular grids are `Places`. They are matched by identifier if both
+sides have one, and otherwise by their position on the sphere.
+"""
 
 from __future__ import annotations
 
@@ -26,7 +32,7 @@ NEARBY_DEGREES = 1.0
 
 
 def shown(values: NDArray[Any]) -> str:
-    """The first two values and the last, for a message."""
+    """Spell the first two values and the last, for a message."""
     texts = [
         spelled(float(f"{value:.7g}") if isinstance(value, float) else value)
         for value in values.ravel()[[0, 1 % values.size, -1]].tolist()
@@ -35,7 +41,7 @@ def shown(values: NDArray[Any]) -> str:
 
 
 def exact_indices_in(wanted: NDArray[Any], available: NDArray[Any]) -> Ints:
-    """Where each wanted value is among those available, or -1."""
+    """Give the index of each wanted value among those available, or -1 where it is absent."""
     if not available.size:
         return np.full(wanted.shape, -1)
     order = np.argsort(available, kind="stable")
@@ -46,7 +52,11 @@ def exact_indices_in(wanted: NDArray[Any], available: NDArray[Any]) -> Ints:
 def indices_in(
     wanted: NDArray[Any], available: NDArray[Any], *, degrees: bool = False, wraps: bool = False
 ) -> Ints:
-    """As `exact_positions`, but numbers may differ by rounding, and with `wraps` by whole turns."""
+    """Find values as `exact_indices_in` does, but let numbers differ by rounding.
+
+    The allowance is that of single precision or, for `degrees`, of two decimals. It is never more than a
+    tenth of the values' spacing. With `wraps`, values may also differ by whole turns.
+    """
     if (
         wanted.shape == available.shape
         and wanted.dtype.kind == available.dtype.kind
@@ -77,7 +87,7 @@ def indices_in(
 
 
 def on_the_sphere(latitude: NDArray[Any], longitude: NDArray[Any]) -> Floats:
-    """Points whose distances are in degrees, where they are small."""
+    """Give points in three dimensions, scaled so that small distances between them are in degrees."""
     north, east = (
         np.deg2rad(angles.astype(np.float64)).ravel() for angles in np.broadcast_arrays(latitude, longitude)
     )
@@ -86,12 +96,12 @@ def on_the_sphere(latitude: NDArray[Any], longitude: NDArray[Any]) -> Floats:
 
 
 def degrees_apart(ours: Sequence[NDArray[Any]], theirs: Sequence[NDArray[Any]]) -> Floats:
-    """Measure between latitudes and longitudes, cell by cell."""
+    """Give the distance between each pair of places. Each side is its latitudes and its longitudes."""
     return np.asarray(np.linalg.norm(on_the_sphere(*ours) - on_the_sphere(*theirs), axis=1))
 
 
 def same_places(ours: Sequence[NDArray[Any]], theirs: Sequence[NDArray[Any]]) -> bool:
-    """For latitudes and longitudes, cell by cell. A cell without a position agrees with any."""
+    """Tell whether two sets of positions agree, in order. A cell without a position agrees with any."""
     if any(mine.shape != other.shape for mine, other in zip(ours, theirs, strict=True)):
         return False
     if all(np.array_equal(mine, other) for mine, other in zip(ours, theirs, strict=True)):
@@ -99,8 +109,8 @@ def same_places(ours: Sequence[NDArray[Any]], theirs: Sequence[NDArray[Any]]) ->
     return not (degrees_apart(ours, theirs) > _ROUNDED_DEGREES).any()
 
 
-def nearest_cells(ours: Sequence[NDArray[Any]], theirs: Sequence[NDArray[Any]]) -> Ints:
-    """For each of our cells, flattened, the one of theirs at its latitude and longitude, or -1."""
+def _cells_at(ours: Sequence[NDArray[Any]], theirs: Sequence[NDArray[Any]]) -> Ints:
+    """Give the flat index of their cell at the position of each of ours, or -1 if they have none there."""
     from scipy.spatial import KDTree
 
     wanted, available = on_the_sphere(*ours), on_the_sphere(*theirs)
@@ -129,9 +139,11 @@ def is_numbering(labels: NDArray[Any]) -> bool:
 
 @dataclass(frozen=True, eq=False)
 class Places:
-    """These places are not a product of latitudes and longitudes. Those of a mesh have two dimensions.
+    """Places are stations or cells that are not a product of latitudes and longitudes.
 
-    `labels` are the values of a single dimension's own coordinate, or the names of the files.
+    They lie along one dimension, or two for a mesh, or none if there is a single place. `ids` are the
+    stations' identifiers. `labels` are the values of a single dimension's coordinate, or, where each file
+    holds one place, the scalar coordinates that tell the files apart.
     """
 
     dims: tuple[str, ...]
@@ -139,7 +151,7 @@ class Places:
     position: Position | None = None
     ids: NDArray[Any] | None = None
     labels: NDArray[Any] | None = None
-    # Whether the labels say more than the positions do, as a mere numbering does not.
+    # This is true if the labels say more than the positions do, as a mere numbering does not.
     labels_are_names: bool = False
 
     @property
@@ -165,17 +177,20 @@ class Places:
         return self.labels, other.labels
 
     def find_in(self, other: Places) -> Ints | None:
-        """Give the flat index of each of our places among the other's, or -1. None if nothing tells."""
+        """Give the flat index of each of our places among the other's, or -1.
+
+        Give None if they have neither identifiers nor positions in common to match them by.
+        """
         if names := self.names(other):
             found, is_unnamed = indices_in(*names), np.isin(names[0].astype(str), ["", "nan"])
             if is_unnamed.any() and self.position and other.position:
-                found[is_unnamed] = nearest_cells(self.position, other.position)[is_unnamed]
+                found[is_unnamed] = _cells_at(self.position, other.position)[is_unnamed]
             return found
         if self.position is None or other.position is None:
             return None
         if same_places(self.position, other.position):
             return np.arange(self.size)
-        found = nearest_cells(self.position, other.position)
+        found = _cells_at(self.position, other.position)
         # Stations that are numbered alike may carry the positions of their nearest cells.
         if self.labels is not None and other.labels is not None and np.array_equal(self.labels, other.labels):
             is_close = (degrees_apart(self.position, other.position) <= NEARBY_DEGREES).all()
@@ -185,6 +200,7 @@ class Places:
 
 
 def _extended(ours: NDArray[Any] | None, theirs: NDArray[Any] | None, new: Ints) -> NDArray[Any] | None:
+    """Append their values at the `new` places to ours, or blanks if they have no such values."""
     if ours is None:
         return None
     if theirs is None:
@@ -193,6 +209,7 @@ def _extended(ours: NDArray[Any] | None, theirs: NDArray[Any] | None, new: Ints)
 
 
 def _joined(ours: Places, theirs: Places) -> Places:
+    """Add those of their places that ours lack."""
     found = theirs.find_in(ours)
     if found is None or (found >= 0).all():
         return ours

@@ -1,4 +1,9 @@
-"""A table with a row for each station and time becomes a Dataset of CF time series."""
+"""Observations at stations are laid out as a Dataset by time and station, like any other grid.
+
+They may come as a table with a row for each station and time, or as a CF ragged array, in which each station
+has times of its own. Both are read whole into memory, with NaN where a station did not report. A table's
+columns of time, position and station are recognised by name, or stated with --on.
+"""
 
 from __future__ import annotations
 
@@ -34,8 +39,10 @@ _UNIT_COLUMNS = ("units", "unit")
 _UNIT_IN_NAME = re.compile(
     r"[(\[]([^)\]]+)[)\]]$|(?:^|[_ ])(mm|cm|inch|inches|deg[cf]|kelvin|hpa|knots)$", re.I
 )
+# The array of all times by all stations may have this many values.
 _MOST_VALUES = 500_000_000
 _STATION = "savi_station"
+# In --on, any of these names stands for its role.
 _ROLES = {"time": ("time", "valid_time"), "latitude": LATITUDES, "longitude": LONGITUDES, "station": STATIONS}
 
 
@@ -59,6 +66,7 @@ class StationTable(NamedTuple):
 
 
 def _find_keys(table: SourceTable, offered: Sequence[str], spec: Spec) -> _Keys:
+    """Take the column that --on pairs with each role, or else the first that has a usual name."""
     pairs = [pair.partition("=") for pair in spec.on]
 
     def find(role: str, usual: Iterable[str], stated: Iterable[str] = ()) -> str | None:
@@ -122,6 +130,7 @@ def _first_place(rows: pl.DataFrame, keys: _Keys) -> str:
 
 
 def _check_rows(rows: pl.DataFrame, keys: _Keys, name: str) -> None:
+    """Raise unless each row has a time and a position, and is the only one for its station and time."""
     if rows.is_empty():
         raise InputError(f"The source is empty: {name} has no rows.")
     is_sound = {
@@ -157,6 +166,7 @@ def _values(column: pl.Series) -> NDArray[Any]:
 
 
 def _units_of(rows: pl.DataFrame, outcome: str, name: str) -> str | None:
+    """Find the outcome's unit, in a column of units or else at the end of its name."""
     for column in (series for series in rows if series.name.lower() in _UNIT_COLUMNS):
         units = column.drop_nulls().unique().sort().to_list()
         if len(units) > 1:
@@ -167,7 +177,11 @@ def _units_of(rows: pl.DataFrame, outcome: str, name: str) -> str | None:
 
 
 def _as_dataset(rows: pl.DataFrame, keys: _Keys, outcomes: Sequence[str], name: str) -> xr.Dataset:
-    """A station that has moved is a place for each of its positions."""
+    """Lay the rows out by time and station.
+
+    A station that has moved becomes a place for each of its positions. A column that is constant for each
+    place becomes a coordinate, unless it is an outcome.
+    """
     import xarray as xr
 
     places = pl.DataFrame([rows[key] for key in keys.of_place])

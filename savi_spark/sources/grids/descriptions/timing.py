@@ -1,4 +1,12 @@
-"""A variable's own coordinates say when its values were forecast, and when they are valid."""
+"""A variable's own coordinates say when its values were forecast, when they are valid, and what they cover.
+
+A forecast has a start, a lead and a valid time, and a file may store any two of them, or all three. Each way
+is brought to one `Timing`, which has a list of times, a list of leads, and a mark that says whether the times
+are starts or valid times. Often a file does not say which, and then the mark is `UNSAID`.
+
+A value may also cover a `Period`, as a daily total does. That is read from CF's bounds and cell methods, or
+from GRIB's step type.
+"""
 
 from __future__ import annotations
 
@@ -32,14 +40,15 @@ if TYPE_CHECKING:
 
 # Leads of this name are WeatherBench 2's, whose `time` is the start.
 AFTER_THE_START = "prediction_timedelta"
-_MONTHS = 12
+_MONTHS_IN_A_YEAR = 12
+# A stored valid time may miss the start plus the lead by this many hours, through rounding.
 _ROUNDED_HOURS = 0.02
 # This key of a GRIB message has the hour at which its total began.
 FIRST_STEP = "startStep"
 POINT, SUM = "point", "sum"
 _GRIB_METHODS = {"instant": POINT, "accum": SUM, "avg": "mean", "max": "maximum", "min": "minimum"}
 _CELL_METHOD = re.compile(r"((?:\w+:\s*)+)(\w+)")
-_MINUTES = 60
+_MINUTES_IN_AN_HOUR = 60
 
 
 class TimeIs(StrEnum):
@@ -60,9 +69,9 @@ class Timing:
     leads: NDArray[Any] | None = None
     unit: Unit | None = None
     lead_dim: str | None = None
-    # Whether each time has a lead of its own.
+    # This is true if each time has one lead, so that the leads lie along the time's dimension.
     leads_follow_time: bool = False
-    # The times that count, if not all do.
+    # This marks the times that count, where a file has been split by lead.
     kept: Bools | None = None
 
     @property
@@ -79,6 +88,7 @@ class Timing:
         return np.asarray(np.where(self.kept, times, blank))
 
     def _moved(self, sign: int) -> Times:
+        """Add the leads to the times, or with a `sign` of -1 subtract them, or with 0 do neither."""
         if self.leads is None or not sign or (self.unit is None and has_dates(self.times)):
             return self.times[:, None]
         leads = self.leads[:, None] if self.leads_follow_time else self.leads[None, :]
@@ -105,7 +115,10 @@ def _dim_of(array: xr.DataArray, coordinate: str | None) -> str | None:
 
 
 def declared_time(axes: Axes, *, trusts_lead_name: bool) -> TimeIs:
-    """Say what the time stands for, by its own marks or those of the coordinates beside it."""
+    """Say what the time stands for, by its own marks or those of the coordinates beside it.
+
+    With `trusts_lead_name`, a lead that is named as in WeatherBench 2 is such a mark.
+    """
     if axes.time in axes.starts:
         return TimeIs.START
     if axes.lead is None:
@@ -161,7 +174,7 @@ def _start_and_valid_time(array: xr.DataArray, axes: Axes) -> tuple[str, str] | 
 
 
 def _hours_to_valid_time(array: xr.DataArray, start: str, valid: str) -> Floats:
-    """Give a row for each start."""
+    """Give the hours from each start to its valid times, with a row for each start."""
     starts = np.atleast_1d(array[start].values)[:, None]
     by_start = array[valid].variable.transpose(*array[start].dims, ...).values
     return hours_between(starts, np.reshape(by_start, (len(starts), -1)))
@@ -180,7 +193,10 @@ def has_other_valid_times(array: xr.DataArray, axes: Axes) -> bool:
 
 
 def from_the_start(array: xr.DataArray, axes: Axes) -> dict[str, Ints]:
-    """Choose the valid times of a run that are not before its start. The choice is empty if all are kept."""
+    """Select the valid times of a run that are not before its start, as indices by dimension.
+
+    The selection is empty if all are kept.
+    """
     if (named := _start_and_valid_time(array, axes)) is None:
         return {}
     start, valid = named
@@ -194,9 +210,10 @@ def from_the_start(array: xr.DataArray, axes: Axes) -> dict[str, Ints]:
 
 
 def as_runs(array: xr.DataArray, axes: Axes, stated: Stated, *, is_alone: bool) -> tuple[xr.DataArray, Axes]:
-    """Give a start and a lead to a variable that has starts and valid times.
+    """Describe a variable that stores both starts and valid times by its start and a lead.
 
-    One that has a lead already needs its start only to be told from other runs, and so not if it `is_alone`.
+    If it has no lead, one is worked out. If it has, the start serves only to tell its runs from those in
+    other files, so it stays by valid time when its file `is_alone`.
     """
     if (named := _start_and_valid_time(array, axes)) is None:
         return array, axes
@@ -236,21 +253,23 @@ def as_climatology(array: xr.DataArray, axes: Axes) -> tuple[xr.DataArray, Axes]
         return array, axes
     for cycle in ("month", "monthday"):
         places = place_in_cycle(times, cycle)
-        if len(np.unique(places)) == len(times) >= _MONTHS:
+        if len(np.unique(places)) == len(times) >= _MONTHS_IN_A_YEAR:
             in_year = array.drop_vars(str(axes.time)).assign_coords({cycle: (dim, places)})
             return in_year, axes._replace(time=None, valid_time=None, lead=None)
     return array, axes
 
 
 class Period(NamedTuple):
-    """`before` and `after` are the hours from a value's valid time back to its start, and on to its end.
+    """A period is the stretch of time that a value covers, and `method` says how, as "sum" or "mean" does.
 
-    They are None without bounds. Otherwise they have a row for each time and a column for each lead, or just
-    one of either.
+    `before` and `after` are the hours from a value's valid time back to the period's beginning, and on to its
+    end. They are None without bounds. Otherwise they have a row for each time and a column for each lead, or
+    just one of either.
     """
 
     method: str | None = None
-    is_from_grib: bool = False  # GRIB's attributes outlive the averaging and differencing of a field.
+    # GRIB's attributes are trusted less, since they outlive the averaging and differencing of a field.
+    is_from_grib: bool = False
     before: Floats | None = None
     after: Floats | None = None
 
@@ -264,6 +283,7 @@ class Period(NamedTuple):
 
 
 def _method(array: xr.DataArray, axes: Axes) -> Period:
+    """Read the last cell method that applies along time, or else GRIB's step type."""
     names = {"time", "forecast_period", axes.time, axes.valid_time, axes.lead}
     text = re.sub(r"\(.*?\)", "", str(array.attrs.get("cell_methods", "")))
     methods = [
@@ -276,6 +296,7 @@ def _method(array: xr.DataArray, axes: Axes) -> Period:
 
 
 def _bounds_of(dataset: xr.Dataset, name: str) -> xr.Variable | None:
+    """Find a coordinate's bounds, by its attribute or by their usual names, with the two edges last."""
     coordinate = dataset.variables.get(name)
     if coordinate is None:
         return None
@@ -332,7 +353,7 @@ def period_covered(array: xr.DataArray, axes: Axes, timing: Timing, dataset: xr.
         before, after = -offsets[..., 0], offsets[..., 1]
         # A day that is said to end at 23:59 ends at midnight.
         shortfall = np.ceil(before + after) - (before + after)
-        after = np.round(after + np.where(shortfall * _MINUTES < 1.01, shortfall, 0), 6)
+        after = np.round(after + np.where(shortfall * _MINUTES_IN_AN_HOUR < 1.01, shortfall, 0), 6)
         method = None if period.method == POINT else period.method
         return Period(method, period.is_from_grib, np.round(before, 6), after)
     return _with_grib_steps(period, array, timing)

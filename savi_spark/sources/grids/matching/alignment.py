@@ -1,4 +1,9 @@
-"""The variables of a comparison are brought to one convention, and given the domain that holds them all."""
+"""The variables of a comparison are brought to one convention, and given the domain that holds them all.
+
+`Alignment` takes the steps that the package's docstring lists, and each depends on those before it. It
+changes only descriptions. Weights, masks and keys are found later, so it also offers to treat their times in
+the same way as it treated the forecasts' or the outcome's.
+"""
 
 from __future__ import annotations
 
@@ -56,7 +61,11 @@ def is_ensemble_score(spec: Spec) -> bool:
 
 
 def _with_members(variable: Variable, outcome: Variable | None, spec: Spec) -> Variable:
-    """If members are needed and none are marked, the one dimension that the outcome lacks holds them."""
+    """Decide which of a forecast's dimensions holds an ensemble's members.
+
+    A dimension that is a key of --by does not, unless --member says so. If the score needs members and none
+    are marked, the one dimension that the outcome lacks holds them.
+    """
     stored = variable.first
     if stored.axes.member in spec.by and spec.member is None:
         return variable.each(lambda in_file: replace(in_file, axes=in_file.axes._replace(member=None)))
@@ -72,7 +81,10 @@ def _with_members(variable: Variable, outcome: Variable | None, spec: Spec) -> V
 
 
 def _refuse_timeless(forecasts: Sequence[Variable], outcome: Variable | None) -> None:
-    """A forecast without a time holds at all times, but something must give the times."""
+    """Raise if the outcome has no time, or nothing gives the forecasts' times.
+
+    A single forecast may lack one, and then holds at all times.
+    """
     has_times = any(forecast.first.timing or (outcome and forecast.first.cycles) for forecast in forecasts)
     timed = [forecast for forecast in forecasts if forecast.first.timing]
     for variable in (*filter(None, [outcome]), *(timed if has_times else forecasts[:1])):
@@ -89,12 +101,13 @@ def _stamped(variable: Variable, at: float | None) -> Variable:
 
 
 def _as_one_station(stored: Description) -> Description:
+    """Give an outcome at a single place a dimension of length 1, along which forecasts can be interpolated."""
     is_single = stored.places is not None and not stored.places.dims
     return replace(stored, labels={**stored.labels, FILES: np.array([""])}) if is_single else stored
 
 
 class Alignment:
-    """An alignment has a comparison's variables with their times settled, and the `domain` that holds them.
+    """An alignment has a comparison's variables with their times settled, and their common `domain`.
 
     - `forecasts` has the forecasts by their column. The `leader` gives the results their names and unit.
     - `by_valid_time` is the outcome at its valid times.

@@ -1,4 +1,9 @@
-"""The cells of a comparison are all those that its models have, whichever is listed first."""
+"""The cells of a comparison are all those that any of its models has, whichever is listed first.
+
+The variable that says most about its cells gives the dimensions their names. Another file's dimension stands
+for one of them if --on pairs the two, or if it has the same name, or the same role, as `lat` and `latitude`
+do. Its values are then added to those that are known. A model is simply missing at the cells that it lacks.
+"""
 
 from __future__ import annotations
 
@@ -18,10 +23,12 @@ _PASCALS = {"pa": 1, "hpa": 100}
 
 
 class Dimension(NamedTuple):
+    """This is one dimension of the cells. Its `values` are None if no file has a coordinate for it."""
+
     name: str
     size: int
     values: NDArray[Any] | None
-    role: str | None  # latitude, longitude or level
+    role: str | None  # This is LATITUDE, LONGITUDE or LEVEL, if it is one of those.
 
     @property
     def is_angle(self) -> bool:
@@ -58,6 +65,7 @@ def pascals_of(stored: Description) -> int | None:
 
 
 def in_hectopascals(stored: Description) -> Description:
+    """Convert a variable's levels, if they are in pascals, so that they match those of other files."""
     name = str(stored.axes.level)
     if pascals_of(stored) != 1:
         return stored
@@ -117,7 +125,7 @@ class Cells:
 
 
 def _rank(files: Sequence[Description]) -> tuple[int, int, bool, bool]:
-    """Rank a variable by how much it says of its cells."""
+    """Rank a variable by what it says of its cells: dimensions, mesh size, identifiers and positions."""
     stored, places = files[0], files[0].places
     dims = sum(stored.array.sizes.get(dim) != 1 for dim in stored.other_dims)
     if places is None or not places.dims:
@@ -126,7 +134,7 @@ def _rank(files: Sequence[Description]) -> tuple[int, int, bool, bool]:
 
 
 def cells_of(variables: Sequence[Sequence[Description]], renamed: Mapping[str, str]) -> Cells:
-    """Take the dimensions of the variable that has most, and of those beside it, with the values of all."""
+    """Take the dimensions of the variable that has most, and of those in its file, with the values of all."""
     timed = [files for files in variables if files[0].timing] or variables
     widest = max(timed, key=_rank)
     origin = widest[0]

@@ -1,4 +1,13 @@
-"""A field is taken at other places by weights that are worked out once."""
+"""Under --interpolate, a field is taken at the places of the outcomes.
+
+The variable is placed on its own cells, and a `Regridding` has the `Weights` of the cells around each place.
+They are worked out once for each pair of grids. A regular grid is searched along each of its two lines. On a
+curvilinear grid, the quadrilateral that holds a place is sought among the nearest few, and the bilinear map
+is inverted there. Scattered cells allow only the nearest one. Nothing is extrapolated, so a place outside the
+grid is missing.
+
+`Interpolated` applies the weights to each block. Directions are averaged as unit vectors.
+"""
 
 from __future__ import annotations
 
@@ -23,7 +32,10 @@ NEAREST, BILINEAR = "nearest", "bilinear"
 _EDGE = 3e-5
 # A grid goes round the globe if its seam is no more than this many times as wide as another gap.
 _SEAM = 1.5
-_CANDIDATES, _NEWTON_STEPS, _NEIGHBOURS = 16, 8, 8
+# This many of a mesh's nearest quadrilaterals are tried for each place, each with so many steps.
+_CANDIDATES, _NEWTON_STEPS = 16, 8
+# The spacing of scattered cells is the distance within which one has this many others.
+_NEIGHBOURS = 8
 _POLAR_LATITUDE = 85
 
 
@@ -48,6 +60,7 @@ class Weights(NamedTuple):
 
 
 def _corner_shares(along: Floats, across: Floats) -> Floats:
+    """Give the bilinear weights of four corners, for points that lie so far along and across a cell."""
     return np.column_stack(
         [(1 - along) * (1 - across), (1 - along) * across, along * (1 - across), along * across]
     )
@@ -174,9 +187,10 @@ def mesh_weights(mesh: Position, at: Position, method: str) -> Weights:
 
 @dataclass(frozen=True, eq=False)
 class Interpolated:
-    """The column's own horizontal axes, from `first_axis` on, are replaced by those of the shape `target`.
+    """This column is another one, taken at other places.
 
-    Only the `window` of its cells is read, and the `weights` count within that.
+    The inner column's horizontal axes, from `first_axis` on, are replaced by axes of the shape `target`. Only
+    the `window` of its cells is read, and the `weights` count cells within that.
     """
 
     column: GridColumn
@@ -198,6 +212,7 @@ class Interpolated:
         return frozenset({*outer, *range(first, first + len(self.target)), *members})
 
     def _at_corner(self, array: NDArray[Any], corner: int) -> NDArray[Any]:
+        """Pick each place's value at one of its corners, from an array that covers the window."""
         first, stop = self.first_axis, self.first_axis + len(self.window)
         outer, members = array.shape[:first], array.shape[stop:]
         whole = np.broadcast_to(array, (*outer, *(span.stop - span.start for span in self.window), *members))
@@ -306,6 +321,7 @@ class Regridder:
 
 
 def _are_same_stations(cells: Cells, target: Cells) -> bool:
+    """Tell whether stations are the target's: some share an identifier or, lacking those, all are found."""
     assert cells.places is not None and target.places is not None
     found = target.places.find_in(cells.places)
     if found is None:

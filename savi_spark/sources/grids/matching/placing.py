@@ -1,4 +1,10 @@
-"""A domain has the times, leads and cells of a comparison, and finds them in any one file."""
+"""A variable is placed on the domain by finding the domain's times, leads and cells in each of its files.
+
+The `Domain` is the schedule and the cells together, as the axes of one array. `Domain.piece` works out the
+indices for one file, and `place` joins the pieces into a `Reading`, whose field can read any block. A file
+need not have every point of the domain. But a variable that has none of them is refused, and so are a
+dimension that cannot be accounted for and a value that is held twice.
+"""
 
 from __future__ import annotations
 
@@ -29,6 +35,8 @@ FIRST_CELL_AXIS = 2
 
 @dataclass(frozen=True, eq=False)
 class Domain:
+    """A domain's axes are the time and the lead of its `schedule`, and then the dimensions of its `cells`."""
+
     schedule: Schedule
     cells: Cells
 
@@ -42,12 +50,14 @@ class Domain:
 
     @property
     def axes(self) -> Iterator[tuple[int, Dimension]]:
+        """Pair each of the cells' dimensions with the number of its axis."""
         return enumerate(self.dimensions, FIRST_CELL_AXIS)
 
     def axis_of(self, dim: str) -> int:
         return next(axis for axis, dimension in self.axes if dimension.name == dim)
 
     def along(self, axes: Sequence[int], values: NDArray[Any]) -> InMemory:
+        """Make a column of values that lie along these axes."""
         shape = [1] * len(self.shape)
         for axis, size in zip(axes, values.shape, strict=True):
             shape[axis] = size
@@ -83,6 +93,7 @@ class Domain:
             )
 
     def _lookup(self, stored: Description, dimension: Dimension, dim: str, axis: int) -> Lookup:
+        """Match one dimension by its values. If either side has none, the two must be of one length."""
         theirs, dims = stored.values_along(dim), (dim,) if dim in stored.array.dims else ()
         if theirs is not None and dimension.values is not None:
             return Lookup((axis,), dims, dimension.find_in(theirs))
@@ -137,6 +148,7 @@ class Domain:
         )
 
     def _lead(self, stored: Description, by_scalars: bool) -> Lookup | None:
+        """Find the schedule's leads in a file. Give None if its values are the same at every lead."""
         leads, timing = self.schedule.leads, stored.timing
         if leads is None or self.schedule.leads_follow_time:
             return None
@@ -193,7 +205,7 @@ class Domain:
 
 @dataclass(frozen=True, eq=False)
 class Reading:
-    """A reading is one stored variable on a domain. Its field has a piece for each of `stored`."""
+    """A reading is one stored variable on a domain. Its field has a piece for each of the `files`."""
 
     field: Field
     files: Sequence[Description]
@@ -234,6 +246,7 @@ class Reading:
 
 
 def _is_in_step(piece: Piece, wanted: Times) -> bool:
+    """Tell whether a file's times are just those that are wanted, in the same order."""
     if piece.times is None or wanted.shape != (len(piece.times), 1):
         return False
     return bool((wanted[:, 0].astype(str) == piece.times.astype(str)).all())
@@ -255,12 +268,16 @@ def place(
     members: Dimension | None = None,
     decodings: Sequence[Decoding] = (),
 ) -> Reading:
-    """Place a variable at its own kind of time or, `by_period`, at the rounds as outcomes are."""
+    """Find the domain in each of a variable's files. Raise if it has none of the cells.
+
+    Its times are looked up as starts or as valid times, whichever it has. With `by_period` they are looked up
+    by round, as outcomes are. `by_scalars` is explained at `Domain.piece`.
+    """
     timed = [stored for stored in files if stored.timing is not None]
     if others := [stored for stored in timed if stored.when.is_start != timed[0].when.is_start]:
         raise InputError(
-            f"Of {timed[0].name} and {others[0].name}, one is by start and the other by valid time. Store all "
-            "the files of a source in one way."
+            f"Of {timed[0].name} and {others[0].name}, one is by start and the other by valid time. Store "
+            "all the files of a source in one way."
         )
     schedule = domain.schedule
     pieces = []
@@ -312,10 +329,12 @@ def refuse_disjoint_models(readings: Sequence[Reading]) -> None:
 
 
 def _first_overlap(pieces: Sequence[Piece]) -> tuple[int, int, Any] | None:
-    """Find two pieces that hold the same time, lead and cell, and that time."""
+    """Find two pieces that hold the same time, lead and cell, and the earliest such time."""
     holders: dict[Any, list[int]] = {}
     for index, piece in enumerate(pieces):
-        for time in () if piece.times is None else set(piece.times[piece.times == piece.times].tolist()):
+        for time in (
+            () if piece.times is None else np.unique(piece.times[piece.times == piece.times]).tolist()
+        ):
             holders.setdefault(time, []).append(index)
     for indices, time in {tuple(indices): time for time, indices in reversed(holders.items())}.items():
         for one, other in itertools.combinations(indices, 2):

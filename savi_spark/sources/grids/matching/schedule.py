@@ -1,4 +1,9 @@
-"""When each forecast is made and when it is valid, and the lag that follows."""
+"""The schedule says when each forecast is made and when it is valid, and gives the lags that follow.
+
+It has the times and leads of all the models together, however each of them is stored. Its times are starts if
+any model goes by start, and otherwise valid times. A round is all that is valid at one time, or within one
+day, month or year where the outcomes cover such periods.
+"""
 
 from __future__ import annotations
 
@@ -32,15 +37,15 @@ from savi_spark.support.errors import InputError
 
 @dataclass(frozen=True, eq=False)
 class Schedule:
-    """Matrices have a row for each of the forecasts' times, and a column for each lead, or just one."""
+    """A schedule's matrices have a row for each of its `times`, and a column for each lead, or just one."""
 
-    times: Times  # In their own calendar.
-    from_start: bool
-    leads: NDArray[Any] | None  # A row, or a column if each time has a lead of its own.
+    times: Times  # They are in their own calendar.
+    from_start: bool  # This is true if the times are starts.
+    leads: NDArray[Any] | None  # They make a row, or a column if each time has a lead of its own.
     unit: Unit | None
-    # The code of the day, month or year by which outcomes are matched, where that is not by the instant.
+    # This is NumPy's code for the day, month or year by which outcomes are matched, if not by the instant.
     period: str | None = None
-    # The hours by which that period begins after the calendar's, as with a rain day from 09:00.
+    # That period begins this many hours after the calendar's, as with a rain day from 09:00.
     period_offset: float = 0.0
 
     @property
@@ -53,12 +58,13 @@ class Schedule:
 
     @property
     def has_length(self) -> bool:
-        """Whether a lead is a length of time. Otherwise it counts rounds."""
+        """Tell whether a lead is a length of time. Otherwise it counts rounds."""
         return self.leads is not None and (
             self.unit is not None if has_dates(self.times) else self.from_start
         )
 
     def _moved(self, sign: int) -> Times:
+        """Add the leads to the times, or with a `sign` of -1 subtract them, or with 0 do neither."""
         times = self.times[:, None]
         if sign and self.leads is not None and self.has_length:
             times = later_by(times, sign * self.leads, self.unit)
@@ -82,7 +88,7 @@ class Schedule:
 
     @cached_property
     def rounds(self) -> Times:
-        """The valid times, or the start of their period."""
+        """Give the time of each forecast's round: its valid time, or the start of the period around that."""
         return self.period_start(plain(self.valid))
 
     @cached_property
@@ -90,7 +96,7 @@ class Schedule:
         return np.broadcast_to(np.zeros(1) if self.leads is None else self.leads, self.shape)
 
     def _continued(self) -> Schedule:
-        """With more times at the usual spacing, so that a young archive has the lag that it will keep."""
+        """Add more times at the usual spacing, so that a young archive has the lag that it will keep."""
         assert self.leads is not None
         instants = np.unique(plain(self.times))
         instants = instants[instants == instants]
@@ -110,7 +116,7 @@ class Schedule:
         return count_lag(rounds, issued=self.starts[chosen], known=known) if len(rounds) else 1
 
     def lags(self, *, by_lead: bool) -> dict[float, int]:
-        """For each lead, its lag in rounds, which can be 0. Pooled leads all have the same."""
+        """Give each lead's lag in rounds, which can be 0. Unless groups are `by_lead`, all have the same."""
         leads = np.unique(self.lead_values)
         leads = leads[leads == leads].tolist()
         # A lead without a unit counts rounds, unless that would be fewer than really overlap.
@@ -124,7 +130,7 @@ class Schedule:
         return lags if by_lead else dict.fromkeys(lags, max(lags.values()))
 
     def earlier_rounds(self, lags: Ints, *, by_lead: bool) -> tuple[Times, Bools]:
-        """The time of the group's round that is `lags` before each, and where there is one."""
+        """Give the time of the group's round that is `lags` before each, and say where there is one."""
         earlier, exists = self.rounds.copy(), np.zeros(self.shape, dtype=np.bool_)
         groups = self.lead_values if by_lead else np.zeros(self.shape)
         for group in np.unique(groups):
@@ -218,7 +224,10 @@ def have_one_lead_a_time(models: Sequence[Sequence[Description]]) -> bool:
 
 
 def _all_times(of_files: Sequence[Times], *, are_in_one_file: bool) -> Times:
-    """Times in one file keep their order and their repeats. Of mixed calendars, ours is taken."""
+    """Join the files' times, sorted and distinct. Those of a single file keep their order and their repeats.
+
+    If the calendars are mixed, the result is in ours.
+    """
     if are_in_one_file and all(
         np.array_equal(plain(times), plain(of_files[0])) or times is of_files[0] for times in of_files
     ):
@@ -230,6 +239,7 @@ def _all_times(of_files: Sequence[Times], *, are_in_one_file: bool) -> Times:
 
 
 def _all_leads(with_leads: Sequence[Description], unit: Unit | None) -> NDArray[Any]:
+    """List the distinct leads, in the order in which the files first have them."""
     values = leads_in(with_leads[0], unit)
     for stored in with_leads:
         more = leads_in(stored, unit)
@@ -239,7 +249,7 @@ def _all_leads(with_leads: Sequence[Description], unit: Unit | None) -> NDArray[
 
 
 def _lead_of_each_time(with_leads: Sequence[Description], times: Times, unit: Unit | None) -> NDArray[Any]:
-    """Where models differ, the longest lead is taken, which gives the safest lag."""
+    """Give each time's one lead. Where models differ, the longest is taken, which gives the safest lag."""
     if all(np.array_equal(stored.when.instants, plain(times)) for stored in with_leads):
         return np.asarray(np.max([leads_in(stored, unit) for stored in with_leads], axis=0))
     instants = np.concatenate([stored.when.instants for stored in with_leads])

@@ -1,4 +1,10 @@
-"""A value that covers a period may be stamped anywhere in it, so stamps are brought into line."""
+"""A value that covers a period may be stamped with any time in it, so stamps are brought into line.
+
+One centre stamps a day's rain with the midnight that begins it, another with noon, and a third with the
+midnight that ends it. Where a file has bounds, `stamped` moves its times to a chosen place in their periods.
+`match_outcome` chooses that place for the outcomes, or has them matched by day, month or year. It warns where
+the metadata leaves the choice in doubt.
+"""
 
 from __future__ import annotations
 
@@ -41,6 +47,7 @@ MATCHED_BY_DAY = warning(
 
 
 def is_bounded(stored: Description) -> bool:
+    """Tell whether a file has dates, and bounds that say what period each value covers."""
     return stored.period.lengths is not None and has_dates(stored.when.times)
 
 
@@ -75,6 +82,7 @@ def are_stamped_alike(files: Sequence[Description]) -> bool:
 
 
 def stamps_of(files: Sequence[Description], at: float | None = None) -> Times:
+    """List the times of all the files, as they are stored or as if stamped `at` that place."""
     return np.concatenate([stamped(stored, at).when.instants for stored in files])
 
 
@@ -89,7 +97,7 @@ def rounding_remedy(outcome: Description) -> str:
 
 
 class OutcomeMatch(NamedTuple):
-    """The `schedule` has the period by which outcomes are matched, once they are stamped `at` that place."""
+    """The outcomes meet this `schedule`'s rounds once they are stamped `at` that place, if one is given."""
 
     schedule: Schedule
     at: float | None = None
@@ -110,6 +118,12 @@ def _by_bounded_period(schedule: Schedule, outcome: Sequence[Description]) -> Sc
 def _with_bounds(
     schedule: Schedule, outcome: Sequence[Description], forecasts: Sequence[Description]
 ) -> OutcomeMatch:
+    """Match outcomes whose bounds say what periods they cover.
+
+    Leads in months go by the calendar's periods. Forecasts that have bounds too already meet them. Otherwise
+    a valid time that lies inside a period meets that period, and one on the edge between two meets the period
+    that ends there, if anything shows that to be meant, or else the one that begins there.
+    """
     by_period = _by_bounded_period(schedule, outcome)
     if _is_in_months(schedule) and by_period.period != "D":
         return OutcomeMatch(by_period, MIDDLE)
@@ -141,7 +155,10 @@ def _with_bounds(
 def _end_at_valid_time(
     schedule: Schedule, outcome: Sequence[Description], forecasts: Sequence[Description]
 ) -> bool:
-    """A forecast of a total ends at its lead, and so does any other aggregate unless there is a lead of 0."""
+    """Tell whether forecasts cover the period that ends at their valid time.
+
+    A total does, and so does any other aggregate unless there is a lead of 0.
+    """
     if schedule.leads is None:
         return False
     if any(stored.period.method == SUM for stored in (*outcome, *forecasts)):
@@ -152,7 +169,11 @@ def _end_at_valid_time(
 def _by_stamps(
     schedule: Schedule, outcome: Sequence[Description], forecasts: Sequence[Description]
 ) -> OutcomeMatch:
-    """Daily, monthly or yearly outcomes whose stamps meet no valid time are matched by their period."""
+    """Match outcomes without bounds.
+
+    They are matched by the instant, unless they are daily, monthly or yearly and either meet no valid time or
+    have forecasts whose leads are in months. Then they are matched by that period.
+    """
     stamps = stamps_of(outcome)
     period, declared = period_of(stamps), outcome[0].period
     if _is_in_months(schedule) and period != "D":

@@ -1,4 +1,12 @@
-"""The schedule has every time and lead of the models, however each of them is stored."""
+"""Each file's time is settled as either the start of a forecast or its valid time.
+
+Taking one for the other shifts every forecast by its lead, so a guess is made only where it is safe. A file's
+own names and attributes decide first. Where they do not, the file is called open, and --time-is decides. If
+that is not given either, the time is taken as the valid time where the outcome shares it or has leads too, and otherwise the user is asked.
+
+Outcomes are then described by their valid times alone, however they were stored. A doubt that comes up
+travels with the description that it concerns, and `with_time_doubts` collects them.
+"""
 
 from __future__ import annotations
 
@@ -100,6 +108,7 @@ def _by_valid_time(stored: Description) -> Iterator[Description]:
 
 
 def _at_lead(matrix: NDArray[Any], lead: int) -> NDArray[Any]:
+    """Take one lead's column of a matrix, which may have a single column for all leads."""
     return matrix[:, [min(lead, matrix.shape[1] - 1)]]
 
 
@@ -130,8 +139,9 @@ def _by_run(files: list[Description]) -> list[Description]:
     return [replace(stored, share=run) for stored, run in zip(files, runs, strict=True)]
 
 
-def shares_time(stored: Description, outcome: Sequence[Description]) -> bool:
-    return any(other.part is stored.part and other.time_dim == stored.time_dim for other in outcome)
+def shares_time(stored: Description, others: Sequence[Description]) -> bool:
+    """Tell whether a variable lies in the same file as any of the others, along the same time dimension."""
+    return any(other.part is stored.part and other.time_dim == stored.time_dim for other in others)
 
 
 class TimeConvention:

@@ -1,4 +1,13 @@
-"""Totals over one length of time are made from totals since the start, or over shorter steps."""
+"""Totals over one length of time are made from totals since the start, or over shorter steps.
+
+Rain is forecast as a total since the start or since the lead before, and is observed over hours or days. To
+be compared, all must cover the same `hours`, ending at the valid time. There are three ways to get there.
+
+- A variable with leads has a `Step` for each, from one lead to another. A total is a signed sum of steps,
+  such as the total to 48 hours less that to 24, and `lead_signs` finds those sums.
+- A series without leads is added up over its latest few times, which `lookbacks` lists.
+- A series that is one run's running total is differenced along its times. `is_running_total` recognises it.
+"""
 
 from __future__ import annotations
 
@@ -29,6 +38,7 @@ SINCE_START, PER_STEP = "since_start", "per_step"
 _SECONDS_IN_AN_HOUR, _DAY = 3600, 24
 # Packing makes a total fall a little. A fall of this share of the largest total is a real one.
 _REAL_FALL_WITH_LEAD = 0.01
+# This has the files of each forecast, by its column.
 Models = Mapping[str, Sequence[Description]]
 # Longer periods are months or years, which have no one length.
 LONGEST_FIXED_HOURS = 27 * 24
@@ -51,6 +61,7 @@ def _seconds(hours: float) -> int:
 
 
 def _has_hours(stored: Description) -> bool:
+    """Tell whether a file has dates, and leads of a fixed length."""
     timing = stored.when
     return timing.unit is not None and bool(timing.unit.hours) and has_dates(timing.times)
 
@@ -112,7 +123,11 @@ def _steps_of(files: Sequence[Description], stated: str | None, hours: float) ->
 
 
 def _terms(steps: Sequence[Step], total: Step) -> dict[int, int] | None:
-    """Find the fewest steps that add up to a total, each by its end and with its sign."""
+    """Find the fewest steps that add up to a total, each by its end and with its sign.
+
+    This is a breadth-first search from the total's end to its beginning, where a step may be walked either
+    way. Give None if there is no way.
+    """
     ways: dict[int, dict[int, int]] = {total.end: {}}
     reached = [total.end]
     for lead in reached:
@@ -212,6 +227,7 @@ def lookbacks(files: Sequence[Description], hours: float) -> list[float]:
 
 
 def _refuse_unless_totals(stored: Description) -> None:
+    """Raise if a variable is marked as something, such as a mean, that makes no sense to add up."""
     method = stored.period.method
     if method not in (None, SUM) and not (method == POINT and stored.period.is_from_grib):
         raise InputError(
@@ -265,7 +281,7 @@ def leads_with_totals(schedule: Schedule, signs: Sequence[Floats], outcome: Sequ
 
 
 class Rise(NamedTuple):
-    """A series that never falls has so many `times`. Its sampled cells `began` and `ended` at these sums."""
+    """A series has not fallen in so many `times`. Its sampled cells `began` and `ended` at these sums."""
 
     times: int
     began: float

@@ -1,4 +1,9 @@
-"""Forecasts and outcomes must cover the same length of time. That is seen to, or else warned of."""
+"""Forecasts and outcomes must cover the same length of time, and these notices say whether they do.
+
+If totals are made, `totals_notices` says how, and warns where the values contradict the options. If none are,
+`period_warnings` and `mixed_totals_warning` look for variables that seem to cover different periods. In the
+argument `outcome`, the files are by valid time. It is empty if the outcome is kept by lead, or is absent.
+"""
 
 from __future__ import annotations
 
@@ -26,7 +31,7 @@ from savi_spark.sources.grids.matching.totals import (
 from savi_spark.spec.options import Spec
 from savi_spark.support.notices import Notice, note, warning
 
-# A suspicion needs this many times that never fall, and is settled by the larger number.
+# A series is suspect once it has not fallen for the first number of times. No more than the second are read.
 _LEAST_TIMES, _ENOUGH_TIMES = 8, 64
 
 TOTALS_MADE = note("totals_made", "Totals over one length of time were made, and the note says how.")
@@ -58,6 +63,7 @@ RUNNING_TOTAL = warning(
 
 
 def _lead_step(files: Sequence[Description]) -> float | None:
+    """Give the least number of hours between a forecast's leads, if they have a fixed length."""
     unit = files[0].when.unit
     if not files[0].has_lead or unit is None or not unit.hours:
         return None
