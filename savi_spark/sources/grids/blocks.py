@@ -8,7 +8,7 @@ pickled and sent to them. It holds indices and lazily opened variables, and none
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -16,7 +16,7 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
-from savi_spark.sources.grids.fields import Block, GridColumn, Values, as_floats, within
+from savi_spark.sources.grids.fields import LEAD_AXIS, TIME_AXIS, Block, GridColumn, Values, as_floats, within
 from savi_spark.sources.steps.added_keys import REGION
 from savi_spark.support.arrays import Bools, Ints
 
@@ -165,6 +165,25 @@ class Blocks:
             part = table.filter(np.broadcast_to(members[patterns], shape).ravel())
             parts.append(part.append_column(REGION, pa.repeat(pa.scalar(name, pa.large_string()), len(part))))
         return pa.concat_tables(parts)
+
+
+class PoolableBlocks(NamedTuple):
+    """These blocks hold no text to be read and no key to be derived, so their cells need not become rows."""
+
+    layers: Sequence[Blocks]
+    # A worker must be able to open these files and stores. They are None if the blocks stay on this machine.
+    locations: Sequence[str] | None
+    # The sums are out of time order where leads are pooled.
+    is_in_time_order: bool
+
+
+def pooled_axes(layer: Blocks, keys: Iterable[str]) -> list[int]:
+    """List the axes along which no key and no time varies. Regions must vary along these alone."""
+    columns = (layer.columns[name] for name in keys if name != REGION or not layer.regions)
+    apart = {TIME_AXIS, LEAD_AXIS, *(axis for column in columns if column for axis in column.varies)}
+    if layer.regions and any(layer.regions.patterns.shape[axis] > 1 for axis in apart):
+        return []
+    return [axis for axis in range(len(layer.shape)) if axis not in apart]
 
 
 def nth_block(layers: Sequence[Blocks], index: int) -> tuple[Blocks, Block]:

@@ -39,11 +39,11 @@ class History:
             name: field(starts, index, step=leads, **CELLS).rename(time="init_time") / 1000
             for index, name in enumerate("ab")
         }
-        self.data = {name: own.assign_attrs(units="m") for name, own in self.data.items()}
+        self.data = {name: array.assign_attrs(units="m") for name, array in self.data.items()}
         self.data["seen"] = self._outcomes(places).assign_attrs(units="mm")
         if seed % 2 == 0 or self.chance(0.3):
             self._with_totals()
-        self.data = {name: own.to_dataset(name="t") for name, own in self.data.items()}
+        self.data = {name: array.to_dataset(name="t") for name, array in self.data.items()}
         self._with_extras(seed, has_stations=places in ("table", "series"))
 
     def pick(self, *choices):
@@ -106,7 +106,7 @@ class History:
     @staticmethod
     def _append(dataset, path, dim, done, count):
         if not done:
-            chunks = {name: {"chunks": (20, *own.shape[1:])} for name, own in dataset.items()}
+            chunks = {name: {"chunks": (20, *array.shape[1:])} for name, array in dataset.items()}
             dataset.isel({dim: slice(count)}).to_zarr(path, encoding=chunks)
             return
         timed = dataset.drop_vars([name for name in dataset.coords if name != dim])

@@ -12,8 +12,8 @@ from tests.helpers import assert_same, stored
 
 LEAD = "prediction_timedelta"
 ARCHIVE = {
-    name: own[["2m_temperature"]]
-    for name, own in savi.datasets.weather_archive(days=80, leads=3, lats=4, lons=4).items()
+    name: dataset[["2m_temperature"]]
+    for name, dataset in savi.datasets.weather_archive(days=80, leads=3, lats=4, lons=4).items()
 }
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore:.*[Cc]onsolidated metadata")]
 
@@ -63,7 +63,7 @@ class GridJob:
     def correct(self, name, day):
         with xr.open_zarr(self.paths[name], chunks=None) as dataset:
             changed = dataset.isel(time=slice(day, day + 1)).load() + 1
-        changed.drop_vars([own for own in changed.coords if own != "time"]).to_zarr(
+        changed.drop_vars([name for name in changed.coords if name != "time"]).to_zarr(
             self.paths[name], region={"time": slice(day, day + 1)}
         )
 

@@ -89,7 +89,7 @@ def test_one_command_takes_weatherbench_stores_to_a_scorecard(archive, engine, t
     "by", [["level", LEAD], ["level", LEAD, "latitude", "longitude"]], ids=["pooled", "flat"]
 )
 def test_on_spark_the_driver_reads_no_values(by, spark, archive, tmp_path, monkeypatch):
-    small = {name: own[VARIABLES[1:]].isel(longitude=slice(4)) for name, own in archive.items()}
+    small = {name: dataset[VARIABLES[1:]].isel(longitude=slice(4)) for name, dataset in archive.items()}
     small["analysis"].to_netcdf(tmp_path / "analysis.nc")
     for name in ("neural", "physics"):
         small[name].to_zarr(tmp_path / f"{name}.zarr")
@@ -116,11 +116,11 @@ def test_on_spark_the_driver_reads_no_values(by, spark, archive, tmp_path, monke
         {"score": "brier", "threshold": 280, "hypothesis": "every_round", "method": None, "classical": True},
     ],
 )
-def test_summing_cells_before_the_fold_changes_nothing(archive, options, monkeypatch):
+def test_summing_cells_before_the_fold_changes_nothing(archive, options, monkeypatch, force):
     random = np.random.default_rng(0)
     gappy = {
-        name: own.where(xr.DataArray(random.random((30, 16)) > 0.1, dims=("time", "longitude")))
-        for name, own in archive.items()
+        name: dataset.where(xr.DataArray(random.random((30, 16)) > 0.1, dims=("time", "longitude")))
+        for name, dataset in archive.items()
         if name != "analysis"
     }
     gappy["neural"] = gappy["neural"].isel(time=slice(3, None))
@@ -129,7 +129,7 @@ def test_summing_cells_before_the_fold_changes_nothing(archive, options, monkeyp
     )
     monkeypatch.setattr(blocks, "CHUNK_VALUES", 20_000)
     pooled = compare_archive(gappy, **options)
-    monkeypatch.setattr("savi_spark.routing.choice.LEAST_ROWS_WORTH_POOLING", 10**9)
+    force("rows/stream", "rows/sort", "rows/shuffle")
     flat = compare_archive(gappy, **options)
     assert_same(pooled.comparisons, flat.comparisons)
     assert pooled.notes == flat.notes
@@ -162,8 +162,8 @@ def test_decadal_hindcasts_on_a_curvilinear_grid(weather):
     found = losses(paths[0], "--outcomes", paths[1], *flags, "--weight", "TAREA", "--score", "mse")
     forecasts, truth = (xr.load_dataset(path) for path in paths)
     for lead, lag, loss in found.select("lead", "lag", "loss_a").rows():
-        own = forecasts["SST"].sel(lead=lead).rename(init="time").astype(float)
-        errors = (own.assign_coords(time=own["time"].astype(int) + lead) - truth["SST"]) ** 2
+        at_lead = forecasts["SST"].sel(lead=lead).rename(init="time").astype(float)
+        errors = (at_lead.assign_coords(time=at_lead["time"].astype(int) + lead) - truth["SST"]) ** 2
         expected = errors.weighted(forecasts["TAREA"]).mean(["nlat", "nlon"]).mean()
         assert (lag, loss) == (lead, pytest.approx(float(expected), rel=1e-12))
 

@@ -78,8 +78,8 @@ def test_chances_of_an_event_and_an_outcome_that_is_asked_for(tmp_path):
 
 def test_a_time_that_may_be_the_start_is_asked_about(tmp_path):
     (folder := tmp_path / "stores").mkdir()
-    for name, own in (off_by_1_and_2(RUNS.rename(init_time="time")) | {"era5": Y}).items():
-        own.to_netcdf(folder / f"{name}.nc")
+    for name, array in (off_by_1_and_2(RUNS.rename(init_time="time")) | {"era5": Y}).items():
+        array.to_netcdf(folder / f"{name}.nc")
     keys, job = started(folder, tmp_path)
     assert list(keys["open"]) == ["time_is"]
     job.write_text(job.read_text().replace("# time_is", "time_is"))

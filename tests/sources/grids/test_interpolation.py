@@ -42,10 +42,10 @@ def as_table(series):
 
 def by_xarray(models, outcome, method, kept=()):
     errors = [
-        abs(perfect(own.interp(lat=outcome["lat"], lon=outcome["lon"], method=METHODS[method]) - outcome))
-        for own in models
+        abs(perfect(model.interp(lat=outcome["lat"], lon=outcome["lon"], method=METHODS[method]) - outcome))
+        for model in models
     ]
-    return np.column_stack([mean_of_rounds(own, kept) for own in errors])
+    return np.column_stack([mean_of_rounds(error, kept) for error in errors])
 
 
 SEEN = at_stations()
@@ -128,7 +128,8 @@ def test_a_regular_grid_that_is_stored_as_a_curvilinear_one():
 
 def nearest_on_the_sphere(north, east, truth):
     cells, places = (
-        [np.deg2rad(np.ravel(own)) for own in each] for each in ((north, east), (truth["lat"], truth["lon"]))
+        [np.deg2rad(np.ravel(angles)) for angles in each]
+        for each in ((north, east), (truth["lat"], truth["lon"]))
     )
     sines = np.outer(np.sin(places[0]), np.sin(cells[0]))
     cosines = np.outer(np.cos(places[0]), np.cos(cells[0])) * np.cos(np.subtract.outer(places[1], cells[1]))
@@ -210,7 +211,7 @@ def test_masks_of_the_model_s_grid_and_columns_of_the_table():
 def test_the_weights_are_worked_out_once(monkeypatch):
     calls, original = [], interpolation.regular_weights
     monkeypatch.setattr(
-        interpolation, "regular_weights", lambda *own, **more: calls.append(1) or original(*own, **more)
+        interpolation, "regular_weights", lambda *given, **more: calls.append(1) or original(*given, **more)
     )
     both = xr.Dataset({"t": MODELS["a"], "u": MODELS["a"]})
     compared(
@@ -275,7 +276,9 @@ def test_stations_and_grids_without_interpolate_are_refused_with_the_remedy():
             compared(outcomes, MODELS)
     with pytest.raises(savi.InputError, match="needs a latitude and a longitude for each 'y'"):
         compared(
-            SEEN, {name: own.rename(lat="y", lon="x") for name, own in MODELS.items()}, interpolate="nearest"
+            SEEN,
+            {name: model.rename(lat="y", lon="x") for name, model in MODELS.items()},
+            interpolate="nearest",
         )
 
 
@@ -317,8 +320,8 @@ def test_one_command_takes_rain_and_gauges_to_a_scorecard_and_a_map(engine, tmp_
     np.testing.assert_allclose(stored(tmp_path / "out", "comparisons").select("loss_a", "loss_b"), expected)
     if engine == "polars":
         result = savi.load(tmp_path / "out")
-        panels = [own for own in result.plot("map").axes if own.get_title()]
-        assert [len(own.collections[0].get_offsets()) for own in panels] == [12, 12]
+        panels = [panel for panel in result.plot("map").axes if panel.get_title()]
+        assert [len(panel.collections[0].get_offsets()) for panel in panels] == [12, 12]
         result.report(tmp_path / "report.html")
         page = (tmp_path / "report.html").read_text()
         assert '"card":{' in page and '"raster":null' in page
@@ -349,3 +352,12 @@ def test_gauges_without_a_unit_beside_totals_in_metres_get_a_warning(tmp_path):
     declared = compared(gauges.with_columns(units=pl.lit("mm")), models, **options, strict=True)
     derived = compared(gauges, models, **options, derive="tp=tp / 1000", strict=True)
     np.testing.assert_allclose(losses(declared), 1000 * losses(derived))
+
+
+@pytest.mark.parametrize("kind", [pl.Float32, pl.Float64, pl.String])
+def test_a_missing_code_in_a_table_of_stations_is_found_before_totals_are_made(kind):
+    gappy = SEEN.round().where(SEEN < 290)
+    coded = as_table(gappy.fillna(-999.9)).with_columns(pl.col("t").cast(kind))
+    options = {"interpolate": "nearest", "accumulate": "24h", "totals": "per_step"}
+    found = compared(coded, MODELS, missing=["-999.9"], **options)
+    np.testing.assert_allclose(losses(found), losses(compared(as_table(gappy), MODELS, **options)))

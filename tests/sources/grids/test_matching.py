@@ -242,7 +242,7 @@ def test_a_file_for_each_run_lead_or_place(split, tmp_path):
     options = {"by": ["lead", "lat"]} | ({} if outcomes is not None else {"outcome": None, "score": "loss"})
     whole = xr.decode_cf(grid)  # Older releases of xarray read a number of days as a duration.
     found, expected = (
-        savi.compare(own, outcomes=outcomes, **OPTIONS | options) for own in (tmp_path / "*.nc", whole)
+        savi.compare(source, outcomes=outcomes, **OPTIONS | options) for source in (tmp_path / "*.nc", whole)
     )
     assert_same(found.comparisons, expected.comparisons)
 

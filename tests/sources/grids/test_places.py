@@ -91,17 +91,17 @@ def test_a_single_place_is_not_spread_over_all():
     place, models = {"lat": 60.0, "lon": 0.0}, off_by_1_and_2(RUNS)
     for outcomes, forecasts in (
         (Y.sel(place), models),
-        (Y.rename(lat="latitude"), {name: own.sel(place) for name, own in models.items()}),
+        (Y.rename(lat="latitude"), {name: model.sel(place) for name, model in models.items()}),
         (Y, {"a": models["a"].sel(place), "b": models["b"]}),
-        (stations(Y).isel(n=2), {name: stations(own) for name, own in models.items()}),
-        (stations(Y), {name: stations(own).isel(n=2) for name, own in models.items()}),
+        (stations(Y).isel(n=2), {name: stations(model) for name, model in models.items()}),
+        (stations(Y), {name: stations(model).isel(n=2) for name, model in models.items()}),
     ):
         result = compared(outcomes, forecasts)
         assert_losses(result, 1, 2)
         assert result.comparisons["rows"].item() == RUNS.size // 6
     with pytest.raises(savi.InputError, match=r"share no value of 'lat'(.|\n)*--interpolate"):
         compared(Y.sel(place).assign_coords(lat=55), models)
-    far = {name: own.sel(lat=40, lon=0) for name, own in models.items()}
+    far = {name: model.sel(lat=40, lon=0) for name, model in models.items()}
     assert "different positions" in warnings(compared(Y.sel(place), far))
 
 
@@ -161,7 +161,7 @@ def test_the_cells_of_healpix_count_alike():
 
 
 def test_cos_lat_on_a_regular_grid_in_one_line_and_on_scattered_cells():
-    latitude, longitude = (own.ravel() for own in np.meshgrid([0.0, 30, 60], [0.0, 10, 20, 30]))
+    latitude, longitude = (angles.ravel() for angles in np.meshgrid([0.0, 30, 60], [0.0, 10, 20, 30]))
     expected = np.average(latitude, weights=np.cos(np.deg2rad(latitude)))
     assert_losses(weighted_loss(latitude, longitude, latitude), expected, 0)
     scattered = np.random.default_rng(0).uniform(-80, 80, (2, 600))
@@ -191,8 +191,8 @@ def write_grib(path, messages):
     with open(path, "wb") as file:
         for sample, keys, value in messages:
             message = eccodes.codes_grib_new_from_samples(f"regular_ll_sfc_{sample}")
-            for key, own in keys.items():
-                eccodes.codes_set(message, key, own)
+            for key, setting in keys.items():
+                eccodes.codes_set(message, key, setting)
             eccodes.codes_set_values(message, np.full(eccodes.codes_get_size(message, "values"), value))
             eccodes.codes_write(message, file)
             eccodes.codes_release(message)

@@ -47,7 +47,7 @@ def test_forecasts_are_converted_to_the_outcome_s_unit_with_a_note():
     result = compared(CELSIUS, MODELS, strict=True)
     assert_losses(result, 1, 2)
     assert "is converted from 'K' to 'degC'" in result.notes[0]
-    in_metres = {name: (own / 1000).assign_attrs(units="m") for name, own in MODELS.items()}
+    in_metres = {name: (model / 1000).assign_attrs(units="m") for name, model in MODELS.items()}
     assert_losses(compared(Y.assign_attrs(units="mm"), in_metres, strict=True), 1, 2)
 
 
@@ -58,7 +58,7 @@ def test_what_the_user_derives_is_not_converted_again():
 
 
 def test_anomalies_and_units_that_cannot_be_converted_get_a_warning():
-    anomalies = {name: (own - 280).assign_attrs(units="K") for name, own in MODELS.items()}
+    anomalies = {name: (model - 280).assign_attrs(units="K") for name, model in MODELS.items()}
     result = compared((Y - 280).assign_attrs(units="degC"), anomalies)
     assert_losses(result, 1, 2)
     assert "seem to be anomalies" in warnings(result)
@@ -176,3 +176,18 @@ def test_each_member_is_derived_and_coordinates_are_operands():
 def test_bad_derivations(options, message):
     with pytest.raises(savi.InputError, match=message):
         compared(WIND, {"a": perfect(WIND), "b": perfect(WIND)}, **options)
+
+
+@pytest.mark.parametrize(
+    ("code", "types"),
+    [("-999.9", ["f4"]), ("-999.9", ["f8"]), ("-999.9", ["f4", "f8"]), ("-999", ["i2"])],
+    ids=["single", "double", "widened", "integer"],
+)
+def test_a_missing_code_is_found_in_the_stored_precision_before_units_are_converted(code, types):
+    gappy = RUNS.round().where(RUNS < 290)
+    coded = gappy.fillna(float(code))
+    for kind in types:
+        coded = coded.astype(kind)
+    found = compared(CELSIUS, {"a": coded.assign_attrs(units="K"), "b": MODELS["b"]}, missing=[code])
+    expected = compared(CELSIUS, {"a": gappy.assign_attrs(units="K"), "b": MODELS["b"]})
+    np.testing.assert_allclose(losses(found), losses(expected))

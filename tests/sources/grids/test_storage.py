@@ -48,8 +48,8 @@ class Truth:
         else:
             count, shape = np.prod(list(sizes.values())), list(sizes.values())
             places = {
-                name: (list(sizes), own[:count].reshape(shape))
-                for name, own in (("lat", north), ("lon", east))
+                name: (list(sizes), angles[:count].reshape(shape))
+                for name, angles in (("lat", north), ("lon", east))
             }
         if kind == "stations":
             places["station_id"] = ("point", STATIONS)
@@ -58,7 +58,7 @@ class Truth:
         self.kind = kind
 
         def noise(**times):
-            shape = {name: len(own) for name, own in times.items()} | sizes
+            shape = {name: len(values) for name, values in times.items()} | sizes
             return xr.DataArray(random.normal(size=list(shape.values())), times | places, list(shape))
 
         self.outcome = 280 + 10 * noise(valid=TIMES)
@@ -119,8 +119,8 @@ class Storage:
         units = "degC" if self.chance(0.2) else "K"
         return dataset.assign(
             {
-                name: (own - 273.15 * (units == "degC")).assign_attrs(units=units)
-                for name, own in dataset.items()
+                name: (array - 273.15 * (units == "degC")).assign_attrs(units=units)
+                for name, array in dataset.items()
             }
         )
 
@@ -132,7 +132,7 @@ class Storage:
         dim = str(self.random.choice(dims))
         size = dataset.sizes[dim]
         if size > 6 or self.chance(0.4):
-            return [dataset.isel({dim: own}) for own in np.array_split(range(size), 2)]
+            return [dataset.isel({dim: half}) for half in np.array_split(range(size), 2)]
         pieces = [dataset.isel({dim: index}) for index in range(size)]
         if (
             dim == "start"
@@ -141,15 +141,15 @@ class Storage:
             and self.chance(0.6)
         ):
             return [
-                own.assign_coords(lead=own["start"].values + own["lead"].values).rename(lead="valid")
-                for own in pieces
+                piece.assign_coords(lead=piece["start"].values + piece["lead"].values).rename(lead="valid")
+                for piece in pieces
             ]
         return pieces
 
     def names(self, dataset):
         """Choose each coordinate's name and attributes."""
         is_cf = self.chance(0.4)
-        names = CF if is_cf else {name: (str(self.random.choice(own)), {}) for name, own in USUAL.items()}
+        names = CF if is_cf else {name: (str(self.random.choice(usual)), {}) for name, usual in USUAL.items()}
         if "lead" not in dataset.dims:
             return (
                 names if is_cf else names | {"valid": (str(self.random.choice(["time", "valid_time"])), {})}
@@ -164,11 +164,11 @@ class Storage:
         dataset = self.respelled(self.shuffled(dataset))
         names, pieces = self.names(dataset), []
         for piece in self.split(dataset):
-            own = {key: value for key, value in names.items() if key in piece.coords}
-            piece = piece.assign_coords({key: piece[key].variable.copy() for key in own})
-            for key, (_, attributes) in own.items():
+            present = {key: value for key, value in names.items() if key in piece.coords}
+            piece = piece.assign_coords({key: piece[key].variable.copy() for key in present})
+            for key, (_, attributes) in present.items():
                 piece[key].attrs |= attributes
-            pieces.append(piece.rename({key: new for key, (new, _) in own.items()}))
+            pieces.append(piece.rename({key: new for key, (new, _) in present.items()}))
         if len(pieces) == 1:
             return pieces[0]
         (self.folder / name).mkdir()
@@ -185,10 +185,12 @@ def asked(truth, random, folder):
         is_by_valid_time = storage.chance(0.4)
         arrays = {name: truth.models[name] for name in order} | {"y": outcome}
         arrays = {
-            name: by_valid_time(own) if is_by_valid_time and "lead" in own.dims else own
-            for name, own in arrays.items()
+            name: by_valid_time(array) if is_by_valid_time and "lead" in array.dims else array
+            for name, array in arrays.items()
         }
-        source = xr.merge([own.rename(name) for name, own in arrays.items()], join="outer", compat="override")
+        source = xr.merge(
+            [array.rename(name) for name, array in arrays.items()], join="outer", compat="override"
+        )
         return storage.stored(source, "all"), {"forecasts": order}
 
     def apart(array, name):

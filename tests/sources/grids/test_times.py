@@ -81,10 +81,10 @@ def test_weatherbench_names_beside_the_outcome_get_a_warning():
 def test_the_start_is_the_start_in_an_expression(names, engine):
     start = names.get("init_time", "init_time")
     models = {"a": RUNS + xr.where(RUNS["init_time"].dt.hour == 0, 1, 3), "b": RUNS - 2}
-    models = {name: own.rename(names) for name, own in models.items()}
+    models = {name: model.rename(names) for name, model in models.items()}
     options = {"filter": f"EXTRACT(hour FROM {start}) = 0", "since": "2023-01-05"}
     with compared(Y, models, **options, engine=engine) as found:
-        midnight = {name: own.isel({start: slice(None, None, 2)}) for name, own in models.items()}
+        midnight = {name: model.isel({start: slice(None, None, 2)}) for name, model in models.items()}
         expected = compared(Y, midnight, since="2023-01-05", lag=2)
         assert_losses(expected, 1, 2)
         same = (
@@ -147,9 +147,9 @@ def test_a_time_beside_valid_times_without_a_lead():
 
 
 def test_a_time_that_is_a_scalar_variable(tmp_path):
-    for index, own in enumerate(Y[:6]):
-        time = ((), own["time"].values, {"standard_name": "time"})
-        xr.Dataset({"t": own.drop_vars("time"), "seen": time}).to_netcdf(tmp_path / f"{index}.nc")
+    for index, at_time in enumerate(Y[:6]):
+        time = ((), at_time["time"].values, {"standard_name": "time"})
+        xr.Dataset({"t": at_time.drop_vars("time"), "seen": time}).to_netcdf(tmp_path / f"{index}.nc")
     assert_losses(compared(tmp_path, off_by_1_and_2(RUNS[:4])), 1, 2)
 
 
@@ -232,7 +232,8 @@ def test_persistence_is_the_latest_outcome_known_at_the_start(by):
     runs = perfect(DAILY, DAYS[1:-3:7], [0, 24, 48])
     result = compared(DAILY, {"a": runs + 1}, reference="persistence", by=by)
     known = xr.concat(
-        [perfect(DAILY, runs["init_time"], [own]).squeeze("step", drop=True) for own in (-24, 0, 0)], "step"
+        [perfect(DAILY, runs["init_time"], [hours]).squeeze("step", drop=True) for hours in (-24, 0, 0)],
+        "step",
     )
     np.testing.assert_allclose(losses(result)[:, 1], mean_of_rounds(abs(known - runs), by))
     assert "the latest known at the start" in " ".join(result.notes)
@@ -272,7 +273,7 @@ def test_a_climatology_is_a_forecast_like_any_other(cycles, calendar):
     truth, random = field(times), np.random.default_rng(1)
     places = {"dayofyear": range(1, 367), "hour": [0, 12], "month": range(1, 13), "season": ["MAM", "DJF"]}
     coordinates = {name: places[name] for name in cycles} | {"lat": truth["lat"].values}
-    usual = xr.DataArray(random.normal(280, 5, [len(own) for own in coordinates.values()]), coordinates)
+    usual = xr.DataArray(random.normal(280, 5, [len(along) for along in coordinates.values()]), coordinates)
     runs = (
         truth[1:]
         .assign_coords(time=times[:-1])

@@ -42,8 +42,8 @@ def in_buckets():
 
 def by_valid_time(runs):
     each = [
-        runs.sel(step=[own]).assign_coords(init_time=runs["init_time"].values + own)
-        for own in runs["step"].values
+        runs.sel(step=[step]).assign_coords(init_time=runs["init_time"].values + step)
+        for step in runs["step"].values
     ]
     return xr.concat(each, "step", join="outer").rename(init_time="valid_time")
 
@@ -96,7 +96,9 @@ def test_a_gap_in_one_step_leaves_the_total_missing():
     gappy = RAIN.copy()
     gappy[10, 0, 0] = np.nan
     options = {"accumulate": "24h", "totals": "per_step"}
-    rows = [compared(own, models(STEPS), **options).comparisons["rows"].item() for own in (RAIN, gappy)]
+    rows = [
+        compared(outcome, models(STEPS), **options).comparisons["rows"].item() for outcome in (RAIN, gappy)
+    ]
     ends = (STEPS["init_time"] + STEPS["step"][3:]).isin(TIMES[10:14])
     assert rows[0] - rows[1] == ends.sum()
 

@@ -87,7 +87,7 @@ def test_a_name_that_no_source_has_is_not_dropped_without_a_word(option):
 def test_on_names_the_position_for_interpolation_weights_and_regions():
     places = Y.interp(lat=[42.0, 47, 58], lon=[3.0, 9])
     errors = places["lat"] - 40
-    models = {name: own.rename(lat="Y", lon="X") for name, own in off_by_1_and_2(Y).items()}
+    models = {name: model.rename(lat="Y", lon="X") for name, model in off_by_1_and_2(Y).items()}
     options = {"interpolate": "bilinear", "weight": "cos_lat", "regions": "south=0:50:0:20"}
     result = compared(
         (places - errors).rename("t").rename(lat="Y", lon="X"), models, on=["lat=Y", "lon=X"], **options
@@ -125,8 +125,8 @@ def test_months_since_in_the_calendar_360_are_our_months(tmp_path):
     }
     coordinates = {"S": ("S", np.arange(264.0, 276), marks), "L": ("L", [2.5], {"units": "months"})}
     runs = truth[2:].drop_vars("time").rename(time="S").expand_dims("L").assign_coords(coordinates)
-    for name, own in off_by_1_and_2(runs).items():
-        own.to_netcdf(tmp_path / f"{name}.nc")
+    for name, model in off_by_1_and_2(runs).items():
+        model.to_netcdf(tmp_path / f"{name}.nc")
     assert_losses(compared(truth, {name: tmp_path / f"{name}.nc" for name in "ab"}), 1, 2)
 
 
@@ -143,8 +143,8 @@ def test_a_track_whose_times_miss_the_forecasts_is_warned_of_with_a_remedy():
 
 def test_init_takes_files_of_the_same_times_for_models_and_no_empty_variable(tmp_path):
     (folder := tmp_path / "simulations").mkdir()
-    for name, own in off_by_1_and_2(BUOY).items():
-        xr.Dataset({"q_in": BUOY * np.nan, "q_sim": own, "q_obs": BUOY}).to_netcdf(folder / f"{name}.nc")
+    for name, model in off_by_1_and_2(BUOY).items():
+        xr.Dataset({"q_in": BUOY * np.nan, "q_sim": model, "q_obs": BUOY}).to_netcdf(folder / f"{name}.nc")
     assert started(folder / "a.nc", tmp_path)[0]["forecasts"] == ["q_sim"]
     savi.run(started(folder, tmp_path)[1])
     assert_losses(savi.load(tmp_path / "savi-results"), 1, 4)

@@ -13,7 +13,7 @@ CELLS = {"lat": [40.0, 50.0, 60.0], "lon": [0.0, 10.0]}
 def field(times=TIMES, seed=0, **places):
     """Temperatures that differ so much between times and places that any mismatch shows."""
     coordinates = {"time": times, **(places or CELLS)}
-    values = np.random.default_rng(seed).normal(280, 10, [len(own) for own in coordinates.values()])
+    values = np.random.default_rng(seed).normal(280, 10, [len(along) for along in coordinates.values()])
     return xr.DataArray(values, coordinates, name="t")
 
 

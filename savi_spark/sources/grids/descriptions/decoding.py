@@ -146,7 +146,7 @@ def without_default_fill(values: NDArray[Any], encoding: Mapping[str, Any]) -> N
     """Put NaN where a NetCDF file was never written to. Integers may have been unpacked since."""
     stored = np.dtype(encoding.get("dtype", values.dtype))
     if stored.kind == "f":
-        is_filled = values.size and np.fmax.reduce(values, axis=None) >= 0.999 * _FLOAT_FILL
+        is_filled = values.size and float(np.fmax.reduce(values, axis=None)) >= 0.999 * _FLOAT_FILL
         return np.where(np.abs(values / _FLOAT_FILL - 1) < 1e-6, np.nan, values) if is_filled else values
     fill = _DEFAULT_FILLS.get(stored.str[1:])
     if fill is None or "source" not in encoding or "_FillValue" in encoding:

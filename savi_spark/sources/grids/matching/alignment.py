@@ -101,7 +101,7 @@ def _stamped(variable: Variable, at: float | None) -> Variable:
 
 
 def _as_one_station(stored: Description) -> Description:
-    """Give an outcome at a single place a dimension of length 1, along which forecasts can be interpolated."""
+    """Give an outcome at a single place a dimension of length 1, so that it is a target like any station."""
     is_single = stored.places is not None and not stored.places.dims
     return replace(stored, labels={**stored.labels, FILES: np.array([""])}) if is_single else stored
 
@@ -111,7 +111,7 @@ class Alignment:
 
     - `forecasts` has the forecasts by their column. The `leader` gives the results their names and unit.
     - `by_valid_time` is the outcome at its valid times.
-    - `by_lead` is the outcome as it is stored, if that is by the forecasts' own starts and leads.
+    - `by_lead` is the outcome as it is stored, if that is by the forecasts' starts and leads.
     - `hours` is the length of the totals, if any are made. Variables that have leads are then read on the
       schedule `as_stored`, and their `signs` make the domain's leads from those. The forecasts in `running`
       have no lead, and their totals are differences along their times.

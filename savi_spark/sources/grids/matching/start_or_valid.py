@@ -2,7 +2,8 @@
 
 Taking one for the other shifts every forecast by its lead, so a guess is made only where it is safe. A file's
 own names and attributes decide first. Where they do not, the file is called open, and --time-is decides. If
-that is not given either, the time is taken as the valid time where the outcome shares it or has leads too, and otherwise the user is asked.
+that is not given either, the time is taken as the valid time where the outcome shares it or has leads too,
+and otherwise the user is asked.
 
 Outcomes are then described by their valid times alone, however they were stored. A doubt that comes up
 travels with the description that it concerns, and `with_time_doubts` collects them.
