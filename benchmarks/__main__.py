@@ -3,7 +3,7 @@
 import subprocess
 import sys
 
-from benchmarks import grids, hubs, nightly, on_spark, one_machine
+from benchmarks import grids, hubs, nightly, on_spark, one_machine, routes
 
 CASES = {
     case.__name__: case
@@ -27,6 +27,8 @@ CASES = {
         on_spark.spark_one_partition,
         on_spark.spark_nights,
         on_spark.spark_million_groups,
+        routes.routes,
+        routes.spark_routes,
         one_machine.first_waits,
     )
 }

@@ -103,6 +103,16 @@ def peak_gigabytes(pid="self"):
     return int(status.split("VmHWM:")[1].split()[0]) * 1024 / 1e9
 
 
+def process_tree():
+    """This process, and all that descend from it."""
+    pending = [os.getpid()]
+    while pending:
+        yield (pid := pending.pop())
+        for children in Path(f"/proc/{pid}/task").glob("*/children"):
+            with contextlib.suppress(OSError):
+                pending += map(int, children.read_text().split())
+
+
 def in_fresh_process(code):
     """The peak memory, in GB, of a process that runs this."""
     script = f"import savi_spark as savi\nfrom benchmarks.common import *\n{code}\nprint(peak_gigabytes())"

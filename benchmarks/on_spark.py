@@ -7,7 +7,6 @@ import tempfile
 import threading
 import uuid
 from pathlib import Path
-from unittest import mock
 
 import savi_spark as savi
 from benchmarks.common import (
@@ -17,16 +16,17 @@ from benchmarks.common import (
     options,
     partitioned,
     peak_gigabytes,
+    process_tree,
     quietly,
     ratio,
     row,
     seconds,
 )
-from savi_spark.engines.spark import routes
 from savi_spark.engines.spark.session import BATCH_LIMIT, DELTA_SETTINGS, NO_LIMIT, session
+from savi_spark.routing.running import _forcing
 
 
-def _at_default_settings():
+def at_default_settings():
     """As spark-submit would start it: with Delta and on loopback, and nothing else set."""
     from delta import configure_spark_with_delta_pip
     from pyspark.sql import SparkSession
@@ -50,7 +50,7 @@ def comparing(source, **more):
 
 
 def spark_one_partition():
-    started, path = _at_default_settings(), partitioned("delta")
+    started, path = at_default_settings(), partitioned("delta")
     sources = {"a Delta table": path, "a frame": started.read.format("delta").load(path)}
     for name, source in sources.items():
         part, whole = seconds(comparing(source, filter="zone = 3"), comparing(source), repeats=3)
@@ -60,7 +60,7 @@ def spark_one_partition():
 def spark():
     from pyspark.sql import functions as sql
 
-    started, path = _at_default_settings(), archive()
+    started, path = at_default_settings(), archive()
     rows, regional = started.read.parquet(path), {"by": "region", "derive": ["region=cell % 10"]}
 
     def average():
@@ -68,7 +68,7 @@ def spark():
         discard(rows.groupBy("cell").agg(*losses))
 
     def with_a_shuffle():
-        with mock.patch.object(routes, "MOST_SHARES", 0):
+        with _forcing("files/shuffle"):
             comparing(path)()
 
     def without_batch_limit():
@@ -123,12 +123,8 @@ def spark_nights():
 
 def _workers():
     """The Python workers that descend from this process."""
-    pending = [os.getpid()]
-    while pending:
-        pid = pending.pop()
+    for pid in process_tree():
         with contextlib.suppress(OSError):
-            for children in Path(f"/proc/{pid}/task").glob("*/children"):
-                pending += map(int, children.read_text().split())
             if b"pyspark.daemon" in Path(f"/proc/{pid}/cmdline").read_bytes():
                 yield pid
 
