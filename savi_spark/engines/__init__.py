@@ -1,4 +1,10 @@
-"""Polars and Spark behind two interfaces: computing on frames, and storage. They hold no statistics."""
+"""Polars and Spark stand behind two interfaces, so that all else is written once. They hold no statistics.
+
+An `Engine` (in `computing`) works on frames, with the few operations that narwhals cannot express. Its
+`Storage` (in `storage`) lists and reads files, and reads and writes Delta tables. An engine does not choose
+how rows reach the fold: it measures what `routing` asks of it, and takes the way that it is given. Spark is
+imported only when a run needs it.
+"""
 
 from __future__ import annotations
 

@@ -223,7 +223,8 @@ class Cluster(Engine):
         """Tell whether the executors can open these files. The first time, that can take a small job."""
 
     @abstractmethod
-    def can_sum_in_sql(self, plan: Plan, rows: Frame) -> bool: ...
+    def can_sum_in_sql(self, plan: Plan, rows: Frame) -> bool:
+        """Tell whether the engine has expressions for all that the fold would do to each of these rows."""
 
     @abstractmethod
     def rounds_are_large(self, plan: Plan, as_read: Frame, rows_a_case: int) -> bool:

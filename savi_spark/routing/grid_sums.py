@@ -37,8 +37,6 @@ from savi_spark.support.arrays import Bools, Floats, Ints
 
 def cells_a_round(spec: Spec, raw: RawTable) -> int:
     """Count the cells that one row of a grid's sums stands for. Give 0 if the table cannot be summed so."""
-    if callable(raw.pool):  # TRANSITION
-        return 8
     if not isinstance(raw.pool, PoolableBlocks) or not can_pool(spec) or spec.classes:
         return 0
     places = (*spec.by, *spec.time)
@@ -51,9 +49,6 @@ def grid_sums(archive: Archive, plan: Plan, raw: RawTable, *, keep: bool) -> Fra
     """Give a grid's pooled rows. They are made when they are read, or at once if they are to be kept."""
     engine, blocks, names = archive.engine, raw.pool, labels_of(archive.columns[FORECASTS])
     plan = replace(plan, takes_pooled_rows=True)
-    if callable(blocks):  # TRANSITION
-        old = within_limits(engine, blocks(plan, names), archive.spec)
-        return engine.keep(old) if keep else old
     assert isinstance(blocks, PoolableBlocks)
     make, count = _BlockSums(blocks.layers, names, plan, archive.spec.missing), sum(map(len, blocks.layers))
     sums: Frame = nw.from_native(engine.generate(count, make, pooled_schema(plan), blocks.locations))
@@ -64,7 +59,7 @@ def grid_sums(archive: Archive, plan: Plan, raw: RawTable, *, keep: bool) -> Fra
 
 @dataclass(frozen=True, eq=False)
 class _BlockSums:
-    """This gives the pooled rows of the block with a number. It can be sent to a worker.
+    """Called with a block's number, this gives that block's pooled rows. It can be sent to a worker.
 
     `names` has the grid's name for each column of the canonical table.
     """
@@ -73,7 +68,7 @@ class _BlockSums:
     names: Mapping[str, str]
     plan: Plan
     # These cells do not pass through the typing of a table, which would make its missing codes null.
-    missing: Sequence[str] = ()
+    missing: Sequence[str]
 
     def __call__(self, index: int) -> pa.Table:
         layer, block = nth_block(self.layers, index)

@@ -1,4 +1,9 @@
-"""Parquet files are cut into splits, which a worker reads by itself, so that no row passes a JVM."""
+"""Parquet files are cut into splits, which a worker reads by itself, so that no row passes a JVM.
+
+A worker reads its split with Polars, and takes it through the same row-by-row steps of decoding as the whole
+table, with the types and spellings that were found for the whole. So a table is offered in splits only if it
+needs no other step, such as a join or widening.
+"""
 
 from __future__ import annotations
 
@@ -19,7 +24,7 @@ from savi_spark.engines.polars.engine import PolarsEngine
 from savi_spark.engines.types import portable
 from savi_spark.sources.archive import FORECASTS, Archive, RowOptions
 from savi_spark.sources.decode import CanonicalTable, row_by_row
-from savi_spark.sources.formats.columnar.vouching import can_vouch_for
+from savi_spark.sources.formats.parquet import can_vouch_for
 from savi_spark.sources.formats.tables import RawTable
 
 # A split's size is counted in bytes on disk.

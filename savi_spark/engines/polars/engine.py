@@ -1,7 +1,8 @@
-"""Computing with Polars."""
+"""The Polars engine computes on lazy frames, and its storage reaches files and Delta tables."""
 
 from __future__ import annotations
 
+import io
 import logging
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import lru_cache
@@ -13,17 +14,18 @@ import pyarrow as pa
 
 from savi_spark.engines.computing import Column, Engine, Folded, Frame, How, Misfit, Splits, Way
 from savi_spark.engines.conditions import ISO_START, Condition
-from savi_spark.engines.polars.parquet import literals_of, polars_schema
-from savi_spark.engines.polars.plugins import lazily
-from savi_spark.engines.polars.sorting import in_time_order
-from savi_spark.engines.polars.storage import PolarsStorage
-from savi_spark.engines.storage import Native
+from savi_spark.engines.polars import delta, object_store
+from savi_spark.engines.polars.arrow_bridge import lazily, literals_of, polars_schema
+from savi_spark.engines.polars.parquet import Footers, scan_files
+from savi_spark.engines.polars.stretches import in_time_order
+from savi_spark.engines.storage import DeltaTable, Native, Storage, Write
 from savi_spark.folding.columns import is_list
 from savi_spark.folding.fold import fold_batches
 from savi_spark.folding.plan import Plan
 from savi_spark.folding.rows.pooled import rows_schema
 from savi_spark.folding.rows.rounds import OutOfOrderError
 from savi_spark.support.errors import InputError
+from savi_spark.support.locations import File, is_remote, local_files
 from savi_spark.support.threads import made_ahead
 
 _log = logging.getLogger(__name__)
@@ -214,3 +216,40 @@ def _batches_to_fold(plan: Plan, rows: pl.LazyFrame, *, sort: bool) -> Iterator[
     _log.info("the rows are not in time order: sorting them")
     slabs = in_time_order(rows, plan.canonical.times.names, SORT_VALUES // width)
     return (part for slab in slabs for part in slab.iter_slices(size))
+
+
+class PolarsStorage(Storage):
+    def __init__(self, engine: Engine, options: dict[str, str]) -> None:
+        super().__init__(options)
+        self._engine = engine
+        self.footers = Footers(options)
+
+    def list_files(self, location: str) -> list[File]:
+        if is_remote(location):
+            return object_store.list_files(location, self.options)
+        return list(local_files(location))
+
+    def read_texts(self, paths: Sequence[str]) -> Iterator[str]:
+        for path in paths:
+            with object_store.open_file(path, self.options) as file:
+                yield from io.TextIOWrapper(file, encoding="utf-8")
+
+    def read_parquet(
+        self,
+        paths: Sequence[str],
+        root: str,
+        partitions: pa.Schema,
+        *,
+        schema: pa.Schema | None = None,
+        wanted: Sequence[str] = (),
+        path_column: str | None = None,
+    ) -> Native:
+        return scan_files(self.footers, paths, partitions, schema, wanted, path_column)
+
+    def open_delta(self, location: str, *, catalog: bool = False) -> DeltaTable | None:
+        return delta.open_table(self._engine, location)
+
+    def write_delta(self, native: Native, location: str, write: Write, *, catalog: bool = False) -> bool:
+        if catalog:
+            raise InputError("Catalog tables are written by Spark. Give a folder, or pass --engine spark.")
+        return delta.write_table(native.collect().to_arrow(), location, write, self.options)

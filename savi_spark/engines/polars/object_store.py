@@ -1,4 +1,4 @@
-"""Listing and opening files on one machine, through the client and the options that deltalake uses."""
+"""Files are listed and opened on one machine, through the client and the options that deltalake uses."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ from savi_spark.support.locations import File, is_hidden, is_remote
 
 
 def _file_system(location: str, options: Mapping[str, str]) -> tuple[Any, str, str]:
-    """The bucket's file system, its URL, and the location's path within it."""
+    """Give the bucket's file system, its URL, and the location's path within it."""
     from deltalake.fs import DeltaStorageHandler
     from pyarrow.fs import PyFileSystem
 

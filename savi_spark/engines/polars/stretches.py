@@ -1,19 +1,46 @@
-"""Mapping over a table a stretch of time at once, so that its length costs no memory."""
+"""A table is taken in time order, a stretch at once, so that its length costs no memory.
+
+Rows that are in order already are only cut where the time changes. Others are sorted: in memory if they fit,
+and otherwise by dealing them into files for ranges of time, each of which is then sorted by itself.
+"""
 
 from __future__ import annotations
 
+import math
+import os
+import tempfile
 from collections.abc import Callable, Iterable, Iterator, Sequence
 
+import numpy as np
 import polars as pl
 import pyarrow as pa
 
-from savi_spark.engines.polars.sorting import in_time_order
 from savi_spark.support.threads import made_ahead
 
 STRETCH_ROWS = 400_000
 # Up to this many rows are taken in one stretch, whatever their order.
 ROWS_TAKEN_WHOLE = 4_000_000
 _ROWS_SORTED_IN_MEMORY = 20_000_000
+
+
+def in_time_order(rows: pl.LazyFrame, times: list[str], most: int) -> Iterator[pl.DataFrame]:
+    """Yield slabs of about `most` rows. Each is sorted, and is later than the one before."""
+    count = rows.select(pl.len()).collect().item()
+    if count <= most:
+        yield rows.collect().sort(times)
+        return
+    slabs = math.ceil(2 * count / most)
+    sample = rows.select(times[0]).gather_every(max(count // (1000 * slabs), 1)).collect().to_series().sort()
+    edges = sample.gather(np.arange(1, slabs) * len(sample) // slabs).drop_nulls().unique().sort()
+    with tempfile.TemporaryDirectory(prefix="savi-") as folder:
+        files: dict[int, list[str]] = {}
+        for index, batch in enumerate(rows.collect_batches(chunk_size=max(most // 8, 1))):
+            marked = batch.with_columns(slab=edges.search_sorted(batch[times[0]], "right"))
+            for (slab,), part in marked.partition_by("slab", as_dict=True, include_key=False).items():
+                files.setdefault(slab, []).append(os.path.join(folder, f"{slab}-{index}.arrow"))
+                part.write_ipc(files[slab][-1], compression="lz4")
+        for slab in sorted(files):
+            yield pl.scan_ipc(files[slab], glob=False).collect().sort(times)
 
 
 def _is_in_order(rows: pl.LazyFrame, time: str) -> bool:
@@ -27,7 +54,7 @@ def _is_in_order(rows: pl.LazyFrame, time: str) -> bool:
 
 
 def _whole_periods(batches: Iterable[pl.DataFrame], time: str) -> Iterator[pl.DataFrame]:
-    """The same rows, cut only where the time changes."""
+    """Yield the same rows, cut only where the time changes."""
     held: list[pl.DataFrame] = []
     for batch in filter(len, batches):
         times = batch[time]
@@ -54,7 +81,7 @@ def _stretches(rows: pl.LazyFrame, times: Sequence[str]) -> Iterator[pl.DataFram
 def map_stretches(
     rows: pl.LazyFrame, times: Sequence[str], function: Callable[[pa.Table], pa.Table]
 ) -> Iterator[pl.DataFrame]:
-    """Each call gets all the rows of some values of the first time. The results come in time order."""
+    """Apply a function to stretches that each hold all the rows of some times, and yield in time order."""
 
     def apply(stretch: pl.DataFrame) -> pl.DataFrame:
         made = pl.DataFrame(function(stretch.to_arrow()))

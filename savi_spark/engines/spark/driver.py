@@ -1,4 +1,4 @@
-"""Spark, with small frames kept on the driver.
+"""Spark is given only the frames that are large, and small ones are kept on the driver.
 
 Every Spark action has a fixed cost, and a night's corrections, history and checks would take dozens. So a
 frame here is either Spark's or, where it is known to be small, Polars'. Each operation goes to the engine
@@ -21,11 +21,10 @@ from savi_spark.engines import computing
 from savi_spark.engines.computing import Column, Engine, Folded, Frame, How, Misfit, Splits, Way
 from savi_spark.engines.conditions import Condition
 from savi_spark.engines.polars import delta as driver_delta
-from savi_spark.engines.polars.delta_writing import can_write
 from savi_spark.engines.polars.engine import PolarsEngine
 from savi_spark.engines.spark.engine import SIZES, SparkEngine
 from savi_spark.engines.spark.folding import ACCOUNT, KIND, ManyGroupsError, runs_of, while_groups_fit
-from savi_spark.engines.spark.paths import is_on_local_disk
+from savi_spark.engines.spark.locations import is_on_local_disk
 from savi_spark.engines.spark.storage import SparkStorage
 from savi_spark.engines.storage import SMALL_KEY, Commit, DeltaDetail, DeltaTable, Native, Since, Write
 from savi_spark.folding.fold import FoldTask, total_counts
@@ -102,7 +101,7 @@ class _Storage(SparkStorage):
     ) -> bool | None:
         if not _is_local(native):
             return super().write_delta(native, location, write, catalog=catalog)
-        if not catalog and is_on_local_disk(self._spark, location) and can_write(location):
+        if not catalog and is_on_local_disk(self._spark, location) and driver_delta.can_write(location):
             return self._engine.driver.storage.write_delta(native, location, write)
         write = write._replace(is_small=True)
         return super().write_delta(self._engine.lifted(native), location, write, catalog=catalog)

@@ -1,4 +1,8 @@
-"""Computing with Spark."""
+"""The Spark engine computes on DataFrames, measures the facts that choose a route, and folds on executors.
+
+Python functions reach the executors through `mapInArrow` alone. A frame that must be computed only once is
+written to scratch space, since serverless Spark has no cache.
+"""
 
 from __future__ import annotations
 
@@ -22,12 +26,9 @@ from savi_spark.engines import computing
 from savi_spark.engines.computing import Cluster, Column, Frame, How, Splits, Way
 from savi_spark.engines.conditions import ISO_START, Condition
 from savi_spark.engines.polars.engine import PolarsEngine
-from savi_spark.engines.spark import pooling, routes, workers
-from savi_spark.engines.spark.paths import runs_on_this_machine, url
-from savi_spark.engines.spark.scratch import Scratch
-from savi_spark.engines.spark.shuffling import ROWS, STORED, Shuffle, Sizes
-from savi_spark.engines.spark.storage import SparkStorage
-from savi_spark.engines.spark.types import (
+from savi_spark.engines.spark import pooling, workers
+from savi_spark.engines.spark.arrow_bridge import (
+    Bundling,
     arrow_schema,
     as_expression,
     cast_column,
@@ -35,6 +36,11 @@ from savi_spark.engines.spark.types import (
     literal,
     spark_schema,
 )
+from savi_spark.engines.spark.folding import folding, from_every_split, from_pieces, output_schema
+from savi_spark.engines.spark.locations import runs_on_this_machine, url
+from savi_spark.engines.spark.scratch import Scratch
+from savi_spark.engines.spark.shuffling import BUCKET, ROWS, STORED, Shuffle, Sizes
+from savi_spark.engines.spark.storage import SparkStorage
 from savi_spark.engines.storage import Native
 from savi_spark.engines.types import BY_BYTES, portable
 from savi_spark.folding.columns import pack, unpack
@@ -89,6 +95,7 @@ class SparkEngine(Cluster):
         return self.lifted(local, is_small=False)
 
     def lifted(self, local: pl.LazyFrame, *, is_small: bool = True) -> DataFrame:
+        """Hand a Polars frame to Spark: as a file if the executors can read it, or else within the query."""
         polars = PolarsEngine({})
         given = polars.native_schema(local)
         columns = {f"c{index}": (field.name, portable(field.type)) for index, field in enumerate(given)}
@@ -191,7 +198,7 @@ class SparkEngine(Cluster):
         return pa.concat_tables(tables or [self.schema(frame).empty_table()])
 
     def _unpacked(self, frame: Frame, fetch: Callable[[DataFrame], Iterable[Any]]) -> Iterator[pa.Table]:
-        """Through Arrow, because Spark's own rows hold times in the local zone."""
+        """Fetch rows as Arrow, because Spark's own rows hold times in the local zone."""
         schema = self.schema(frame)
         for row in fetch(_native(frame).mapInArrow(_pack_each, "data binary")):
             yield unpack(row[0]).cast(schema)
@@ -285,16 +292,52 @@ class SparkEngine(Cluster):
         shuffle = Shuffle(plan, pa.schema([]) if stored is None else self.schema(stored), buckets, SIZES)
         if way is Way.SHARES:
             assert isinstance(rows, Splits)
-            return self._scratch.keep(routes.in_shares(self._spark, shuffle, rows, self.cores() or 1))
-        packed = [] if stored is None else [routes.packed_frame(shuffle, STORED, _native(stored))]
+            shares = self.cores() or 1
+            given = self._spark.range(0, shares, numPartitions=shares)
+            tables = functools.partial(from_every_split, shuffle, rows, shares)
+        else:
+            given, tables = self._shuffled(shuffle, rows, stored), functools.partial(from_pieces, shuffle)
+        return self._scratch.keep(given.mapInArrow(folding(plan, tables), spark_schema(output_schema(plan))))
+
+    def _shuffled(self, shuffle: Shuffle, rows: Frame | Splits | None, stored: Frame | None) -> DataFrame:
+        """Pack the states and the rows, and bring each bucket's pieces to one task, in their order."""
+        packed = [] if stored is None else [_packed_frame(shuffle, STORED, _native(stored))]
         if isinstance(rows, Splits):
-            packed.append(routes.packed_splits(shuffle, rows, self._numbers(rows.length)))
+            numbers = self._numbers(rows.length)
+            packed.append(
+                _packed(
+                    shuffle, ROWS, numbers, lambda batches: workers.reading(rows, workers.numbers_in(batches))
+                )
+            )
         elif rows is not None:
-            packed.append(routes.packed_frame(shuffle, ROWS, _native(rows)))
-        return self._scratch.keep(routes.shuffled(shuffle, packed))
+            packed.append(_packed_frame(shuffle, ROWS, _native(rows)))
+        pieces = functools.reduce(lambda first, second: first.union(second), packed)
+        return pieces.repartition(BUCKET).sortWithinPartitions(*shuffle.piece_schema.names[:-2])
 
     def use_scratch(self, place: str) -> None:
         self._scratch = Scratch(self._spark, place, self.storage.options)
 
     def release(self) -> None:
         self._scratch.release()
+
+
+def _packed(
+    shuffle: Shuffle,
+    kind: int,
+    given: DataFrame,
+    read: Callable[[Iterable[pa.RecordBatch]], Iterable[pa.RecordBatch]],
+) -> DataFrame:
+    """Have each task turn what `read` makes of its batches into the pieces that are shuffled."""
+
+    def pack(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
+        use_one_thread()
+        return shuffle.packed(workers.in_runs(read(batches), shuffle.sizes.run), kind)
+
+    return given.mapInArrow(pack, spark_schema(shuffle.piece_schema))
+
+
+def _packed_frame(shuffle: Shuffle, kind: int, frame: DataFrame) -> DataFrame:
+    bundling = Bundling.of(frame, arrow_schema(frame.schema))
+    return _packed(
+        shuffle, kind, bundling.bundle(frame), lambda batches: map(bundling.unbundle, filter(len, batches))
+    )

@@ -15,7 +15,7 @@ import pyarrow as pa
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as sql
 
-from savi_spark.engines.spark.types import compares_by_bytes
+from savi_spark.engines.spark.arrow_bridge import compares_by_bytes
 from savi_spark.folding.checks import sample
 from savi_spark.folding.columns import (
     OUTCOME,

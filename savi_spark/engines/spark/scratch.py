@@ -1,4 +1,4 @@
-"""Computing a DataFrame once, by writing it: serverless Spark allows no cache and no checkpoint."""
+"""A DataFrame is computed once by writing it, since serverless Spark allows no cache and no checkpoint."""
 
 from __future__ import annotations
 
@@ -14,8 +14,7 @@ from contextlib import suppress
 
 from pyspark.sql import DataFrame, SparkSession
 
-from savi_spark.engines.spark.names import identifier, is_catalog_name, quoted
-from savi_spark.engines.spark.paths import runs_on_this_machine, url
+from savi_spark.engines.spark.locations import identifier, is_catalog_name, quoted, runs_on_this_machine, url
 from savi_spark.support.locations import absolute, child, is_remote
 
 _NAME = re.compile(r"savi_scratch_(\d+)_[0-9a-f]{32}")
@@ -23,7 +22,7 @@ _ABANDONED_AFTER = 7 * 86_400
 
 
 class Scratch:
-    """By default a temporary folder for a local session, and otherwise tables in the current schema."""
+    """Without a `place`, a local session uses the temporary folder, and any other the current schema."""
 
     def __init__(self, spark: SparkSession, place: str | None, options: Mapping[str, str]) -> None:
         self._spark, self._options = spark, options
@@ -53,7 +52,7 @@ class Scratch:
         return f"{self._schema}.{quoted(name)}" if self._schema else quoted(name)
 
     def local_folder(self) -> str | None:
-        """A new folder that both this process and the executors can read, if there is such a place."""
+        """Make a folder that both this process and the executors can read, if there is such a place."""
         if not runs_on_this_machine(self._spark) or not self._folder:
             return None
         os.makedirs(folder := self._new(), mode=0o700)

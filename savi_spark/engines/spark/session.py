@@ -1,4 +1,4 @@
-"""Finding the user's Spark session, or starting a local one with Delta."""
+"""The user's Spark session is found, or else a local one is started with Delta."""
 
 from __future__ import annotations
 
@@ -119,7 +119,7 @@ def _start_local(delta_jars: str | None) -> SparkSession:
 
 @contextmanager
 def _output_to(log: IO[bytes]) -> Iterator[None]:
-    """The JVM keeps the streams that it starts with, and it must not write into a CSV on standard output."""
+    """Divert both output streams. The JVM keeps those that it starts with, and must not write into a CSV."""
     sys.stdout.flush()
     sys.stderr.flush()
     saved = {stream: os.dup(stream) for stream in (1, 2)}

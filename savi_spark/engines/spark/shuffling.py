@@ -1,4 +1,4 @@
-"""The shuffle, on the executors. Everything here is plain Arrow, and is pickled by reference.
+"""The executors do their part of the shuffle. Everything here is plain Arrow, and is pickled by reference.
 
 Shuffling and sorting single rows would cost more than all the rest. So each task sorts its rows in runs,
 by bucket of groups and by time, and ships them as packs. Spark orders a bucket's packs by their first
@@ -32,7 +32,10 @@ _PACKS_A_BATCH = 32
 
 
 class Sizes(NamedTuple):
-    """In bytes. Spark 3.5 limits an Arrow batch by rows alone, so packs travel in small pieces."""
+    """These are the bytes of a run that is sorted at once, of a pack, and of a piece of a pack.
+
+    Spark 3.5 limits an Arrow batch by rows alone, so packs travel in small pieces.
+    """
 
     run: int = 48_000_000
     pack: int = 200_000
@@ -47,14 +50,14 @@ class Pack(NamedTuple):
 
 
 def _time_order(times: list[Ints]) -> Ints | None:
-    """None if they are in order."""
+    """Give the order that sorts the times, or None where one column of them is sorted already."""
     if len(times) == 1 and (times[0][1:] >= times[0][:-1]).all():
         return None
     return np.asarray(np.lexsort(times[::-1]), dtype=np.int64)
 
 
 def _codes(column: pa.ChunkedArray) -> Ints:
-    """Equal for equal keys, in every process."""
+    """Give numbers that are equal for equal keys, in every process."""
     if pa.types.is_integer(column.type) or pa.types.is_floating(column.type) or is_instant(column.type):
         return ticks(column)
     encoded = pc.dictionary_encode(whole(column), null_encoding="encode")
@@ -75,7 +78,7 @@ class Shuffle:
 
     @property
     def piece_schema(self) -> pa.Schema:
-        """The columns before `kind` are the sort key."""
+        """Give the schema of what Spark shuffles. The columns before `kind` are its sort key."""
         names = [BUCKET, "has_rows", *self._times, "writer", "pack", "piece", "kind"]
         return pa.schema([*((name, pa.int64()) for name in names), ("data", pa.binary())])
 
@@ -92,7 +95,7 @@ class Shuffle:
         return np.asarray(((mixed.view(np.uint64) >> 32) * self.buckets >> 32).astype(np.uint16))
 
     def packed(self, runs: Iterable[pa.Table], kind: int) -> Iterator[pa.RecordBatch]:
-        """Where many rows share a round, they are scored and summed here, and hardly anything travels."""
+        """Turn runs into pieces. Where many rows share a round they are summed first, and few travel."""
         writer, serials = uuid.uuid4().int >> 65, itertools.count()
         for run in filter(len, runs):
             run = run.select(self._schemas[kind].names).cast(self._schemas[kind])
@@ -136,7 +139,7 @@ class Shuffle:
         schemas = self._schemas
 
         def parts() -> Iterator[tuple[tuple[int, ...], pa.Buffer]]:
-            """The pieces of one pack that came in one batch."""
+            """Yield the bytes that each pack has in each batch, with what identifies the pack."""
             for batch in filter(len, batches):
                 named = [batch[name].to_numpy() for name in ("writer", "pack", BUCKET, "kind", *self._times)]
                 data = batch["data"]
@@ -153,7 +156,7 @@ class Shuffle:
             yield Pack(bucket, kind, tuple(time), pa.ipc.read_record_batch(joined, schemas[kind]))
 
     def _joined(self, held: Sequence[pa.RecordBatch]) -> pa.Table:
-        """One task may have pooled its rows where another has not."""
+        """Join packs into one table. If only some senders have pooled their rows, pool the rest."""
         pooled = [batch for batch in held if SUMS in batch.schema.names]
         if 0 < len(pooled) < len(held):
             plain = pa.Table.from_batches([batch for batch in held if SUMS not in batch.schema.names])
@@ -161,7 +164,7 @@ class Shuffle:
         return pa.Table.from_batches(held).combine_chunks()
 
     def merged(self, packs: Iterable[Pack]) -> Iterator[pa.Table]:
-        """Rows in time order. No row still to come is earlier than the first time of the next pack."""
+        """Yield rows in time order. No row still to come is earlier than the next pack's first time."""
 
         def split(held: list[pa.RecordBatch], limit: tuple[int, ...]) -> tuple[pa.Table, pa.Table]:
             table = self._joined(held)

@@ -1,4 +1,4 @@
-"""Files and Delta tables through Spark."""
+"""Spark reaches files and Delta tables. Local files are listed by this process, which takes no job."""
 
 from __future__ import annotations
 
@@ -15,11 +15,10 @@ from pyspark.sql import functions as sql
 from pyspark.sql.types import StructType
 
 from savi_spark.engines.file_sets import other_spellings
-from savi_spark.engines.polars.footers import Footers
-from savi_spark.engines.polars.scanning import common_types
-from savi_spark.engines.spark import delta, names
-from savi_spark.engines.spark.paths import file_urls, runs_on_this_machine, url
-from savi_spark.engines.spark.types import spark_schema
+from savi_spark.engines.polars.parquet import Footers, common_types
+from savi_spark.engines.spark import delta, locations
+from savi_spark.engines.spark.arrow_bridge import spark_schema
+from savi_spark.engines.spark.locations import file_urls, runs_on_this_machine, url
 from savi_spark.engines.storage import DeltaTable, Native, Storage, Write
 from savi_spark.engines.types import INSTANT, is_usable, portable
 from savi_spark.folding.columns import is_list
@@ -58,11 +57,11 @@ class SparkStorage(Storage):
         self._spark = spark
 
     def is_catalog_name(self, name: str, *, schema: bool) -> bool:
-        return names.is_catalog_name(self._spark, name, schema=schema)
+        return locations.is_catalog_name(self._spark, name, schema=schema)
 
     def create_schema(self, name: str) -> None:
-        if not self._spark.catalog.databaseExists(names.identifier(name)):
-            self._spark.sql(f"CREATE SCHEMA IF NOT EXISTS {names.identifier(name)}")
+        if not self._spark.catalog.databaseExists(locations.identifier(name)):
+            self._spark.sql(f"CREATE SCHEMA IF NOT EXISTS {locations.identifier(name)}")
 
     def partition_zone(self) -> str:
         return self._spark.conf.get("spark.sql.session.timeZone") or "UTC"
@@ -119,7 +118,7 @@ class SparkStorage(Storage):
             frame = frame.withColumn(path_column, sql.col("_metadata.file_path"))
         for name, others in other_spellings([in_files.names], wanted, partitions.names).items():
             spellings = [each for each in (name, *others) if each in in_files.names]
-            frame = frame.withColumn(name, sql.coalesce(*map(names.quoted, spellings)))
+            frame = frame.withColumn(name, sql.coalesce(*map(locations.quoted, spellings)))
         return frame
 
     def _stored_schema(

@@ -1,4 +1,4 @@
-"""What runs on the executors, beside the fold. It is plain Arrow, and is pickled by reference."""
+"""These functions run on the executors, beside the fold. They are plain Arrow, pickled by reference."""
 
 from __future__ import annotations
 
@@ -16,7 +16,7 @@ _ROWS_A_BATCH = 100_000
 
 
 def narrow(schema: pa.Schema) -> pa.Schema:
-    """With the 32-bit offsets that every version of Spark takes."""
+    """Give a schema the 32-bit offsets that every version of Spark takes."""
     small = {pa.large_string(): pa.string(), pa.large_binary(): pa.binary()}
     small[pa.large_list(pa.float64())] = pa.list_(pa.float64())
     return pa.schema([(field.name, small.get(field.type, field.type)) for field in schema])
@@ -70,7 +70,7 @@ def finding(paths: Iterable[str]) -> Callable[[Iterable[pa.RecordBatch]], Iterat
 
 
 def whole_groups(batches: Iterable[pa.RecordBatch], by: list[str], given: pa.Schema) -> Iterator[pa.Table]:
-    """The groups of batches that are sorted by group."""
+    """Yield each group's rows as one table, from batches that are sorted by group."""
     from savi_spark.folding.rows.groups import Groups
 
     groups, current = Groups(pa.schema([given.field(name) for name in by])), 0

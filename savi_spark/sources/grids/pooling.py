@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from savi_spark.sources.grids.blocks import Blocks
 from savi_spark.sources.grids.fields import LEAD_AXIS, TIME_AXIS
@@ -18,12 +18,6 @@ class PoolableBlocks(NamedTuple):
     locations: Sequence[str] | None
     # The sums are out of time order where leads are pooled.
     is_in_time_order: bool
-
-
-def Pooling(*given: Any) -> Any:  # TRANSITION
-    import importlib
-
-    return importlib.import_module("savi_spark.routing.grid_sums")._BlockSums(*given)
 
 
 def pooled_axes(layer: Blocks, keys: Iterable[str]) -> list[int]:

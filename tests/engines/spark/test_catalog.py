@@ -207,7 +207,7 @@ def test_a_table_that_is_only_added_to_gains_comments(catalog, spark):
 
 
 def test_a_name_with_a_hyphen_is_no_folder_unless_it_exists(spark, tmp_path, monkeypatch):
-    from savi_spark.engines.spark.names import as_typed_in_sql, is_catalog_name
+    from savi_spark.engines.spark.locations import as_typed_in_sql, is_catalog_name
 
     monkeypatch.chdir(tmp_path)
     for name in ("dev-main.results", "dev_main.results", "`dev-main`.results"):

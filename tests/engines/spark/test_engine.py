@@ -56,8 +56,7 @@ def nothing_is_small(monkeypatch):
 
 
 def test_bundled_numbers_come_back_exactly(spark, settings, tmp_path):
-    from savi_spark.engines.spark.bundling import Bundling
-    from savi_spark.engines.spark.types import arrow_schema
+    from savi_spark.engines.spark.arrow_bridge import Bundling, arrow_schema
 
     with_a_limit_on_batches(spark, settings)
     data = pl.DataFrame(
