@@ -7,10 +7,11 @@ the processor time of this process and all below it, which others' work on the m
 import contextlib
 import itertools
 import os
-import statistics
 import tempfile
 import time
 from pathlib import Path
+
+import numpy as np
 
 import savi_spark as savi
 from benchmarks import grids
@@ -30,21 +31,30 @@ def _processor_seconds():
     return ticks / os.sysconf("SC_CLK_TCK")
 
 
+def _meters():
+    """The clock, the processor time, and the number of the latest Spark job."""
+    from pyspark.sql import SparkSession
+
+    spark = SparkSession.getActiveSession()
+    jobs = spark.sparkContext.statusTracker().getJobIdsForGroup() if spark else []
+    return np.array([time.perf_counter(), _processor_seconds(), max(jobs, default=-1)])
+
+
 def _race(case, work, *routes, before_each=lambda: None):
     """Time `work` by each route in turn, after a warm-up, and set the others against the first."""
     taken = {route: [] for route in routes}
     for _, route in itertools.product(range(REPEATS + 1), routes):
         before_each()
-        clock, processor = time.perf_counter(), _processor_seconds()
+        start = _meters()
         with _forcing(route):
             work()
-        taken[route].append((time.perf_counter() - clock, _processor_seconds() - processor))
-    medians = {route: list(map(statistics.median, zip(*taken[route][1:], strict=True))) for route in routes}
-    for route, (clock, processor) in medians.items():
+        taken[route].append(_meters() - start)
+    medians = {route: np.median(taken[route][1:], axis=0) for route in routes}
+    for route, (clock, processor, jobs) in medians.items():
         detail = (
             f"{processor:.2f} s of processor time, {processor / medians[routes[0]][1]:.1f} times the first"
         )
-        row(f"{case}, by `{route}`", f"{clock:.2f} s", detail)
+        row(f"{case}, by `{route}`", f"{clock:.2f} s", detail + (f"; {jobs:.0f} jobs" if jobs else ""))
 
 
 def _grid_verdict(**more):

@@ -7,8 +7,6 @@ estimate in the place of the fold.
 
 from __future__ import annotations
 
-from dataclasses import replace
-
 from savi_spark.findings.conclude import conclude
 from savi_spark.findings.findings import Findings
 from savi_spark.routing.fold_input import refuse_no_rows, route
@@ -26,5 +24,4 @@ def analyse(source: Source) -> Findings:
         routed = route(archive, table)
         folded = fold(routed)
         refuse_no_rows(archive, folded.counts.rows)
-    findings = conclude(archive, table.contents, routed.plan, folded, routed.period)
-    return replace(findings, mesh=archive.layout.mesh())
+    return conclude(archive, table.contents, routed.plan, folded, routed.period)

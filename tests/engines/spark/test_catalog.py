@@ -122,14 +122,19 @@ def test_nights_take_few_jobs_keep_comments_and_notice_tables_that_are_not_their
         state.commit(output, groups, rival, record.origin + output.open("state").version() + 1)
 
 
-def test_a_night_is_folded_on_the_driver(catalog, force):
+def test_a_night_on_the_driver_is_right_and_saves_jobs(catalog, force):
     catalog.append(days(0, 10, ROWS))
     catalog.night()
-    catalog.append(days(10, 12, ROWS))
-    force("rows/driver")
-    assert catalog.night().groups_updated == 4
-    right = naive.compare(days(0, 12, ROWS), **OPTIONS)["comparisons"]
-    assert_matches(stored(catalog.output, "comparisons"), right)
+    jobs = []
+    for day, route in enumerate(("rows/driver", "rows/shuffle"), 10):
+        catalog.append(days(day, day + 1, ROWS))
+        force(route)
+        run, count = catalog.counted_night()
+        jobs.append(count)
+        assert run.groups_updated == 4
+        right = naive.compare(days(0, day + 1, ROWS), **OPTIONS)["comparisons"]
+        assert_matches(stored(catalog.output, "comparisons"), right)
+    assert jobs[0] + 3 <= jobs[1], jobs
 
 
 def test_a_weekly_load_needs_no_time_travel_and_a_harmless_commit_is_no_change(catalog, spark):
