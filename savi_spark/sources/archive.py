@@ -1,37 +1,58 @@
-"""An archive is an opened source, with its options complete and checked. No row has been typed yet."""
+"""The first stage, `resolve`, opens a source and decides how it is to be read. No row is typed yet.
+
+A layout opens the source as tables, and states the options that follow from its kind. The options are then
+checked against each other. They decide which columns are read from each table, and each such column gets an
+internal name, a way to be read and a role. The result is an `Archive`, which no later stage changes.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import partial
+from typing import Any
 
-import pyarrow as pa
-
+from savi_spark.engines.computing import Engine
 from savi_spark.engines.conditions import Condition
-from savi_spark.folding.canonical import Canonical
-from savi_spark.folding.columns import SCALE, UNREADABLE, VALUE, key_name
-from savi_spark.sources.formats.column_types import Columns, InputColumn, ReadAs, Role
-from savi_spark.sources.formats.tables import RawTable, Request
-from savi_spark.sources.input_columns import input_columns
-from savi_spark.sources.inventory import Inventory, Survey
-from savi_spark.sources.layouts.choosing import open_layout
-from savi_spark.sources.layouts.layout import Source
-from savi_spark.sources.steps.added_keys import AddedKey, with_added_keys
-from savi_spark.sources.steps.expressions.checks import (
+from savi_spark.folding.columns import (
+    ALTERNATIVE,
+    FEATURE,
+    ISSUED,
+    MEMBER,
+    MODEL,
+    OUTCOME,
+    SCALE,
+    UNREADABLE,
+    VALUE,
+    WEIGHT,
+    WHERE,
+    forecast_name,
+    key_name,
+    key_names,
+    time_names,
+)
+from savi_spark.scores._amounts import ScaledAbsolute
+from savi_spark.scores._names import by_name
+from savi_spark.sources.expressions.checks import (
     ambiguity_warnings,
+    outcome_warnings,
     refuse_bad_sql,
     refuse_features_of_members,
     refuse_unrepeatable,
 )
-from savi_spark.sources.steps.expressions.leaks import outcome_warnings
-from savi_spark.sources.steps.expressions.on_table import UNREADABLE_OPERAND
-from savi_spark.sources.steps.expressions.steps import Expressions
-from savi_spark.sources.steps.packing import packed_columns, value_parts
+from savi_spark.sources.expressions.evaluation import Expressions
+from savi_spark.sources.expressions.on_table import UNREADABLE_OPERAND
+from savi_spark.sources.formats.column_types import Columns, InputColumn, ReadAs, Role
+from savi_spark.sources.formats.tables import Request, SourceTable
+from savi_spark.sources.layouts.layout import Layout, Source
+from savi_spark.sources.layouts.registry import open_layout
+from savi_spark.sources.steps.added_keys import AddedKey, with_added_keys
+from savi_spark.sources.steps.long_format import named_columns, packed_columns, value_inputs, value_parts
 from savi_spark.sources.steps.pushdown import simple_conditions
 from savi_spark.spec.options import Spec
 from savi_spark.support.errors import InputError
-from savi_spark.support.notices import as_notice, refuse_unknown_codes
+from savi_spark.support.notices import Notice, StrictError, as_notice, refuse_unknown_codes
 
 # The positions of the two tables that an archive can have.
 FORECASTS, OUTCOMES = 0, 1
@@ -56,82 +77,44 @@ class RowOptions:
         """Give the columns that the rows have once their keys are added and their forecasts packed."""
         used_up = {name for key in self.added_keys.values() for name in key.columns}
         kept = {
-            internal: own for internal, own in packed_columns(self.columns).items() if internal not in used_up
+            internal: column
+            for internal, column in packed_columns(self.columns).items()
+            if internal not in used_up
         }
         return kept | {
             internal: InputColumn(key.name, ReadAs.KEY, Role.KEY) for internal, key in self.added_keys.items()
         }
 
 
+@dataclass(frozen=True, eq=False)
 class Archive:
     """An archive has one or two `tables`: the forecasts, and then the outcomes if they stand apart.
 
-    `columns`, `expressions` and `row_options` have an entry for each of them. `extra` adds columns to the
-    forecasts' table.
+    `row_options`, `columns` and `expressions` have an entry for each of them.
     """
 
-    def __init__(self, source: Source, *, extra: Columns | None = None, needs_time: bool = True) -> None:
-        source.spec.check_sources()
-        refuse_unknown_codes(source.spec.accept)
-        refuse_bad_sql(source.spec)
-        self.engine = source.engine
-        self.layout = open_layout(source)
-        self.tables, self.notices = self.layout.tables, tuple(map(as_notice, self.layout.notes))
-        added_keys = self.layout.added_keys()
-        self.spec = spec = with_added_keys(self.layout.spec)
-        spec.check(needs_time=needs_time)
+    layout: Layout
+    spec: Spec
+    row_options: tuple[RowOptions, ...]
+    # What is known without reading the rows: from the layout, the expressions and the opening of the tables.
+    notices: tuple[Notice, ...]
+    is_nightly: bool
 
-        self._added_keys = {key_name(spec.by.index(key.name)): key for key in added_keys}
-        self.columns = self._columns(extra or {})
-        self.expressions = [self._expressions(index) for index in range(len(self.columns))]
-        for index, expressions in enumerate(self.expressions):
-            if expressions.lists_unreadable:
-                marks = InputColumn(UNREADABLE_OPERAND, ReadAs.UNREAD, Role.CASE_VALUE)
-                self.columns[index][UNREADABLE[index]] = marks
-            if source.is_nightly:
-                refuse_unrepeatable(expressions)
-        self.row_options = [self._row_options(index) for index in range(len(self.columns))]
-        name = self.tables[FORECASTS].name
-        self.survey = Survey(self.engine, spec, self.columns[FORECASTS], name, awaits=source.is_nightly)
+    @property
+    def engine(self) -> Engine:
+        return self.layout.engine
 
-    def _columns(self, extra: Columns) -> list[dict[str, InputColumn]]:
-        """List each table's columns. An added key is not read, but the columns that it is made from are."""
-        columns = input_columns(self.spec, self.layout)
-        for internal, key in self._added_keys.items():
-            del columns[FORECASTS][internal]
-            columns[FORECASTS] |= key.columns
-        columns[FORECASTS] |= extra
-        return columns
+    @property
+    def tables(self) -> Sequence[SourceTable]:
+        return self.layout.tables
 
-    def _row_options(self, index: int) -> RowOptions:
-        spec, columns, expressions = self.spec.without_sources(), self.columns[index], self.expressions[index]
-        if index != FORECASTS:
-            return RowOptions(spec, columns, expressions, added_keys={}, limits_times=False, conditions=())
-        limits_times = self.layout.rows_stand_alone
-        conditions = simple_conditions(expressions, limits_times=limits_times)
-        return RowOptions(spec, columns, expressions, self._added_keys, limits_times, conditions)
+    @property
+    def columns(self) -> list[Columns]:
+        return [options.columns for options in self.row_options]
 
-    def _expressions(self, index: int) -> Expressions:
-        spec, holds_forecasts = self.spec, index == FORECASTS
-        wanted = dict.fromkeys(column.name for column in self.columns[index].values())
-        expressions = Expressions(spec.without_sources(), list(wanted), filters=holds_forecasts)
-        # Ready-made losses depend on the outcome, so choosing rows by them gets the same notes.
-        losses = [own.name for own in self.columns[FORECASTS].values() if own.read_as is ReadAs.FORECAST]
-        notes = list(ambiguity_warnings(expressions))
-        scale = self.columns[FORECASTS].get(SCALE)
-        for outcome in spec.variables or ([spec.outcome] if spec.outcome else losses):
-            notes += outcome_warnings(expressions, outcome, scale.name if scale else None, self._is_same)
-        self.notices += tuple(map(as_notice, notes))
-        if holds_forecasts and spec.score_name == "crps":
-            refuse_features_of_members(expressions)
-        return expressions
-
-    def _is_same(self, name: str, other: str) -> bool:
-        """Tell whether two names stand for one column, which may be found under another case."""
-        if name == other or name.strip().lower() != other.strip().lower():
-            return name == other
-        offered = {column for table in self.tables for column in table.columns(Request([name]))}
-        return not {name, other} <= offered
+    @property
+    def expressions(self) -> list[Expressions]:
+        return [options.expressions for options in self.row_options]
 
     def request(self, index: int) -> Request:
         """Say what must be read of one table. Some files may lack a model, which joined later."""
@@ -151,25 +134,54 @@ class Archive:
         """Add to a refusal the warnings on expressions, since one that was misread may be its cause."""
         try:
             yield
+        except StrictError:  # It lists the warnings already.
+            raise
         except InputError as error:
-            warnings = [str(text) for own in self.expressions for text in ambiguity_warnings(own)]
-            new = [text for text in dict.fromkeys(warnings) if text not in str(error)]
-            error.args = ("\n".join([str(error), *new]),)
+            warnings = (notice for table in self.expressions for notice in ambiguity_warnings(table))
+            error.args = ("\n".join([str(error), *map(str, dict.fromkeys(warnings))]),)
             raise
 
-    def read(self) -> list[RawTable]:
-        return [table.read(self.request(index)) for index, table in enumerate(self.tables)]
+    @property
+    def survey(self) -> Any:  # TRANSITION
+        from types import SimpleNamespace
 
-    def canonical(self, spec: Spec, schema: pa.Schema, inventory: Inventory) -> Canonical:
-        """Describe the canonical table that has this schema."""
-        return Canonical.of(
-            spec.without_sources(), schema, inventory.list_length, self.layout.lags, inventory.feature_values
+        from savi_spark.sources import inventory
+
+        return SimpleNamespace(
+            completed=lambda _, forecasts=None: forecasts,
+            forecast_inventory=partial(inventory.forecast_inventory, self),
+            feature_values=partial(inventory.feature_values, self),
         )
+
+    def canonical(self, forecasts: Any, schema: Any, found: Any) -> Any:  # TRANSITION
+        from savi_spark.sources.inventory import complete
+
+        return complete(self, found, schema, forecasts=forecasts)
 
 
 def resolve(source: Source, *, extra: Columns | None = None, needs_time: bool = True) -> Archive:
-    """Open a source in its layout, and complete and check the options."""
-    return Archive(source, extra=extra, needs_time=needs_time)
+    """Open a source in its layout, and check the options. `extra` adds columns to the forecasts' table."""
+    source.spec.check_sources()
+    refuse_unknown_codes(source.spec.accept)
+    refuse_bad_sql(source.spec)
+    layout = open_layout(source)
+    keys = layout.added_keys()
+    spec = with_added_keys(layout.spec)
+    spec.check(needs_time=needs_time)
+
+    added_keys = {key_name(spec.by.index(key.name)): key for key in keys}
+    forecasts, outcomes = _input_columns(spec, layout, added_keys)
+    row_options = [_row_options(spec, layout, FORECASTS, forecasts | dict(extra or {}), added_keys)]
+    if outcomes:
+        row_options.append(_row_options(spec, layout, OUTCOMES, outcomes, {}))
+    if spec.score_name == "crps":
+        refuse_features_of_members(row_options[FORECASTS].expressions)
+    if source.is_nightly:
+        for options in row_options:
+            refuse_unrepeatable(options.expressions)
+    of_tables = [notice for table in layout.tables for notice in table.notices]
+    notices = (*layout.notices, *_expression_warnings(spec, layout, row_options), *of_tables)
+    return Archive(layout, spec, tuple(row_options), tuple(map(as_notice, notices)), source.is_nightly)
 
 
 def refuse_empty(archive: Archive, rows: int) -> None:
@@ -178,3 +190,121 @@ def refuse_empty(archive: Archive, rows: int) -> None:
             f"The source is empty: {archive.tables[0].name} has no rows. Check the path, or any filter, "
             "--since or --until."
         )
+
+
+def _row_options(
+    spec: Spec, layout: Layout, index: int, columns: Columns, added_keys: Mapping[str, AddedKey]
+) -> RowOptions:
+    """Prepare one table's row-by-row steps. `filter`, `since` and `until` apply only to the forecasts."""
+    spec, holds_forecasts = spec.without_sources(), index == FORECASTS
+    wanted = dict.fromkeys(column.name for column in columns.values())
+    expressions = Expressions(spec, list(wanted), filters=holds_forecasts)
+    if expressions.lists_unreadable:
+        marks = InputColumn(UNREADABLE_OPERAND, ReadAs.UNREAD, Role.CASE_VALUE)
+        columns = {**columns, UNREADABLE[index]: marks}
+    limits_times = holds_forecasts and layout.rows_stand_alone
+    conditions = simple_conditions(expressions, limits_times=limits_times)
+    return RowOptions(spec, columns, expressions, added_keys, limits_times, tuple(conditions))
+
+
+def _expression_warnings(spec: Spec, layout: Layout, row_options: Sequence[RowOptions]) -> Iterator[Notice]:
+    """Warn of expressions that Spark would read differently, or through which the outcome could leak."""
+    columns = row_options[FORECASTS].columns
+    # Ready-made losses depend on the outcome, so choosing rows by them gets the same warnings.
+    losses = [column.name for column in columns.values() if column.read_as is ReadAs.FORECAST]
+    scale = columns[SCALE].name if SCALE in columns else None
+    for options in row_options:
+        yield from ambiguity_warnings(options.expressions)
+        for outcome in spec.variables or ([spec.outcome] if spec.outcome else losses):
+            yield from outcome_warnings(options.expressions, outcome, scale, partial(_is_same_column, layout))
+
+
+def _is_same_column(layout: Layout, name: str, other: str) -> bool:
+    """Tell whether two names stand for one column, which may be found under another case."""
+    if name == other or name.strip().lower() != other.strip().lower():
+        return name == other
+    offered = {column for table in layout.tables for column in table.columns(Request([name]))}
+    return not {name, other} <= offered
+
+
+def _input_columns(
+    spec: Spec, layout: Layout, added_keys: Mapping[str, AddedKey]
+) -> tuple[dict[str, InputColumn], dict[str, InputColumn]]:
+    """Give the columns to read of the forecasts' table, and of the outcomes' table if there is one."""
+    forecasts = layout.columns(_place_columns(spec))
+    outcomes = {}
+    for index, pair in enumerate(spec.on):
+        forecasts_key, _, outcomes_key = pair.partition("=")
+        read_as = ReadAs.TIME if forecasts_key in (*spec.time, spec.issued) else ReadAs.KEY
+        forecasts[f"j{index}"] = InputColumn(forecasts_key, read_as, Role.JOIN_KEY)
+        outcomes[f"j{index}"] = InputColumn(outcomes_key or forecasts_key, read_as, Role.JOIN_KEY)
+    if spec.model is None:
+        forecasts |= _wide_forecasts(spec)
+    if spec.outcome:
+        read_as = ReadAs.LABEL if spec.classes else ReadAs.OUTCOME
+        # A layout may already have asked for the outcome in another form, such as an array.
+        (outcomes or forecasts).setdefault(OUTCOME, InputColumn(spec.outcome, read_as, Role.CASE_VALUE))
+    for internal, column in _optional_columns(spec, layout):
+        (outcomes if column.name in layout.beside_outcomes else forecasts)[internal] = column
+    # An added key is not read, but the columns that it is made from are.
+    for internal, key in added_keys.items():
+        del forecasts[internal]
+        forecasts |= key.columns
+    return forecasts, outcomes
+
+
+def _place_columns(spec: Spec) -> dict[str, InputColumn]:
+    """Give the columns that say where a row is."""
+    columns = {}
+    for internal, name in zip(key_names(len(spec.by)), spec.by, strict=True):
+        columns[internal] = InputColumn(name, ReadAs.LAG if name == spec.lag else ReadAs.KEY, Role.KEY)
+    for internal, name in zip(time_names(len(spec.time)), spec.time, strict=True):
+        columns[internal] = InputColumn(name, ReadAs.TIME, Role.TIME)
+    for index, name in enumerate(spec.ids):
+        columns[f"i{index}"] = InputColumn(name, ReadAs.KEY, Role.ID)
+    return columns
+
+
+def _wide_forecasts(spec: Spec) -> dict[str, InputColumn]:
+    return {
+        forecast_name(index, value): InputColumn(name, ReadAs.FORECAST, Role.FORECAST)
+        for index, model in enumerate(spec.inputs)
+        for value, name in enumerate(model.columns)
+    }
+
+
+def _optional_columns(spec: Spec, layout: Layout) -> Iterator[tuple[str, InputColumn]]:
+    """Yield the columns that are read only where an option names them."""
+    possible = [
+        (MODEL, spec.model, ReadAs.LABEL, Role.MODEL),
+        (MEMBER, spec.member, ReadAs.LABEL if spec.classes else ReadAs.KEY, Role.MEMBER),
+        *((internal, *column) for internal, column in value_inputs(_value_columns(spec, layout)).items()),
+        (WEIGHT, spec.weight, ReadAs.NUMBER, Role.CASE_VALUE),
+        (WHERE, spec.where, ReadAs.CONDITION, Role.CASE_VALUE),
+        (ISSUED, spec.issued, ReadAs.TIME, Role.CASE_VALUE),
+        (ALTERNATIVE, spec.alternative, ReadAs.FORECAST, Role.CASE_VALUE),
+        (SCALE, _scale_column(spec), ReadAs.NUMBER, Role.CASE_VALUE),
+    ]
+    for internal, name, read_as, role in possible:
+        if isinstance(name, str):
+            yield internal, InputColumn(name, read_as, role)
+    for index, name in enumerate(spec.tested_features):
+        yield f"{FEATURE}{index}", InputColumn(name, ReadAs.FEATURE, Role.CASE_VALUE)
+
+
+def _value_columns(spec: Spec, layout: Layout) -> list[str]:
+    if spec.value is None:
+        return []
+    if not any(mark in spec.value for mark in ("+", "..", ",")):
+        return [spec.value]
+    return named_columns(spec, layout.tables[0].columns(Request([spec.value, *spec.value.split("+")])))
+
+
+def _scale_column(spec: Spec) -> str | None:
+    score = by_name(spec.score) if spec.score_name == "mase" else spec.score
+    column = score.column if isinstance(score, ScaledAbsolute) else None
+    if column is not None and column == spec.outcome:
+        raise InputError(
+            "The scale of mase must be known when the forecast is made. For the outcome, use mape."
+        )
+    return column

@@ -1,4 +1,8 @@
-"""A column's name can suggest that it holds an outcome, a forecast, a lead, a time, a score or a position."""
+"""A column's name can suggest that it holds an outcome, a forecast, a lead, a time, a score or a position.
+
+A name is split into lower-case words, at punctuation and at changes of case, and matched against the words
+that forecasters use. These are hints for `savi init`, for grids and for warnings. A stated option wins.
+"""
 
 from __future__ import annotations
 
@@ -44,10 +48,16 @@ _TRANSFORMED = re.compile(
     rf"\b(diff|difference|delta|excess|vs|cent(red|ered))\b|\b(log|log10|ln) {_NEVER_NEGATIVE.pattern}"
 )
 _TARGET_TIME = re.compile(r"target (end )?(year|season|quarter|month|week|day|date|period)")
-_YEAR = r"year|yr|yyyy|season"
+# These patterns match the names of the parts of a date.
+YEAR_NAMES = "year|yr|yyyy|season"
+QUARTER_NAMES = "quarter|qtr"
+MONTH_NAMES = "month|mon|mo|mm"
+WEEK_NAMES = "week|wk|epiweek|round|gameweek|matchday"
+DAY_OF_MONTH_NAMES = "day|dd|dom|day of month"
+DAY_OF_YEAR_NAMES = "day of year|dayofyear|doy|day"
 _DATE_IN_PARTS = re.compile(
-    rf"({_YEAR}),((month|mon|mo|mm)(,(day|dd|dom|day of month))?|day of year|dayofyear|doy|day"
-    r"|week|wk|epiweek|round|gameweek|matchday|quarter|qtr)"
+    f"({YEAR_NAMES}),"
+    f"(({MONTH_NAMES})(,({DAY_OF_MONTH_NAMES}))?|{DAY_OF_YEAR_NAMES}|{WEEK_NAMES}|{QUARTER_NAMES})"
 )
 _OUTCOME = re.compile(
     r"y( (test|val|valid))?|.*\b(obs|observed|observation|actual|outcome|truth|true|target|label|result|real"

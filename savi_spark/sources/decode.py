@@ -1,4 +1,9 @@
-"""The steps from a source to the canonical table are named here, in their order."""
+"""The second stage, `decode`, takes an archive's rows to the canonical table.
+
+The steps are named here in their order. Those in `row_by_row` need one row at a time, so a Spark worker or a
+night can take them on a part of a table. Those in `decode` need all the rows of a case. Most steps only add
+to a lazy query, which is run when the fold reads it.
+"""
 
 from __future__ import annotations
 
@@ -11,20 +16,27 @@ import narwhals as nw
 from savi_spark.engines.computing import Engine, Frame
 from savi_spark.folding.canonical import Canonical
 from savi_spark.sources.archive import FORECASTS, OUTCOMES, Archive, RowOptions
+from savi_spark.sources.expressions.on_table import evaluate
 from savi_spark.sources.formats.column_types import ReadAs, Role, labels_of
 from savi_spark.sources.formats.tables import RawTable
 from savi_spark.sources.formats.typed_table import TypedTable, type_columns
-from savi_spark.sources.inventory import Inventory
-from savi_spark.sources.steps.expressions.on_table import evaluate
+from savi_spark.sources.inventory import (
+    Inventory,
+    absent_models,
+    awaited_columns,
+    complete,
+    level_notices,
+    members_to_read,
+    models_to_read,
+    take_inventory,
+)
+from savi_spark.sources.steps.long_format import pack, widen
 from savi_spark.sources.steps.outcomes import join_outcomes
-from savi_spark.sources.steps.packing import pack
 from savi_spark.sources.steps.periods import within_limits
 from savi_spark.sources.steps.pushdown import narrow_scan, scan_is_the_filter
-from savi_spark.sources.steps.requests import Requests
+from savi_spark.sources.steps.requests import pair_if_plainly_a_log
 from savi_spark.sources.steps.rows import Rows
-from savi_spark.sources.steps.widening import widen
-from savi_spark.spec.options import Spec
-from savi_spark.support.notices import Notice, as_notice
+from savi_spark.support.notices import Notice
 
 
 @dataclass(frozen=True)
@@ -41,11 +53,13 @@ class Contents:
     notices: Sequence[Notice]
 
 
-def stored_contents(archive: Archive, inventory: Inventory, reading: Mapping[str, Any]) -> Contents:
-    """Give the contents that a night takes from its stored record, when it reads no row."""
-    notices = [*(note for table in archive.tables for note in table.notes), *archive.survey.notes]
-    unused, awaited = reading.get("unused", []), frozenset(archive.survey.awaited)
-    return Contents(inventory, unused, {}, awaited, list(map(as_notice, notices)))
+def stored_contents(
+    archive: Archive, inventory: Inventory, reading: Mapping[str, Any], decoded: Sequence[Contents] = ()
+) -> Contents:
+    """Give a night the contents of the whole source, from its record and from the parts it has `decoded`."""
+    notices = [notice for part in decoded for notice in part.notices]
+    awaited = absent_models(archive, inventory).union(*(part.awaited for part in decoded))
+    return Contents(inventory, reading.get("unused", []), {}, awaited, (*notices, *level_notices(inventory)))
 
 
 @dataclass(frozen=True)
@@ -72,27 +86,36 @@ def decode(
     The nightly job passes `tables` that it has read itself and, if they are only a part of the source, what
     is `known` of the whole.
     """
-    engine, survey = archive.engine, archive.survey
-    tables = tables or [typed_table(archive, index, raw) for index, raw in enumerate(archive.read())]
-    inventory = known or survey.of(tables[FORECASTS].frame)
-    rows = _rows(archive, tables, FORECASTS, survey.completed(inventory))
-    outcomes = _rows(archive, tables, OUTCOMES, rows.spec) if len(tables) > OUTCOMES else None
-    members = survey.members(inventory)
+    engine, spec = archive.engine, archive.spec
+    tables = tables or _typed_tables(archive)
+    forecasts = tables[FORECASTS]
+    inventory = known or take_inventory(archive, forecasts.frame)
+    models, members = models_to_read(archive, inventory), members_to_read(spec, inventory)
 
-    rows = archive.layout.reshape(rows)
-    if known is None and archive.layout.may_hold_requests and (paired := _paired_by_request(archive, rows)):
-        rows, inventory = paired, replace(inventory, has_requests=True)
-    rows = widen(engine, rows, members)
-    rows = join_outcomes(engine, rows, outcomes)
+    rows = Rows(forecasts.frame, archive.row_options[FORECASTS].typed_columns, models)
+    rows = archive.layout.reshape(rows, spec)
+    if known is None and archive.layout.may_hold_requests:
+        rows, has_requests = pair_if_plainly_a_log(engine, rows, spec)
+        inventory = replace(inventory, has_requests=has_requests)
+    if spec.model is not None:
+        rows = widen(engine, rows, members)
+    if len(tables) > OUTCOMES:
+        outcomes = Rows(tables[OUTCOMES].frame, archive.row_options[OUTCOMES].typed_columns)
+        rows = join_outcomes(engine, rows, outcomes)
     rows = rows.without(Role.ID, Role.JOIN_KEY)
 
     inventory = replace(inventory, list_length=len(members)) if members else inventory
-    canonical = archive.canonical(rows.spec, engine.schema(rows.frame), inventory)
-    contents = stored_contents(archive, inventory, tables[FORECASTS].reading)
+    canonical = complete(archive, inventory, engine.schema(rows.frame), lags=rows.lags)
     of_reading = [notice for table in tables if table.as_read for notice in table.as_read.notices]
-    notices = [*map(as_notice, archive.layout.notes), *of_reading, *contents.notices]
-    contents = replace(contents, native_types=tables[FORECASTS].native_types, notices=notices)
+    notices = (*rows.notices, *of_reading, *level_notices(inventory))
+    awaited = absent_models(archive, inventory, forecasts.as_read)
+    contents = Contents(inventory, forecasts.unused, forecasts.native_types, awaited, notices)
     return CanonicalTable(canonical, rows.frame, contents, tables, is_whole=known is None)
+
+
+def _typed_tables(archive: Archive) -> list[TypedTable]:
+    raws = [table.read(archive.request(index)) for index, table in enumerate(archive.tables)]
+    return [typed_table(archive, index, raw) for index, raw in enumerate(raws)]
 
 
 def row_by_row(
@@ -121,30 +144,8 @@ def typed_table(
     archive: Archive, index: int, raw: RawTable, earlier: Mapping[str, Any] | None = None
 ) -> TypedTable:
     """Take one of the archive's tables through the row-by-row steps."""
-    awaited = {}
-    if index == FORECASTS:
-        given = archive.engine.native_schema(raw.native).names
-        awaited = archive.survey.awaited_columns({*given, *(own.name for own in archive.spec.derive)})
+    awaited = awaited_columns(archive, raw) if index == FORECASTS else {}
     return row_by_row(archive.engine, archive.row_options[index], raw, earlier, awaited)
-
-
-def _paired_by_request(archive: Archive, rows: Rows) -> Rows | None:
-    """Give each request one time, if the table is plainly a log of requests. Where it only may be, warn."""
-    requests = Requests(archive.engine, rows)
-    tally = requests.tally_if_in_doubt()
-    if tally is None:
-        return None
-    requests.refuse_traffic_split(tally)
-    if tally.is_plainly_a_log:
-        archive.layout.add_note(requests.note(tally))
-        return replace(rows, frame=requests.at_earliest_times())
-    if tally.scattered:
-        archive.layout.add_note(requests.warning(tally))
-    return None
-
-
-def _rows(archive: Archive, tables: Sequence[TypedTable], index: int, spec: Spec) -> Rows:
-    return Rows(tables[index].frame, archive.row_options[index].typed_columns, spec)
 
 
 def _with_labels_as_text(frame: Frame, options: RowOptions) -> Frame:
@@ -152,6 +153,6 @@ def _with_labels_as_text(frame: Frame, options: RowOptions) -> Frame:
     labels = list(labels_of(options.columns, Role.MODEL))
     if options.spec.tested_features:
         types = frame.collect_schema()
-        features = [name for name, own in options.columns.items() if own.read_as is ReadAs.FEATURE]
+        features = [name for name, column in options.columns.items() if column.read_as is ReadAs.FEATURE]
         labels += [name for name in features if types[name] == nw.Boolean]
     return frame.with_columns(nw.col(labels).cast(nw.String)) if labels else frame

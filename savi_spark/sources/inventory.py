@@ -1,14 +1,22 @@
-"""A source is surveyed for what the options leave open: its models, levels, classes and features' values."""
+"""What the options leave open is found in the rows, and filled in once.
+
+A long table need not name its models, and `wis` need not name its quantile levels. `take_inventory` finds
+them, with the values of the features that are text. A backtest's lags are likewise found by its layout.
+`complete` is the one place where these enter the options, in a copy that is made for the fold. The archive's
+options stay as they were resolved, so a nightly job can get the same copy from a stored inventory.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import narwhals as nw
+import pyarrow as pa
 
 from savi_spark.engines.computing import Engine, Frame
+from savi_spark.folding.canonical import Canonical
 from savi_spark.folding.columns import (
     FEATURE,
     MEMBER,
@@ -24,19 +32,30 @@ from savi_spark.folding.columns import (
 from savi_spark.folding.features import MOST_FEATURE_VALUES
 from savi_spark.scores import Score, by_name
 from savi_spark.scores._quantiles import PinballSum
-from savi_spark.sources.formats.column_types import Columns
-from savi_spark.sources.steps.widening import LEVEL_DIGITS
+from savi_spark.sources.archive import FORECASTS, Archive
+from savi_spark.sources.formats.tables import RawTable
+from savi_spark.sources.lag_counting import HorizonLags
+from savi_spark.sources.steps.long_format import LEVEL_DIGITS
 from savi_spark.spec.kinds import MOST_VALUES, Forecast
 from savi_spark.spec.options import MOST_MODELS, CalibrationSpec, Spec
 from savi_spark.support.errors import InputError, listed, nearest
+from savi_spark.support.notices import Notice, note
+
+UNSHARED_LEVELS = note(
+    "unshared_levels",
+    "Some quantile levels are not scored, because some model or group lacks them.",
+    "To choose the levels, pass `--score wis:LEVELS`.",
+)
 
 
 @dataclass(frozen=True)
 class Inventory:
-    """An inventory lists what the source holds, where the options do not say."""
+    """An inventory lists what the source holds, where the options do not say. A nightly job stores it."""
 
     models: list[str] | None = None
+    # The quantile levels or classes in the column `member`.
     members: list[Any] | None = None
+    # The number of values in a forecast that is a list.
     list_length: int | None = None
     # Quantile levels that are not scored, because some model or group lacks them.
     unshared: list[float] | None = None
@@ -46,176 +65,209 @@ class Inventory:
     has_requests: bool = False
 
 
-class Survey:
-    def __init__(self, engine: Engine, spec: Spec, columns: Columns, source: str, *, awaits: bool) -> None:
-        """Prepare a survey. With `awaits`, as in a nightly job, a named model may have no rows yet."""
-        self._engine, self._spec, self._columns = engine, spec, columns
-        self._source, self._awaits = source, awaits
-        self.awaited: set[str] = set()
-        self.models_seen: list[str] = []
-        self.notes: list[str] = []
+# Looking at the rows.
 
-    def can_await(self, absent: Sequence[str]) -> bool:
-        """Tell whether there can be a result without the `absent` models. If so, record them as awaited."""
-        spec = self._spec
-        least = 1 if isinstance(spec, CalibrationSpec) else 2
-        can = self._awaits and len(spec.models) - len(absent) >= least and spec.baseline not in absent
-        if can:
-            self.awaited.update(absent)
-        return can
 
-    def awaited_columns(self, given: set[str]) -> dict[str, str]:
-        """Map the columns of the models that a wide table lacks to one of a model that it has."""
-        if self._spec.model is not None:
-            return {}
-        inputs = list(enumerate(self._spec.inputs))
-        absent = {index: model for index, model in inputs if given.isdisjoint(model.columns)}
-        present = [index for index, model in inputs if given.issuperset(model.columns)]
-        if not present or not self.can_await([model.name for model in absent.values()]):
-            return {}
-        return {
-            forecast_name(index, value): forecast_name(present[0])
-            for index, model in absent.items()
-            for value in range(len(model.columns))
-        }
+def take_inventory(archive: Archive, frame: Frame) -> Inventory:
+    return replace(forecast_inventory(archive, frame), feature_values=feature_values(archive, frame))
 
-    def members(self, inventory: Inventory) -> Sequence[Any] | None:
-        """List the levels or classes that a long table's forecasts are made of, in their order."""
-        return (inventory.members or self.stated_members()) if self._spec.member else None
 
-    def _distinct(self, frame: Frame, name: str, most: int) -> list[Any]:
-        values = self._engine.collect(frame.select(name).unique().head(most + 1))[0].to_pylist()
-        label = self._columns[name].name
-        if len(values) > most:
-            raise InputError(
-                f"Column {label!r} has over {most:,} different values, which is the limit. Is it the right "
-                "column?"
-            )
-        if None in values:
-            other = " Or name the models with --forecasts." if name == MODEL else ""
-            raise InputError(
-                f"Column {label!r} is null in rows that hold a forecast. Fill it in, or remove them.{other}"
-            )
-        return sorted(values)
-
-    def feature_values(self, frame: Frame) -> dict[str, list[str]] | None:
-        schema, found = self._engine.schema(frame), {}
-        for index, name in enumerate(self._spec.tested_features):
-            if is_text(schema.field(column := f"{FEATURE}{index}").type):
-                distinct = frame.select(column).drop_nulls().unique().head(MOST_FEATURE_VALUES + 1)
-                found[name] = sorted(self._engine.collect(distinct)[column].to_pylist())
-                if len(found[name]) > MOST_FEATURE_VALUES:
-                    raise InputError(
-                        f"The feature {name!r} is text with over {MOST_FEATURE_VALUES} different values, "
-                        f"such as {listed(map(spelled, found[name]), 3)}. Merge some with --derive, or move "
-                        "it to --by."
-                    )
-        return found or None
-
-    def of(self, frame: Frame) -> Inventory:
-        return replace(self.forecast_inventory(frame), feature_values=self.feature_values(frame))
-
-    def forecast_inventory(self, frame: Frame) -> Inventory:
-        spec = self._spec
-        column = "f0_0" if spec.model is None else VALUE
-        kind = self._engine.schema(frame).field(column).type
-        inventory = Inventory()
-        forecast_rows = frame.filter(~nw.col(column).is_null())
-        if is_list(kind):
-            lengths = forecast_rows.select(nw.col(column).list.len()).filter(nw.col(column) > 0).head(1)
-            inventory = Inventory(list_length=next(iter(self._engine.collect(lengths)[0].to_pylist()), None))
-        if spec.model is None:
-            return inventory
-        if spec.forecasts:
-            inventory = replace(
-                inventory, models=self._distinct(forecast_rows.drop_nulls(MODEL), MODEL, MOST_VALUES)
-            )
-            forecast_rows = forecast_rows.filter(
-                nw.col(MODEL).is_in([model.columns[0] for model in spec.inputs])
-            )
-        else:
-            inventory = replace(inventory, models=self._distinct(forecast_rows, MODEL, MOST_MODELS))
-        if spec.member is None or self.stated_members() != []:
-            return inventory
-        members = self._distinct(forecast_rows, MEMBER, MOST_VALUES)
-        if spec.score_name != "wis" or not members:
-            return replace(inventory, members=members)
-        if len(as_numbers(map(str, members))) < len(members):
-            raise InputError(
-                f"Column {spec.member!r} must hold quantile levels, and has {listed(map(str, members))}. "
-                "Choose rows with --filter."
-            )
-        shared, unshared = self._levels(forecast_rows)
-        return replace(inventory, members=shared, unshared=unshared or None)
-
-    def _levels(self, rows: Frame) -> tuple[list[float], list[float]]:
-        """List the levels that every model gives in most of its forecasts of every group, and the others."""
-        engine, key = self._engine, [*key_names(len(self._spec.by)), MODEL]
-        key = [name for name in key if name in rows.columns]
-        level = nw.col(MEMBER).cast(nw.Float64).round(LEVEL_DIGITS)
-        counts = engine.keep(rows.with_columns(level).group_by(*key, MEMBER).agg(nw.len()))
-        most = counts.group_by(*key).agg(most=nw.col("len").max())
-        usual = engine.join(counts, most, key, "left").with_columns(
-            usual=(2 * nw.col("len") > nw.col("most")).cast(nw.Int64)
-        )
-        # For each level, count the pairs of a group and a model that usually give it.
-        totals = engine.collect(usual.group_by(MEMBER).agg(nw.col("usual").sum())).to_pydict()
-        pairs_by_level = dict(zip(totals[MEMBER], totals["usual"], strict=True))
-        all_pairs = engine.count(most)
-        shared = sorted(own for own, count in pairs_by_level.items() if count == all_pairs)
-        if not shared:
-            raise InputError(
-                f"No quantile level in {self._spec.member!r} is given by every model in every group. Choose "
-                "models with --forecasts, or rows with --filter."
-            )
-        return shared, sorted(set(pairs_by_level) - set(shared))
-
-    def stated_members(self) -> Sequence[Any] | None:
-        """List the levels or classes that the options name.
-
-        The list is empty if the data must tell them. An ensemble's members need no list, and give None.
-        """
-        spec = self._spec
-        if spec.classes or (spec.score_name == "wis" and ":" not in str(spec.score)):
-            return list(spec.classes)
-        score = spec.score if isinstance(spec.score, Score) else by_name(spec.score or "brier")
-        if isinstance(score, PinballSum) and len(score._levels):
-            return [round(level, LEVEL_DIGITS) for level in score._levels.tolist()]
-        return None if isinstance(score, PinballSum) or spec.threshold is not None else []
-
-    def completed(self, inventory: Inventory, forecasts: Sequence[Forecast] | None = None) -> Spec:
-        """Complete the spec with the models, levels and classes that the data has supplied.
-
-        `forecasts`, if given, stand in for those that the spec names.
-        """
-        spec = self._spec if forecasts is None else replace(self._spec, forecasts=tuple(forecasts))
-        if inventory.models is None:
-            return spec
-        self.models_seen = inventory.models
-        if not spec.forecasts:
-            spec = replace(spec, forecasts=tuple(Forecast(name, (name,)) for name in inventory.models))
-        if not inventory.models:
-            raise InputError(f"The source is empty: {self._source} has no forecasts.")
-        absent = [model.name for model in spec.inputs if model.columns[0] not in inventory.models]
-        for model in spec.inputs:
-            if len(model.columns) > 1 or (model.name in absent and not self.can_await(absent)):
+def feature_values(archive: Archive, frame: Frame) -> dict[str, list[str]] | None:
+    """List the distinct values of each tested feature that is text."""
+    schema, found = archive.engine.schema(frame), {}
+    for index, name in enumerate(archive.spec.tested_features):
+        if is_text(schema.field(column := f"{FEATURE}{index}").type):
+            distinct = frame.select(column).drop_nulls().unique().head(MOST_FEATURE_VALUES + 1)
+            found[name] = sorted(archive.engine.collect(distinct)[column].to_pylist())
+            if len(found[name]) > MOST_FEATURE_VALUES:
                 raise InputError(
-                    f"Column {spec.model!r} has no model {model.name!r}. "
-                    f"{nearest(model.name, inventory.models)}"
+                    f"The feature {name!r} is text with over {MOST_FEATURE_VALUES} different values, such as "
+                    f"{listed(map(spelled, found[name]), 3)}. Merge some with --derive, or move it to --by."
                 )
-        if inventory.members is not None and spec.score_name == "wis":
-            scored, unscored = (
-                listed([f"{own:g}" for own in levels], 30)
-                for levels in (as_numbers(map(str, inventory.members)), inventory.unshared or ())
-            )
-            note = (
-                f"The quantile levels that all models and groups share are scored: {scored}. Not: {unscored}."
-            )
-            self.notes = [note] if inventory.unshared else []
-            return replace(spec, score="wis:" + ",".join(map(str, inventory.members)))
-        if inventory.members is not None and not isinstance(spec.score, Score):
+    return found or None
+
+
+def forecast_inventory(archive: Archive, frame: Frame) -> Inventory:
+    """Find the length of forecasts that are lists and, in a long table, the models and their members."""
+    engine, spec = archive.engine, archive.spec
+    column = forecast_name(0) if spec.model is None else VALUE
+    rows = frame.filter(~nw.col(column).is_null())
+    length = None
+    if is_list(engine.schema(frame).field(column).type):
+        lengths = rows.select(nw.col(column).list.len()).filter(nw.col(column) > 0).head(1)
+        length = next(iter(engine.collect(lengths)[0].to_pylist()), None)
+    if spec.model is None:
+        return Inventory(list_length=length)
+    if spec.forecasts:
+        models = _distinct(archive, rows.drop_nulls(MODEL), MODEL, MOST_VALUES)
+        rows = rows.filter(nw.col(MODEL).is_in([model.columns[0] for model in spec.inputs]))
+    else:
+        models = _distinct(archive, rows, MODEL, MOST_MODELS)
+    if spec.member is None or _stated_members(spec) != []:
+        return Inventory(models, list_length=length)
+    members = _distinct(archive, rows, MEMBER, MOST_VALUES)
+    if spec.score_name != "wis" or not members:
+        return Inventory(models, members, length)
+    if len(as_numbers(map(str, members))) < len(members):
+        raise InputError(
+            f"Column {spec.member!r} must hold quantile levels, and has {listed(map(str, members))}. "
+            "Choose rows with --filter."
+        )
+    shared, unshared = _levels(engine, spec, rows)
+    return Inventory(models, shared, length, unshared or None)
+
+
+def _distinct(archive: Archive, frame: Frame, name: str, most: int) -> list[Any]:
+    values = archive.engine.collect(frame.select(name).unique().head(most + 1))[0].to_pylist()
+    label = archive.columns[FORECASTS][name].name
+    if len(values) > most:
+        raise InputError(
+            f"Column {label!r} has over {most:,} different values, which is the limit. Is it the right "
+            "column?"
+        )
+    if None in values:
+        other = " Or name the models with --forecasts." if name == MODEL else ""
+        raise InputError(
+            f"Column {label!r} is null in rows that hold a forecast. Fill it in, or remove them.{other}"
+        )
+    return sorted(values)
+
+
+def _levels(engine: Engine, spec: Spec, rows: Frame) -> tuple[list[float], list[float]]:
+    """List the levels that every model gives in most of its forecasts of every group, and the others."""
+    key = [name for name in (*key_names(len(spec.by)), MODEL) if name in rows.columns]
+    rounded = nw.col(MEMBER).cast(nw.Float64).round(LEVEL_DIGITS)
+    counts = engine.keep(rows.with_columns(rounded).group_by(*key, MEMBER).agg(nw.len()))
+    most = counts.group_by(*key).agg(most=nw.col("len").max())
+    usual = engine.join(counts, most, key, "left").with_columns(
+        usual=(2 * nw.col("len") > nw.col("most")).cast(nw.Int64)
+    )
+    # For each level, count the pairs of a group and a model that usually give it.
+    totals = engine.collect(usual.group_by(MEMBER).agg(nw.col("usual").sum())).to_pydict()
+    pairs_by_level = dict(zip(totals[MEMBER], totals["usual"], strict=True))
+    all_pairs = engine.count(most)
+    shared = sorted(level for level, count in pairs_by_level.items() if count == all_pairs)
+    if not shared:
+        raise InputError(
+            f"No quantile level in {spec.member!r} is given by every model in every group. Choose models "
+            "with --forecasts, or rows with --filter."
+        )
+    return shared, sorted(set(pairs_by_level) - set(shared))
+
+
+def _stated_members(spec: Spec) -> Sequence[Any] | None:
+    """List the levels or classes that the options name.
+
+    The list is empty if the data must tell them. An ensemble's members need no list, and give None.
+    """
+    if spec.classes or (spec.score_name == "wis" and ":" not in str(spec.score)):
+        return list(spec.classes)
+    score = spec.score if isinstance(spec.score, Score) else by_name(spec.score or "brier")
+    if isinstance(score, PinballSum) and len(score._levels):
+        return [round(level, LEVEL_DIGITS) for level in score._levels.tolist()]
+    return None if isinstance(score, PinballSum) or spec.threshold is not None else []
+
+
+# Models that a nightly job names before the source has them. They are awaited, where `compare` refuses.
+
+
+def _can_await(archive: Archive, absent: Collection[str]) -> bool:
+    """Tell whether this is a nightly job that has a result without the `absent` models."""
+    spec = archive.spec
+    least = 1 if isinstance(spec, CalibrationSpec) else 2
+    return archive.is_nightly and len(spec.models) - len(absent) >= least and spec.baseline not in absent
+
+
+def awaited_columns(archive: Archive, raw: RawTable) -> dict[str, str]:
+    """Map each column of the awaited models of a wide table to a column whose type it will have."""
+    spec = archive.spec
+    if spec.model is not None or not archive.is_nightly:
+        return {}
+    given = {*archive.engine.native_schema(raw.native).names, *(derived.name for derived in spec.derive)}
+    absent = {index: model for index, model in enumerate(spec.inputs) if given.isdisjoint(model.columns)}
+    present = [index for index, model in enumerate(spec.inputs) if given.issuperset(model.columns)]
+    if not present or not _can_await(archive, [model.name for model in absent.values()]):
+        return {}
+    return {
+        forecast_name(index, value): forecast_name(present[0])
+        for index, model in absent.items()
+        for value in range(len(model.columns))
+    }
+
+
+def absent_models(archive: Archive, inventory: Inventory, raw: RawTable | None = None) -> frozenset[str]:
+    """Name the models that the options ask for and the source lacks.
+
+    A long table shows them in its inventory. A wide one shows them only in the columns of its `raw` rows.
+    """
+    inputs = archive.spec.inputs
+    if inventory.models is not None:
+        return frozenset(model.name for model in inputs if model.columns[0] not in inventory.models)
+    awaited = awaited_columns(archive, raw) if raw else {}
+    return frozenset(model.name for index, model in enumerate(inputs) if forecast_name(index) in awaited)
+
+
+# What follows from an inventory.
+
+
+def models_to_read(archive: Archive, inventory: Inventory) -> list[str]:
+    """List the values of a long table's column `model` that are compared, and refuse any that it lacks."""
+    spec = archive.spec
+    if inventory.models is None:
+        return []
+    if not inventory.models:
+        raise InputError(f"The source is empty: {archive.tables[FORECASTS].name} has no forecasts.")
+    absent = absent_models(archive, inventory)
+    for model in spec.inputs:
+        if len(model.columns) > 1 or (model.name in absent and not _can_await(archive, absent)):
             raise InputError(
-                f"Say what {spec.member!r} holds: classes (--classes), quantile levels (--score wis) "
-                "or ensemble members (--score crps)."
+                f"Column {spec.model!r} has no model {model.name!r}. {nearest(model.name, inventory.models)}"
             )
-        return spec
+    return [model.columns[0] for model in spec.inputs] if spec.forecasts else inventory.models
+
+
+def members_to_read(spec: Spec, inventory: Inventory) -> Sequence[Any] | None:
+    """List the levels or classes that a long table's forecasts are made of, in their order."""
+    if inventory.members is not None and spec.score_name != "wis" and not isinstance(spec.score, Score):
+        raise InputError(
+            f"Say what {spec.member!r} holds: classes (--classes), quantile levels (--score wis) "
+            "or ensemble members (--score crps)."
+        )
+    return (inventory.members or _stated_members(spec)) if spec.member else None
+
+
+def level_notices(inventory: Inventory) -> Iterator[Notice]:
+    if inventory.members and inventory.unshared:
+        scored, unscored = (
+            listed([f"{level:g}" for level in levels], 30)
+            for levels in (inventory.members, inventory.unshared)
+        )
+        yield UNSHARED_LEVELS(
+            f"The quantile levels that all models and groups share are scored: {scored}. Not: {unscored}."
+        )
+
+
+def complete(
+    archive: Archive,
+    inventory: Inventory,
+    schema: pa.Schema,
+    *,
+    lags: HorizonLags | None = None,
+    forecasts: Sequence[Forecast] | None = None,
+) -> Canonical:
+    """Describe the canonical table with this schema, and fill in the models, levels and lag from its rows.
+
+    `lags` are those that the layout's step has found. `forecasts` stand in for those that the options name,
+    where a nightly job reconstructs an earlier run.
+    """
+    spec, counted_lags = archive.spec, archive.layout.lags
+    named = spec.forecasts if forecasts is None else forecasts
+    found: dict[str, Any] = {
+        "forecasts": tuple(named or (Forecast(name, (name,)) for name in inventory.models or ()))
+    }
+    if inventory.members is not None and spec.score_name == "wis":
+        found["score"] = "wis:" + ",".join(map(str, inventory.members))
+    if lags is not None:
+        found["lag"], counted_lags = lags.lag_option(spec), lags.in_use(spec)
+    spec = replace(spec.without_sources(), **found)
+    return Canonical.of(spec, schema, inventory.list_length, counted_lags, inventory.feature_values)

@@ -18,12 +18,22 @@ Four daily rounds are each forecast two days ahead:
 from __future__ import annotations
 
 import math
-from typing import Any
+from collections.abc import Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
+from savi_spark.spec.options import Spec
 from savi_spark.support.arrays import Ints
+from savi_spark.support.notices import note
+
+HORIZON = "horizon"
+LAGS_OF_HORIZONS = note(
+    "lags_of_horizons",
+    "The lag of each horizon was counted from a hub's dates, or from the overlap of backtest windows.",
+    "To state it instead, pass `--lag` or `--lag-step`.",
+)
 
 
 def lags_at_issue(rounds: NDArray[Any], *, issued: NDArray[Any], known: NDArray[Any]) -> Ints:
@@ -54,3 +64,22 @@ def steady_lag(wait: float, gap: float) -> int:
     It serves where the record is too short to show the lag, or where only the least gap is known.
     """
     return math.ceil(wait / gap)
+
+
+class HorizonLags(NamedTuple):
+    """These are the lags that a layout has found for a source with several horizons."""
+
+    # The lag where a round pools all horizons.
+    pooled: float
+    # The lag of each horizon, where the horizons are separate groups.
+    by_horizon: Mapping[float, int] | None = None
+
+    def lag_option(self, spec: Spec) -> float | str:
+        """Give the value of `lag`: the stated one, else the horizon if it is a key, else the pooled lag."""
+        if spec.lag is not None:
+            return spec.lag
+        return HORIZON if HORIZON in spec.by else float(self.pooled)
+
+    def in_use(self, spec: Spec) -> Mapping[float, int] | None:
+        """Give the lag of each horizon, unless horizons are pooled or the options state their lags."""
+        return self.by_horizon if self.lag_option(spec) == HORIZON and spec.lag_step is None else None

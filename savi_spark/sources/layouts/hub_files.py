@@ -1,4 +1,10 @@
-"""A hub's many small files are read as one table. Cells are text, but for the values of plain CSV files."""
+"""A hub's many small files are read as one table.
+
+A hub has a file for each model and round, often thousands, and the forgiving reader of text is slow to start
+on each. So runs of plain CSV files are joined and parsed in one call, with `value` as a number. At any sign
+of something unusual, those files go through the forgiving reader. All other cells stay text. Nothing is
+interpreted here: the table is then typed as any other is, which is also where missing codes become null.
+"""
 
 from __future__ import annotations
 
@@ -11,12 +17,13 @@ import numpy as np
 import polars as pl
 
 from savi_spark.engines.polars import object_store
-from savi_spark.sources.formats.columnar.arrow_files import read_arrow
-from savi_spark.sources.formats.files import Files
-from savi_spark.sources.formats.folders.listing import PARQUET, TEXT, format_of
+from savi_spark.sources.formats.files import Files, capped
+from savi_spark.sources.formats.frames import read_arrow
+from savi_spark.sources.formats.listing import PARQUET, TEXT, format_of
 from savi_spark.sources.formats.text.body import within_line_limit
 from savi_spark.sources.formats.text.headers import UNNAMED
 from savi_spark.support.locations import scrubbed
+from savi_spark.support.notices import Notice
 from savi_spark.support.threads import made_ahead
 
 # A plain header is a line of names, with no sign of a title, a byte-order mark or another separator.
@@ -30,26 +37,28 @@ class _PlainFile(NamedTuple):
     body: memoryview
 
 
-def read_file(reader: Files, path: str, value: str) -> pl.DataFrame:
+def read_file(reader: Files, path: str, value: str) -> tuple[pl.DataFrame, Sequence[Notice]]:
     """Read one file as text, with the columns that its folders name.
 
     The header of a text file is the row that has the column named by `value`.
     """
+    notices: Sequence[Notice] = ()
     if format_of(path) == TEXT:
         header = reader.cells(path, [value]).header
         cells = reader.cells(path, [name for name in header if name and not name.startswith(UNNAMED)])
         parts = [pl.DataFrame(table) for table in cells.batches]
         frame = pl.concat(parts) if parts else pl.DataFrame(schema=dict.fromkeys(cells.found, pl.String))
+        notices = cells.notices
     else:
         with object_store.open_file(path, reader.engine.storage.options) as opened:
             frame = pl.read_parquet(opened) if format_of(path) == PARQUET else read_arrow(opened, path)
     folders = {name: value for name, value in reader.folders(path).items() if name not in frame.columns}
-    return frame.cast(pl.String).with_columns(
-        pl.lit(value, pl.String).alias(name) for name, value in folders.items()
-    )
+    constants = (pl.lit(text, pl.String).alias(name) for name, text in folders.items())
+    return frame.cast(pl.String).with_columns(constants), notices
 
 
 def _parsed(header: bytes, bodies: Sequence[memoryview]) -> pl.DataFrame | None:
+    """Parse files that share a header. Return None unless every line gives one whole row."""
     names = header.decode().replace('"', "").strip().split(",")
     if len(set(names)) < len(names) or _VALUE not in names:
         return None
@@ -86,7 +95,9 @@ def _read_plain(reader: Files, paths: Sequence[str]) -> pl.DataFrame | None:
     return pl.concat(frames, how="diagonal")
 
 
-def read_submissions(reader: Files, models: dict[str, str], *, may_be_plain: bool) -> pl.DataFrame:
+def read_submissions(
+    reader: Files, models: dict[str, str], *, may_be_plain: bool
+) -> tuple[pl.DataFrame, list[Notice]]:
     """Read the files as one table. `models` gives each path's model, which becomes the column `model_id`."""
 
     def batches() -> Iterator[list[str]]:
@@ -97,9 +108,11 @@ def read_submissions(reader: Files, models: dict[str, str], *, may_be_plain: boo
     def read(paths: list[str]) -> pl.DataFrame | None:
         return _read_plain(reader, paths) if may_be_plain else None
 
-    frames = []
+    frames, notices = [], list[Notice]()
     for paths, plain in zip(batches(), made_ahead(read, batches()), strict=True):
-        for frame in [read_file(reader, path, _VALUE) for path in paths] if plain is None else [plain]:
+        parts = [read_file(reader, path, _VALUE) for path in paths] if plain is None else [(plain, ())]
+        for frame, of_file in parts:
             frames.append(frame.drop("model", strict=False).with_columns(model_id=pl.lit(models[paths[0]])))
+            notices += of_file
     # Without the rechunk, Polars would align the columns' chunks again for every query.
-    return pl.concat(frames, how="diagonal_relaxed").rechunk()
+    return pl.concat(frames, how="diagonal_relaxed").rechunk(), capped(notices)

@@ -4,8 +4,7 @@ from __future__ import annotations
 
 from dataclasses import replace
 
-from savi_spark.sources.formats.tables import SourceTable
-from savi_spark.sources.layouts.layout import Source
+from savi_spark.sources.layouts.layout import Layout, Source
 from savi_spark.sources.layouts.table import TableLayout
 from savi_spark.sources.steps.periods import within_limits
 from savi_spark.sources.steps.requests import Requests
@@ -20,27 +19,28 @@ class InferenceLayout(TableLayout):
     name = "inference"
     rows_stand_alone = False
 
-    def _filled_in(self, table: SourceTable) -> Spec:
-        if not (self.spec.model and self.spec.ids and self.spec.time):
+    @classmethod
+    def open(cls, source: Source) -> Layout:
+        if not (source.spec.model and source.spec.ids and source.spec.time):
             raise InputError(
                 "The layout inference needs --model, --value and --time, and the column that names the "
                 "request as --ids."
             )
-        return self.spec
+        return super().open(source)
 
     @classmethod
     def resembles(cls, source: Source) -> bool:
         """Leave the table to be guessed from a sample of its rows, since its columns have no fixed names."""
         return False
 
-    def reshape(self, rows: Rows) -> Rows:
+    def reshape(self, rows: Rows, spec: Spec) -> Rows:
         """Give each request one time. `since` and `until` come only then, so that they cut no request."""
-        requests = Requests(self.engine, rows)
+        requests = Requests(self.engine, rows, spec)
         tally = requests.tally()
         requests.refuse_traffic_split(tally)
         if tally.scattered:
-            self.add_note(requests.note(tally))
-        return replace(rows, frame=within_limits(self.engine, requests.at_earliest_times(), rows.spec))
+            rows = rows.with_notices(requests.paired_note(tally))
+        return replace(rows, frame=within_limits(self.engine, requests.at_earliest_times(), spec))
 
 
 LAYOUT = InferenceLayout

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Iterable, Mapping
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, ClassVar, NamedTuple
@@ -15,12 +16,11 @@ from savi_spark.sources.formats.opening import open_table
 from savi_spark.sources.formats.tables import Request, SourceTable
 from savi_spark.sources.grids.facts import GridFacts, Mesh
 from savi_spark.sources.layouts.guesses import Guess
-from savi_spark.sources.steps.added_keys import AddedKey
-from savi_spark.sources.steps.each import EachValue
-from savi_spark.sources.steps.regions import TableRegions
+from savi_spark.sources.steps.added_keys import AddedKey, EachValue, TableRegions
 from savi_spark.sources.steps.rows import Rows
 from savi_spark.spec.options import Spec
 from savi_spark.support.locations import absolute
+from savi_spark.support.notices import Notice
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,8 +56,9 @@ class Tracking(NamedTuple):
     takes_new_models: bool = False
 
 
-class Layout:
-    """A layout opens one kind of source as tables, and fills in the options that describe them."""
+@dataclass(frozen=True, eq=False)
+class Layout(ABC):
+    """A layout is one kind of source, opened as tables, with the options that describe them."""
 
     # The value of the option `layout` that chooses this one, if there is such a value.
     name: ClassVar[str | None] = None
@@ -66,35 +67,23 @@ class Layout:
     # Whether a forecast that follows an earlier outcome is suspect. In a table, a naive model rightly does.
     checks_earlier_outcomes: ClassVar[bool] = False
 
-    def __init__(
-        self,
-        engine: Any,
-        spec: Any = None,
-        tables: Iterable[SourceTable] = (),
-        notices: Iterable[Any] = (),
-        lags: Mapping[float, int] | None = None,
-    ) -> None:
-        self.engine: Engine = engine.engine if spec is None else engine  # TRANSITION
-        self.spec: Spec = engine.spec if spec is None else spec
-        # The forecasts, and then the outcomes if they stand apart.
-        self.tables: list[SourceTable] = list(tables)
-        # The columns beside the outcome that only the table of outcomes has.
-        self.beside_outcomes: list[str] = []
-        # The rounds that each value of the lag column stands for, where the layout has counted them.
-        self.lags: Mapping[float, int] | None = lags
-        self.notes: list[str] = list(notices)
-
-    @classmethod
-    def open(cls, source: Source) -> Layout:
-        """Open the source's tables, and state the options that describe them."""
-        return cls(source)
-
-    def add_note(self, note: str) -> None:
-        """Add a note once, though a night may read the rows several times."""
-        if note not in self.notes:
-            self.notes.append(note)
+    engine: Engine
+    spec: Spec
+    # The forecasts, and then the outcomes if they stand apart.
+    tables: Sequence[SourceTable]
+    # What came up in opening the source, including the notices of any file that the layout read by itself.
+    notices: Sequence[Notice] = ()
+    # The rounds that each value of the lag column stands for, where they were counted on opening.
+    lags: Mapping[float, int] | None = None
+    # The columns beside the outcome that only the table of outcomes has.
+    beside_outcomes: Sequence[str] = ()
 
     # For reading.
+
+    @classmethod
+    @abstractmethod
+    def open(cls, source: Source) -> Layout:
+        """Open the source's tables, and state the options that describe them."""
 
     @classmethod
     def recognises(cls, source: Source) -> bool:
@@ -117,8 +106,8 @@ class Layout:
         """Say which keys and times are read, given those that the options ask for."""
         return asked
 
-    def reshape(self, rows: Rows) -> Rows:
-        """Take the layout's own step, on all the typed rows."""
+    def reshape(self, rows: Rows, spec: Spec) -> Rows:
+        """Take the layout's step on all the typed rows. `spec` is the archive's, which has the added keys."""
         return rows
 
     @property

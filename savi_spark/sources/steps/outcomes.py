@@ -3,21 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import replace
 
 import narwhals as nw
 import pyarrow as pa
 
 from savi_spark.engines.computing import Engine, Frame
 from savi_spark.engines.types import INSTANT
-from savi_spark.folding.columns import (
-    as_numbers,
-    is_instant,
-    is_number,
-    is_text,
-)
+from savi_spark.folding.columns import is_instant, is_number, is_text
 from savi_spark.sources.formats.column_types import Role
-from savi_spark.sources.steps.clashes import comparable, refuse_conflicts
-from savi_spark.sources.steps.rows import Rows
+from savi_spark.sources.steps.rows import Rows, comparable, refuse_conflicts
 from savi_spark.support.errors import InputError
 
 
@@ -52,15 +47,10 @@ def with_common_key_types(
     return cast(frame, forecast_schema), cast(outcomes, outcome_schema)
 
 
-def join_outcomes(engine: Engine, rows: Rows, outcomes: Rows | None) -> Rows:
-    """Add the columns of a table of outcomes, where there is one.
-
-    A forecast without an outcome is kept, and counts as skipped.
-    """
-    if outcomes is None:
-        return rows
+def join_outcomes(engine: Engine, rows: Rows, outcomes: Rows) -> Rows:
+    """Add the columns of a table of outcomes. A forecast without one is kept, and counts as skipped."""
     keys, joined = rows.labels(Role.JOIN_KEY), outcomes.labels(Role.CASE_VALUE)
-    outcome_rows = comparable(engine, outcomes.frame, list(joined), as_numbers(rows.spec.missing))
+    outcome_rows = comparable(engine, outcomes.frame, list(joined))
     forecast_rows, outcome_rows = with_common_key_types(engine, rows.frame, outcome_rows, keys)
     remedy = "Keep one outcome for each, or add the column that tells them apart to --on."
     for name, label in joined.items():
@@ -68,4 +58,5 @@ def join_outcomes(engine: Engine, rows: Rows, outcomes: Rows | None) -> Rows:
     frame = engine.join(
         forecast_rows, outcome_rows.group_by(*keys).agg(nw.col(*joined).min()), list(keys), "left"
     )
-    return Rows(frame, {**rows.columns, **{name: outcomes.columns[name] for name in joined}}, rows.spec)
+    columns = {**rows.columns, **{name: outcomes.columns[name] for name in joined}}
+    return replace(rows, frame=frame, columns=columns)

@@ -1,4 +1,9 @@
-"""The options `since`, `until` and `window` choose the times that count."""
+"""The options `since`, `until` and `window` choose the times that count.
+
+A time column may hold dates, timestamps, integers or floats, while an option is text or a float. They meet
+as ticks, the integers by which the fold orders times: for dates and timestamps, microseconds since 1970. The
+care here is for limits that a column's type cannot hold, such as noon for a date, or a year after 9999.
+"""
 
 from __future__ import annotations
 

@@ -1,6 +1,7 @@
 """The simple parts of `filter`, `since` and `until` are tested in the scan, where they spare reading.
 
-They drop rows early. The rest still go through the filter, unless the scan has tested all of it.
+A comparison of a stored column with constants becomes a `Condition`, by which an engine can skip files and
+drop rows early. The rows that remain still go through the filter, unless the scan has tested all of it.
 """
 
 from __future__ import annotations
@@ -14,10 +15,9 @@ from savi_spark.engines.computing import Engine
 from savi_spark.engines.conditions import Condition, fitted
 from savi_spark.engines.types import INSTANT
 from savi_spark.folding.columns import is_text
+from savi_spark.sources.expressions.evaluation import FILTER, Expressions, Scope
+from savi_spark.sources.expressions.tree import Call, ColumnName, Node, conjuncts
 from savi_spark.sources.formats.tables import RawTable
-from savi_spark.sources.steps.expressions.evaluation import FILTER, Scope
-from savi_spark.sources.steps.expressions.steps import Expressions
-from savi_spark.sources.steps.expressions.tree import Call, ColumnName, Node, conjuncts
 from savi_spark.sources.steps.periods import limits_of
 from savi_spark.spec.options import Spec
 from savi_spark.support.errors import InputError
@@ -35,15 +35,15 @@ def simple_conditions(expressions: Expressions, *, limits_times: bool) -> list[C
             conditions += _conditions(node, scope)
     if limits_times and spec.time and spec.time[0] in expressions.wanted:
         conditions += _time_conditions(spec)
-    return [own for own in conditions if not expressions.is_derived(own.column)]
+    return [condition for condition in conditions if not expressions.is_derived(condition.column)]
 
 
 def _time_conditions(spec: Spec) -> list[Condition]:
-    """The time's own type is not known yet, so the limits are taken in the finest type of their kind."""
+    """Turn `since` and `until` into conditions, in the finest type, as the time's type is not known yet."""
     are_dates = isinstance(spec.since, str) or isinstance(spec.until, str)
     try:
         limits = limits_of(spec, INSTANT if are_dates else pa.float64())
-    except InputError:  # It is said again once the type is known.
+    except InputError:  # The same refusal comes again once the type is known.
         return []
     signs = {">=": limits.first, "<=": limits.last}
     return [
@@ -66,7 +66,7 @@ def _conditions(node: Node, scope: Scope) -> list[Condition]:
         case Call(sign, (other, ColumnName(name))) if sign in _MIRRORED:
             return _on(name, _MIRRORED[sign], [other], scope)
         case Call("or", alternatives):
-            return _any_of([_conditions(own, scope) for own in alternatives])
+            return _any_of([_conditions(alternative, scope) for alternative in alternatives])
     return []
 
 
@@ -79,9 +79,9 @@ def _on(name: str, sign: str, constants: Sequence[Node], scope: Scope) -> list[C
 
 def _any_of(alternatives: Sequence[list[Condition]]) -> list[Condition]:
     """Join tests of one column for different values into one."""
-    if any(len(own) != 1 or own[0].sign != "in" for own in alternatives):
+    if any(len(tests) != 1 or tests[0].sign != "in" for tests in alternatives):
         return []
-    tests = [own[0] for own in alternatives]
+    tests = [test for (test,) in alternatives]
     values = tuple(value for test in tests for value in test.values)
     if len({test.column for test in tests}) > 1 or len(values) > _MOST_VALUES:
         return []
@@ -90,26 +90,31 @@ def _any_of(alternatives: Sequence[list[Condition]]) -> list[Condition]:
 
 def narrow_scan(engine: Engine, raw: RawTable, conditions: Sequence[Condition]) -> RawTable:
     """Have the engine test the conditions on the columns that are stored with their types."""
-    on_typed = [own for own in conditions if own.column not in raw.untyped]
+    on_typed = [condition for condition in conditions if condition.column not in raw.untyped]
     usable = fitted(on_typed, engine.native_schema(raw.native)) if on_typed else []
     return replace(raw, native=engine.narrow(raw.native, usable)) if usable else raw
 
 
 def scan_is_the_filter(engine: Engine, raw: RawTable, expressions: Expressions) -> bool:
     """Tell whether the only step is a filter, and the scan keeps just the rows that the filter does."""
-    if [step.name for step in expressions.steps] != [FILTER] or expressions.spec.missing:
+    if [step.name for step in expressions.steps] != [FILTER]:
+        return False
+    if expressions.spec.missing:  # The scan takes a code for a number, where the filter sees a null.
         return False
     schema, scope = engine.native_schema(raw.native), Scope(1, expressions.now)
     for node in conjuncts(expressions.steps[0].tree):
         tests = fitted(_conditions(node, scope), schema)
         needed = 2 if isinstance(node, Call) and node.name == "between" else 1
-        if len(tests) < needed or not all(_is_exact(own, raw, schema) for own in tests):
+        if len(tests) < needed or not all(_is_exact(test, raw, schema) for test in tests):
             return False
     return True
 
 
 def _is_exact(condition: Condition, raw: RawTable, schema: pa.Schema) -> bool:
-    """A scan may keep more than the filter where a value can be NaN, or text can stand for a date."""
+    """Tell whether the scan keeps just the rows that meet a condition.
+
+    It may keep more where a value can be NaN, or where text can stand for a date.
+    """
     kind = schema.field(condition.column).type
     if condition.column in raw.untyped:
         return False

@@ -1,7 +1,13 @@
-"""Where `ids` name requests, each of which a model answers once, the answers may differ in their time."""
+"""In a log of requests, each model stamps its answer with a slightly different time.
+
+Such answers would never share a round, so all rows of a request are moved to its earliest time. The layout
+`inference` always does so. A plain long table with `ids` is treated so only if a tally shows that the ids
+name requests, and that the answers came at about the same moment. Where that is in doubt, it gets a warning.
+"""
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import narwhals as nw
@@ -13,8 +19,19 @@ from savi_spark.engines.polars.engine import PolarsEngine
 from savi_spark.folding.columns import MODEL
 from savi_spark.sources.formats.column_types import Role
 from savi_spark.sources.steps.rows import Rows
-from savi_spark.spec.options import CalibrationSpec, CounterfactualSpec
-from savi_spark.support.errors import WARNING, InputError, counted, listed
+from savi_spark.spec.options import CalibrationSpec, CounterfactualSpec, Spec
+from savi_spark.support.errors import InputError, counted, listed
+from savi_spark.support.notices import Notice, note, warning
+
+REQUESTS_PAIRED = note(
+    "requests_paired",
+    "The models' answers to a request differ in their time, and were moved to the earliest.",
+)
+REQUESTS_NOT_PAIRED = warning(
+    "requests_not_paired",
+    "Rows that share their ids differ in their time, so the models' forecasts in them are not compared.",
+    "If each id is one request, pass `--layout inference`.",
+)
 
 _ROWS_GLANCED = 100_000
 # Ids that recur more often than retries explain name something lasting, such as a station.
@@ -41,20 +58,23 @@ class Tally(NamedTuple):
 
     @property
     def is_plainly_a_log(self) -> bool:
-        """Tell whether no request has one time, and most were answered at about the same moment.
+        """Tell whether every shared request is scattered, and most of them are prompt.
 
-        Hours later a model may know more. And where some requests do pair up, they give a result already.
+        A model that answers hours later may know more. And if some requests have one time, the table gives a
+        result as it stands, which must not change unasked.
         """
         return self.scattered == self.shared < 2 * self.prompt
 
 
 class Requests:
-    def __init__(self, engine: Engine, rows: Rows) -> None:
-        self._engine, self._spec = engine, rows.spec
+    """A request is the compared models' rows that share their keys and ids."""
+
+    def __init__(self, engine: Engine, rows: Rows, spec: Spec) -> None:
+        self._engine, self._spec = engine, spec
         self._ids = list(rows.labels(Role.ID))
         self._request = list(rows.labels(Role.KEY, Role.ID))
         self._times = list(rows.labels(Role.TIME))
-        self._rows = rows.frame.filter(nw.col(MODEL).is_in([own.columns[0] for own in rows.spec.inputs]))
+        self._rows = rows.frame.filter(nw.col(MODEL).is_in(rows.models))
 
     @property
     def _named(self) -> Frame:
@@ -88,9 +108,9 @@ class Requests:
             "scattered": is_scattered,
             "prompt": is_scattered & is_prompt,
         }
-        sums = {name: own.cast(nw.Int64).sum() for name, own in flags.items()}
+        sums = {name: flag.cast(nw.Int64).sum() for name, flag in flags.items()}
         totals = requests.select(requests=nw.len(), models=nw.col("model").n_unique(), **sums)
-        return Tally(**{name: own or 0 for name, own in engine.collect(totals).to_pylist()[0].items()})
+        return Tally(**{name: total or 0 for name, total in engine.collect(totals).to_pylist()[0].items()})
 
     def tally(self) -> Tally:
         return self._tally(self._engine, self._named)
@@ -126,16 +146,16 @@ class Requests:
             f"models share have rows that differ in {listed(map(repr, spec.time))}"
         )
 
-    def note(self, tally: Tally) -> str:
-        return (
+    def paired_note(self, tally: Tally) -> Notice:
+        return REQUESTS_PAIRED(
             f"{self._scattering(tally)}. Each is taken as one request, at its earliest time. That is fair "
             "only if the later model knew no more than the earlier."
         )
 
-    def warning(self, tally: Tally) -> str:
-        return (
-            f"{WARNING} {self._scattering(tally)}, so those rows are not paired. If each value is one "
-            "request, pass --layout inference."
+    def unpaired_warning(self, tally: Tally) -> Notice:
+        return REQUESTS_NOT_PAIRED(
+            f"{self._scattering(tally)}, so those rows are not paired. If each value is one request, pass "
+            "--layout inference."
         )
 
     def at_earliest_times(self) -> Frame:
@@ -155,3 +175,16 @@ class Requests:
                 is_first=nw.col("is_first") & (time == nw.col("earliest")),
             )
         return frame.drop("is_first", "candidate", "earliest")
+
+
+def pair_if_plainly_a_log(engine: Engine, rows: Rows, spec: Spec) -> tuple[Rows, bool]:
+    """Give each request one time if the table is plainly a log of requests, and tell whether it is."""
+    requests = Requests(engine, rows, spec)
+    tally = requests.tally_if_in_doubt()
+    if tally is None:
+        return rows, False
+    requests.refuse_traffic_split(tally)
+    if tally.is_plainly_a_log:
+        paired = replace(rows, frame=requests.at_earliest_times())
+        return paired.with_notices(requests.paired_note(tally)), True
+    return rows.with_notices(requests.unpaired_warning(tally)) if tally.scattered else rows, False

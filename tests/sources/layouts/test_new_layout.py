@@ -6,7 +6,7 @@ import pytest
 
 import savi_spark as savi
 from savi_spark.sources import layouts
-from savi_spark.sources.layouts import choosing
+from savi_spark.sources.layouts import registry
 from tests.helpers import archive, assert_same, savi_command, stored
 
 DUEL = """
@@ -26,8 +26,10 @@ class Duel(TableLayout):
     def guesses(cls, source):
         return [Guess("by", ["site"], "a duel is fought at each site")]
 
-    def _filled_in(self, table):
-        return self.spec.with_defaults(forecasts=["holder", "challenger"], outcome="y", time="day", lag=3)
+    @classmethod
+    def open(cls, source):
+        spec = source.spec.with_defaults(forecasts=["holder", "challenger"], outcome="y", time="day", lag=3)
+        return cls.of_tables(source, spec)
 
 
 LAYOUT = Duel
@@ -38,7 +40,7 @@ LAYOUT = Duel
 def duel(tmp_path, monkeypatch):
     (tmp_path / "duel.py").write_text(DUEL)
     monkeypatch.setattr(layouts, "__path__", [*layouts.__path__, str(tmp_path)])
-    monkeypatch.setattr(choosing, "LAYOUTS", (*choosing.LAYOUTS, "duel"))
+    monkeypatch.setattr(registry, "LAYOUTS", (*registry.LAYOUTS, "duel"))
     yield
     del sys.modules[f"{layouts.__name__}.duel"]
 
