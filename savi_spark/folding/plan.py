@@ -98,7 +98,7 @@ class Plan:
 
     @property
     def blends(self) -> list[Blend]:
-        return [own for own in self.references if isinstance(own, Blend)]
+        return [reference for reference in self.references if isinstance(reference, Blend)]
 
     @property
     def derives_lags(self) -> bool:

@@ -57,14 +57,14 @@ class Fit:
 
     def __init__(self, sums: Sequence[float]) -> None:
         self.rows = sums[ROWS]
-        means = [own / (self.rows or 1) for own in sums[:MOMENTS]]
+        means = [total / (self.rows or 1) for total in sums[:MOMENTS]]
         self.outcome_mean, self.forecast_mean = means[Y], means[F]
         self.outcome_size, self.forecast_size = math.sqrt(means[YY]), math.sqrt(means[FF])
         self.outcome_spread = _spread(means[Y], means[YY])
         self._covariance = means[FY] - means[F] * means[Y]
         self._forecast_spread = _spread(means[F], means[FF])
         fields = np.reshape(sums[MOMENTS:], (len(SHIFTS), -1)).tolist()
-        self.errors = {shift: ShiftedErrors(*own) for shift, own in zip(SHIFTS, fields, strict=True)}
+        self.errors = {shift: ShiftedErrors(*values) for shift, values in zip(SHIFTS, fields, strict=True)}
 
     @property
     def _can_be_judged(self) -> bool:
@@ -103,7 +103,7 @@ def fit_sums(sample: Sample, lags: Ints, parts: Sequence[str], models: Sequence[
     moments = sample.moments[:, : len(lags)]
     errors = np.zeros((*moments.shape[:2], len(SHIFTS), len(ShiftedErrors._fields)))
     with np.errstate(invalid="ignore", over="ignore"):
-        forecast, outcome = (moments[..., own] / moments[..., ROWS] for own in (F, Y))
+        forecast, outcome = (moments[..., moment] / moments[..., ROWS] for moment in (F, Y))
         for index, shift in enumerate(SHIFTS):
             distances = np.where(lags > 1, lags, 0) if shift.is_by_lag else np.ones_like(lags)
             for distance in np.unique(distances[distances > 0]).tolist():

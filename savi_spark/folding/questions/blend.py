@@ -31,7 +31,7 @@ class Blend(NamedTuple):
     @classmethod
     def of(cls, canonical: Canonical) -> Blend:
         inputs = enumerate(canonical.spec.inputs)
-        models = tuple(index for index, own in inputs if FIELD_PERSISTENCE not in own.columns)
+        models = tuple(index for index, forecast in inputs if FIELD_PERSISTENCE not in forecast.columns)
         if len(models) < 2:
             raise InputError(
                 "blend is the mean of two forecasts or more. With one, use --reference climatology."
@@ -43,15 +43,15 @@ class Blend(NamedTuple):
         return 0
 
     def of_rows(self, forecasts: Sequence[Floats]) -> Floats:
-        own = [forecasts[model] for model in self.models]
+        parts = [forecasts[model] for model in self.models]
         if self.pools_members:
-            members = np.concatenate(own, axis=1)
-            members[np.any([missing(forecast) for forecast in own], axis=0)] = np.nan
+            members = np.concatenate(parts, axis=1)
+            members[np.any([missing(forecast) for forecast in parts], axis=0)] = np.nan
             return members
-        if len({forecast.shape for forecast in own}) > 1:
+        if len({forecast.shape for forecast in parts}) > 1:
             raise InputError(
                 "blend averages point by point, so every forecast needs as many values as the others."
             )
         if self.averages_directions:
-            return np.asarray(np.degrees(np.angle(np.exp(1j * np.radians(own)).sum(axis=0))))
-        return np.asarray(sum(own[1:], own[0]) / len(own))
+            return np.asarray(np.degrees(np.angle(np.exp(1j * np.radians(parts)).sum(axis=0))))
+        return np.asarray(sum(parts[1:], parts[0]) / len(parts))

@@ -76,8 +76,8 @@ class GrowthBets(Differences):
         super().fill(forecasts, y, eta, out[:, : HI + 1])
         for (a, b), channels in zip(self.pairs, out, strict=True):
             bets = iter(channels[HI + 1 :])
-            for own, other in ((forecasts[a], forecasts[b]), (forecasts[b], forecasts[a])):
-                kappa = self.score._tie(own, other)
-                for chance in [weight * own + (1 - weight) * other for weight in self.weights] or [eta]:
+            for backed, other in ((forecasts[a], forecasts[b]), (forecasts[b], forecasts[a])):
+                kappa = self.score._tie(backed, other)
+                for chance in [weight * backed + (1 - weight) * other for weight in self.weights] or [eta]:
                     assert chance is not None
-                    next(bets)[:] = grow_payoff(own, other, y, kappa, chance)
+                    next(bets)[:] = grow_payoff(backed, other, y, kappa, chance)

@@ -97,7 +97,7 @@ def _feature_numbers(feature: Feature, column: pa.ChunkedArray) -> NDArray[Any]:
 def _unreadable_rows(table: pa.Table) -> Iterator[tuple[str, Bools]]:
     """Yield each column whose text an expression could not read, with the rows where it could not."""
     marks = [table[name] for name in UNREADABLE if name in table.column_names]
-    if any(own.null_count < len(own) for own in marks):
+    if any(mark.null_count < len(mark) for mark in marks):
         names = pc.coalesce(*marks)
         for name in sorted(pc.unique(names).drop_null().to_pylist()):
             yield name, np.asarray(pc.equal(names, name).fill_null(False))
@@ -231,7 +231,7 @@ class Batch:
 
     def _take_events(self, rows: Ints) -> RowValues | None:
         """Do `take` for plain probabilities, in one pass over each column. Return None if a value is bad."""
-        columns = [*(own for (own,) in self._forecasts), self._others[OUTCOME]]
+        columns = [*(column for (column,) in self._forecasts), self._others[OUTCOME]]
         lines = self._space("events", len(columns), len(rows))
         absent = [
             gather_checked(column, rows, line, is_outcome=index == len(self._forecasts))
@@ -269,7 +269,7 @@ class Batch:
 
         def note(label: object, values: Floats, faults: Iterable[Fault]) -> None:
             nonlocal clean
-            for fault in (own for own in faults if own.rows.any()):
+            for fault in (fault for fault in faults if fault.rows.any()):
                 if spec.where:
                     excused[fault.rows & (others[WHERE] == 0)] = True
                 wrong = np.flatnonzero(fault.rows & ~excused)

@@ -115,16 +115,16 @@ def sum_runs(values: Floats, weights: Floats, starts: Ints, targets: Ints, out: 
     for run in range(len(targets)):
         start, stop = starts[run], starts[run + 1]
         for pair in range(len(values)):
-            x, own, sums = values[pair, X, start:stop], weights[start:stop], out[targets[run], pair]
+            x, run_weights, sums = values[pair, X, start:stop], weights[start:stop], out[targets[run], pair]
             weight, used = 0.0, 0
             for i in range(len(x)):
-                counts = (own[i] > 0) & (not math.isnan(x[i]))
-                weight += own[i] if counts else 0.0
+                counts = (run_weights[i] > 0) & (not math.isnan(x[i]))
+                weight += run_weights[i] if counts else 0.0
                 used += counts
             sums[WEIGHT_SUM] += weight
             sums[USED_ROWS] += used
             for channel in range(values.shape[1]):
                 line, total = values[pair, channel, start:stop], 0.0
                 for i in range(len(x)):
-                    total += own[i] * line[i] if (own[i] > 0) & (not math.isnan(x[i])) else 0.0
+                    total += run_weights[i] * line[i] if (run_weights[i] > 0) & (not math.isnan(x[i])) else 0.0
                 sums[channel] += total

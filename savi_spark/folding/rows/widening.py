@@ -118,7 +118,7 @@ class Widening:
         if not _place_rows(cases, models, rows):
             raise ClashError
         values = pa.chunked_array([whole(long[VALUE])])
-        return pa.table([*columns, *(_taken(values, own) for own in rows)], schema=schema)
+        return pa.table([*columns, *(_taken(values, model_rows) for model_rows in rows)], schema=schema)
 
     def _lists(self, long: pa.Table, forecasts: Ints, cases: int) -> list[pa.Array]:
         """Build each model's column of lists of members. `forecasts` numbers each row's model and case."""
