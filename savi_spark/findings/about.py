@@ -1,4 +1,7 @@
-"""What a result says about itself: its settings, and notes on the data."""
+"""What a result says about itself: its settings, and the notices of all the stages.
+
+Every command's notices meet in `About.of`, which is the one place where `accept` and `strict` act on them.
+"""
 
 from __future__ import annotations
 
@@ -10,34 +13,23 @@ from dataclasses import asdict, dataclass, field, fields, replace
 from typing import Any
 
 from savi_spark.engines.computing import Folded
-from savi_spark.findings.champion import champion_notes
-from savi_spark.findings.fit import fit_warnings, perfect_warnings
-from savi_spark.findings.lookalikes import lookalike_warnings
-from savi_spark.findings.loss_ranges import loss_range_warnings
-from savi_spark.findings.model_sets import empty_set_notes
+from savi_spark.findings.checks import CHECKS, Run
 from savi_spark.findings.names import Names, keys_in, kind_of
 from savi_spark.findings.notes import fold_notes
-from savi_spark.findings.rejections import rejection_notes
-from savi_spark.findings.warnings import (
-    lag_warnings,
-    lead_warnings,
-    region_warnings,
-    time_warnings,
-    value_warnings,
-)
-from savi_spark.folding.columns import key_names, spelled, time_names
+from savi_spark.folding.arrow_values import spelled
+from savi_spark.folding.canonical import key_names, time_names
+from savi_spark.folding.monitors.claims import GuardCounts
 from savi_spark.folding.plan import Plan, derives_lags
-from savi_spark.folding.task.schemas import ALARMS, PAIRS, PATHS, REJECTED
+from savi_spark.folding.tables import ALARMS, PATHS, REJECTED
 from savi_spark.sources.archive import Archive
 from savi_spark.sources.decode import Contents
 from savi_spark.sources.grids.facts import GridFacts
-from savi_spark.sources.steps.periods import Window
 from savi_spark.spec.fold_options import PATIENCE, FoldOptions
 from savi_spark.spec.options import Spec
 from savi_spark.support.notices import Notice, from_stored_line, note, settled
 from savi_spark.support.score_names import score_name
 
-# A result that lacks the item `window` still tells of one in its notes.
+# This reads the text of a note, only to migrate a result that was stored without the item `window`.
 _WINDOW_NOTE = re.compile(r"Window of (\S+): ")
 
 
@@ -48,7 +40,7 @@ RENAMED = note(
 
 @dataclass(frozen=True)
 class About:
-    """Stored as the table `about`, so that a report needs the tables alone."""
+    """This is stored as the table `about`, so that a report needs the tables alone."""
 
     kind: str
     by: list[str]
@@ -66,7 +58,7 @@ class About:
     rows: int
     groups: int
     notices: list[Notice]
-    # Stored results from before these existed lack them.
+    # Results that were stored by earlier releases may lack the fields below.
     lags: list[int] = field(default_factory=list)  # The least and the greatest, in rounds.
     baseline: str | None = None
     margin: float | None = None
@@ -95,7 +87,7 @@ class About:
 
     @property
     def exposing_log_e(self) -> float:
-        """From this evidence on a feature is named: Bonferroni's level over the features."""
+        """Give the log e-value from which a feature is named: Bonferroni's level over the features."""
         return math.log(len(self.features) / self.alpha)
 
     @property
@@ -103,7 +95,7 @@ class About:
         return [notice.text for notice in self.notices if notice.is_warning]
 
     def internal_names(self, table: str) -> dict[str, str]:
-        """Of a table's keys and times."""
+        """Map the public names of a table's keys and times to their internal ones."""
         names = keys_in(table, [*self.by, *self.time])
         internal = key_names(len(self.by)) + time_names(len(self.time)) * (table in (PATHS, REJECTED, ALARMS))
         return dict(zip(names, internal, strict=False))
@@ -169,36 +161,19 @@ class About:
         contents: Contents,
         period: int | None,
     ) -> About:
-        """`period` is the window's latest."""
-        counts, spec, unused = folded.counts, plan.spec, contents.unused
-        time_type = plan.canonical.times[0].type
-        window = [] if period is None else [Window(spec, time_type).note(period)]
+        """Describe the result of a fold, and run the checks on it. `period` is the window's latest."""
+        run, counts = Run(archive, contents, plan, folded, period), folded.counts
+        checked = [notice for check in CHECKS for notice in check(run)]
         return cls.of(
-            kind_of(spec),
+            kind_of(plan.spec),
             archive,
-            spec,
+            plan.spec,
             names,
-            [
-                *time_warnings(spec, time_type, counts.time_ends, period),
-                *region_warnings(archive.engine, spec, spec.by, folded.tables[PAIRS]),
-                *lag_warnings(plan.spec, counts, unused),
-                *lead_warnings(plan, counts),
-                *value_warnings(plan, counts),
-                *loss_range_warnings(archive.engine, spec, folded.tables[PAIRS]),
-                *fit_warnings(plan, counts.fit, checks_earlier=archive.layout.checks_earlier_outcomes),
-                *perfect_warnings(plan, counts),
-                *champion_notes(plan, counts),
-                *lookalike_warnings(archive.engine, plan, folded, contents.inventory.models or ()),
-                *empty_set_notes(archive.engine, plan, folded),
-                *window,
-                *rejection_notes(archive.engine, plan, folded, period),
-                *contents.notices,
-                *fold_notes(plan, counts, unused),
-            ],
+            [*checked, *contents.notices, *fold_notes(run)],
             method=plan.question.method,
             guarantee=plan.guarantee,
             correction=plan.spec.correction,
-            guard_acted=counts.weakened > 0,
+            guard_acted=counts.summary(GuardCounts).weakened > 0,
             route=folded.route,
             rows=counts.rows,
             groups=counts.groups,
@@ -215,12 +190,17 @@ class About:
 
     @classmethod
     def from_items(cls, items: Mapping[str, str]) -> About:
-        values = {own.name: json.loads(items[own.name]) for own in fields(cls) if own.name in items}
+        """Read the table `about`.
+
+        Some releases stored neither `notices` nor `window`. Only to migrate their results, a missing item is
+        recovered from the text of the notes, whose wording in those releases can never change.
+        """
+        values = {item.name: json.loads(items[item.name]) for item in fields(cls) if item.name in items}
         lines = json.loads(items["notes"])
         if "notices" in values:
             values["notices"] = [Notice(**notice) for notice in values["notices"]]
         else:
             values["notices"] = list(map(from_stored_line, lines))
-        windows = (match[1] for match in map(_WINDOW_NOTE.match, lines) if match)
-        values.setdefault("window", next(windows, None))
+        if "window" not in values:
+            values["window"] = next((match[1] for match in map(_WINDOW_NOTE.match, lines) if match), None)
         return cls(**values)

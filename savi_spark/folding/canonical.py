@@ -1,4 +1,9 @@
-"""Every source is turned into one canonical table, whose columns have internal names."""
+"""Every source is turned into one canonical table, whose columns have internal names.
+
+The names are fixed, so that no user's name ever reaches an expression. Keys are k0, k1, ..., times are t0,
+t1, ..., the outcome is y, and value j of model i is f{i}_{j}. `Canonical` describes such a table without
+holding any of its rows.
+"""
 
 from __future__ import annotations
 
@@ -9,13 +14,37 @@ from dataclasses import dataclass
 import numpy as np
 import pyarrow as pa
 
-from savi_spark.folding.columns import ISSUED, forecast_name, is_instant, is_list, key_names, time_names
+from savi_spark.folding.arrow_values import is_instant, is_list
 from savi_spark.folding.features import Feature
 from savi_spark.scores import ProbabilityScore, Score, by_name
+from savi_spark.scores._amounts import ScaledAbsolute
 from savi_spark.scores._quantiles import PinballSum
-from savi_spark.scores._relative import ScaledAbsolute
 from savi_spark.spec.fold_options import FoldOptions
 from savi_spark.support.errors import InputError
+
+OUTCOME, WEIGHT, WHERE, ISSUED, ALTERNATIVE, SCALE = "y", "w", "cond", "issued", "eta", "scale"
+MODEL, VALUE, MEMBER = "model", "value", "member"  # These are the columns of a long table.
+# For each table of the source: the name of the column whose text `filter` or `derive` could not read.
+UNREADABLE = ("unreadable0", "unreadable1")
+FEATURE = "xf"  # A feature's column is this, followed by its number.
+# A grid makes the reference `persistence` from its own fields, and gives it as a forecast in this column.
+FIELD_PERSISTENCE = "persistence of the field"
+
+
+def key_name(index: int) -> str:
+    return f"k{index}"
+
+
+def key_names(count: int) -> list[str]:
+    return [key_name(index) for index in range(count)]
+
+
+def time_names(count: int, stem: str = "t") -> list[str]:
+    return [f"{stem}{index}" for index in range(count)]
+
+
+def forecast_name(model: int, value: int = 0) -> str:
+    return f"f{model}_{value}"
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,7 +63,7 @@ class Canonical:
         cls,
         spec: FoldOptions,
         schema: pa.Schema,
-        list_length: int | None,
+        list_length: int | None = None,
         lags: Mapping[float, int] | None = None,
         feature_values: Mapping[str, Sequence[str]] | None = None,
     ) -> Canonical:

@@ -14,7 +14,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from savi_spark.folding.columns import cells, first_row, is_list, spelled, spelled_place
+from savi_spark.folding.arrow_values import cells, first_row, is_list, spelled, spelled_place
 from savi_spark.support.arrays import Ints
 from savi_spark.support.errors import InputError
 

@@ -5,10 +5,15 @@ import re
 
 import numpy as np
 import polars as pl
+import pyarrow as pa
 import pytest
 
 import savi_spark as savi
-from savi_spark.folding.rows.time_ends import TIMES_KEPT, TimeEndsSeen
+from savi_spark.folding.canonical import Canonical
+from savi_spark.folding.fold import fold_batches
+from savi_spark.folding.monitors.stray_times import TIMES_KEPT, TimeEnds
+from savi_spark.folding.plan import Plan
+from savi_spark.spec.fold_options import FoldOptions
 from tests.helpers import AIRPORTS, START
 
 KEYS = {"forecasts": ["a", "b"], "outcome": "y", "time": "t"}
@@ -86,8 +91,10 @@ def test_nor_are_real_ones(airports, games):
 
 @pytest.mark.parametrize("order", [np.sort, np.flip, np.asarray])
 def test_the_ends_are_found_in_any_order_and_any_batches(order):
-    times, seen = order(np.random.default_rng(0).integers(-300, 300, 5000) * 86_400_000_000), TimeEndsSeen()
-    for batch in np.array_split(times, 7):
-        seen.add(batch)
+    times = order(np.random.default_rng(0).integers(-300, 300, 5000) * 86_400_000_000)
+    # Each row is a group, so that any order will do.
+    rows = pa.table({"k0": np.arange(5000), "t0": times, "f0_0": np.ones(5000), "f1_0": np.ones(5000)})
+    options = FoldOptions.of({"forecasts": ["a", "b"], "time": "t", "by": "row", "score": "loss"})
+    counts = fold_batches(Plan.of(Canonical.of(options, rows.schema)), rows.to_batches(715)).counts
     distinct = np.unique(times).tolist()
-    assert seen.ends == (distinct[:TIMES_KEPT], distinct[::-1][:TIMES_KEPT])
+    assert counts.summary(TimeEnds) == TimeEnds(distinct[:TIMES_KEPT], distinct[::-1][:TIMES_KEPT])

@@ -1,1 +1,1 @@
-"""A wrong set-up leaves marks in the numbers, which the fold measures here."""
+# FORWARD

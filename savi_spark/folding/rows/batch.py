@@ -1,8 +1,14 @@
-"""An Arrow batch is turned into float arrays, and its values are checked."""
+"""An Arrow batch is turned into float arrays, and its values are checked.
+
+Times and the lengths of lists are checked when the batch is made. Values are checked a chunk at a time, by
+`take`, as they are gathered in the order of their groups. A bad value is recorded in `Problems` or, under
+`bad_rows`, rejects its row. A missing value is null or NaN here, since decoding has dealt with any codes.
+"""
 
 from __future__ import annotations
 
 import itertools
+import json
 from collections.abc import Iterable, Iterator, Sequence
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -12,19 +18,9 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from savi_spark.folding.canonical import Canonical, forecast_columns
-from savi_spark.folding.columns import (
-    ALTERNATIVE,
+from savi_spark.folding.arrow_values import (
     EARLIEST,
-    FEATURE,
-    ISSUED,
-    OUTCOME,
-    SCALE,
-    UNREADABLE,
-    WEIGHT,
-    WHERE,
     as_numbers,
-    forecast_name,
     is_instant,
     is_list,
     is_number,
@@ -32,21 +28,34 @@ from savi_spark.folding.columns import (
     ticks,
     whole,
 )
+from savi_spark.folding.canonical import (
+    ALTERNATIVE,
+    FEATURE,
+    ISSUED,
+    OUTCOME,
+    SCALE,
+    UNREADABLE,
+    WEIGHT,
+    WHERE,
+    Canonical,
+    forecast_columns,
+    forecast_name,
+)
 from savi_spark.folding.features import Feature
 from savi_spark.folding.problems import STRUCTURE, VALUES, Check, Problems
-from savi_spark.folding.questions.comparing import is_built_in
-from savi_spark.folding.rows.probabilities import FAULTY, gather_checked
+from savi_spark.folding.questions.comparison import is_built_in
+from savi_spark.scores import ProbabilityScore
+from savi_spark.scores._amounts import ScaledAbsolute
 from savi_spark.scores._base import Fault, outside
-from savi_spark.scores._odds import odds_faults, probabilities_of
-from savi_spark.scores._other import exceedance
-from savi_spark.scores._relative import ScaledAbsolute
+from savi_spark.scores._conversions import exceedance, odds_faults, probabilities_of
 from savi_spark.spec.kinds import MOST_VALUES
 from savi_spark.support.arrays import Bools, Floats, Ints, Workspace
+from savi_spark.support.compiling import jit
 from savi_spark.support.errors import listed
 
 # The cosine of 90 degrees in single precision is -4e-8.
 ROUNDED_TO_BELOW_ZERO = 1e-7
-_UNREADABLE = "not a finite number"
+_FAULTY = -1
 _LARGEST_FEATURE = 1e140  # Its squares are summed.
 _LARGEST = float(np.finfo(np.float64).max)
 
@@ -103,6 +112,25 @@ def _unreadable_rows(table: pa.Table) -> Iterator[tuple[str, Bools]]:
             yield name, np.asarray(pc.equal(names, name).fill_null(False))
 
 
+@jit
+def _gather(column: NDArray[Any], rows: Ints, is_outcome: bool, out: Floats) -> int:
+    for i in range(len(out)):
+        out[i] = column[rows[i]]
+    faults = absent = 0
+    for i in range(len(out)):
+        value = out[i]
+        faults += (value < 0) | (value > 1) | (is_outcome & (value > 0) & (value < 1))
+        absent += value != value
+    return _FAULTY if faults else absent
+
+
+def _gather_probabilities(column: NDArray[Any], rows: Ints, out: Floats, *, is_outcome: bool) -> int:
+    """Copy `column[rows]` into `out`. Return how many are missing, or _FAULTY if one may be bad."""
+    read_only = column.view()
+    read_only.flags.writeable = False  # Each kind of number then has one array type, and compiles once.
+    return _gather(read_only, rows, is_outcome, out)
+
+
 class Batch:
     """A batch holds a table's columns as arrays.
 
@@ -115,7 +143,6 @@ class Batch:
         self.canonical, self.table, self.problems = canonical, table, problems
         self._space = space or Workspace()
         self.sound = True
-        self._missing_codes = as_numbers(canonical.spec.missing)
         self.times = [self._ticks(name, canonical.labels[name]) for name in canonical.times.names]
         self.issued = self._issue_times() if canonical.spec.issued else None
         self._read_values()
@@ -139,7 +166,7 @@ class Batch:
     @cached_property
     def _holds_plain_events(self) -> bool:
         canonical, spec = self.canonical, self.canonical.spec
-        is_recoded = spec.percent or spec.odds or spec.classes or spec.missing or spec.threshold is not None
+        is_recoded = spec.percent or spec.odds or spec.classes or spec.threshold is not None
         are_columns = all(len(parts) == 1 and parts[0].ndim == 1 for parts in self._forecasts)
         is_event = canonical.is_binary and is_built_in(canonical.score)
         return is_event and are_columns and not is_recoded and list(self._others) == [OUTCOME]
@@ -193,9 +220,8 @@ class Batch:
                 Check(STRUCTURE, headline, detail, remedy if needed else "Thin them."), wrong, lengths[wrong]
             )
             return []
-        flat = numbers(lists.flatten())
+        flat = numbers(lists.flatten()).astype(np.float64, copy=False)
         width = needed or max(int(lengths.max()), 1)
-        flat = self._without_missing_codes(flat.astype(np.float64, copy=bool(self._missing_codes)))
         if len(flat) == width * len(lengths) and not np.isnan(flat).any():
             return [flat.reshape(-1, width)]
         padded = np.full((len(lengths), width), np.nan)
@@ -207,8 +233,7 @@ class Batch:
         """Convert the outcome's labels to their positions among the classes."""
         spec, column = self.canonical.spec, self.table[OUTCOME]
         if is_number(column.type):
-            values = self._without_missing_codes(numbers(column).astype(np.float64))
-            column = pa.array(values, from_pandas=True)
+            column = pa.array(numbers(column).astype(np.float64), from_pandas=True)
             known = pa.array([(as_numbers([label]) or [np.nan])[0] for label in spec.classes])
         elif pa.types.is_boolean(column.type):
             column, known = column.cast(pa.string()), pa.array([label.lower() for label in spec.classes])
@@ -224,20 +249,15 @@ class Batch:
         self.refuse(check, unknown, np.asarray(column.take(unknown)))
         return positions
 
-    def _without_missing_codes(self, values: Floats) -> Floats:
-        for code in self._missing_codes:
-            values[values == code] = np.nan
-        return values
-
     def _take_events(self, rows: Ints) -> RowValues | None:
         """Do `take` for plain probabilities, in one pass over each column. Return None if a value is bad."""
         columns = [*(column for (column,) in self._forecasts), self._others[OUTCOME]]
         lines = self._space("events", len(columns), len(rows))
         absent = [
-            gather_checked(column, rows, line, is_outcome=index == len(self._forecasts))
+            _gather_probabilities(column, rows, line, is_outcome=index == len(self._forecasts))
             for index, (column, line) in enumerate(zip(columns, lines, strict=True))
         ]
-        if FAULTY in absent:
+        if _FAULTY in absent:
             return None
         return RowValues(
             list(lines[:-1]), lines[-1], np.ones(len(rows)), None, None, [], [], not any(absent[:-1])
@@ -267,7 +287,8 @@ class Batch:
         excused = np.zeros(len(rows), dtype=np.bool_)
         rejections: list[Rejection] = []
 
-        def note(label: object, values: Floats, faults: Iterable[Fault]) -> None:
+        def record(label: object, values: Floats, faults: Iterable[Fault], problem: str = "") -> None:
+            """Reject or refuse faulty rows. `problem` replaces a fault's detail in the table `rejected`."""
             nonlocal clean
             for fault in (fault for fault in faults if fault.rows.any()):
                 if spec.where:
@@ -275,17 +296,21 @@ class Batch:
                 wrong = np.flatnonzero(fault.rows & ~excused)
                 if len(wrong) and spec.skips_bad_rows:
                     excused[wrong] = True
-                    problem = _UNREADABLE if fault.detail == "infinite" else fault.detail
-                    rejections.append(Rejection(wrong, str(label), problem, values[wrong]))
+                    rejections.append(Rejection(wrong, str(label), problem or fault.detail, values[wrong]))
                 elif len(wrong):
                     clean = False
                     check = Check(VALUES, f"Column {label!r} {fault.complaint}", fault.detail, fault.remedy)
                     self.problems.add(check, self.table, rows[wrong], values[wrong])
 
         def finite(label: object, values: Floats) -> Floats:
-            if (infinite := outside(self._without_missing_codes(values), -_LARGEST, _LARGEST)) is not None:
+            if (infinite := outside(values, -_LARGEST, _LARGEST)) is not None:
                 remedy = "Replace them with a number, or with null if the value is missing."
-                note(label, values, [Fault(infinite, "has infinities", "infinite", remedy)])
+                record(
+                    label,
+                    values,
+                    [Fault(infinite, "has infinities", "infinite", remedy)],
+                    "not a finite number",
+                )
                 values[infinite] = np.nan
             return values
 
@@ -303,34 +328,34 @@ class Batch:
                 values = exceedance(values, self.canonical.threshold_of(forecast_name(index)))
             if self.canonical.holds_labels(index):
                 values, unknown = _indicators(values, spec.classes)
-                note(model.name, gather(parts[0]), [unknown])
+                record(model.name, gather(parts[0]), [unknown])
             values = values.reshape(len(rows), -1) if score.vector else values.reshape(len(rows))
             scaled = values / 100 if spec.percent else values
             if spec.odds:
-                note(model.name, values, odds_faults(values, spec.odds))
+                record(model.name, values, odds_faults(values, spec.odds))
                 scaled = probabilities_of(values, spec.odds)
             else:
-                note(model.name, values, map(self._in_units, score.forecast_faults(scaled)))
+                record(model.name, values, self._forecast_faults(scaled))
             forecasts.append(scaled)
 
         outcome = others[OUTCOME] if spec.outcome else np.zeros(len(rows))
         if spec.classes:
-            note(spec.outcome, outcome, [Fault(np.isinf(outcome), "", "not one of the classes", "")])
+            record(spec.outcome, outcome, [Fault(np.isinf(outcome), "", "not one of the classes", "")])
         elif spec.outcome:
             outcome = finite(spec.outcome, outcome)
             if spec.threshold is not None:
                 outcome = exceedance(outcome, self.canonical.threshold_of(OUTCOME))
-            note(spec.outcome, outcome, score.outcome_faults(outcome))
+            record(spec.outcome, outcome, score.outcome_faults(outcome))
 
         weights = finite(spec.weight, others[WEIGHT]) if spec.weight else np.ones(len(rows))
         if spec.weight:
             remedy = "Weights must be 0 or more; a weight of 0 skips the row."
             weights[(weights < 0) & (weights > -ROUNDED_TO_BELOW_ZERO)] = 0
-            note(spec.weight, weights, [Fault(weights < 0, "has negative weights", "below 0", remedy)])
+            record(spec.weight, weights, [Fault(weights < 0, "has negative weights", "below 0", remedy)])
         if spec.where:
             condition = finite(spec.where, others[WHERE])
             wrong = ~((condition == 0) | (condition == 1) | np.isnan(condition))
-            note(
+            record(
                 spec.where,
                 condition,
                 [Fault(wrong, "is not a condition", "not 0 or 1", "Make it true or false.")],
@@ -339,11 +364,11 @@ class Batch:
         eta = others.get(ALTERNATIVE)
         if eta is not None:
             eta = finite(spec.alternative, eta) / (100 if spec.percent else 1)
-            note(spec.alternative, eta, score.forecast_faults(eta))
+            record(spec.alternative, eta, score.forecast_faults(eta))
         if (scale := others.get(SCALE)) is not None:
             assert isinstance(score, ScaledAbsolute)
             remedy = "Make it positive, or null to skip the row."
-            note(
+            record(
                 score.column,
                 scale,
                 [Fault(finite(score.column, scale) <= 0, "is not a scale", "0 or less", remedy)],
@@ -352,15 +377,37 @@ class Batch:
         for feature, values in zip(self.canonical.features, features, strict=True):
             if feature.values is None:
                 huge = np.abs(finite(feature.name, values)) > _LARGEST_FEATURE
-                note(feature.name, values, [Fault(huge, "has huge values", "too large", "Rescale it.")])
+                record(feature.name, values, [Fault(huge, "has huge values", "too large", "Rescale it.")])
         if excused.any():
             for values in (*forecasts, outcome, weights):
                 values[excused] = np.nan
         return RowValues(forecasts, outcome, weights, eta, scale, features, rejections) if clean else None
 
-    def _in_units(self, fault: Fault) -> Fault:
-        if self.canonical.spec.percent and fault.detail == "outside [0, 1]":
-            return fault._replace(
-                detail="outside [0, 100]", remedy="Correct them, or name a code with --missing."
-            )
-        return fault
+    def _forecast_faults(self, forecast: Floats) -> Iterator[Fault]:
+        """Give the score's faults, with the range of a probability stated in the user's units."""
+        score = self.canonical.score
+        is_percent = self.canonical.spec.percent and isinstance(score, ProbabilityScore)
+        for fault in score.forecast_faults(forecast):
+            if is_percent and outside(forecast, 0, 1) is not None:
+                remedy = "Correct them, or name a code with --missing."
+                yield fault._replace(detail="outside [0, 100]", remedy=remedy)
+            else:
+                yield fault
+
+
+def latest_kept_time(canonical: Canonical, tables: Iterable[pa.Table]) -> str:
+    """Find the latest time of a row that will not be rejected. Return its ticks as a JSON list, or `[]`.
+
+    Under `bad_rows` a window must be placed before the fold, and by the fold's own checks.
+    """
+    latest = []
+    for table in filter(len, tables):
+        batch = Batch(canonical, table, Problems({}))
+        is_kept = np.ones(len(table), dtype=np.bool_)
+        # A batch that is not sound is left for the fold to refuse.
+        if batch.sound and (values := batch.take(np.arange(len(table)), is_range=True)):
+            for rejection in values.rejections:
+                is_kept[rejection.places] = False
+        if is_kept.any():
+            latest.append(int(batch.times[0][is_kept].max()))
+    return json.dumps(sorted(latest)[-1:])

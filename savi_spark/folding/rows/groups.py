@@ -8,12 +8,10 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from savi_spark.folding.columns import first_row, is_instant, is_text, spelled_place, ticks, whole
+from savi_spark.folding.arrow_values import first_row, is_instant, is_text, spelled_place, ticks, whole
 from savi_spark.support.arrays import Ints, Workspace
 from savi_spark.support.compiling import inlined, jit
-from savi_spark.support.lookalikes import SUSPECT, plain
 
-_ODD_KEYS = 200
 MIX = -7046029254386353131  # 2^64 over the golden ratio
 
 
@@ -129,14 +127,9 @@ class Groups:
         row = first_row(pa.table(self.keys(np.array([group]))))
         return spelled_place(row, dict(zip(self._schema.names, names, strict=True)))
 
-    def odd_keys(self) -> list[str]:
-        """List some of the key texts that could have a twin in a plainer spelling, as "<column> <text>"."""
-        odd: list[str] = []
-        for name, texts in self._dictionaries.items():
-            if is_text(texts.type):
-                suspects = texts.filter(pc.match_substring_regex(texts, SUSPECT)).to_pylist()
-                odd += sorted(f"{name} {text}" for text in suspects if plain(text) != text)[:_ODD_KEYS]
-        return odd
+    def texts(self) -> dict[str, pa.Array]:
+        """Give the distinct values of each key that is text."""
+        return {name: values for name, values in self._dictionaries.items() if is_text(values.type)}
 
     def in_key_order(self) -> Ints:
         every = np.arange(self.count)

@@ -12,12 +12,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from savi_spark.folding.checks.sample import MOMENTS
-from savi_spark.folding.columns import whole
+from savi_spark.folding.arrow_values import whole
 from savi_spark.folding.plan import Plan
 from savi_spark.folding.problems import Check, Problems
-from savi_spark.folding.questions.blend import is_blend
+from savi_spark.folding.questions.comparison import is_blend
 from savi_spark.folding.rows.batch import Batch
+from savi_spark.folding.rows.sample import MOMENTS
 from savi_spark.scores._base import X
 from savi_spark.spec.fold_options import FoldOptions
 from savi_spark.support.arrays import Floats, Ints, Workspace
@@ -126,5 +126,7 @@ def sum_runs(values: Floats, weights: Floats, starts: Ints, targets: Ints, out: 
             for channel in range(values.shape[1]):
                 line, total = values[pair, channel, start:stop], 0.0
                 for i in range(len(x)):
-                    total += run_weights[i] * line[i] if (run_weights[i] > 0) & (not math.isnan(x[i])) else 0.0
+                    total += (
+                        run_weights[i] * line[i] if (run_weights[i] > 0) & (not math.isnan(x[i])) else 0.0
+                    )
                 sums[channel] += total

@@ -157,39 +157,3 @@ def tally(
                     marks[group, pair, FIRST, j] = times[j, start + first]
                 if decided >= start:
                     marks[group, pair, FIRST_DECIDED, j] = times[j, decided]
-
-
-@jit
-def sum_channels(values: Floats, first: int, rounds: Segments, sums: Floats) -> None:
-    """Add the usable rounds' channels, from `first` on, to each group's and pair's `sums`."""
-    for k in range(len(rounds.slots)):
-        for pair in range(len(values)):
-            for channel in range(sums.shape[2]):
-                total = sums[rounds.slots[k], pair, channel]
-                for i in range(rounds.starts[k], rounds.stops[k]):
-                    if not math.isnan(values[pair, X, i]):
-                        total += values[pair, first + channel, i]
-                sums[rounds.slots[k], pair, channel] = total
-
-
-@jit
-def recent_length(lag: int) -> int:
-    return 2 * lag + 64
-
-
-@jit
-def needed_lags(recent: Ints, times: Ints, issued: Ints, begins: Bools, rows: Segments, out: Ints) -> None:
-    """Write the lag that each row needs: one more than the earlier rounds that come after its issue time.
-
-    `recent` holds a count and then a ring of each group's latest times; it limits how far back this sees.
-    """
-    for k in range(len(rows.slots)):
-        ring, reach = recent[rows.slots[k]], recent_length(rows.lags[k])
-        for i in range(rows.starts[k], rows.stops[k]):
-            if begins[i]:
-                ring[1 + ring[0] % reach] = times[i]
-                ring[0] += 1
-            lag = 1
-            while lag < min(ring[0], reach) and ring[1 + (ring[0] - 1 - lag) % reach] > issued[i]:
-                lag += 1
-            out[i] = lag

@@ -10,17 +10,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from savi_spark.folding.columns import (
-    EARLIEST,
-    MEMBER,
-    MODEL,
-    VALUE,
-    is_instant,
-    is_text,
-    numbers,
-    ticks,
-    whole,
-)
+from savi_spark.folding.arrow_values import EARLIEST, is_instant, is_text, numbers, ticks, whole
+from savi_spark.folding.canonical import MEMBER, MODEL, VALUE
 from savi_spark.folding.rows.groups import Groups
 from savi_spark.support.arrays import Floats, Ints, writable
 from savi_spark.support.compiling import jit

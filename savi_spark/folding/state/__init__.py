@@ -1,1 +1,1 @@
-"""Each group keeps a state of fixed size between rounds, which a nightly job stores."""
+# FORWARD

@@ -8,7 +8,7 @@ import pytest
 
 import savi_spark as savi
 from savi_spark.engines.polars import engine as polars_engine
-from savi_spark.folding.task import accumulator
+from savi_spark.folding import accumulator
 from tests import naive
 from tests.helpers import OPTIONS, archive, assert_same
 

@@ -1,5 +1,8 @@
 """A nightly fold starts from stored states, and keeps a checkpoint some periods behind its head.
 
+The head is a group's state after its latest round. Outcomes arrive late and rows get corrected, so a night
+replays the recent rows from the checkpoint, and only a change before that begins the group again.
+
 A period is a value of the first time column. Checkpoints lie between periods, so "after the checkpoint" is a
 condition on that one column, which a reader can push down.
 """
@@ -11,14 +14,21 @@ from collections.abc import Iterator
 import numpy as np
 import pyarrow as pa
 
-from savi_spark.folding.columns import EARLIEST, LATEST, from_ticks, ticks, whole
+from savi_spark.folding.accumulator import Accumulator
+from savi_spark.folding.arrow_values import EARLIEST, LATEST, from_ticks, ticks
 from savi_spark.folding.plan import Plan
 from savi_spark.folding.rows import rounds
 from savi_spark.folding.rows.batch import Batch
-from savi_spark.folding.state.arrays import GroupStates, shapes_for
-from savi_spark.folding.state.stored import CHANGED, FOLLOWS, checksum, state_schema, verify_checksum
-from savi_spark.folding.state.upgrades import inherit_peaks
-from savi_spark.folding.task.accumulator import Accumulator
+from savi_spark.folding.states import GroupStates, StateArray
+from savi_spark.folding.stored_states import (
+    CHANGED,
+    FOLLOWS,
+    arrays_for,
+    checksum,
+    load_states,
+    verify_checksum,
+)
+from savi_spark.folding.tables import STATE
 from savi_spark.stats._state import FoldState
 from savi_spark.support.arrays import Bools, Ints, writable
 from savi_spark.support.compiling import jit
@@ -66,9 +76,11 @@ class CheckpointingAccumulator(Accumulator):
     def _reserve(self) -> None:
         super()._reserve()
         for states in (self._checkpoint, self._candidate):
-            states.reserve(self.groups.count, shapes_for(self.plan, self.room))
+            states.reserve(self.groups.count, arrays_for(self.plan, self.room))
         if self.plan.spec.paths > 1:
-            self._old_ends.reserve(self.groups.count, {"marks": (len(self.plan.question.pairs), 2)})
+            self._old_ends.reserve(
+                self.groups.count, {"marks": StateArray.by_pair(self.plan, 2, kind=np.int64)}
+            )
         self._skip_until = np.append(
             self._skip_until, np.full(self.groups.count - len(self._skip_until), EARLIEST)
         )
@@ -84,7 +96,6 @@ class CheckpointingAccumulator(Accumulator):
             verify_checksum(table)
             changed, settled = ticks(table[CHANGED]), ticks(table["settled"])
             groups = np.empty(len(table), dtype=np.int64)
-            shapes = shapes_for(self.plan, int(room))
             self.room = max(self.room, int(room))
             self.admit(table, groups, stored_lag=int(room))
             self._reserve()
@@ -100,8 +111,9 @@ class CheckpointingAccumulator(Accumulator):
             ):
                 if chosen.any():
                     blobs = table[column] if chosen.all() else table[column].filter(chosen)
-                    states.load(groups[chosen], whole(blobs), shapes)
-                    inherit_peaks(self.plan, states, groups[chosen])
+                    load_states(self.plan, states, groups[chosen], blobs, int(room))
+                    for monitor in self.monitors:
+                        monitor.upgrade(states, groups[chosen])
             if self.plan.spec.paths > 1:
                 self._old_ends["marks"][groups] = self._ends(groups)
             self.state.copy(self._checkpoint, groups[replayed])
@@ -162,14 +174,14 @@ class CheckpointingAccumulator(Accumulator):
 
     def stored(self, groups: Ints) -> Iterator[pa.Table]:
         """Yield the rows to store, once every round is closed. Each state has room for its own lag only."""
-        if shapes_for(self.plan, self.room) == shapes_for(self.plan, 1):
+        if arrays_for(self.plan, self.room) == arrays_for(self.plan, 1):
             yield self._stored(groups, 1)
             return
         for lag in np.unique(self.lags[groups]).tolist():
             yield self._stored(groups[self.lags[groups] == lag], lag)
 
     def _stored(self, groups: Ints, room: int) -> pa.Table:
-        schema, shapes = state_schema(self.plan), shapes_for(self.plan, room)
+        schema, arrays = self.maker.schemas[STATE], arrays_for(self.plan, room)
         time = schema.field("settled").type
         clock = self._checkpoint["clock"][groups]
         unsettled = clock[:, rounds.BEGUN] == 0
@@ -180,7 +192,7 @@ class CheckpointingAccumulator(Accumulator):
             "resume": from_ticks(resume, time),
             "latest": from_ticks(self.state["clock"][groups, rounds.TIME], time),
             "room": np.full(len(groups), room),
-            "checkpoint": self._checkpoint.dump(groups, shapes),
-            "head": self.state.dump(groups, shapes),
+            "checkpoint": self._checkpoint.dump(groups, arrays),
+            "head": self.state.dump(groups, arrays),
         }
         return pa.table(columns | {"checksum": checksum(pa.table(columns))}, schema=schema)
