@@ -6,6 +6,7 @@ import pytest
 
 import savi_spark as savi
 from savi_spark.engines.polars import engine as polars_engine
+from savi_spark.folding.monitors.overlap import Overlap
 from savi_spark.folding.plan import Plan
 from tests import naive
 from tests.helpers import assert_matches, assert_rate_within, assert_same, once_on_spark, stored
@@ -110,7 +111,7 @@ def test_a_job_that_was_stored_without_the_guard_goes_on_and_says_so(lasting, tm
     job.append(data.filter(pl.col("t") < 150))
     with monkeypatch.context() as patch:
         patch.setattr(Plan, "guard", None)
-        patch.setattr(Plan, "watches_overlap", False)
+        patch.setattr(Overlap, "applies", lambda plan: False)
         job.run()
     assert stored(job.output, "comparisons")["discovery"].to_list() == ["a", "a"]
     job.append(data.filter(pl.col("t") >= 150))
