@@ -8,7 +8,7 @@ import polars as pl
 import savi_spark as savi
 from benchmarks.common import markdown_table
 from savi_spark import scores, stats
-from savi_spark.findings.short_records import short_record_settings
+from savi_spark.findings.outlook import short_record_settings
 from savi_spark.folding.plan import Plan
 
 GROUPS, GUARD_RUNS, SHORT_RUNS = 1000, 40, 2000

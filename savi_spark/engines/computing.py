@@ -190,17 +190,10 @@ class Engine(ABC):
         """Compute a frame now, so that later reads do not compute it again."""
 
     @abstractmethod
-    def fold_by(
+    def fold(
         self, way: Way, plan: Plan, rows: Frame | Splits | None, stored: Frame | None
     ) -> Folded | Misfit:
         """Fold rows onto the `stored` states, if any, in the given way and no other."""
-
-    def fold(self, plan: Plan, rows: Frame | None, stored: Frame | None = None) -> Folded:  # TRANSITION
-        import importlib
-
-        running = importlib.import_module("savi_spark.routing.running")
-        folded: Folded = running.fold_once(running.route_frame(self, plan, rows, stored))
-        return folded
 
     def use_scratch(self, place: str) -> None:
         """Keep frames at this location from now on, if the engine keeps them in storage."""

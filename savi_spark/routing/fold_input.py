@@ -15,7 +15,7 @@ import narwhals as nw
 import polars as pl
 import pyarrow as pa
 
-from savi_spark.engines.computing import Cluster, Folded, Frame
+from savi_spark.engines.computing import Cluster, Frame
 from savi_spark.folding.columns import OUTCOME, ticks
 from savi_spark.folding.plan import Plan
 from savi_spark.folding.rows.kept_rows import latest_kept_time
@@ -23,7 +23,7 @@ from savi_spark.folding.rows.pooled import OUTCOME_COUNT, SUMS
 from savi_spark.folding.rows.time_ends import TIMES_KEPT, TimeEnds
 from savi_spark.routing.choice import is_grid_worth_summing
 from savi_spark.routing.grid_sums import cells_a_round, grid_sums
-from savi_spark.routing.running import Offer, Routed, fold, fold_once, route_offer
+from savi_spark.routing.running import Offer, Routed, route_offer
 from savi_spark.routing.splits import splits_of
 from savi_spark.sources.archive import FORECASTS, Archive, refuse_empty
 from savi_spark.sources.decode import CanonicalTable
@@ -50,6 +50,8 @@ def refuse_no_rows(archive: Archive, rows: int) -> None:
 
 
 class FoldInput:
+    """A night asks for the window's period, or the ends of the times, before it knows what to fold."""
+
     def __init__(self, archive: Archive, plan: Plan, table: CanonicalTable) -> None:
         self._archive, self._engine, self._plan, self._table = archive, archive.engine, plan, table
         self._time_type = plan.canonical.times[0].type
@@ -169,12 +171,6 @@ class FoldInput:
         if self.window is None or period is None:
             return routed
         return replace(routed, period=period, time_ends=self.time_ends)
-
-    def fold(self, period: int | None) -> Folded:  # TRANSITION
-        return fold(self.routed(period))
-
-    def fold_onto(self, stored: Frame | None, period: int | None, plan: Plan) -> Folded:  # TRANSITION
-        return fold_once(self.routed_onto(stored, period, plan))
 
 
 def _covered(window: Window, period: int, read: Callable[[int], Frame], index: int) -> Frame:

@@ -26,9 +26,8 @@ from savi_spark.sources.archive import FORECASTS, Archive
 from savi_spark.sources.formats.column_types import labels_of
 from savi_spark.sources.formats.missing_codes import table_without_codes
 from savi_spark.sources.formats.tables import RawTable
-from savi_spark.sources.grids.blocks import Blocks, Regions, nth_block
+from savi_spark.sources.grids.blocks import Blocks, PoolableBlocks, Regions, nth_block, pooled_axes
 from savi_spark.sources.grids.fields import Block, within
-from savi_spark.sources.grids.pooling import PoolableBlocks, pooled_axes
 from savi_spark.sources.steps.added_keys import REGION
 from savi_spark.sources.steps.periods import within_limits
 from savi_spark.spec.options import Spec

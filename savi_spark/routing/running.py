@@ -141,7 +141,7 @@ class _Journey:
         if isinstance(rows := self._feed(route), Misfit):
             return rows
         plan = replace(routed.plan, takes_pooled_rows=route.feed in (Feed.GRID_SUMS, Feed.SQL_SUMS))
-        return routed.engine.fold_by(route.way, plan, rows, routed.stored)
+        return routed.engine.fold(route.way, plan, rows, routed.stored)
 
     def _feed(self, route: Route) -> Frame | Splits | Misfit | None:
         engine, plan, offer = self._routed.engine, self._routed.plan, self._routed.offer

@@ -194,7 +194,7 @@ class PolarsEngine(Engine):
             (rows if rows.is_sorted(by, nulls_last=True) else rows.sort(by, nulls_last=True)).lazy()
         )
 
-    def fold_by(
+    def fold(
         self, way: Way, plan: Plan, rows: Frame | Splits | None, stored: Frame | None
     ) -> Folded | Misfit:
         assert not isinstance(rows, Splits)

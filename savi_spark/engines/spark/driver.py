@@ -179,7 +179,7 @@ class SparkAndDriver(SparkEngine):
     def keep(self, frame: Frame) -> Frame:
         return self._owner(frame.to_native()).keep(frame)
 
-    def fold_by(
+    def fold(
         self, way: Way, plan: Plan, rows: Frame | Splits | None, stored: Frame | None
     ) -> Folded | Misfit:
         if way is Way.DRIVER:
@@ -212,7 +212,7 @@ class SparkAndDriver(SparkEngine):
         else:
             rows = nw.from_native(rows.to_native().sort(plan.canonical.times.names, maintain_order=True))
             if stored is not None:  # The states are here already, so there is room for them.
-                return self.driver.fold_by(Way.STREAM, plan, rows, stored)
+                return self.driver.fold(Way.STREAM, plan, rows, stored)
             runs = [self.collect(rows).cast(rows_schema(plan))]
         task = FoldTask(plan)
         try:

@@ -10,7 +10,7 @@ import savi_spark as savi
 from savi_spark import engines
 from savi_spark.engines.storage import Comments, Write
 from savi_spark.nightly import state
-from savi_spark.nightly.repairs import Repairs
+from savi_spark.nightly.table_checks import Repairs
 from savi_spark.routing.choice import Route
 from savi_spark.spec.options import Spec
 from savi_spark.store import comments
