@@ -13,8 +13,8 @@ import pyarrow as pa
 
 from savi_spark.engines.conditions import Condition
 from savi_spark.engines.storage import Native, Storage
+from savi_spark.folding.counts import Counts
 from savi_spark.folding.plan import Plan
-from savi_spark.folding.task.counts import Counts
 
 if TYPE_CHECKING:
     import polars as pl

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import pyarrow as pa
 
-from savi_spark.folding.columns import is_text
+from savi_spark.folding.arrow_values import is_text
 
 _COMPARE: dict[str, Callable[[Any, Any], Any]] = {
     "<>": operator.ne,

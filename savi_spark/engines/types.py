@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import pyarrow as pa
 
-from savi_spark.folding.columns import is_instant, is_list, is_number, is_text
+from savi_spark.folding.arrow_values import is_instant, is_list, is_number, is_text
 
 INSTANT = pa.timestamp("us", "UTC")
 # Spark keeps a column's collation under this key of its metadata, in Parquet files and in Delta logs.

@@ -16,19 +16,20 @@ import polars as pl
 import pyarrow as pa
 
 from savi_spark.engines.computing import Cluster, Frame
-from savi_spark.folding.columns import OUTCOME, ticks
+from savi_spark.folding.arrow_values import ticks
+from savi_spark.folding.canonical import OUTCOME
+from savi_spark.folding.monitors.stray_times import TIMES_KEPT, TimeEnds
 from savi_spark.folding.plan import Plan
-from savi_spark.folding.rows.kept_rows import latest_kept_time
+from savi_spark.folding.rows.batch import latest_kept_time
 from savi_spark.folding.rows.pooled import OUTCOME_COUNT, SUMS
-from savi_spark.folding.rows.time_ends import TIMES_KEPT, TimeEnds
 from savi_spark.routing.choice import is_grid_worth_summing
 from savi_spark.routing.grid_sums import cells_a_round, grid_sums
 from savi_spark.routing.running import Offer, Routed, route_offer
 from savi_spark.routing.splits import splits_of
 from savi_spark.sources.archive import FORECASTS, Archive, refuse_empty
 from savi_spark.sources.decode import CanonicalTable
+from savi_spark.sources.steps.added_keys import TableRegions
 from savi_spark.sources.steps.periods import Window, time_literal
-from savi_spark.sources.steps.regions import TableRegions
 
 _HAS_OUTCOME = "has_outcome"
 _ROWS_GLANCED = 400_000

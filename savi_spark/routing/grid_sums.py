@@ -16,12 +16,12 @@ import numpy as np
 import pyarrow as pa
 
 from savi_spark.engines.computing import Frame
-from savi_spark.folding.columns import nullable
+from savi_spark.folding.arrow_values import nullable
 from savi_spark.folding.plan import Plan
+from savi_spark.folding.pooling import SPACE, problems_in, summed
 from savi_spark.folding.problems import Problems
 from savi_spark.folding.rows.batch import Batch
 from savi_spark.folding.rows.pooled import can_pool, pooled_schema, pooled_table, pooled_width
-from savi_spark.folding.task.pooling import SPACE, problems_in, summed
 from savi_spark.sources.archive import FORECASTS, Archive
 from savi_spark.sources.formats.column_types import labels_of
 from savi_spark.sources.formats.missing_codes import table_without_codes

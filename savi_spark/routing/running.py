@@ -17,10 +17,10 @@ import pyarrow as pa
 
 from savi_spark.engines.computing import Cluster, Engine, Folded, Frame, Misfit, Splits, Way
 from savi_spark.engines.polars.engine import PolarsEngine
+from savi_spark.folding.monitors.stray_times import TimeEnds
 from savi_spark.folding.plan import Plan
-from savi_spark.folding.rows.time_ends import TimeEnds
-from savi_spark.folding.task.pooling import ROWS_SAMPLED, is_worth_pooling
-from savi_spark.folding.task.schemas import WRONG_LAGS
+from savi_spark.folding.pooling import ROWS_SAMPLED, is_worth_pooling
+from savi_spark.folding.tables import WRONG_LAGS
 from savi_spark.routing.choice import Facts, Feed, Route, choose_route
 
 _allowed = tuple(Route)

@@ -19,7 +19,7 @@ from savi_spark.engines.polars.arrow_bridge import lazily, literals_of, polars_s
 from savi_spark.engines.polars.parquet import Footers, scan_files
 from savi_spark.engines.polars.stretches import in_time_order
 from savi_spark.engines.storage import DeltaTable, Native, Storage, Write
-from savi_spark.folding.columns import is_list
+from savi_spark.folding.arrow_values import is_list
 from savi_spark.folding.fold import fold_batches
 from savi_spark.folding.plan import Plan
 from savi_spark.folding.rows.pooled import rows_schema

@@ -17,7 +17,7 @@ from pyspark.sql.types import DataType, StructType
 from savi_spark.engines.spark import workers
 from savi_spark.engines.spark.session import BATCH_LIMIT, NO_LIMIT
 from savi_spark.engines.types import BY_BYTES
-from savi_spark.folding.columns import whole
+from savi_spark.folding.arrow_values import whole
 
 _BUNDLE = "bundle"
 _LEAST_WORTH_BUNDLING = 3

@@ -27,12 +27,12 @@ from savi_spark.engines.spark.folding import ACCOUNT, KIND, ManyGroupsError, run
 from savi_spark.engines.spark.locations import is_on_local_disk
 from savi_spark.engines.spark.storage import SparkStorage
 from savi_spark.engines.storage import SMALL_KEY, Commit, DeltaDetail, DeltaTable, Native, Since, Write
+from savi_spark.folding.counts import Counts
 from savi_spark.folding.fold import FoldTask, total_counts
 from savi_spark.folding.plan import Plan
 from savi_spark.folding.rows.pooled import rows_schema
 from savi_spark.folding.rows.rounds import OutOfOrderError
-from savi_spark.folding.task.counts import Counts
-from savi_spark.folding.task.schemas import schemas
+from savi_spark.folding.tables import schemas
 
 _MOST_ROWS_FETCHED = 500_000
 

@@ -43,7 +43,7 @@ from savi_spark.engines.spark.shuffling import BUCKET, ROWS, STORED, Shuffle, Si
 from savi_spark.engines.spark.storage import SparkStorage
 from savi_spark.engines.storage import Native
 from savi_spark.engines.types import BY_BYTES, portable
-from savi_spark.folding.columns import pack, unpack
+from savi_spark.folding.arrow_values import pack, unpack
 from savi_spark.folding.plan import Plan
 from savi_spark.folding.rows.pooled import PROBLEMS, pooled_width
 from savi_spark.support.locations import is_remote

@@ -20,7 +20,7 @@ from savi_spark.folding.fold import FoldTask, StoredStates, error_account, merge
 from savi_spark.folding.plan import Plan
 from savi_spark.folding.rows.groups import Groups
 from savi_spark.folding.rows.rounds import OutOfOrderError
-from savi_spark.folding.task.schemas import schemas
+from savi_spark.folding.tables import schemas
 from savi_spark.support.errors import SaviError
 from savi_spark.support.threads import use_one_thread
 

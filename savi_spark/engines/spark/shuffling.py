@@ -18,11 +18,11 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from savi_spark.folding.columns import is_instant, ticks, whole
+from savi_spark.folding.arrow_values import is_instant, ticks, whole
 from savi_spark.folding.plan import Plan
+from savi_spark.folding.pooling import is_worth_pooling, pooled_rows
 from savi_spark.folding.rows.groups import MIX
 from savi_spark.folding.rows.pooled import SUMS, pooled_schema, rows_schema
-from savi_spark.folding.task.pooling import is_worth_pooling, pooled_rows
 from savi_spark.support.arrays import Ints, stretches
 
 BUCKET = "bucket"

@@ -21,7 +21,7 @@ from savi_spark.engines.spark.arrow_bridge import spark_schema
 from savi_spark.engines.spark.locations import file_urls, runs_on_this_machine, url
 from savi_spark.engines.storage import DeltaTable, Native, Storage, Write
 from savi_spark.engines.types import INSTANT, is_usable, portable
-from savi_spark.folding.columns import is_list
+from savi_spark.folding.arrow_values import is_list
 from savi_spark.support.errors import InputError
 from savi_spark.support.locations import File, absolute, is_remote, local_files
 

@@ -10,8 +10,8 @@ import pytest
 import savi_spark as savi
 from savi_spark.engines import computing
 from savi_spark.folding.checks import sample
+from savi_spark.folding.pooling import pooled_rows
 from savi_spark.folding.rows.pooled import PROBLEMS, SUMS, PooledSums
-from savi_spark.folding.task.pooling import pooled_rows
 from savi_spark.routing.choice import Route
 from tests import naive
 from tests.engines.spark.test_engine import on_spark

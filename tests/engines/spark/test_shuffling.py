@@ -15,7 +15,7 @@ from savi_spark.engines.spark import folding, workers
 from savi_spark.engines.spark.shuffling import POOLED, ROWS, Shuffle, Sizes
 from savi_spark.folding.fold import total_counts
 from savi_spark.folding.plan import Plan
-from savi_spark.folding.task.schemas import PAIRS, schemas
+from savi_spark.folding.tables import PAIRS, schemas
 from savi_spark.routing import splits
 from savi_spark.routing.running import fold_once, route_frame
 from savi_spark.sources.archive import resolve
