@@ -251,11 +251,6 @@ class Findings:
             return Sums([], self.about.span)
         return _sums(self.engine, self.about, self.main)
 
-    @property
-    def span(self) -> list[str]:
-        """The first and the last time that was judged, or nothing if that is unknown."""
-        return self.sums.span
-
     def sums_of(self, total: Mapping[str, Any]) -> list[PairSums]:
         """The sums, one for each variable, of the pair or model that a row of `totals` is about."""
         models = tuple(total[name] for name in ("model", "model_a", "model_b") if name in total)

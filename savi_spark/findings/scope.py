@@ -56,7 +56,9 @@ def _times(findings: Findings) -> str:
     name = _series([_quoted(column) for column in about.time[: findings.sums.span_columns]])
     if about.grid.get("lead"):  # The column holds valid times, though it may have the name of the start.
         name = "valid times"
-    times = f"for {name} from {' to '.join(findings.span)}" if findings.span else f"in the order of {name}"
+    times = (
+        f"for {name} from {' to '.join(ends)}" if (ends := findings.sums.span) else f"in the order of {name}"
+    )
     return f"{times} (the last two periods of a window of {about.window})" if about.window else times
 
 

@@ -14,8 +14,8 @@ import narwhals as nw
 
 from savi_spark.engines.computing import Engine
 from savi_spark.findings.findings import Findings
-from savi_spark.findings.names import ABOUT, HISTORY, RUNS, ResultTable
-from savi_spark.store.output import TABLES, Output
+from savi_spark.findings.names import ABOUT, HISTORY, RUN_ID, RUNS, ResultTable
+from savi_spark.store.output import NOT_FOR_SECTIONS, Output
 from savi_spark.support.errors import InputError, SaviError, listed
 from savi_spark.support.failures import explained
 from savi_spark.support.notices import Notice, from_stored_line, note, warning
@@ -38,14 +38,13 @@ _BETWEEN_SECTIONS = datetime.timedelta(minutes=10)
 
 @dataclass(frozen=True)
 class Night:
-    """These are rows of `runs`: the `last`, and the last that wrote results, with its rows of `history`."""
+    """These are two rows of `runs`, each with its notices: the `last`, and the last that wrote results."""
 
     last: dict[str, Any]
-    success: dict[str, Any] | None
-    changes: ResultTable | None
-
-    def notices_of(self, run: Mapping[str, Any] | None) -> list[Notice]:
-        return list(map(from_stored_line, (run["notes"] or "").splitlines())) if run else []
+    last_notices: list[Notice]
+    success: dict[str, Any] | None = None
+    success_notices: Sequence[Notice] = ()
+    changes: ResultTable | None = None  # These are the rows of `history` that the success announced.
 
     @property
     def ended(self) -> datetime.datetime:
@@ -67,6 +66,20 @@ def _log(output: Output, name: str) -> ResultTable | None:
     return output.as_table(native, {column: f"c{index}" for index, column in enumerate(others)})
 
 
+def _logged_notices(run: Mapping[str, Any]) -> list[Notice]:
+    """Read the lines in a row of `runs`, for a run that the table `notices` does not hold."""
+    return list(map(from_stored_line, (run["notes"] or "").splitlines()))
+
+
+def _changes(output: Output, successes: Sequence[Mapping[str, Any]]) -> ResultTable | None:
+    """Keep the rows of `history` that the latest success announced. It is the first of `successes`."""
+    if (history := _log(output, HISTORY)) is None:
+        return None
+    # A run also announces the changes that crashed runs before it have logged.
+    since = [nw.col("started") > earlier["started"] for earlier in successes[1:]]
+    return replace(history, frame=history.frame.filter(nw.col("started") <= successes[0]["started"], *since))
+
+
 @dataclass(frozen=True, eq=False)
 class Section:
     """A section is one question with its result. It has an `output` if it was read from one."""
@@ -83,12 +96,11 @@ class Section:
         if not (last := self.findings.rows(latest.head(1))):
             return None
         successes = self.findings.rows(latest.filter(nw.col("outcome") == "success").head(2))
-        if not successes or (history := _log(self.output, HISTORY)) is None:
-            return Night(last[0], next(iter(successes), None), None)
-        # A run also announces the changes that crashed runs before it have logged.
-        since = [nw.col("started") > earlier["started"] for earlier in successes[1:]]
-        changes = history.frame.filter(nw.col("started") <= successes[0]["started"], *since)
-        return Night(last[0], successes[0], replace(history, frame=changes))
+        if not successes:
+            return Night(last[0], _logged_notices(last[0]))
+        notices = self.output.notices_of(successes[0][RUN_ID]) or _logged_notices(successes[0])
+        last_notices = notices if last[0] == successes[0] else _logged_notices(last[0])
+        return Night(last[0], last_notices, successes[0], notices, _changes(self.output, successes))
 
 
 @dataclass(frozen=True)
@@ -113,7 +125,9 @@ def _section_names(output: Output) -> list[str]:
         folder = re.escape(output.name.rpartition("/")[2])
         paths = (file.path for file in output.engine.storage.list_files(output.location))
         names = [match[1] for path in paths if (match := re.search(rf"/{folder}/(\w+)/{RUNS}/[^/]+$", path))]
-    return sorted(name for name in set(names) if _SECTION_NAME.fullmatch(name) and name.lower() not in TABLES)
+    return sorted(
+        name for name in set(names) if _SECTION_NAME.fullmatch(name) and name.lower() not in NOT_FOR_SECTIONS
+    )
 
 
 def _in_job_order(sections: list[Section]) -> list[Section]:

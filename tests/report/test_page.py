@@ -16,9 +16,9 @@ from savi_spark.report.page import assets
 from savi_spark.report.prepared.boards import Meeting
 from savi_spark.report.stored import Job, Section
 from savi_spark.report.views import View, leading_subjects
-from savi_spark.report.web.answer import headline
 from savi_spark.report.web.payload import Payload
 from savi_spark.report.web.room import Room
+from savi_spark.report.web.tabs import headline
 from tests.helpers import OPTIONS, archive, savi_command
 from tests.nightly.jobs import Nightly
 from tests.nightly.test_object_store import store  # noqa: F401

@@ -1,7 +1,8 @@
 """A tab holds all that the page says of one section: its answer, its pictures, its notes and its news.
 
-Only a nightly job has news: when it last ran, what that changed, and which alarms are new. After an idle or a
-failed run, the changes and the alarms are those of the last run that wrote results.
+The answer is a headline, and then the verdict's claims, each with a tally of its groups. Only a nightly job
+has news: when it last ran, what that changed, and which alarms are new. After an idle or a failed run, the
+changes and the alarms are those of the last run that wrote results.
 """
 
 from __future__ import annotations
@@ -9,20 +10,22 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
+from savi_spark.findings.about import About
 from savi_spark.findings.actions import NEW_ALARM, advice, alarm_summary
 from savi_spark.findings.findings import Findings
-from savi_spark.findings.names import CALIBRATION
+from savi_spark.findings.names import CALIBRATION, COMPARISONS
 from savi_spark.findings.scope import lag_source, scope
-from savi_spark.findings.verdict import claims, guarantee
-from savi_spark.report.prepared.boards import matrix_of
+from savi_spark.findings.verdict import claim, claims, guarantee
+from savi_spark.folding.columns import spelled
+from savi_spark.report.prepared.boards import Meeting, matrix_of, meetings_of
+from savi_spark.report.prepared.shades import STRONG
 from savi_spark.report.stored import Night, Section
-from savi_spark.report.views import View, leading_subjects
+from savi_spark.report.views import View, is_judged, leading_subjects
 from savi_spark.report.web import listings
-from savi_spark.report.web.answer import decided_count, headline, tally
 from savi_spark.report.web.listings import Listing
 from savi_spark.report.web.payload import Payload
 from savi_spark.report.web.room import Room
-from savi_spark.support.errors import counted
+from savi_spark.support.errors import counted, listed
 from savi_spark.support.notices import Notice, warning
 
 LAST_RUN_FAILED = warning(
@@ -30,6 +33,102 @@ LAST_RUN_FAILED = warning(
     "The job's last run failed, so the page shows the results of an earlier one.",
     "Correct what the run's error names, and run the job again.",
 )
+
+
+class Share(NamedTuple):
+    """So many groups of a tally have this shade and label."""
+
+    shade: int
+    label: str
+    groups: int
+
+
+def _on_calibration(findings: Findings) -> str:
+    erring = [spelled(total["model"]) for total in findings.totals if total["discoveries"]]
+    if not erring:
+        return "No miscalibration has been shown so far."
+    if not findings.about.by:
+        return f"Predictable errors have been shown for {listed(erring, 4)}."
+    found = sum(total["discoveries"] for total in findings.totals)
+    return f"Predictable errors have been shown in {found:,} of {counted(findings.size, 'test')}."
+
+
+def _decided_count(findings: Findings) -> int:
+    """Count the comparisons in which either model is a discovery."""
+    return sum(total["discoveries_a"] + total["discoveries_b"] for total in findings.totals)
+
+
+def _some(count: int) -> str:
+    return f"{count:,}" if count else "none"
+
+
+def _on_two(findings: Findings) -> str:
+    (total,) = findings.totals
+    wins = [(total[f"discoveries_{side}"], spelled(total[f"model_{side}"])) for side in "ab"]
+    (most, leader), (fewest, other) = sorted(wins, reverse=True)
+    split = (
+        f"{leader} wins in {most:,} of {counted(total['groups'], 'group')}, and {other} in {_some(fewest)}."
+    )
+    if 2 * (most + fewest) < total["groups"]:
+        return f"Most groups are undecided. {split}"
+    return f"It depends on the group: {split}" if fewest else split
+
+
+def _record(findings: Findings, model: str) -> Meeting:
+    meetings = [meeting for (first, _), meeting in meetings_of(findings.totals).items() if first == model]
+    return Meeting(*map(sum, zip(Meeting(0, 0, 0), *meetings, strict=True)))
+
+
+def _on_many(findings: Findings) -> str:
+    best, second = (_record(findings, model) for model in findings.ranking[:2])
+    decided = _decided_count(findings)
+    counts = (
+        f"{decided:,} of {counted(findings.size, 'comparison')} {'is' if decided == 1 else 'are'} decided"
+    )
+    if best.won - best.lost == second.won - second.lost:
+        return f"No one model has the best record: {counts}."
+    name = spelled(findings.ranking[0])
+    if 2 * best.won < best.groups:
+        return f"There is no clear winner: {counts}. {name} wins {best.won:,}, and loses {_some(best.lost)}."
+    record = f"it wins {best.won:,} of its {counted(best.groups, 'comparison')}, and loses {_some(best.lost)}"
+    return f"{name} has the best record: {record}."
+
+
+def headline(findings: Findings) -> str:
+    """Sum the verdict up in a few words, which count discoveries and nothing else."""
+    if not findings.size:
+        return "There is nothing to compare yet."
+    if findings.about.kind == CALIBRATION:
+        return _on_calibration(findings)
+    if len(findings.about.models) == 1:
+        return "This estimates the model's loss had it answered everything."
+    if not _decided_count(findings):
+        return "No model has been shown to be better so far."
+    about, has_one_pair = findings.about, len(findings.totals) == 1
+    if has_one_pair and not about.by:
+        (total,) = findings.totals
+        return f"{spelled(total['model_a' if total['discoveries_a'] else 'model_b'])} {claim(about)}."
+    words = _on_two(findings) if has_one_pair else _on_many(findings)
+    is_plain = about.kind == COMPARISONS and about.hypothesis == "average" and not about.lasting
+    return words if is_plain else f"{words} Here a winner {claim(about)}."
+
+
+def _tally(about: About, total: Mapping[str, Any] | None) -> list[Share]:
+    """Share out the groups of a claim's `total`. There is no tally of one group, or without a discovery."""
+    if total is None or about.groups <= 1 or not is_judged(about):
+        return []
+    groups = total["groups"]
+    if about.kind == CALIBRATION:
+        found = total["discoveries"]
+        shares = [Share(-STRONG, "◆ predictable errors", found), Share(0, "none shown", groups - found)]
+    else:
+        first, second = total["discoveries_a"], total["discoveries_b"]
+        shares = [
+            Share(STRONG, f"▲ {spelled(total['model_a'])}", first),
+            Share(0, "undecided", groups - first - second),
+            Share(-STRONG, f"▼ {spelled(total['model_b'])}", second),
+        ]
+    return shares if any(share.shade and share.groups for share in shares) else []
 
 
 class News(NamedTuple):
@@ -60,15 +159,12 @@ def _what_it_did(run: Mapping[str, Any]) -> list[str]:
 def _news_of(findings: Findings, night: Night, room: Room) -> News:
     last, success = night.last, night.success
     has_failed, is_fresh = last["outcome"] == "failed", last["outcome"] == "success"
-    # The result has its own warnings. One that was read from `runs` has no code, so the lines are compared.
+    # The verdict's warnings are shown anyway. Those read from `runs` have no codes, so lines are compared.
     standing = {notice.text for notice in findings.about.notices}
-    warnings = [
-        notice for notice in night.notices_of(last) if notice.is_warning and notice.text not in standing
-    ]
+    warnings = [notice for notice in night.last_notices if notice.is_warning and notice.text not in standing]
     if has_failed:
-        warnings.insert(
-            0, LAST_RUN_FAILED(f"the last run failed, so these results may be stale. {last['reason']}")
-        )
+        failure = LAST_RUN_FAILED(f"the last run failed, so these results may be stale. {last['reason']}")
+        warnings.insert(0, failure)
     lines = []
     if not is_fresh:
         outcomes = {"unchanged": "It found nothing new.", "failed": "It failed."}
@@ -76,7 +172,7 @@ def _news_of(findings: Findings, night: Night, room: Room) -> News:
     if success and not is_fresh:
         lines[0] += f" The results, and the news below, are from {_when(success)}."
     lines += _what_it_did(success) if success else []
-    alarms = [notice.text for notice in night.notices_of(success) if notice.code == NEW_ALARM.name]
+    alarms = [notice.text for notice in night.success_notices if notice.code == NEW_ALARM.name]
     if findings.about.champion and not alarms:
         lines.append("No alarm is new.")
     alarm_badge = "new alarm" if is_fresh else "alarm"
@@ -111,7 +207,7 @@ def tab_of(section: Section, room: Room) -> dict[str, Any]:
     warnings = room.fitted_notices([notice for notice in notices if notice.is_warning])
     actions = [*alarm_summary(findings, lists_alarms=False), *filter(None, [advice(findings)])]
     has_many = about.kind != CALIBRATION and len(about.models) > 2
-    has_matrix = has_many and decided_count(findings) > 0
+    has_matrix = has_many and _decided_count(findings) > 0
     left_out = payload.left_out if payload else []
     return {
         "name": room.clipped(section.name),
@@ -122,7 +218,7 @@ def tab_of(section: Section, room: Room) -> dict[str, Any]:
         "warnings": warnings,
         "headline": headline(findings),
         "claims": [
-            {"words": room.clipped(words), "details": room.fitted(details), "tally": tally(about, total)}
+            {"words": room.clipped(words), "details": room.fitted(details), "tally": _tally(about, total)}
             for words, details, total in claims(findings)
         ],
         "guarantee": guarantee(findings),
