@@ -28,7 +28,7 @@ NEW_ALARM = note(
     "Look into the champion's recent forecasts. The table `choices` says which model to use.",
 )
 _ADVICE = "Advice, and no test:"
-ALARM, ADVICE = "Alarm:", _ADVICE  # TRANSITION
+ALARM = "Alarm:"  # TRANSITION
 # A group's own record counts from this many rounds on.
 _LEAST_ROUNDS = 20
 _LATEST_SHOWN = 3
@@ -87,10 +87,6 @@ def _moment(row: Mapping[str, Any], stem: str, columns: int) -> str:
 def with_numbered_times(frame: Frame, stem: str) -> Frame:
     """Give a stored column of times the name that it has in a fold, as the first of several."""
     return frame.rename({stem: f"{stem}0"}) if stem in frame.columns else frame
-
-
-def alarm_lines(findings: Findings, alarms: Frame, most: int) -> list[str]:  # TRANSITION
-    return _alarm_lines(findings, alarms, most)
 
 
 def alarm_notices(findings: Findings, new: Frame, count: int, most: int) -> list[Notice]:

@@ -366,7 +366,3 @@ def verdict_of(findings: Findings, *, with_sizes: bool = False) -> Verdict:
         warnings=[notice for notice in findings.about.notices if notice.is_warning],
         guarantee=guarantee(findings),
     )
-
-
-def verdict(findings: Findings, *, with_sizes: bool = False) -> str:  # TRANSITION
-    return str(verdict_of(findings, with_sizes=with_sizes))

@@ -66,9 +66,16 @@ def _log(output: Output, name: str) -> ResultTable | None:
     return output.as_table(native, {column: f"c{index}" for index, column in enumerate(others)})
 
 
-def _logged_notices(run: Mapping[str, Any]) -> list[Notice]:
-    """Read the lines in a row of `runs`, for a run that the table `notices` does not hold."""
-    return list(map(from_stored_line, (run["notes"] or "").splitlines()))
+def _notices(run: Mapping[str, Any], stored: Sequence[Notice] | None = None) -> list[Notice]:
+    """Give a run's notices in the order of the lines in its row of `runs`.
+
+    The table `notices` has no order, and holds only the last run that wrote results. Without those `stored`
+    there, as for an idle or a failed run, or one of an earlier release, the lines themselves are migrated.
+    """
+    lines: str = run["notes"] or ""
+    if stored is None:
+        return list(map(from_stored_line, lines.splitlines()))
+    return sorted(stored, key=lambda notice: lines.find(notice.text))
 
 
 def _changes(output: Output, successes: Sequence[Mapping[str, Any]]) -> ResultTable | None:
@@ -97,9 +104,9 @@ class Section:
             return None
         successes = self.findings.rows(latest.filter(nw.col("outcome") == "success").head(2))
         if not successes:
-            return Night(last[0], _logged_notices(last[0]))
-        notices = self.output.notices_of(successes[0][RUN_ID]) or _logged_notices(successes[0])
-        last_notices = notices if last[0] == successes[0] else _logged_notices(last[0])
+            return Night(last[0], _notices(last[0]))
+        notices = _notices(successes[0], self.output.notices_of(successes[0][RUN_ID]))
+        last_notices = notices if last[0] == successes[0] else _notices(last[0])
         return Night(last[0], last_notices, successes[0], notices, _changes(self.output, successes))
 
 

@@ -19,6 +19,7 @@ from savi_spark.report.views import View, leading_subjects
 from savi_spark.report.web.payload import Payload
 from savi_spark.report.web.room import Room
 from savi_spark.report.web.tabs import headline
+from savi_spark.support.notices import from_stored_line
 from tests.helpers import OPTIONS, archive, savi_command
 from tests.nightly.jobs import Nightly
 from tests.nightly.test_object_store import store  # noqa: F401
@@ -66,6 +67,28 @@ def test_each_pair_has_its_tally_whatever_its_models_are_called(first, tmp_path)
         > 1
     )
     assert "<ul><li>" not in text
+
+
+def test_new_alarms_keep_their_order_with_or_without_the_table_of_notices(job, tmp_path):
+    shutil.copytree(job / "out/in_use", tmp_path / "out")
+    logged = pl.read_delta(str(tmp_path / "out/runs")).sort("started")["notes"][-1].splitlines()
+
+    def night():
+        return stored.job_in(engines.choose(None), tmp_path / "out").sections[0].night
+
+    coded = night().success_notices
+    assert [notice.text for notice in coded] == logged
+    assert "uncoded" not in {notice.code for notice in coded}
+    alarms = [notice for notice in coded if notice.code == "alarm"]
+    assert len(alarms) > 1
+    shutil.rmtree(tmp_path / "out/notices")
+    assert [notice for notice in night().success_notices if notice.code == "alarm"] == alarms
+    assert f"New alarms {alarms[0]} {alarms[1]}" in words_of(page_of(savi.load(tmp_path / "out"), tmp_path))
+
+
+def test_a_warning_that_was_stored_without_a_code_shows_none():
+    line = "Warning: the lag is too small."
+    assert Room().fitted_notices([from_stored_line(line)]) == [(line, "")]
 
 
 def test_a_folder_without_results(tmp_path):

@@ -42,7 +42,9 @@ class Room:
         return [*map(self.clipped, every[: self.lines]), *rest]
 
     def fitted_notices(self, notices: Sequence[Notice]) -> list[tuple[str, str]]:
-        """Give the lines that fit, each with the code to show beside it. That is a warning's, if it is known."""
-        shown = notices[: self.lines]
-        codes = [notice.code if notice.is_warning and notice.code != UNCODED.name else "" for notice in shown]
+        """Give the lines that fit, each with the code to show beside it, if it is a warning that has one."""
+        codes = [
+            notice.code if notice.is_warning and notice.code != UNCODED.name else ""
+            for notice in notices[: self.lines]
+        ]
         return list(zip_longest(self.fitted(map(str, notices)), codes, fillvalue=""))
