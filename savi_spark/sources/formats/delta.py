@@ -10,8 +10,8 @@ import narwhals as nw
 import pyarrow as pa
 
 from savi_spark.engines.computing import Engine
-from savi_spark.engines.polars.scanning import julian_columns
-from savi_spark.engines.polars.storage import PolarsStorage
+from savi_spark.engines.polars.engine import PolarsStorage
+from savi_spark.engines.polars.parquet import julian_columns
 from savi_spark.engines.storage import DeltaTable, Native
 from savi_spark.folding.columns import cells
 from savi_spark.sources.formats.tables import (

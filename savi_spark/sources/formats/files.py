@@ -74,7 +74,6 @@ class Files(SourceTable):
         listing = find_files(engine, location)
         self.root, self.files, self.notices = listing.root, listing.files, listing.notices
         self._parquet = ParquetReader(engine, self.root, {file.path: file.size for file in self.files})
-        self._of_cells: list[Sequence[Notice]] = []  # TRANSITION
         self._lookalikes: dict[tuple[str, ...], set[frozenset[str]]] = {}
         if not self.files:
             problem = "holds no data files" if os.path.isdir(location) else "does not exist"
@@ -106,10 +105,6 @@ class Files(SourceTable):
                 f"{self.name} takes in files of the Delta table {scrubbed(min(tables))}, which may be dead. "
                 "Give the table as the source, and choose rows with --filter."
             )
-
-    @property
-    def notes(self) -> list[Any]:  # TRANSITION
-        return [*self.notices, *capped(notice for of_file in self._of_cells for notice in of_file)]
 
     def _kind(self, file: File) -> str:
         if kind := format_of(file.path):
@@ -246,7 +241,7 @@ class Files(SourceTable):
             return self._arrow_file(path).columns
         if self.kind == JSON:
             return self.json_records(path, ()).names
-        return self._cells(path, [name for name in asked if name != PATH_COLUMN], _all_distinct).header
+        return self.cells(path, [name for name in asked if name != PATH_COLUMN], _all_distinct).header
 
     def _arrow_file(self, path: str, wanted: Sequence[str] = ()) -> pl.DataFrame:
         with self._open(path) as file:
@@ -294,14 +289,10 @@ class Files(SourceTable):
             )
         return replace(staged(self.engine, rows.lazy(), untyped, offered), notices=notices)
 
-    def _cells(self, path: str, names: Sequence[str] | None, are_distinct: AreDistinct | None) -> Cells:
+    def cells(self, path: str, names: Sequence[str] | None, are_distinct: AreDistinct | None = None) -> Cells:
+        """Open one text file or workbook for the named columns, or with None for all that have a name."""
         reader = read_workbook if format_of(path) == WORKBOOK else read_delimited
         return reader(partial(self._open, path), scrubbed(path), names, self._spec, are_distinct)
-
-    def cells(self, path: str, names: Sequence[str] | None, are_distinct: AreDistinct | None = None) -> Cells:
-        cells = self._cells(path, names, are_distinct)
-        self._of_cells.append(cells.notices)  # TRANSITION
-        return cells
 
     def _read_text(self, paths: Sequence[str], request: Request) -> RawTable:
         offered: dict[str, None] = {}

@@ -15,8 +15,8 @@ import pyarrow as pa
 
 from savi_spark.engines import is_spark_frame
 from savi_spark.engines.computing import Engine
+from savi_spark.engines.polars.arrow_bridge import unreadable_types, with_narrow_decimals
 from savi_spark.engines.polars.engine import PolarsEngine
-from savi_spark.engines.polars.parquet import unreadable_types, with_narrow_decimals
 from savi_spark.sources.formats.tables import (
     RawTable,
     Request,

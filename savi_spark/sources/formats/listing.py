@@ -26,8 +26,8 @@ from savi_spark.engines.computing import Engine
 from savi_spark.engines.conditions import Condition, as_moment, fitted
 from savi_spark.engines.file_sets import above_partitions
 from savi_spark.engines.polars import object_store
+from savi_spark.engines.polars.arrow_bridge import literals_of
 from savi_spark.engines.polars.engine import PolarsEngine
-from savi_spark.engines.polars.parquet import literals_of
 from savi_spark.folding.columns import is_text
 from savi_spark.sources.formats.column_types import InputColumn, ReadAs
 from savi_spark.sources.formats.tables import RawTable

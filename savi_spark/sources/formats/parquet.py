@@ -14,9 +14,8 @@ import pyarrow as pa
 
 from savi_spark.engines.computing import Engine
 from savi_spark.engines.file_sets import FileSet, ParquetFiles, folder_values
-from savi_spark.engines.polars.footers import HALF_WRITTEN, Footer, Footers
-from savi_spark.engines.polars.scanning import julian_columns
-from savi_spark.engines.polars.storage import PolarsStorage
+from savi_spark.engines.polars.engine import PolarsStorage
+from savi_spark.engines.polars.parquet import HALF_WRITTEN, Footer, Footers, julian_columns
 from savi_spark.engines.types import is_usable, portable
 from savi_spark.folding.columns import is_list, is_text
 from savi_spark.sources.formats.tables import (

@@ -59,7 +59,7 @@ class RawTable:
     files: Callable[[], FileSet | None] | None = None
     # For a column that folders name: the texts of the skipped folders, which still bear on its type.
     skipped_texts: Mapping[str, Sequence[str]] = field(default_factory=dict)
-    # What came up in reading these rows.
+    # The warnings and notes that came up in reading these rows.
     notices: Sequence[Notice] = ()
     # The types in which columns were stored, where `native` may hold them in wider ones.
     stored_types: Mapping[str, pa.DataType] = field(default_factory=dict)
@@ -97,10 +97,6 @@ class SourceTable(ABC):
     name: str
     # What is known once the table is opened, such as that some of a folder's files are left out.
     notices: Sequence[Notice] = ()
-
-    @property
-    def notes(self) -> list[Any]:  # TRANSITION
-        return list(self.notices)
 
     @abstractmethod
     def read(self, request: Request) -> RawTable: ...

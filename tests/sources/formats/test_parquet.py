@@ -14,7 +14,7 @@ from pyarrow import feather
 
 import savi_spark as savi
 from savi_spark.engines.file_sets import ParquetFiles
-from savi_spark.engines.polars import footers
+from savi_spark.engines.polars import parquet
 from savi_spark.engines.polars.engine import PolarsEngine
 from savi_spark.sources.formats.listing import find_files
 from savi_spark.sources.formats.parquet import can_vouch_for
@@ -62,8 +62,8 @@ def test_a_night_finds_a_respelled_column_and_notices_when_it_is_another(tmp_pat
 
 
 def test_only_a_new_schema_is_parsed(tmp_path, monkeypatch):
-    parsed, parse = [], footers._parsed
-    monkeypatch.setattr(footers, "_parsed", lambda *given: parsed.append(given) or parse(*given))
+    parsed, parse = [], parquet._parsed
+    monkeypatch.setattr(parquet, "_parsed", lambda *given: parsed.append(given) or parse(*given))
     for index in range(30):
         rows(1000 * index, 1000 * index + 20 * index + 2).write_parquet(tmp_path / f"{index}.parquet")
     assert rows_used(tmp_path) == 8760
@@ -193,7 +193,7 @@ def test_a_wall_clock_is_placed_as_spark_places_it(text, zone, in_utc):
 
 @pytest.mark.spark
 def test_a_cluster_is_given_the_scheme_that_the_user_gave(tmp_path):
-    from savi_spark.engines.spark.paths import file_urls, url
+    from savi_spark.engines.spark.locations import file_urls, url
     from savi_spark.nightly.job import jobs_of
 
     cluster = type("Session", (), {"__module__": "pyspark.sql.connect.session"})()
