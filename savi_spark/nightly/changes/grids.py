@@ -31,7 +31,7 @@ import pyarrow as pa
 from savi_spark.engines.storage import Since
 from savi_spark.folding.columns import cells
 from savi_spark.nightly.changes.tracker import Change, RebuildNeededError, Tracker
-from savi_spark.nightly.changes.whole import WholeTracker
+from savi_spark.nightly.changes.tracker import SignatureTracker
 from savi_spark.nightly.job import Job
 from savi_spark.sources.archive import FORECASTS, Archive
 from savi_spark.sources.formats.column_types import Role, labels_of
@@ -137,7 +137,7 @@ class _OfGrid(Tracker):
             raise RebuildNeededError("the grid's files were not followed before")
 
 
-class _DatasetTracker(_OfGrid, WholeTracker):
+class _DatasetTracker(_OfGrid, SignatureTracker):
     """A Dataset in memory has no history."""
 
 

@@ -137,7 +137,7 @@ class FlatSpec:
     def _lag_needed(self, layer: Layer) -> int:
         return max(layer.schedule.lags(by_lead=self.lead in self.spec.by).values())
 
-    def has_late_outcomes(self, layer: Layer) -> bool:
+    def is_late(self, layer: Layer) -> bool:
         """Tell whether the options say that outcomes are known only some rounds after their time."""
         is_stated = isinstance(self._stated.lag, float) or self._stated.lag_step is not None
         is_longer = is_stated and self.lags_of(layer).max() > max(self._lag_needed(layer), 1)

@@ -21,7 +21,7 @@ from savi_spark.engines.storage import Since
 from savi_spark.folding.columns import FIELD_PERSISTENCE, is_text
 from savi_spark.sources.expressions.evaluation import Expressions
 from savi_spark.sources.formats.tables import RawTable, Request, SourceTable
-from savi_spark.sources.grids.blocks import Blocks, Regions, block_shape, flat_rows
+from savi_spark.sources.grids.blocks import Blocks, PoolableBlocks, Regions, block_shape, flat_rows
 from savi_spark.sources.grids.computed_columns import Scaled
 from savi_spark.sources.grids.descriptions.calendars import Times
 from savi_spark.sources.grids.descriptions.decoding import plain_units
@@ -35,7 +35,6 @@ from savi_spark.sources.grids.layer import Layer, Persistence, persistence_of
 from savi_spark.sources.grids.matching.alignment import is_ensemble_score
 from savi_spark.sources.grids.matching.interpolation import Regridder
 from savi_spark.sources.grids.named_columns import START_TIME, VALID_TIME, NamedColumn, NamedColumns
-from savi_spark.sources.grids.pooling import PoolableBlocks
 from savi_spark.sources.grids.summary import outside_notes, understanding, understood_notes
 from savi_spark.sources.steps.added_keys import VARIABLE, with_added_keys
 from savi_spark.spec.kinds import Forecast
@@ -134,9 +133,7 @@ class Grid(SourceTable):
             return {}
         by_lead = flat.lead in spec.by
         made = {
-            name: persistence_of(
-                layer, flat.lags_of(layer), by_lead=by_lead, is_late=flat.has_late_outcomes(layer)
-            )
+            name: persistence_of(layer, flat.lags_of(layer), by_lead=by_lead, is_late=flat.is_late(layer))
             for name, layer in self.layers.items()
         }
         is_needed = any(self._pooled_dims(name) or not made[name].is_by_rounds for name in made)

@@ -204,6 +204,7 @@ class NamedColumns:
         has_all_cells = all(is_covered.all() for is_covered in reading.coverage.values())
         if first.timing is None and not regridding and not has_all_cells:
             reading = self._from_all(name, holders) or reading
+        # The alignment's notices are passed, so that a doubt that was told on opening gets no second example.
         notices = (*with_time_doubts(layer.alignment.notices, reading.files), *self._rivals(name, holders))
         field = replace(reading.field, is_measured=name not in layer.spec.by)
         return NamedColumn(regridding(field) if regridding else field, {name: reading}, notices)

@@ -210,4 +210,4 @@ def period_of(times: Times) -> str | None:
 
 def period_start(times: Times, period: str, ahead: int = 0) -> Times:
     """Give the start of each time's day, month or year, or of the one that is so many `ahead`."""
-    return (times.astype(f"datetime64[{period}]") + ahead).astype("datetime64[us]")
+    return np.asarray(times.astype(f"datetime64[{period}]") + ahead).astype("datetime64[us]")

@@ -148,10 +148,8 @@ def leads_in(stored: Description, unit: Unit | None) -> NDArray[Any]:
     if stored.timing is not None and stored.timing.leads is not None:
         values, stored_unit = stored.timing.leads, stored.timing.unit
     else:
-        values, stored_unit = (
-            plain(stored.raw(str(stored.axes.lead))),
-            unit_of(stored.array[str(stored.axes.lead)]),
-        )
+        name = str(stored.axes.lead)  # A climatology has no timing, and may still be by lead.
+        values, stored_unit = plain(stored.raw(name)), unit_of(stored.array[name])
     if stored_unit is None or unit is None or stored_unit == unit:
         return values
     if bool(stored_unit.months) != bool(unit.months):
@@ -263,10 +261,8 @@ def schedule_of(files: Sequence[Description], leader: Description, *, by_start: 
 
     It goes by start if any model does, or with `by_start`. `pairs` counts the pairs of models.
     """
-    with_leads = [
-        leader,
-        *(stored for stored in files if stored.has_lead and stored is not leader),
-    ] * leader.has_lead
+    followers = (stored for stored in files if stored.has_lead and stored is not leader)
+    with_leads = [leader, *followers] if leader.has_lead else []
     has_starts = any(stored.when.is_start for stored in with_leads)
     from_start = has_starts or (by_start and bool(with_leads))
     follow_time = bool(with_leads) and leader.when.leads_follow_time
