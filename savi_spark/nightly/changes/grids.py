@@ -30,8 +30,7 @@ import pyarrow as pa
 
 from savi_spark.engines.storage import Since
 from savi_spark.folding.columns import cells
-from savi_spark.nightly.changes.tracker import Change, RebuildNeededError, Tracker
-from savi_spark.nightly.changes.tracker import SignatureTracker
+from savi_spark.nightly.changes.tracker import Change, RebuildNeededError, SignatureTracker, Tracker
 from savi_spark.nightly.job import Job
 from savi_spark.sources.archive import FORECASTS, Archive
 from savi_spark.sources.formats.column_types import Role, labels_of

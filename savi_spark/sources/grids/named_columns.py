@@ -25,7 +25,7 @@ from savi_spark.sources.grids.layer import Layer
 from savi_spark.sources.grids.matching.interpolation import NEAREST
 from savi_spark.sources.grids.matching.placing import Domain, Reading, place
 from savi_spark.sources.grids.matching.start_or_valid import with_time_doubts
-from savi_spark.sources.steps.regions import empty_region, is_in_box, no_such_mask, not_a_mask
+from savi_spark.sources.steps.added_keys import empty_region, is_in_box, no_such_mask, not_a_mask
 from savi_spark.spec.kinds import Region
 from savi_spark.support.arrays import Bools, Floats, Ints
 from savi_spark.support.errors import InputError, listed
