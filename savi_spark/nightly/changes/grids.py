@@ -29,7 +29,7 @@ import numpy as np
 import pyarrow as pa
 
 from savi_spark.engines.storage import Since
-from savi_spark.folding.columns import cells
+from savi_spark.folding.arrow_values import cells
 from savi_spark.nightly.changes.tracker import Change, RebuildNeededError, SignatureTracker, Tracker
 from savi_spark.nightly.job import Job
 from savi_spark.sources.archive import FORECASTS, Archive

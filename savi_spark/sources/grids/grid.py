@@ -18,7 +18,8 @@ import pyarrow as pa
 
 from savi_spark.engines.computing import Engine
 from savi_spark.engines.storage import Since
-from savi_spark.folding.columns import FIELD_PERSISTENCE, is_text
+from savi_spark.folding.arrow_values import is_text
+from savi_spark.folding.canonical import FIELD_PERSISTENCE
 from savi_spark.sources.expressions.evaluation import Expressions
 from savi_spark.sources.formats.tables import RawTable, Request, SourceTable
 from savi_spark.sources.grids.blocks import Blocks, PoolableBlocks, Regions, block_shape, flat_rows

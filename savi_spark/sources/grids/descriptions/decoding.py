@@ -18,7 +18,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from savi_spark.folding.columns import as_numbers
+from savi_spark.folding.arrow_values import as_numbers
 from savi_spark.sources.formats.missing_codes import nan_for_codes
 from savi_spark.sources.grids.descriptions.description import Description
 from savi_spark.support.errors import missing_extra

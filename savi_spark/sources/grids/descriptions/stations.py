@@ -17,7 +17,7 @@ import polars as pl
 from numpy.typing import NDArray
 
 from savi_spark.engines.computing import Engine
-from savi_spark.folding.columns import first_row, spelled, spelled_place
+from savi_spark.folding.arrow_values import first_row, spelled, spelled_place
 from savi_spark.sources.column_names import LATITUDES, LONGITUDES
 from savi_spark.sources.expressions.evaluation import Expressions
 from savi_spark.sources.expressions.on_table import evaluate

@@ -17,7 +17,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from savi_spark.folding.columns import spelled
+from savi_spark.folding.arrow_values import spelled
 from savi_spark.sources.grids.descriptions.calendars import Times, place_in_cycle, plain
 from savi_spark.sources.grids.descriptions.decoding import Decoding
 from savi_spark.sources.grids.descriptions.description import Description
