@@ -15,7 +15,7 @@ from typing import Any
 
 from savi_spark.engines.computing import Engine
 from savi_spark.engines.conditions import Condition
-from savi_spark.folding.columns import (
+from savi_spark.folding.canonical import (
     ALTERNATIVE,
     FEATURE,
     ISSUED,
@@ -52,7 +52,7 @@ from savi_spark.sources.steps.long_format import named_columns, packed_columns, 
 from savi_spark.sources.steps.pushdown import simple_conditions
 from savi_spark.spec.options import Spec
 from savi_spark.support.errors import InputError
-from savi_spark.support.notices import Notice, StrictError, as_notice, refuse_unknown_codes
+from savi_spark.support.notices import Notice, StrictError, refuse_unknown_codes
 
 # The positions of the two tables that an archive can have.
 FORECASTS, OUTCOMES = 0, 1
@@ -181,7 +181,7 @@ def resolve(source: Source, *, extra: Columns | None = None, needs_time: bool = 
             refuse_unrepeatable(options.expressions)
     of_tables = [notice for table in layout.tables for notice in table.notices]
     notices = (*layout.notices, *_expression_warnings(spec, layout, row_options), *of_tables)
-    return Archive(layout, spec, tuple(row_options), tuple(map(as_notice, notices)), source.is_nightly)
+    return Archive(layout, spec, tuple(row_options), notices, source.is_nightly)
 
 
 def refuse_empty(archive: Archive, rows: int) -> None:

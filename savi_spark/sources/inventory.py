@@ -16,19 +16,8 @@ import narwhals as nw
 import pyarrow as pa
 
 from savi_spark.engines.computing import Engine, Frame
-from savi_spark.folding.canonical import Canonical
-from savi_spark.folding.columns import (
-    FEATURE,
-    MEMBER,
-    MODEL,
-    VALUE,
-    as_numbers,
-    forecast_name,
-    is_list,
-    is_text,
-    key_names,
-    spelled,
-)
+from savi_spark.folding.arrow_values import as_numbers, is_list, is_text, spelled
+from savi_spark.folding.canonical import FEATURE, MEMBER, MODEL, VALUE, Canonical, forecast_name, key_names
 from savi_spark.folding.features import MOST_FEATURE_VALUES
 from savi_spark.scores import Score, by_name
 from savi_spark.scores._quantiles import PinballSum

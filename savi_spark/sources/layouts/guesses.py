@@ -1,15 +1,20 @@
-"""`savi init` writes a job file from guesses, one for each line."""
+"""`savi init` writes a job file from guesses, one for each line.
+
+They are defined here, below `init`, because a layout suggests the keys for its own kind of source.
+"""
 
 from __future__ import annotations
 
 import math
 from typing import Any, NamedTuple
 
+from savi_spark.sources.lag_counting import HORIZON
+
 # In a job file, `open.KEY = "question"` stops the job until KEY is stated.
 OPEN = "open"
-# Paths are asked for if they stay within so many rows once the record has grown by so many rounds, or has
-# doubled. They are thinned to about the points that a picture can show, but not below the fewest.
+# Paths must stay within _MOST_PATH_ROWS after the record has doubled, and gained at least _GROWTH rounds.
 _MOST_PATH_ROWS, _GROWTH = 300_000, 365
+# A path is thinned to about _POINTS, which a picture can show. With under _FEWEST_POINTS it is only offered.
 _POINTS, _FEWEST_POINTS = 200, 10
 
 
@@ -59,6 +64,17 @@ def paths_guess(*, groups: int, models: int, rounds: float | None) -> Guess:
             kept = "each round" if every == 1 else f"one round in {every:,}"
             return Guess("paths", every, f"the report draws each comparison over time, from {kept}")
     return offered_paths(10)
+
+
+def backtest_guesses(series: str | None, *, windows: int, horizons: int, models: int) -> list[Guess]:
+    """Suggest how to judge a backtest, whichever tool has made it."""
+    apart = f'add "{series}"' if series else "add their id"
+    reason = 'its guarantee is exact; "long_run" is stronger, but approximate'
+    return [
+        Guess("by", [HORIZON], f"backtests are short, so series are pooled; {apart} to tell them apart"),
+        Guess("method", "adaptive", reason, rounds=windows),
+        paths_guess(groups=horizons, models=models, rounds=windows),
+    ]
 
 
 def offered_paths(every: int) -> Guess:

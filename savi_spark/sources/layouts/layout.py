@@ -9,11 +9,12 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, ClassVar, NamedTuple
 
-from savi_spark.engines.computing import Engine
+from savi_spark.engines.computing import Engine, Frame
 from savi_spark.sources.column_names import LATITUDES, LONGITUDES
-from savi_spark.sources.formats.column_types import InputColumn
+from savi_spark.sources.formats.column_types import Columns, InputColumn
 from savi_spark.sources.formats.opening import open_table
 from savi_spark.sources.formats.tables import Request, SourceTable
+from savi_spark.sources.formats.typed_table import type_columns
 from savi_spark.sources.grids.facts import GridFacts, Mesh
 from savi_spark.sources.layouts.guesses import Guess
 from savi_spark.sources.steps.added_keys import AddedKey, EachValue, TableRegions
@@ -41,6 +42,11 @@ class Source:
     def table(self) -> SourceTable:
         """Open the source as one table. It is listed only once, however many layouts look at it."""
         return open_table(self.engine, self.data, self.spec)
+
+    def typed_rows(self, columns: Columns) -> Frame:
+        """Read and type some columns of the table, for a layout to guess from."""
+        raw = self.table.read(Request([column.name for column in columns.values()]))
+        return type_columns(self.engine, raw, columns, self.spec).frame
 
 
 class Tracking(NamedTuple):

@@ -13,7 +13,8 @@ from dataclasses import replace
 import narwhals as nw
 
 from savi_spark.engines.computing import Engine, Frame
-from savi_spark.folding.columns import OUTCOME, VALUE, is_list
+from savi_spark.folding.arrow_values import is_list
+from savi_spark.folding.canonical import OUTCOME, VALUE
 from savi_spark.sources.formats.column_types import InputColumn, ReadAs, Role
 from savi_spark.sources.formats.tables import Request, no_such_column
 from savi_spark.sources.formats.typed_table import type_columns

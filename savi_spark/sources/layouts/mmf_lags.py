@@ -20,7 +20,8 @@ import polars as pl
 import pyarrow as pa
 
 from savi_spark.engines.computing import Engine, Frame
-from savi_spark.folding.columns import MODEL, OUTCOME, TICKS_A_DAY, is_instant, numbers, ticks
+from savi_spark.folding.arrow_values import TICKS_A_DAY, is_instant, numbers, ticks
+from savi_spark.folding.canonical import MODEL, OUTCOME
 from savi_spark.sources.lag_counting import count_lag, steady_lag
 from savi_spark.sources.layouts.mmf_windows import ROUNDING, RUN_DATE, Windows, length_of
 from savi_spark.support.arrays import Bools, Floats, Ints

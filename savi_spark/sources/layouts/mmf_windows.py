@@ -8,7 +8,6 @@ model carries a copy of the actuals, and those copies may differ if the data wer
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import replace
 from functools import partial
 
 import narwhals as nw
@@ -16,16 +15,9 @@ import polars as pl
 import pyarrow as pa
 
 from savi_spark.engines.computing import Engine, Frame
-from savi_spark.folding.columns import (
-    MODEL,
-    OUTCOME,
-    VALUE,
-    first_row,
-    key_name,
-    spelled,
-    spelled_place,
-)
-from savi_spark.sources.formats.column_types import InputColumn, ReadAs, Role
+from savi_spark.folding.arrow_values import first_row, spelled, spelled_place
+from savi_spark.folding.canonical import MODEL, OUTCOME, VALUE
+from savi_spark.sources.formats.column_types import Role
 from savi_spark.sources.lag_counting import HORIZON
 from savi_spark.sources.steps.rows import Rows, comparable, extent_of, refuse_places
 from savi_spark.spec.options import Spec
@@ -153,7 +145,7 @@ class Windows:
 
     def by_horizon(self) -> Rows:
         """Give a row for each model, window and horizon. All models get the latest run's outcome."""
-        engine, spec = self._engine, self._spec
+        engine = self._engine
         kinds = {field.name: field.type for field in engine.schema(self.latest)}
         schema = pa.schema(kinds | {VALUE: pa.float64(), OUTCOME: pa.float64(), HORIZON: pa.int64()})
         frame = engine.map(self.latest, partial(_one_row_a_horizon, schema), schema)
@@ -164,12 +156,7 @@ class Windows:
         extents = self._extents_of_actuals(frame, case)
         outcomes = extents.select(*case, nw.col("least").alias(OUTCOME))
         frame = engine.join(frame.drop(OUTCOME), outcomes, list(case), "left")
-        columns = {**self._rows.columns, HORIZON: InputColumn(HORIZON, ReadAs.KEY, Role.ID)}
-        if HORIZON in spec.by:
-            key = key_name(spec.by.index(HORIZON))
-            frame = frame.rename({HORIZON: key})
-            columns[key] = columns.pop(HORIZON)._replace(role=Role.KEY)
-        rows = replace(self._rows, frame=frame, columns=columns)
+        rows = self._rows.with_horizon(frame, self._spec.by, Role.ID)
         return rows.with_notices(*self._notices_of_runs(), *self._check_actuals(extents, case))
 
     def _extents_of_actuals(self, frame: Frame, case: dict[str, str]) -> Frame:

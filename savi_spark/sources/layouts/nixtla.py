@@ -19,7 +19,7 @@ import polars as pl
 import pyarrow as pa
 
 from savi_spark.engines.computing import Engine, Frame
-from savi_spark.folding.columns import TICKS_A_DAY, is_instant, key_name, numbers, ticks
+from savi_spark.folding.arrow_values import TICKS_A_DAY, is_instant, numbers, ticks
 from savi_spark.scores import by_name
 from savi_spark.scores._quantiles import PinballSum
 from savi_spark.sources.column_names import (
@@ -31,9 +31,8 @@ from savi_spark.sources.column_names import (
 from savi_spark.sources.formats.column_types import InputColumn, ReadAs, Role
 from savi_spark.sources.formats.tables import Request, no_such_column
 from savi_spark.sources.formats.text.headers import UNNAMED
-from savi_spark.sources.formats.typed_table import type_columns
 from savi_spark.sources.lag_counting import HORIZON, HorizonLags, steady_lag
-from savi_spark.sources.layouts.guesses import Guess, needed, paths_guess
+from savi_spark.sources.layouts.guesses import Guess, backtest_guesses, needed
 from savi_spark.sources.layouts.layout import Layout, Source
 from savi_spark.sources.layouts.table import SERIES_BY_POSITION, TableLayout
 from savi_spark.sources.steps.periods import within_limits
@@ -161,7 +160,7 @@ class NixtlaLayout(TableLayout):
 
     def reshape(self, rows: Rows, spec: Spec) -> Rows:
         """Number the horizons, and find their lags."""
-        engine, columns = self.engine, dict(rows.columns)
+        engine = self.engine
         rank = nw.col("ds").rank("dense").over(*_WINDOW).cast(nw.Int64)
         frame = rows.frame.with_columns(rank.alias(HORIZON))
         frame = frame.with_columns(size=nw.col(HORIZON).max().over(*_WINDOW))
@@ -181,13 +180,9 @@ class NixtlaLayout(TableLayout):
         lags = HorizonLags(
             longest, {horizon: steady_lag(horizon, stride) for horizon in range(1, longest + 1)}
         )
-        if HORIZON in spec.by:
-            key = key_name(spec.by.index(HORIZON))
-            frame = frame.with_columns(nw.col(HORIZON).alias(key))
-            columns[key] = InputColumn(HORIZON, ReadAs.KEY, Role.KEY)
         # A horizon is counted in its whole window, so `since` and `until` come only now.
-        frame = within_limits(engine, frame.drop(HORIZON, "size"), spec)
-        return replace(rows, frame=frame, columns=columns, lags=lags).without(Role.HELPER)
+        frame = within_limits(engine, frame.drop("size"), spec)
+        return replace(rows, lags=lags).with_horizon(frame, spec.by, Role.HELPER).without(Role.HELPER)
 
     @classmethod
     def resembles(cls, source: Source) -> bool:
@@ -204,9 +199,8 @@ class NixtlaLayout(TableLayout):
         columns = {"time": InputColumn(backtest.time, ReadAs.TIME), CUTOFF: InputColumn(CUTOFF, ReadAs.TIME)}
         values = {f"value{at}": name for at, name in enumerate(backtest.values) if name in offered}
         columns |= {internal: InputColumn(name, ReadAs.NUMBER) for internal, name in values.items()}
-        raw = source.table.read(Request([column.name for column in columns.values()]))
         try:
-            frame = type_columns(source.engine, raw, columns, source.spec).frame
+            frame = source.typed_rows(columns)
         except InputError:
             return False
         first = source.engine.collect(frame.head(10_000))
@@ -236,12 +230,15 @@ class NixtlaLayout(TableLayout):
         has_intervals = any("-lo-" in name for name in source.table.columns(Request(())))
         intervals = '; "interval:0.8" scores -lo-80 and -hi-80' if has_intervals else ""
         yield Guess("score", "absolute", f"for amounts{intervals}")
-        pooling = f'backtests are short, so series are pooled; add "{backtest.series}" to tell them apart'
-        yield Guess("by", [HORIZON], pooling)
-        reason = 'its guarantee is exact; "long_run" is stronger, but approximate'
-        cutoffs, horizons = _count_cutoffs_and_horizons(source, backtest.time)
-        yield Guess("method", "adaptive", reason, rounds=cutoffs)
-        yield paths_guess(groups=horizons, models=len(backtest.values) - 1, rounds=cutoffs)
+        times = {CUTOFF: InputColumn(CUTOFF, ReadAs.TIME), "time": InputColumn(backtest.time, ReadAs.TIME)}
+        windows = source.typed_rows(times).unique().group_by(CUTOFF).agg(nw.len())
+        sizes = source.engine.collect(windows)["len"].to_pylist()
+        yield from backtest_guesses(
+            backtest.series,
+            windows=len(sizes),
+            horizons=max(sizes, default=1),
+            models=len(backtest.values) - 1,
+        )
 
 
 def _least_stride(engine: Engine, frame: Frame, longest: int) -> int:
@@ -350,14 +347,6 @@ def _outcome_of(backtest: _Backtest) -> str | None:
     named = [name for name in backtest.values if is_named_like_an_outcome(name)]
     named = named or [name for name in backtest.values if is_named_like_a_count(name)]
     return named[0] if len(named) == 1 and named[0] in ends else None
-
-
-def _count_cutoffs_and_horizons(source: Source, time: str) -> tuple[int, int]:
-    raw = source.table.read(Request([CUTOFF, time]))
-    columns = {CUTOFF: InputColumn(CUTOFF, ReadAs.TIME), "time": InputColumn(time, ReadAs.TIME)}
-    frame = type_columns(source.engine, raw, columns, source.spec).frame
-    horizons = source.engine.collect(frame.unique().group_by(CUTOFF).agg(nw.len()))["len"].to_pylist()
-    return len(horizons), max(horizons, default=1)
 
 
 LAYOUT = NixtlaLayout

@@ -17,17 +17,10 @@ import polars as pl
 import pyarrow as pa
 
 from savi_spark.engines.computing import Engine, Frame
-from savi_spark.engines.polars.plugins import lazily
+from savi_spark.engines.polars.arrow_bridge import lazily
 from savi_spark.engines.polars.stretches import map_stretches
-from savi_spark.folding.columns import (
-    ISSUED,
-    MEMBER,
-    MODEL,
-    UNREADABLE,
-    VALUE,
-    is_list,
-    is_number,
-)
+from savi_spark.folding.arrow_values import is_list, is_number
+from savi_spark.folding.canonical import ISSUED, MEMBER, MODEL, UNREADABLE, VALUE
 from savi_spark.folding.rows.widening import ClashError, Widening
 from savi_spark.sources.formats.column_types import Columns, InputColumn, ReadAs, Role
 from savi_spark.sources.steps.rows import Rows, comparable, extent_of, refuse_conflicts, refuse_places

@@ -10,7 +10,7 @@ import pyarrow as pa
 
 from savi_spark.engines.computing import Engine, Frame
 from savi_spark.engines.types import INSTANT
-from savi_spark.folding.columns import is_instant, is_number, is_text
+from savi_spark.folding.arrow_values import is_instant, is_number, is_text
 from savi_spark.sources.formats.column_types import Role
 from savi_spark.sources.steps.rows import Rows, comparable, refuse_conflicts
 from savi_spark.support.errors import InputError

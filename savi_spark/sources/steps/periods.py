@@ -18,23 +18,27 @@ import numpy as np
 import pyarrow as pa
 
 from savi_spark.engines.computing import Engine, Frame
-from savi_spark.folding.columns import (
+from savi_spark.folding.arrow_values import (
     EARLIEST,
+    FIRST_TICK,
+    LAST_TICK,
     LATEST,
     TICKS_A_DAY,
-    cells,
-    from_ticks,
     is_instant,
     spelled,
+    spelled_time,  # noqa: F401  # FORWARD
     ticks,
+    time_at,
 )
 from savi_spark.spec.kinds import DURATION
 from savi_spark.spec.options import Spec
 from savi_spark.support.errors import InputError
+from savi_spark.support.notices import Notice, note
 
-# Python's calendar runs from the year 1 to the year 9999. These are its ends, in ticks.
-_FIRST_TICK = int(np.datetime64(datetime.datetime.min, "us").astype(np.int64))
-_LAST_TICK = int(np.datetime64(datetime.datetime.max, "us").astype(np.int64))
+WINDOW = note(
+    "window", "The results cover only the latest two periods of `--window`, and start afresh when it moves."
+)
+
 _MOST_YEARS, _DAYS_A_YEAR = 10_000, 365.25
 # Spark takes no date before this year as a literal.
 _FIRST_PLAIN_YEAR = 1000
@@ -52,21 +56,8 @@ _UNITS = {
 }
 
 
-def time_at(tick: int, kind: pa.DataType) -> Any:
-    """Give the first time of the type `kind` that is not before `tick`."""
-    whole_days = -(-tick // TICKS_A_DAY) * TICKS_A_DAY
-    return cells(from_ticks(np.array([whole_days if pa.types.is_date(kind) else tick]), kind))[0]
-
-
 def tick_of(value: Any, kind: pa.DataType | None = None) -> int:
     return int(ticks(pa.array([value], kind))[0])
-
-
-def spelled_time(tick: int, kind: pa.DataType) -> str:
-    """Write a time as a message shows it, even if it lies beyond Python's calendar."""
-    if is_instant(kind) and not _FIRST_TICK <= tick <= _LAST_TICK:
-        return str(np.datetime64(tick, "us").astype("M8[D]"))
-    return spelled(time_at(tick, kind))
 
 
 def is_ancient(time: Any) -> bool:
@@ -93,8 +84,8 @@ def _check_kind(spec: Spec, option: str, kind: pa.DataType) -> None:
 def _tick_range(kind: pa.DataType) -> tuple[int, int]:
     """Give the first and last tick that a plain value of a type of dates or integers can have."""
     if pa.types.is_date(kind):
-        return _FIRST_TICK, _LAST_TICK // TICKS_A_DAY * TICKS_A_DAY
-    return (_FIRST_TICK, _LAST_TICK) if is_instant(kind) else (int(EARLIEST), int(LATEST))
+        return FIRST_TICK, LAST_TICK // TICKS_A_DAY * TICKS_A_DAY
+    return (FIRST_TICK, LAST_TICK) if is_instant(kind) else (int(EARLIEST), int(LATEST))
 
 
 def _ticks_meant(value: float | str, kind: pa.DataType) -> tuple[int, int]:
@@ -220,12 +211,12 @@ class Window:
     def covered(self, frame: Frame, latest: int) -> Frame:
         return _where(frame, nw.col("t0") >= time_literal(self.first_covered(latest)))
 
-    def note(self, latest: int) -> str:
+    def note(self, latest: int) -> Notice:
         start = spelled(self.first_covered(latest))
         covers = f"Window of {self._name}: these results cover the times from {start} on."
         if (then := self.start_of(latest + 1)) is None:
-            return f"{covers} No later period can begin, so the guarantee holds for all looks."
-        return (
+            return WINDOW(f"{covers} No later period can begin, so the guarantee holds for all looks.")
+        return WINDOW(
             f"{covers} The window moves with the first outcome from {spelled(then)} on, and the guarantee "
             "holds for all looks until then."
         )

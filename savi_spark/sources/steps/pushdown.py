@@ -14,7 +14,7 @@ import pyarrow as pa
 from savi_spark.engines.computing import Engine
 from savi_spark.engines.conditions import Condition, fitted
 from savi_spark.engines.types import INSTANT
-from savi_spark.folding.columns import is_text
+from savi_spark.folding.arrow_values import is_text
 from savi_spark.sources.expressions.evaluation import FILTER, Expressions, Scope
 from savi_spark.sources.expressions.tree import Call, ColumnName, Node, conjuncts
 from savi_spark.sources.formats.tables import RawTable

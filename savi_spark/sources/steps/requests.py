@@ -16,7 +16,7 @@ import pyarrow as pa
 
 from savi_spark.engines.computing import Engine, Frame
 from savi_spark.engines.polars.engine import PolarsEngine
-from savi_spark.folding.columns import MODEL
+from savi_spark.folding.canonical import MODEL
 from savi_spark.sources.formats.column_types import Role
 from savi_spark.sources.steps.rows import Rows
 from savi_spark.spec.options import CalibrationSpec, CounterfactualSpec, Spec

@@ -13,9 +13,10 @@ import narwhals as nw
 import pyarrow as pa
 
 from savi_spark.engines.computing import Engine, Frame
-from savi_spark.folding.columns import cells, is_number, spelled, spelled_place
-from savi_spark.sources.formats.column_types import Columns, Role, labels_of
-from savi_spark.sources.lag_counting import HorizonLags
+from savi_spark.folding.arrow_values import cells, is_number, spelled, spelled_place
+from savi_spark.folding.canonical import key_name
+from savi_spark.sources.formats.column_types import Columns, InputColumn, ReadAs, Role, labels_of
+from savi_spark.sources.lag_counting import HORIZON, HorizonLags
 from savi_spark.support.errors import InputError, counted
 from savi_spark.support.notices import Notice
 
@@ -43,6 +44,12 @@ class Rows:
     def labels(self, *roles: Role) -> dict[str, str]:
         """Map the internal names of the columns with these roles, or of all, to the user's names."""
         return labels_of(self.columns, *roles)
+
+    def with_horizon(self, frame: Frame, by: Sequence[str], role: Role) -> Rows:
+        """Take a frame to which a layout has added the horizon. It is a key if it is in `by`, else `role`."""
+        internal, role = (key_name(by.index(HORIZON)), Role.KEY) if HORIZON in by else (HORIZON, role)
+        columns = {**self.columns, internal: InputColumn(HORIZON, ReadAs.KEY, role)}
+        return replace(self, frame=frame.rename({HORIZON: internal}), columns=columns)
 
     def with_notices(self, *notices: Notice) -> Rows:
         return replace(self, notices=(*self.notices, *notices))

@@ -42,4 +42,4 @@ def as_maps(probabilities, keys):
 
 
 def with_maps(long, keys=("0", "1")):
-    return long.with_columns(p=as_maps([(1 - own, own) for own in long["p"]], list(keys)))
+    return long.with_columns(p=as_maps([(1 - chance, chance) for chance in long["p"]], list(keys)))

@@ -181,7 +181,7 @@ def test_pmf_forecasts(tmp_path):
 
 
 def business_days():
-    days = [own for own in (START + datetime.timedelta(index) for index in range(80)) if own.weekday() < 5]
+    days = [day for day in (START + datetime.timedelta(index) for index in range(80)) if day.weekday() < 5]
     rows = [("p", days[cut + step], days[cut], step) for cut in range(45) for step in range(1, 5)]
     values = dict(
         zip(("y", "ETS", "Naive"), np.random.default_rng(0).normal(size=(3, len(rows))), strict=True)
@@ -226,7 +226,7 @@ def test_nixtlas_intervals_are_found():
 
     named = {model: [f"{model}-lo-80", f"{model}-hi-80"] for model in ("ETS", "Naive")}
     assert losses(score="interval:0.8") == losses(score="interval:0.8", forecasts=named)
-    named = {model: [f"{model}-lo-95", *own, f"{model}-hi-95"] for model, own in named.items()}
+    named = {model: [f"{model}-lo-95", *columns, f"{model}-hi-95"] for model, columns in named.items()}
     assert losses(score="wis") == losses(score="wis:0.025,0.1,0.9,0.975", forecasts=named)
     with pytest.raises(savi.InputError, match=r"All models have: 0\.8, 0\.95"):
         losses(score="interval")

@@ -135,24 +135,27 @@ _SHORT = {"forecast": pl.col("forecast").list.head(3), "actual": pl.col("actual"
 @pytest.mark.parametrize(
     ("spoil", "message"),
     [
-        (lambda own: changed(own, _ONE_ROW, use_case=pl.lit("it's")), "it's, sales.*use_case = 'it..s'"),
-        (lambda own: changed(own, _ONE_ROW, run_date=None), f"'run_date' is null in 1 place:.*{_PLACE}"),
+        (lambda table: changed(table, _ONE_ROW, use_case=pl.lit("it's")), "it's, sales.*use_case = 'it..s'"),
+        (lambda table: changed(table, _ONE_ROW, run_date=None), f"'run_date' is null in 1 place:.*{_PLACE}"),
         (
-            lambda own: changed(own, _ONE_ROW, actual=_SHORT["actual"]),
+            lambda table: changed(table, _ONE_ROW, actual=_SHORT["actual"]),
             f"differ in length in 1 place:.*{_PLACE}",
         ),
-        (lambda own: changed(own, _ONE_ROW, **_SHORT), "one run of ets has windows of 3 to 4 values"),
-        (lambda own: changed(own, _ONE_ROW, actual=pl.col("actual") + 1), f"conflicting values.*{_PLACE}"),
+        (lambda table: changed(table, _ONE_ROW, **_SHORT), "one run of ets has windows of 3 to 4 values"),
         (
-            lambda own: pl.concat([own, own[2].with_columns(pl.col("forecast") + 1)]),
+            lambda table: changed(table, _ONE_ROW, actual=pl.col("actual") + 1),
+            f"conflicting values.*{_PLACE}",
+        ),
+        (
+            lambda table: pl.concat([table, table[2].with_columns(pl.col("forecast") + 1)]),
             f"same run_date in 1 place:.*{_PLACE}",
         ),
-        (lambda own: own.with_columns(pl.col("actual").list.first()), "'actual' must hold an array"),
+        (lambda table: table.with_columns(pl.col("actual").list.first()), "'actual' must hold an array"),
         (
-            lambda own: own.select(pl.lit(1).alias("chain"), pl.all()),
+            lambda table: table.select(pl.lit(1).alias("chain"), pl.all()),
             "--ids. The candidates are chain, store",
         ),
-        (lambda own: changed(own, _ONE_ROW, **{START: None}), "has missing times"),
+        (lambda table: changed(table, _ONE_ROW, **{START: None}), "has missing times"),
     ],
 )
 def test_what_could_be_misread_is_refused(spoil, message):

@@ -68,7 +68,11 @@ def test_windows_of_one_run_overlap_though_each_is_slightly_revised():
     random = np.random.default_rng(0)
     days, truth = _FIRST_DAY + np.arange(60), random.gamma(20, 2, 60)
     table = evaluation(
-        days, range(0, 40, 2), 8, [truth], revised=lambda own, _: own + random.normal(0, 0.1, len(own))
+        days,
+        range(0, 40, 2),
+        8,
+        [truth],
+        revised=lambda actuals, _: actuals + random.normal(0, 0.1, len(actuals)),
     )
     assert lags_of(table) == [1, 1, 2, 2, 3, 3, 4, 4]
 
@@ -90,7 +94,7 @@ def random_backtest(seed):
     revision = random.choice([0, 0, 7])
     series = [_ACTUALS[kind](random, count) for kind in kinds]
     days = calendars[random.integers(len(calendars))]
-    table = evaluation(days, starts, length, series, runs, lambda own, run: own + revision * run)
+    table = evaluation(days, starts, length, series, runs, lambda actuals, run: actuals + revision * run)
     return table, true_lags(starts, length), set(kinds) == {"amounts"} and not runs.any()
 
 

@@ -9,7 +9,7 @@ from tests.helpers import assert_same, local
 from tests.init.jobs import comparisons, days, keys_for, take_examples
 
 CLASSES = ["home", "draw", "away"]
-COLUMNS = [f"p_{own}" for own in CLASSES]
+COLUMNS = [f"p_{name}" for name in CLASSES]
 SHARED = {"outcome": "res", "time": "day", "classes": CLASSES}
 LONG = SHARED | {"model": "source", "ids": "match"}
 
@@ -20,22 +20,22 @@ def log():
     chances = random.dirichlet([1, 1, 1], 300)
     matches = pl.DataFrame(
         {
-            "match": [f"m{own}" for own in range(300)],
+            "match": [f"m{number}" for number in range(300)],
             "day": days(30).gather(np.arange(300) // 10),
-            "res": [str(random.choice(CLASSES, p=own)) for own in chances],
+            "res": [str(random.choice(CLASSES, p=row)) for row in chances],
         }
     )
     models = {"flat": 0.6 * chances + 0.4 / 3, "sharp": chances}
     rows = pl.concat(
-        matches.with_columns(source=pl.lit(name), **dict(zip(COLUMNS, own.T, strict=True)))
-        for name, own in models.items()
+        matches.with_columns(source=pl.lit(name), **dict(zip(COLUMNS, stated.T, strict=True)))
+        for name, stated in models.items()
     )
     return rows.with_columns(pl.when(pl.int_range(pl.len()) != 7).then(pl.col(COLUMNS)))
 
 
 def by_hand(log):
     wide = log.pivot("source", index=["match", "day", "res"], values=COLUMNS)
-    forecasts = {model: [f"{own}_{model}" for own in COLUMNS] for model in ("flat", "sharp")}
+    forecasts = {model: [f"{column}_{model}" for column in COLUMNS] for model in ("flat", "sharp")}
     return savi.compare(wide, forecasts=forecasts, **SHARED).comparisons
 
 

@@ -43,7 +43,7 @@ def test_regions_that_overlap(engine):
         "tropics": data.filter(~north),
         "mine": data.filter("chosen"),
     }
-    stacked = pl.concat(own.with_columns(region=pl.lit(name)) for name, own in parts.items())
+    stacked = pl.concat(part.with_columns(region=pl.lit(name)) for name, part in parts.items())
     regions = "global,europe=35:75:-12.5:42.5,tropics,mine=chosen"
     with savi.compare(data, **options, regions=regions, engine=engine) as result:
         assert_same(

@@ -164,8 +164,8 @@ def test_on_a_grid_whose_cells_are_pooled(options):
     grid["y"][-9:] = np.nan
     keys = {"forecasts": ["a", "b"], "outcome": "y", "time": "time", "score": "absolute", **options}
     found, right = (
-        savi.compare(own, **keys).comparisons
-        for own in (grid, pl.DataFrame(grid.to_dataframe().reset_index()))
+        savi.compare(source, **keys).comparisons
+        for source in (grid, pl.DataFrame(grid.to_dataframe().reset_index()))
     )
     assert found["rows"].item() == right["rows"].item() < 31 * 400
     assert found["advantage"].item() == pytest.approx(right["advantage"].item())

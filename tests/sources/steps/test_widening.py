@@ -50,7 +50,7 @@ def test_a_stretch_at_a_time_in_any_order(order, rows_a_stretch, in_short_stretc
 
 def test_a_table_in_time_order_is_never_held_whole(in_short_stretches):
     rows, seen = melted(archive(days=40)).sort("day"), []
-    made = list(stretches.map_stretches(rows.lazy(), ["day"], lambda own: seen.append(len(own)) or own))
+    made = list(stretches.map_stretches(rows.lazy(), ["day"], lambda part: seen.append(len(part)) or part))
     assert pl.concat(made).equals(rows)
     assert max(seen) <= 2 * 18
 
