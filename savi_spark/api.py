@@ -14,9 +14,8 @@ from savi_spark.engines.computing import Engine
 from savi_spark.findings.findings import Findings
 from savi_spark.findings.names import CALIBRATION, COUNTERFACTUAL
 from savi_spark.nightly.job import jobs_of
-from savi_spark.nightly.protocol import RunOptions
+from savi_spark.nightly.protocol import RunOptions, run_sections
 from savi_spark.nightly.runs import Run
-from savi_spark.nightly.sections import run_sections
 from savi_spark.pipeline import analyse
 from savi_spark.results import CalibrationResult, CounterfactualResult, Result
 from savi_spark.sources.formats.frames import is_pandas_frame

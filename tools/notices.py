@@ -15,7 +15,7 @@ def _block(match: re.Match[str]) -> str:
     lines = [f"<!-- {match['level']}s -->", "", "| code | what it means | what settles it |", "|---|---|---|"]
     for code in every_code().values():
         if code.level == match["level"]:
-            lines.append(f"| `{code.name}` | {code.meaning} | {code.remedy or 'Nothing is needed.'} |")
+            lines.append(f"| `{code.name}` | {code.meaning} | {code.remedy} |")
     return "\n".join([*lines, "", "<!-- end -->"])
 
 

@@ -16,7 +16,11 @@ from savi_spark.findings.findings import Findings
 from savi_spark.findings.names import COUNTERFACTUAL, Names
 from savi_spark.findings.pair_sums import span_of
 from savi_spark.findings.warnings import region_warnings
+from savi_spark.folding.arrow_values import ticks
 from savi_spark.folding.columns import FEATURE, is_text
+from savi_spark.folding.monitors.keys import LOOKALIKE_KEYS, lookalike_words
+from savi_spark.folding.monitors.monitor import Context
+from savi_spark.folding.monitors.stray_times import TIMES_KEPT, TimeEnds, stray_warnings
 from savi_spark.folding.problems import Problems
 from savi_spark.scores import Dominance, Winkler
 from savi_spark.scores._relative import ScaledAbsolute
@@ -26,6 +30,7 @@ from savi_spark.sources.formats.column_types import InputColumn, ReadAs, Role
 from savi_spark.sources.layouts.layout import Source
 from savi_spark.spec.options import CounterfactualSpec
 from savi_spark.support.errors import InputError, counted
+from savi_spark.support.lookalikes import lookalikes, plain
 from savi_spark.support.notices import Notice, note
 
 _MOST_CATEGORIES = 200
@@ -94,6 +99,21 @@ def _notices(spec: CounterfactualSpec, totals: dict[str, Any]) -> Iterator[Notic
             )
 
 
+def _key_and_time_warnings(engine: Engine, table: CanonicalTable, groups: Frame) -> Iterator[Notice]:
+    """Check the keys and times by the rules of the fold's monitors, which do not run here."""
+    canonical = table.canonical
+    if canonical.spec.time:
+        times = engine.keep(table.frame.select("t0").unique())
+        earliest = engine.collect(times.sort("t0").head(TIMES_KEPT))[0]
+        latest = engine.collect(times.sort("t0", descending=True).head(TIMES_KEPT))[0]
+        ends = TimeEnds(ticks(earliest).tolist(), ticks(latest).tolist())
+        yield from stray_warnings(canonical.spec, canonical.times[0].type, ends, Context())
+    for key in (key.name for key in canonical.keys if is_text(key.type)):
+        texts = engine.collect(groups.select(key).drop_nulls().unique())[0].to_pylist()
+        if found := lookalikes(texts, plain):
+            yield LOOKALIKE_KEYS(lookalike_words(canonical.labels[key], found, "groups"))
+
+
 def _extra_columns(spec: CounterfactualSpec) -> dict[str, InputColumn]:
     """List the columns that only this command reads, by their internal names."""
     stems = ((FEATURE, spec.features), (CHANCE, spec.abstention_columns), (EXPECTED, spec.loss_columns))
@@ -156,6 +176,7 @@ def _findings(archive: Archive, decoded: CanonicalTable) -> Findings:
         names,
         [
             *region_warnings(engine, spec, spec.by, table.frame),
+            *_key_and_time_warnings(engine, decoded, totals),
             *decoded.contents.notices,
             *_notices(spec, whole),
         ],

@@ -12,13 +12,14 @@ import os
 import sys
 import time
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import asdict
 from typing import Any
 
 import savi_spark as savi
 from savi_spark.cli.arguments import parser
 from savi_spark.cli.secrets import masked_error
+from savi_spark.support.notices import how_to_accept
 
 
 class _Progress(logging.Handler):
@@ -47,15 +48,18 @@ class _Progress(logging.Handler):
             self._shown = False
 
 
-def _print_notes(notes: Iterable[str], *, beside_verdict: bool) -> None:
+def _print_notices(notices: Sequence[savi.Notice], *, beside_verdict: bool) -> None:
     """A warning stands beside the verdict. It goes to standard error too, unless both are the terminal."""
-    from savi_spark.support.errors import is_warning
-
-    for note in notes:
-        if not is_warning(note):
-            print(f"Note: {note}", file=sys.stderr)
+    for notice in notices:
+        if not notice.is_warning:
+            print(f"Note: {notice}", file=sys.stderr)
         elif not (beside_verdict and sys.stdout.isatty() and sys.stderr.isatty()):
-            print(note, file=sys.stderr)
+            print(notice, file=sys.stderr)
+
+
+def _print_codes(notices: Sequence[savi.Notice]) -> None:
+    if warned := [notice for notice in notices if notice.is_warning]:
+        print(f"Note: {how_to_accept(warned)}", file=sys.stderr)
 
 
 def _analyse(command: str, options: dict[str, Any], progress: _Progress) -> None:
@@ -76,7 +80,8 @@ def _analyse(command: str, options: dict[str, Any], progress: _Progress) -> None
         if output is not None:
             result.write(output)
         progress.clear()
-        _print_notes(result.notes, beside_verdict=form == "table")
+        _print_notices(result.notices, beside_verdict=form == "table")
+        _print_codes(result.notices)
         if form == "table":
             print(result)
         else:
@@ -87,10 +92,9 @@ def _analyse(command: str, options: dict[str, Any], progress: _Progress) -> None
 
 
 def _run(options: dict[str, Any], progress: _Progress) -> None:
-    from savi_spark.findings.actions import ALARM
+    from savi_spark.findings.actions import NEW_ALARM
     from savi_spark.nightly.job import jobs_of
-    from savi_spark.nightly.protocol import RunOptions
-    from savi_spark.nightly.sections import run_sections
+    from savi_spark.nightly.protocol import RunOptions, run_sections
 
     orders = RunOptions(**{key: options.pop(key) for key in ("rebuild", "dry_run", "verify")})
     path, form = options.pop("job"), options.pop("format")
@@ -102,7 +106,10 @@ def _run(options: dict[str, Any], progress: _Progress) -> None:
         print(record)
     if failure is not None:
         raise failure
-    _print_notes([note for note in record.notes if not note.startswith(ALARM)], beside_verdict=form == "text")
+    # The run's summary has given its alarms already.
+    notices = [notice for notice in record.notices if notice.code != NEW_ALARM.name]
+    _print_notices(notices, beside_verdict=form == "text")
+    _print_codes(notices)
 
 
 def _report(options: dict[str, Any]) -> None:
@@ -117,7 +124,7 @@ def _report(options: dict[str, Any]) -> None:
         page.write(job, path)
     finally:
         engine.release()
-    _print_notes(job.left_out, beside_verdict=False)
+    _print_notices(job.left_out, beside_verdict=False)
     names = [section.name for section in job.sections]
     print(f"Wrote {path}" + f", with a tab for each of {listed(names)}" * (len(names) > 1))
 

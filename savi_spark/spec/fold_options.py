@@ -126,9 +126,6 @@ class FoldOptions:
         IN_USE, kind.positive, "the least mean number of rounds between false alarms in the job (default 365)"
     )
 
-    # TRANSITION: this belongs in Spec.
-    missing: tuple[str, ...] = option(FILES, kind.labels, "codes for a missing value, such as -9999", ())
-
     @classmethod
     def of(cls, options: Mapping[str, Any], without: tuple[str, ...] = ()) -> Self:
         """Read and check options. `without` names those that the command does not take."""

@@ -30,7 +30,6 @@ class _CommonKeywords(EngineKeywords, total=False):
     percent: bool | None
     odds: Literal["decimal", "american"] | None
     alpha: float | None
-    missing: float | Sequence[str | float] | None
     filter: str | None
     derive: Mapping[str, str] | Sequence[str] | None
     since: datetime.date | float | str | None
@@ -51,6 +50,7 @@ class _CommonKeywords(EngineKeywords, total=False):
     interpolate: Literal["nearest", "bilinear"] | None
     accumulate: str | datetime.timedelta | None
     totals: Literal["since_start", "per_step"] | None
+    missing: float | Sequence[str | float] | None
     encoding: str | None
     separator: str | None
     decimal: Literal["point", "comma"] | None

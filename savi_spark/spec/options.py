@@ -107,6 +107,7 @@ class Spec(FoldOptions):
         "how gridded forecasts hold totals, if their metadata does not say",
     )
 
+    missing: tuple[str, ...] = option(FILES, kind.labels, "codes for a missing value, such as -9999", ())
     encoding: str | None = option(FILES, kind.name, "the text encoding, such as cp1252")
     separator: str | None = option(
         FILES, kind.name, "the character between columns, or tab, or space for aligned text"
