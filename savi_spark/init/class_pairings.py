@@ -15,7 +15,7 @@ import numpy as np
 import polars as pl
 from scipy.optimize import linear_sum_assignment
 
-from savi_spark.folding.columns import spelled
+from savi_spark.folding.arrow_values import spelled
 from savi_spark.init.correlations import relation
 from savi_spark.init.pairings import LOOSE, Doubt, Kind, Pairing, event_pairing
 from savi_spark.init.sample import MOST_CLASSES, Sample

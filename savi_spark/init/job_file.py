@@ -16,9 +16,9 @@ from savi_spark.findings.outlook import SHORT_RECORD, short_record_settings
 from savi_spark.init.sample import Sample
 from savi_spark.init.table_guesses import table_guesses
 from savi_spark.sources.formats.files import Files
-from savi_spark.sources.layouts.choosing import layout_guesses
 from savi_spark.sources.layouts.guesses import OPEN, Guess, left_open, needed, offered_paths
 from savi_spark.sources.layouts.layout import Source
+from savi_spark.sources.layouts.registry import layout_guesses
 from savi_spark.spec import kinds
 from savi_spark.spec.keywords import EngineKeywords
 from savi_spark.spec.options import Spec

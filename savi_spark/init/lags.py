@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
-from savi_spark.folding.columns import TICKS_A_DAY
+from savi_spark.folding.arrow_values import TICKS_A_DAY
 from savi_spark.init.correlations import Relation, relation, tamed
 from savi_spark.init.sample import Sample
 from savi_spark.init.times import Times, instants, is_finer_than_a_day, is_issue_time

@@ -24,7 +24,7 @@ import pyarrow as pa
 from savi_spark.engines.computing import Engine, Frame
 from savi_spark.engines.polars.engine import PolarsEngine
 from savi_spark.engines.types import is_usable, portable
-from savi_spark.folding.columns import as_numbers, is_list
+from savi_spark.folding.arrow_values import as_numbers, is_list
 from savi_spark.init.correlations import tamed
 from savi_spark.sources.column_names import words
 from savi_spark.sources.formats.class_maps import Entries, is_class_map

@@ -18,7 +18,8 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
-from savi_spark.folding.columns import TICKS_A_DAY
+from savi_spark.findings.checks import MOST_SKIPPED
+from savi_spark.folding.arrow_values import TICKS_A_DAY
 from savi_spark.init.groups import Grouping, Groups, label_columns, lead_bins, mean_rounds
 from savi_spark.init.lags import Lags, find_lead
 from savi_spark.init.long_tables import model_guess, named_models
@@ -36,8 +37,6 @@ from savi_spark.support.errors import counted, listed, share_text
 # the second share of the answers are to a request that another model has answered too.
 _RETRIED, _SHARED = 0.02, 0.05
 _DAY = "request_day"
-# A run skips at most this share of bad rows.
-_MOST_SKIPPED = 0.01
 
 
 def table_guesses(sample: Sample) -> Iterator[Guess]:
@@ -312,7 +311,7 @@ def _cell_questions(sample: Sample, names: Sequence[str], limits: Mapping[str, f
         if cells := bad_cells(values, ~values.is_between(0, limit), are_codes=False):
             invalid[name] = cells
     if invalid:
-        is_skippable = sum(len(cells.rows) for cells in invalid.values()) <= _MOST_SKIPPED * sample.height
+        is_skippable = sum(len(cells.rows) for cells in invalid.values()) <= MOST_SKIPPED * sample.height
         remedy = (
             "Correct them, or skip their rows."
             if is_skippable

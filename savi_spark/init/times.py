@@ -15,9 +15,18 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
-from savi_spark.folding.columns import TICKS_A_DAY
+from savi_spark.folding.arrow_values import TICKS_A_DAY
 from savi_spark.init.sample import Sample
-from savi_spark.sources.column_names import is_named_like_an_issue_time, words
+from savi_spark.sources.column_names import (
+    DAY_OF_MONTH_NAMES,
+    DAY_OF_YEAR_NAMES,
+    MONTH_NAMES,
+    QUARTER_NAMES,
+    WEEK_NAMES,
+    YEAR_NAMES,
+    is_named_like_an_issue_time,
+    words,
+)
 from savi_spark.sources.formats.text.spellings import ROW_NUMBER_SERVES
 from savi_spark.sources.layouts.guesses import Guess, needed
 from savi_spark.support.arrays import Floats
@@ -25,7 +34,6 @@ from savi_spark.support.errors import listed
 
 _COUNTED_TIME = r"(.* )?(date|timestamp|datetime)|time( (idx|index|step))?|t|ds|ts|period|round|year|season"
 _BOOKKEEPING = r"(.* )?(updated?|modified|loaded|ingested|inserted|scraped|fetched|exported|birth|dob)( .*)?"
-_YEAR = r"year|yr|yyyy|season"
 
 
 class _Part(NamedTuple):
@@ -35,15 +43,15 @@ class _Part(NamedTuple):
     largest: int
 
 
-_MONTH = _Part("month|mon|mo|mm", 12)
+_MONTH = _Part(MONTH_NAMES, 12)
 _HOUR = _Part("hour|hr|hh|hour ending|he", 25)
 _PART_OF_A_DAY = _Part("(settlement |trading )?(period|interval)|slot|half hour", 288)
 # A year may be followed by the parts of any one of these, in this order.
 _PARTS_OF_A_YEAR = (
-    (_MONTH, _Part("day|dd|dom|day of month", 31)),
-    (_Part("day of year|dayofyear|doy|day", 366),),
-    (_Part("week|wk|epiweek|round|gameweek|matchday", 53),),
-    (_Part("quarter|qtr", 4),),
+    (_MONTH, _Part(DAY_OF_MONTH_NAMES, 31)),
+    (_Part(DAY_OF_YEAR_NAMES, 366),),
+    (_Part(WEEK_NAMES, 53),),
+    (_Part(QUARTER_NAMES, 4),),
 )
 _CYCLIC = r"month|day|week|quarter|hour"
 # A number may count from 1970 in one of these units, given in microseconds, if it falls between these years.
@@ -117,7 +125,7 @@ def _holding(sample: Sample, part: _Part, least: int = 0) -> list[str]:
 
 def _date_parts(sample: Sample) -> list[str]:
     """List the column of years, if there is one, and those that divide the year."""
-    if not (year := _holding(sample, _Part(_YEAR, 2999), least=1000)[:1]):
+    if not (year := _holding(sample, _Part(YEAR_NAMES, 2999), least=1000)[:1]):
         return []
     for parts in _PARTS_OF_A_YEAR:
         first, *rest = (_holding(sample, part)[:1] for part in parts)

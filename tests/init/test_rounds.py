@@ -7,7 +7,7 @@ import polars as pl
 import pytest
 
 import savi_spark as savi
-from savi_spark.findings.short_records import short_record_settings
+from savi_spark.findings.outlook import short_record_settings
 from savi_spark.init import sample
 from tests.helpers import savi_command
 from tests.init.jobs import comparisons, days, keys_for, started, take_examples
