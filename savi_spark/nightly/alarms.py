@@ -21,8 +21,8 @@ from savi_spark.engines.storage import DeltaTable
 from savi_spark.findings.actions import alarm_notices
 from savi_spark.findings.findings import Findings
 from savi_spark.findings.names import COMPARISONS, RUN_ID, RUNS
-from savi_spark.folding.columns import time_names
-from savi_spark.folding.task.schemas import ALARMS
+from savi_spark.folding.canonical import time_names
+from savi_spark.folding.tables import ALARMS
 from savi_spark.nightly.incremental.fold import FoldedNight
 from savi_spark.nightly.runs import has_finished
 from savi_spark.nightly.state import Record

@@ -18,8 +18,8 @@ from savi_spark.engines.computing import Column, Frame
 from savi_spark.engines.storage import STAMP_KEY, DeltaTable, Write
 from savi_spark.findings.findings import Findings
 from savi_spark.findings.names import CALIBRATION, COMPARISONS, HISTORY, RUN_ID, RUNS, ResultTable, unclashed
-from savi_spark.folding.columns import spelled, spelled_place
-from savi_spark.folding.task.schemas import STATE
+from savi_spark.folding.arrow_values import spelled, spelled_place
+from savi_spark.folding.tables import STATE
 from savi_spark.nightly import runs
 from savi_spark.nightly.runs import Run
 from savi_spark.nightly.state import Record
@@ -87,12 +87,12 @@ class History:
         self._new = self._changes(logged, now)
         self._unannounced = self._new if pending is None else self._changes(announced, now)
 
-    @staticmethod
-    def _is_settled(existing: Mapping[str, DeltaTable], earlier: Record | None) -> bool:
+    def _is_settled(self, existing: Mapping[str, DeltaTable], earlier: Record | None) -> bool:
         """Tell from signatures alone that no run has added to `history` since one that finished."""
         if earlier is None or not {HISTORY, RUNS} <= set(existing):
             return False
-        if not runs.is_signed_by(existing[RUNS], earlier):
+        kind = self._findings.about.kind
+        if not (runs.was_quiet(existing, kind, earlier) or runs.is_signed_by(existing[RUNS], earlier)):
             return False
         # A later run would have committed the state first, and that table's history is listed already.
         if runs.is_signed_by(existing[STATE], earlier):

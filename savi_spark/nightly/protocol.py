@@ -25,7 +25,8 @@ from savi_spark.findings.actions import NEW_ALARM
 from savi_spark.findings.conclude import conclude
 from savi_spark.findings.findings import Findings
 from savi_spark.findings.names import NOTICES, kind_of
-from savi_spark.folding.task.schemas import ALARMS, PATHS, REJECTED, STATE
+from savi_spark.folding.monitors.stray_times import TimeEnds
+from savi_spark.folding.tables import ALARMS, PATHS, REJECTED, STATE
 from savi_spark.nightly import runs, state
 from savi_spark.nightly.alarms import ALARMS_WITHDRAWN, AlarmNews, AlarmRecord, alarm_test
 from savi_spark.nightly.changes.tracker import RebuildNeededError
@@ -39,7 +40,7 @@ from savi_spark.nightly.incremental.fold import (
     continued_table,
     paths_since,
 )
-from savi_spark.nightly.incremental.time_ends import with_ends
+from savi_spark.nightly.incremental.whole_archive import with_ends
 from savi_spark.nightly.job import Job
 from savi_spark.nightly.runs import Run, StandingVerdict
 from savi_spark.nightly.settings import (
@@ -270,7 +271,7 @@ class _Protocol:
             raise RebuildNeededError(reason)
         check_stored_rounds(self.archive, record, self.existing[STATE].format())
         repairs = Repairs(self.output, self.existing, spec, record)
-        repair = repairs.before_any_night()
+        repair = repairs.before_any_night(was_quiet=runs.was_quiet(self.existing, self.kind, record))
         if repair and (spec.paths or spec.skips_bad_rows or spec.champion):  # The state lacks their tables.
             raise RebuildNeededError(repair)
         reasons = list(filter(None, [repair, reason_to_republish(record.settings, self.settings)]))
@@ -374,7 +375,7 @@ class _Protocol:
             started=run.started.isoformat(),
             settings=self.settings,
             positions=night.positions,
-            readings=with_ends(night.readings, counts.time_ends),
+            readings=with_ends(night.readings, counts.summary(TimeEnds)),
             contents=asdict(night.contents.inventory),
             schema=dump_schema(night.plan.canonical.schema),
             groups=counts.groups,
@@ -390,6 +391,7 @@ class _Protocol:
             advice=verdict.advice,
             warnings=verdict.warnings,
             discoveries=history.digest,
+            had_news=bool(run.changes) or alarms is not None,
         )
         if output.catalog and not self.existing:
             self.engine.storage.create_schema(output.location)

@@ -15,12 +15,13 @@ from typing import Any, NamedTuple
 import narwhals as nw
 import polars as pl
 
-from savi_spark.engines.storage import DeltaTable, Since, Write
+from savi_spark.engines.storage import STAMP_KEY, DeltaTable, Since, Write
 from savi_spark.findings.actions import NEW_ALARM
 from savi_spark.findings.findings import Findings, small_table
 from savi_spark.findings.names import RUN_ID, RUNS
 from savi_spark.findings.verdict import verdict_of
-from savi_spark.folding.columns import cells
+from savi_spark.folding.arrow_values import cells
+from savi_spark.folding.monitors.stray_times import HELD_WINDOW
 from savi_spark.nightly.changes.delta_history import keeps_rows
 from savi_spark.nightly.state import Record, Signature
 from savi_spark.spec.options import Spec
@@ -161,7 +162,7 @@ class Run:
         warnings = [str(notice) for notice in self.notices if notice.is_warning]
         warnings = [line for line in warnings if line not in in_verdict]
         if self.outcome == UNCHANGED:
-            where = "window" if any(notice.is_warning for notice in self.notices) else "source"
+            where = "window" if any(notice.code == HELD_WINDOW.name for notice in self.notices) else "source"
             return "\n".join(
                 [f"Run {self.run_id}: nothing new in the {where}, so the results stand.", *warnings]
             )
@@ -214,6 +215,16 @@ def has_finished(output: Output, runs: DeltaTable | None, record: Record) -> boo
     frame = output.as_table(runs.read_latest(started), {}).frame
     successes = frame.filter(nw.col(RUN_ID) == record.run_id, nw.col("outcome") == SUCCESS)
     return len(output.engine.collect(successes.select(RUN_ID).head(1))) > 0
+
+
+def was_quiet(existing: Mapping[str, DeltaTable], kind: str, record: Record) -> bool:
+    """Tell that the record's run wrote all its tables and had no news, so that `runs` need not be asked.
+
+    The main table is written last, and in a catalog its schema names its writer. So this takes no query.
+    """
+    if record.had_news or not {kind, RUNS} <= set(existing):
+        return False
+    return existing[kind].mark(STAMP_KEY) == record.run_id
 
 
 def _all_verified(runs: Sequence[Run]) -> bool | None:

@@ -19,9 +19,9 @@ from savi_spark.engines import computing
 from savi_spark.engines.computing import Column, Frame
 from savi_spark.engines.storage import STAMP_KEY, DeltaTable, Write
 from savi_spark.findings.names import RUN_ID, ResultTable
-from savi_spark.folding.columns import cells
-from savi_spark.folding.task.counts import Counts
-from savi_spark.folding.task.schemas import STATE
+from savi_spark.folding.arrow_values import cells
+from savi_spark.folding.counts import Counts
+from savi_spark.folding.tables import STATE
 from savi_spark.store.output import STATE_FORMAT, Output
 from savi_spark.support.errors import ConcurrentRunError, DamagedStateError
 from savi_spark.support.failures import explained
@@ -66,6 +66,7 @@ class Record:
     advice: str | None = None  # This is the verdict's line of advice, if there is a champion.
     warnings: list[str] | None = None  # These are the verdict's warnings.
     discoveries: str | None = None  # In a catalog, this is a digest of the discoveries.
+    had_news: bool = True  # It is false if no discovery came or went, and there is no champion.
 
     @property
     def signature(self) -> Signature:

@@ -12,6 +12,7 @@ from __future__ import annotations
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import cached_property
 
 import narwhals as nw
 import pyarrow as pa
@@ -31,8 +32,8 @@ from savi_spark.findings.names import (
     RUNS,
     kind_of,
 )
-from savi_spark.folding.columns import spelled_place
-from savi_spark.folding.task.schemas import ALARMS, FEATURES, PATHS, REJECTED, RELIABILITY
+from savi_spark.folding.arrow_values import spelled_place
+from savi_spark.folding.tables import ALARMS, FEATURES, PATHS, REJECTED, RELIABILITY
 from savi_spark.nightly.runs import has_finished, is_signed_by
 from savi_spark.nightly.state import Record
 from savi_spark.spec.options import Spec
@@ -41,6 +42,7 @@ from savi_spark.support.errors import SaviError, counted
 from savi_spark.support.failures import explained
 
 _MAY_BE_EMPTY = {REJECTED, ALARMS, FEATURES, NOTICES}
+_UNFINISHED = "run {} left its tables unfinished"
 _OTHERS = "the result tables are not those of the state's run"
 
 
@@ -70,15 +72,20 @@ class Repairs:
             names.append(CHOICES)
         return names
 
-    def before_any_night(self) -> str | None:
-        """Check that the state's run finished, and that it wrote the tables that a night builds on."""
+    @cached_property
+    def _has_finished(self) -> bool:
+        return has_finished(self.output, self.existing.get(RUNS), self.record)
+
+    def before_any_night(self, *, was_quiet: bool = False) -> str | None:
+        """Check that the state's run finished, and that it wrote the tables that a night builds on.
+
+        If that run `was_quiet`, a night with changes loses nothing by not knowing whether it finished.
+        """
         expected = {*self._tables_built_on, *self._tables_overwritten}
         if self.spec.paths:
             expected.add(PATHS)
-        if not expected <= set(self.existing) or not has_finished(
-            self.output, self.existing.get(RUNS), self.record
-        ):
-            return f"run {self.record.run_id} left its tables unfinished"
+        if not expected <= set(self.existing) or not (was_quiet or self._has_finished):
+            return _UNFINISHED.format(self.record.run_id)
         if self._has_lost_alarms():
             return _OTHERS
         main, *continued = self._tables_built_on
@@ -105,6 +112,8 @@ class Repairs:
 
     def before_an_idle_night(self) -> str | None:
         """Check the tables that a night with changes would overwrite, but an idle night leaves alone."""
+        if not self._has_finished:
+            return _UNFINISHED.format(self.record.run_id)
         main = kind_of(self.spec)
         # An edit by hand leaves the stamp as it was, but shows in the history.
         may_be_edited = not self._unstamped([main]) and not is_signed_by(self.existing[main], self.record)

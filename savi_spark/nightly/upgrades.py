@@ -16,7 +16,7 @@ import numpy as np
 import polars as pl
 import pyarrow as pa
 
-from savi_spark.folding.columns import OUTCOME, forecast_name
+from savi_spark.folding.canonical import OUTCOME, forecast_name
 from savi_spark.nightly.changes.tracker import RebuildNeededError
 from savi_spark.nightly.state import Record
 from savi_spark.sources.archive import Archive

@@ -25,8 +25,8 @@ from savi_spark.findings.names import (
     RUN_ID,
     RUNS,
 )
-from savi_spark.folding.columns import time_names
-from savi_spark.folding.task.schemas import ALARMS, FEATURES, PATHS, REJECTED, RELIABILITY, STATE
+from savi_spark.folding.canonical import time_names
+from savi_spark.folding.tables import ALARMS, FEATURES, PATHS, REJECTED, RELIABILITY, STATE
 
 KEY = "A key from the source. The keys together name a group, or a family of groups. Null is a value too."
 TIME = "A time column from the source. Rows of a group that share all their times make one round."

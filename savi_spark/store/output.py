@@ -40,8 +40,8 @@ from savi_spark.findings.names import (
     RUNS,
     ResultTable,
 )
-from savi_spark.folding.columns import key_names, time_names
-from savi_spark.folding.task.schemas import ALARMS, FEATURES, PATHS, REJECTED, RELIABILITY, STATE
+from savi_spark.folding.canonical import key_names, time_names
+from savi_spark.folding.tables import ALARMS, FEATURES, PATHS, REJECTED, RELIABILITY, STATE
 from savi_spark.store.comments import comments_on
 from savi_spark.support.errors import InputError, SaviError
 from savi_spark.support.failures import explained

@@ -129,7 +129,7 @@ def test_a_crash_loses_no_news_and_repeats_none(job, step, monkeypatch):
 
 def as_stored_without_codes(record):
     """Earlier releases stored the verdict as text alone, the news as lines, and no `accept`."""
-    for key in ("advice", "warnings", "discoveries"):
+    for key in ("advice", "warnings", "discoveries", "had_news"):
         del record[key]
     del record["settings"]["accept"]
     record["alarms"]["test"][-1].pop("accept", None)

@@ -30,7 +30,7 @@ from savi_spark.engines.computing import Engine, Frame
 from savi_spark.engines.delta_files import widened_columns
 from savi_spark.engines.storage import Commit, Native, Since
 from savi_spark.engines.types import portable
-from savi_spark.folding.columns import cells, is_text, ticks
+from savi_spark.folding.arrow_values import cells, is_text, ticks
 from savi_spark.nightly.changes.delta_history import (
     FEED_PROPERTY,
     FULL_REFRESH,

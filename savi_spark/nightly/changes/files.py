@@ -17,7 +17,7 @@ import narwhals as nw
 import numpy as np
 import pyarrow as pa
 
-from savi_spark.folding.columns import EARLIEST, LATEST, ticks
+from savi_spark.folding.arrow_values import EARLIEST, LATEST, ticks
 from savi_spark.nightly.changes.tracker import Change, RebuildNeededError, Tracker
 from savi_spark.sources.archive import Archive
 from savi_spark.sources.formats.column_types import InputColumn, ReadAs

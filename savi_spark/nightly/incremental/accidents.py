@@ -17,10 +17,10 @@ import narwhals as nw
 
 from savi_spark.engines.computing import Engine, Frame
 from savi_spark.engines.storage import DeltaTable
+from savi_spark.folding.arrow_values import cells, first_row, spelled_place
 from savi_spark.folding.canonical import Canonical
-from savi_spark.folding.columns import cells, first_row, spelled_place
+from savi_spark.folding.counts import Counts
 from savi_spark.folding.plan import Plan
-from savi_spark.folding.task.counts import Counts
 from savi_spark.nightly.incremental.replay import Replay
 from savi_spark.nightly.state import Record, answering_models
 from savi_spark.sources.archive import FORECASTS

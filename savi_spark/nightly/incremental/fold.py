@@ -17,41 +17,45 @@ import narwhals as nw
 from savi_spark.engines.computing import Folded, Frame
 from savi_spark.engines.storage import DeltaTable, Since
 from savi_spark.findings.actions import with_numbered_times
+from savi_spark.findings.checks import held_window_warning
 from savi_spark.findings.names import Names, ResultTable, keys_in, kind_of
-from savi_spark.findings.warnings import held_window_warning
-from savi_spark.folding.canonical import Canonical
-from savi_spark.folding.columns import key_names, time_names
+from savi_spark.folding.canonical import Canonical, key_names, time_names
+from savi_spark.folding.counts import Counts
+from savi_spark.folding.monitors.stray_times import TimeEnds
 from savi_spark.folding.plan import Plan
-from savi_spark.folding.rows.time_ends import TimeEnds
-from savi_spark.folding.task.counts import Counts
-from savi_spark.folding.task.schemas import ALARMS, PATHS
+from savi_spark.folding.tables import ALARMS, PATHS
 from savi_spark.nightly.changes.delta import DeltaTracker
 from savi_spark.nightly.changes.files import FileTracker
 from savi_spark.nightly.changes.grids import grid_tracker
 from savi_spark.nightly.changes.tracker import AnyChangeTracker, RebuildNeededError, SignatureTracker, Tracker
 from savi_spark.nightly.incremental.accidents import repeat_warnings
-from savi_spark.nightly.incremental.fit import continued_fit, with_fit
 from savi_spark.nightly.incremental.new_models import NewModels
 from savi_spark.nightly.incremental.replay import Replay
 from savi_spark.nightly.incremental.scope import Scope, with_changes
-from savi_spark.nightly.incremental.time_ends import continued_ends, stored_ends
+from savi_spark.nightly.incremental.whole_archive import (
+    continued_ends,
+    stored_ends,
+    with_archive_fit,
+    with_fit,
+)
 from savi_spark.nightly.job import Job
 from savi_spark.nightly.settings import MODELS_JOINED
 from savi_spark.nightly.state import Record, Stored, answering_models
 from savi_spark.routing.fold_input import FoldInput
 from savi_spark.routing.running import fold, fold_once, route_frame, take_wrong_lags, with_found_lags
-from savi_spark.sources.archive import FORECASTS, Archive
-from savi_spark.sources.decode import Contents, decode, stored_contents, typed_table
+from savi_spark.sources.archive import Archive
+from savi_spark.sources.decode import Contents, decode, typed_table
 from savi_spark.sources.formats.delta import DeltaSource
 from savi_spark.sources.formats.files import Files
 from savi_spark.sources.formats.typed_table import load_schema
 from savi_spark.sources.grids.grid import Grid
+from savi_spark.sources.inventory import complete
 from savi_spark.sources.steps.periods import tick_of, time_at
 from savi_spark.store.output import Output
 from savi_spark.support.errors import counted
 from savi_spark.support.failures import brief, explained, is_outside_failure
 from savi_spark.support.locations import scrubbed
-from savi_spark.support.notices import Notice, as_notice, note
+from savi_spark.support.notices import Notice, note
 
 LAG_CHANGED = note(
     "lag_changed", "New issue times have changed the lag of some groups, so a night computed them again."
@@ -175,38 +179,35 @@ class IncrementalFold:
                 night = self._fold_without_changes(replay, new_models)
             else:
                 night = self._fold_changes(replay, scope, new_models)
-            counts = night.folded.counts
-            counts.time_ends = self._time_ends(replay, night, scope)
+            counts = night.folded.counts.replacing(self._time_ends(replay, night, scope))
             load_notices = [*replay.lost_round_warnings, *night.load_notices]
             if scope is not None and counts.rows > counts.rounds:  # Otherwise no round has two rows.
                 load_notices += repeat_warnings(replay, night.plan.canonical)
-            return self._with_fit(replay, replace(night, load_notices=load_notices))
+            counts, readings = self._whole_fit(replay, night, counts)
+        folded = replace(night.folded, counts=counts)
+        return replace(night, folded=folded, readings=readings, load_notices=load_notices)
 
     def _held_window_warnings(self, record: Record) -> list[Notice]:
         """Warn again while a stray time holds the window, since new rows then fall before it unseen."""
         time_type, ends = load_schema(record.schema).field("t0").type, stored_ends(record.readings)
         held = held_window_warning(self._archive.spec, time_type, ends, record.period)
-        return [as_notice(held)] if held else []
+        return [held] if held else []
 
-    def _with_fit(self, replay: Replay, night: FoldedNight) -> FoldedNight:
-        """Check the fit on the archive's first rounds, and not on the few that the fold has seen."""
+    def _whole_fit(
+        self, replay: Replay, night: FoldedNight, counts: Counts
+    ) -> tuple[Counts, list[dict[str, Any]]]:
+        """Give the counts and the readings with the whole archive's fit, and not just tonight's."""
         if not night.resumed:
-            return replace(night, readings=with_fit(night.readings, night.folded.counts))
+            return counts, with_fit(night.readings, counts)
 
         def measure() -> Counts:
             rows = FoldInput(self._archive, night.plan, replay.rows_since(replay.window_start))
             return fold(rows.routed(night.period)).counts
 
-        is_corrected = night.groups_recomputed > 0
-        readings = continued_fit(
-            night.plan,
-            replay.stored.record,
-            night.readings,
-            night.folded.counts,
-            measure,
-            is_corrected=is_corrected,
+        record, is_corrected = replay.stored.record, night.groups_recomputed > 0
+        return with_archive_fit(
+            night.plan, record, night.readings, counts, measure, is_corrected=is_corrected
         )
-        return replace(night, readings=readings)
 
     def _time_ends(self, replay: Replay, night: FoldedNight, scope: Scope | None) -> TimeEnds:
         """Find the ends of the whole archive's times, of which the fold has seen a part."""
@@ -216,28 +217,26 @@ class IncrementalFold:
 
         return continued_ends(
             stored_ends(replay.stored.record.readings),
-            night.folded.counts.time_ends,
+            night.folded.counts.summary(TimeEnds),
             replay.time_type,
             first_change=tick(replay.first_change(scope)),
             read_from=tick(scope.start) if scope else None,
             measure=lambda: FoldInput(self._archive, night.plan, replay.rows_since(None)).time_ends,
         )
 
-    def _folded_night(self, replay: Replay, plan: Plan, folded: Folded, **more: Any) -> FoldedNight:
+    def _folded_night(self, replay: Replay, plan: Plan, folded: Folded) -> FoldedNight:
         added = zip(self.trackers, replay.added, strict=True)
         positions = [tracker.position(None, tables) for tracker, tables in added]
         rows_read = max(folded.counts.rows_read, replay.rows_scanned)
-        contents = stored_contents(self._archive, replay.inventory, replay.readings[FORECASTS])
-        night = FoldedNight(
+        return FoldedNight(
             plan,
             folded,
-            replace(contents, notices=[*replay.reading_notices, *contents.notices]),
+            replay.contents(),
             positions,
             replay.readings,
             replay.stored.record.period,
             rows_read,
         )
-        return replace(night, **more)
 
     def _fold_at_right_lags(
         self, replay: Replay, first_plan: Plan, rows: FoldInput | None, scope: Scope | None, stored: Frame
@@ -258,7 +257,7 @@ class IncrementalFold:
             rows = FoldInput(self._archive, plan, replay.rows(scope))
         if not plan.suits(folded.counts.groups):
             raise RebuildNeededError("the alarms' threshold changed with the number of groups")
-        night = self._folded_night(replay, first_plan, folded, resumed=True, scope=scope)
+        night = replace(self._folded_night(replay, first_plan, folded), resumed=True, scope=scope)
         if plan.found_lags is None or not (restarted := replay.count_stored(plan.found_lags)):
             return night
         lag_changed = LAG_CHANGED(
@@ -299,9 +298,7 @@ class IncrementalFold:
             canonical = replay.rows_since(replay.lookback_start).canonical
         else:
             schema = load_schema(replay.stored.record.schema)
-            canonical = archive.canonical(
-                archive.survey.completed(replay.inventory), schema, replay.inventory
-            )
+            canonical = complete(archive, replay.inventory, schema)
         return self._fold_onto_states(replay, self._plan(canonical), None, None, new_models)
 
     def _fold_changes(self, replay: Replay, scope: Scope, new_models: NewModels | None) -> FoldedNight:
@@ -321,9 +318,8 @@ class IncrementalFold:
         if whole.latest_period is None or whole.latest_period < period:
             raise RebuildNeededError("the window moved back")
         folded = fold(whole.routed(whole.latest_period))
-        return self._folded_night(
-            replay, plan, folded, period=whole.latest_period, reasons=["the window moved"]
-        )
+        night = self._folded_night(replay, plan, folded)
+        return replace(night, period=whole.latest_period, reasons=["the window moved"])
 
 
 def _stored_rows(

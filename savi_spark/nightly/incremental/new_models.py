@@ -13,10 +13,11 @@ from typing import Any
 import narwhals as nw
 
 from savi_spark.engines.computing import Frame
-from savi_spark.folding.columns import MEMBER, MODEL, VALUE, cells
+from savi_spark.folding.arrow_values import cells
+from savi_spark.folding.canonical import MEMBER, MODEL, VALUE
 from savi_spark.folding.plan import Plan
-from savi_spark.folding.state.new_models import CAUGHT_UP, CAUGHT_UP_ROOM, AddModels, can_add_models
-from savi_spark.folding.task.schemas import STATE
+from savi_spark.folding.stored_states import CAUGHT_UP, CAUGHT_UP_ROOM, AddModels, can_add_models
+from savi_spark.folding.tables import STATE
 from savi_spark.nightly.changes.tracker import RebuildNeededError
 from savi_spark.nightly.incremental.replay import Replay
 from savi_spark.nightly.settings import MODELS_JOINED
@@ -25,7 +26,7 @@ from savi_spark.routing.running import fold_once, route_frame
 from savi_spark.sources.archive import FORECASTS, Archive
 from savi_spark.sources.decode import typed_table
 from savi_spark.sources.formats.typed_table import load_schema
-from savi_spark.sources.inventory import Inventory
+from savi_spark.sources.inventory import Inventory, complete, forecast_inventory
 from savi_spark.sources.steps.periods import Window
 from savi_spark.spec.kinds import Forecast
 
@@ -34,8 +35,8 @@ def _earlier_plan(archive: Archive, record: Record) -> Plan:
     """Reconstruct the plan of the stored run from its record."""
     inventory = Inventory(**record.contents)
     named = record.settings["forecasts"]
-    spec = archive.survey.completed(inventory, [Forecast(name, tuple(columns)) for name, columns in named])
-    return Plan.of(archive.canonical(spec, load_schema(record.schema), inventory))
+    forecasts = [Forecast(name, tuple(columns)) for name, columns in named]
+    return Plan.of(complete(archive, inventory, load_schema(record.schema), forecasts=forecasts))
 
 
 class NewModels:
@@ -73,7 +74,7 @@ class NewModels:
             raise RebuildNeededError(MODELS_JOINED)
         if archive.spec.model is not None:
             rows = typed.frame.filter(nw.col(MODEL).is_in([model.columns[0] for model in new.values()]))
-            found = archive.survey.forecast_inventory(rows)
+            found = forecast_inventory(archive, rows)
             if found.members and (found.unshared or found.members != replay.inventory.members):
                 raise RebuildNeededError(MODELS_JOINED)
             models = sorted({*(found.models or ()), *(replay.inventory.models or ())})

@@ -19,17 +19,18 @@ import polars as pl
 import pyarrow as pa
 
 from savi_spark.engines.computing import Frame
-from savi_spark.folding.columns import EARLIEST, MODEL, cells, first_row, key_names, spelled, spelled_place
+from savi_spark.folding.arrow_values import EARLIEST, cells, first_row, spelled, spelled_place
+from savi_spark.folding.canonical import MODEL, key_names
 from savi_spark.nightly.changes.tracker import Change, RebuildNeededError, Tracker
 from savi_spark.nightly.incremental.scope import Scope, lookback_start_of, scope_of
 from savi_spark.nightly.settings import MODELS_JOINED
 from savi_spark.nightly.state import Stored
 from savi_spark.sources.archive import FORECASTS, OUTCOMES, Archive
-from savi_spark.sources.decode import CanonicalTable, decode, typed_table
+from savi_spark.sources.decode import CanonicalTable, Contents, decode, stored_contents, typed_table
 from savi_spark.sources.formats.column_types import Role, labels_of
 from savi_spark.sources.formats.tables import RawTable
 from savi_spark.sources.formats.typed_table import OPERANDS, TypedTable, load_schema
-from savi_spark.sources.inventory import Inventory
+from savi_spark.sources.inventory import Inventory, feature_values, forecast_inventory
 from savi_spark.sources.steps.outcomes import with_common_key_types
 from savi_spark.sources.steps.periods import Window, is_ancient, time_at
 from savi_spark.support.errors import InputError, counted
@@ -65,6 +66,7 @@ class Replay:
         self.lost_round_warnings: list[Notice] = []
         # The rows read are counted here only where they may be far more than the fold is given.
         self.rows_scanned = 0
+        self._decoded: list[Contents] = []
         self._tables_with_lost_files: set[int] = set()
         self._all_change_points: Frame | None = None
 
@@ -77,6 +79,11 @@ class Replay:
         grown = (key for key in ("evidence", "unused", OPERANDS) if key in typed.reading)
         self.readings[index] = self.readings[index] | {key: typed.reading[key] for key in grown}
         return typed
+
+    def contents(self) -> Contents:
+        """Describe the whole source from the record, with the notices of all that has been read tonight."""
+        contents = stored_contents(self.archive, self.inventory, self.readings[FORECASTS], self._decoded)
+        return replace(contents, notices=(*contents.notices, *self.reading_notices))
 
     @cached_property
     def time_type(self) -> pa.DataType:
@@ -201,7 +208,7 @@ class Replay:
 
     def _of_known_models(self, rows: Frame) -> Frame:
         """Return the rows, less any of models that join by appearing. Those go to `new_model_rows`."""
-        found = self.archive.survey.forecast_inventory(rows)
+        found = forecast_inventory(self.archive, rows)
         known = Inventory(**self.stored.record.contents)
         if known.unshared:
             levels = ",".join(map(str, known.members or ()))
@@ -328,11 +335,11 @@ class Replay:
 
     def _canonical(self, tables: list[TypedTable]) -> CanonicalTable:
         known = self.inventory.feature_values or {}
-        for name, values in (self.archive.survey.feature_values(tables[FORECASTS].frame) or {}).items():
+        for name, values in (feature_values(self.archive, tables[FORECASTS].frame) or {}).items():
             if name not in known or not set(values) <= set(known[name]):
                 raise RebuildNeededError(f"the feature {name!r} has a new value")
         table = decode(self.archive, tables, self.inventory)
-        self.reading_notices += table.contents.notices
+        self._decoded.append(table.contents)
         return table
 
     def rows_since(self, start: Any) -> CanonicalTable:

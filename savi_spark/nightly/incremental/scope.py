@@ -20,8 +20,8 @@ from typing import Any
 import narwhals as nw
 
 from savi_spark.engines.computing import Engine, Frame
-from savi_spark.folding.columns import cells
-from savi_spark.folding.state.stored import CHANGED, FOLLOWS
+from savi_spark.folding.arrow_values import cells
+from savi_spark.folding.stored_states import CHANGED, FOLLOWS
 from savi_spark.nightly.changes.tracker import RebuildNeededError
 from savi_spark.sources.steps.periods import is_ancient
 

@@ -12,6 +12,7 @@ import polars as pl
 import pytest
 
 import savi_spark as savi
+from savi_spark.folding.monitors.stray_times import HELD_WINDOW, STRAY_TIMES
 from tests.helpers import assert_matches, assert_same, stored
 from tests.nightly.histories.archives import MODELS, Cases, as_polars, draw_store
 from tests.nightly.histories.questions import Question, pick
@@ -21,9 +22,10 @@ SEEDS = range(*map(int, os.environ.get("SAVI_HISTORIES", "0:12").split(":")))
 NIGHTS, QUICK_SEEDS, SEED_ON_SPARK = 3, 3, 0
 
 
-def warned(notes):
+def warned(notices):
     """Keep the warnings that a night and a run from scratch must share, and any of a repeated load."""
-    shared = [note for note in notes if "all the rest" in note or "the region" in note or "repeat" in note]
+    codes = (STRAY_TIMES.name, HELD_WINDOW.name, "empty_region", "repeated_load")
+    shared = [notice.text for notice in notices if notice.code in codes]
     # The limit that is offered as a remedy may differ.
     return sorted(note.partition(" If that")[0] for note in shared)
 
@@ -65,7 +67,7 @@ def check_question(question, accept, tables, source, output, run):
             return True
     check_night(output, scratch)
     if run is not None and run.outcome == "success":
-        assert warned(run.notes) == warned(scratch.notes)
+        assert warned(run.notices) == warned(scratch.notices)
         assert stored_notices(output) == Counter(run.notices)
         assert not [notice for notice in run.notices if notice.is_warning and notice.code in accept]
     return False

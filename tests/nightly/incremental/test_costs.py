@@ -8,7 +8,7 @@ import polars as pl
 import pytest
 
 import savi_spark as savi
-from savi_spark.folding.state import arrays as states
+from savi_spark.folding import stored_states as states
 from tests.helpers import OPTIONS, archive, once_on_spark
 from tests.nightly.jobs import Nightly
 from tests.nightly.test_nightly import day, days
