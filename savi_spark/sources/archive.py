@@ -11,7 +11,6 @@ from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 from savi_spark.engines.computing import Engine
 from savi_spark.engines.conditions import Condition
@@ -29,7 +28,6 @@ from savi_spark.folding.canonical import (
     WHERE,
     forecast_name,
     key_name,
-    key_names,
     time_names,
 )
 from savi_spark.scores._amounts import ScaledAbsolute
@@ -141,23 +139,6 @@ class Archive:
             error.args = ("\n".join([str(error), *map(str, dict.fromkeys(warnings))]),)
             raise
 
-    @property
-    def survey(self) -> Any:  # TRANSITION
-        from types import SimpleNamespace
-
-        from savi_spark.sources import inventory
-
-        return SimpleNamespace(
-            completed=lambda _, forecasts=None: forecasts,
-            forecast_inventory=partial(inventory.forecast_inventory, self),
-            feature_values=partial(inventory.feature_values, self),
-        )
-
-    def canonical(self, forecasts: Any, schema: Any, found: Any) -> Any:  # TRANSITION
-        from savi_spark.sources.inventory import complete
-
-        return complete(self, found, schema, forecasts=forecasts)
-
 
 def resolve(source: Source, *, extra: Columns | None = None, needs_time: bool = True) -> Archive:
     """Open a source in its layout, and check the options. `extra` adds columns to the forecasts' table."""
@@ -239,7 +220,11 @@ def _input_columns(
         forecasts[f"j{index}"] = InputColumn(forecasts_key, read_as, Role.JOIN_KEY)
         outcomes[f"j{index}"] = InputColumn(outcomes_key or forecasts_key, read_as, Role.JOIN_KEY)
     if spec.model is None:
-        forecasts |= _wide_forecasts(spec)
+        forecasts |= {
+            forecast_name(index, value): InputColumn(name, ReadAs.FORECAST, Role.FORECAST)
+            for index, model in enumerate(spec.inputs)
+            for value, name in enumerate(model.columns)
+        }
     if spec.outcome:
         read_as = ReadAs.LABEL if spec.classes else ReadAs.OUTCOME
         # A layout may already have asked for the outcome in another form, such as an array.
@@ -255,22 +240,16 @@ def _input_columns(
 
 def _place_columns(spec: Spec) -> dict[str, InputColumn]:
     """Give the columns that say where a row is."""
-    columns = {}
-    for internal, name in zip(key_names(len(spec.by)), spec.by, strict=True):
-        columns[internal] = InputColumn(name, ReadAs.LAG if name == spec.lag else ReadAs.KEY, Role.KEY)
-    for internal, name in zip(time_names(len(spec.time)), spec.time, strict=True):
-        columns[internal] = InputColumn(name, ReadAs.TIME, Role.TIME)
-    for index, name in enumerate(spec.ids):
-        columns[f"i{index}"] = InputColumn(name, ReadAs.KEY, Role.ID)
-    return columns
-
-
-def _wide_forecasts(spec: Spec) -> dict[str, InputColumn]:
-    return {
-        forecast_name(index, value): InputColumn(name, ReadAs.FORECAST, Role.FORECAST)
-        for index, model in enumerate(spec.inputs)
-        for value, name in enumerate(model.columns)
+    keys = {
+        key_name(index): InputColumn(name, ReadAs.LAG if name == spec.lag else ReadAs.KEY, Role.KEY)
+        for index, name in enumerate(spec.by)
     }
+    times = {
+        internal: InputColumn(name, ReadAs.TIME, Role.TIME)
+        for internal, name in zip(time_names(len(spec.time)), spec.time, strict=True)
+    }
+    ids = {f"i{index}": InputColumn(name, ReadAs.KEY, Role.ID) for index, name in enumerate(spec.ids)}
+    return keys | times | ids
 
 
 def _optional_columns(spec: Spec, layout: Layout) -> Iterator[tuple[str, InputColumn]]:
@@ -284,12 +263,14 @@ def _optional_columns(spec: Spec, layout: Layout) -> Iterator[tuple[str, InputCo
         (ISSUED, spec.issued, ReadAs.TIME, Role.CASE_VALUE),
         (ALTERNATIVE, spec.alternative, ReadAs.FORECAST, Role.CASE_VALUE),
         (SCALE, _scale_column(spec), ReadAs.NUMBER, Role.CASE_VALUE),
+        *(
+            (f"{FEATURE}{index}", name, ReadAs.FEATURE, Role.CASE_VALUE)
+            for index, name in enumerate(spec.tested_features)
+        ),
     ]
     for internal, name, read_as, role in possible:
         if isinstance(name, str):
             yield internal, InputColumn(name, read_as, role)
-    for index, name in enumerate(spec.tested_features):
-        yield f"{FEATURE}{index}", InputColumn(name, ReadAs.FEATURE, Role.CASE_VALUE)
 
 
 def _value_columns(spec: Spec, layout: Layout) -> list[str]:

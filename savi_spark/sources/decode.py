@@ -34,7 +34,7 @@ from savi_spark.sources.steps.long_format import pack, widen
 from savi_spark.sources.steps.outcomes import join_outcomes
 from savi_spark.sources.steps.periods import within_limits
 from savi_spark.sources.steps.pushdown import narrow_scan, scan_is_the_filter
-from savi_spark.sources.steps.requests import pair_if_plainly_a_log
+from savi_spark.sources.steps.requests import pair_requests
 from savi_spark.sources.steps.rows import Rows
 from savi_spark.support.notices import Notice
 
@@ -87,15 +87,18 @@ def decode(
     is `known` of the whole.
     """
     engine, spec = archive.engine, archive.spec
-    tables = tables or _typed_tables(archive)
+    if not tables:
+        raws = [table.read(archive.request(index)) for index, table in enumerate(archive.tables)]
+        tables = [typed_table(archive, index, raw) for index, raw in enumerate(raws)]
     forecasts = tables[FORECASTS]
     inventory = known or take_inventory(archive, forecasts.frame)
     models, members = models_to_read(archive, inventory), members_to_read(spec, inventory)
 
     rows = Rows(forecasts.frame, archive.row_options[FORECASTS].typed_columns, models)
     rows = archive.layout.reshape(rows, spec)
-    if known is None and archive.layout.may_hold_requests:
-        rows, has_requests = pair_if_plainly_a_log(engine, rows, spec)
+    # In a plain long table, `ids` may name requests though no option says so.
+    if known is None and archive.layout.name is None and spec.ids and spec.time:
+        rows, has_requests = pair_requests(engine, rows, spec)
         inventory = replace(inventory, has_requests=has_requests)
     if spec.model is not None:
         rows = widen(engine, rows, members)
@@ -111,11 +114,6 @@ def decode(
     awaited = absent_models(archive, inventory, forecasts.as_read)
     contents = Contents(inventory, forecasts.unused, forecasts.native_types, awaited, notices)
     return CanonicalTable(canonical, rows.frame, contents, tables, is_whole=known is None)
-
-
-def _typed_tables(archive: Archive) -> list[TypedTable]:
-    raws = [table.read(archive.request(index)) for index, table in enumerate(archive.tables)]
-    return [typed_table(archive, index, raw) for index, raw in enumerate(raws)]
 
 
 def row_by_row(

@@ -9,9 +9,9 @@ interpreted here: the table is then typed as any other is, which is also where m
 from __future__ import annotations
 
 import itertools
+import operator
 import re
-from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from collections.abc import Sequence
 
 import numpy as np
 import polars as pl
@@ -30,11 +30,6 @@ from savi_spark.support.threads import made_ahead
 _PLAIN_HEADER = re.compile(rb'(?:\w+|"\w+")(?:,(?:\w+|"\w+"))+\r?\n')
 _FILES_AT_ONCE = 32
 _VALUE = "value"
-
-
-class _PlainFile(NamedTuple):
-    header: bytes
-    body: memoryview
 
 
 def read_file(reader: Files, path: str, value: str) -> tuple[pl.DataFrame, Sequence[Notice]]:
@@ -86,10 +81,10 @@ def _read_plain(reader: Files, paths: Sequence[str]) -> pl.DataFrame | None:
         if not (header := _PLAIN_HEADER.match(data)) or not data.endswith(b"\n") or b"\0" in data:
             return None
         data = next(within_line_limit([data], scrubbed(path)))
-        files.append(_PlainFile(header[0], memoryview(data)[header.end() :]))
+        files.append((header[0], memoryview(data)[header.end() :]))
     frames = []
-    for header_line, run in itertools.groupby(files, lambda file: file.header):
-        if (rows := _parsed(header_line, [file.body for file in run])) is None:
+    for header_line, run in itertools.groupby(files, operator.itemgetter(0)):
+        if (rows := _parsed(header_line, [body for _, body in run])) is None:
             return None
         frames.append(rows)
     return pl.concat(frames, how="diagonal")
@@ -99,17 +94,16 @@ def read_submissions(
     reader: Files, models: dict[str, str], *, may_be_plain: bool
 ) -> tuple[pl.DataFrame, list[Notice]]:
     """Read the files as one table. `models` gives each path's model, which becomes the column `model_id`."""
-
-    def batches() -> Iterator[list[str]]:
-        for _, of_model in itertools.groupby(models, models.get):
-            paths = list(of_model)
-            yield from (paths[at : at + _FILES_AT_ONCE] for at in range(0, len(paths), _FILES_AT_ONCE))
+    batches = []
+    for _, of_model in itertools.groupby(models, models.get):
+        paths = list(of_model)
+        batches += [paths[at : at + _FILES_AT_ONCE] for at in range(0, len(paths), _FILES_AT_ONCE)]
 
     def read(paths: list[str]) -> pl.DataFrame | None:
         return _read_plain(reader, paths) if may_be_plain else None
 
     frames, notices = [], list[Notice]()
-    for paths, plain in zip(batches(), made_ahead(read, batches()), strict=True):
+    for paths, plain in zip(batches, made_ahead(read, batches), strict=True):
         parts = [read_file(reader, path, _VALUE) for path in paths] if plain is None else [(plain, ())]
         for frame, of_file in parts:
             frames.append(frame.drop("model", strict=False).with_columns(model_id=pl.lit(models[paths[0]])))

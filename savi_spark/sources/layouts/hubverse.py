@@ -62,6 +62,7 @@ HUB_LEFT_OUT = note(
 _SLACK = 0.12
 _TYPE, _MEMBER, _OUTCOME = "output_type", "output_type_id", "oracle_value"
 _HUB_VALUES = ("model_id", _TYPE, _MEMBER, "value", _OUTCOME)
+_UNDATED = "without a horizon or a date. A season's peak is one outcome, however often it is forecast"
 _TARGET_DATES = ("target_end_date", "target_date")
 _REFERENCE_DATES = ("reference_date", "origin_date", "forecast_date")
 _OUTPUT_TYPES = {
@@ -135,14 +136,19 @@ class HubLayout(Layout):
 
         types = _distinct(forecasts.select("model_id", _TYPE))
         score, output_type = _score_and_type(stated, set(types[_TYPE]))
-        forecasts, of_dates = _dated(forecasts.filter(pl.col(_TYPE) == output_type), date)
+        forecasts = forecasts.filter(pl.col(_TYPE) == output_type)
+        forecasts, of_dates = _kept(
+            forecasts, _is_given(forecasts[HORIZON]) & _is_given(forecasts[date]), _UNDATED
+        )
         notices = [*of_forecasts, *of_outcomes, *_type_notices(types, output_type), *of_dates]
         classes = None
         if output_type == "pmf":
             outcomes = _categories_that_happened(outcomes)
-            forecasts, of_classes = _of_classes(forecasts, stated.classes)
+            if stated.classes:
+                fits = pl.col(_MEMBER).is_in(stated.classes).all().over(_target(forecasts))
+                forecasts, of_classes = _kept(forecasts, fits, "with other categories than --classes")
+                notices += of_classes
             classes = stated.classes or folder.categories(forecasts)
-            notices += of_classes
         elif _TYPE in outcomes.columns:
             outcomes = outcomes.filter(~pl.col(_TYPE).is_in(["pmf", "cdf"]))
 
@@ -312,19 +318,6 @@ def _kept(forecasts: pl.DataFrame, is_kept: pl.Expr, why: str) -> _Noted:
     targets = f" of {listed(sorted(dropped['target'].drop_nulls().unique()))}" if has_targets else ""
     left_out = HUB_LEFT_OUT(f"Left out: {counted(len(dropped), 'row')}{targets}, {why}.")
     return forecasts.filter(is_kept), [left_out]
-
-
-def _dated(forecasts: pl.DataFrame, date: str) -> _Noted:
-    why = "without a horizon or a date. A season's peak is one outcome, however often it is forecast"
-    return _kept(forecasts, _is_given(forecasts[HORIZON]) & _is_given(forecasts[date]), why)
-
-
-def _of_classes(forecasts: pl.DataFrame, classes: Sequence[str]) -> _Noted:
-    """Keep the targets whose categories are all among the stated classes, if any are stated."""
-    if not classes:
-        return forecasts, []
-    has_only_classes = pl.col(_MEMBER).is_in(classes).all().over(_target(forecasts))
-    return _kept(forecasts, has_only_classes, "with other categories than --classes")
 
 
 def _categories_that_happened(outcomes: pl.DataFrame) -> pl.DataFrame:

@@ -7,7 +7,7 @@ from dataclasses import replace
 from savi_spark.sources.layouts.layout import Layout, Source
 from savi_spark.sources.layouts.table import TableLayout
 from savi_spark.sources.steps.periods import within_limits
-from savi_spark.sources.steps.requests import Requests
+from savi_spark.sources.steps.requests import pair_requests
 from savi_spark.sources.steps.rows import Rows
 from savi_spark.spec.options import Spec
 from savi_spark.support.errors import InputError
@@ -35,12 +35,8 @@ class InferenceLayout(TableLayout):
 
     def reshape(self, rows: Rows, spec: Spec) -> Rows:
         """Give each request one time. `since` and `until` come only then, so that they cut no request."""
-        requests = Requests(self.engine, rows, spec)
-        tally = requests.tally()
-        requests.refuse_traffic_split(tally)
-        if tally.scattered:
-            rows = rows.with_notices(requests.paired_note(tally))
-        return replace(rows, frame=within_limits(self.engine, requests.at_earliest_times(), spec))
+        rows, _ = pair_requests(self.engine, rows, spec, is_stated=True)
+        return replace(rows, frame=within_limits(self.engine, rows.frame, spec))
 
 
 LAYOUT = InferenceLayout

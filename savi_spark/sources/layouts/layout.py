@@ -116,11 +116,6 @@ class Layout(ABC):
         """Take the layout's step on all the typed rows. `spec` is the archive's, which has the added keys."""
         return rows
 
-    @property
-    def may_hold_requests(self) -> bool:
-        """Tell whether `ids` may name requests, whose models' times differ, though no option says so."""
-        return False
-
     def grid_facts(self) -> GridFacts:
         """Give what a result keeps for drawing maps."""
         return {}

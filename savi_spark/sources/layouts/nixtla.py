@@ -118,20 +118,14 @@ class NixtlaLayout(TableLayout):
     def open(cls, source: Source) -> Layout:
         spec = source.spec
         columns = source.table.columns(Request([CUTOFF]))
-        if CUTOFF not in map(str.lower, columns):
+        known = [name.lower() for name in columns]
+        if CUTOFF not in known:
             raise no_such_column(CUTOFF, columns)
         # Whatever the id and the time are called, Nixtla puts them just before the cutoff.
-        before_cutoff = columns[: list(map(str.lower, columns)).index(CUTOFF)]
-        series, time = ["unique_id", "ds", *before_cutoff][-2:]
-        known = {name.lower() for name in columns}
-        if "ds" in known:
-            time = "ds"
-        elif spec.time:
-            time = spec.time[0]
-        if "unique_id" in known:
-            series = "unique_id"
-        elif spec.ids:
-            series = spec.ids[0]
+        series, time = ["unique_id", "ds", *columns[: known.index(CUTOFF)]][-2:]
+        # Nixtla's names count first, then the options, and the position last.
+        series = "unique_id" if "unique_id" in known else next(iter(spec.ids), series)
+        time = "ds" if "ds" in known else next(iter(spec.time), time)
         notices = []
         if (series, time) != ("unique_id", "ds"):
             notices.append(

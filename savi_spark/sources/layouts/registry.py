@@ -5,7 +5,6 @@ from __future__ import annotations
 import importlib
 import os
 from collections.abc import Iterable
-from typing import Any
 
 from savi_spark.sources.grids.opening import is_grid
 from savi_spark.sources.layouts.grid import GridLayout
@@ -24,15 +23,11 @@ def _layouts() -> list[type[Layout]]:
 
 def open_layout(source: Source) -> Layout:
     """Open a source in the first layout that recognises it."""
-    data = source.data
-    if isinstance(data, dict) and data and all(map(_is_source, data.values())):
+    values = source.data.values() if isinstance(source.data, dict) else ()
+    if values and all(isinstance(value, str | os.PathLike) or is_grid(value) for value in values):
         raise InputError("Pass a source for each model as forecasts_from, and the outcomes as the source.")
     layout = next(layout for layout in _layouts() if layout.recognises(source))
     return layout.open(source)
-
-
-def _is_source(value: Any) -> bool:
-    return isinstance(value, str | os.PathLike) or is_grid(value)
 
 
 def layout_guesses(source: Source) -> Iterable[Guess] | None:

@@ -100,10 +100,6 @@ class TableLayout(Layout):
         kept = {internal: column for internal, column in asked.items() if column.name != HORIZON}
         return {**kept, **self.step_columns}
 
-    @property
-    def may_hold_requests(self) -> bool:
-        return self.name is None and bool(self.spec.ids and self.spec.time)
-
     def tracking(self) -> Tracking:
         return Tracking(takes_new_models=self.name is None)
 

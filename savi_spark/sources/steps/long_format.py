@@ -103,7 +103,7 @@ def pack(engine: Engine, frame: Frame, columns: Columns) -> Frame:
 
 
 def widen(engine: Engine, rows: Rows, members: Sequence[Any] | None) -> Rows:
-    """Give a long table a row for each case, and a column for each model.
+    """Give a long table a row for each case, with model i's forecast in the column f{i}_0.
 
     With `members` only those levels or classes are kept, in that order.
     """
@@ -114,16 +114,16 @@ def widen(engine: Engine, rows: Rows, members: Sequence[Any] | None) -> Rows:
             text = nw.col(MEMBER).cast(nw.String).str.strip_chars()
             frame = frame.with_columns(nw.when(text.str.contains(_NUMBER)).then(text).cast(nw.Float64))
         members = [round(float(member), LEVEL_DIGITS) for member in members]
-    wide = _LongTable(engine, replace(rows, frame=frame), members).widened()
+    table = _LongTable(engine, replace(rows, frame=frame), members)
+    wide = table.by_stretches() if engine.is_local(frame) else table.by_queries()
     columns = {name: column for name, column in rows.columns.items() if column.role not in _OF_ONE_MODEL}
     return replace(rows, frame=wide, columns=columns)
 
 
 class _LongTable:
     def __init__(self, engine: Engine, rows: Rows, members: Sequence[Any] | None) -> None:
-        self._engine, self._members = engine, members
+        self._engine, self._members, self._models = engine, members, rows.models
         self._labels = rows.labels()
-        self._models = rows.models
         self._index = list(rows.labels(Role.KEY, Role.TIME, Role.ID, Role.JOIN_KEY))
         self._times = list(rows.labels(Role.TIME))
         self._case_values = list(rows.labels(Role.CASE_VALUE))
@@ -140,13 +140,6 @@ class _LongTable:
             return nw.col(MEMBER).cast(nw.String)
         return nw.col(MEMBER).cast(nw.Float64).round(LEVEL_DIGITS)
 
-    def widened(self) -> Frame:
-        """Give a row for each case, with model i's forecast in the column f{i}_0."""
-        if self._engine.is_local(self._rows):
-            return self._by_stretches()
-        self._refuse_clashes()
-        return self._by_queries()
-
     def _refuse_clashes(self) -> None:
         engine, labels, rows = self._engine, self._labels, self._rows
         cell = {name: label for name, label in labels.items() if name in (*self._index, MODEL, MEMBER)}
@@ -161,7 +154,7 @@ class _LongTable:
             if name not in _MAY_DIFFER:
                 refuse_conflicts(engine, rows, case, name, labels[name], remedy)
 
-    def _by_stretches(self) -> Frame:
+    def by_stretches(self) -> Frame:
         """Widen the table on one machine, a stretch of time at once.
 
         Clashes are noticed as the rows stream past, and only then sought in the whole table.
@@ -195,8 +188,9 @@ class _LongTable:
         forecasts = {f"f{i}_0": nw.col(f"f{distinct.index(model)}_0") for i, model in enumerate(self._models)}
         return wide.select(*self._index, *self._case_values, **forecasts)
 
-    def _by_queries(self) -> Frame:
+    def by_queries(self) -> Frame:
         """Widen the table on Spark: in one aggregation if a forecast is one number, and else by joins."""
+        self._refuse_clashes()
         engine, index, rows = self._engine, self._index, self._rows
         shared = [nw.col(name).min() for name in self._case_values]
         if not self._is_vector and MEMBER not in self._labels:

@@ -21,7 +21,7 @@ from savi_spark.sources.formats.column_types import Role
 from savi_spark.sources.steps.rows import Rows
 from savi_spark.spec.options import CalibrationSpec, CounterfactualSpec, Spec
 from savi_spark.support.errors import InputError, counted, listed
-from savi_spark.support.notices import Notice, note, warning
+from savi_spark.support.notices import note, warning
 
 REQUESTS_PAIRED = note(
     "requests_paired",
@@ -66,24 +66,18 @@ class Tally(NamedTuple):
         return self.scattered == self.shared < 2 * self.prompt
 
 
-class Requests:
+class _Requests:
     """A request is the compared models' rows that share their keys and ids."""
 
     def __init__(self, engine: Engine, rows: Rows, spec: Spec) -> None:
         self._engine, self._spec = engine, spec
-        self._ids = list(rows.labels(Role.ID))
         self._request = list(rows.labels(Role.KEY, Role.ID))
         self._times = list(rows.labels(Role.TIME))
         self._rows = rows.frame.filter(nw.col(MODEL).is_in(rows.models))
-
-    @property
-    def _named(self) -> Frame:
-        """Give the rows that say which request they answer."""
-        return self._rows.filter(self._has_id).select(*self._request, *self._times, MODEL)
-
-    @property
-    def _has_id(self) -> nw.Expr:
-        return nw.any_horizontal(*(~nw.col(name).is_null() for name in self._ids), ignore_nulls=True)
+        ids = rows.labels(Role.ID)
+        self._has_id = nw.any_horizontal(*(~nw.col(name).is_null() for name in ids), ignore_nulls=True)
+        # These are the rows that say which request they answer.
+        self._named = self._rows.filter(self._has_id).select(*self._request, *self._times, MODEL)
 
     def _tally(self, engine: Engine, rows: Frame) -> Tally:
         answers = rows.unique()
@@ -139,25 +133,6 @@ class Requests:
             "If the models do share requests, name the column that shows it with --ids."
         )
 
-    def _scattering(self, tally: Tally) -> str:
-        spec = self._spec
-        return (
-            f"{tally.scattered:,} of the {tally.shared:,} values of {listed(map(repr, spec.ids))} that "
-            f"models share have rows that differ in {listed(map(repr, spec.time))}"
-        )
-
-    def paired_note(self, tally: Tally) -> Notice:
-        return REQUESTS_PAIRED(
-            f"{self._scattering(tally)}. Each is taken as one request, at its earliest time. That is fair "
-            "only if the later model knew no more than the earlier."
-        )
-
-    def unpaired_warning(self, tally: Tally) -> Notice:
-        return REQUESTS_NOT_PAIRED(
-            f"{self._scattering(tally)}, so those rows are not paired. If each value is one request, pass "
-            "--layout inference."
-        )
-
     def at_earliest_times(self) -> Frame:
         """Give each row the earliest time of its request.
 
@@ -177,14 +152,27 @@ class Requests:
         return frame.drop("is_first", "candidate", "earliest")
 
 
-def pair_if_plainly_a_log(engine: Engine, rows: Rows, spec: Spec) -> tuple[Rows, bool]:
-    """Give each request one time if the table is plainly a log of requests, and tell whether it is."""
-    requests = Requests(engine, rows, spec)
-    tally = requests.tally_if_in_doubt()
+def pair_requests(engine: Engine, rows: Rows, spec: Spec, *, is_stated: bool = False) -> tuple[Rows, bool]:
+    """Give each request one time, if it `is_stated` or plain that the table is a log. Tell whether it is."""
+    requests = _Requests(engine, rows, spec)
+    tally = requests.tally() if is_stated else requests.tally_if_in_doubt()
     if tally is None:
         return rows, False
     requests.refuse_traffic_split(tally)
-    if tally.is_plainly_a_log:
-        paired = replace(rows, frame=requests.at_earliest_times())
-        return paired.with_notices(requests.paired_note(tally)), True
-    return rows.with_notices(requests.unpaired_warning(tally)) if tally.scattered else rows, False
+    is_log = is_stated or tally.is_plainly_a_log
+    scattering = (
+        f"{tally.scattered:,} of the {tally.shared:,} values of {listed(map(repr, spec.ids))} that models "
+        f"share have rows that differ in {listed(map(repr, spec.time))}"
+    )
+    if is_log:
+        rows = replace(rows, frame=requests.at_earliest_times())
+        notice = REQUESTS_PAIRED(
+            f"{scattering}. Each is taken as one request, at its earliest time. That is fair only if the "
+            "later model knew no more than the earlier."
+        )
+    else:
+        notice = REQUESTS_NOT_PAIRED(
+            f"{scattering}, so those rows are not paired. If each value is one request, pass --layout "
+            "inference."
+        )
+    return (rows.with_notices(notice) if tally.scattered else rows), is_log
