@@ -155,14 +155,11 @@ def _is_negative(node: Node) -> bool:
     return isinstance(node, Constant) and node.sql.startswith("-")
 
 
-def _is_filler(node: Node) -> bool:
-    return isinstance(node, Constant) and node != NULL
-
-
 def _fills_in_nulls(tree: Node) -> bool:
     """Tell whether an ELSE takes in the rows with a null, in an expression that never asks about nulls."""
     calls = [node for node in nodes_in(tree) if isinstance(node, Call)]
-    has_else = any(call.name in ("case", "if", "iff") and _is_filler(call.arguments[-1]) for call in calls)
+    otherwise = [call.arguments[-1] for call in calls if call.name in ("case", "if", "iff")]
+    has_else = any(isinstance(value, Constant) and value != NULL for value in otherwise)
     return has_else and not any(call.name in _ABOUT_NULLS for call in calls)
 
 

@@ -130,8 +130,12 @@ class Scope:
                 return self.values[node.name]
             case Constant():
                 return constant(node.sql)
+            case Call(name="current_date"):
+                return constant(f"DATE '{self._now.date()}'")
+            case Call(name="current_time" | "localtime"):
+                return constant(f"TIME '{self._now.time()}'")
             case Call(name=name) if name in functions.CLOCK:
-                return self._clock(name)
+                return constant(f"TIMESTAMP '{self._now.replace(tzinfo=None)}'")
             case Call(name=name) if name in functions.RANDOM:
                 return Value(pl.Series(np.random.default_rng().random(self.length)))
             case Call(name="isnan", arguments=(argument,)):
@@ -147,13 +151,6 @@ class Scope:
             return self.evaluate(node).series.item()
         except _FAILURES:  # The evaluation of the whole will say what is wrong.
             return None
-
-    def _clock(self, name: str) -> Value:
-        if name == "current_date":
-            return constant(f"DATE '{self._now.date()}'")
-        if name in ("current_time", "localtime"):
-            return constant(f"TIME '{self._now.time()}'")
-        return constant(f"TIMESTAMP '{self._now.replace(tzinfo=None)}'")
 
     def _is_nan(self, argument: Node) -> Value:
         stored = self._as_stored.get(argument.name) if isinstance(argument, ColumnName) else None
@@ -204,7 +201,8 @@ class Evaluation:
             value = _evaluated(step, scope, is_trial=is_trial)
             scope.add_result(step.name, value)
             if step.name == FILTER and not is_trial:
-                mask = _kept(scope.values[FILTER])
+                # A row whose condition rests on bad text stays, so that it can be named.
+                mask = scope.values[FILTER].series.fill_null(True)
                 scope.keep(mask)
                 passed = passed.filter(mask) if self.passed else passed
         results = {internal: scope.values[name].series for internal, name in self.results.items()}
@@ -235,11 +233,6 @@ def _passes(tree: Node, scope: Scope) -> Value:
             holds = holds.set(value.unreadable.is_not_null(), None)
         conditions.append(replace(value, series=holds))
     return conjunction(*conditions)
-
-
-def _kept(condition: Value) -> pl.Series:
-    """Tell which rows stay. One whose condition rests on bad text does, so that it can be named."""
-    return condition.series.fill_null(True)
 
 
 def as_portable(rows: pl.DataFrame) -> pa.Table:

@@ -61,12 +61,10 @@ def evaluate(
     converts_text = evaluation.evaluate(empty, is_trial=True).unreadable is not None
     if converts_text and marks is None:
         _refuse_unreadable(engine, expressions, evaluation, typed.frame, names)
-    if is_filtered and not converts_text and marks is None:
+    elif is_filtered and marks is None:
         return EvaluatedTable(raw, reading)
 
     frame = engine.map(typed.frame, evaluation, evaluation(empty).schema)
-    if marks is not None:
-        names[marks] = marks
     named = [Column(name, internal, typed.native_types.get(internal)) for internal, name in names.items()]
     evaluated = replace(
         raw,
@@ -101,7 +99,7 @@ def prepare(
     operands = _operands(engine, expressions, typed)
     evaluation = Evaluation(expressions.steps, operands, list(passed), results, marks, expressions.now)
     names = {internal: STORED_TIME if internal == STORED_TIME else name for internal, name in passed.items()}
-    return Prepared(typed, evaluation, names | results)
+    return Prepared(typed, evaluation, names | results | ({marks: marks} if marks else {}))
 
 
 def _operand_columns(expressions: Expressions) -> dict[str, InputColumn]:

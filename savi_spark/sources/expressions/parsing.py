@@ -70,6 +70,11 @@ _COMPARISONS: dict[type[exp.Expr], str] = {
     exp.NEQ: "<>",
     exp.NullSafeEQ: "<=>",
     exp.NullSafeNEQ: "is distinct from",
+    exp.Like: "like",
+    exp.ILike: "ilike",
+    exp.RegexpLike: "rlike",
+    exp.RegexpILike: "~*",
+    exp.StartsWith: "starts_with",
 }
 # A run of one of these becomes a single call, so that its length adds nothing to the depth.
 _CHAINED = {
@@ -88,13 +93,6 @@ _CHAINED = {
 }
 _BITWISE = (exp.BitwiseOr, exp.BitwiseAnd, exp.Xor)
 _UNICODE_FORMS = ("NFC", "NFD", "NFKC", "NFKD")
-_MATCHING = {
-    exp.Like: "like",
-    exp.ILike: "ilike",
-    exp.RegexpLike: "rlike",
-    exp.RegexpILike: "~*",
-    exp.StartsWith: "starts_with",
-}
 _TYPES = {
     "TEXT": "TEXT",
     "CHAR": "TEXT",
@@ -331,10 +329,10 @@ def _operation(parsed: exp.Expr) -> tuple[str, list[exp.Expr | Node]]:
     kind, given = type(parsed), parsed.args
     if kind in _CHAINED:
         return _CHAINED[kind], _chain(parsed)
+    if kind is exp.EQ and isinstance(parsed.expression, exp.Any):
+        return "= any", [parsed.this, parsed.expression.this]
     if kind in _COMPARISONS:
-        return _comparison(parsed)
-    if kind in _MATCHING:
-        return _MATCHING[kind], [parsed.this, parsed.expression]
+        return _COMPARISONS[kind], [parsed.this, parsed.expression]
     match parsed:
         case exp.Anonymous():
             return _function(parsed)
@@ -394,13 +392,6 @@ def _chain(parsed: exp.Expr) -> list[exp.Expr | Node]:
     if kind in _BITWISE and type(parsed) in _BITWISE[: _BITWISE.index(kind)]:
         raise ExpressionError("mixes |, & and XOR. Add brackets to say which comes first.")
     return [parsed, *reversed(operands)]
-
-
-def _comparison(parsed: exp.Expr) -> tuple[str, list[exp.Expr | Node]]:
-    left, right, name = parsed.this, parsed.expression, _COMPARISONS[type(parsed)]
-    if isinstance(right, exp.Any) and name == "=":
-        return "= any", [left, right.this]
-    return name, [left, right]
 
 
 def _function(parsed: exp.Anonymous) -> tuple[str, list[exp.Expr | Node]]:

@@ -175,16 +175,12 @@ class Files(SourceTable):
         ]
         if not conditions:
             return Chosen(list(paths), {})
-        # A file's own column takes the place of a folder of its name, and may hold something finer.
-        stored = {
-            name.lower() for path in {paths[0], paths[-1]} for name in self._stored_names(path, request)
-        }
+        # A file's own column takes the place of a folder of its name, and may hold something finer. In text
+        # and workbooks it is the other way round.
+        ends = {paths[0], paths[-1]} if self.kind in (PARQUET, ARROW, JSON) else set()
+        stored = {name.lower() for path in ends for name in self._header(path, request.names)}
         conditions = [condition for condition in conditions if condition.column.lower() not in stored]
         return choose_files({path: self.folders(path) for path in paths}, conditions, self._spec)
-
-    def _stored_names(self, path: str, request: Request) -> list[str]:
-        # In text and workbooks the folder takes the place of the column.
-        return self._header(path, request.names) if self.kind in (PARQUET, ARROW, JSON) else []
 
     def _read_files(self, paths: Sequence[str], request: Request) -> RawTable:
         if self.kind == PARQUET:
@@ -241,7 +237,9 @@ class Files(SourceTable):
             return self._arrow_file(path).columns
         if self.kind == JSON:
             return self.json_records(path, ()).names
-        return self.cells(path, [name for name in asked if name != PATH_COLUMN], _all_distinct).header
+        return self.cells(
+            path, [name for name in asked if name != PATH_COLUMN], are_distinct=lambda *_: True
+        ).header
 
     def _arrow_file(self, path: str, wanted: Sequence[str] = ()) -> pl.DataFrame:
         with self._open(path) as file:
@@ -348,10 +346,6 @@ def capped(notices: Iterable[Notice]) -> list[Notice]:
     if more := len(ordered) - len(kept):
         kept.append(MORE_ON_FILES(f"{more:,} more notes on files are like those."))
     return kept
-
-
-def _all_distinct(name: str, spelling: str) -> bool:
-    return True
 
 
 def _spooled(tables: Iterator[pa.Table], schema: pa.Schema) -> tuple[pl.LazyFrame, Any]:

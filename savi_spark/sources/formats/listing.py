@@ -17,6 +17,7 @@ from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from decimal import Decimal
+from posixpath import basename
 from typing import Any, NamedTuple, TypeAlias
 from urllib.parse import unquote
 
@@ -143,18 +144,14 @@ def uncommitted(paths: Sequence[str], options: Mapping[str, str]) -> set[str]:
     found: set[str] = set()
     for folder, files in by_folder.items():
         by_table[above_partitions(folder)] += files
-        if any(_TRANSACTION.search(_name_of(path)) for path in files):
+        if any(_TRANSACTION.search(basename(path)) for path in files):
             found.update(_without_commit_marker(folder, files, options))
     for table, files in by_table.items():
         # Looking for a log costs a request to an object store, so only Spark's file names prompt it.
-        is_by_spark = any(_name_of(path).startswith("part-") for path in files)
+        is_by_spark = any(basename(path).startswith("part-") for path in files)
         if is_by_spark and (logged := _logged_by_sink(child(table, _SINK_LOG), options)) is not None:
-            found.update(path for path in files if _name_of(path) not in logged)
+            found.update(path for path in files if basename(path) not in logged)
     return found
-
-
-def _name_of(path: str) -> str:
-    return path.rpartition("/")[2]
 
 
 def _content(folder: str, name: str, options: Mapping[str, str]) -> bytes:
@@ -181,7 +178,7 @@ def _logged_by_sink(log: str, options: Mapping[str, str]) -> set[str] | None:
         try:
             version, *lines = _content(log, name, options).splitlines()
             entries = [json.loads(line) for line in lines if line.strip()]
-            logged |= {unquote(_name_of(entry["path"])) for entry in entries if entry["action"] == "add"}
+            logged |= {unquote(basename(entry["path"])) for entry in entries if entry["action"] == "add"}
         except (ValueError, KeyError, TypeError):
             raise _damaged(child(log, name), "is damaged") from None
         if version != b"v1":
@@ -216,7 +213,7 @@ def _without_commit_marker(folder: str, paths: Sequence[str], options: Mapping[s
             except (ValueError, KeyError, TypeError):  # The marker is still being written.
                 continue
     for path in paths:
-        name = _name_of(path)
+        name = basename(path)
         match = _TRANSACTION.search(name)
         if name in removed or (match and match[1] in added and name not in added[match[1]]):
             yield path
@@ -228,15 +225,20 @@ class Chosen(NamedTuple):
     skipped_texts: dict[str, list[str]]
 
 
-def timestamp_folders(folders: Iterable[Folders]) -> list[str]:
-    """List the names of the folders whose values Spark reads as timestamps."""
+def _texts_by_name(folders: Iterable[Folders]) -> dict[str, list[str]]:
+    """Gather the distinct texts that the folders of some files give for each name."""
     texts: dict[str, set[str]] = {}
     for of_file in folders:
         for name, text in of_file.items():
             texts.setdefault(name, set()).update([text] if text else [])
+    return {name: sorted(values) for name, values in texts.items()}
+
+
+def timestamp_folders(folders: Iterable[Folders]) -> list[str]:
+    """List the names of the folders whose values Spark reads as timestamps."""
     return [
         name
-        for name, values in texts.items()
+        for name, values in _texts_by_name(folders).items()
         if any(" " in text for text in values)
         and all(_TIMESTAMP.fullmatch(text) and as_moment(text) for text in values)
     ]
@@ -253,11 +255,7 @@ def choose_files(folders: Mapping[str, Folders], conditions: Sequence[Condition]
         failing = _failing(condition, sorted(filter(None, texts)), spec)
         paths = [path for path in paths if folders[path].get(condition.column) not in failing]
     paths = paths or list(folders)[-1:]
-    skipped: dict[str, set[str]] = {}
-    for path in set(folders) - set(paths):
-        for name, text in folders[path].items():
-            skipped.setdefault(name, set()).update([text] if text else [])
-    return Chosen(paths, {name: sorted(texts) for name, texts in skipped.items()})
+    return Chosen(paths, _texts_by_name(folders[path] for path in set(folders) - set(paths)))
 
 
 def _failing(condition: Condition, texts: Sequence[str], spec: Spec) -> set[str]:

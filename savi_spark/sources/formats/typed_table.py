@@ -127,7 +127,11 @@ def type_columns(
     if texts:
         parsed = _parse(engine, parsed, texts, raw, columns, earlier)
         _check_percent_signs(columns, parsed.evidence, spec)
-    maps = [name for name, column in columns.items() if _holds_maps(column, schema.field(name).type)]
+    maps = [
+        name
+        for name, column in columns.items()
+        if column.read_as is ReadAs.FORECAST and is_class_map(schema.field(name).type)
+    ]
     extras = {}
     if maps:
         count = earlier.get(_CLASSES) if earlier else None
@@ -284,10 +288,6 @@ def may_have_scored_codes(reading: Mapping[str, Any], columns: Columns, spec: Sp
         for field in load_schema(reading["schema"])
         if field.name in columns
     )
-
-
-def _holds_maps(column: InputColumn, kind: pa.DataType) -> bool:
-    return column.read_as is ReadAs.FORECAST and is_class_map(kind)
 
 
 def _count_classes(engine: Engine, frame: Frame, maps: Sequence[str]) -> int:

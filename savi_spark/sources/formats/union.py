@@ -56,14 +56,12 @@ class UnionTable(SourceTable):
         return [*self.parts[0].table.columns(self.parts[0].request(request)), *self.parts[0].constants]
 
     def read(self, request: Request) -> RawTable:
-        return self._united(request, [(part, part.table.read(part.request(request))) for part in self.parts])
-
-    def _united(self, request: Request, tables: Sequence[tuple[UnionPart, RawTable]]) -> RawTable:
         engine = self._engine
+        raws = [part.table.read(part.request(request)) for part in self.parts]
         internal = {name: f"c{index}" for index, name in enumerate(request.names)}
         kinds: dict[str, set[pa.DataType]] = {}
         untyped = set()
-        for part, raw in tables:
+        for part, raw in zip(self.parts, raws, strict=True):
             schema = engine.native_schema(raw.native)
             for name in set(request.names) - set(part.constants):
                 if (its_name := part.renamed.get(name, name)) not in schema.names:
@@ -72,7 +70,7 @@ class UnionTable(SourceTable):
                 if its_name in raw.untyped:
                     untyped.add(name)
         frames = []
-        for part, raw in tables:
+        for part, raw in zip(self.parts, raws, strict=True):
             columns = {
                 internal[name]: (part.renamed.get(name, name), _common_type(stored, name))
                 for name, stored in kinds.items()
@@ -85,7 +83,6 @@ class UnionTable(SourceTable):
             )
         named = [Column(name, source) for name, source in internal.items()]
         native = engine.named(nw.concat(frames), named, restore_types=False)
-        raws = [raw for _, raw in tables]
         offered = [*request.names, *(raws[0].offered or engine.native_schema(raws[0].native).names)]
         stored_types = {name: next(iter(stored)) for name, stored in kinds.items() if len(stored) == 1}
         semicolons = any(raw.semicolons for raw in raws)

@@ -197,7 +197,7 @@ class ExtraRows:
 
     def _holds_sums(self, row: Row, names: Sequence[str], least: int = 2) -> bool:
         """Tell whether a row's numbers in these columns are the sums of those above, with `least` not 0."""
-        marks = [self.spec.decimal] if self.spec.decimal else [POINT, COMMA]
+        marks = Spelling("", ReadAs.NUMBER, self.spec).ways()
         return any(self._holds_sums_with(mark, row, names, least) for mark in marks)
 
     def _holds_sums_with(self, mark: str, row: Row, names: Sequence[str], least: int) -> bool:

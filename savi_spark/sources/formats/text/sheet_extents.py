@@ -9,7 +9,7 @@ import posixpath
 import re
 import struct
 import zipfile
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import lru_cache
 from string import ascii_uppercase, digits
@@ -129,7 +129,7 @@ def _measure_part(archive: zipfile.ZipFile, part: str) -> Extent:
     if bound is not None and not bound.is_too_large:
         return bound
     with archive.open(part) as stream:
-        return _XlsxSheet().of(stream)
+        return _measure_xlsx(stream)
 
 
 def _sheet_parts(archive: zipfile.ZipFile, parts: Mapping[str, str]) -> dict[str, str]:
@@ -181,34 +181,33 @@ def _xlsx_bound(stream: IO[bytes]) -> Extent | None:
     return bound
 
 
-class _XlsxSheet:
-    """A row or a cell of an xlsx sheet states its place, or else follows the one before."""
+def _for_each_tag(stream: IO[bytes], visit: Callable[[str, dict[str, str]], None]) -> None:
+    """Call `visit` with each opening tag and its attributes, without holding the XML in memory."""
+    parser = expat.ParserCreate()
+    parser.StartElementHandler = visit
+    parser.ParseFile(stream)
 
-    def __init__(self) -> None:
-        self._extent = Extent()
-        self._row = 0
-        self._column = 0
 
-    def of(self, stream: IO[bytes]) -> Extent:
-        parser = expat.ParserCreate()
-        parser.StartElementHandler = self._start
-        parser.ParseFile(stream)
-        return self._extent
+def _measure_xlsx(stream: IO[bytes]) -> Extent:
+    """Measure an xlsx sheet exactly. A row or a cell states its place, or else follows the one before."""
+    extent = Extent()
+    row = column = 0
 
-    def _start(self, tag: str, attributes: dict[str, str]) -> None:
-        if ":" in tag:
-            tag = tag.partition(":")[2]
+    def visit(tag: str, attributes: dict[str, str]) -> None:
+        nonlocal row, column
+        tag = tag.rpartition(":")[2]
         if tag in ("v", "is"):
-            self._extent.add(self._row, self._column)
+            extent.add(row, column)
         elif tag == "c" and (place := attributes.get("r")):
             letters = place.rstrip(digits)
-            self._column = _column_number(letters)
-            self._row = int(place[len(letters) :])
+            row, column = int(place[len(letters) :]), _column_number(letters)
         elif tag == "c":
-            self._column += 1
+            column += 1
         elif tag == "row":
-            self._row = int(attributes.get("r", self._row + 1))
-            self._column = 0
+            row, column = int(attributes.get("r", row + 1)), 0
+
+    _for_each_tag(stream, visit)
+    return extent
 
 
 def _xlsb_number(stream: IO[bytes]) -> int | None:
@@ -255,40 +254,32 @@ def _measure_xlsb(stream: IO[bytes]) -> Extent:
     return extent
 
 
-class _OdsSheets:
-    """A row or a cell of an ods sheet follows the one before, and may stand for many that are alike."""
+def _measure_ods(stream: IO[bytes], path: str) -> dict[str, Extent]:
+    """Measure every sheet and refuse any that is too large, since all are filled when the file is opened.
 
-    def __init__(self) -> None:
-        self.extents: dict[str, Extent] = {}
-        self._extent = Extent()
-        self._row = 1
-        self._height = 0
-        self._column = 1
+    A row or a cell follows the one before, and may stand for many that are alike.
+    """
+    extents: dict[str, Extent] = {}
+    extent = Extent()
+    row, height, column = 1, 0, 1
 
-    def start(self, tag: str, attributes: dict[str, str]) -> None:
+    def visit(tag: str, attributes: dict[str, str]) -> None:
+        nonlocal extent, row, height, column
         if tag == "table:table":
-            self._extent = self.extents.setdefault(attributes.get("table:name", ""), Extent())
-            self._row = 1
-            self._height = 0
+            extent = extents.setdefault(attributes.get("table:name", ""), Extent())
+            row, height = 1, 0
         elif tag == "table:table-row":
-            self._row += self._height
-            self._height = int(attributes.get("table:number-rows-repeated", 1))
-            self._column = 1
+            row, column = row + height, 1
+            height = int(attributes.get("table:number-rows-repeated", 1))
         elif tag in ("table:table-cell", "table:covered-table-cell"):
             width = int(attributes.get("table:number-columns-repeated", 1))
             if "office:value-type" in attributes or "office:value" in attributes:
-                self._extent.add_block(self._row, self._column, self._height, width)
-            self._column += width
+                extent.add_block(row, column, height, width)
+            column += width
 
-
-def _measure_ods(stream: IO[bytes], path: str) -> dict[str, Extent]:
-    """Measure every sheet and refuse any that is too large, since all are filled when the file is opened."""
-    sheets = _OdsSheets()
-    parser = expat.ParserCreate()
-    parser.StartElementHandler = sheets.start
     with stream:
-        parser.ParseFile(stream)
-    for name, extent in sheets.extents.items():
+        _for_each_tag(stream, visit)
+    for name, extent in extents.items():
         if extent.is_too_large:
             raise InputError(extent.problem(name, path))
-    return sheets.extents
+    return extents

@@ -102,16 +102,12 @@ class Spelling:
     def tidy(self, column: pa.ChunkedArray) -> pa.Array:
         """Trim the text, and put null for a missing value. In a key only an empty cell is missing."""
         text = pc.utf8_trim_whitespace(whole(column))
-        absent = [""]
-        if self.read_as is not ReadAs.KEY:
-            absent = [*MISSING, *(code.lower() for code in self.spec.missing)]
-        if self._may_be_classes:
+        absent = [*MISSING, *(code.lower() for code in self.spec.missing)]
+        is_label = self.read_as is ReadAs.LABEL
+        if self.read_as is ReadAs.KEY or (is_label and self.name != self.spec.outcome):
+            absent = [""]
+        elif is_label or self._may_be_classes:  # A class may be named like a missing value.
             absent = [word for word in absent if word not in map(str.lower, self.spec.classes)]
-        if self.read_as is ReadAs.LABEL:
-            named = [label.lower() for label in self.spec.classes]
-            absent = (
-                [word for word in absent if word not in named] if self.name == self.spec.outcome else [""]
-            )
         return _only(pc.invert(pc.is_in(pc.ascii_lower(text), pa.array(absent, text.type))), text)
 
     def read(self, text: pa.Array, way: str) -> pa.Array:

@@ -1,4 +1,0 @@
-# FORWARD
-from savi_spark.sources.formats.parquet import (  # noqa: F401
-    can_vouch_for,
-)
