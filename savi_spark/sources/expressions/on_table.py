@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 import pyarrow as pa
 
 from savi_spark.engines.computing import Column, Engine, Frame
-from savi_spark.folding.columns import is_number, is_text
+from savi_spark.folding.arrow_values import is_number, is_text
 from savi_spark.folding.problems import STRUCTURE, Check, Problems
 from savi_spark.sources.expressions.evaluation import Evaluation, Expressions, Operand, Step, as_portable
 from savi_spark.sources.expressions.values import TextColumn

@@ -9,7 +9,7 @@ from functools import reduce
 
 import polars as pl
 
-from savi_spark.folding.columns import as_numbers
+from savi_spark.folding.arrow_values import as_numbers
 from savi_spark.sources.expressions.values import (
     A_NUMBER,
     MismatchError,

@@ -6,7 +6,7 @@ import re
 
 import polars as pl
 
-from savi_spark.folding.columns import TICKS_A_DAY
+from savi_spark.folding.arrow_values import TICKS_A_DAY
 from savi_spark.sources.expressions.operators import add_days, without_wrapping
 from savi_spark.sources.expressions.values import (
     MismatchError,

@@ -10,7 +10,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from savi_spark.folding.columns import as_numbers, is_number, is_text, numbers, spelled, whole
+from savi_spark.folding.arrow_values import as_numbers, is_number, is_text, numbers, spelled, whole
 from savi_spark.folding.problems import STRUCTURE, Check, Problems
 from savi_spark.scores import ProbabilityScore, Score, by_name
 from savi_spark.spec.options import Spec

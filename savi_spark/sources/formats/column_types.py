@@ -9,7 +9,7 @@ from typing import NamedTuple, TypeAlias
 import pyarrow as pa
 
 from savi_spark.engines.types import INSTANT, portable
-from savi_spark.folding.columns import as_numbers, is_instant, is_list, is_number, is_text
+from savi_spark.folding.arrow_values import as_numbers, is_instant, is_list, is_number, is_text
 from savi_spark.sources.formats.class_maps import is_class_map
 from savi_spark.support.errors import InputError
 

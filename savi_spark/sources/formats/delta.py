@@ -13,7 +13,7 @@ from savi_spark.engines.computing import Engine
 from savi_spark.engines.polars.engine import PolarsStorage
 from savi_spark.engines.polars.parquet import julian_columns
 from savi_spark.engines.storage import DeltaTable, Native
-from savi_spark.folding.columns import cells
+from savi_spark.folding.arrow_values import cells
 from savi_spark.sources.formats.tables import (
     RawTable,
     Request,

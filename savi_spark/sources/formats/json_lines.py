@@ -10,7 +10,7 @@ from typing import Any
 import polars as pl
 import pyarrow as pa
 
-from savi_spark.folding.columns import spelled
+from savi_spark.folding.arrow_values import spelled
 from savi_spark.support.errors import InputError
 from savi_spark.support.lookalikes import caseless
 from savi_spark.support.notices import Notice

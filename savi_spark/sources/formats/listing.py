@@ -29,7 +29,7 @@ from savi_spark.engines.file_sets import above_partitions
 from savi_spark.engines.polars import object_store
 from savi_spark.engines.polars.arrow_bridge import literals_of
 from savi_spark.engines.polars.engine import PolarsEngine
-from savi_spark.folding.columns import is_text
+from savi_spark.folding.arrow_values import is_text
 from savi_spark.sources.formats.column_types import InputColumn, ReadAs
 from savi_spark.sources.formats.tables import RawTable
 from savi_spark.sources.formats.text.workbooks import WORKBOOKS

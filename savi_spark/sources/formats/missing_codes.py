@@ -28,7 +28,7 @@ import pyarrow as pa
 from numpy.typing import NDArray
 
 from savi_spark.engines.computing import Engine, Frame
-from savi_spark.folding.columns import as_numbers, is_list
+from savi_spark.folding.arrow_values import as_numbers, is_list
 
 # An engine rounds up to three times in casting a decimal to a double, so it may be this many doubles off.
 _DECIMAL_SLACK = 3

@@ -17,7 +17,7 @@ from savi_spark.engines.file_sets import FileSet, ParquetFiles, folder_values
 from savi_spark.engines.polars.engine import PolarsStorage
 from savi_spark.engines.polars.parquet import HALF_WRITTEN, Footer, Footers, julian_columns
 from savi_spark.engines.types import is_usable, portable
-from savi_spark.folding.columns import is_list, is_text
+from savi_spark.folding.arrow_values import is_list, is_text
 from savi_spark.sources.formats.tables import (
     PATH_COLUMN,
     RawTable,

@@ -20,7 +20,7 @@ import polars as pl
 import pyarrow as pa
 
 from savi_spark.engines.computing import Engine, Frame
-from savi_spark.folding.columns import as_numbers, is_list, is_text
+from savi_spark.folding.arrow_values import as_numbers, is_list, is_text
 from savi_spark.folding.problems import Problems
 from savi_spark.sources.formats.class_maps import ClassMaps, is_class_map, usual_size
 from savi_spark.sources.formats.column_types import (

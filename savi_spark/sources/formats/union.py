@@ -14,7 +14,7 @@ import pyarrow as pa
 
 from savi_spark.engines.computing import Column, Engine
 from savi_spark.engines.types import INSTANT, portable
-from savi_spark.folding.columns import is_instant, is_list, is_number, is_text
+from savi_spark.folding.arrow_values import is_instant, is_list, is_number, is_text
 from savi_spark.sources.formats.tables import RawTable, Request, SourceTable, no_such_column
 from savi_spark.support.errors import InputError, listed
 

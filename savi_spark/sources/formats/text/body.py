@@ -26,7 +26,7 @@ from typing import IO, NamedTuple
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from savi_spark.folding.columns import spelled
+from savi_spark.folding.arrow_values import spelled
 from savi_spark.sources.formats.text.encodings import READING_ERRORS, decompressed, not_text
 from savi_spark.sources.formats.text.extra_rows import row_hint
 from savi_spark.support.errors import InputError, counted

@@ -18,7 +18,7 @@ from typing import IO, NamedTuple
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from savi_spark.folding.columns import spelled, whole
+from savi_spark.folding.arrow_values import spelled, whole
 from savi_spark.sources.formats.text.body import ALIGNED, LONGEST_LINE, Body, single_spaced, too_long
 from savi_spark.sources.formats.text.encodings import (
     WINDOWS_ENCODING,

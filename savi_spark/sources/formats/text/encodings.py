@@ -15,7 +15,7 @@ from typing import IO, Any, cast
 
 import pyarrow as pa
 
-from savi_spark.folding.columns import spelled
+from savi_spark.folding.arrow_values import spelled
 from savi_spark.support.errors import InputError
 from savi_spark.support.notices import Notice, note
 

@@ -15,7 +15,7 @@ from typing import NamedTuple
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from savi_spark.folding.columns import spelled
+from savi_spark.folding.arrow_values import spelled
 from savi_spark.sources.formats.column_types import ReadAs
 from savi_spark.sources.formats.text.spellings import COMMA, POINT, Spelling
 from savi_spark.spec.options import Spec

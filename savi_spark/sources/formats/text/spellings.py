@@ -19,7 +19,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from savi_spark.engines.types import INSTANT
-from savi_spark.folding.columns import as_numbers, whole
+from savi_spark.folding.arrow_values import as_numbers, whole
 from savi_spark.folding.problems import STRUCTURE, Check, Problems
 from savi_spark.sources.formats.column_types import VALUES, ReadAs
 from savi_spark.sources.formats.tables import sql_name

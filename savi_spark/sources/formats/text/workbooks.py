@@ -7,7 +7,7 @@ from typing import IO, Any, NamedTuple
 
 import pyarrow as pa
 
-from savi_spark.folding.columns import spelled
+from savi_spark.folding.arrow_values import spelled
 from savi_spark.sources.formats.text.encodings import UNPACKING_ERRORS
 from savi_spark.sources.formats.text.extra_rows import LAST_ROWS, ExtraRows, Row
 from savi_spark.sources.formats.text.headers import (
