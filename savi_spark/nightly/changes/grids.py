@@ -154,7 +154,7 @@ class GridTracker(_OfGrid):
             blocks, named = grid.select(variable, self.request.names)
             schedule = layer.schedule
             structure += [schedule.from_start, schedule.period, schedule.unit, *(blocks.regions or ())]
-            structure += [np.unique(schedule.lead_values), *itertools.chain(*layer.domain.dimensions)]
+            structure += [np.unique(schedule.lead_values), *itertools.chain(*layer.domain.cells.dimensions)]
             for column, readings in _readings_by_column(grid, variable, named).items():
                 structure += self._add_slots(f"{variable}/{column}", readings, settle)
             structure += _adjustments(grid, variable, named)
@@ -179,7 +179,7 @@ class GridTracker(_OfGrid):
             stamps = _file_stamps(stored, len(piece.times))
             for position, (time, stamp) in enumerate(zip(piece.times, stamps, strict=True)):
                 name = f"{column}/{share} {time}"
-                if piece.is_in_step and _repeats(piece, position):
+                if piece.is_in_step and time in piece.times[:position]:
                     name += f" {position}"
                 if time == time or not stored.share:
                     self._slots.append(_Slot(name, piece, position, stamp, earliest.get(str(time))))
@@ -216,21 +216,18 @@ class GridTracker(_OfGrid):
         before: dict[str, list[str | None]] = _unpacked(position["slots"])
         if set(before) - {slot.name for slot in self._slots}:
             raise RebuildNeededError("times were removed from the grid")
-        rewritten = []
-        old_digests: dict[int, str] = {}
+        rewritten: dict[int, str | None] = {}  # It has each slot's digest from before, if that had one.
         for slot_id, slot in enumerate(self._slots):
             stamp, digest = before.get(slot.name, (None, None))
             if stamp != slot.stamp:
-                rewritten.append(slot_id)
-                if digest:
-                    old_digests[slot_id] = digest
+                rewritten[slot_id] = digest
             elif digest:
                 self._digests[slot.name] = digest
-        self._read_digests(old_digests)
+        self._read_digests(slot_id for slot_id, digest in rewritten.items() if digest)
         changed = [
             self._slots[slot_id]
-            for slot_id in rewritten
-            if old_digests.get(slot_id, "") != self._digests.get(self._slots[slot_id].name)
+            for slot_id, digest in rewritten.items()
+            if not digest or digest != self._digests[self._slots[slot_id].name]
         ]
         rounds = [slot.earliest_round for slot in changed if slot.earliest_round is not None]
         if rounds and np.asarray(rounds).dtype.kind == "U":
@@ -253,12 +250,6 @@ class GridTracker(_OfGrid):
                 raise InputError(
                     f"{part.name} changed while it was being read. Run again once it is written."
                 )
-
-
-def _repeats(piece: Piece, position: int) -> bool:
-    """Tell whether the time at this position also occurs earlier in the piece."""
-    assert piece.times is not None
-    return bool((piece.times[:position] == piece.times[position]).any())
 
 
 def _timeless_values(piece: Piece, stored: Description) -> Any:

@@ -6,8 +6,7 @@ Each wraps one or more `GridColumn`s and is one itself, so they nest: a total of
 
 from __future__ import annotations
 
-import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -16,7 +15,7 @@ import pyarrow as pa
 from numpy.typing import NDArray
 
 from savi_spark.sources.expressions.evaluation import Evaluation
-from savi_spark.sources.grids.fields import LEAD_AXIS, Block, GridColumn, InMemory, Values, as_floats
+from savi_spark.sources.grids.fields import LEAD_AXIS, Block, GridColumn, Values, as_floats
 from savi_spark.support.arrays import Floats
 from savi_spark.support.errors import InputError
 
@@ -26,53 +25,47 @@ def doubles(column: GridColumn, block: Block) -> Floats:
 
 
 @dataclass(frozen=True, eq=False)
-class _FromOne:
-    """This is the base of the columns that are computed from one other."""
+class _Computed:
+    """A computed column varies wherever any of its `inputs` does."""
 
-    column: GridColumn
+    inputs: Sequence[GridColumn]
     dtype = np.dtype(np.float64)
 
     @property
     def varies(self) -> frozenset[int]:
-        return self.column.varies
+        return frozenset().union(*(column.varies for column in self.inputs))
 
 
 @dataclass(frozen=True, eq=False)
-class Scaled(_FromOne):
+class Scaled(_Computed):
     factor: float
 
     def read(self, block: Block) -> Values:
-        return Values(doubles(self.column, block) * self.factor)
+        return Values(doubles(self.inputs[0], block) * self.factor)
 
 
-@dataclass(frozen=True, eq=False)
-class Masked(_FromOne):
-    """A masked column is absent at some times and leads."""
-
-    absent: InMemory
-
-    @property
-    def varies(self) -> frozenset[int]:
-        return self.column.varies | self.absent.varies
+class Masked(_Computed):
+    """This column is its first input, but is missing wherever its second is true."""
 
     def read(self, block: Block) -> Values:
-        return Values(np.where(self.absent.read(block).array, np.nan, doubles(self.column, block)))
+        column, is_absent = self.inputs
+        return Values(np.where(is_absent.read(block).array, np.nan, doubles(column, block)))
 
 
 @dataclass(frozen=True, eq=False)
-class Tied(_FromOne):
+class Tied(_Computed):
     """A value that differs from the threshold only by the rounding of its storage is made equal to it."""
 
     threshold: float
     tolerance: float
 
     def read(self, block: Block) -> Values:
-        values = doubles(self.column, block)
+        values = doubles(self.inputs[0], block)
         return Values(np.where(np.abs(values - self.threshold) <= self.tolerance, self.threshold, values))
 
 
 @dataclass(frozen=True, eq=False)
-class OverLeads(_FromOne):
+class OverLeads(_Computed):
     """Each lead of this column is a signed sum of the inner column's leads, which makes a total.
 
     `signs` has a row for each lead. A row of zeros means that there is no such total.
@@ -82,12 +75,12 @@ class OverLeads(_FromOne):
 
     @property
     def varies(self) -> frozenset[int]:
-        return self.column.varies | {LEAD_AXIS}
+        return super().varies | {LEAD_AXIS}
 
     def read(self, block: Block) -> Values:
         signs = self.signs[block[LEAD_AXIS]]
         used = np.flatnonzero(signs.any(axis=0)).tolist() or [0]
-        values = as_floats(self.column.read((block[0], slice(used[0], used[-1] + 1), *block[2:])))
+        values = as_floats(self.inputs[0].read((block[0], slice(used[0], used[-1] + 1), *block[2:])))
         totals = np.zeros((len(values), len(signs), *values.shape[2:]))
         totals[:, ~signs.any(axis=1)] = np.nan
         for lead, term in zip(*np.nonzero(signs), strict=True):
@@ -95,35 +88,24 @@ class OverLeads(_FromOne):
         return Values(totals)
 
 
-@dataclass(frozen=True, eq=False)
-class Added:
-    """This column is the sum of its terms, and is missing wherever one of them is."""
-
-    terms: Sequence[GridColumn]
-    dtype = np.dtype(np.float64)
-
-    @property
-    def varies(self) -> frozenset[int]:
-        return frozenset().union(*(term.varies for term in self.terms))
+class Added(_Computed):
+    """This column is the sum of its inputs, and is missing wherever one of them is."""
 
     def read(self, block: Block) -> Values:
-        return Values(np.asarray(sum(doubles(term, block) for term in self.terms)))
+        return Values(np.asarray(sum(doubles(term, block) for term in self.inputs)))
 
 
 @dataclass(frozen=True, eq=False)
-class Derived:
-    """A derived column is the one result of an evaluation, whose `operands` are by their internal names."""
+class Derived(_Computed):
+    """A derived column is the one result of an evaluation, whose operands are the inputs, in order."""
 
-    operands: Mapping[str, GridColumn]
     evaluation: Evaluation
-    dtype = np.dtype(np.float64)
-
-    @property
-    def varies(self) -> frozenset[int]:
-        return frozenset().union(*(operand.varies for operand in self.operands.values()))
 
     def read(self, block: Block) -> Values:
-        given = {name: operand.read(block) for name, operand in self.operands.items()}
+        given = {
+            name: column.read(block)
+            for name, column in zip(self.evaluation.operands, self.inputs, strict=True)
+        }
         axes = max(values.array.ndim for values in given.values())
 
         def with_members(array: NDArray[Any]) -> NDArray[Any]:
@@ -142,5 +124,4 @@ class Derived:
         is_number = result.dtype.is_numeric() or result.dtype.to_python() in (bool, type(None))
         if not is_number or (unreadable is not None and unreadable.is_not_null().any()):
             raise InputError(f"{label} is compared, so it must give numbers from numbers. Correct it.")
-        assert len(result) == math.prod(shape)
         return Values(result.cast(float).to_numpy().reshape(shape))

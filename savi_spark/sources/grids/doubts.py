@@ -7,6 +7,7 @@ only at descriptions and indices, and read no values.
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Iterator
 
@@ -14,7 +15,7 @@ import numpy as np
 
 from savi_spark.sources.column_names import LATITUDES, LONGITUDES
 from savi_spark.sources.grids.descriptions.axes import STATIONS
-from savi_spark.sources.grids.descriptions.calendars import has_dates
+from savi_spark.sources.grids.descriptions.calendars import distinct, has_dates
 from savi_spark.sources.grids.descriptions.decoding import UNITS_DIFFER, is_direction, plain_units
 from savi_spark.sources.grids.descriptions.description import LEVEL
 from savi_spark.sources.grids.descriptions.places import NEARBY_DEGREES, NO_REGRIDDING, degrees_apart
@@ -129,7 +130,7 @@ def _unit_doubts(layer: Layer) -> Iterator[Notice]:
 
 def _level_doubts(layer: Layer) -> Iterator[Notice]:
     """Warn if each variable has a single level, and those differ."""
-    if any(dimension.role == LEVEL and dimension.size > 1 for dimension in layer.domain.dimensions):
+    if any(dimension.role == LEVEL and dimension.size > 1 for dimension in layer.domain.cells.dimensions):
         return
     singles = (aligned.first for aligned in layer.compared if not aligned.first.labels)
     levels = {stored.name: level for stored in singles if (level := level_of(stored)) is not None}
@@ -280,8 +281,7 @@ def _times_that_miss(layer: Layer, outcome: Aligned) -> Iterator[Notice]:
     if series is None or layer.alignment.by_lead or not has_dates(schedule.times):
         return
     ours, theirs = (
-        np.unique(times[times == times])
-        for times in (schedule.rounds, schedule.period_start(stamps_of(series.files)))
+        distinct(times) for times in (schedule.rounds, schedule.period_start(stamps_of(series.files)))
     )
     first, last = max(ours[0], theirs[0]), min(ours[-1], theirs[-1])
     fewest = min(np.count_nonzero((times >= first) & (times <= last)) for times in (ours, theirs))
@@ -332,18 +332,19 @@ def _direction_doubts(layer: Layer) -> Iterator[Notice]:
         )
 
 
+_OF_THE_LAYER = (_unit_doubts, _level_doubts, _direction_doubts, _unused_names)
+_OF_EACH_VARIABLE = (_other_grid, _displaced, _times_before_the_start)
+_OF_THE_OUTCOME = (
+    _self_comparison,
+    _spare_dimensions,
+    _times_that_miss,
+    _one_outcome_for_all_places,
+    _one_outcome_for_all_levels,
+)
+
+
 def doubts(layer: Layer) -> Iterator[Notice]:
-    yield from _unit_doubts(layer)
-    yield from _level_doubts(layer)
-    yield from _direction_doubts(layer)
-    yield from _unused_names(layer)
-    for aligned in layer.compared:
-        yield from _other_grid(aligned)
-        yield from _displaced(aligned)
-        yield from _times_before_the_start(aligned)
-    if layer.outcome is not None:
-        yield from _self_comparison(layer, layer.outcome)
-        yield from _spare_dimensions(layer, layer.outcome)
-        yield from _times_that_miss(layer, layer.outcome)
-        yield from _one_outcome_for_all_places(layer, layer.outcome)
-        yield from _one_outcome_for_all_levels(layer, layer.outcome)
+    found = [check(layer) for check in _OF_THE_LAYER]
+    found += [check(aligned) for aligned in layer.compared for check in _OF_EACH_VARIABLE]
+    found += [check(layer, layer.outcome) for check in _OF_THE_OUTCOME] if layer.outcome else []
+    return itertools.chain(*found)

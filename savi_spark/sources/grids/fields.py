@@ -193,16 +193,10 @@ class Field:
 
     @cached_property
     def varies(self) -> frozenset[int]:
-        axes = set()
-        for piece in self.pieces:
-            axes |= {
-                axis
-                for lookup in (piece.lead, *piece.cycles, *piece.lookups)
-                if lookup
-                for axis in lookup.axes
-            }
-            if piece.times is not None:
-                axes |= {TIME_AXIS} if self.wanted.shape[1] == 1 else {TIME_AXIS, LEAD_AXIS}
+        lookups = (lookup for piece in self.pieces for lookup in (piece.lead, *piece.cycles, *piece.lookups))
+        axes = {axis for lookup in lookups if lookup for axis in lookup.axes}
+        if any(piece.times is not None for piece in self.pieces):
+            axes |= {TIME_AXIS} if self.wanted.shape[1] == 1 else {TIME_AXIS, LEAD_AXIS}
         return frozenset(axes)
 
     @cached_property

@@ -11,7 +11,7 @@ import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -48,18 +48,11 @@ _PERSISTENCE = "persistence"
 _MOST_BYTES_SENT = 250_000_000
 
 
-class Selection(NamedTuple):
-    """A selection has the `blocks` of some of a variable's columns, and all that was `named` to make them."""
-
-    blocks: Blocks
-    named: Sequence[NamedColumn]
-
-
 def _block_steps(layer: Layer, cell_axes: int, columns: int) -> tuple[int, ...]:
     """Choose the shape of a layer's blocks, from its files' chunks and the values that a row needs."""
     domain, leader = layer.domain, layer.alignment.leader
     chunks = leader.array.encoding.get("preferred_chunks") or {}
-    dims = (leader.time_dim, leader.lead_dim, *(dimension.name for dimension in domain.dimensions))
+    dims = (leader.time_dim, leader.lead_dim, *(dimension.name for dimension in domain.cells.dimensions))
     chunk_sizes = [chunks[dim] if isinstance(chunks.get(dim), int) else 1 for dim in dims]
     rows_a_time = max(math.prod(domain.shape[1:]), 1)
     # Members, operands and interpolation each make a forecast need more than one value for a row.
@@ -193,18 +186,21 @@ class Grid(SourceTable):
         columns: dict[str, GridColumn | None] = {}
         for name, aligned in layer.forecasts.items():
             is_fraction = layer.is_partly_percent and plain_units(aligned.first.units) == "1"
-            columns[name] = Scaled(aligned.column, 100) if is_fraction else aligned.column
+            columns[name] = Scaled([aligned.column], 100) if is_fraction else aligned.column
         if layer.outcome is not None:
             columns[str(spec.outcome)] = layer.outcome.column
         if self.persistence:
             earlier = self.persistence[variable].aligned.column
-            columns[FIELD_PERSISTENCE] = Scaled(earlier, 100) if spec.percent else earlier
+            columns[FIELD_PERSISTENCE] = Scaled([earlier], 100) if spec.percent else earlier
         if spec.variables:
             columns[VARIABLE] = layer.domain.along((), np.array(variable))
         return columns
 
-    def select(self, variable: str, names: Sequence[str]) -> Selection:
-        """Prepare to read a variable's forecasts, outcome and time, and any other columns among `names`."""
+    def select(self, variable: str, names: Sequence[str]) -> tuple[Blocks, list[NamedColumn]]:
+        """Prepare to read a variable's forecasts, outcome and time, and any other columns among `names`.
+
+        Also list every column that was found by name for that, including the keys and the regions' masks.
+        """
         layer, finder = self.layers[variable], self._named[variable]
         columns, (time,) = self._compared_columns(variable), self.spec.time
         found = {time: finder.find(START_TIME if self.flat.shows_starts else VALID_TIME)}
@@ -217,11 +213,11 @@ class Grid(SourceTable):
             masks[region.name], behind_region = finder.region(region)
             used += behind_region
         domain = layer.domain
-        cell_axes = min(len(domain.cells.horizontal) or 2, len(domain.dimensions))
+        cell_axes = min(len(domain.cells.horizontal) or 2, len(domain.cells.dimensions))
         steps = _block_steps(layer, cell_axes, len(columns))
         has_ensembles = is_ensemble_score(self.spec) or self.flat.summarises_members
         regions = Regions.of(masks) if masks else None
-        return Selection(Blocks(domain.shape, steps, cell_axes, columns, regions, has_ensembles), used)
+        return Blocks(domain.shape, steps, cell_axes, columns, regions, has_ensembles), used
 
     @property
     def locations(self) -> list[str] | None:

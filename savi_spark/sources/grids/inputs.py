@@ -81,11 +81,10 @@ class Variable:
         """Make the variable from the fields of its operands."""
         if self.expressions is None:
             return fields[self.name]
-        internal = {f"savi_operand{index}": name for index, name in enumerate(fields)}
-        operands = {key: Operand(name) for key, name in internal.items()}
+        operands = {f"savi_operand{index}": Operand(name) for index, name in enumerate(fields)}
         results = {"savi_result": self.name}
         evaluation = Evaluation(self.expressions.steps, operands, [], results, None, self.expressions.now)
-        return Derived({key: fields[name] for key, name in internal.items()}, evaluation)
+        return Derived(list(fields.values()), evaluation)
 
 
 class _Input(NamedTuple):
@@ -142,11 +141,12 @@ class Inputs:
         if self._spec.interpolate and not is_grid(source):
             table = open_table(self._engine, source, self._spec)
             if not holds_grids(table):
-                stations = read_stations(self._engine, table, self._spec, self.outcome_names)
-                self.made |= set(stations.derived)
-                self.notices = stations.notices
-                part = replace(stations.part, is_relative=is_relative(source))
-                return GridSource([part], self._stated, has_forecasts=False, derived=stations.derived)
+                dataset, derived, self.notices = read_stations(
+                    self._engine, table, self._spec, self.outcome_names
+                )
+                self.made.update(derived)
+                part = Part(dataset, None, [], table.name, is_relative(source))
+                return GridSource([part], self._stated, has_forecasts=False, derived=derived)
         parts = list(map(by_time_and_station, self._parts(source)))
         return GridSource(parts, self._stated, has_forecasts=False)
 

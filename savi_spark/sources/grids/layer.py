@@ -18,7 +18,7 @@ import numpy as np
 
 from savi_spark.sources.formats.typed_table import PROBABILITY_SCORES
 from savi_spark.sources.grids.computed_columns import Added, Masked, OverLeads, Scaled, Tied
-from savi_spark.sources.grids.descriptions.calendars import HOURS, Times, later_by
+from savi_spark.sources.grids.descriptions.calendars import HOURS, Times, distinct, later_by
 from savi_spark.sources.grids.descriptions.decoding import (
     decodings_of,
     is_direction,
@@ -31,7 +31,7 @@ from savi_spark.sources.grids.descriptions.places import NAME_THE_POSITION, show
 from savi_spark.sources.grids.fields import LEAD_AXIS, TIME_AXIS, GridColumn
 from savi_spark.sources.grids.inputs import Variable
 from savi_spark.sources.grids.matching.alignment import OUTCOME, Alignment
-from savi_spark.sources.grids.matching.cells import dimension_of
+from savi_spark.sources.grids.matching.cells import Cells, dimension_of
 from savi_spark.sources.grids.matching.interpolation import Regridder, Regridding
 from savi_spark.sources.grids.matching.placing import (
     Domain,
@@ -40,7 +40,6 @@ from savi_spark.sources.grids.matching.placing import (
     refuse_disjoint_models,
     refuse_repeats,
 )
-from savi_spark.sources.grids.matching.schedule import Schedule
 from savi_spark.sources.grids.matching.stamps import rounding_remedy, stamps_of
 from savi_spark.sources.grids.matching.start_or_valid import shares_time
 from savi_spark.sources.grids.matching.totals import lookbacks
@@ -77,13 +76,13 @@ class Aligned(NamedTuple):
         return self.reading.field.members
 
     @property
-    def notices(self) -> list[Notice]:
-        return [notice for reading in self.terms[0].values() for notice in reading.notices]
-
-    @property
     def values_read(self) -> int:
         """Count the values that are read for each time."""
         return math.prod(self.reading.domain.shape[1:]) * max(self.members, 1) * len(self.terms[0])
+
+
+def _earlier(reading: Reading, hours: float) -> Reading:
+    return reading.at(later_by(reading.field.wanted, np.array(-hours), HOURS))
 
 
 class Layer:
@@ -113,7 +112,8 @@ class Layer:
     @property
     def notices(self) -> list[Notice]:
         """List what came up when the variables were aligned and their values' meaning was settled."""
-        return [*self.alignment.notices, *(notice for aligned in self.compared for notice in aligned.notices)]
+        readings = [reading for aligned in self.compared for reading in aligned.terms[0].values()]
+        return [*self.alignment.notices, *(notice for reading in readings for notice in reading.notices)]
 
     @property
     def lead(self) -> str | None:
@@ -142,10 +142,16 @@ class Layer:
         known = (self.domain.cells.origin, *(aligned.first for aligned in self.compared))
         return [name for stored in known if (name := getattr(stored.axes, role))]
 
-    def _readings(self, variable: Variable, domain: Domain, *, by_period: bool = False) -> dict[str, Reading]:
-        """Place each stored variable behind `variable` on the domain. Only a forecast can have members."""
-        is_forecast = variable is not self.alignment.outcome and not by_period
-        member_dim = variable.first.member_dim if is_forecast else None
+    def _readings(self, key: str | None, variable: Variable, cells: Cells) -> dict[str, Reading]:
+        """Place each stored variable behind `variable` on these cells, at the times that it is needed for.
+
+        `key` names the variable in the alignment. It is None for the outcome as persistence reads it.
+        """
+        alignment = self.alignment
+        by_period = variable is alignment.by_valid_time
+        # A total may need leads that the results lack.
+        domain = Domain(alignment.as_stored if key in alignment.signs else self.schedule, cells)
+        member_dim = variable.first.member_dim if key in alignment.forecasts else None
         members = dimension_of(variable.files, member_dim) if member_dim else None
         target = None if variable.is_derived else self.unit_source
         readings = {}
@@ -162,28 +168,10 @@ class Layer:
                 by_period=by_period and files[0].timing is not None,
                 members=members if files[0].member_dim else None,
                 decodings=decodings,
+                has_repeats=by_period and any(stored.share for stored in files),
             )
             readings[name] = replace(reading, notices=notices)
         return readings
-
-    def _terms(
-        self, variable: Variable, readings: Mapping[str, Reading], *, is_running: bool
-    ) -> list[Mapping[str, Reading]]:
-        """Give the readings that add up to the total of a variable without leads, or a running total's ends.
-
-        Any other variable has just one term.
-        """
-        hours = self.alignment.hours
-        if not hours or variable.first.timing is None or variable.first.has_lead:
-            return [readings]
-
-        def earlier(reading: Reading, by: float) -> Reading:
-            if reading.files[0].timing is None:
-                return reading
-            return reading.at(later_by(reading.field.wanted, np.array(-by), HOURS))
-
-        hours_back = [0.0, hours] if is_running else lookbacks(variable.files, hours)
-        return [{name: earlier(reading, by) for name, reading in readings.items()} for by in hours_back]
 
     def _aligned(
         self,
@@ -192,24 +180,23 @@ class Layer:
         readings: Mapping[str, Reading],
         regridding: Regridding | None,
     ) -> Aligned:
-        """Derive, add up over times, interpolate, add up over leads, and settle ties, in that order.
-
-        `key` names the variable in the alignment. It is None for the outcome as persistence reads it.
-        """
-        is_running = key in self.alignment.running
-        terms = self._terms(variable, readings, is_running=is_running)
+        """Derive, add up over times, interpolate, add up over leads, and settle ties, in that order."""
+        hours, is_running, terms = self.alignment.hours, key in self.alignment.running, [readings]
+        if hours and variable.first.timing and not variable.first.has_lead:
+            # A running total is read at both ends of the period, and any other series at each step of it.
+            hours_back = [0.0, hours] if is_running else lookbacks(variable.files, hours)
+            terms = [{name: _earlier(reading, by) for name, reading in readings.items()} for by in hours_back]
         columns = [variable.column({name: reading.field for name, reading in term.items()}) for term in terms]
         if is_running:
-            columns[1] = Scaled(columns[1], -1)
+            columns[1] = Scaled([columns[1]], -1)
         column = Added(columns) if len(columns) > 1 else columns[0]
         if regridding is not None:
             is_angle = self.spec.score_name == "angle" or (
                 is_direction(variable.first) and not variable.is_derived
             )
             column = regridding(column, is_direction=is_angle)
-        signs = None if key is None else self.alignment.signs.get(key)
-        if signs is not None:
-            column = OverLeads(column, signs)
+        if key in self.alignment.signs:
+            column = OverLeads([column], self.alignment.signs[key])
         aligned = Aligned(variable, column, terms, regridding)
         if (threshold := self.spec.threshold) is None:
             return aligned
@@ -219,11 +206,7 @@ class Layer:
             tie_tolerance(stored, piece.decoding, threshold, is_computed=is_computed)
             for stored, piece in pieces
         )
-        return aligned._replace(column=Tied(column, threshold, tolerance)) if tolerance else aligned
-
-    def _schedule_of(self, key: str) -> Schedule:
-        """Give the schedule on which a variable is read. A total may need leads that the results lack."""
-        return self.alignment.as_stored if key in self.alignment.signs else self.schedule
+        return aligned._replace(column=Tied([column], threshold, tolerance)) if tolerance else aligned
 
     def _forecast(self, key: str, variable: Variable) -> Aligned:
         cells, method = self.domain.cells, self.spec.interpolate
@@ -231,9 +214,7 @@ class Layer:
         stored = variable.first
         if method and stored.places is None and not stored.horizontal_dims and stored.other_dims:
             self._refuse_without_positions(stored)
-        readings = self._readings(
-            variable, Domain(self._schedule_of(key), regridding.cells if regridding else cells)
-        )
+        readings = self._readings(key, variable, regridding.cells if regridding else cells)
         aligned = self._aligned(key, variable, readings, regridding)
         refuse_repeats(aligned.reading, _ONE_OF_EACH)
         if stored.cycles and not aligned.reading.times_held.any():
@@ -254,21 +235,8 @@ class Layer:
                 f"{NAME_THE_POSITION}"
             )
 
-    def _by_valid_time(self, variable: Variable) -> dict[str, Reading]:
-        """Place an outcome at the rounds' valid times. Its shares may hold the same time more than once."""
-        readings = self._readings(variable, self.domain, by_period=True)
-        return {
-            name: replace(
-                reading, field=replace(reading.field, has_repeats=any(each.share for each in reading.files))
-            )
-            for name, reading in readings.items()
-        }
-
     def _outcome(self, variable: Variable) -> Aligned:
-        if variable is self.alignment.by_lead:
-            readings = self._readings(variable, Domain(self._schedule_of(OUTCOME), self.domain.cells))
-        else:
-            readings = self._by_valid_time(variable)
+        readings = self._readings(OUTCOME, variable, self.domain.cells)
         aligned = self._aligned(OUTCOME, variable, readings, None)
         reading = aligned.reading
         is_in_each_file = shares_time(self.alignment.leader, variable.files) and not self.schedule.from_start
@@ -288,11 +256,8 @@ class Layer:
         """Give the outcome at other valid times than the rounds' own."""
         variable = self.alignment.by_valid_time
         assert variable is not None
-        readings = self._by_valid_time(variable)
-        moved = {
-            name: reading.at(wanted) if reading.files[0].timing else reading
-            for name, reading in readings.items()
-        }
+        readings = self._readings(None, variable, self.domain.cells)
+        moved = {name: reading.at(wanted) for name, reading in readings.items()}
         return self._aligned(None, variable, moved, None)
 
 
@@ -306,8 +271,7 @@ def _latest_known(layer: Layer) -> tuple[Times, Bools]:
     """Give the time of the latest outcome known at each start, and say where there is one."""
     schedule, outcome = layer.schedule, layer.alignment.by_valid_time
     assert outcome is not None
-    stamps = stamps_of(outcome.files)
-    times = np.unique(schedule.period_start(stamps[stamps == stamps]))
+    times = distinct(schedule.period_start(stamps_of(outcome.files)))
     known = np.searchsorted(schedule.period_start(times, ahead=1), schedule.starts, side="right")
     # At a lead of 0 the outcome at the start is the very one that is forecast.
     latest = np.minimum(known, np.searchsorted(times, schedule.rounds)) - 1
@@ -338,5 +302,5 @@ def persistence_of(layer: Layer, lags: Ints, *, by_lead: bool, is_late: bool) ->
         if not is_by_rounds:
             wanted, exists = latest, has_latest
     aligned = layer.outcome_at(wanted)
-    column = Masked(aligned.column, layer.domain.along((TIME_AXIS, LEAD_AXIS), ~exists))
+    column = Masked([aligned.column, layer.domain.along((TIME_AXIS, LEAD_AXIS), ~exists)])
     return Persistence(aligned._replace(column=column), is_by_rounds)

@@ -262,14 +262,20 @@ class NamedColumns:
         latitude, places = self._position(LATITUDE, "--weight cos_lat"), self._domain.cells.places
         weights, areas, notices = _cosines(self._whole(latitude)), None, list(latitude.notices)
         if places and places.is_mesh:
-            words = "On a curvilinear grid cos_lat may not be the cells' area. --weight takes a variable too."
-            notices.append(CELL_AREAS(words))
+            notices.append(
+                CELL_AREAS(
+                    "On a curvilinear grid cos_lat may not be the cells' area. --weight takes a variable too."
+                )
+            )
         elif places and places.position and places.ids is None:
             in_rings = _ring_areas(places.position)
             if in_rings is not None and not np.array_equal(in_rings, weights.ravel()):
                 areas = weights = in_rings.reshape(weights.shape)
-                words = "The grid has fewer cells towards the poles, so cos_lat weights each by its area."
-                notices.append(CELL_AREAS(words))
+                notices.append(
+                    CELL_AREAS(
+                        "The grid has fewer cells towards the poles, so cos_lat weights each by its area."
+                    )
+                )
             elif in_rings is None and places.size > _MOST_STATIONS:
                 notices.append(
                     COS_LAT_NOT_AREA(

@@ -131,9 +131,7 @@ def _with_control_number(dataset: xr.Dataset) -> xr.Dataset:
 def _open_store(engine: Engine, location: str) -> xr.Dataset:
     import xarray as xr
 
-    backend: dict[str, Any] = {"consolidated": False}
-    if is_remote(location):
-        backend = {"storage_options": engine.storage.options}
+    backend = {"storage_options": engine.storage.options} if is_remote(location) else {"consolidated": False}
     return _with_decoded_times(
         partial(xr.open_dataset, location, engine="zarr", backend_kwargs=backend, chunks=None, cache=False)
     )

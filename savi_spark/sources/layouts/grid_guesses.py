@@ -24,6 +24,7 @@ from savi_spark.sources.grids.descriptions.description import Description, GridS
 from savi_spark.sources.grids.descriptions.places import same_places
 from savi_spark.sources.grids.descriptions.timing import TimeIs
 from savi_spark.sources.grids.matching.cells import cells_of
+from savi_spark.sources.grids.matching.start_or_valid import shares_time
 from savi_spark.sources.grids.matching.totals import is_since_start, step_of_series
 from savi_spark.sources.grids.opening import open_parts
 from savi_spark.sources.layouts.guesses import Guess, left_open, method_guess, needed, paths_guess
@@ -109,7 +110,7 @@ def _reading_guesses(
         for stored in firsts
         if stored.has_lead and stored.timing and stored.timing.time_is is TimeIs.UNSAID
     ]
-    if unsaid and (unsaid[0].part is not outcome[0].part or unsaid[0].time_dim != outcome[0].time_dim):
+    if unsaid and not shares_time(unsaid[0], outcome[:1]):
         question = f'Is {unsaid[0].axes.time} the start of a forecast, "init", or when it is "valid"?'
         yield needed("time_is", "init", question)
     if elsewhere := [stored for stored in firsts if not _is_on_cells_of(stored, outcome[0])]:
@@ -191,7 +192,7 @@ def _is_empty(files: Sequence[Description]) -> bool:
     for stored in files:
         count = stored.array.sizes.get(stored.time_dim, 1)
         positions = np.unique(np.linspace(0, count - 1, min(count, _TIMES_SAMPLED)).astype(np.int64))
-        if any(np.isfinite(stored.sample_at(position)).any() for position in positions[:, None]):
+        if any(np.isfinite(stored.sample(position)).any() for position in positions[:, None]):
             return False
     return True
 

@@ -99,10 +99,8 @@ def _station(array: xr.DataArray, named: Sequence[str], times: set[str]) -> str 
         for name, coordinate in array.coords.items()
         if coordinate.attrs.get("cf_role") == "timeseries_id"
     ]
-    for name in (*marked, *named):
-        if name in array.coords and array[name].ndim <= 1 and not times & set(array[name].dims):
-            return name
-    return None
+    lists = (name for name in (*marked, *named) if name in array.coords and array[name].ndim <= 1)
+    return next((name for name in lists if not times & set(array[name].dims)), None)
 
 
 def find_axes(array: xr.DataArray, stated: Stated) -> Axes:

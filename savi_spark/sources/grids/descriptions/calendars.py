@@ -67,6 +67,11 @@ def unit_of(lead: xr.DataArray) -> Unit | None:
     return HOURS if lead.dtype.kind == "m" else unit_named(lead.attrs.get("units"))
 
 
+def distinct(values: NDArray[Any]) -> NDArray[Any]:
+    """Give the distinct values in order, without NaN or NaT."""
+    return np.unique(values[values == values])
+
+
 def is_cftime(times: Times) -> bool:
     return times.dtype.kind == "O" and times.size > 0 and hasattr(times.flat[0], "calendar")
 
@@ -172,7 +177,7 @@ def hours_between(earlier: NDArray[Any], later: NDArray[Any]) -> Floats:
 
 def usual_step(times: Times) -> float | None:
     """Give the median number of hours between distinct times, or None if there is only one."""
-    times = np.unique(times[~np.isnat(times)])
+    times = distinct(times)
     gaps = np.sort(hours_between(times[:-1], times[1:]))
     return float(gaps[(len(gaps) - 1) // 2]) if len(gaps) else None
 
@@ -198,7 +203,7 @@ def place_in_cycle(times: Times, cycle: str) -> NDArray[Any]:
 
 def period_of(times: Times) -> str | None:
     """Give NumPy's code for a day, a month or a year, if the times are spaced one to each of those."""
-    times = np.unique(times[~np.isnat(times)])
+    times = distinct(times)
     if len(times) < 2:
         return None
     days = np.median(np.diff(times) / np.timedelta64(1, "D"))
@@ -206,8 +211,3 @@ def period_of(times: Times) -> str | None:
         if least <= days <= most and len(np.unique(times.astype(f"datetime64[{code}]"))) == len(times):
             return code
     return None
-
-
-def period_start(times: Times, period: str, ahead: int = 0) -> Times:
-    """Give the start of each time's day, month or year, or of the one that is so many `ahead`."""
-    return np.asarray(times.astype(f"datetime64[{period}]") + ahead).astype("datetime64[us]")

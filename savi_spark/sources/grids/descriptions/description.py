@@ -66,6 +66,9 @@ class Part:
         folder, last = os.path.split(name)
         return os.path.normpath(os.path.join(os.path.relpath(folder), last))
 
+    def has(self, name: str) -> bool:
+        return name in self.dataset.variables or name in self.dataset.dims
+
 
 @dataclass(frozen=True, eq=False)
 class Description:
@@ -200,19 +203,17 @@ class Description:
             return list(self.places.dims)
         return [dim for dim in self.other_dims if self.role_of(dim) in (LATITUDE, LONGITUDE)]
 
-    def sample(self) -> Floats:
-        """Read a bounded sample of the first times, with a row for each lead."""
-        return self._sampled(slice(_TIMES_SAMPLED), self.lead_dim)
+    def sample(self, times: Ints | None = None, missing: Sequence[str] = ()) -> Floats:
+        """Read a bounded sample of the cells, with NaN for any `missing` code.
 
-    def sample_at(self, positions: Ints, missing: Sequence[str] = ()) -> Floats:
-        """Read a bounded sample of the cells, with a row for each of these times and NaN for any code."""
-        return self._sampled(positions, self.time_dim, missing)
-
-    def _sampled(self, times: slice | Ints, row_dim: str | None, missing: Sequence[str] = ()) -> Floats:
+        It has a row for each of the `times`, which are indices. Without those it is of the first few times,
+        and has a row for each lead.
+        """
+        row_dim = self.lead_dim if times is None else self.time_dim
         chosen: dict[str, slice | Ints] = {}
         for dim, size in self.array.sizes.items():
             if dim == self.time_dim:
-                chosen[str(dim)] = times
+                chosen[str(dim)] = slice(_TIMES_SAMPLED) if times is None else times
             elif dim in self.horizontal_dims:
                 chosen[str(dim)] = slice(None, None, -(-size // _SAMPLED_ALONG_A_DIMENSION) or 1)
             elif dim != self.lead_dim:
@@ -269,7 +270,10 @@ def _with_labels(files: list[Description], keys: Sequence[str]) -> list[Descript
     return labelled
 
 
-def _chosen(array: xr.DataArray, choice: Choice) -> xr.DataArray | None:
+def _chosen(array: xr.DataArray, choice: Choice | None) -> xr.DataArray | None:
+    """Keep the chosen value, if the variable has that coordinate. Give None if it has only other values."""
+    if choice is None or choice.coordinate not in (*array.coords, *array.dims):
+        return array
     values = plain(np.atleast_1d(array[choice.coordinate].values)).astype(str).tolist()
     if choice.value not in values:
         return None
@@ -307,7 +311,7 @@ class GridSource:
         return GridSource(parts, self._stated, has_forecasts=self.has_forecasts, outcomes=self._outcomes)
 
     def has(self, name: str) -> bool:
-        return any(name in part.dataset.variables or name in part.dataset.dims for part in self.parts)
+        return any(part.has(name) for part in self.parts)
 
     @cached_property
     def names(self) -> list[str]:
@@ -334,7 +338,13 @@ class GridSource:
         return self._axes[key]
 
     def _time_is(self, array: xr.DataArray, axes: Axes, part: Part) -> TimeIs:
-        """Say what the time stands for. An outcome along the same dimension suggests that it is no start."""
+        """Say what the time stands for. For a variable without a lead, it is the same as for those with one.
+
+        An outcome along the same dimension suggests that the time is no start.
+        """
+        if not axes.lead and axes.time not in axes.starts and self.has_forecasts:
+            beside = map(self._axes_of, part.dataset.data_vars.values())
+            axes = next((other for other in beside if other.lead and other.time == axes.time), axes)
         outcomes = (part.dataset[name] for name in self._outcomes if name in part.dataset.data_vars)
         shares_time = any(set(outcome.dims) & set(array[axes.time].dims) for outcome in outcomes)
         return declared_time(axes, trusts_lead_name=not shares_time)
@@ -345,15 +355,6 @@ class GridSource:
             return False
         others = (other for other in part.dataset.data_vars.values() if other.dims != array.dims)
         return any(set(self._axes_of(other).starts) - set(axes.starts) for other in others)
-
-    def _time_of_dimension(self, array: xr.DataArray, axes: Axes, part: Part) -> TimeIs:
-        """Say what the time of a variable without a lead stands for: the same as for those with one."""
-        if axes.time not in axes.starts and self.has_forecasts:
-            for other in part.dataset.data_vars.values():
-                theirs = self._axes_of(other)
-                if theirs.lead and theirs.time == axes.time:
-                    return self._time_is(other, theirs, part)
-        return self._time_is(array, axes, part)
 
     def _describe(self, array: xr.DataArray, part: Part) -> Description:
         """Find a variable's axes, mend them for climatologies and runs, and read its times and periods."""
@@ -371,21 +372,14 @@ class GridSource:
         if self._has_stray_lead(array, axes, part):
             array, axes = array.drop_vars(str(axes.lead)), axes._replace(lead=None)
         stored = Description(array, axes, part)
-        time_is = (self._time_is if axes.lead else self._time_of_dimension)(array, axes, part)
-        timing = read_timing(array, axes, time_is, stored.name)
+        timing = read_timing(array, axes, self._time_is(array, axes, part), stored.name)
         period = period_covered(array, axes, timing, dataset)
         return replace(stored, timing=timing, period=period, times_before_start=early)
 
     def variable(self, name: str, choice: Choice | None = None) -> list[Description]:
         """Describe a variable in each part that has it."""
-        files = []
-        for part in self.parts:
-            if name in part.dataset.variables or name in part.dataset.dims:
-                array: xr.DataArray | None = part.dataset[name]
-                if choice and choice.coordinate in (*part.dataset[name].coords, *part.dataset[name].dims):
-                    array = _chosen(part.dataset[name], choice)
-                if array is not None:
-                    files.append(self._describe(array, part))
+        arrays = ((_chosen(part.dataset[name], choice), part) for part in self.parts if part.has(name))
+        files = [self._describe(array, part) for array, part in arrays if array is not None]
         if not files:
             raise no_such_variable(name, self.names, f" That grid is {self.parts[0].name}.")
         return _with_labels(files, self._stated.keys)

@@ -109,20 +109,26 @@ def same_places(ours: Sequence[NDArray[Any]], theirs: Sequence[NDArray[Any]]) ->
     return not (degrees_apart(ours, theirs) > _ROUNDED_DEGREES).any()
 
 
-def _cells_at(ours: Sequence[NDArray[Any]], theirs: Sequence[NDArray[Any]]) -> Ints:
-    """Give the flat index of their cell at the position of each of ours, or -1 if they have none there."""
+def nearest_points(points: Floats, wanted: Floats, count: int) -> tuple[Floats, Ints]:
+    """Give the distances from each wanted point to its nearest few `points`, and the indices of those.
+
+    All are `on_the_sphere`. The distances are NaN for a wanted point that has no position.
+    """
     from scipy.spatial import KDTree
 
+    known = np.flatnonzero(np.isfinite(points).all(axis=1))
+    ranks = list(range(1, min(count, len(known)) + 1))
+    distances, nearest = KDTree(points[known]).query(np.nan_to_num(wanted), ranks)
+    return np.where(np.isfinite(wanted[:, :1]), distances, np.nan), known[nearest]
+
+
+def _cells_at(ours: Position, theirs: Position) -> Ints:
+    """Give the flat index of their cell at the position of each of ours, or -1 if they have none there."""
     wanted, available = on_the_sphere(*ours), on_the_sphere(*theirs)
-    has_position, known = np.isfinite(wanted).all(axis=1), np.flatnonzero(np.isfinite(available).all(axis=1))
-    if not len(known):
+    if not np.isfinite(available).all(axis=1).any():
         return np.full(len(wanted), -1)
-    distances, nearest = KDTree(available[known]).query(wanted[has_position])
-    found = np.full(len(wanted), -1)
-    found[has_position] = np.where(
-        distances <= _ROUNDED_DEGREES, known[np.minimum(nearest, len(known) - 1)], -1
-    )
-    return found
+    distances, nearest = nearest_points(available, wanted, 1)
+    return np.where(distances <= _ROUNDED_DEGREES, nearest, -1).ravel()
 
 
 class Position(NamedTuple):

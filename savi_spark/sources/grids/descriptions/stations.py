@@ -59,12 +59,6 @@ class _Keys(NamedTuple):
         return [name for name in (self.station, self.latitude, self.longitude) if name]
 
 
-class StationTable(NamedTuple):
-    part: Part
-    derived: list[str]  # These columns were made by --derive.
-    notices: Sequence[Notice]
-
-
 def _find_keys(table: SourceTable, offered: Sequence[str], spec: Spec) -> _Keys:
     """Take the column that --on pairs with each role, or else the first that has a usual name."""
     pairs = [pair.partition("=") for pair in spec.on]
@@ -111,17 +105,6 @@ def _columns(keys: _Keys, outcomes: Sequence[str], offered: Sequence[str], spec:
         *(InputColumn(name, ReadAs.OPERAND) for name in (*operands, *spec.tested_features)),
     ]
     return list({column.name: column for column in reversed(asked) if column.name in offered}.values())
-
-
-def _read(
-    engine: Engine, table: SourceTable, columns: Sequence[InputColumn], spec: Spec
-) -> tuple[pl.DataFrame, Sequence[Notice]]:
-    """Read and type the columns as for any table, and collect them on this machine."""
-    names = [column.name for column in columns]
-    expressions = Expressions(replace(spec, bad_rows="stop"), names, filters=False)
-    raw, _ = evaluate(engine, expressions, table.read(Request(expressions.columns)), None)
-    typed = type_columns(engine, raw, {f"c{index}": column for index, column in enumerate(columns)}, spec)
-    return pl.DataFrame(engine.collect(typed.frame).rename_columns(names)), (*table.notices, *raw.notices)
 
 
 def _first_place(rows: pl.DataFrame, keys: _Keys) -> str:
@@ -216,8 +199,13 @@ def _as_dataset(rows: pl.DataFrame, keys: _Keys, outcomes: Sequence[str], name: 
     return dataset
 
 
-def read_stations(engine: Engine, table: SourceTable, spec: Spec, outcomes: Sequence[str]) -> StationTable:
-    """Read the outcomes at stations. What --derive makes of the table's own columns is made here."""
+def read_stations(
+    engine: Engine, table: SourceTable, spec: Spec, outcomes: Sequence[str]
+) -> tuple[xr.Dataset, list[str], Sequence[Notice]]:
+    """Read a table of outcomes at stations, with the notices on reading it.
+
+    What --derive makes of the table's own columns is made here, and the names of those are given too.
+    """
     stored = table.columns(Request([*outcomes, *spec.time, *LATITUDES, *LONGITUDES, *_TIMES]))
     if not stored:
         raise InputError(f"The source is empty: {table.name} has no columns.")
@@ -233,10 +221,16 @@ def read_stations(engine: Engine, table: SourceTable, spec: Spec, outcomes: Sequ
     table_spec = replace(
         spec.without_sources(), derive=tuple(step for step in spec.derive if step.name in needed)
     )
-    rows, notices = _read(engine, table, _columns(keys, outcomes, offered, spec), table_spec)
+    columns = _columns(keys, outcomes, offered, spec)
+    names = [column.name for column in columns]
+    expressions = Expressions(replace(table_spec, bad_rows="stop"), names, filters=False)
+    raw, _ = evaluate(engine, expressions, table.read(Request(expressions.columns)), None)
+    typed = type_columns(
+        engine, raw, {f"c{index}": column for index, column in enumerate(columns)}, table_spec
+    )
+    rows = pl.DataFrame(engine.collect(typed.frame).rename_columns(names))
     _check_rows(rows, keys, table.name)
-    part = Part(_as_dataset(rows, keys, outcomes, table.name), None, [], table.name)
-    return StationTable(part, derived, notices)
+    return _as_dataset(rows, keys, outcomes, table.name), derived, (*table.notices, *raw.notices)
 
 
 def _station_of_each_value(dataset: xr.Dataset) -> tuple[str, xr.Variable] | None:

@@ -249,9 +249,7 @@ def as_climatology(array: xr.DataArray, axes: Axes) -> tuple[xr.DataArray, Axes]
     if dim is None or "climatology" not in array[axes.time].attrs | array[axes.time].encoding:
         return array, axes
     times = stored_times(array, str(axes.time))
-    if not has_dates(times):
-        return array, axes
-    for cycle in ("month", "monthday"):
+    for cycle in ("month", "monthday") if has_dates(times) else ():
         places = place_in_cycle(times, cycle)
         if len(np.unique(places)) == len(times) >= _MONTHS_IN_A_YEAR:
             in_year = array.drop_vars(str(axes.time)).assign_coords({cycle: (dim, places)})
@@ -276,10 +274,6 @@ class Period(NamedTuple):
     @property
     def lengths(self) -> Floats | None:
         return None if self.before is None or self.after is None else self.before + self.after
-
-    @property
-    def is_aggregate(self) -> bool:
-        return self.method not in (None, POINT) or self.before is not None
 
 
 def _method(array: xr.DataArray, axes: Axes) -> Period:
@@ -361,12 +355,10 @@ def period_covered(array: xr.DataArray, axes: Axes, timing: Timing, dataset: xr.
 
 def _with_grib_steps(period: Period, array: xr.DataArray, timing: Timing) -> Period:
     """Take a total's bounds from the step at which its GRIB message says that it began."""
-    if period.method != SUM or FIRST_STEP not in array.coords or timing.leads is None:
+    has_steps = FIRST_STEP in array.coords and array[FIRST_STEP].dtype.kind in "iuf"
+    if period.method != SUM or not has_steps or timing.leads is None or timing.leads_follow_time:
         return period
-    first_steps = np.atleast_1d(array[FIRST_STEP].values)
-    if first_steps.dtype.kind not in "iuf" or timing.leads_follow_time:
-        return period
-    lengths = (timing.leads - first_steps)[None, :].astype(np.float64)
+    lengths = (timing.leads - array[FIRST_STEP].values)[None, :].astype(np.float64)
     if not (lengths >= 0).all() or not lengths.any():
         return period
     return period._replace(before=lengths, after=np.zeros_like(lengths))

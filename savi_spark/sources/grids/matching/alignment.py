@@ -205,10 +205,7 @@ class Alignment:
 
     def _leader(self) -> Description:
         """Choose the forecast whose names the results use. One whose lead the options name is preferred."""
-        spec, timed = self._spec, [files[0] for files in self._timed_models.values()]
-        if not timed:
-            assert self.by_valid_time is not None
-            return self.by_valid_time.first
+        spec, timed = self._spec, [files[0] for files in self._timed_models.values()] or self._series[:1]
         return max(
             timed,
             key=lambda stored: (stored.has_lead, stored.axes.lead == spec.lag, stored.axes.lead in spec.by),
@@ -221,10 +218,8 @@ class Alignment:
 
     def _match_outcome(self, schedule: Schedule) -> OutcomeMatch:
         """Move the outcome's times to the place in their periods at which they meet the forecasts."""
-        if self.by_valid_time is None:
-            return OutcomeMatch(schedule, self._stamp)
-        self.by_valid_time = _stamped(self.by_valid_time, self._stamp)
-        if self.hours or self.by_lead or not self._timed:
+        self.by_valid_time = self.by_valid_time and _stamped(self.by_valid_time, self._stamp)
+        if self.by_valid_time is None or self.hours or self.by_lead or not self._timed:
             return OutcomeMatch(schedule, self._stamp)
         match = match_outcome(schedule, self.by_valid_time.files, self._timed)
         self.by_valid_time = _stamped(self.by_valid_time, match.at)

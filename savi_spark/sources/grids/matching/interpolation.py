@@ -20,7 +20,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from savi_spark.sources.grids.descriptions.description import LATITUDE, LONGITUDE, Description
-from savi_spark.sources.grids.descriptions.places import NAME_THE_POSITION, Position, on_the_sphere, shown
+from savi_spark.sources.grids.descriptions.places import (
+    NAME_THE_POSITION,
+    Position,
+    nearest_points,
+    on_the_sphere,
+    shown,
+)
 from savi_spark.sources.grids.fields import Block, GridColumn, Values, as_floats
 from savi_spark.sources.grids.matching.cells import Cells, cells_of
 from savi_spark.sources.grids.matching.placing import FIRST_CELL_AXIS
@@ -102,21 +108,11 @@ def regular_weights(lines: Position, at: Position, method: str, *, is_latitude_f
     return Weights(np.column_stack(corners), _corner_shares(northward, eastward))
 
 
-def _nearest(cells: Floats, places: Floats, count: int) -> tuple[Floats, Ints]:
-    """Find the distances to the nearest cells of each place, on the sphere, and those cells."""
-    from scipy.spatial import KDTree
-
-    known = np.flatnonzero(np.isfinite(cells).all(axis=1))
-    ranks = list(range(1, min(count, len(known)) + 1))
-    distances, nearest = KDTree(cells[known]).query(np.nan_to_num(places), ranks)
-    return np.where(np.isfinite(places[:, :1]), distances, np.nan), known[nearest]
-
-
 def scattered_weights(cells: Position, at: Position) -> Weights:
     """Take the nearest cell, unless it is further away than that cell's own neighbours."""
     points = on_the_sphere(*cells)
-    distances, nearest = _nearest(points, on_the_sphere(*at), 1)
-    spacings = _nearest(points, points[nearest[:, 0]], _NEIGHBOURS + 1)[0][:, -1:]
+    distances, nearest = nearest_points(points, on_the_sphere(*at), 1)
+    spacings = nearest_points(points, points[nearest[:, 0]], _NEIGHBOURS + 1)[0][:, -1:]
     reach = 0.75 * np.maximum(spacings, np.median(spacings)) + _EDGE
     return Weights(nearest, np.where(distances <= reach, 1.0, np.nan))
 
@@ -173,7 +169,7 @@ def mesh_weights(mesh: Position, at: Position, method: str) -> Weights:
     latitude, longitude = (angles.astype(np.float64).ravel() for angles in mesh)
     quadrilaterals = _quadrilaterals(points, mesh.latitude.shape)
     weights = Weights(np.zeros((len(places), 4), np.int64), np.full((len(places), 4), np.nan))
-    for candidates in _nearest(points[quadrilaterals].mean(axis=1), places, _CANDIDATES)[1].T:
+    for candidates in nearest_points(points[quadrilaterals].mean(axis=1), places, _CANDIDATES)[1].T:
         left = np.flatnonzero(weights.is_outside)
         corners = weights.cells[left] = quadrilaterals[candidates[left]]
         unplaced = Position(at.latitude[left], at.longitude[left])
@@ -182,7 +178,7 @@ def mesh_weights(mesh: Position, at: Position, method: str) -> Weights:
         )
     if method == BILINEAR:
         return weights
-    return Weights(_nearest(points, places, 1)[1], np.where(weights.is_outside, np.nan, 1.0)[:, None])
+    return Weights(nearest_points(points, places, 1)[1], np.where(weights.is_outside, np.nan, 1.0)[:, None])
 
 
 @dataclass(frozen=True, eq=False)
@@ -228,13 +224,10 @@ class Interpolated:
             return Values(self._at_corner(values.array, 0), np.isnan(shares[0]) | absent)
         array = as_floats(values)
         corners = (self._at_corner(array, corner) for corner in range(len(shares)))
-        if not self.is_direction:
-            return Values(
-                np.asarray(sum(share * corner for share, corner in zip(shares, corners, strict=True)))
-            )
-        arrows = (np.exp(1j * np.deg2rad(corner.astype(np.float64))) for corner in corners)
-        mean = sum(share * arrow for share, arrow in zip(shares, arrows, strict=True))
-        return Values(np.asarray(np.angle(mean, deg=True) % 360))
+        if self.is_direction:
+            corners = (np.exp(1j * np.deg2rad(corner.astype(np.float64))) for corner in corners)
+        mean = np.asarray(sum(share * corner for share, corner in zip(shares, corners, strict=True)))
+        return Values(np.angle(mean, deg=True) % 360 if self.is_direction else mean)
 
 
 def _lines(cells: Cells) -> Position | None:

@@ -18,7 +18,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from savi_spark.folding.arrow_values import spelled
-from savi_spark.sources.grids.descriptions.calendars import Times, place_in_cycle, plain
+from savi_spark.sources.grids.descriptions.calendars import Times, distinct, place_in_cycle, plain
 from savi_spark.sources.grids.descriptions.decoding import Decoding
 from savi_spark.sources.grids.descriptions.description import Description
 from savi_spark.sources.grids.descriptions.places import NO_REGRIDDING, Places, indices_in, shown
@@ -41,17 +41,13 @@ class Domain:
     cells: Cells
 
     @property
-    def dimensions(self) -> tuple[Dimension, ...]:
-        return self.cells.dimensions
-
-    @property
     def shape(self) -> tuple[int, ...]:
-        return (*self.schedule.shape, *(dimension.size for dimension in self.dimensions))
+        return (*self.schedule.shape, *(dimension.size for dimension in self.cells.dimensions))
 
     @property
     def axes(self) -> Iterator[tuple[int, Dimension]]:
         """Pair each of the cells' dimensions with the number of its axis."""
-        return enumerate(self.dimensions, FIRST_CELL_AXIS)
+        return enumerate(self.cells.dimensions, FIRST_CELL_AXIS)
 
     def axis_of(self, dim: str) -> int:
         return next(axis for axis, dimension in self.axes if dimension.name == dim)
@@ -138,7 +134,7 @@ class Domain:
                 f"{stored.name} is an ensemble along {dim!r}, which only a forecast can be. "
                 "Select one member."
             )
-        ours_named = listed(dimension.name for dimension in self.dimensions) or "none but time and lead"
+        ours_named = listed(dimension.name for dimension in self.cells.dimensions) or "none but time and lead"
         values = "" if theirs is None else f" ({shown(theirs)})"
         remedy = f"If it holds members, pass --member {dim}. Otherwise select one value of it."
         raise InputError(
@@ -163,7 +159,7 @@ class Domain:
         schedule = self.schedule
         for name, cycle in stored.cycles.items():
             dims = tuple(map(str, stored.array[name].dims))
-            is_ours = any(dimension.name in dims for dimension in self.dimensions)
+            is_ours = any(dimension.name in dims for dimension in self.cells.dimensions)
             if is_ours or not (dims or by_scalars):
                 continue
             if schedule.rounds.dtype.kind != "M":
@@ -267,6 +263,7 @@ def place(
     by_period: bool = False,
     members: Dimension | None = None,
     decodings: Sequence[Decoding] = (),
+    has_repeats: bool = False,
 ) -> Reading:
     """Find the domain in each of a variable's files. Raise if it has none of the cells.
 
@@ -286,7 +283,7 @@ def place(
         times = schedule.period_start(piece.times) if by_period and piece.times is not None else piece.times
         pieces.append(replace(piece, times=times, decoding=decoding))
     wanted = schedule.rounds if by_period else _times_to_look_up(schedule, (timed or files)[0])
-    field = Field(tuple(pieces), wanted, members.size if members else 0)
+    field = Field(tuple(pieces), wanted, members.size if members else 0, has_repeats=has_repeats)
     reading = Reading(field, files, domain).at(wanted)
     for axes, is_covered in reading.coverage.items():
         if not is_covered.any():
@@ -332,9 +329,7 @@ def _first_overlap(pieces: Sequence[Piece]) -> tuple[int, int, Any] | None:
     """Find two pieces that hold the same time, lead and cell, and the earliest such time."""
     holders: dict[Any, list[int]] = {}
     for index, piece in enumerate(pieces):
-        for time in (
-            () if piece.times is None else np.unique(piece.times[piece.times == piece.times]).tolist()
-        ):
+        for time in () if piece.times is None else distinct(piece.times).tolist():
             holders.setdefault(time, []).append(index)
     for indices, time in {tuple(indices): time for time, indices in reversed(holders.items())}.items():
         for one, other in itertools.combinations(indices, 2):

@@ -20,10 +20,10 @@ from savi_spark.sources.grids.descriptions.calendars import (
     Times,
     Unit,
     calendar_of,
+    distinct,
     has_dates,
     is_cftime,
     later_by,
-    period_start,
     plain,
     unit_of,
 )
@@ -84,7 +84,8 @@ class Schedule:
         if self.period is None:
             return times
         offset = np.timedelta64(round(self.period_offset * 3600), "s")
-        return np.asarray(period_start(times - offset, self.period, ahead) + offset)
+        periods = (times - offset).astype(f"datetime64[{self.period}]") + ahead
+        return np.asarray(periods.astype("datetime64[us]") + offset)
 
     @cached_property
     def rounds(self) -> Times:
@@ -98,8 +99,7 @@ class Schedule:
     def _continued(self) -> Schedule:
         """Add more times at the usual spacing, so that a young archive has the lag that it will keep."""
         assert self.leads is not None
-        instants = np.unique(plain(self.times))
-        instants = instants[instants == instants]
+        instants = distinct(plain(self.times))
         gaps = np.sort(np.diff(instants))
         if not len(gaps) or len(self.leads) > 1:
             return self
@@ -117,8 +117,7 @@ class Schedule:
 
     def lags(self, *, by_lead: bool) -> dict[float, int]:
         """Give each lead's lag in rounds, which can be 0. Unless groups are `by_lead`, all have the same."""
-        leads = np.unique(self.lead_values)
-        leads = leads[leads == leads].tolist()
+        leads = distinct(self.lead_values).tolist()
         # A lead without a unit counts rounds, unless that would be fewer than really overlap.
         lags = {lead: 0 if self.unit and has_dates(self.times) else math.ceil(lead) for lead in leads}
         if self.has_length:
@@ -191,7 +190,7 @@ def split_by_lead(files: Sequence[Description]) -> list[Description]:
         if timing is None or timing.leads is None or not timing.leads_follow_time:
             shares.append(stored)
             continue
-        for lead in np.unique(timing.leads[timing.leads == timing.leads]):
+        for lead in distinct(timing.leads):
             kept = timing.leads == lead
             single = replace(timing, leads=np.array([lead]), leads_follow_time=False, kept=kept)
             shares.append(replace(stored, timing=single, share=f" at lead {lead}"))

@@ -21,7 +21,7 @@ from savi_spark.sources.grids.descriptions.calendars import (
     hours_between,
     later_by,
     period_of,
-    period_start,
+    place_in_cycle,
     plain,
 )
 from savi_spark.sources.grids.descriptions.description import Description
@@ -111,7 +111,7 @@ def _is_in_months(schedule: Schedule) -> bool:
 def _by_bounded_period(schedule: Schedule, outcome: Sequence[Description]) -> Schedule:
     """Match by the day, month or year that the bounds describe, if they describe one."""
     period, beginnings = period_of(stamps_of(outcome, MIDDLE)), stamps_of(outcome, BEGINNING)
-    offset = hours_between(period_start(beginnings[:1], "D"), beginnings[:1])[0] if period == "D" else 0.0
+    offset = place_in_cycle(beginnings[:1], "hour")[0] if period == "D" else 0.0
     return replace(schedule, period=period, period_offset=float(offset))
 
 
@@ -131,15 +131,20 @@ def _with_bounds(
     if all(map(is_bounded, forecasts)) or (schedule.leads is None and meets_stamps):
         return OutcomeMatch(schedule)
     edges = np.append(stamps_of(outcome, BEGINNING), stamps_of(outcome, END))
+    are_totals = any(stored.period.method == SUM for stored in (*outcome, *forecasts))
     if not np.isin(schedule.rounds, edges).any():
-        are_totals = any(stored.period.method == SUM for stored in (*outcome, *forecasts))
         is_whole_days = (
             schedule.has_length and not (hours_between(schedule.starts, schedule.rounds) % _DAY).any()
         )
         if are_totals and is_whole_days:  # They end at the valid time, where no outcome's period does.
             return OutcomeMatch(schedule, END)
         return OutcomeMatch(schedule if meets_stamps else by_period, None if meets_stamps else MIDDLE)
-    if _place_of_stamp(outcome[0]) == END or _end_at_valid_time(schedule, outcome, forecasts):
+    # A forecast of a total ends at its lead, and so does any other aggregate unless there is a lead of 0.
+    are_aggregates = any(
+        stored.period.method not in (None, POINT) or is_bounded(stored) for stored in forecasts
+    )
+    end_at_lead = are_totals or (are_aggregates and schedule.lead_values.min() > 0)
+    if _place_of_stamp(outcome[0]) == END or (schedule.leads is not None and end_at_lead):
         return OutcomeMatch(schedule, END)
     if meets_stamps and _place_of_stamp(outcome[0]) == MIDDLE:
         return OutcomeMatch(schedule)
@@ -150,20 +155,6 @@ def _with_bounds(
     )
     is_plain = schedule.leads is None or by_period.period in ("M", "Y") or schedule.lead_values.min() == 0
     return OutcomeMatch(by_period, MIDDLE if by_period.period else BEGINNING, None if is_plain else doubt)
-
-
-def _end_at_valid_time(
-    schedule: Schedule, outcome: Sequence[Description], forecasts: Sequence[Description]
-) -> bool:
-    """Tell whether forecasts cover the period that ends at their valid time.
-
-    A total does, and so does any other aggregate unless there is a lead of 0.
-    """
-    if schedule.leads is None:
-        return False
-    if any(stored.period.method == SUM for stored in (*outcome, *forecasts)):
-        return True
-    return any(stored.period.is_aggregate for stored in forecasts) and bool(schedule.lead_values.min() > 0)
 
 
 def _by_stamps(
@@ -184,9 +175,10 @@ def _by_stamps(
     by_period = replace(schedule, period=period)
     if period != "D":
         return OutcomeMatch(by_period)
-    from_midnight = hours_between(period_start(schedule.starts, "D"), plain(schedule.valid))
-    has_mid_day_leads = (from_midnight % _DAY == _DAY / 2).all() and schedule.from_start
-    starts_at_midnight = (period_start(schedule.starts, "D") == schedule.starts).all()
+    has_mid_day_leads = (
+        schedule.from_start and (place_in_cycle(plain(schedule.valid), "hour") == _DAY / 2).all()
+    )
+    starts_at_midnight = (schedule.starts.astype("datetime64[D]") == schedule.starts).all()
     are_instants = any(stored.period.method == POINT for stored in forecasts)
     if has_mid_day_leads and starts_at_midnight and not are_instants:
         return OutcomeMatch(by_period)

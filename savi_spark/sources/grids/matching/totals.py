@@ -34,7 +34,7 @@ from savi_spark.spec.options import Spec
 from savi_spark.support.arrays import Bools, Floats
 from savi_spark.support.errors import InputError
 
-SINCE_START, PER_STEP = "since_start", "per_step"
+SINCE_START = "since_start"
 _SECONDS_IN_AN_HOUR, _DAY = 3600, 24
 # Packing makes a total fall a little. A fall of this share of the largest total is a real one.
 _REAL_FALL_WITH_LEAD = 0.01
@@ -60,7 +60,7 @@ def _seconds(hours: float) -> int:
     return round(float(hours) * _SECONDS_IN_AN_HOUR)
 
 
-def _has_hours(stored: Description) -> bool:
+def has_hours(stored: Description) -> bool:
     """Tell whether a file has dates, and leads of a fixed length."""
     timing = stored.when
     return timing.unit is not None and bool(timing.unit.hours) and has_dates(timing.times)
@@ -80,7 +80,7 @@ def falls_with_lead(files: Sequence[Description]) -> bool:
 
 def is_since_start(files: Sequence[Description]) -> bool:
     """Tell whether the metadata says that a variable holds totals since the start."""
-    if not files[0].has_lead or not all(map(_has_hours, files)) or files[0].period.method != SUM:
+    if not files[0].has_lead or not all(map(has_hours, files)) or files[0].period.method != SUM:
         return False
     if any(map(is_bounded, files)):
         return all(step.begin == 0 for step in _bounded_steps(files))
@@ -100,7 +100,7 @@ def _bounded_steps(files: Sequence[Description]) -> set[Step]:
 def _steps_of(files: Sequence[Description], stated: str | None, hours: float) -> list[Step]:
     """List the periods that a forecast's leads cover, by its metadata or else by --totals."""
     stored = files[0]
-    if not all(map(_has_hours, files)):
+    if not all(map(has_hours, files)):
         raise InputError(
             f"--accumulate needs dates, and leads of a fixed length, which {stored.name} lacks. Give "
             f"{stored.axes.lead!r} a 'units' of hours or days."
@@ -182,7 +182,9 @@ def _constant_length(files: Sequence[Description]) -> float | None:
 
 
 def step_of_series(files: Sequence[Description]) -> float | None:
-    """Give the hours that each value of a series covers: by its bounds, or else since the one before."""
+    """Give the hours that each value of a series of dates covers: by its bounds, or since the one before."""
+    if not files or not has_dates(files[0].when.times):
+        return None
     if length := _constant_length(files):
         return length
     stored = files[0]
@@ -251,14 +253,13 @@ def length_of_totals(spec: Spec, models: Models, outcome: Sequence[Description])
     """
     if spec.accumulate is not None:
         return hours_in(spec.accumulate)
-    has_series = bool(outcome) and has_dates(outcome[0].when.times)
     if spec.totals is not None:
-        if has_series and (step := step_of_series(outcome)):
+        if step := step_of_series(outcome):
             return step
         raise InputError(
             "--totals needs the length of time to make totals over. Pass --accumulate, as in 24h."
         )
-    length = _constant_length(outcome) if has_series else None
+    length = _constant_length(outcome)
     if length is None or length > LONGEST_FIXED_HOURS:
         return None
     are_totals = [files[0].period.method == SUM for files in models.values()]
@@ -302,7 +303,7 @@ def _in_time_order(files: Sequence[Description], missing: Sequence[str]) -> Iter
         if _cells_as_text(stored) == cells:
             order = np.argsort(stored.when.instants)
             for first in range(0, len(order), _TIMES_AT_ONCE):
-                yield stored.sample_at(order[first : first + _TIMES_AT_ONCE], missing)
+                yield stored.sample(order[first : first + _TIMES_AT_ONCE], missing)
 
 
 def rise_of(files: Sequence[Description], spec: Spec, *, most_times: float = np.inf) -> Rise | None:

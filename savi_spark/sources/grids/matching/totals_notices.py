@@ -11,7 +11,7 @@ from collections.abc import Collection, Iterator, Sequence
 
 import numpy as np
 
-from savi_spark.sources.grids.descriptions.calendars import HOURS, has_dates, length_text
+from savi_spark.sources.grids.descriptions.calendars import HOURS, length_text
 from savi_spark.sources.grids.descriptions.description import Description
 from savi_spark.sources.grids.descriptions.timing import POINT, SUM
 from savi_spark.sources.grids.matching.schedule import distinct_leads
@@ -21,6 +21,7 @@ from savi_spark.sources.grids.matching.totals import (
     SINCE_START,
     Models,
     falls_with_lead,
+    has_hours,
     is_bare_series,
     is_since_start,
     lengths_covered,
@@ -64,17 +65,12 @@ RUNNING_TOTAL = warning(
 
 def _lead_step(files: Sequence[Description]) -> float | None:
     """Give the least number of hours between a forecast's leads, if they have a fixed length."""
-    unit = files[0].when.unit
-    if not files[0].has_lead or unit is None or not unit.hours:
-        return None
-    gaps = np.diff(distinct_leads(files, HOURS))
-    return float(gaps.min()) if len(gaps) else None
+    gaps = np.diff(distinct_leads(files, HOURS)) if has_hours(files[0]) else ()
+    return min(gaps, default=None)
 
 
 def period_warnings(models: Models, outcome: Sequence[Description]) -> Iterator[Notice]:
     """Warn where no totals are made, and a forecast covers another period than an outcome by valid time."""
-    if not has_dates(outcome[0].when.times):
-        return
     declared, step = outcome[0].period, step_of_series(outcome)
     if step is None or step > LONGEST_FIXED_HOURS:
         return
@@ -163,7 +159,7 @@ def totals_notices(
                 f"{files[0].name} falls as the lead grows, so it does not seem to hold totals since the "
                 "start. If each value runs from the lead before, pass --totals per_step."
             )
-    step = step_of_series(outcome) if outcome and has_dates(outcome[0].when.times) else None
+    step = step_of_series(outcome)
     if step and step != step_in_totals(outcome, hours):
         yield SPARSE_TOTALS(
             f"the values of {outcome[0].name} are {length_text(step)} apart, and each is taken as a total "
