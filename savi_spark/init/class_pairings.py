@@ -7,7 +7,7 @@ the matching that makes them follow the classes best.
 
 from __future__ import annotations
 
-import itertools
+import os
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
@@ -112,12 +112,6 @@ def _vectors(sample: Sample, numbers: Sequence[str], size: int, *, are_odds: boo
             start += 1
 
 
-def _shared_start(names: Sequence[str]) -> str:
-    """Give the start that all the names share, which serves as their model's name."""
-    shared = itertools.takewhile(lambda letters: len(set(letters)) == 1, zip(*names, strict=False))
-    return "".join(letters[0] for letters in shared).strip("_ .-")
-
-
 def _with_vectors(sample: Sample, outcome: str, numbers: Sequence[str], *, are_odds: bool) -> Pairing:
     """Pair the outcome with runs of columns that hold a probability, or odds, for each class."""
     classes = sample.labels(outcome)
@@ -135,7 +129,7 @@ def _with_vectors(sample: Sample, outcome: str, numbers: Sequence[str], *, are_o
         correlations = [[found.correlation for found in row] for row in relations]
         _, order = linear_sum_assignment(correlations, maximize=True)
         matched = [row[at] for row, at in zip(relations, order, strict=True)]
-        model = _shared_start(run)
+        model = os.path.commonprefix(run).strip("_ .-")  # noqa: RUF071  These are names, and not paths.
         model = model if model and model not in pairing.models else "+".join(run)
         pairing.models[model] = [run[at] for at in order]
         # Once all classes but one have their columns, the last has its own too.

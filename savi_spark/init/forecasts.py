@@ -136,9 +136,7 @@ def _forecasts_guess(sample: Sample, pairing: Pairing, free: Sequence[str], numb
         question = f"Which columns hold the forecasts? None follows {pairing.outcome} on its scale."
         others = f" The other numbers are in {listed(numbers, 12)}." if numbers else ""
         return needed("forecasts", numbers[:2], question + others)
-    models = pairing.likeliest
-    is_plain = all(columns == [model] for model, columns in models.items())
-    value = list(models) if is_plain and not set(models) & set(sample.lists) else models
+    value = pairing.likeliest if set(pairing.likeliest) & set(sample.lists) else pairing.example
     if pairing.doubts:
         doubts = listed([f"{model} {doubt.words}" for model, doubt in pairing.doubts.items()], 6)
         lead_in = f"These seem to: {listed(pairing.clear, 12)}. But " if pairing.clear else "None is clear: "

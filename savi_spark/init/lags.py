@@ -30,8 +30,16 @@ _HOUR = TICKS_A_DAY // 24
 # Where a time is spelled in several columns, at most the first three give the day.
 _DATE_PARTS = 3
 # A word in the name of a column of leads may give their unit.
-_HOURS_IN = {"minute": 1 / 60, "hour": 1, "hr": 1, "fhr": 1, "day": 24, "week": 168}
-_HOURS_IN |= {"month": 730.5, "year": 8766}
+_HOURS_IN = {
+    "minute": 1 / 60,
+    "hour": 1,
+    "hr": 1,
+    "fhr": 1,
+    "day": 24,
+    "week": 168,
+    "month": 730.5,
+    "year": 8766,
+}
 # Months differ in length by up to this share.
 _SLACK = 0.12
 # Errors that are correlated this much from round to round are a sign of outcomes that overlap.

@@ -126,28 +126,17 @@ def model_guess(sample: Sample, name: str, reason: str) -> Guess:
     return Guess("model", name, f"{reason}; it holds {listed(sample.labels(name), 6)}")
 
 
-class _Member(NamedTuple):
-    """A forecast runs down the column `name`. The `guesses` say so, and how it is scored."""
+def _member_guesses(name: str, score: str, reason: str) -> list[Guess]:
+    return [Guess("member", name, reason), Guess("score", score, "it suits those")]
 
-    name: str
-    guesses: list[Guess]
 
-    @property
-    def is_in_doubt(self) -> bool:
-        return any(guess.is_needed for guess in self.guesses)
-
-    @classmethod
-    def found(cls, name: str, score: str, reason: str) -> _Member:
-        return cls(name, [Guess("member", name, reason), Guess("score", score, "it suits those")])
-
-    @classmethod
-    def in_doubt(cls, name: str) -> _Member:
-        question = (
-            f"Does {name} number an ensemble's members, or hold quantile levels? Each outcome is forecast "
-            "for several of its values. If it does neither, remove this line, and add it to `by` or `ids`."
-        )
-        scores = "Which score: crps for members, wis for levels between 0 and 1, or absolute for points?"
-        return cls(name, [needed("member", name, question), needed("score", "crps", scores)])
+def _member_questions(name: str) -> list[Guess]:
+    question = (
+        f"Does {name} number an ensemble's members, or hold quantile levels? Each outcome is forecast "
+        "for several of its values. If it does neither, remove this line, and add it to `by` or `ids`."
+    )
+    scores = "Which score: crps for members, wis for levels between 0 and 1, or absolute for points?"
+    return [needed("member", name, question), needed("score", "crps", scores)]
 
 
 class Candidates(NamedTuple):
@@ -170,30 +159,36 @@ class LongTable:
         self._sample, self._pairing, self._cases, self._columns = sample, pairing, cases, columns
         repeating = [name for name in columns.labels if cases.repeats(pairing.outcome, name)]
         has_plain_columns = 0 < len(pairing.models) == len(pairing.columns)
-        self._member = self._find_member(repeating) if has_plain_columns else None
-        self.member = self._member.name if self._member else None
+        self._of_member = self._find_member(repeating) if has_plain_columns else []
+        self.member: str | None = next(
+            (guess.value for guess in self._of_member if guess.key == "member"), None
+        )
         repeating = [name for name in repeating if name in columns.undecided or self._is_in_turn(name)]
         self.model = self._find_model(columns.models, repeating) if pairing.models else None
         if self.model and not self.member:
             self._pairing = as_one_distribution(sample, pairing) or pairing
         # A member that is in doubt may yet be a lead.
-        settled = self.member if self._member and not self._member.is_in_doubt else None
+        settled = None if any(guess.is_needed for guess in self._of_member) else self.member
         self.repeating = [name for name in repeating if name not in (self.model, settled)]
 
-    def _find_member(self, repeating: Sequence[str]) -> _Member | None:
-        """Find the column of classes, quantile levels or members down which a forecast runs."""
+    def _find_member(self, repeating: Sequence[str]) -> list[Guess]:
+        """Guess `member` and its score, if a forecast runs down a column of classes, levels or members."""
         sample, pairing = self._sample, self._pairing
-        if name := pairing.class_column:
-            return _Member(name, pairing.scoring)
+        if pairing.class_column:
+            return pairing.scoring
         for name in sample.named(_LEVEL, repeating):
             if sample.is_within(name, 0, 1):
-                return _Member.found(name, "wis", "it holds quantile levels, along which the outcome repeats")
+                return _member_guesses(
+                    name, "wis", "it holds quantile levels, along which the outcome repeats"
+                )
         for name in sample.named(_MEMBER, repeating):
-            return _Member.found(name, "crps", "it numbers an ensemble's members, which share their outcome")
+            return _member_guesses(
+                name, "crps", "it numbers an ensemble's members, which share their outcome"
+            )
         if pairing.kind is Kind.AMOUNT:
             doubtful = (name for name in repeating if self._is_in_turn(name) and self._seems_no_lead(name))
-            return next(map(_Member.in_doubt, doubtful), None)
-        return None
+            return next(map(_member_questions, doubtful), [])
+        return []
 
     def _is_in_turn(self, name: str) -> bool:
         """Tell whether a number takes most of its values in each round. No outcome decides such a one."""
@@ -305,10 +300,8 @@ class LongTable:
         value = self.value()
         yield value
         yield from self._shared_forecasts(value.value)
-        if member := self._member:
-            yield from member.guesses
-        else:
-            yield from self._pairing.scoring
+        yield from self._of_member or self._pairing.scoring
+        if not self.member:
             yield from self._unused_distribution(value)
         if not (self.model and _varies(self._sample, self.model)):
             yield REFERENCE

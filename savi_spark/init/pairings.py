@@ -116,6 +116,12 @@ class Pairing:
         return {model: self.models[model] for model in self.clear or self.plausible}
 
     @property
+    def example(self) -> list[str] | dict[str, list[str]]:
+        """Give the likeliest models as a value of `forecasts`: a plain list, if each is its one column."""
+        models = self.likeliest
+        return list(models) if all(columns == [model] for model, columns in models.items()) else models
+
+    @property
     def columns(self) -> list[str]:
         return [column for columns in self.models.values() for column in columns]
 

@@ -14,6 +14,7 @@ from __future__ import annotations
 import re
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
+from functools import cache
 from typing import NamedTuple
 
 import narwhals as nw
@@ -255,9 +256,10 @@ class Sample:
             name for name, values in self._sorted.items() if len(values) and not (values % 1).any()
         }
         self._counters = {name for name in self._whole if _counts_rows(self.values(name))}
-        self._numbers: dict[str, Floats] = {}
-        self._tamed: dict[str, Floats] = {}
-        self._texts: dict[str, pl.Series] = {}
+        # Every pair of columns may be related, so each column is gathered only once.
+        self.numbers = cache(self._numbers)
+        self.tamed_numbers = cache(self._tamed_numbers)
+        self._texts_of = cache(self._texts)
         shuffled = np.random.default_rng(0).permutation(self.height)
         self._related = np.sort(shuffled[:_RELATED_ROWS])
         # These columns have one value or none in the sample, and others further on in the table.
@@ -268,9 +270,10 @@ class Sample:
 
     def _changing_later(self, engine: Engine, frame: Frame) -> list[str]:
         """List the columns that are constant in the sample, but not in the whole table."""
-        names = enumerate(self.names)
         steady = {
-            f"c{at}": name for at, name in names if self.distinct([name]) == 1 and name not in self.lists
+            f"c{at}": name
+            for at, name in enumerate(self.names)
+            if self.distinct([name]) == 1 and name not in self.lists
         }
         if not steady:
             return []
@@ -303,17 +306,13 @@ class Sample:
         """List the distinct values of a column in order, as text."""
         return [label for label in self.values(name).unique().sort().cast(pl.String) if label.strip()]
 
-    def numbers(self, name: str) -> Floats:
+    def _numbers(self, name: str) -> Floats:
         """Give a column's numbers, or NaN, at the rows on which columns are related to each other."""
-        if name not in self._numbers:
-            self._numbers[name] = self[name].gather(self._related).cast(pl.Float64).to_numpy()
-        return self._numbers[name]
+        return self[name].gather(self._related).cast(pl.Float64).to_numpy()
 
-    def tamed_numbers(self, name: str) -> Floats:
+    def _tamed_numbers(self, name: str) -> Floats:
         """Give `numbers` with the most extreme values pulled in."""
-        if name not in self._tamed:
-            self._tamed[name] = tamed(self.numbers(name))
-        return self._tamed[name]
+        return tamed(self.numbers(name))
 
     def indicator(self, name: str, label: str) -> Floats:
         """Give 1 where a column has a label and 0 where it has another, at the same rows as `numbers`."""
@@ -323,10 +322,8 @@ class Sample:
         """Give 1 where two columns have the same label and 0 where they differ, at those rows too."""
         return (self._texts_of(first) == self._texts_of(second)).cast(pl.Float64).to_numpy()
 
-    def _texts_of(self, name: str) -> pl.Series:
-        if name not in self._texts:
-            self._texts[name] = self[name].gather(self._related).cast(pl.String).replace("", None)
-        return self._texts[name]
+    def _texts(self, name: str) -> pl.Series:
+        return self[name].gather(self._related).cast(pl.String).replace("", None)
 
     def probabilities(self, name: str, label: str) -> Floats:
         """Give a class's probabilities in a column of maps, at the same rows as `numbers`."""

@@ -34,6 +34,8 @@ from savi_spark.sources.layouts.guesses import Guess, needed
 from savi_spark.support.errors import listed
 
 _LEAST_EVENTS = 4
+# Where no column could be the outcome, this gives the questions their empty examples.
+_NO_CANDIDATE = Pairing("", Kind.AMOUNT, [Guess("score", "absolute", "")])
 
 
 @dataclass
@@ -77,17 +79,15 @@ def find_values(sample: Sample, time: Sequence[str], ahead: Sequence[str], free:
         guesses = [*named, *loss_guesses(sample, scores, is_long=bool(models))]
         used = sample.stated_forecasts or scores
         return Values(guesses, [*scores, *used], used=used, long_columns=models[:1], has_range=False)
-    pairings = [without_by_products(sample, pairing) for pairing in choice.pairings[:1]]
+    first = without_by_products(sample, choice.pairings[0]) if choice.pairings else _NO_CANDIDATE
     if choice.is_settled:
-        values = _of_forecasts(sample, as_possible_labels(sample, pairings[0]), time, ahead, free)
-        values.guesses.insert(0, Guess("outcome", pairings[0].outcome, choice.reason))
+        values = _of_forecasts(sample, as_possible_labels(sample, first), time, ahead, free)
+        values.guesses.insert(0, Guess("outcome", first.outcome, choice.reason))
         return values
-    taken = [
-        *(pairing.outcome for pairing in choice.pairings),
-        *(name for pairing in pairings for name in pairing.columns),
-    ]
-    questions = list(_questions(choice, next(iter(pairings), None), models))
-    return Values(questions, taken, long_columns=models[:1], is_outcome_open=True)
+    taken = [*(pairing.outcome for pairing in choice.pairings), *first.columns]
+    return Values(
+        list(_questions(choice, first, models)), taken, long_columns=models[:1], is_outcome_open=True
+    )
 
 
 def _has_an_outcome(choice: OutcomeChoice, scores: Sequence[str]) -> bool:
@@ -97,32 +97,24 @@ def _has_an_outcome(choice: OutcomeChoice, scores: Sequence[str]) -> bool:
     return choice.is_settled and not set(choice.pairings[0].columns) <= set(scores)
 
 
-def _questions(choice: OutcomeChoice, first: Pairing | None, models: Sequence[str]) -> Iterator[Guess]:
+def _questions(choice: OutcomeChoice, first: Pairing, models: Sequence[str]) -> Iterator[Guess]:
     """Ask for the outcome and all that depends on it. The examples are for the `first` candidate."""
     candidates = listed([pairing.outcome for pairing in choice.pairings], 20)
     yield needed(
         "outcome",
-        first.outcome if first else "",
-        f"Which column holds what happened{f': {candidates}' if first else ''}? {choice.reason} "
+        first.outcome,
+        f"Which column holds what happened{f': {candidates}' if choice.pairings else ''}? {choice.reason} "
         "Run `savi init` again with --outcome to have the rest found.",
     )
-    likeliest = first.likeliest if first else {}
-    columns = [column for model in first.plausible for column in first.models[model]] if first else []
-    likely = [column for model_columns in likeliest.values() for column in model_columns]
-    for_first = (
-        f" For {first.outcome}, the candidates are {listed(columns, 12)}." if first and columns else ""
-    )
+    columns = [column for model in first.plausible for column in first.models[model]]
+    for_first = f" For {first.outcome}, the candidates are {listed(columns, 12)}." if columns else ""
     if models:
         yield needed("model", models[0], f"Does {models[0]} name each row's model?")
-        yield needed(
-            "value",
-            "+".join(next(iter(likeliest.values()), [])),
-            f"Which column holds the forecast?{for_first}",
-        )
+        value = "+".join(next(iter(first.likeliest.values()), []))
+        yield needed("value", value, f"Which column holds the forecast?{for_first}")
     else:
-        example = likely if list(likeliest) == likely else likeliest
-        yield needed("forecasts", example, f"Which columns hold the forecasts?{for_first}")
-    score, *others = first.scoring if first else [Guess("score", "absolute", "")]
+        yield needed("forecasts", first.example, f"Which columns hold the forecasts?{for_first}")
+    score, *others = first.scoring
     yield needed(
         "score",
         score.value,
