@@ -34,7 +34,7 @@ from savi_spark.folding.task.schemas import FEATURES
 from savi_spark.sources.grids.facts import Mesh
 from savi_spark.sources.steps.added_keys import VARIABLE
 from savi_spark.sources.steps.periods import spelled_time
-from savi_spark.support.notices import Notice, as_notice
+from savi_spark.support.notices import Notice
 
 _ENDS = {"first_time": "earliest", "last_time": "latest"}
 _TICKS_A_SECOND = 1_000_000
@@ -171,7 +171,7 @@ class Findings:
 
     @cached_property
     def notices(self) -> list[Notice]:
-        return [*self.about.notices, *map(as_notice, self.later_notices())]
+        return [*self.about.notices, *self.later_notices()]
 
     @property
     def notes(self) -> list[str]:
