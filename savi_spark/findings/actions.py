@@ -16,9 +16,10 @@ from savi_spark.engines.computing import Engine, Frame
 from savi_spark.findings.corrections import family_keys
 from savi_spark.findings.findings import Findings
 from savi_spark.findings.names import CHOICES
-from savi_spark.folding.columns import spelled, spelled_place, time_names
+from savi_spark.folding.arrow_values import spelled, spelled_place
+from savi_spark.folding.canonical import time_names
 from savi_spark.folding.plan import Plan
-from savi_spark.folding.task.schemas import ALARMS
+from savi_spark.folding.tables import ALARMS
 from savi_spark.support.errors import counted, listed
 from savi_spark.support.notices import Notice, note
 

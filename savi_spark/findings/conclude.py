@@ -17,7 +17,6 @@ from savi_spark.findings import corrections
 from savi_spark.findings.about import About
 from savi_spark.findings.actions import choices
 from savi_spark.findings.findings import Findings
-from savi_spark.findings.guard import guard_notes
 from savi_spark.findings.leaderboard import leaderboard
 from savi_spark.findings.names import (
     CHOICES,
@@ -29,9 +28,10 @@ from savi_spark.findings.names import (
     ResultTable,
     kind_of,
 )
+from savi_spark.findings.notes import guard_notes
 from savi_spark.findings.outlook import outlook
 from savi_spark.folding.plan import Plan
-from savi_spark.folding.task.schemas import MODELS, PAIRS, PATHS, RIVALS, STATE
+from savi_spark.folding.tables import MODELS, PAIRS, PATHS, RIVALS, STATE
 from savi_spark.sources.archive import Archive
 from savi_spark.sources.decode import Contents
 from savi_spark.support.notices import Notice

@@ -29,8 +29,9 @@ from savi_spark.findings.names import (
     OVERALL,
     ResultTable,
 )
-from savi_spark.folding.columns import TICKS_A_DAY, cells, key_name, key_names, ticks
-from savi_spark.folding.task.schemas import FEATURES
+from savi_spark.folding.arrow_values import TICKS_A_DAY, cells, ticks
+from savi_spark.folding.canonical import key_name, key_names
+from savi_spark.folding.tables import FEATURES
 from savi_spark.sources.grids.facts import Mesh
 from savi_spark.sources.steps.added_keys import VARIABLE
 from savi_spark.sources.steps.periods import spelled_time

@@ -14,8 +14,8 @@ from typing import Any
 import narwhals as nw
 
 from savi_spark.engines.computing import Column, Engine, Frame
-from savi_spark.folding.columns import time_names
-from savi_spark.folding.task.schemas import ALARMS, FEATURES, PATHS, REJECTED, RELIABILITY
+from savi_spark.folding.canonical import time_names
+from savi_spark.folding.tables import ALARMS, FEATURES, PATHS, REJECTED, RELIABILITY
 from savi_spark.spec.fold_options import FoldOptions
 from savi_spark.stats._classical import ONE_LOOK
 from savi_spark.stats._kernels import PATH_NUMBERS

@@ -20,10 +20,10 @@ import pyarrow as pa
 
 from savi_spark.engines.computing import Engine, Frame
 from savi_spark.findings.corrections import discoveries, kernel_numbers
-from savi_spark.folding.columns import numbers
+from savi_spark.folding.arrow_values import numbers
+from savi_spark.folding.counts import Counts
 from savi_spark.folding.plan import Plan
-from savi_spark.folding.task.counts import Counts
-from savi_spark.folding.task.schemas import BETTER
+from savi_spark.folding.tables import BETTER
 from savi_spark.stats._average_kernels import AverageKernel
 from savi_spark.stats._kernels import Numbers
 from savi_spark.stats._merging import bh_threshold

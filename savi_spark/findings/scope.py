@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from savi_spark.findings.about import About
 from savi_spark.findings.findings import Findings
 from savi_spark.findings.names import CALIBRATION, COUNTERFACTUAL
-from savi_spark.folding.columns import spelled
+from savi_spark.folding.arrow_values import spelled
 from savi_spark.support.errors import counted, listed, span
 
 _MOST_NAMED = 12

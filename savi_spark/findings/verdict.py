@@ -18,7 +18,7 @@ from savi_spark.findings.actions import advice, alarm_summary
 from savi_spark.findings.findings import Findings, PairSums
 from savi_spark.findings.names import CALIBRATION, COMPARISONS, COUNTERFACTUAL
 from savi_spark.findings.scope import scope
-from savi_spark.folding.columns import spelled
+from savi_spark.folding.arrow_values import spelled
 from savi_spark.support.errors import counted, listed
 from savi_spark.support.notices import Notice
 

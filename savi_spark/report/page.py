@@ -26,7 +26,7 @@ import jinja2
 
 from savi_spark.findings.findings import Findings
 from savi_spark.findings.verdict import verdict_of
-from savi_spark.folding.columns import spelled
+from savi_spark.folding.arrow_values import spelled
 from savi_spark.report import web
 from savi_spark.report.prepared.shades import COLOURS, ink_on
 from savi_spark.report.stored import Job, Section

@@ -27,8 +27,8 @@ from matplotlib.ticker import FuncFormatter, MaxNLocator
 
 from savi_spark.engines.computing import Frame
 from savi_spark.findings.findings import Findings
-from savi_spark.folding.columns import spelled
-from savi_spark.folding.task.schemas import PATHS
+from savi_spark.folding.arrow_values import spelled
+from savi_spark.folding.tables import PATHS
 from savi_spark.report.prepared.boards import matrix_of, scorecard_of
 from savi_spark.report.prepared.calibration import axis_titles, pooled_evidence, pooled_reliability
 from savi_spark.report.prepared.maps import Map, layer_keys, map_of

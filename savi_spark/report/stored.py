@@ -121,7 +121,7 @@ class Job:
 def _section_names(output: Output) -> list[str]:
     """Find the sections: folders within the output that hold `runs`, or schemas that extend its name."""
     if output.catalog:
-        from savi_spark.engines.spark.schemas import suffixes_beside
+        from savi_spark.engines.spark.locations import suffixes_beside
 
         names = suffixes_beside(output.location)
     elif os.path.isdir(output.location):

@@ -20,7 +20,7 @@ from savi_spark.engines.computing import Frame
 from savi_spark.findings.about import About
 from savi_spark.findings.findings import Findings
 from savi_spark.findings.names import CALIBRATION, COMPARISONS
-from savi_spark.folding.columns import is_number, spelled
+from savi_spark.folding.arrow_values import is_number, spelled
 from savi_spark.sources.column_names import LATITUDES, LONGITUDES, is_named_like_a_lead
 from savi_spark.sources.steps.added_keys import REGION, VARIABLE
 from savi_spark.support.errors import InputError, listed, nearest

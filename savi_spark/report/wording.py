@@ -7,7 +7,7 @@ from typing import Any
 
 from savi_spark.findings.findings import Findings
 from savi_spark.findings.verdict import number, verdict_of
-from savi_spark.folding.columns import spelled
+from savi_spark.folding.arrow_values import spelled
 
 TABLE_ROWS = 20
 # The page cuts a key or a name after so many letters.

@@ -16,7 +16,7 @@ import polars as pl
 from savi_spark.findings.about import About
 from savi_spark.findings.findings import Findings
 from savi_spark.findings.names import CALIBRATION
-from savi_spark.folding.columns import spelled
+from savi_spark.folding.arrow_values import spelled
 from savi_spark.report.prepared.shades import STRONG, Entry, discovery_flags, loss_name, marks, shaded
 from savi_spark.report.prepared.sheet import Sheet, in_order
 from savi_spark.report.views import View, where_equal

@@ -8,7 +8,7 @@ import narwhals as nw
 import polars as pl
 
 from savi_spark.engines.computing import Frame
-from savi_spark.folding.task.schemas import FEATURES, RELIABILITY
+from savi_spark.folding.tables import FEATURES, RELIABILITY
 from savi_spark.report.views import View
 from savi_spark.support.errors import InputError
 

@@ -13,8 +13,9 @@ import polars as pl
 
 from savi_spark.findings.about import About
 from savi_spark.findings.names import CALIBRATION
-from savi_spark.folding.columns import spelled, time_names
-from savi_spark.folding.task.schemas import ALARMS, PATHS
+from savi_spark.folding.arrow_values import spelled
+from savi_spark.folding.canonical import time_names
+from savi_spark.folding.tables import ALARMS, PATHS
 from savi_spark.report.views import View, model_columns
 from savi_spark.report.wording import moment
 from savi_spark.stats._rule import WITHOUT_LAG_FACTOR, lag_factor

@@ -9,8 +9,9 @@ from savi_spark.engines.computing import Frame
 from savi_spark.findings.actions import has_actions
 from savi_spark.findings.findings import Findings
 from savi_spark.findings.names import CHOICES, RUN_ID, ResultTable
-from savi_spark.folding.columns import spelled, time_names
-from savi_spark.folding.task.schemas import ALARMS
+from savi_spark.folding.arrow_values import spelled
+from savi_spark.folding.canonical import time_names
+from savi_spark.folding.tables import ALARMS
 from savi_spark.report.wording import cell, cells_of, label, moment
 
 _OF_THE_RUN = (RUN_ID, "started")

@@ -16,8 +16,8 @@ import narwhals as nw
 import polars as pl
 
 from savi_spark.findings.names import CALIBRATION, CHOICES, COMPARISONS, COUNTERFACTUAL, RUN_ID
-from savi_spark.folding.columns import spelled
-from savi_spark.folding.task.schemas import FEATURES, PATHS, RELIABILITY
+from savi_spark.folding.arrow_values import spelled
+from savi_spark.folding.tables import FEATURES, PATHS, RELIABILITY
 from savi_spark.report.export import defused
 from savi_spark.report.prepared import calibration, maps, paths, shades
 from savi_spark.report.prepared.boards import scorecard_of

@@ -16,7 +16,7 @@ from savi_spark.findings.findings import Findings
 from savi_spark.findings.names import CALIBRATION, COMPARISONS
 from savi_spark.findings.scope import lag_source, scope
 from savi_spark.findings.verdict import claim, claims, guarantee
-from savi_spark.folding.columns import spelled
+from savi_spark.folding.arrow_values import spelled
 from savi_spark.report.prepared.boards import Meeting, matrix_of, meetings_of
 from savi_spark.report.prepared.shades import STRONG
 from savi_spark.report.stored import Night, Section
