@@ -29,6 +29,7 @@ from savi_spark.findings.names import (
     kind_of,
 )
 from savi_spark.findings.notes import guard_notes
+from savi_spark.folding.tables import claims_of
 from savi_spark.findings.outlook import outlook
 from savi_spark.folding.plan import Plan
 from savi_spark.folding.tables import MODELS, PAIRS, PATHS, RIVALS, STATE
@@ -117,7 +118,7 @@ def conclude(
     """
     engine, names = archive.engine, Names(kind_of(plan.spec), plan.spec, contents.native_types)
     about = About.of_fold(plan, names, folded, archive, contents, period)
-    pairs = cache(lambda: corrections.with_cuts(engine, plan, folded.tables[PAIRS]))
+    pairs = cache(lambda: corrections.with_cuts_of(engine, plan, folded.tables[PAIRS], claims_of(plan)))
     verdicts = cache(lambda: corrections.correct(engine, plan, pairs()))
     frames: dict[str, Callable[[], Frame]] = {
         kind_of(plan.spec): lambda: _main(plan, verdicts()),

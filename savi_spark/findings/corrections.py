@@ -2,7 +2,7 @@
 
 Each side of each pair in each group is a hypothesis, and its `merit` is the log of the e-value that the
 correction judges. e-BH (for "fdr") and e-Holm (for "fwer") both come down to one `cut` for each family: the
-least merit of a discovery. So `with_cuts` finds the cuts by a query that is the same on both engines, and
+least merit of a discovery. So `with_cuts_of` finds the cuts by a query that is the same on both engines, and
 `correct` then decides each row by itself. Only e-values that are large enough to be discoveries are ever
 ordered, so the table may be of any size.
 """
@@ -87,11 +87,6 @@ def with_cuts_of(engine: Engine, plan: Plan, pairs: Frame, claims: Iterable[Clai
     return joined
 
 
-def with_cuts(engine: Engine, plan: Plan, pairs: Frame) -> Frame:
-    """Add to the pairs what `discoveries` needs to know of their families."""
-    return with_cuts_of(engine, plan, pairs, claims_of(plan))
-
-
 def confirmed(plan: Plan, table: pa.Table, claim: ClaimKind, side: str) -> Bools:
     """Tell for each row whether a side's claim stands after correction."""
     stands = np.asarray(table[claim.alone(side)]) & (side in plan.sides)
@@ -138,7 +133,7 @@ def _decide(plan: Plan, schema: pa.Schema, table: pa.Table) -> pa.Table:
 
 
 def correct(engine: Engine, plan: Plan, pairs: Frame) -> Frame:
-    """Add `discovery`, adjusted intervals, and e- and p-values to the pairs that `with_cuts` gave."""
+    """Add `discovery`, adjusted intervals, and e- and p-values to the pairs that `with_cuts_of` gave."""
     spent = (*plan.question.kernel.kept, "log_p_a", "log_p_b")
     fields = [field for field in schemas(plan)[PAIRS] if field.name not in spent]
     floats = ("e_a", "e_b", "p_a", "p_b", "adjusted_lower", "adjusted_upper")

@@ -69,6 +69,11 @@ class Sums(NamedTuple):
     span_columns: int = 1  # The span gives this many of the time columns.
 
 
+def _named_by(about: About) -> list[str]:
+    """Name the columns that say what a row is about: a pair of models or, for calibration, one model."""
+    return ["model"] if about.kind == CALIBRATION else ["model_a", "model_b"]
+
+
 def _conditions(about: About) -> dict[str, nw.Expr]:
     if about.kind == CALIBRATION:
         return {}
@@ -120,7 +125,7 @@ def _span_in_parts(engine: Engine, main: ResultTable) -> list[str]:
 def _sums(engine: Engine, about: About, main: ResultTable) -> Sums:
     """Sum over the groups all that a verdict needs of the main table, by one query."""
     is_calibration, conditions = about.kind == CALIBRATION, _conditions(about)
-    models = ["model"] if is_calibration else ["model_a", "model_b"]
+    models = _named_by(about)
     measures = ("stated", "observed", "bias") if is_calibration else ("loss_a", "loss_b", "advantage")
     has_variables = VARIABLE in about.by and (bool(about.grid) or len(about.outcomes) > 1)
     variable = key_name(about.by.index(VARIABLE)) if has_variables else None
@@ -205,15 +210,14 @@ class Findings:
     @cached_property
     def totals(self) -> list[dict[str, Any]]:
         """For each pair or model: its groups, the discoveries among them, and their summed e-values."""
+        named = _named_by(self.about)
         if self.about.kind == COUNTERFACTUAL:
-            named = ["model_a", "model_b"]
             won = {f"discoveries_{side}": (nw.col("winner") == nw.col(f"model_{side}")) for side in "ab"}
             flags = won | {"unestimated": ~nw.col("reason").is_null()}
             counts = {name: flag.fill_null(False).cast(nw.Int64) for name, flag in flags.items()}
             frame = self.main.frame.select(*named, **counts).with_columns(groups=nw.lit(1))
         else:
             frame = self.tables[OVERALL].frame
-            named = ["model"] if self.about.kind == CALIBRATION else ["model_a", "model_b"]
             means = ["e"] if self.about.kind == CALIBRATION else ["e_a", "e_b"]
             frame = frame.with_columns(
                 **{f"summed_{mean}": nw.col(mean) * nw.col("groups") for mean in means}
@@ -254,17 +258,8 @@ class Findings:
 
     def sums_of(self, total: Mapping[str, Any]) -> list[PairSums]:
         """The sums, one for each variable, of the pair or model that a row of `totals` is about."""
-        models = tuple(total[name] for name in ("model", "model_a", "model_b") if name in total)
+        models = tuple(total[name] for name in _named_by(self.about))
         return [sums for sums in self.sums.pairs if sums.models == models]
-
-    def counts_of(self, total: Mapping[str, Any]) -> Counter[str]:
-        """The counts of that pair's groups, over all variables."""
-        return sum((Counter(sums.counts) for sums in self.sums_of(total)), Counter[str]())
-
-    @property
-    def unconfirmed(self) -> int:
-        """How many winners are not discoveries."""
-        return sum(sums.counts.get("unconfirmed", 0) for sums in self.sums.pairs)
 
     @cached_property
     def exposures(self) -> list[dict[str, Any]]:
@@ -293,7 +288,7 @@ class Findings:
         return [column.name for column in table.columns], [list(row.values()) for row in rows]
 
     def strongest(self, frame: Frame, count: int) -> Frame:
-        """Keep the rows of the main table with the most evidence, and add their `weakness`."""
+        """Keep the rows of the main table with the most evidence, the strongest first."""
         kind = self.about.kind
         if kind == COMPARISONS:
             strength = nw.max_horizontal("log_e_a", "log_e_b")
@@ -303,6 +298,7 @@ class Findings:
             frame.with_columns(weakness=0 - strength)
             .sort("weakness", *self.main.order, nulls_last=True)
             .head(count)
+            .drop("weakness")
         )
 
     def excerpt(self, most: int) -> tuple[list[str], list[list[Any]]]:

@@ -148,7 +148,7 @@ def _short_record_note(plan: Plan, counts: Counts) -> Iterator[Notice]:
 
 
 def outlook(engine: Engine, plan: Plan, counts: Counts, pairs: Frame) -> Iterator[Notice]:
-    """Give the notes on the undecided comparisons, from the pairs of `with_cuts`."""
+    """Give the notes on the undecided comparisons, from the pairs of `with_cuts_of`."""
     if (kernel := plan.interval_kernel) is None:
         return
     tally = Counter[str]()

@@ -94,11 +94,10 @@ def _lag(about: About) -> str:
 
 
 def _units(about: About) -> list[str]:
-    if about.score_name != "rmse":
-        return []
+    which = "losses, advantage, skill, margin and leaderboard"
     if about.kind == COUNTERFACTUAL:
-        return ["Under rmse, the losses and the advantage are in squared error."]
-    return ["Under rmse, the losses, advantage, skill, margin and leaderboard are in squared error."]
+        which = "losses and the advantage"
+    return [f"Under rmse, the {which} are in squared error."] if about.score_name == "rmse" else []
 
 
 def scope(findings: Findings) -> list[str]:

@@ -9,6 +9,7 @@ and the evidence, are added where no table stands beside the verdict.
 from __future__ import annotations
 
 import math
+from collections import Counter, defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -113,12 +114,9 @@ def _evidence(findings: Findings) -> list[Claim]:
     """Give the e-values of `overall`, averaged over the families too."""
     about = findings.about
     lines = [_evidence_line(findings, total) for total in findings.leading_pairs(_MOST_LINES)]
-    if not lines:
-        return []
-    if not about.by:
-        return [Claim("Evidence, as an e-value, where 1 is none:", lines)]
     what = "a model is better" if about.kind == COMPARISONS else "a model errs"
-    return [Claim(f"Averaged evidence that {what} in some group, as an e-value, where 1 is none:", lines)]
+    evidence = f"Averaged evidence that {what} in some group" if about.by else "Evidence"
+    return [Claim(f"{evidence}, as an e-value, where 1 is none:", lines)] if lines else []
 
 
 def claim(about: About) -> str:
@@ -212,7 +210,8 @@ def _margin_claim(about: About, total: Mapping[str, Any], counts: Mapping[str, i
 
 
 def _margin_line(findings: Findings, total: Mapping[str, Any]) -> str:
-    about, counts = findings.about, findings.counts_of(total)
+    about, variables = findings.about, findings.sums_of(total)
+    counts = sum((Counter(sums.counts) for sums in variables), Counter[str]())
     pair = f"{spelled(total['model_a'])} vs {spelled(total['model_b'])}"
     unit = " in squared error" if about.score_name == "rmse" else ""
     line = f"{pair}, within a margin of {about.margin:g}{unit}: {_margin_claim(about, total, counts)}"
@@ -227,18 +226,20 @@ def _perfect_lines(findings: Findings) -> list[str]:
     """Explain the leaderboard, where a model's loss is 0 against every other."""
     if findings.about.kind != COMPARISONS or len(findings.about.models) <= 2:
         return []
-    has_loss: dict[str, bool] = {}
+    losses = defaultdict(set)
     for sums in findings.sums.pairs:
         for model, loss in zip(sums.models, (sums.first, sums.second), strict=True):
-            has_loss[model] = has_loss.get(model, False) or loss != 0
-    perfect = [spelled(model) for model in findings.about.models if not has_loss.get(model, True)]
+            losses[model].add(loss)
+    perfect = [spelled(model) for model in findings.about.models if losses[model] == {0}]
     if not perfect:
         return []
     return [f"The loss of {listed(perfect)} is exactly 0, so no model has a relative loss against it."]
 
 
 def _unconfirmed_lines(findings: Findings) -> list[str]:
-    if not (count := findings.unconfirmed):
+    """Count the winners that are not discoveries."""
+    count = sum(sums.counts.get("unconfirmed", 0) for sums in findings.sums.pairs)
+    if not count:
         return []
     steps = ["the guard on approximate results"] * findings.about.guard_acted
     if not steps or (findings.size > 1 and findings.about.correction != "none"):

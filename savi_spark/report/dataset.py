@@ -2,7 +2,7 @@
 
 Each key becomes a dimension, as does the pair or the model. Keys that describe one place together share their
 dimensions: a curvilinear grid's latitude and longitude, or a station's name and position. Throughout,
-`coordinates` holds the Dataset's coordinates, and `places` holds each row's index along each dimension.
+`coordinates` holds the Dataset's coordinates, and `indices` holds each row's index along each dimension.
 """
 
 from __future__ import annotations
@@ -23,49 +23,27 @@ if TYPE_CHECKING:
     import xarray as xr
 
 _MOST_CELLS = 200_000_000
-_INDEX = "savi_station"
+_INDEX = "savi_place"
 
 
-def _on_mesh(
-    findings: Findings, table: pl.DataFrame, coordinates: dict[str, Any], places: dict[str, NDArray[Any]]
-) -> list[str]:
-    """Name the keys that are a curvilinear grid's position, and fill in their coordinates and places.
+def _places(findings: Findings, table: pl.DataFrame) -> tuple[Mesh, pl.DataFrame] | None:
+    """Lay out the keys that describe one place together, and list their values at each index of that mesh.
 
-    A stored result has lost the grid's two dimensions, so its cells lie along one.
+    A stored result has lost a curvilinear grid's two dimensions, so its cells lie along one, as stations do.
     """
-    grid, mesh = findings.about.grid, findings.mesh
-    names = [str(grid.get("latitude")), str(grid.get("longitude"))]
-    if not grid.get("cell_size") or not set(names) <= set(findings.about.by):
-        return []
-    if mesh is None:
-        cells = table.select(names).unique().sort(names)
-        mesh = Mesh(("cell",), {name: cells[name].to_numpy() for name in names})
-    flat = (
-        pl.DataFrame({name: mesh.positions[name].ravel() for name in names}).fill_nan(None).with_row_index()
-    )
-    flat = flat.cast({name: table.schema[name] for name in names}).unique(names, keep="first")
-    found = table.select(names).join(flat, names, "left", nulls_equal=True, maintain_order="left")["index"]
-    places |= dict(
-        zip(mesh.dims, np.unravel_index(found.to_numpy(), mesh.positions[names[0]].shape), strict=True)
-    )
-    coordinates |= {name: (mesh.dims, mesh.positions[name]) for name in names}
-    return names
-
-
-def _at_stations(
-    findings: Findings, table: pl.DataFrame, coordinates: dict[str, Any], places: dict[str, NDArray[Any]]
-) -> list[str]:
-    """Lay the keys that describe a station along one dimension, fill in their places, and name them."""
-    names = [name for name in findings.about.grid.get("station_keys", ()) if name in findings.about.by]
-    if len(names) < 2 or not findings.about.grid.get("is_interpolated"):
-        return []
-    stations = table.select(names).unique().sort(names, nulls_last=True)
-    found = table.select(names).join(
-        stations.with_row_index(_INDEX), names, "left", nulls_equal=True, maintain_order="left"
-    )
-    places[names[0]] = found[_INDEX].to_numpy()
-    coordinates |= {name: ((names[0],), stations[name].to_numpy()) for name in names}
-    return names
+    grid, by, mesh = findings.about.grid, findings.about.by, findings.mesh
+    position = [str(grid.get("latitude")), str(grid.get("longitude"))]
+    of_stations = [name for name in grid.get("station_keys", ()) if name in by]
+    if grid.get("cell_size") and set(position) <= set(by):
+        if mesh is not None:
+            cells = pl.DataFrame({name: mesh.positions[name].ravel() for name in position}).fill_nan(None)
+            return mesh, cells.cast({name: table.schema[name] for name in position})
+        dimension, places = "cell", table.select(position).unique().sort(position)
+    elif len(of_stations) > 1 and grid.get("is_interpolated"):
+        dimension, places = of_stations[0], table.select(of_stations).unique().sort(of_stations, nulls_last=True)
+    else:
+        return None
+    return Mesh((dimension,), {column.name: column.to_numpy() for column in places}), places
 
 
 def to_dataset(findings: Findings) -> xr.Dataset:
@@ -80,26 +58,29 @@ def to_dataset(findings: Findings) -> xr.Dataset:
         labels = table["model_a"] + (" vs " + table["model_b"]).fill_null("")
         table = table.with_columns(labels.alias(unit)).drop("model_a", "model_b")
     coordinates: dict[str, Any] = {}
-    places: dict[str, NDArray[Any]] = {}
-    together = _on_mesh(findings, table, coordinates, places) or _at_stations(
-        findings, table, coordinates, places
-    )
-    for name in (*(name for name in about.by if name not in together), unit):
+    indices: dict[str, NDArray[Any]] = {}
+    sizes: dict[str, int] = {}
+    if laid_out := _places(findings, table):
+        mesh, places = laid_out
+        keys = places.columns
+        numbered = places.with_row_index(_INDEX).unique(keys, keep="first")
+        found = table.select(keys).join(numbered, keys, "left", nulls_equal=True, maintain_order="left")
+        sizes = dict(zip(mesh.dims, mesh.positions[keys[0]].shape, strict=True))
+        indices = dict(zip(sizes, np.unravel_index(found[_INDEX].to_numpy(), tuple(sizes.values())), strict=True))
+        coordinates = {name: (mesh.dims, mesh.positions[name]) for name in keys}
+    for name in [*(name for name in about.by if name not in coordinates), unit]:
         distinct = (
             table[name].unique(maintain_order=True)
             if name == unit
             else table[name].unique().sort(nulls_last=True)
         )
-        coordinates[name] = distinct.to_numpy()
-        places[name] = (
+        coordinates[name], sizes[name] = distinct.to_numpy(), len(distinct)
+        indices[name] = (
             table[name]
             .replace_strict(distinct, pl.Series(range(len(distinct))), return_dtype=pl.Int64)
             .to_numpy()
         )
-    sizes = {name: len(coordinates[name]) for name in places if name in coordinates and name not in together}
-    for dims, angles in (coordinates[name] for name in together):
-        sizes |= dict(zip(dims, angles.shape, strict=True))
-    shape, where = tuple(sizes[name] for name in places), tuple(places.values())
+    shape, where = tuple(sizes.values()), tuple(indices.values())
     if np.prod(shape, dtype=float) > _MOST_CELLS:
         raise InputError(
             f"The groups do not form a grid: it would have the shape {shape}. Use the table instead."
@@ -116,6 +97,6 @@ def to_dataset(findings: Findings) -> xr.Dataset:
             values, empty = column.cast(pl.Float64).to_numpy(), np.array(np.nan)
         grid = np.full(shape, empty)
         grid[where] = values
-        variables[column.name] = (list(places), grid)
+        variables[column.name] = (list(indices), grid)
     attributes = {"score": about.score, "alpha": about.alpha, "correction": about.correction}
     return xr.Dataset(variables, coordinates, attributes)

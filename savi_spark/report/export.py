@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from itertools import chain
 from typing import IO
 
 import narwhals as nw
@@ -18,10 +19,9 @@ _FORMULA, _NUMBER = r"^\s*[=+@-]|^[\t\r]", r"^[+-]?\d+(\.\d+)?$"
 def frames(findings: Findings) -> Iterator[pl.DataFrame]:
     """Yield the main table in batches. The first is empty, so that a table without rows has its header."""
     engine, local, main = findings.engine, PolarsEngine({}), findings.main
-    for tables in ([engine.schema(main.frame).empty_table()], engine.batches(main.sorted(engine))):
-        for table in tables:
-            frame = nw.from_native(pl.DataFrame(table).lazy())
-            yield local.named(frame, main.columns, restore_types=False).collect()
+    for table in chain([engine.schema(main.frame).empty_table()], engine.batches(main.sorted(engine))):
+        frame = nw.from_native(pl.DataFrame(table).lazy())
+        yield local.named(frame, main.columns, restore_types=False).collect()
 
 
 def defused(text: pl.Series) -> pl.Series:

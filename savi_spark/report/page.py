@@ -45,15 +45,6 @@ _BUTTON_BYTES, _LEAST_SHARE = 1000, 1e-4
 _ROOMY_SECTIONS = 4
 
 
-class Assets(NamedTuple):
-    """`library` is compressed to less than half. The `policy` lets only these two scripts run."""
-
-    styles: str
-    script: str
-    library: str
-    policy: str
-
-
 @cache
 def templates() -> jinja2.Environment:
     environment = jinja2.Environment(
@@ -82,7 +73,8 @@ def _digest(script: str) -> str:
 
 
 @cache
-def assets() -> Assets:
+def assets() -> dict[str, str]:
+    """Give the styles and scripts. plotly's is compressed to under half. The `policy` lets no others run."""
     folder, library = resources.files(web), _plotly()
     script, styles = ((folder / name).read_text(encoding="utf-8") for name in ("report.js", "report.css"))
     shades = [
@@ -95,7 +87,7 @@ def assets() -> Assets:
         "img-src data: blob:; base-uri 'none'; form-action 'none'"
     )
     packed = base64.b64encode(gzip.compress(library.encode(), compresslevel=5, mtime=0)).decode()
-    return Assets(styles + "".join(shades), script, packed, policy)
+    return {"styles": styles + "".join(shades), "script": script, "library": packed, "policy": policy}
 
 
 class _Tab(NamedTuple):

@@ -19,10 +19,8 @@ def cell(value: Any) -> str:
         return "-"
     if isinstance(value, bool):
         return "yes" if value else "no"
-    if isinstance(value, float) and 1 < value < 1.1:  # A relative loss of 1.004 is not 1.
-        return f"{value:.4g}"
     if isinstance(value, float):
-        return number(value)
+        return number(value, 4 if 1 < value < 1.1 else 3)  # A relative loss of 1.004 is not 1.
     return spelled(value, 40)
 
 

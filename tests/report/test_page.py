@@ -173,7 +173,7 @@ def test_long_keys_and_notes_in_many_sections_shrink_until_they_fit(room, tmp_pa
         *[savi.Notice("many", "note", "&" * 4000)] * 300,
     ]
     findings = replace(findings, about=replace(findings.about, notices=notices))
-    limit = sum(map(len, assets())) + room
+    limit = sum(map(len, assets().values())) + room
     monkeypatch.setattr(page, "MOST_BYTES", limit)
     page.write(Job([Section(f"s{index}", findings) for index in range(3)]), tmp_path / "report.html")
     words = words_of((tmp_path / "report.html").read_text(encoding="utf-8"))

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import accumulate
 
 import narwhals as nw
 import polars as pl
@@ -33,7 +34,7 @@ class Sheet:
     @cached_property
     def strongest_first(self) -> pl.DataFrame:
         frame: Frame = nw.from_native(self.rows.lazy())
-        rows: pl.LazyFrame = self.view.findings.strongest(frame, len(self.rows)).drop("weakness").to_native()
+        rows: pl.LazyFrame = self.view.findings.strongest(frame, len(self.rows)).to_native()
         return rows.collect()
 
 
@@ -60,18 +61,13 @@ def sheet_from(view: View, rows: pl.DataFrame, left_out: str | None = None) -> S
 
 
 def strongest_rows(view: View, count: int) -> pl.DataFrame:
-    return view.collect(view.findings.strongest(shaded_rows(view), count).drop("weakness"))
+    return view.collect(view.findings.strongest(shaded_rows(view), count))
 
 
 def _whole_subjects(view: View, most: int) -> int:
     """Count the first subjects whose rows all fit."""
-    findings, used = view.findings, 0
-    groups = {subject_of(findings, total): total["groups"] for total in findings.totals}
-    for count, subject in enumerate(view.subjects):
-        used += groups[subject]
-        if used > most:
-            return count
-    return len(view.subjects)
+    groups = {subject_of(view.findings, total): total["groups"] for total in view.findings.totals}
+    return sum(rows <= most for rows in accumulate(groups[subject] for subject in view.subjects))
 
 
 def sheet_of(view: View, most: int) -> Sheet:

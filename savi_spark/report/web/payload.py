@@ -130,74 +130,6 @@ def _add_features(into: dict[int, Json], features: pl.DataFrame, by: str) -> Non
         ]
 
 
-class _Details:
-    """The details of a sheet's rows are packed here, and `left_out` says which did not fit."""
-
-    def __init__(self, sheet: Sheet, room: Room) -> None:
-        self._sheet, self._view, self._room = sheet, sheet.view, room
-        self._findings, self._about = sheet.view.findings, sheet.view.findings.about
-        self.left_out: list[str] = []
-
-    def _rows(self, most: int, what: str, alarmed: Collection[int] = ()) -> pl.DataFrame:
-        """Choose the rows that get some detail: those with alarms, and then the strongest evidence."""
-        rows, most = self._sheet.strongest_first, max(most, 1)
-        if most < len(rows):
-            which = "alarms or " * bool(alarmed) + "the strongest evidence"
-            self.left_out.append(f"Only the {counted(most, 'row')} with {which} can show {what}.")
-        is_alarmed = pl.col("row").is_in(pl.Series(list(alarmed), dtype=pl.Int64).implode())
-        return rows.sort(~is_alarmed, maintain_order=True).head(most)
-
-    def _paths(self, alarms: Mapping[int, list[Event]]) -> dict[int, Path]:
-        table, room = self._findings.tables.get(PATHS), self._room
-        # A table of paths that an earlier result left behind is empty.
-        if table is None or not (stored := self._findings.engine.count(table.frame)):
-            return {}
-        points = min(max(room.path_points // len(self._sheet.rows), _FEWEST_POINTS), _MOST_POINTS)
-        cost = min(points, math.ceil(stored / self._findings.size))
-        rows = self._rows(room.path_points // cost, "their course over time", alarms)
-        return paths.paths_of(self._view, rows, points, alarms)
-
-    def over_time(self) -> Json:
-        room, about = self._room, self._about
-        alarms = paths.alarms_of(self._view, self._sheet.rows, room.alarms)
-        if sum(map(len, alarms.values())) == room.alarms:
-            self.left_out.append(f"Only the latest {room.alarms:,} alarms are marked.")
-        latest = sorted(alarms, key=lambda row: alarms[row][-1].time, reverse=True)[: room.listed_rows]
-        time: Json = {
-            "along": spelled(paths.axis_title(about)),
-            "band": f"{100 * (1 - about.alpha):g}% confidence sequence",
-            "alarms": {row: [event.words for event in events] for row, events in alarms.items()},
-            "alarmed": [(row, moment(alarms[row][-1].time)) for row in latest],
-            "absent": _HOW_TO_GET_PATHS,
-            "paths": {},
-        }
-        if not (prepared := self._paths(alarms)):
-            return time
-        every_x = pl.concat([path.points["x"] for path in prepared.values()]).unique().sort()
-        return time | {
-            "x": list(map(_along, every_x)),
-            "paths": {row: _packed(path, every_x) for row, path in prepared.items()},
-            "absent": "This row's course over time did not fit in the page. The table of paths has it.",
-        }
-
-    def calibration(self) -> Json:
-        view, tables, features = self._view, self._findings.tables, self._about.features
-        cost = _DIAGRAM_POINTS + _FEATURE_POINTS * len(features)
-        rows = self._rows(self._room.diagram_points // cost, "their own diagrams")
-        data: Json = {"pooled": {}, "own": {}}
-        if RELIABILITY in tables:
-            pooled = calibration.pooled_reliability(view)
-            data["axes"] = calibration.axis_titles(pooled)
-            _add_diagrams(data["pooled"], pooled, "subject")
-            _add_diagrams(data["own"], calibration.reliability_of(view, rows), "row")
-        if features and FEATURES in tables:
-            _add_features(data["pooled"], calibration.pooled_evidence(view), "subject")
-            _add_features(data["own"], calibration.evidence_of(view, rows), "row")
-            if len(features) > _MOST_FEATURES:
-                self.left_out.append(f"Only the {_MOST_FEATURES} strongest features of each model are drawn.")
-        return data
-
-
 def _title(column: str) -> str:
     """Give a column's name in words, with {a} and {b} for the models."""
     words = re.sub(r"_([ab])$", r" of {\1}", column).replace("_", " ")
@@ -216,7 +148,7 @@ class Payload:
         self._distinct = {key: self._values_of(key, drawn) for key in self._findings.keys}
         if _has_long_text(self._rows):
             self.left_out.append(f"Text is cut after {LONGEST_LABEL} letters.")
-        self.subjects, details = self._view.subjects, _Details(self._sheet, room)
+        self.subjects = self._view.subjects
         variable = self._view.key(VARIABLE)
         variables = self._distinct[variable] if variable else [None]
         self.data: Json = {
@@ -237,10 +169,9 @@ class Payload:
             "partial": self._sheet.left_out,
             "card": self._card(drawn),
             "map": drawn and self._map(maps.with_rows(drawn, self._sheet.strongest_first)),
-            "time": None if self._about.kind == COUNTERFACTUAL else details.over_time(),
-            "calibration": details.calibration() if self._about.kind == CALIBRATION else None,
+            "time": None if self._about.kind == COUNTERFACTUAL else self._over_time(),
+            "calibration": self._calibration() if self._about.kind == CALIBRATION else None,
         }
-        self.left_out += details.left_out
         if (choices := self._choices()) is not None:
             self.data["columns"] += [_headed(_CHOICES[column.name], _column_of(column)) for column in choices]
             advice = [self._advice(*choice) for choice in choices.iter_rows()]
@@ -348,3 +279,62 @@ class Payload:
                 [*["Marks are smaller where stations crowd."] * (raster is None), *drawn.left_out]
             ),
         }
+
+    def _detailed_rows(self, most: int, what: str, alarmed: Collection[int] = ()) -> pl.DataFrame:
+        """Choose the rows that get some detail: those with alarms, and then the strongest evidence."""
+        rows, most = self._sheet.strongest_first, max(most, 1)
+        if most < len(rows):
+            which = "alarms or " * bool(alarmed) + "the strongest evidence"
+            self.left_out.append(f"Only the {counted(most, 'row')} with {which} can show {what}.")
+        is_alarmed = pl.col("row").is_in(pl.Series(list(alarmed), dtype=pl.Int64).implode())
+        return rows.sort(~is_alarmed, maintain_order=True).head(most)
+
+    def _paths(self, alarms: Mapping[int, list[Event]]) -> dict[int, Path]:
+        table, room = self._findings.tables.get(PATHS), self._room
+        # A table of paths that an earlier result left behind is empty.
+        if table is None or not (stored := self._findings.engine.count(table.frame)):
+            return {}
+        points = min(max(room.path_points // len(self._rows), _FEWEST_POINTS), _MOST_POINTS)
+        cost = min(points, math.ceil(stored / self._findings.size))
+        rows = self._detailed_rows(room.path_points // cost, "their course over time", alarms)
+        return paths.paths_of(self._view, rows, points, alarms)
+
+    def _over_time(self) -> Json:
+        room, about = self._room, self._about
+        alarms = paths.alarms_of(self._view, self._rows, room.alarms)
+        if sum(map(len, alarms.values())) == room.alarms:
+            self.left_out.append(f"Only the latest {room.alarms:,} alarms are marked.")
+        latest = sorted(alarms, key=lambda row: alarms[row][-1].time, reverse=True)[: room.listed_rows]
+        time: Json = {
+            "along": spelled(paths.axis_title(about)),
+            "band": f"{100 * (1 - about.alpha):g}% confidence sequence",
+            "alarms": {row: [event.words for event in events] for row, events in alarms.items()},
+            "alarmed": [(row, moment(alarms[row][-1].time)) for row in latest],
+            "absent": _HOW_TO_GET_PATHS,
+            "paths": {},
+        }
+        if not (prepared := self._paths(alarms)):
+            return time
+        every_x = pl.concat([path.points["x"] for path in prepared.values()]).unique().sort()
+        return time | {
+            "x": list(map(_along, every_x)),
+            "paths": {row: _packed(path, every_x) for row, path in prepared.items()},
+            "absent": "This row's course over time did not fit in the page. The table of paths has it.",
+        }
+
+    def _calibration(self) -> Json:
+        view, tables, features = self._view, self._findings.tables, self._about.features
+        cost = _DIAGRAM_POINTS + _FEATURE_POINTS * len(features)
+        rows = self._detailed_rows(self._room.diagram_points // cost, "their own diagrams")
+        data: Json = {"pooled": {}, "own": {}}
+        if RELIABILITY in tables:
+            pooled = calibration.pooled_reliability(view)
+            data["axes"] = calibration.axis_titles(pooled)
+            _add_diagrams(data["pooled"], pooled, "subject")
+            _add_diagrams(data["own"], calibration.reliability_of(view, rows), "row")
+        if features and FEATURES in tables:
+            _add_features(data["pooled"], calibration.pooled_evidence(view), "subject")
+            _add_features(data["own"], calibration.evidence_of(view, rows), "row")
+            if len(features) > _MOST_FEATURES:
+                self.left_out.append(f"Only the {_MOST_FEATURES} strongest features of each model are drawn.")
+        return data

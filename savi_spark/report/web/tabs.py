@@ -131,59 +131,49 @@ def _tally(about: About, total: Mapping[str, Any] | None) -> list[Share]:
     return shares if any(share.shade and share.groups for share in shares) else []
 
 
-class News(NamedTuple):
-    """`badge` is a word or two for the section's tab, if something there needs attention."""
-
-    ran: str
-    lines: list[str]
-    alarms: list[str]
-    warnings: list[Notice]
-    changes: Listing | None
-    badge: str
-
-
 def _when(run: Mapping[str, Any]) -> str:
     return f"{run['started']:%Y-%m-%d at %H:%M} UTC"
 
 
-def _what_it_did(run: Mapping[str, Any]) -> list[str]:
-    new = counted(run["new_discoveries"], "new discovery", "new discoveries")
-    why = f" ({run['reason']})" if run["reason"] else ""
-    return [
-        f"{new}, {run['withdrawn_discoveries']:,} withdrawn.",
-        f"It read {counted(run['rows_read'], 'row')}. Of {counted(run['groups'], 'group')}, "
-        f"{run['groups_updated']:,} were updated and {run['groups_recomputed']:,} recomputed{why}.",
-    ]
-
-
-def _news_of(findings: Findings, night: Night, room: Room) -> News:
-    last, success = night.last, night.success
-    has_failed, is_fresh = last["outcome"] == "failed", last["outcome"] == "success"
-    # The verdict's warnings are shown anyway. Those read from `runs` have no codes, so lines are compared.
-    standing = {notice.text for notice in findings.about.notices}
-    warnings = [notice for notice in night.last_notices if notice.is_warning and notice.text not in standing]
-    if has_failed:
-        failure = LAST_RUN_FAILED(f"the last run failed, so these results may be stale. {last['reason']}")
-        warnings.insert(0, failure)
-    lines = []
-    if not is_fresh:
+def _night_lines(night: Night) -> list[str]:
+    """Say how the last run ended, unless it was a success, and what the last success did."""
+    lines, run = [], night.success
+    if night.last["outcome"] != "success":
         outcomes = {"unchanged": "It found nothing new.", "failed": "It failed."}
-        lines.append(outcomes.get(last["outcome"], "Another run of the job overtook it."))
-    if success and not is_fresh:
-        lines[0] += f" The results, and the news below, are from {_when(success)}."
-    lines += _what_it_did(success) if success else []
+        outcome = outcomes.get(night.last["outcome"], "Another run of the job overtook it.")
+        lines.append(f"{outcome} The results, and the news below, are from {_when(run)}." if run else outcome)
+    if run:
+        new = counted(run["new_discoveries"], "new discovery", "new discoveries")
+        why = f" ({run['reason']})" if run["reason"] else ""
+        lines += [
+            f"{new}, {run['withdrawn_discoveries']:,} withdrawn.",
+            f"It read {counted(run['rows_read'], 'row')}. Of {counted(run['groups'], 'group')}, "
+            f"{run['groups_updated']:,} were updated and {run['groups_recomputed']:,} recomputed{why}.",
+        ]
+    return lines
+
+
+def _news_of(findings: Findings, night: Night, room: Room) -> dict[str, Any]:
+    """Gather the news. Its `badge` is a word or two for the tab, if something there needs attention."""
+    last, lines = night.last, _night_lines(night)
     alarms = [notice.text for notice in night.success_notices if notice.code == NEW_ALARM.name]
     if findings.about.champion and not alarms:
         lines.append("No alarm is new.")
-    alarm_badge = "new alarm" if is_fresh else "alarm"
-    return News(
-        ran=_when(last),
-        lines=room.fitted(lines),
-        alarms=room.fitted(alarms),
-        warnings=warnings,
-        changes=listings.changes(findings, night.changes, room.listed_rows) if night.changes else None,
-        badge="failed" if has_failed else alarm_badge * bool(alarms),
-    )
+    badge = ("new alarm" if last["outcome"] == "success" else "alarm") * bool(alarms)
+    # The verdict's warnings are shown anyway. Those read from `runs` have no codes, so lines are compared.
+    standing = {notice.text for notice in findings.about.notices}
+    warnings = [notice for notice in night.last_notices if notice.is_warning and notice.text not in standing]
+    if last["outcome"] == "failed":
+        failure = LAST_RUN_FAILED(f"the last run failed, so these results may be stale. {last['reason']}")
+        badge, warnings = "failed", [failure, *warnings]
+    return {
+        "ran": _when(last),
+        "lines": room.fitted(lines),
+        "alarms": room.fitted(alarms),
+        "warnings": warnings,
+        "changes": listings.changes(findings, night.changes, room.listed_rows) if night.changes else None,
+        "badge": badge,
+    }
 
 
 def question(findings: Findings) -> str:
@@ -203,7 +193,7 @@ def tab_of(section: Section, room: Room) -> dict[str, Any]:
     view = View(findings, leading_subjects(findings))
     payload = Payload(view, room) if findings.size else None
     news = section.night and _news_of(findings, section.night, room)
-    notices = [*(news.warnings if news else ()), *findings.notices]
+    notices = [*(news["warnings"] if news else ()), *findings.notices]
     warnings = room.fitted_notices([notice for notice in notices if notice.is_warning])
     actions = [*alarm_summary(findings, lists_alarms=False), *filter(None, [advice(findings)])]
     has_many = about.kind != CALIBRATION and len(about.models) > 2
@@ -211,7 +201,7 @@ def tab_of(section: Section, room: Room) -> dict[str, Any]:
     left_out = payload.left_out if payload else []
     return {
         "name": room.clipped(section.name),
-        "badge": (news and news.badge) or "warning" * bool(warnings),
+        "badge": (news and news["badge"]) or "warning" * bool(warnings),
         "question": question(findings),
         "about": about,
         "scope": room.clipped(" ".join(scope(findings))),
