@@ -29,7 +29,6 @@ NEW_ALARM = note(
     "Look into the champion's recent forecasts. The table `choices` says which model to use.",
 )
 _ADVICE = "Advice, and no test:"
-ALARM = "Alarm:"  # TRANSITION
 # A group's own record counts from this many rounds on.
 _LEAST_ROUNDS = 20
 _LATEST_SHOWN = 3

@@ -29,10 +29,9 @@ from savi_spark.findings.names import (
     kind_of,
 )
 from savi_spark.findings.notes import guard_notes
-from savi_spark.folding.tables import claims_of
 from savi_spark.findings.outlook import outlook
 from savi_spark.folding.plan import Plan
-from savi_spark.folding.tables import MODELS, PAIRS, PATHS, RIVALS, STATE
+from savi_spark.folding.tables import MODELS, PAIRS, PATHS, RIVALS, STATE, claims_of
 from savi_spark.sources.archive import Archive
 from savi_spark.sources.decode import Contents
 from savi_spark.support.notices import Notice

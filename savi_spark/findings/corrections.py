@@ -20,7 +20,7 @@ import pyarrow as pa
 from savi_spark.engines.computing import Engine, Frame
 from savi_spark.folding.arrow_values import nullable, numbers
 from savi_spark.folding.plan import Plan
-from savi_spark.folding.tables import BETTER, NO_WORSE, PAIRS, ClaimKind, claims_of, schemas
+from savi_spark.folding.tables import BETTER, NO_WORSE, PAIRS, ClaimKind, schemas
 from savi_spark.stats._average_kernels import AverageKernel
 from savi_spark.stats._kernels import Numbers
 from savi_spark.stats._merging import LOG_LARGEST_E, bh_threshold, capped_exp, holm_shortfall

@@ -8,7 +8,6 @@ each of those over all the groups, and it is then kept.
 from __future__ import annotations
 
 import datetime
-from collections import Counter
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -29,12 +28,11 @@ from savi_spark.findings.names import (
     OVERALL,
     ResultTable,
 )
-from savi_spark.folding.arrow_values import TICKS_A_DAY, cells, ticks
+from savi_spark.folding.arrow_values import TICKS_A_DAY, cells, spelled_time, ticks
 from savi_spark.folding.canonical import key_name, key_names
 from savi_spark.folding.tables import FEATURES
 from savi_spark.sources.grids.facts import Mesh
 from savi_spark.sources.steps.added_keys import VARIABLE
-from savi_spark.sources.steps.periods import spelled_time
 from savi_spark.support.notices import Notice
 
 _ENDS = {"first_time": "earliest", "last_time": "latest"}

@@ -1,8 +1,8 @@
 """The main table is put back on a grid, as an xarray Dataset.
 
 Each key becomes a dimension, as does the pair or the model. Keys that describe one place together share their
-dimensions: a curvilinear grid's latitude and longitude, or a station's name and position. Throughout,
-`coordinates` holds the Dataset's coordinates, and `indices` holds each row's index along each dimension.
+dimensions: a curvilinear grid's latitude and longitude, or a station's name and position. Each row gets an
+index along each dimension, and each column is then written into an empty array at those indices.
 """
 
 from __future__ import annotations
@@ -40,7 +40,8 @@ def _places(findings: Findings, table: pl.DataFrame) -> tuple[Mesh, pl.DataFrame
             return mesh, cells.cast({name: table.schema[name] for name in position})
         dimension, places = "cell", table.select(position).unique().sort(position)
     elif len(of_stations) > 1 and grid.get("is_interpolated"):
-        dimension, places = of_stations[0], table.select(of_stations).unique().sort(of_stations, nulls_last=True)
+        dimension = of_stations[0]
+        places = table.select(of_stations).unique().sort(of_stations, nulls_last=True)
     else:
         return None
     return Mesh((dimension,), {column.name: column.to_numpy() for column in places}), places
@@ -66,7 +67,9 @@ def to_dataset(findings: Findings) -> xr.Dataset:
         numbered = places.with_row_index(_INDEX).unique(keys, keep="first")
         found = table.select(keys).join(numbered, keys, "left", nulls_equal=True, maintain_order="left")
         sizes = dict(zip(mesh.dims, mesh.positions[keys[0]].shape, strict=True))
-        indices = dict(zip(sizes, np.unravel_index(found[_INDEX].to_numpy(), tuple(sizes.values())), strict=True))
+        indices = dict(
+            zip(sizes, np.unravel_index(found[_INDEX].to_numpy(), tuple(sizes.values())), strict=True)
+        )
         coordinates = {name: (mesh.dims, mesh.positions[name]) for name in keys}
     for name in [*(name for name in about.by if name not in coordinates), unit]:
         distinct = (

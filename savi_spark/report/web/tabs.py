@@ -22,11 +22,10 @@ from savi_spark.report.prepared.shades import STRONG
 from savi_spark.report.stored import Night, Section
 from savi_spark.report.views import View, is_judged, leading_subjects
 from savi_spark.report.web import listings
-from savi_spark.report.web.listings import Listing
 from savi_spark.report.web.payload import Payload
 from savi_spark.report.web.room import Room
 from savi_spark.support.errors import counted, listed
-from savi_spark.support.notices import Notice, warning
+from savi_spark.support.notices import warning
 
 LAST_RUN_FAILED = warning(
     "last_run_failed",
