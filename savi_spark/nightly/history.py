@@ -8,7 +8,6 @@ from __future__ import annotations
 
 import hashlib
 from collections.abc import Callable, Mapping
-from datetime import datetime
 from typing import Any, NamedTuple
 
 import narwhals as nw
@@ -91,16 +90,10 @@ class History:
         """Tell from signatures alone that no run has added to `history` since one that finished."""
         if earlier is None or not {HISTORY, RUNS} <= set(existing):
             return False
-        kind = self._findings.about.kind
-        if not (runs.was_quiet(existing, kind, earlier) or runs.is_signed_by(existing[RUNS], earlier)):
-            return False
-        # A later run would have committed the state first, and that table's history is listed already.
-        if runs.is_signed_by(existing[STATE], earlier):
-            return True
-        last = runs.last_signature(existing[HISTORY])
-        return last is not None and datetime.fromisoformat(last.started) <= datetime.fromisoformat(
-            earlier.started
-        )
+        was_quiet = runs.was_quiet(existing, self._findings.about.kind, earlier)
+        has_no_news_left = was_quiet or runs.is_signed_by(existing[RUNS], earlier)
+        # A later run would have committed the state before it added to `history`.
+        return has_no_news_left and runs.is_signed_by(existing[STATE], earlier)
 
     def _digest_of(self, discoveries: Frame) -> str | None:
         """Digest the discoveries, if they are on this machine and go to a catalog, where scans are dear."""
@@ -182,7 +175,7 @@ class History:
             if totals[side] > _MOST_LISTED:
                 run.changes.append(f"  ... and {totals[side] - _MOST_LISTED:,} more {word}")
 
-    def write(self, run: Run, number: int) -> None:
+    def write(self, run: Run, number: int, signature: str) -> None:
         """Add tonight's changes to `history`, or start that table."""
         writer = pl.DataFrame({RUN_ID: [run.run_id], "started": [run.started]})
         rows = self._engine.join(self._new, self._engine.small_frame(writer), [], "left")
@@ -190,11 +183,11 @@ class History:
         columns += [
             Column(name, name) for name in (*self._subject.models, *_CHANGE_COLUMNS, self._subject.measure)
         ]
-        write = Write(FORMAT, "append", number, note=runs.signature_of(run).note)
+        write = Write(FORMAT, "append", number, note=signature)
         stored = self._stored
-        if stored is not None and not len(self._engine.collect(self._new.select("after").head(1))):
-            return
         if stored is not None:
+            if not len(self._engine.collect(self._new.select("after").head(1))):
+                return
             # A rebuild under other keys adds their columns. A key with two types becomes text.
             then, now = stored.frame.collect_schema(), rows.collect_schema()
             retyped = [key for key in self._names if then.get(key, now[key]) != now[key]]

@@ -50,7 +50,6 @@ from savi_spark.nightly.settings import (
     reason_to_republish,
     settings_of,
 )
-from savi_spark.nightly.state import Signature
 from savi_spark.nightly.table_checks import Repairs, differences
 from savi_spark.nightly.upgrades import check_stored_rounds
 from savi_spark.routing.fold_input import refuse_no_rows
@@ -110,8 +109,8 @@ def run_sections(jobs: Sequence[Job], options: RunOptions) -> tuple[Run, SaviErr
     return runs.together(records), joined
 
 
-@contextmanager
-def _engine_for(job: Job) -> Iterator[Engine]:
+def _run_job(job: Job, options: RunOptions) -> tuple[Run, SaviError | None]:
+    """Run a job once, and return the run's record with its failure, if it had one."""
     jars = job.path(job.delta_jars) if job.delta_jars else job.delta_jars
     engine = engines.choose(
         job.source, engine=job.engine, storage_options=job.storage_options, delta_jars=jars
@@ -119,24 +118,18 @@ def _engine_for(job: Job) -> Iterator[Engine]:
     try:
         with explained("read the source", engine.storage.options):
             engine.use_scratch(job.locate(engine, job.scratch or job.output, schema=True))
-            yield engine
+            started = datetime.datetime.now(datetime.UTC)
+            run = Run(uuid.uuid4().hex, started, engine.name, "a frame", dry_run=options.dry_run)
+            try:
+                _run_and_log(engine, job, options, run)
+            except SaviError as error:
+                error.args = (scrubbed(str(error), engine.storage.options),)
+                if run.outcome == runs.FAILED:
+                    run.reason = str(error)
+                return run, error
+            return run, None
     finally:
         engine.release()
-
-
-def _run_job(job: Job, options: RunOptions) -> tuple[Run, SaviError | None]:
-    """Run a job once, and return the run's record with its failure, if it had one."""
-    with _engine_for(job) as engine:
-        started = datetime.datetime.now(datetime.UTC)
-        run = Run(uuid.uuid4().hex, started, engine.name, "a frame", dry_run=options.dry_run)
-        try:
-            _run_and_log(engine, job, options, run)
-        except SaviError as error:
-            error.args = (scrubbed(str(error), engine.storage.options),)
-            if run.outcome == runs.FAILED:
-                run.reason = str(error)
-            return run, error
-    return run, None
 
 
 def _run_and_log(engine: Engine, job: Job, options: RunOptions, run: Run) -> None:
@@ -149,7 +142,7 @@ def _run_and_log(engine: Engine, job: Job, options: RunOptions, run: Run) -> Non
     if job.spec.champion:
         output.claim_actions()
 
-    def log(finished: Signature | None) -> None:
+    def log(finished: state.Record | None) -> None:
         run.seconds = (datetime.datetime.now(datetime.UTC) - run.started).total_seconds()
         if not options.dry_run:
             runs.log(output, run, finished)
@@ -225,8 +218,8 @@ class _Protocol:
         self.findings: Findings | None = None
         run.source_version = "; ".join(tracker.version for tracker in self.fold.trackers)
 
-    def execute(self) -> Signature:
-        """Do the night's work, and return the signature of the run whose tables then stand."""
+    def execute(self) -> state.Record | None:
+        """Do the night's work, and return the record of the run whose tables then stand, if there is one."""
         run, rebuild = self.run, self.options.rebuild
         try:
             stored = state.load(self.output, self.existing.get(STATE))
@@ -247,12 +240,12 @@ class _Protocol:
             self._add(night.notices)
             run.set_verdict(runs.stored_verdict(stored.record, self.output, self.existing, self.archive.spec))
             run.outcome = runs.UNCHANGED
-            return stored.record.signature
+            return stored.record
         for tracker in self.fold.trackers:
             tracker.confirm()
-        self._conclude(night, stored)
+        record = self._conclude(night, stored)
         run.outcome = runs.SUCCESS
-        return runs.signature_of(run)
+        return record
 
     def _add(self, notices: Iterable[Notice]) -> None:
         """Add notices to the run, as `accept` leaves them.
@@ -302,7 +295,7 @@ class _Protocol:
         notices += accidents.awaited_model_warnings(night.plan, night.contents, counts)
         return replace(night, load_notices=notices)
 
-    def _conclude(self, night: FoldedNight, stored: state.Stored | None) -> None:
+    def _conclude(self, night: FoldedNight, stored: state.Stored | None) -> state.Record | None:
         """Check the fold, fill in the run's record and, unless this is a dry run, write the tables."""
         run, earlier = self.run, stored.record if stored else None
         night = self._checked(night, earlier)
@@ -322,15 +315,20 @@ class _Protocol:
         run.set_verdict(verdict)
         has_grown = earlier is not None and (run.groups > earlier.groups or MODELS_JOINED in night.reasons)
         if has_grown and night.plan.spec.lasting:
-            words = (
-                "New groups or models joined. Lasting discoveries last only while the family stays the same."
+            self._add(
+                [
+                    FAMILY_GREW(
+                        "New groups or models joined. Lasting discoveries last only while the family stays "
+                        "the same."
+                    )
+                ]
             )
-            self._add([FAMILY_GREW(words)])
         history = History(self.output, self.existing, findings, earlier)
         history.announce(run)
         alarms = self._announce_alarms(night, findings, earlier) if night.plan.rivals else None
-        if not self.options.dry_run:
-            self._publish(night, stored, findings, verdict, history, alarms)
+        return (
+            None if self.options.dry_run else self._publish(night, stored, findings, verdict, history, alarms)
+        )
 
     def _announce_alarms(
         self, night: FoldedNight, findings: Findings, earlier: state.Record | None
@@ -351,21 +349,20 @@ class _Protocol:
         verdict: StandingVerdict,
         history: History,
         alarms: AlarmRecord | None,
-    ) -> None:
+    ) -> state.Record:
         """Commit the state, and then write `history` and the result tables."""
         output, run, counts = self.output, self.run, night.folded.counts
         # The number comes from the clock, because a state restored from a copy does not know later runs'.
         number = max(time.time_ns() // 1000, stored.record.number + 1 if stored else 0)
         tables = findings.to_store() | {NOTICES: notices_table(self.engine, run.notices)}
-        whole = Write(FORMAT, number=number, note=runs.signature_of(run).note, stamp=run.run_id)
-        writes = dict.fromkeys(tables, whole) | {PATHS: Write(FORMAT, number=number)}
+        paths_write = Write(FORMAT, number=number)
         paths_run = run.run_id if PATHS in tables and max(counts.used) else None
         if PATHS in tables and stored and night.resumed and night.scope is None:  # No round has changed.
             del tables[PATHS]
             paths_run = stored.record.paths_run
         elif PATHS in tables and night.resumed:
             tables[PATHS] = continued_paths(output, self.existing[PATHS], night, tables[PATHS])
-            writes[PATHS] = Write(FORMAT, number=number, replacing=paths_since(night))
+            paths_write = paths_write._replace(replacing=paths_since(night))
             if not len(self.engine.collect(tables[PATHS].frame.select("rounds").head(1))):
                 paths_run = None
         origin, state_number = state.numbering(self.existing.get(STATE), stored)
@@ -396,13 +393,15 @@ class _Protocol:
         if output.catalog and not self.existing:
             self.engine.storage.create_schema(output.location)
         state.commit(output, night.folded.tables[STATE], record, state_number)
-        history.write(run, number)
+        history.write(run, number, record.signature)
         for name in OPTIONAL:
             if name in self.existing and name not in findings.tables and night.reasons:
                 output.clear(name, self.existing[name], number)
+        whole = Write(FORMAT, number=number, note=record.signature, stamp=run.run_id)
         # The main table goes last, so that a reader who sees a run there finds the other tables ready.
         for name in sorted(tables, key=lambda name: name == self.kind):
-            output.write(name, tables[name].with_run_id(run.run_id), writes[name])
+            output.write(name, tables[name].with_run_id(run.run_id), paths_write if name == PATHS else whole)
+        return record
 
     def verify(self) -> None:
         """Check the tables against a run from scratch on the version of the source that this run has read."""
@@ -410,10 +409,10 @@ class _Protocol:
         refuse_no_rows(self.archive, night.folded.counts.rows)
         expected = self._findings(night)
         if self.options.dry_run and self.findings is not None:
-            made = {name: table for name, table in self.findings.tables.items() if name != PATHS}
             tables = {
                 name: self.engine.named(table.frame, table.columns, restore_types=False)
-                for name, table in made.items()
+                for name, table in self.findings.tables.items()
+                if name != PATHS
             }
         else:
             now = self.output.claim(self.kind, nightly=True)

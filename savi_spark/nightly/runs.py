@@ -7,7 +7,6 @@ So a row with a success proves that the run wrote all of its tables, and later r
 from __future__ import annotations
 
 import datetime
-import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
@@ -23,7 +22,7 @@ from savi_spark.findings.verdict import verdict_of
 from savi_spark.folding.arrow_values import cells
 from savi_spark.folding.monitors.stray_times import HELD_WINDOW
 from savi_spark.nightly.changes.delta_history import keeps_rows
-from savi_spark.nightly.state import Record, Signature
+from savi_spark.nightly.state import Record
 from savi_spark.spec.options import Spec
 from savi_spark.store.output import FORMAT, Output
 from savi_spark.support.errors import counted
@@ -50,20 +49,13 @@ _COLUMNS = {
     "reason": pl.String(),
     "notes": pl.String(),
 }
-_SIGNATURE = re.compile(r"savi run (\w+), started (\S+)")
 _STORED_ADVICE = "Advice, and no test:"
-
-
-def last_signature(table: DeltaTable) -> Signature | None:
-    """Return the signature on the last commit that changed a table's rows, or None if there is none."""
-    changes = [commit for commit in table.latest_commits() if not keeps_rows(commit)]
-    signed = _SIGNATURE.fullmatch(changes[-1].note or "") if changes else None
-    return Signature(*signed.groups()) if signed else None
 
 
 def is_signed_by(table: DeltaTable, record: Record) -> bool:
     """Tell whether the last commit that changed a table's rows bears the signature of the record's run."""
-    return last_signature(table) == record.signature
+    changes = [commit for commit in table.latest_commits() if not keeps_rows(commit)]
+    return bool(changes) and changes[-1].note == record.signature
 
 
 class StandingVerdict(NamedTuple):
@@ -180,18 +172,14 @@ class Run:
         )
 
 
-def signature_of(run: Run) -> Signature:
-    return Signature(run.run_id, run.started.isoformat())
-
-
-def log(output: Output, run: Run, finished: Signature | None = None) -> None:
+def log(output: Output, run: Run, finished: Record | None) -> None:
     """Add the run's row. It is signed for the `finished` run whose tables stand: this one, or the last."""
     values = {name: getattr(run, name) for name in _COLUMNS} | {"notes": "\n".join(run.notes) or None}
     row = pl.DataFrame([values], schema=_COLUMNS)
     output.write(
         RUNS,
         small_table(output.engine, row),
-        Write(FORMAT, "append", note=finished.note if finished else None),
+        Write(FORMAT, "append", note=finished.signature if finished else None),
     )
 
 
@@ -227,14 +215,6 @@ def was_quiet(existing: Mapping[str, DeltaTable], kind: str, record: Record) -> 
     return existing[kind].mark(STAMP_KEY) == record.run_id
 
 
-def _all_verified(runs: Sequence[Run]) -> bool | None:
-    """Return False if any run failed its check, else None if any was not checked, else True."""
-    checks = [run.verified for run in runs]
-    if False in checks:
-        return False
-    return None if None in checks else True
-
-
 def _distinct(values: Iterable[str | None]) -> str | None:
     return "; ".join(dict.fromkeys(filter(None, values))) or None
 
@@ -242,7 +222,8 @@ def _distinct(values: Iterable[str | None]) -> str | None:
 def together(sections: Mapping[str, Run]) -> Run:
     """Combine the runs of a job's sections into one with their totals. Each is kept under `sections`."""
     runs = list(sections.values())
-    outcomes = {run.outcome for run in runs}
+    # The whole has the worst of the sections' outcomes, and of their checks.
+    outcomes, checks = {run.outcome for run in runs}, {run.verified for run in runs}
     counts: dict[str, Any] = {name: sum(getattr(run, name) for run in runs) for name in _SUMMED}
     verdicts = [f"[{name}] {run.verdict}" for name, run in sections.items() if run.verdict]
     whole = replace(
@@ -251,7 +232,7 @@ def together(sections: Mapping[str, Run]) -> Run:
         source=_distinct(run.source for run in runs) or "",
         source_version=_distinct(run.source_version for run in runs),
         route=_distinct(run.route for run in runs),
-        verified=_all_verified(runs),
+        verified=min(checks, key=(False, None, True).index),
         reason=_distinct(f"{name}: {run.reason}" for name, run in sections.items() if run.reason),
         changes=[change for run in runs for change in run.changes],
         sections=dict(sections),

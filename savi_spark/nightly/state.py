@@ -10,7 +10,7 @@ from __future__ import annotations
 import json
 import time
 from dataclasses import asdict, dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import narwhals as nw
 import polars as pl
@@ -27,17 +27,6 @@ from savi_spark.support.errors import ConcurrentRunError, DamagedStateError
 from savi_spark.support.failures import explained
 
 _RECORD = "record"
-
-
-class Signature(NamedTuple):
-    """A run signs its commits to catalog tables, whose history is far cheaper to read than their rows."""
-
-    run_id: str
-    started: str
-
-    @property
-    def note(self) -> str:
-        return f"savi run {self.run_id}, started {self.started}"
 
 
 @dataclass(frozen=True)
@@ -69,8 +58,9 @@ class Record:
     had_news: bool = True  # It is false if no discovery came or went, and there is no champion.
 
     @property
-    def signature(self) -> Signature:
-        return Signature(self.run_id, self.started)
+    def signature(self) -> str:
+        """A run signs its commits to catalog tables, whose history is far cheaper to read than their rows."""
+        return f"savi run {self.run_id}, started {self.started}"
 
 
 def answering_models(counts: Counts) -> list[bool]:
@@ -143,7 +133,7 @@ def commit(output: Output, groups: Frame, record: Record, number: int) -> None:
     record_row = output.engine.small_frame(pl.DataFrame({_RECORD: [json.dumps(asdict(record))]}))
     frame = output.engine.concat([groups, record_row])
     table = ResultTable(frame, [Column(name, name) for name in frame.columns], []).with_run_id(record.run_id)
-    write = Write(STATE_FORMAT, number=number, note=record.signature.note, stamp=record.run_id)
+    write = Write(STATE_FORMAT, number=number, note=record.signature, stamp=record.run_id)
     won = output.write(STATE, table, write)
     if won is None:
         won = _is_written_by(output, record.run_id)

@@ -65,12 +65,8 @@ class Repairs:
     def _tables_overwritten(self) -> list[str]:
         """List the tables that a night overwrites without reading them."""
         detail = MODEL_SETS if kind_of(self.spec) == COMPARISONS else RELIABILITY
-        names = [ABOUT, OVERALL, detail]
-        if self.spec.tested_features:
-            names.append(FEATURES)
-        if self.spec.champion:
-            names.append(CHOICES)
-        return names
+        asked = {FEATURES: self.spec.tested_features, CHOICES: self.spec.champion}
+        return [ABOUT, OVERALL, detail, *(name for name, option in asked.items() if option)]
 
     @cached_property
     def _has_finished(self) -> bool:
@@ -81,9 +77,7 @@ class Repairs:
 
         If that run `was_quiet`, a night with changes loses nothing by not knowing whether it finished.
         """
-        expected = {*self._tables_built_on, *self._tables_overwritten}
-        if self.spec.paths:
-            expected.add(PATHS)
+        expected = {*self._tables_built_on, *self._tables_overwritten, *[PATHS] * bool(self.spec.paths)}
         if not expected <= set(self.existing) or not (was_quiet or self._has_finished):
             return _UNFINISHED.format(self.record.run_id)
         if self._has_lost_alarms():

@@ -31,6 +31,7 @@ from savi_spark.nightly.changes.tracker import RebuildNeededError
 from savi_spark.support.locations import child
 
 FEED_PROPERTY = "delta.enableChangeDataFeed"
+# These operations move rows to new files without changing them.
 _REWRITE_FILES = ("OPTIMIZE", "REORG")
 _KEEP_EVERY_ROW = (
     *_REWRITE_FILES,
@@ -81,11 +82,6 @@ def _names_any(commit: Commit, columns: Sequence[str]) -> bool:
 
 def keeps_rows(commit: Commit) -> bool:
     return commit.operation in _KEEP_EVERY_ROW
-
-
-def rewrites_files(commit: Commit) -> bool:
-    """Tell whether a commit moves rows to new files without changing them."""
-    return commit.operation in _REWRITE_FILES
 
 
 def rows_added(commit: Commit) -> int | None:
@@ -184,7 +180,7 @@ def loads_in(
             halfway = (commit.time - start) // 2
             written_after = start + min(max(halfway, _LEAST_MILLISECONDS), _MOST_MILLISECONDS)
         rows += added
-        if rewrites_files(commit):
+        if commit.operation in _REWRITE_FILES:
             if rows:
                 loads.append(Load(commit.version - 1, written_after, rows))
             start, rows = commit.time, 0

@@ -19,6 +19,7 @@ from savi_spark.engines.storage import DeltaTable, Since
 from savi_spark.findings.actions import with_numbered_times
 from savi_spark.findings.checks import held_window_warning
 from savi_spark.findings.names import Names, ResultTable, keys_in, kind_of
+from savi_spark.folding.arrow_values import time_at
 from savi_spark.folding.canonical import Canonical, key_names, time_names
 from savi_spark.folding.counts import Counts
 from savi_spark.folding.monitors.stray_times import TimeEnds
@@ -50,7 +51,7 @@ from savi_spark.sources.formats.files import Files
 from savi_spark.sources.formats.typed_table import load_schema
 from savi_spark.sources.grids.grid import Grid
 from savi_spark.sources.inventory import complete
-from savi_spark.sources.steps.periods import tick_of, time_at
+from savi_spark.sources.steps.periods import tick_of
 from savi_spark.store.output import Output
 from savi_spark.support.errors import counted
 from savi_spark.support.failures import brief, explained, is_outside_failure
@@ -258,7 +259,7 @@ class IncrementalFold:
         if not plan.suits(folded.counts.groups):
             raise RebuildNeededError("the alarms' threshold changed with the number of groups")
         night = replace(self._folded_night(replay, first_plan, folded), resumed=True, scope=scope)
-        if plan.found_lags is None or not (restarted := replay.count_stored(plan.found_lags)):
+        if plan.found_lags is None or not (restarted := engine.count(replay.stored_among(plan.found_lags))):
             return night
         lag_changed = LAG_CHANGED(
             f"The issue times in {plan.spec.issued!r} have changed the lag of "

@@ -19,7 +19,7 @@ import polars as pl
 import pyarrow as pa
 
 from savi_spark.engines.computing import Frame
-from savi_spark.folding.arrow_values import EARLIEST, cells, first_row, spelled, spelled_place
+from savi_spark.folding.arrow_values import EARLIEST, cells, first_row, spelled, spelled_place, time_at
 from savi_spark.folding.canonical import MODEL, key_names
 from savi_spark.nightly.changes.tracker import Change, RebuildNeededError, Tracker
 from savi_spark.nightly.incremental.scope import Scope, lookback_start_of, scope_of
@@ -32,7 +32,7 @@ from savi_spark.sources.formats.tables import RawTable
 from savi_spark.sources.formats.typed_table import OPERANDS, TypedTable, load_schema
 from savi_spark.sources.inventory import Inventory, feature_values, forecast_inventory
 from savi_spark.sources.steps.outcomes import with_common_key_types
-from savi_spark.sources.steps.periods import Window, is_ancient, time_at
+from savi_spark.sources.steps.periods import Window, is_ancient
 from savi_spark.support.errors import InputError, counted
 from savi_spark.support.notices import Notice, warning
 
@@ -112,13 +112,13 @@ class Replay:
             and load_schema(self.readings[index]["schema"]).field(time).type == self.time_type
         )
 
-    def _scalar(self, time: Any) -> pa.Scalar | None:
-        return None if time is None else pa.scalar(time, self.time_type)
+    def _start_in(self, index: int, time: Any) -> pa.Scalar | None:
+        """Give a time as a table's tracker takes it, or None if that table cannot be read by time."""
+        return pa.scalar(time, self.time_type) if time is not None and self._shares_time(index) else None
 
     def read(self, index: int, since: Any) -> TypedTable:
         """Read a table's rows from a time on, and perhaps older ones."""
-        start = self._scalar(since) if self._shares_time(index) else None
-        return self.typed(index, self.trackers[index].read(start))
+        return self.typed(index, self.trackers[index].read(self._start_in(index, since)))
 
     # Finding the changes.
 
@@ -129,7 +129,7 @@ class Replay:
         for index, (tracker, position) in enumerate(
             zip(self.trackers, self.stored.record.positions, strict=True)
         ):
-            tracker.recent = self._scalar(self.lookback_start) if self._shares_time(index) else None
+            tracker.recent = self._start_in(index, self.lookback_start)
             change = tracker.change_since(position)
             change_points += [
                 rows if index == FORECASTS else self._affected_by(rows)
@@ -154,19 +154,16 @@ class Replay:
             every = Window(self.archive.spec, self.time_type).covered(every, period)
         return scope_of(self._engine, every, self.stored.groups, self.keys, self.lookback_start)
 
-    def _stored_among(self, groups: pa.Table) -> Frame:
+    def stored_among(self, groups: pa.Table) -> Frame:
         """Give the stored states of those groups whose keys are in a small table."""
         if not self.keys:
             return self.stored.groups
         keys = self._engine.small_frame(pl.DataFrame(groups.select(self.keys)))
         return self._engine.join(self.stored.groups, keys, self.keys, "semi")
 
-    def count_stored(self, groups: pa.Table) -> int:
-        return self._engine.count(self._stored_among(groups))
-
     def scope_with_restarts(self, groups: pa.Table) -> Scope:
         """Widen the scope, so that these groups begin again."""
-        restarts = self._stored_among(groups).select(*self.keys, t0="resume")
+        restarts = self.stored_among(groups).select(*self.keys, t0="resume")
         earlier = [] if self._all_change_points is None else [self._all_change_points]
         scope = self.scope([*earlier, restarts])
         assert scope is not None
@@ -327,7 +324,7 @@ class Replay:
         for index in self._tables_with_lost_files:
             # A file that has been mended or removed may have been all that made a key text.
             with suppress(InputError):
-                raw = self.trackers[index].read(self._scalar(since))
+                raw = self.trackers[index].read(self._start_in(index, since))
                 fresh = typed_table(self.archive, index, raw)
                 if not fresh.has_types_of(self.readings[index], self.archive.columns[index]):
                     raise RebuildNeededError(_RETYPED)
