@@ -90,10 +90,6 @@ class About:
         """Give the log e-value from which a feature is named: Bonferroni's level over the features."""
         return math.log(len(self.features) / self.alpha)
 
-    @property
-    def warnings(self) -> list[str]:
-        return [notice.text for notice in self.notices if notice.is_warning]
-
     def internal_names(self, table: str) -> dict[str, str]:
         """Map the public names of a table's keys and times to their internal ones."""
         names = keys_in(table, [*self.by, *self.time])

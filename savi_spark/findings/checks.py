@@ -42,13 +42,12 @@ from savi_spark.sources.column_names import (
 )
 from savi_spark.sources.decode import Contents
 from savi_spark.sources.formats.tables import sql_name
-from savi_spark.sources.steps.added_keys import REGION
+from savi_spark.sources.steps.added_keys import REGION, box_hint
 from savi_spark.sources.steps.periods import Window, time_literal
-from savi_spark.sources.steps.regions import box_hint
 from savi_spark.spec.options import Spec
 from savi_spark.support.errors import InputError, counted, listed
 from savi_spark.support.lookalikes import caseless, lookalikes
-from savi_spark.support.notices import Notice, as_notice, note, warning
+from savi_spark.support.notices import Notice, note, warning
 
 EMPTY_REGION = warning(
     "empty_region",
@@ -366,7 +365,7 @@ def _empty_model_sets(run: Run) -> Iterator[Notice]:
 
 def _window(run: Run) -> Iterator[Notice]:
     if run.period is not None:
-        yield as_notice(Window(run.archive.spec, run.time_type).note(run.period))  # TRANSITION
+        yield Window(run.archive.spec, run.time_type).note(run.period)
 
 
 def _count_beyond_the_window(run: Run) -> int:

@@ -17,7 +17,7 @@ import pyarrow as pa
 from savi_spark.folding.arrow_values import spelled
 from savi_spark.folding.features import terms_of
 from savi_spark.folding.monitors import monitors_of
-from savi_spark.folding.monitors.monitor import Rounds, Rows, Shared
+from savi_spark.folding.monitors.monitor import Rounds, Rows
 from savi_spark.folding.plan import Plan
 from savi_spark.folding.problems import STRUCTURE, Check, Problems
 from savi_spark.folding.questions.calibration import Calibration
@@ -27,7 +27,7 @@ from savi_spark.folding.rows.batch import Batch, Rejection, RowValues
 from savi_spark.folding.rows.groups import Groups, arrange
 from savi_spark.folding.rows.lags import Lags
 from savi_spark.folding.rows.mase_scale import running_scales
-from savi_spark.folding.rows.pooled import SUMS, USED_ROWS, WEIGHT_SUM, PooledBatch, PooledSums
+from savi_spark.folding.rows.pooled import ROWS, SUMS, USED_ROWS, WEIGHT_SUM, PooledBatch, PooledSums
 from savi_spark.folding.states import GroupStates, StateArray
 from savi_spark.folding.stored_states import arrays_for, check_memory
 from savi_spark.folding.tables import TableMaker
@@ -49,8 +49,9 @@ class Accumulator:
         self.problems = Problems(plan.canonical.labels, plan.canonical.times.names)
         self.state, self._open = GroupStates(), GroupStates()
         self.lags, self.maker = Lags(plan, self.groups), TableMaker(plan, self.groups)
-        shared = Shared(plan, self.groups, self.lags, self.state, self.maker)
-        self.monitors = [monitor(shared) for monitor in monitors_of(plan)]
+        self.monitors = [
+            monitor(plan, self.groups, self.lags, self.state, self.maker) for monitor in monitors_of(plan)
+        ]
         self.room = 1  # The states have room for lags up to this.
         self.rows_read = 0
         self.rejected: list[pa.Table] = []
@@ -65,11 +66,8 @@ class Accumulator:
         groups, order = self._buffer("groups", 2, len(table), kind=np.int64)
 
         def read_batch() -> Batch:
-            batch: Batch
-            if SUMS in table.column_names:
-                batch = PooledBatch(self.plan, table, self.problems, self._buffer)
-            else:
-                batch = Batch(self.plan.canonical, table, self.problems, self._buffer)
+            kind = PooledBatch if SUMS in table.column_names else Batch
+            batch = kind(self.plan.canonical, table, self.problems, self._buffer)
             for monitor in self.monitors:
                 monitor.add_batch(batch)
             return batch
@@ -80,8 +78,7 @@ class Accumulator:
 
         steps: list[Callable[[], Any]] = [read_batch, group_rows]
         batch, (slots, offsets) = in_parallel(lambda step: step(), steps)
-        is_pooled = isinstance(batch, PooledBatch)
-        self.rows_read += int(PooledSums.of(self.plan, batch.sums).rows.sum()) if is_pooled else len(table)
+        self.rows_read += int(batch.sums[:, ROWS].sum()) if isinstance(batch, PooledBatch) else len(table)
         self.lags.check(batch, groups)
         if batch.sound:
             self._fold_batch(batch, order, slots, offsets)
@@ -133,9 +130,6 @@ class Accumulator:
         return groups
 
     def _fold_batch(self, batch: Batch, order: Ints, slots: Ints, offsets: Ints) -> None:
-        self._advance(batch, order, slots, offsets)
-
-    def _advance(self, batch: Batch, order: Ints, slots: Ints, offsets: Ints) -> None:
         """Fold `order[offsets[i]:offsets[i + 1]]` into group `slots[i]`. Threads share out the groups."""
         total, size = int(offsets[-1]), self._chunk_rows(batch.values_a_row)
         cuts = [int(offsets[np.searchsorted(offsets, part.start)]) for part in shares(total, size // 16)]

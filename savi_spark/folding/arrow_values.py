@@ -67,6 +67,13 @@ def numbers(column: pa.ChunkedArray | pa.Array, into: Reuse = None) -> NDArray[A
     return _joined(column, np.dtype(column.type.to_pandas_dtype()), into)
 
 
+def read_only(array: NDArray[Any]) -> NDArray[Any]:
+    """Give a read-only view, as Arrow's own memory is. A kernel then meets one type, and compiles once."""
+    view = array.view()
+    view.flags.writeable = False
+    return view
+
+
 def _flip_negatives(bits: Ints) -> Ints:
     """Make the bits of floats sort as the floats do. Doing it twice restores them."""
     return bits ^ ((bits >> 63) & LATEST)

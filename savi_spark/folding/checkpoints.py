@@ -167,7 +167,7 @@ class CheckpointingAccumulator(Accumulator):
         offsets = np.append(0, np.cumsum((stops - starts)[has_rows]))
         rows = self._buffer("ranges", int(offsets[-1]), kind=np.int64)
         _copy_ranges(order, starts, stops, rows)
-        self._advance(batch, rows, slots[has_rows], offsets)
+        super()._fold_batch(batch, rows, slots[has_rows], offsets)
 
     def is_carried(self, groups: Ints) -> Bools:
         return np.asarray(self._skip_until[groups] == LATEST)

@@ -6,13 +6,15 @@ Groups are shared out among tasks, so each task counts its own, and the counts a
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from dataclasses import asdict, dataclass, field, replace
+from dataclasses import dataclass, field, fields, replace
 from typing import Any, Self, TypeVar, cast
 
 import numpy as np
 
+# Each kind of summary is known by its repr, which is how it is named in JSON.
 _KINDS: dict[str, type[Summary]] = {}
+# This is the metadata of a summary's field that lists distinct values, in order.
+DISTINCT = {"merge": lambda first, second: sorted({*first, *second})}
 
 
 @dataclass(frozen=True)
@@ -23,28 +25,34 @@ class Summary:
     """
 
     def __init_subclass__(cls) -> None:
-        _KINDS[cls._name()] = cls
-
-    @classmethod
-    def _name(cls) -> str:
-        return f"{cls.__module__}.{cls.__qualname__}"
+        _KINDS[repr(cls)] = cls
 
     def merged(self, other: Self) -> Self:
-        """Join the summary of other groups. Unless this is overridden, numbers and lists of them add up."""
-        return replace(
-            self, **{name: _sum(value, getattr(other, name)) for name, value in vars(self).items()}
-        )
+        """Join the summary of other groups under the same plan.
+
+        Numbers and lists of them add up, dicts are joined key by key, and DISTINCT fields take the union. A
+        summary that needs another rule overrides this.
+        """
+        merged = {}
+        for item in fields(self):
+            merge = item.metadata.get("merge", _added)
+            merged[item.name] = merge(getattr(self, item.name), getattr(other, item.name))
+        return replace(self, **merged)
 
 
 _Summary = TypeVar("_Summary", bound=Summary)
 
 
-def _sum(first: Any, second: Any) -> Any:
+def _added(first: Any, second: Any) -> Any:
+    if isinstance(first, Summary):
+        return first.merged(second)
+    if isinstance(first, dict):
+        return first | second | {key: _added(first[key], second[key]) for key in first.keys() & second.keys()}
     return np.add(first, second).tolist()
 
 
-@dataclass  # TRANSITION: frozen
-class Counts:
+@dataclass(frozen=True)
+class Counts(Summary):
     rows_read: int = 0  # A resumed night reads fewer than the `rows` that its results cover.
     rows: int = 0
     rounds: int = 0
@@ -54,43 +62,20 @@ class Counts:
     bytes_made: int = 0  # The size of all the fold's tables.
     used: list[int] = field(default_factory=list)  # For each pair, its usable rows.
     absent: list[int] = field(default_factory=list)  # For each input model, the rows without its forecast.
-    lags: list[int] = field(default_factory=list)  # The groups' distinct lags, in order.
+    lags: list[int] = field(default_factory=list, metadata=DISTINCT)  # Those of the groups.
     # With a path every so many rounds: times, in ticks, from which a stored path's last row is outdated.
-    moved_ends: list[int] = field(default_factory=list)
-    summaries: Mapping[type[Summary], Summary] = field(default_factory=dict)
+    moved_ends: list[int] = field(default_factory=list, metadata=DISTINCT)
+    summaries: dict[str, Summary] = field(default_factory=dict)
 
     def summary(self, kind: type[_Summary]) -> _Summary:
-        return cast(_Summary, self.summaries.get(kind, kind()))
+        return cast(_Summary, self.summaries.get(repr(kind), kind()))
 
-    @property
-    def time_ends(self) -> Any:  # TRANSITION
-        return self.summary(_KINDS["savi_spark.folding.monitors.stray_times.TimeEnds"])
-
-    @time_ends.setter
-    def time_ends(self, ends: Summary) -> None:  # TRANSITION
-        self.summaries = self.replacing(ends).summaries
-
-    def replacing(self, summary: Summary) -> Counts:
-        """Give these counts with another summary of that kind, such as one that covers more rows."""
-        return replace(self, summaries={**self.summaries, type(summary): summary})
-
-    def merged(self, other: Counts) -> Counts:
-        """Join the counts of other groups under the same plan."""
-        summaries = dict(self.summaries)
-        for kind, summary in other.summaries.items():
-            summaries[kind] = summaries[kind].merged(summary) if kind in summaries else summary
-        merged: dict[str, Any] = {"summaries": summaries}
-        for name in ("lags", "moved_ends"):
-            merged[name] = sorted({*getattr(self, name), *getattr(other, name)})
-        for name in vars(self).keys() - merged:
-            merged[name] = _sum(getattr(self, name), getattr(other, name))
-        return Counts(**merged)
-
-    def to_json(self) -> dict[str, Any]:
-        summaries = {kind._name(): asdict(summary) for kind, summary in self.summaries.items()}
-        return vars(self) | {"summaries": summaries}
+    def replacing(self, *summaries: Summary | None) -> Counts:
+        """Give these counts with these summaries, in the place of any that are of the same kinds."""
+        by_kind = {repr(type(summary)): summary for summary in summaries if summary is not None}
+        return replace(self, summaries=self.summaries | by_kind)
 
     @classmethod
     def from_json(cls, values: dict[str, Any]) -> Counts:
-        summaries = {_KINDS[name]: _KINDS[name](**fields) for name, fields in values["summaries"].items()}
+        summaries = {kind: _KINDS[kind](**summary) for kind, summary in values["summaries"].items()}
         return replace(cls(**values), summaries=summaries)

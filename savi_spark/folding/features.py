@@ -1,4 +1,9 @@
-"""Calibration is tested against features, as terms within [-1, 1] that use nothing of the future."""
+"""Calibration is tested against features, as terms within [-1, 1] that use nothing of the future.
+
+A bet on a feature is an ordinary bet against the forecast, multiplied by a term. Text has a term for each of
+its values, which is 1 in the rows that hold it. A number has two, for being high and for being far from the
+usual, which are measured against the group's earlier rounds only, so that the bets stay fair.
+"""
 
 from __future__ import annotations
 

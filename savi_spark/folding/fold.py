@@ -32,7 +32,7 @@ import pyarrow as pa
 
 from savi_spark.folding.accumulator import Accumulator
 from savi_spark.folding.checkpoints import CheckpointingAccumulator
-from savi_spark.folding.counts import Counts, Summary
+from savi_spark.folding.counts import Counts
 from savi_spark.folding.monitors.monitor import Results
 from savi_spark.folding.plan import Plan
 from savi_spark.folding.problems import Problems
@@ -154,8 +154,7 @@ class FoldTask:
             return
         accumulator.close()
         yield from self._held_tables(is_last=True)
-        summaries = _by_kind(monitor.summarise_task() for monitor in accumulator.monitors)
-        self._counts = replace(self._counts, summaries=summaries)
+        self._counts = self._counts.replacing(*(monitor.summarise_task() for monitor in accumulator.monitors))
         groups = accumulator.groups.in_key_order()
         groups = groups[accumulator.state["clock"][groups, rounds.BEGUN] > 0]
         size = max(1, _ROWS_A_TABLE // len(self.plan.question.pairs))
@@ -208,16 +207,11 @@ class FoldTask:
             moved_ends=accumulator.earliest_moved_end(groups)
             if isinstance(accumulator, CheckpointingAccumulator)
             else [],
-            summaries=_by_kind(monitor.summarise(results) for monitor in accumulator.monitors),
-        )
-
-
-def _by_kind(summaries: Iterable[Summary | None]) -> dict[type[Summary], Summary]:
-    return {type(summary): summary for summary in summaries if summary is not None}
+        ).replacing(*(monitor.summarise(results) for monitor in accumulator.monitors))
 
 
 def _account(counts: Counts, problems: Problems) -> str:
-    return json.dumps({"counts": counts.to_json(), "problems": problems.dump()})
+    return json.dumps({"counts": counts, "problems": problems.dump()}, default=vars)
 
 
 def error_account(error: SaviError) -> str:

@@ -151,10 +151,6 @@ class Plan:
     def rivals(self) -> Rivals | None:
         return None if self.spec.champion is None else Rivals.of(self.spec, self.question.pairs)
 
-    @cached_property
-    def watch(self) -> Watch | None:
-        return None if self.rivals is None else self.rivals.watch(self.canonical, self.groups)
-
     def suits(self, groups: int) -> bool:
         """Tell whether the alarms' threshold is the one for this many groups."""
         return self.rivals is None or self.rivals.watched(groups) == self.rivals.watched(self.groups)

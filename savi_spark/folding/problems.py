@@ -108,15 +108,13 @@ class Problems:
             problems.absorb(dump)
         return problems
 
-    def message(self, check: Check) -> str:
-        found = self.found[check]
+    def raise_first(self) -> None:
+        if not self.found:
+            return
+        check, found = min(self.found.items())
         amount = "1 row is" if found.rows == 1 else f"{found.rows:,} rows are"
         remedy = check.remedy.replace("{largest}", f"{found.largest:g}")
-        return f"{check.headline}: {amount} {check.detail}, the first {found.example}.\n{remedy}"
-
-    def raise_first(self) -> None:
-        if self.found:
-            raise InputError(self.message(min(self.found)))
+        raise InputError(f"{check.headline}: {amount} {check.detail}, the first {found.example}.\n{remedy}")
 
 
 def _sortable(value: Any) -> list[Any]:

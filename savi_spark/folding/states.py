@@ -22,16 +22,17 @@ class StateArray(NamedTuple):
     """One group's part of an array has this shape, and holds 8-byte floats or integers.
 
     If its first axis counts pairs or input models, `axis` says so. Its rows then follow them when more models
-    join a stored job.
+    join a stored job. They cannot join where an array is not `joinable`, and the job is then folded afresh.
     """
 
     shape: tuple[int, ...]
     kind: type = np.float64
     axis: Literal["pair", "input"] | None = None
+    joinable: bool = True
 
     @classmethod
-    def by_pair(cls, plan: Plan, *shape: int, kind: type = np.float64) -> StateArray:
-        return cls((len(plan.question.pairs), *shape), kind, "pair")
+    def by_pair(cls, plan: Plan, *shape: int, kind: type = np.float64, joinable: bool = True) -> StateArray:
+        return cls((len(plan.question.pairs), *shape), kind, "pair", joinable)
 
     @classmethod
     def by_input(cls, plan: Plan, *shape: int, kind: type = np.float64) -> StateArray:
@@ -54,7 +55,7 @@ class GroupStates:
 
     def reserve(self, groups: int, arrays: StateArrays) -> None:
         """Grow the arrays to hold this many groups, with these shapes."""
-        for name, (shape, kind, _) in arrays.items():
+        for name, (shape, kind, *_) in arrays.items():
             old = self.arrays.get(name)
             if old is None or len(old) < groups or old.shape[1:] != shape:
                 capacity = 0 if old is None else len(old)
@@ -71,7 +72,7 @@ class GroupStates:
         """Pack each group's arrays end to end into one binary value, as little-endian 8-byte words."""
         parts = [
             self[name][_corner(groups, shape)].reshape(len(groups), math.prod(shape))
-            for name, (shape, _, _) in arrays.items()
+            for name, (shape, *_) in arrays.items()
         ]
         words = np.concatenate([part.view(np.int64) for part in parts], axis=1).astype("<i8", copy=False)
         offsets = np.arange(len(groups) + 1) * (8 * words.shape[1])
@@ -81,7 +82,7 @@ class GroupStates:
     def load(self, groups: Ints, words: Ints, arrays: StateArrays) -> None:
         """Undo `dump`, given a row of `words` for each group."""
         start = 0
-        for name, (shape, _, _) in arrays.items():
+        for name, (shape, *_) in arrays.items():
             part = words[:, start : start + math.prod(shape)].view(self[name].dtype)
             self[name][_corner(groups, shape)] = part.reshape(len(groups), *shape)
             start += math.prod(shape)

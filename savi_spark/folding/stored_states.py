@@ -124,7 +124,7 @@ def verify_checksum(stored: pa.Table) -> None:
 
 def can_add_models(plan: Plan) -> bool:
     """Tell whether models can join this plan's stored states. They would change every blend."""
-    return not plan.blends and all(monitor.lets_models_join(plan) for monitor in monitors_of(plan))
+    return not plan.blends and all(array.joinable for array in arrays_for(plan, 1).values())
 
 
 def _pair_names(plan: Plan) -> list[tuple[str, ...]]:

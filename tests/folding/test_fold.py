@@ -1,5 +1,6 @@
 """The fold on bare Arrow batches, with no source or engine behind it."""
 
+import dataclasses
 import itertools
 
 import numpy as np
@@ -69,6 +70,12 @@ def test_cutting_the_batches_anywhere_changes_nothing(settings):
             assert_frame_equal(found, expected, rel_tol=1e-9, abs_tol=1e-11)
         assert (counts.rows, counts.used, counts.absent) == (720, whole.counts.used, whole.counts.absent)
         assert notices_of(plan, counts) == notices_of(plan, whole.counts)
+
+
+def test_the_counts_are_frozen():
+    plan, rows = planned()
+    with pytest.raises(dataclasses.FrozenInstanceError):
+        fold_batches(plan, [rows]).counts.rows = 0
 
 
 def test_no_batches_give_empty_tables():

@@ -6,7 +6,6 @@ from savi_spark.folding.rows.sample import (  # noqa: F401
     ROWS,
     YY,
     F,
-    Sample,
     Y,
     as_points,
     sum_moments,

@@ -15,8 +15,8 @@ import numpy as np
 import pyarrow as pa
 
 from savi_spark.folding.arrow_values import EARLIEST
-from savi_spark.folding.counts import Counts, Summary
-from savi_spark.folding.monitors.monitor import Context, Monitor, Results, Rounds, Rows, Shared
+from savi_spark.folding.counts import DISTINCT, Counts, Summary
+from savi_spark.folding.monitors.monitor import Context, Monitor, Results, Rounds, Rows
 from savi_spark.folding.plan import Plan
 from savi_spark.folding.questions.comparison import Blend
 from savi_spark.folding.rows import rounds
@@ -86,12 +86,10 @@ class ChampionStops(Summary):
     """This counts the groups in which the champion has stopped forecasting, and has the keys of a few."""
 
     groups: int = 0
-    places: list[str] = field(default_factory=list)
-
-    def merged(self, other: ChampionStops) -> ChampionStops:
-        return ChampionStops(self.groups + other.groups, sorted([*self.places, *other.places]))
+    places: list[str] = field(default_factory=list, metadata=DISTINCT)
 
 
+@dataclass(eq=False)
 class Champion(Monitor):
     @classmethod
     def applies(cls, plan: Plan) -> bool:
@@ -99,25 +97,21 @@ class Champion(Monitor):
 
     @classmethod
     def arrays(cls, plan: Plan, room: int) -> StateArrays:
-        assert plan.watch is not None
-        shapes = plan.watch.shapes(room, len(plan.spec.time))
-        # All but the accounts hold times, in ticks.
+        """All but the accounts hold times. No model can join, since the threshold depends on their number."""
+        assert plan.rivals is not None
+        shapes = plan.rivals.watch(plan.canonical, plan.groups).shapes(room, len(plan.spec.time))
         arrays = {
-            name: StateArray(shape, np.float64 if name == ACCOUNTS else np.int64)
+            name: StateArray(shape, np.float64 if name == ACCOUNTS else np.int64, joinable=False)
             for name, shape in shapes.items()
         }
         return arrays | {_SILENCES: StateArray.by_input(plan, Silence.width)}
 
-    @classmethod
-    def lets_models_join(cls, plan: Plan) -> bool:
-        """The alarms' threshold depends on the number of rivals."""
-        return False
-
-    def __init__(self, shared: Shared) -> None:
-        super().__init__(shared)
+    def __post_init__(self) -> None:
         assert self.plan.rivals is not None
-        assert self.plan.watch is not None
-        self._rivals, self._watch = self.plan.rivals, self.plan.watch
+        self._rivals, self._watch = (
+            self.plan.rivals,
+            self.plan.rivals.watch(self.plan.canonical, self.plan.groups),
+        )
         self._raised: list[Raised] = []
 
     def add_rows(self, rows: Rows) -> None:

@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from savi_spark.folding.counts import Summary
-from savi_spark.folding.monitors.monitor import Monitor, Results, Rounds, Rows, Shared
+from savi_spark.folding.monitors.monitor import Monitor, Results, Rounds, Rows
 from savi_spark.folding.monitors.outcome_changes import OUTCOME_CHANGES, changes_in, find_enough_changes
 from savi_spark.folding.plan import Plan
 from savi_spark.folding.rows import rounds
@@ -96,6 +96,7 @@ class GuardCounts(Summary):
     partly_guarded: int = 0  # Those that go on from a stored state whose earlier rounds had no guard.
 
 
+@dataclass(eq=False)
 class GuardedClaims(Monitor):
     """Its notes are in the findings, since what the guard has held back shows only after the correction."""
 
@@ -107,21 +108,13 @@ class GuardedClaims(Monitor):
     def arrays(cls, plan: Plan, room: int) -> StateArrays:
         assert plan.guard is not None
         arrays = {name: StateArray.by_pair(plan, *shape) for name, shape in plan.guard.shapes(room).items()}
-        return arrays | {_GUARDED_FROM: StateArray((int(plan.guard.lasting),))}
+        # A lasting guard counts the rounds that a pair has missed, which a model that joins would lack.
+        lasting = plan.guard.lasting
+        return arrays | {_GUARDED_FROM: StateArray((int(lasting),), joinable=not lasting)}
 
-    @classmethod
-    def lets_models_join(cls, plan: Plan) -> bool:
-        """A lasting guard counts the rounds that a pair has missed."""
-        return not plan.spec.lasting
-
-    def __init__(self, shared: Shared) -> None:
-        super().__init__(shared)
+    def __post_init__(self) -> None:
         assert self.plan.guard is not None
-        self._guard = self.plan.guard
-
-    @property
-    def needs_traces(self) -> bool:
-        return self._guard.lasting
+        self._guard, self.needs_traces = self.plan.guard, self.plan.guard.lasting
 
     def upgrade(self, states: GroupStates, groups: Ints) -> None:
         """A lasting job may have been stored before it had a guard.

@@ -19,13 +19,15 @@ import numpy as np
 from savi_spark.folding.arrow_values import cells, spelled
 from savi_spark.folding.canonical import FIELD_PERSISTENCE, key_name
 from savi_spark.folding.counts import Counts, Summary
-from savi_spark.folding.monitors.monitor import Context, Monitor, Rows, Shared
+from savi_spark.folding.monitors.monitor import Context, Monitor, Rows
 from savi_spark.folding.plan import Plan
 from savi_spark.folding.rows import rounds
 from savi_spark.folding.rows.batch import RowValues
-from savi_spark.folding.rows.sample import FF, FY, MOMENTS, ROWS, YY, F, Sample, Y
+from savi_spark.folding.rows.sample import FF, FY, MOMENTS, ROWS, YY, F, Y, add_moments, as_points
 from savi_spark.scores import Pinball, ProbabilityScore
-from savi_spark.support.arrays import Floats, Ints
+from savi_spark.stats._segments import Segments
+from savi_spark.support.arrays import Bools, Floats, Ints
+from savi_spark.support.compiling import jit
 from savi_spark.support.notices import Notice, warning
 
 FAR_FROM_OUTCOME = warning(
@@ -43,12 +45,56 @@ FITS_ANOTHER_TIME = warning(
 _VARIABLE = "variable"
 _MOST_SPREADS = 3.0
 _MODELS_SHOWN = 5
+_ROUNDS_A_GROUP = 256
+_MOST_GROUPS, _MOST_SERIES = 128, 1024
+# The first groups are all taken. After those, each doubling of their number adds a few.
+_FIRST_GROUPS, _GROUPS_A_DOUBLING = 32, 8
 _LEAST_ROWS = 30
 # Forecasts are smoother than outcomes, so a factor of 100 between units can show as rather less.
 _LARGEST_FACTOR = 30
 _LEAST_CORRELATION = 0.3
 # Another outcome must be the nearer one more often than chance allows, by this many standard deviations.
 _LEAST_SIGNIFICANCE = 4
+
+
+@jit
+def _take_rounds(
+    points: Floats,
+    outcome: Floats,
+    weights: Floats,
+    begins: Bools,
+    rows: Segments,
+    begun: Ints,
+    places: Ints,
+    firsts: Ints,
+    out: Floats,
+) -> None:
+    """Add rows to one model's sample. Without an `outcome`, the `points` are moments already.
+
+    `begun` counts each group's rounds, with these. `places` has each group's place in the sample, or -1, and
+    `firsts` the round that each place starts with.
+    """
+    for k in range(len(rows.slots)):
+        group, start, stop = rows.slots[k], rows.starts[k], rows.stops[k]
+        if group >= len(places) or places[group] < 0:
+            continue
+        place, position = places[group], begun[group]
+        for i in range(start + 1, stop):
+            position -= int(begins[i])
+        while start < stop and not (firsts[place] and position - firsts[place] >= _ROUNDS_A_GROUP):
+            end = start + 1
+            while end < stop and not begins[end]:
+                end += 1
+            sums = out[place, position - firsts[place] if firsts[place] else 0]
+            if len(outcome):
+                add_moments(points, outcome, weights, start, end, sums)
+            else:
+                for i in range(start, end):
+                    for moment in range(MOMENTS):
+                        sums[moment] += points[i, moment]
+            if sums[ROWS] and not firsts[place]:
+                firsts[place] = position
+            start, position = end, position + 1
 
 
 class Shift(NamedTuple):
@@ -96,19 +142,11 @@ class Fit:
         self.errors = {shift: ShiftedErrors(*values) for shift, values in zip(SHIFTS, fields, strict=True)}
 
     @property
-    def _can_be_judged(self) -> bool:
-        return self.rows >= _LEAST_ROWS and self.outcome_spread > 0
-
-    def is_offset(self, most_spreads: float) -> bool:
-        distance = abs(self.forecast_mean - self.outcome_mean)
-        return self._can_be_judged and distance > most_spreads * self.outcome_spread
-
-    @property
     def is_of_another_size(self) -> bool:
         """A forecast of something that is mostly noise is rightly small, but it does not then follow it."""
         follows = self._covariance > _LEAST_CORRELATION * self._forecast_spread * self.outcome_spread > 0
         is_small = follows and self.outcome_size > _LARGEST_FACTOR * self.forecast_size
-        return self._can_be_judged and (is_small or self.forecast_size > _LARGEST_FACTOR * self.outcome_size)
+        return is_small or self.forecast_size > _LARGEST_FACTOR * self.outcome_size
 
 
 def _spread(mean: float, mean_square: float) -> float:
@@ -127,9 +165,8 @@ def _shifted_errors(forecast: Floats, outcome: Floats, distance: int) -> Floats:
     return np.stack([np.sum(term, axis=-1, where=has_both) for term in terms], axis=-1)
 
 
-def _sums_by_group(sample: Sample, lags: Ints) -> Floats:
+def _sums_by_group(moments: Floats, lags: Ints) -> Floats:
     """Boil a sample down to a row for each model and group. `lags` has an entry for each sampled group."""
-    moments = sample.moments[:, : len(lags)]
     errors = np.zeros((*moments.shape[:2], len(SHIFTS), len(ShiftedErrors._fields)))
     with np.errstate(invalid="ignore", over="ignore"):
         forecast, outcome = (moments[..., moment] / moments[..., ROWS] for moment in (F, Y))
@@ -153,13 +190,6 @@ class FitSums(Summary):
 
     sums: dict[str, dict[str, list[float]]] = field(default_factory=dict)
 
-    def merged(self, other: FitSums) -> FitSums:
-        total = self.sums | other.sums
-        for variable in self.sums.keys() & other.sums.keys():
-            ours, theirs = self.sums[variable], other.sums[variable]
-            total[variable] = {model: np.add(ours[model], theirs[model]).tolist() for model in ours}
-        return FitSums(total)
-
 
 def _most_spreads(plan: Plan) -> float:
     """Give how far a forecast's mean may lie from the outcome's. Cantelli's bound limits a far quantile."""
@@ -171,9 +201,10 @@ def _most_spreads(plan: Plan) -> float:
 
 
 def _level_fault(plan: Plan, fit: Fit) -> str | None:
-    if isinstance(plan.canonical.score, ProbabilityScore) or plan.spec.score_name == "angle":
+    has_level = not isinstance(plan.canonical.score, ProbabilityScore) and plan.spec.score_name != "angle"
+    if not (has_level and fit.rows >= _LEAST_ROWS and fit.outcome_spread > 0):
         return None
-    if fit.is_offset(_most_spreads(plan)):
+    if abs(fit.forecast_mean - fit.outcome_mean) > _most_spreads(plan) * fit.outcome_spread:
         return (
             f"has a mean of {fit.forecast_mean:.4g}, against {fit.outcome_mean:.4g} with a standard "
             f"deviation of {fit.outcome_spread:.3g}"
@@ -206,26 +237,37 @@ def _sentences(faults: dict[str, str | None]) -> str:
     return "; ".join(found[:_MODELS_SHOWN]) + more
 
 
+@dataclass(eq=False)
 class FitCheck(Monitor):
+    """The sample holds the moments of each model's first rounds, in some of the groups."""
+
     @classmethod
     def applies(cls, plan: Plan) -> bool:
         return plan.samples_fit
 
-    def __init__(self, shared: Shared) -> None:
-        super().__init__(shared)
-        self._sample = Sample(len(self.plan.spec.inputs))
+    def __post_init__(self) -> None:
+        models = len(self.plan.spec.inputs)
+        room = min(_MOST_GROUPS, max(_MOST_SERIES // models, 1))
+        first = min(_FIRST_GROUPS, room)
+        later = first * 2 ** (np.arange(room - first) / _GROUPS_A_DOUBLING)
+        self._sampled = np.append(np.arange(first), later).astype(np.int64)
+        self._places = np.full(self._sampled[-1] + 1, -1, dtype=np.int8)
+        self._places[self._sampled] = np.arange(room)
+        self._moments = np.zeros((models, room, _ROUNDS_A_GROUP, MOMENTS))
+        self._firsts = np.zeros((models, room), dtype=np.int64)
 
     def add_rows(self, rows: Rows) -> None:
         given, begun = rows.values, self.state["clock"][:, rounds.BEGUN]
         if isinstance(given, RowValues):
-            self._sample.add_rows(
-                given.forecasts, given.outcome, given.weights, rows.begins, rows.segments, begun
-            )
+            by_model, outcome, weights = given.forecasts, given.outcome, given.weights
         else:
-            self._sample.add_pooled(given.moments, rows.begins, rows.segments, begun)
+            by_model, outcome, weights = list(given.moments.transpose(1, 0, 2)), np.empty(0), np.empty(0)
+        for model, points in enumerate(by_model):
+            kept = self._places, self._firsts[model], self._moments[model]
+            _take_rounds(as_points(points), outcome, weights, rows.begins, rows.segments, begun, *kept)
 
     def summarise_task(self) -> FitSums:
-        spec, groups = self.plan.spec, self._sample.groups[self._sample.groups < self.groups.count]
+        spec, groups = self.plan.spec, self._sampled[self._sampled < self.groups.count]
         if not len(groups):
             return FitSums()
         variables = [""] * len(groups)
@@ -233,7 +275,7 @@ class FitCheck(Monitor):
             if name.lower() == _VARIABLE:
                 variables = list(map(spelled, cells(self.groups.keys(groups)[key_name(index)])))
         by_group, models = (
-            _sums_by_group(self._sample, self.lags[groups]),
+            _sums_by_group(self._moments[:, : len(groups)], self.lags[groups]),
             [model.name for model in spec.inputs],
         )
         sums = {}

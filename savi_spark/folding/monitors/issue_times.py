@@ -59,13 +59,9 @@ class IssueTimes(Monitor):
     def arrays(cls, plan: Plan, room: int) -> StateArrays:
         return {
             _RECENT: StateArray((1 + _recent_length(room),), np.int64),
-            _NEEDED_LAG: StateArray((1,), np.int64),
+            # A new model's forecasts may change a lag that follows from the issue times.
+            _NEEDED_LAG: StateArray((1,), np.int64, joinable=not plan.derives_lags),
         }
-
-    @classmethod
-    def lets_models_join(cls, plan: Plan) -> bool:
-        """A new model's forecasts may change a group's lag."""
-        return not plan.derives_lags
 
     def add_rows(self, rows: Rows) -> None:
         batch, places, segments, given = rows.batch, rows.places, rows.segments, rows.values

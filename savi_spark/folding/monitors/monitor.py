@@ -17,6 +17,7 @@ before the monitor existed, its arrays start from zeros.
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from numpy.typing import NDArray
@@ -32,16 +33,6 @@ from savi_spark.folding.tables import NamedTable, TableMaker
 from savi_spark.stats._segments import Segments
 from savi_spark.support.arrays import Bools, Floats, Ints
 from savi_spark.support.notices import Notice
-
-
-class Shared(NamedTuple):
-    """The parts of a task that all its monitors share."""
-
-    plan: Plan
-    groups: Groups
-    lags: Lags
-    state: GroupStates
-    maker: TableMaker
 
 
 class Rows(NamedTuple):
@@ -98,8 +89,20 @@ class Context(NamedTuple):
     keys_among: Callable[[str, list[str]], list[str]] = lambda key, texts: []
 
 
+@dataclass(eq=False)
 class Monitor:
-    """Each task makes one instance of each monitor that applies to its plan."""
+    """Each task makes one instance of each monitor that applies to its plan, and they share these fields.
+
+    A subclass that keeps something for the task as a whole is a dataclass too, with more fields.
+    """
+
+    plan: Plan
+    groups: Groups
+    lags: Lags
+    state: GroupStates
+    maker: TableMaker
+
+    needs_traces = False
 
     @classmethod
     def applies(cls, plan: Plan) -> bool:
@@ -109,18 +112,6 @@ class Monitor:
     def arrays(cls, plan: Plan, room: int) -> StateArrays:
         """Name the arrays that this monitor keeps for each group, with room for lags up to `room`."""
         return {}
-
-    @classmethod
-    def lets_models_join(cls, plan: Plan) -> bool:
-        """Tell whether the arrays stay right when models are added to a stored job."""
-        return True
-
-    def __init__(self, shared: Shared) -> None:
-        self.plan, self.groups, self.lags, self.state, self.maker = shared
-
-    @property
-    def needs_traces(self) -> bool:
-        return False
 
     def upgrade(self, states: GroupStates, groups: Ints) -> None:
         """Mend stored states that have just been loaded, where zeros are not the right start."""

@@ -7,12 +7,13 @@ and are handed over whenever many have gathered.
 from __future__ import annotations
 
 from collections.abc import Iterator
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
 
-from savi_spark.folding.monitors.monitor import Monitor, Results, Rounds, Shared
+from savi_spark.folding.monitors.monitor import Monitor, Results, Rounds
 from savi_spark.folding.plan import Plan
 from savi_spark.folding.rows import rounds
 from savi_spark.folding.tables import PATHS, NamedTable
@@ -33,18 +34,15 @@ class _PathRounds(NamedTuple):
     columns: Floats
 
 
+@dataclass(eq=False)
 class Paths(Monitor):
+    _held: list[_PathRounds] = field(default_factory=list)
+
+    needs_traces = True
+
     @classmethod
     def applies(cls, plan: Plan) -> bool:
         return bool(plan.spec.paths)
-
-    def __init__(self, shared: Shared) -> None:
-        super().__init__(shared)
-        self._held: list[_PathRounds] = []
-
-    @property
-    def needs_traces(self) -> bool:
-        return True
 
     def add_rounds(self, closed: Rounds) -> None:
         segments, values, times, traces = closed

@@ -41,14 +41,10 @@ class ClassicalTests(Monitor):
     @classmethod
     def arrays(cls, plan: Plan, room: int) -> StateArrays:
         return {
-            "classical": StateArray.by_pair(plan, ClassicalState.width),
+            # This counts the rounds that a pair has missed, which a model that joins would lack.
+            "classical": StateArray.by_pair(plan, ClassicalState.width, joinable=False),
             "memory": StateArray.by_pair(plan, memory_length(room), Lagged.width),
         }
-
-    @classmethod
-    def lets_models_join(cls, plan: Plan) -> bool:
-        """The state counts the rounds that a pair has missed."""
-        return False
 
     def add_rounds(self, closed: Rounds) -> None:
         has_range, values = self.plan.question.channels > HI, np.ascontiguousarray(closed.values[:, : HI + 1])
@@ -73,12 +69,9 @@ class ModelSets(Monitor):
 
     @classmethod
     def arrays(cls, plan: Plan, room: int) -> StateArrays:
-        return {} if plan.spec.hypothesis == "average" else {"dropped": StateArray((len(plan.spec.models),))}
-
-    @classmethod
-    def lets_models_join(cls, plan: Plan) -> bool:
-        """Whether a model was dropped depends on all the others."""
-        return plan.spec.hypothesis == "average"
+        """Whether a model was dropped depends on all the others, so none can join."""
+        is_kept = plan.spec.hypothesis != "average"
+        return {"dropped": StateArray((len(plan.spec.models),), joinable=False)} if is_kept else {}
 
     def add_rounds(self, closed: Rounds) -> None:
         spec, pairs = self.plan.spec, self.plan.question.pairs

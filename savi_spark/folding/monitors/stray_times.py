@@ -24,12 +24,13 @@ from savi_spark.folding.arrow_values import (
     from_ticks,
     is_instant,
     numbers,
+    read_only,
     spelled,
     spelled_time,
     time_at,
 )
 from savi_spark.folding.counts import Counts, Summary
-from savi_spark.folding.monitors.monitor import Context, Monitor, Shared
+from savi_spark.folding.monitors.monitor import Context, Monitor
 from savi_spark.folding.plan import Plan
 from savi_spark.folding.rows.batch import Batch
 from savi_spark.spec.fold_options import FoldOptions
@@ -213,16 +214,14 @@ def stray_warnings(
         yield STRAY_TIMES(_words(spec, kind, ends.latest, late))
 
 
+@dataclass(eq=False)
 class StrayTimes(Monitor):
-    def __init__(self, shared: Shared) -> None:
-        super().__init__(shared)
-        self._kept = np.full((2, TIMES_KEPT), EARLIEST)
-        self._caches = np.full((2, _CACHE_SIZE), EARLIEST)
+    # Each has a row for the earliest times, and one for the latest.
+    _kept: Ints = field(default_factory=lambda: np.full((2, TIMES_KEPT), EARLIEST))
+    _caches: Ints = field(default_factory=lambda: np.full((2, _CACHE_SIZE), EARLIEST))
 
     def add_batch(self, batch: Batch) -> None:
-        # A view that is always read-only needs no copy, and only one compiled kernel.
-        times = np.ascontiguousarray(batch.times[0]).view()
-        times.flags.writeable = False
+        times = read_only(np.ascontiguousarray(batch.times[0]))
         for is_early, kept, cache in zip((True, False), self._kept, self._caches, strict=True):
             _keep_outermost(times, is_early, kept, cache)
 

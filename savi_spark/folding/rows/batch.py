@@ -25,6 +25,7 @@ from savi_spark.folding.arrow_values import (
     is_list,
     is_number,
     numbers,
+    read_only,
     ticks,
     whole,
 )
@@ -113,7 +114,8 @@ def _unreadable_rows(table: pa.Table) -> Iterator[tuple[str, Bools]]:
 
 
 @jit
-def _gather(column: NDArray[Any], rows: Ints, is_outcome: bool, out: Floats) -> int:
+def _gather_probabilities(column: NDArray[Any], rows: Ints, is_outcome: bool, out: Floats) -> int:
+    """Copy `column[rows]` into `out`. Return how many are missing, or _FAULTY if one may be bad."""
     for i in range(len(out)):
         out[i] = column[rows[i]]
     faults = absent = 0
@@ -122,13 +124,6 @@ def _gather(column: NDArray[Any], rows: Ints, is_outcome: bool, out: Floats) -> 
         faults += (value < 0) | (value > 1) | (is_outcome & (value > 0) & (value < 1))
         absent += value != value
     return _FAULTY if faults else absent
-
-
-def _gather_probabilities(column: NDArray[Any], rows: Ints, out: Floats, *, is_outcome: bool) -> int:
-    """Copy `column[rows]` into `out`. Return how many are missing, or _FAULTY if one may be bad."""
-    read_only = column.view()
-    read_only.flags.writeable = False  # Each kind of number then has one array type, and compiles once.
-    return _gather(read_only, rows, is_outcome, out)
 
 
 class Batch:
@@ -254,7 +249,7 @@ class Batch:
         columns = [*(column for (column,) in self._forecasts), self._others[OUTCOME]]
         lines = self._space("events", len(columns), len(rows))
         absent = [
-            _gather_probabilities(column, rows, line, is_outcome=index == len(self._forecasts))
+            _gather_probabilities(read_only(column), rows, index == len(self._forecasts), line)
             for index, (column, line) in enumerate(zip(columns, lines, strict=True))
         ]
         if _FAULTY in absent:

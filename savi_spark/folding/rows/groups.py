@@ -1,4 +1,9 @@
-"""Groups are numbered as they appear, and each one's rows are gathered by counting, without a full sort."""
+"""Groups are numbered as they appear, and each one's rows are gathered by counting, without a full sort.
+
+Each key is turned into an integer code, and a hash table maps a row's codes to its group. The numbers last
+from batch to batch, and index every array of the state. The counting sort is stable, so it keeps the time
+order.
+"""
 
 from __future__ import annotations
 
@@ -8,7 +13,15 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from savi_spark.folding.arrow_values import first_row, is_instant, is_text, spelled_place, ticks, whole
+from savi_spark.folding.arrow_values import (
+    first_row,
+    is_instant,
+    is_text,
+    read_only,
+    spelled_place,
+    ticks,
+    whole,
+)
 from savi_spark.support.arrays import Ints, Workspace
 from savi_spark.support.compiling import inlined, jit
 
@@ -106,7 +119,7 @@ class Groups:
             self.count = 1
             out[:] = 0
             return
-        codes = tuple(self._codes(name, table[name]) for name in self._schema.names)
+        codes = tuple(read_only(self._codes(name, table[name])) for name in self._schema.names)
         before, row = self.count, 0
         firsts = np.empty(self.count + len(out), dtype=np.int64)  # Only the pages of new groups are touched.
         while row < len(out):
@@ -141,15 +154,12 @@ class Groups:
     def _codes(self, name: str, column: pa.ChunkedArray) -> Ints:
         kind = self._schema.field(name).type
         if pa.types.is_integer(kind) or pa.types.is_floating(kind) or is_instant(kind):
-            codes = ticks(column, (self._space, name))
-        else:
-            encoded = pc.dictionary_encode(whole(column), null_encoding="encode")
-            values, seen = encoded.dictionary.cast(kind), self._dictionaries[name]
-            seen = pa.concat_arrays([seen, values.filter(pc.invert(pc.is_in(values, seen)))])
-            self._dictionaries[name] = seen
-            codes = pc.index_in(values, seen).to_numpy().astype(np.int64)[encoded.indices.to_numpy()]
-        codes.flags.writeable = False  # The tuple then has one array type, and compiles once.
-        return codes
+            return ticks(column, (self._space, name))
+        encoded = pc.dictionary_encode(whole(column), null_encoding="encode")
+        values, seen = encoded.dictionary.cast(kind), self._dictionaries[name]
+        seen = pa.concat_arrays([seen, values.filter(pc.invert(pc.is_in(values, seen)))])
+        self._dictionaries[name] = seen
+        return np.asarray(pc.index_in(values, seen).to_numpy().astype(np.int64)[encoded.indices.to_numpy()])
 
     def _grow(self) -> None:
         known = np.empty((max(256, 4 * self.count), len(self._schema)), dtype=np.int64)

@@ -14,13 +14,13 @@ import pyarrow as pa
 
 from savi_spark.folding.arrow_values import whole
 from savi_spark.folding.plan import Plan
-from savi_spark.folding.problems import Check, Problems
+from savi_spark.folding.problems import Check
 from savi_spark.folding.questions.comparison import is_blend
 from savi_spark.folding.rows.batch import Batch
 from savi_spark.folding.rows.sample import MOMENTS
 from savi_spark.scores._base import X
 from savi_spark.spec.fold_options import FoldOptions
-from savi_spark.support.arrays import Floats, Ints, Workspace
+from savi_spark.support.arrays import Floats, Ints
 from savi_spark.support.compiling import summing
 
 SUMS, PROBLEMS = "sums", "problems"
@@ -93,15 +93,12 @@ def rows_schema(plan: Plan) -> pa.Schema:
 
 
 class PooledBatch(Batch):
-    def __init__(self, plan: Plan, table: pa.Table, problems: Problems, space: Workspace) -> None:
-        self.sums = np.array(whole(table[SUMS]).flatten()).reshape(len(table), pooled_width(plan))
-        super().__init__(plan.canonical, table, problems, space)
-        for dump in table[PROBLEMS].drop_null().to_pylist():
-            self.sound = False
-            problems.absorb(dump)
-
     def _read_values(self) -> None:
         self._forecasts = []
+        self.sums = np.array(whole(self.table[SUMS]).flatten()).reshape(len(self.table), -1)
+        for dump in self.table[PROBLEMS].drop_null().to_pylist():
+            self.sound = False
+            self.problems.absorb(dump)
 
     def refuse(self, check: Check, rows: Ints, values: Any = None, **more: Any) -> None:
         """Refuse rows, except those that carry problems, since their faults have been counted already."""

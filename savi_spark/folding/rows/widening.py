@@ -1,4 +1,8 @@
-"""A stretch of a long table that holds all the rows of its cases is widened to one row for each case."""
+"""A stretch of a long table that holds all the rows of its cases is widened to one row for each case.
+
+A case is one thing that was forecast, and a long table has a row for each model's forecast of it. Cases are
+numbered as groups are, and each model's column is then taken from the rows by those numbers, without a join.
+"""
 
 from __future__ import annotations
 
