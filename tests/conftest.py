@@ -7,7 +7,7 @@ from pathlib import Path
 import polars as pl
 import pytest
 
-from savi_spark.routing.choice import Route
+from savi_spark.routing.choice import ROUTES
 from savi_spark.routing.running import _forcing
 
 # Spark spends a tiny job on planning and on compiling what it has generated. An optimising compiler and a
@@ -76,7 +76,7 @@ def spark(tmp_path_factory):
         started = session()
     started.conf.set("spark.sql.shuffle.partitions", "2")
     # Every source here is tiny, and Spark's own fold is what must be tested.
-    with _forcing(*set(Route) - {Route.FILES_DRIVER, Route.ROWS_DRIVER}):
+    with _forcing(*set(ROUTES) - {"files/driver", "rows/driver"}):
         yield started
 
 

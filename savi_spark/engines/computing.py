@@ -127,15 +127,14 @@ class Engine(ABC):
 
     def small_frame(self, rows: pl.DataFrame) -> Frame:
         """Make a frame of rows that were made on this machine and already have internal names."""
-        frame: Frame = nw.from_native(self.stage(rows.lazy()))
-        return frame
+        return nw.from_native(rows.lazy())
 
     def schema(self, frame: Frame) -> pa.Schema:
         return self.native_schema(frame.to_native())
 
+    @abstractmethod
     def collect(self, frame: Frame) -> pa.Table:
         """Bring a frame that is known to be small to this machine, as one table."""
-        return pa.concat_tables(list(self.batches(frame)) or [self.schema(frame).empty_table()])
 
     def count(self, frame: Frame) -> int:
         return int(self.collect(frame.select(nw.len()))[0][0].as_py())
@@ -145,7 +144,7 @@ class Engine(ABC):
 
     def is_local(self, frame: Frame) -> bool:
         """Tell whether a frame is held on this machine, where a query has no fixed cost."""
-        return True
+        return frame.implementation.is_polars()
 
     def to_local(self, frame: Frame) -> Frame:
         """Bring a frame's rows to this machine, unless they are very many."""

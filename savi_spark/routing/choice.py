@@ -30,21 +30,8 @@ class Feed(StrEnum):
     SQL_SUMS = "sql_sums"  # The frame's rows, summed into rounds by Spark.
 
 
-class Route(StrEnum):
-    """The routes are in order of preference. Runs record their values, which must never change."""
-
-    GRID_STREAM = "grid_sums/stream"
-    GRID_SORT = "grid_sums/sort"
-    ROWS_STREAM = "rows/stream"
-    ROWS_SORT = "rows/sort"
-    GRID_SHUFFLE = "grid_sums/shuffle"
-    FILES_DRIVER = "files/driver"
-    FILES_SHARES = "files/shares"
-    FILES_SHUFFLE = "files/shuffle"
-    SQL_DRIVER = "sql_sums/driver"
-    SQL_SHUFFLE = "sql_sums/shuffle"
-    ROWS_DRIVER = "rows/driver"
-    ROWS_SHUFFLE = "rows/shuffle"
+class Route(str):
+    """A route is its name, such as "files/shuffle"."""
 
     @property
     def feed(self) -> Feed:
@@ -53,6 +40,23 @@ class Route(StrEnum):
     @property
     def way(self) -> Way:
         return Way(self.partition("/")[2])
+
+
+# These are in order of preference. Runs record them, so a name must never change.
+ROUTES = (
+    Route("grid_sums/stream"),
+    Route("grid_sums/sort"),
+    Route("rows/stream"),
+    Route("rows/sort"),
+    Route("grid_sums/shuffle"),
+    Route("files/driver"),
+    Route("files/shares"),
+    Route("files/shuffle"),
+    Route("sql_sums/driver"),
+    Route("sql_sums/shuffle"),
+    Route("rows/driver"),
+    Route("rows/shuffle"),
+)
 
 
 @dataclass(frozen=True)
@@ -87,13 +91,13 @@ class NoRouteError(AssertionError):
     """None of the routes that a test or a benchmark has forced can serve."""
 
 
-def choose_route(facts: Facts, allowed: Collection[Route] = tuple(Route)) -> Route:
+def choose_route(facts: Facts, allowed: Collection[str] = ROUTES) -> Route:
     """Choose the quickest route that suits the facts.
 
     Only tests and benchmarks narrow `allowed`. If none of those routes pays, one is taken that can serve.
     """
     able = []
-    for route in Route:
+    for route in ROUTES:
         if route in allowed and not _is_ruled_out(route, facts.misfits) and _can_serve(route, facts):
             if _pays(route, facts):
                 return route
@@ -109,7 +113,7 @@ def is_grid_worth_summing(cells_a_round: int) -> bool:
 
 def _is_ruled_out(route: Route, misfits: Mapping[Route, Misfit]) -> bool:
     """Tell whether the route has failed, or would fail as another has."""
-    if route in (Route.FILES_DRIVER, Route.FILES_SHARES) and Misfit.OUT_OF_ORDER in misfits.values():
+    if route in ("files/driver", "files/shares") and Misfit.OUT_OF_ORDER in misfits.values():
         return True
     if route.feed is Feed.SQL_SUMS and Misfit.DOUBTFUL_VALUES in misfits.values():
         return True

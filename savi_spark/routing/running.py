@@ -21,16 +21,16 @@ from savi_spark.folding.monitors.stray_times import TimeEnds
 from savi_spark.folding.plan import Plan
 from savi_spark.folding.pooling import ROWS_SAMPLED, is_worth_pooling
 from savi_spark.folding.tables import WRONG_LAGS
-from savi_spark.routing.choice import Facts, Feed, Route, choose_route
+from savi_spark.routing.choice import ROUTES, Facts, Feed, Route, choose_route
 
-_allowed = tuple(Route)
+_allowed: tuple[str, ...] = ROUTES
 
 
 @contextmanager
 def _forcing(*routes: str) -> Iterator[None]:
     """Allow only these routes, whether or not they pay. This is the switch for tests and benchmarks."""
     global _allowed
-    before, _allowed = _allowed, tuple(map(Route, routes))
+    before, _allowed = _allowed, routes
     try:
         yield
     finally:
@@ -43,7 +43,7 @@ class Offer:
 
     rows: Frame | None
     splits: Splits | None = None
-    grid_sums: Callable[[], Frame] | None = None
+    grid_sums: Callable[[], Frame | None] = lambda: None
     cells_a_round: int = 0
     # The rows before any join or widening, where a cheap look at them can tell the size of a round. A long
     # table has several of them for each case.
@@ -121,42 +121,34 @@ def fold(routed: Routed) -> Folded:
 
 def fold_once(routed: Routed) -> Folded:
     """Fold rows by the first route that suits them. The caller must check the plan's lags and groups."""
-    facts, route, journey = routed.facts, routed.route, _Journey(routed)
-    while isinstance(outcome := journey.by(route), Misfit):
+    facts, route = routed.facts, routed.route
+    sql_sums = cache(partial(_sql_sums, routed))  # Two routes can use them.
+    while isinstance(outcome := _fold_by(route, routed, sql_sums), Misfit):
         facts = replace(facts, misfits={**facts.misfits, route: outcome})
         route = choose_route(facts, _allowed)
     counts = outcome.counts if routed.time_ends is None else outcome.counts.replacing(routed.time_ends)
-    return replace(outcome, counts=counts, route=route.value)
+    return replace(outcome, counts=counts, route=str(route))
 
 
-class _Journey:
-    """A journey takes routes in turn. It keeps the sums from SQL, which two of them can use."""
+def _sql_sums(routed: Routed) -> Frame | None:
+    """Sum the rows in SQL. That is only ever the first route, so its way says where the sums are wanted."""
+    engine, rows = routed.engine, routed.offer.rows
+    assert isinstance(engine, Cluster) and rows is not None
+    return engine.summed_in_sql(routed.plan, rows, fetch_if_few=routed.route.way is Way.DRIVER)
 
-    def __init__(self, routed: Routed) -> None:
-        self._routed = routed
-        self._sql_sums: Frame | None = None
 
-    def by(self, route: Route) -> Folded | Misfit:
-        routed = self._routed
-        if isinstance(rows := self._feed(route), Misfit):
-            return rows
-        plan = replace(routed.plan, takes_pooled_rows=route.feed in (Feed.GRID_SUMS, Feed.SQL_SUMS))
-        return routed.engine.fold(route.way, plan, rows, routed.stored)
-
-    def _feed(self, route: Route) -> Frame | Splits | Misfit | None:
-        engine, plan, offer = self._routed.engine, self._routed.plan, self._routed.offer
-        if route.feed is Feed.GRID_SUMS:
-            assert offer.grid_sums is not None
-            return offer.grid_sums()
-        if route.feed is not Feed.SQL_SUMS:
-            return offer.splits if route.feed is Feed.FILES else offer.rows
-        assert isinstance(engine, Cluster) and offer.rows is not None
-        is_for_driver = route.way is Way.DRIVER
-        if self._sql_sums is None:
-            self._sql_sums = engine.summed_in_sql(plan, offer.rows, fetch_if_few=is_for_driver)
-        if self._sql_sums is None:
+def _fold_by(route: Route, routed: Routed, sql_sums: Callable[[], Frame | None]) -> Folded | Misfit:
+    engine, offer = routed.engine, routed.offer
+    rows = offer.splits if route.feed is Feed.FILES else offer.rows
+    if route.feed is Feed.GRID_SUMS:
+        rows = offer.grid_sums()
+    elif route.feed is Feed.SQL_SUMS:
+        if (rows := sql_sums()) is None:
             return Misfit.DOUBTFUL_VALUES
-        return Misfit.MANY_SUMS if is_for_driver and not engine.is_local(self._sql_sums) else self._sql_sums
+        if route.way is Way.DRIVER and not engine.is_local(rows):
+            return Misfit.MANY_SUMS
+    plan = replace(routed.plan, takes_pooled_rows=route.feed in (Feed.GRID_SUMS, Feed.SQL_SUMS))
+    return engine.fold(route.way, plan, rows, routed.stored)
 
 
 def take_wrong_lags(engine: Engine, folded: Folded) -> pa.Table | None:

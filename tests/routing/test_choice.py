@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 
 from savi_spark.engines.computing import Misfit
-from savi_spark.routing.choice import Facts, NoRouteError, Route, choose_route
+from savi_spark.routing.choice import ROUTES, Facts, NoRouteError, Route, choose_route
 
 COSTLY = ("executors_reach_files", "sql_can_sum", "rounds_are_large")
 FRAME = {"is_cluster": True, "pairs": 3}
@@ -74,9 +74,9 @@ def test_the_facts_choose_the_route(given, misfits, expected):
 
 
 def test_the_cases_and_the_manual_have_every_route():
-    assert {expected for *_, expected in CASES} == set(Route)
+    assert {expected for *_, expected in CASES} == set(ROUTES)
     manual = (Path(__file__).parents[2] / "docs/clusters.md").read_text()
-    assert [route for route in Route if f"`{route}`" not in manual] == []
+    assert [route for route in ROUTES if f"`{route}`" not in manual] == []
 
 
 @pytest.mark.parametrize(
@@ -119,8 +119,8 @@ def test_whatever_misfits_come_up_a_route_is_left_that_has_none():
 
 
 def test_a_forced_route_need_not_pay_but_must_be_able_to_serve():
-    assert choose_route(facts_of(FILES), [Route.FILES_DRIVER]) == "files/driver"
-    assert choose_route(facts_of(FILES), [Route.FILES_DRIVER, Route.ROWS_SHUFFLE]) == "rows/shuffle"
+    assert choose_route(facts_of(FILES), ["files/driver"]) == "files/driver"
+    assert choose_route(facts_of(FILES), ["files/driver", "rows/shuffle"]) == "rows/shuffle"
     for given, route in ((FRAME, "files/shares"), ({}, "rows/shuffle"), (NIGHT, "rows/driver")):
         with pytest.raises(NoRouteError, match=route):
             choose_route(facts_of(given), [Route(route)])

@@ -5,7 +5,7 @@ import polars as pl
 import pytest
 
 import savi_spark as savi
-from savi_spark.routing.choice import NoRouteError, Route
+from savi_spark.routing.choice import ROUTES, NoRouteError
 from tests import naive
 from tests.helpers import OPTIONS, archive, assert_matches
 
@@ -26,9 +26,11 @@ def on_its_engine(route):
 
 # Only a night can take `rows/driver`, and the tests of the Spark engine force it there.
 TABLE_ROUTES = [
-    on_its_engine(route) for route in Route if route.feed != "grid_sums" and route != "rows/driver"
+    on_its_engine(route) for route in ROUTES if route.feed != "grid_sums" and route != "rows/driver"
 ]
-GRID_ROUTES = [on_its_engine(route) for route in Route if route.feed == "grid_sums" or route == "rows/stream"]
+GRID_ROUTES = [
+    on_its_engine(route) for route in ROUTES if route.feed == "grid_sums" or route == "rows/stream"
+]
 
 
 @pytest.mark.parametrize(("route", "engine"), TABLE_ROUTES, indirect=["engine"])

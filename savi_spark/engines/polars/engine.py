@@ -36,8 +36,7 @@ SORT_VALUES = 150_000_000
 
 
 def _lazy(frame: Frame) -> pl.LazyFrame:
-    native: pl.LazyFrame = frame.to_native()
-    return native
+    return cast(pl.LazyFrame, frame.to_native())
 
 
 def _frame(*tables: pa.Table) -> Frame:

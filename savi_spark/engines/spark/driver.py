@@ -116,17 +116,11 @@ class SparkAndDriver(SparkEngine):
     def _owner(self, native: Native) -> Engine:
         return self.driver if _is_local(native) else cast(Engine, super())
 
-    def is_local(self, frame: Frame) -> bool:
-        return _is_local(frame.to_native())
-
     def to_local(self, frame: Frame) -> Frame:
         if self.is_local(frame):
             return frame
         rows = self.collect(frame.head(_MOST_ROWS_FETCHED + 1))
         return self.small_frame(pl.DataFrame(rows)) if len(rows) <= _MOST_ROWS_FETCHED else frame
-
-    def small_frame(self, rows: pl.DataFrame) -> Frame:
-        return self.driver.small_frame(rows)
 
     def _on_spark(self, frame: Frame) -> Frame:
         return nw.from_native(self.lifted(frame.to_native())) if self.is_local(frame) else frame

@@ -13,7 +13,7 @@ import operator
 import os
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
-from typing import Any
+from typing import Any, cast
 
 import narwhals as nw
 import polars as pl
@@ -40,7 +40,6 @@ from savi_spark.engines.spark.folding import folding, from_every_split, from_pie
 from savi_spark.engines.spark.locations import runs_on_this_machine, url
 from savi_spark.engines.spark.scratch import Scratch
 from savi_spark.engines.spark.shuffling import BUCKET, ROWS, STORED, Shuffle, Sizes
-from savi_spark.engines.spark.storage import SparkStorage
 from savi_spark.engines.storage import Native
 from savi_spark.engines.types import BY_BYTES, portable
 from savi_spark.folding.arrow_values import pack, unpack
@@ -56,13 +55,11 @@ _LEAST_BUCKETS, _MOST_BUCKETS = 256, 65_535
 
 
 def _frame(native: DataFrame) -> Frame:
-    frame: Frame = nw.from_native(native)
-    return frame
+    return nw.from_native(native)
 
 
 def _native(frame: Frame) -> DataFrame:
-    native: DataFrame = frame.to_native()
-    return native
+    return cast(DataFrame, frame.to_native())
 
 
 def _unpack_each(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
@@ -80,7 +77,6 @@ class SparkEngine(Cluster):
     name = "spark"
 
     def __init__(self, spark: SparkSession, storage_options: dict[str, str], scratch: str | None) -> None:
-        self.storage = SparkStorage(spark, storage_options)
         self._spark = spark
         self._reached: dict[tuple[str, ...], bool] = {}
         self._scratch = Scratch(spark, scratch, storage_options)
@@ -102,8 +98,7 @@ class SparkEngine(Cluster):
         schema = workers.narrow(pa.schema([(name, kind) for name, (_, kind) in columns.items()]))
         frame = polars.select(local, columns)
         if folder := self._scratch.local_folder():
-            plain: pl.LazyFrame = frame.to_native()
-            plain.sink_parquet(os.path.join(folder, "data.parquet"))
+            frame.to_native().sink_parquet(os.path.join(folder, "data.parquet"))
             staged = self._spark.read.schema(spark_schema(schema)).parquet(url(self._spark, folder))
         else:
             blobs = [(bytearray(pack(table.cast(schema))),) for table in polars.batches(frame)]
@@ -181,10 +176,10 @@ class SparkEngine(Cluster):
                 return sql.when(present, sql.struct(*parts))
             given = fields[column.source]
             is_restored = restore_types and column.native_type is not None
-            cast = cast_column(
+            typed = cast_column(
                 given.name, given.dataType, column.native_type if is_restored else given.dataType
             )
-            return as_expression(cast).alias(given.name, metadata={}) if given.metadata else cast
+            return as_expression(typed).alias(given.name, metadata={}) if given.metadata else typed
 
         return _native(frame).select(*map(expression, columns)).toDF(*(column.name for column in columns))
 

@@ -18,10 +18,10 @@ from pyspark.sql import functions as sql
 from savi_spark.engines.spark.arrow_bridge import compares_by_bytes
 from savi_spark.folding.arrow_values import is_number
 from savi_spark.folding.canonical import OUTCOME, UNREADABLE, WEIGHT, WHERE, forecast_name
-from savi_spark.folding.checks import sample
 from savi_spark.folding.plan import Plan
 from savi_spark.folding.pooling import ROWS_SAMPLED
 from savi_spark.folding.questions.comparison import Differences
+from savi_spark.folding.rows import sample
 from savi_spark.folding.rows.batch import ROUNDED_TO_BELOW_ZERO
 from savi_spark.folding.rows.pooled import (
     LEAST_ROWS_WORTH_POOLING,

@@ -11,7 +11,7 @@ from savi_spark import engines
 from savi_spark.engines.storage import Comments, Write
 from savi_spark.nightly import state
 from savi_spark.nightly.table_checks import Repairs
-from savi_spark.routing.choice import Route
+from savi_spark.routing.choice import ROUTES
 from savi_spark.spec.options import Spec
 from savi_spark.store import comments
 from savi_spark.store.output import Output
@@ -31,7 +31,7 @@ def as_in_production(spark, force, monkeypatch):
     def refuse(*arguments):
         raise PermissionError("the path lies within managed storage")
 
-    force(*Route)
+    force(*ROUTES)
     monkeypatch.setattr(SparkStorage, "read_texts", refuse)
 
 
@@ -131,7 +131,7 @@ def test_a_night_on_the_driver_is_right_and_saves_jobs(catalog, force):
         force(route)
         run, count = catalog.counted_night()
         jobs.append(count)
-        assert run.groups_updated == 4
+        assert (run.route, run.groups_updated) == (route, 4)
         right = naive.compare(days(0, day + 1, ROWS), **OPTIONS)["comparisons"]
         assert_matches(stored(catalog.output, "comparisons"), right)
     assert jobs[0] + 3 <= jobs[1], jobs

@@ -15,7 +15,7 @@ import savi_spark as savi
 from savi_spark.engines import computing
 from savi_spark.engines.spark.session import BATCH_LIMIT
 from savi_spark.routing import splits
-from savi_spark.routing.choice import Route
+from savi_spark.routing.choice import ROUTES
 from tests.helpers import OPTIONS, archive, assert_same, local, stored
 from tests.nightly.jobs import Nightly
 from tests.nightly.test_nightly import day, days
@@ -79,7 +79,9 @@ def test_bundled_numbers_come_back_exactly(spark, settings, tmp_path):
 
 
 @pytest.mark.parametrize("case", ["in time order", "in no order", "pooled"])
-def test_executors_read_a_path_by_themselves(case, spark, tmp_path, monkeypatch):
+def test_executors_read_a_path_by_themselves(case, spark, force, tmp_path, monkeypatch):
+    if case == "pooled":  # The window leaves no row of the first split to show that the rounds are large.
+        force("files/shuffle", "rows/stream")
     monkeypatch.setattr(splits, "LEAST_SPLIT", 1)
     data = archive(days=60, copies=30 if case == "pooled" else 1, gaps=0.05)
     data = data.sample(fraction=1, shuffle=True, seed=0) if case == "in no order" else data
@@ -99,7 +101,7 @@ def test_executors_read_a_path_by_themselves(case, spark, tmp_path, monkeypatch)
 
 @pytest.mark.parametrize("order", ["day", "w"])
 def test_the_driver_folds_a_small_source_unless_it_needs_sorting(order, spark, force, tmp_path):
-    force(*Route)
+    force(*ROUTES)
     DATA.sort(order).write_delta(tmp_path)
     with savi.compare(tmp_path, **OPTIONS, filter="lead = 3", engine="spark") as found:
         assert route_of(found) == ("files/driver" if order == "day" else "files/shuffle")

@@ -9,10 +9,10 @@ import pytest
 
 import savi_spark as savi
 from savi_spark.engines import computing
-from savi_spark.folding.checks import sample
 from savi_spark.folding.pooling import pooled_rows
+from savi_spark.folding.rows import sample
 from savi_spark.folding.rows.pooled import PROBLEMS, SUMS, PooledSums
-from savi_spark.routing.choice import Route
+from savi_spark.routing.choice import ROUTES
 from tests import naive
 from tests.engines.spark.test_engine import on_spark
 from tests.engines.spark.test_shuffling import planned
@@ -133,12 +133,12 @@ def test_a_bad_value_is_refused_in_the_same_words(spark, tmp_path, log):
     assert "pooling in SQL" in log.text and str(found.value) == str(expected.value)
 
 
-def test_a_night_goes_on_from_a_first_run_that_was_pooled_in_sql(spark, force, tmp_path, log):
-    force(*(route for route in Route if route.feed != "files"))  # So it is for a catalog table.
+def test_a_night_goes_on_from_a_first_run_that_was_pooled_in_sql(spark, force, tmp_path):
+    force("sql_sums/driver")  # So it is for a catalog table.
     job, is_old = Nightly(tmp_path, weight="w", champion="c"), pl.col("day").rank("dense") <= 35
     job.append(ROWS.filter(is_old))
-    job.run(engine="spark")
-    assert "pooling in SQL" in log.text
+    assert job.run(engine="spark").route == "sql_sums/driver"
+    force(*ROUTES)
     job.append(ROWS.filter(~is_old))
     run = job.check(job.run())
     assert (run.groups_updated, run.groups_recomputed) == (6, 0)

@@ -18,7 +18,7 @@ import pyarrow.parquet as pq
 import pytest
 
 import savi_spark as savi
-from savi_spark.routing.choice import Route
+from savi_spark.routing.choice import ROUTES
 from tests import naive
 from tests.helpers import assert_matches, local
 from tests.nightly.jobs import Nightly
@@ -212,7 +212,7 @@ def test_every_route_gives_the_right_answer(table, spark, truth, force, tmp_path
         takes_files = check(path, engine="spark").startswith("files/")
         assert table.takes_short_cut in (None, takes_files)
         if takes_files:
-            force(*Route)
+            force(*ROUTES)
             check(path, engine="spark")
     spark.sql(f"DROP TABLE {name}")
     try:
@@ -260,7 +260,7 @@ def test_a_streaming_sinks_orphan_is_left_out(spark, force, tmp_path):
         writer.trigger(availableNow=True).start(str(sink)).awaitTermination()
     assert (sink / "_spark_metadata/1.compact").exists()
     shutil.copy(next(source.glob("*.parquet")), sink / "part-00000-orphan.parquet")
-    force(*Route)
+    force(*ROUTES)
     for engine in ("polars", "spark"):
         rows, notes = rows_and_notes(sink, engine=engine)
         assert rows == [spark.read.parquet(str(sink)).count()] == [30]

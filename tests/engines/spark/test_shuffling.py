@@ -14,6 +14,7 @@ from savi_spark.engines.polars.engine import PolarsEngine
 from savi_spark.engines.spark import folding, workers
 from savi_spark.engines.spark.shuffling import POOLED, ROWS, Shuffle, Sizes
 from savi_spark.folding.fold import total_counts
+from savi_spark.folding.monitors.fit import FitSums
 from savi_spark.folding.plan import Plan
 from savi_spark.folding.tables import PAIRS, schemas
 from savi_spark.routing import splits
@@ -96,7 +97,7 @@ def test_rounds_that_one_task_pools_and_another_does_not(spec, options):
     right = fold_once(route_frame(ENGINE, shuffle.plan, ENGINE.small_frame(pl.DataFrame(rows))))
     assert_same(found, pl.DataFrame(ENGINE.collect(right.tables[PAIRS])))
     # Which rows of a round are sampled for the fit depends on how the round was cut.
-    assert counts == replace(right.counts, bytes_made=counts.bytes_made, fit=counts.fit)
+    assert counts == replace(right.counts, bytes_made=counts.bytes_made).replacing(counts.summary(FitSums))
 
 
 def test_pooled_rounds_shuffle_almost_nothing():
