@@ -78,11 +78,8 @@ def to_dataset(findings: Findings) -> xr.Dataset:
             else table[name].unique().sort(nulls_last=True)
         )
         coordinates[name], sizes[name] = distinct.to_numpy(), len(distinct)
-        indices[name] = (
-            table[name]
-            .replace_strict(distinct, pl.Series(range(len(distinct))), return_dtype=pl.Int64)
-            .to_numpy()
-        )
+        numbers = table[name].replace_strict(distinct, pl.Series(range(len(distinct))), return_dtype=pl.Int64)
+        indices[name] = numbers.to_numpy().astype(np.int64)  # An empty column keeps its type otherwise.
     shape, where = tuple(sizes.values()), tuple(indices.values())
     if np.prod(shape, dtype=float) > _MOST_CELLS:
         raise InputError(

@@ -188,3 +188,8 @@ def test_a_map_has_a_panel_for_three_leads_and_variables_are_not_mixed():
         f"prediction_timedelta={own} hours" for own in (24, 72, 120)
     ]
     assert_nothing_is_clipped(figure)
+
+
+def test_a_result_without_usable_rows_is_an_empty_dataset():
+    result = savi.compare(archive(days=5).with_columns(y=pl.lit(None, pl.Int64)), **OPTIONS)
+    assert dict(result.to_xarray().sizes) == {"site": 0, "lead": 0, "pair": 0}
