@@ -1,2 +1,0 @@
-# FORWARD
-from savi_spark.findings.conclude import conclude  # noqa: F401
