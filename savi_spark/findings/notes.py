@@ -244,7 +244,7 @@ def _count_held_back(plan: Plan, tables: Iterator[pa.Table]) -> str:
 
 
 def guard_notes(engine: Engine, plan: Plan, counts: Counts, pairs: Frame) -> Iterator[Notice]:
-    """Say what the guard has held back, from the pairs of `with_cuts`. That takes a second correction."""
+    """Say what the guard has held back, given the corrected `pairs`. That takes a second correction."""
     guarded = counts.summary(GuardCounts)
     if guarded.weakened:
         pairs = with_cuts_of(engine, plan, pairs, [claim.unguarded for claim in claims_of(plan)])
