@@ -1,2 +1,0 @@
-# FORWARD
-from savi_spark.sources.layouts.registry import layout_guesses  # noqa: F401
