@@ -26,7 +26,6 @@ from savi_spark.folding.arrow_values import (
     TICKS_A_DAY,
     is_instant,
     spelled,
-    spelled_time,  # noqa: F401  # FORWARD
     ticks,
     time_at,
 )
