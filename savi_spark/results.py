@@ -17,7 +17,7 @@ from savi_spark.findings.names import (
     OVERALL,
 )
 from savi_spark.findings.verdict import verdict_of
-from savi_spark.folding.task.schemas import ALARMS, FEATURES, PATHS, REJECTED, RELIABILITY
+from savi_spark.folding.tables import ALARMS, FEATURES, PATHS, REJECTED, RELIABILITY
 from savi_spark.report import wording
 from savi_spark.store.output import Output
 from savi_spark.support.errors import InputError

@@ -12,18 +12,17 @@ from savi_spark.abstaining.estimates import Estimates
 from savi_spark.abstaining.rows import CAPPED, CHANCE, EXPECTED, LOSS, TERM, Rows
 from savi_spark.engines.computing import Engine, Frame
 from savi_spark.findings.about import About
-from savi_spark.findings.findings import Findings
+from savi_spark.findings.checks import region_warnings
+from savi_spark.findings.findings import Findings, span_of
 from savi_spark.findings.names import COUNTERFACTUAL, Names
-from savi_spark.findings.pair_sums import span_of
-from savi_spark.findings.warnings import region_warnings
-from savi_spark.folding.arrow_values import ticks
-from savi_spark.folding.columns import FEATURE, is_text
+from savi_spark.folding.arrow_values import is_text, ticks
+from savi_spark.folding.canonical import FEATURE
 from savi_spark.folding.monitors.keys import LOOKALIKE_KEYS, lookalike_words
 from savi_spark.folding.monitors.monitor import Context
 from savi_spark.folding.monitors.stray_times import TIMES_KEPT, TimeEnds, stray_warnings
 from savi_spark.folding.problems import Problems
 from savi_spark.scores import Dominance, Winkler
-from savi_spark.scores._relative import ScaledAbsolute
+from savi_spark.scores._amounts import ScaledAbsolute
 from savi_spark.sources.archive import Archive, refuse_empty, resolve
 from savi_spark.sources.decode import CanonicalTable, decode
 from savi_spark.sources.formats.column_types import InputColumn, ReadAs, Role
@@ -172,14 +171,14 @@ def _findings(archive: Archive, decoded: CanonicalTable) -> Findings:
     about = About.of(
         COUNTERFACTUAL,
         archive,
+        decoded.contents,
         spec,
         names,
         [
-            *region_warnings(engine, spec, spec.by, table.frame),
             *_key_and_time_warnings(engine, decoded, totals),
-            *decoded.contents.notices,
-            *_notices(spec, whole),
+            *region_warnings(engine, spec, spec.by, table.frame),
         ],
+        list(_notices(spec, whole)),
         method=spec.estimator,
         guarantee=estimates.guarantee,
         correction="none",

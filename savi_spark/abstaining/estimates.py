@@ -12,8 +12,8 @@ import pyarrow as pa
 from savi_spark.abstaining.rows import CAPPED, LOSS, TERM, Rows
 from savi_spark.engines.computing import Engine, Frame
 from savi_spark.findings.names import COUNTERFACTUAL, column_names
-from savi_spark.folding.columns import nullable, numbers
-from savi_spark.folding.questions.choosing import pairs_of
+from savi_spark.folding.arrow_values import nullable, numbers
+from savi_spark.folding.questions.comparison import pairs_of
 from savi_spark.scores import Loss
 from savi_spark.stats import mixture_rho, robbins_boundary
 from savi_spark.stats._rule import HORIZON

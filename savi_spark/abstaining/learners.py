@@ -16,7 +16,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from savi_spark.folding.columns import EARLIEST, is_instant, is_text, numbers, ticks
+from savi_spark.folding.arrow_values import EARLIEST, is_instant, is_text, numbers, ticks
 from savi_spark.spec.options import CounterfactualSpec
 from savi_spark.support.arrays import Bools, Floats, Ints
 from savi_spark.support.errors import InputError, missing_extra, nearest

@@ -9,8 +9,8 @@ import numpy as np
 import pyarrow as pa
 
 from savi_spark.abstaining import learners
-from savi_spark.folding.canonical import Canonical
-from savi_spark.folding.columns import FEATURE, nullable, numbers
+from savi_spark.folding.arrow_values import nullable, numbers
+from savi_spark.folding.canonical import FEATURE, Canonical
 from savi_spark.folding.problems import VALUES, Check, Problems
 from savi_spark.folding.rows.batch import Batch, RowValues
 from savi_spark.scores._base import missing

@@ -13,7 +13,7 @@ from dataclasses import asdict, dataclass, field, fields, replace
 from typing import Any
 
 from savi_spark.engines.computing import Folded
-from savi_spark.findings.checks import CHECKS, Run
+from savi_spark.findings.checks import CHECKS, FinishedFold
 from savi_spark.findings.names import Names, keys_in, kind_of
 from savi_spark.findings.notes import fold_notes
 from savi_spark.folding.arrow_values import spelled
@@ -101,16 +101,19 @@ class About:
         cls,
         kind: str,
         archive: Archive,
+        contents: Contents,
         spec: FoldOptions,
         names: Names,
-        notices: Sequence[Notice],
+        checked: Sequence[Notice],
+        notes: Sequence[Notice],
         **rest: Any,
     ) -> About:
-        """Describe a result. This is where `accept` and `strict` act, on the notices of all the stages."""
+        """Describe a result. `checked` has what the command's checks have found, and `notes` its remarks."""
         clashes = [
             RENAMED(f"The column {old!r} is called {new!r} in the results, to avoid a clash.")
             for old, new in names.renamed.items()
         ]
+        notices = [*checked, *archive.notices, *contents.notices, *notes, *clashes]
         about = cls(
             kind=kind,
             by=list(map(names.of, spec.by)),
@@ -122,9 +125,7 @@ class About:
             hypothesis=spec.hypothesis,
             family=list(map(names.of, spec.family)),
             lasting=spec.lasting,
-            notices=settled(
-                [*archive.notices, *notices, *clashes], archive.spec.accept, strict=archive.spec.strict
-            ),
+            notices=settled(notices, archive.spec.accept, strict=archive.spec.strict),
             baseline=spec.baseline,
             margin=spec.margin,
             champion=spec.champion,
@@ -158,14 +159,16 @@ class About:
         period: int | None,
     ) -> About:
         """Describe the result of a fold, and run the checks on it. `period` is the window's latest."""
-        run, counts = Run(archive, contents, plan, folded, period), folded.counts
+        run, counts = FinishedFold(archive, contents, plan, folded, period), folded.counts
         checked = [notice for check in CHECKS for notice in check(run)]
         return cls.of(
             kind_of(plan.spec),
             archive,
+            contents,
             plan.spec,
             names,
-            [*checked, *contents.notices, *fold_notes(run)],
+            checked,
+            list(fold_notes(run)),
             method=plan.question.method,
             guarantee=plan.guarantee,
             correction=plan.spec.correction,

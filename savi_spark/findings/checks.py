@@ -110,8 +110,8 @@ MOST_SKIPPED = 0.01
 
 
 @dataclass(frozen=True)
-class Run:
-    """A run holds what the stages before the findings have made.
+class FinishedFold:
+    """This holds what the stages before the findings have made.
 
     `plan.spec` has the fold's options as decoding has completed them. `archive.spec` has those for reading.
     """
@@ -148,11 +148,11 @@ def region_warnings(engine: Engine, spec: Spec, by: Sequence[str], results: Fram
             )
 
 
-def _regions(run: Run) -> Iterator[Notice]:
+def _regions(run: FinishedFold) -> Iterator[Notice]:
     return region_warnings(run.engine, run.archive.spec, run.plan.spec.by, run.folded.tables[PAIRS])
 
 
-def _names_that_suggest_a_lag(run: Run) -> Iterator[Notice]:
+def _names_that_suggest_a_lag(run: FinishedFold) -> Iterator[Notice]:
     spec, counts, unused = run.plan.spec, run.counts, run.contents.unused
     if not is_lag_unexamined(spec):
         return
@@ -183,7 +183,7 @@ def _names_that_suggest_a_lag(run: Run) -> Iterator[Notice]:
         )
 
 
-def _issued_is_the_time(run: Run) -> Iterator[Notice]:
+def _issued_is_the_time(run: FinishedFold) -> Iterator[Notice]:
     spec = run.plan.spec
     if spec.issued == spec.time[0]:
         yield ISSUED_IS_TIME(
@@ -192,7 +192,7 @@ def _issued_is_the_time(run: Run) -> Iterator[Notice]:
         )
 
 
-def _loss_columns(run: Run) -> dict[str, str]:
+def _loss_columns(run: FinishedFold) -> dict[str, str]:
     """Give the column of each model's ready-made losses. One that the user has derived is taken as meant."""
     if run.plan.spec.score_name != "loss":
         return {}
@@ -206,7 +206,7 @@ def _turning_round(column: str) -> str:
     return f"--derive {shlex.quote(f'{column}=-{sql_name(column)}')}"
 
 
-def _losses_named_like_merits(run: Run) -> Iterator[Notice]:
+def _losses_named_like_merits(run: FinishedFold) -> Iterator[Notice]:
     if merits := list(filter(is_named_like_a_merit, dict.fromkeys(_loss_columns(run).values()))):
         yield HIGHER_IS_BETTER(
             f"--score loss takes lower as better, but {listed(map(repr, merits))} looks like a score for "
@@ -237,7 +237,7 @@ def _range_fault(mean: float, limits: LossRange) -> str | None:
     return None
 
 
-def _impossible_losses(run: Run) -> Iterator[Notice]:
+def _impossible_losses(run: FinishedFold) -> Iterator[Notice]:
     """Warn of a mean loss that is impossible for the score that its column is named after."""
     columns = _loss_columns(run)
     ranges = {model: limits for model, column in columns.items() if (limits := range_of_loss(column))}
@@ -261,7 +261,7 @@ def _impossible_losses(run: Run) -> Iterator[Notice]:
     )
 
 
-def _pooled_references(run: Run) -> Iterator[Notice]:
+def _pooled_references(run: FinishedFold) -> Iterator[Notice]:
     plan, counts = run.plan, run.counts
     is_pooled = counts.rows - counts.rounds > _MATERIAL_POOLING * counts.rows
     for name in plan.spec.reference if is_pooled else ():
@@ -285,7 +285,7 @@ def held_window_warning(spec: Spec, kind: pa.DataType, ends: TimeEnds, period: i
     return next((notice for notice in warnings if notice.code == HELD_WINDOW.name), None)
 
 
-def _monitors(run: Run) -> list[Notice]:
+def _monitors(run: FinishedFold) -> list[Notice]:
     def keys_among(key: str, texts: list[str]) -> list[str]:
         found = run.folded.tables[PAIRS].select(key).filter(nw.col(key).is_in(texts)).unique()
         return list(run.engine.collect(found)[0].to_pylist())
@@ -301,7 +301,7 @@ def _monitors(run: Run) -> list[Notice]:
     return notices_of(run.plan, run.counts, context)
 
 
-def _champion_meets_a_rival(run: Run) -> list[Notice]:
+def _champion_meets_a_rival(run: FinishedFold) -> list[Notice]:
     """Raise if there are outcomes, and the champion meets no rival on any of them."""
     spec, rivals, counts = run.plan.spec, run.plan.rivals, run.counts
     if (
@@ -316,7 +316,7 @@ def _champion_meets_a_rival(run: Run) -> list[Notice]:
     return []
 
 
-def _lookalike_models(run: Run) -> Iterator[Notice]:
+def _lookalike_models(run: FinishedFold) -> Iterator[Notice]:
     if found := lookalikes(run.contents.inventory.models or (), caseless):
         yield LOOKALIKE_MODELS(lookalike_words(str(run.archive.spec.model), found, "models"))
 
@@ -332,7 +332,7 @@ def _can_sets_be_empty(plan: Plan, folded: Folded) -> bool:
     return has_circle and (not share_rows or isinstance(plan.canonical.score, Winkler))
 
 
-def _empty_model_sets(run: Run) -> Iterator[Notice]:
+def _empty_model_sets(run: FinishedFold) -> Iterator[Notice]:
     """Warn of the groups in which every model has been beaten.
 
     Under the other hypotheses that is a sound finding, since each model can have been better at some time.
@@ -363,12 +363,12 @@ def _empty_model_sets(run: Run) -> Iterator[Notice]:
     )
 
 
-def _window(run: Run) -> Iterator[Notice]:
+def _window(run: FinishedFold) -> Iterator[Notice]:
     if run.period is not None:
         yield Window(run.archive.spec, run.time_type).note(run.period)
 
 
-def _count_beyond_the_window(run: Run) -> int:
+def _count_beyond_the_window(run: FinishedFold) -> int:
     """Count the rejected rows at stray times after the window, which no result would have covered."""
     ends, kind = run.counts.summary(TimeEnds), run.time_type
     strays = strays_of(ends, kind).late
@@ -378,7 +378,7 @@ def _count_beyond_the_window(run: Run) -> int:
     return run.engine.count(run.folded.tables[REJECTED].filter(nw.col("t0") > last_sound_time))
 
 
-def _rejected_rows(run: Run) -> Iterator[Notice]:
+def _rejected_rows(run: FinishedFold) -> Iterator[Notice]:
     """Say how many rows were skipped for bad values, or raise if they are too many."""
     canonical, rejected = run.plan.canonical, run.folded.tables.get(REJECTED)
     if rejected is None or not (count := run.engine.count(rejected)):
@@ -398,7 +398,7 @@ def _rejected_rows(run: Run) -> Iterator[Notice]:
     )
 
 
-CHECKS: list[Callable[[Run], Iterable[Notice]]] = [
+CHECKS: list[Callable[[FinishedFold], Iterable[Notice]]] = [
     _champion_meets_a_rival,
     _regions,
     _names_that_suggest_a_lag,

@@ -13,7 +13,7 @@ import numpy as np
 import pyarrow as pa
 
 from savi_spark.engines.computing import Engine, Frame
-from savi_spark.findings.checks import Run
+from savi_spark.findings.checks import FinishedFold
 from savi_spark.findings.corrections import confirmed, with_cuts_of
 from savi_spark.folding.arrow_values import as_numbers
 from savi_spark.folding.counts import Counts
@@ -117,7 +117,7 @@ def _on_finer_times(spec: FoldOptions, counts: Counts) -> Iterator[Notice]:
     )
 
 
-def _on_the_lag(run: Run) -> Iterator[Notice]:
+def _on_the_lag(run: FinishedFold) -> Iterator[Notice]:
     spec, counts = run.plan.spec, run.counts
     if counts.rows > counts.rounds:
         yield ROWS_POOLED(
@@ -134,7 +134,7 @@ def _on_the_lag(run: Run) -> Iterator[Notice]:
             )
 
 
-def _on_the_values(run: Run) -> Iterator[Notice]:
+def _on_the_values(run: FinishedFold) -> Iterator[Notice]:
     plan, spec, score = run.plan, run.plan.spec, run.plan.canonical.score
     if spec.odds and score.vector:
         classes = spec.classes or [str(index) for index in range(plan.canonical.values_needed or 0)]
@@ -198,7 +198,7 @@ def _on_the_method(plan: Plan, counts: Counts) -> Iterator[Notice]:
         )
 
 
-def fold_notes(run: Run) -> Iterator[Notice]:
+def fold_notes(run: FinishedFold) -> Iterator[Notice]:
     plan, counts, spec, pairs = run.plan, run.counts, run.plan.spec, run.plan.question.pairs
     noun = "model" if plan.is_calibration else "pair"
     yield from _on_the_lag(run)

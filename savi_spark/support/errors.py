@@ -55,13 +55,6 @@ class DamagedStateError(SaviError):
     """The stored state cannot be trusted."""
 
 
-WARNING = "Warning:"  # TRANSITION
-
-
-def is_warning(note: object) -> bool:  # TRANSITION
-    return str(note).startswith(WARNING)
-
-
 def share_text(part: float, total: float) -> str:
     """Never 100% or 0% unless it is so."""
     share = part / total

@@ -107,7 +107,7 @@ def how_to_accept(warnings: Iterable[Notice]) -> str:
 def settled(notices: Iterable[Notice], accept: Collection[str], *, strict: bool = False) -> list[Notice]:
     """Give each notice once, warnings first. Accepted ones become notes, and `strict` raises for others."""
     warnings, notes = [], []
-    for notice in dict.fromkeys(map(as_notice, notices)):
+    for notice in dict.fromkeys(notices):
         if not notice.is_warning:
             notes.append(notice)
         elif notice.code in accept:
@@ -139,7 +139,3 @@ def from_stored_line(line: str) -> Notice:
     if line.startswith("Alarm:"):
         return Notice("alarm", NOTE, line)
     return Notice(UNCODED.name, WARNING if line.startswith(_WARNING_LABEL) else NOTE, line)
-
-
-def as_notice(notice: Notice | str) -> Notice:  # TRANSITION
-    return notice if isinstance(notice, Notice) else from_stored_line(notice)

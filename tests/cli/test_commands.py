@@ -114,7 +114,7 @@ def test_help_loads_nothing_heavy():
 
 
 def test_a_worker_loads_only_what_the_fold_needs():
-    code = "import sys, savi_spark.engines.spark.folding, savi_spark.engines.spark.bundling;"
+    code = "import sys, savi_spark.engines.spark.folding, savi_spark.engines.spark.arrow_bridge;"
     code += "print({'polars', 'deltalake', 'matplotlib', 'sklearn'} & set(sys.modules))"
     assert subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stdout == "set()\n"
 

@@ -26,7 +26,6 @@ from savi_spark.engines.file_sets import folder_values, other_spellings
 from savi_spark.engines.polars import object_store
 from savi_spark.engines.polars.arrow_bridge import (
     lazily_by_column,
-    literals_of,  # noqa: F401  # FORWARD
     polars_schema,
     unreadable_types,
     with_narrow_decimals,

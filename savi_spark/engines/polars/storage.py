@@ -1,2 +1,0 @@
-# FORWARD
-from savi_spark.engines.polars.engine import PolarsStorage  # noqa: F401

@@ -1,4 +1,0 @@
-# FORWARD
-from savi_spark.findings.notes import (  # noqa: F401
-    guard_notes,
-)

@@ -1,2 +1,0 @@
-# FORWARD
-from savi_spark.findings.findings import span_of  # noqa: F401

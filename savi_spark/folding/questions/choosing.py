@@ -1,4 +1,0 @@
-# FORWARD
-from savi_spark.folding.questions.comparison import (  # noqa: F401
-    pairs_of,
-)

@@ -1,4 +1,0 @@
-# FORWARD
-from savi_spark.folding.rows.batch import (  # noqa: F401
-    latest_kept_time,
-)

@@ -1,4 +1,0 @@
-# FORWARD
-from savi_spark.folding.counts import (  # noqa: F401
-    Counts,
-)

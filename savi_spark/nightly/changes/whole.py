@@ -1,2 +1,0 @@
-# FORWARD
-from savi_spark.nightly.changes.tracker import SignatureTracker as WholeTracker  # noqa: F401

@@ -1,2 +1,0 @@
-# FORWARD
-from savi_spark.nightly.protocol import run_sections  # noqa: F401
