@@ -37,7 +37,7 @@ class Column(NamedTuple):
 
 @dataclass(frozen=True)
 class Folded:
-    tables: dict[str, Frame]
+    tables: Mapping[str, Frame]
     counts: Counts
     route: str = ""  # The name of the route that the rows took.
 

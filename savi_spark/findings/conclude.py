@@ -31,7 +31,7 @@ from savi_spark.findings.names import (
 from savi_spark.findings.notes import guard_notes
 from savi_spark.findings.outlook import outlook
 from savi_spark.folding.plan import Plan
-from savi_spark.folding.tables import MODELS, PAIRS, PATHS, RIVALS, STATE, claims_of
+from savi_spark.folding.tables import MODELS, PAIRS, PATHS, RIVALS, STATE, WRONG_LAGS, claims_of
 from savi_spark.sources.archive import Archive
 from savi_spark.sources.decode import Contents
 from savi_spark.support.notices import Notice
@@ -123,7 +123,7 @@ def conclude(
         kind_of(plan.spec): lambda: _main(plan, verdicts()),
         OVERALL: lambda: corrections.average(engine, plan, verdicts()),
     }
-    for name in (name for name in folded.tables if name not in (PAIRS, RIVALS, STATE)):
+    for name in (name for name in folded.tables if name not in (PAIRS, RIVALS, STATE, WRONG_LAGS)):
         frames[MODEL_SETS if name == MODELS else name] = partial(folded.tables.__getitem__, name)
 
     if plan.rivals:

@@ -47,7 +47,7 @@ _BYTES_A_RESULT = 250
 
 
 def _order(plan: Plan) -> list[str]:
-    """List the names of the arrays that format 3 can have, in their stored order."""
+    """List the names of the arrays that formats 3 and 4 can have, in their stored order."""
     references = (f"reference{index}" for index in range(len(plan.references)))
     format_1 = [*plan.question.kernel.shapes(1), *_FORMAT_1, *references]
     return [*format_1, *_SINCE_FORMAT_2, *_SINCE_FORMAT_3, *_CHAMPION]

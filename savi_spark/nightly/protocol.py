@@ -172,9 +172,9 @@ def _take_back_news(run: Run) -> None:
     """Clear what a run was about to announce. It has failed, so the next one will."""
     run.new_discoveries = run.withdrawn_discoveries = run.new_alarms = 0
     run.changes = []
-    run.set_verdict(None)
+    run._set_verdict(None)
     news = (NEW_ALARM.name, ALARMS_WITHDRAWN.name)
-    run.set_notices(notice for notice in run.notices if notice.code not in news)
+    run._set_notices(notice for notice in run.notices if notice.code not in news)
 
 
 @contextmanager
@@ -238,7 +238,9 @@ class _Protocol:
         if isinstance(night, IdleNight):
             assert stored is not None
             self._add(night.notices)
-            run.set_verdict(runs.stored_verdict(stored.record, self.output, self.existing, self.archive.spec))
+            run._set_verdict(
+                runs.stored_verdict(stored.record, self.output, self.existing, self.archive.spec)
+            )
             run.outcome = runs.UNCHANGED
             return stored.record
         for tracker in self.fold.trackers:
@@ -253,7 +255,7 @@ class _Protocol:
         `strict` does not act here. It guards the results that are about to be written, so it acts on the
         findings' notices, which include the warnings about tonight's load.
         """
-        self.run.set_notices([*self.run.notices, *settled(notices, self.archive.spec.accept)])
+        self.run._set_notices([*self.run.notices, *settled(notices, self.archive.spec.accept)])
 
     def _resume(self, stored: state.Stored) -> FoldedNight | IdleNight:
         """Fold the source's changes onto the stored state, or raise RebuildNeededError."""
@@ -299,9 +301,12 @@ class _Protocol:
         """Check the fold, fill in the run's record and, unless this is a dry run, write the tables."""
         run, earlier = self.run, stored.record if stored else None
         night = self._checked(night, earlier)
-        for name in (REJECTED, ALARMS):
-            if night.resumed and name in night.folded.tables:
-                night.folded.tables[name] = continued_table(self.output, name, self.existing[name], night)
+        continued = {
+            name: continued_table(self.output, name, self.existing[name], night)
+            for name in (REJECTED, ALARMS)
+            if night.resumed and name in night.folded.tables
+        }
+        night = replace(night, folded=replace(night.folded, tables={**night.folded.tables, **continued}))
         self.findings = findings = self._findings(night)
 
         run.route = night.folded.route
@@ -312,7 +317,7 @@ class _Protocol:
         run.reason = "; ".join(night.reasons) or None
         self._add(findings.notices)
         verdict = StandingVerdict.of(findings, night.load_notices)
-        run.set_verdict(verdict)
+        run._set_verdict(verdict)
         has_grown = earlier is not None and (run.groups > earlier.groups or MODELS_JOINED in night.reasons)
         if has_grown and night.plan.spec.lasting:
             self._add(
@@ -338,7 +343,7 @@ class _Protocol:
         alarms = AlarmNews(self.output, self.existing, findings).record(run.run_id, test, earlier)
         run.new_alarms = sum(news.alarms for news in alarms.news)
         latest_first = [notice for news in reversed(alarms.news) for notice in news.notices]
-        run.set_notices([*latest_first, *run.notices])
+        run._set_notices([*latest_first, *run.notices])
         return alarms
 
     def _publish(

@@ -140,12 +140,12 @@ class Run:
             lines += ["", *(line for line in self.verdict.splitlines() if line != advice)]
         return "\n".join(lines)
 
-    def set_notices(self, notices: Iterable[Notice]) -> None:
+    def _set_notices(self, notices: Iterable[Notice]) -> None:
         """Set `notices` and `notes` together."""
         self.notices = list(notices)
         self.notes = [notice.text for notice in self.notices]
 
-    def set_verdict(self, verdict: StandingVerdict | None) -> None:
+    def _set_verdict(self, verdict: StandingVerdict | None) -> None:
         self._verdict = verdict
         self.verdict = verdict.text if verdict else None
 
@@ -239,7 +239,7 @@ def together(sections: Mapping[str, Run]) -> Run:
         verdict="\n\n".join(verdicts) or None,
         **counts,
     )
-    whole.set_notices(
+    whole._set_notices(
         replace(notice, text=f"{notice} [{name}]") for name, run in sections.items() for notice in run.notices
     )
     return whole

@@ -112,7 +112,7 @@ def fold(routed: Routed) -> Folded:
     """Fold rows from their start, and again for as long as the plan's lags or groups prove wrong."""
     while True:
         folded, plan = fold_once(routed), routed.plan
-        wrong = take_wrong_lags(routed.engine, folded)
+        wrong = wrong_lags(routed.engine, folded)
         if wrong is None and plan.suits(folded.counts.groups):
             return folded
         plan = plan if wrong is None else with_found_lags(plan, wrong)
@@ -151,11 +151,11 @@ def _fold_by(route: Route, routed: Routed, sql_sums: Callable[[], Frame | None])
     return engine.fold(route.way, plan, rows, routed.stored)
 
 
-def take_wrong_lags(engine: Engine, folded: Folded) -> pa.Table | None:
-    """Take from a fold's tables the groups that need another lag, with that lag. Give None if none does."""
+def wrong_lags(engine: Engine, folded: Folded) -> pa.Table | None:
+    """Give the groups that need another lag than the fold gave them, with that lag, or None if none does."""
     if WRONG_LAGS not in folded.tables:
         return None
-    wrong = engine.collect(folded.tables.pop(WRONG_LAGS))
+    wrong = engine.collect(folded.tables[WRONG_LAGS])
     return wrong if len(wrong) else None
 
 

@@ -49,7 +49,7 @@ from savi_spark.support.locations import absolute, child, is_remote, scrubbed
 from savi_spark.support.notices import Notice
 
 # The versions of the stored tables. Raise one, and migrate, when a column or the state changes its meaning.
-FORMAT, STATE_FORMAT = 1, 3
+FORMAT, STATE_FORMAT = 1, 4
 KINDS = (COMPARISONS, CALIBRATION, COUNTERFACTUAL)
 # A result may lack these. One that is left from an earlier result is then emptied.
 OPTIONAL = (PATHS, REJECTED, FEATURES, CHOICES, ALARMS)

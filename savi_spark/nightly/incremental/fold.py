@@ -43,7 +43,7 @@ from savi_spark.nightly.job import Job
 from savi_spark.nightly.settings import MODELS_JOINED
 from savi_spark.nightly.state import Record, Stored, answering_models
 from savi_spark.routing.fold_input import FoldInput
-from savi_spark.routing.running import fold, fold_once, route_frame, take_wrong_lags, with_found_lags
+from savi_spark.routing.running import fold, fold_once, route_frame, with_found_lags, wrong_lags
 from savi_spark.sources.archive import Archive
 from savi_spark.sources.decode import Contents, decode, typed_table
 from savi_spark.sources.formats.delta import DeltaSource
@@ -251,7 +251,7 @@ class IncrementalFold:
                 rows.routed_onto(states, period, plan) if rows else route_frame(engine, plan, None, states)
             )
             folded = fold_once(routed)
-            if (wrong := take_wrong_lags(engine, folded)) is None:
+            if (wrong := wrong_lags(engine, folded)) is None:
                 break
             plan = with_found_lags(plan, wrong)
             scope = replay.scope_with_restarts(wrong)
