@@ -1,4 +1,4 @@
-"""The Python front."""
+"""The public functions read options, choose an engine, and hand over to `pipeline` or `nightly`."""
 
 from __future__ import annotations
 

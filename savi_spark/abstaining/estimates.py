@@ -1,4 +1,10 @@
-"""From each row's terms to each group's estimates and intervals."""
+"""Each group's estimates and intervals follow from the sums of its rows' terms.
+
+A model's counterfactual loss is the mean of its terms, and a pair's advantage is the mean of their
+difference. The engine takes those sums, so no group need fit in memory here. With a time the interval is an
+asymptotic confidence sequence, and without one it is a normal interval for one look. A group that cannot be
+judged gets a `reason` in the place of a winner.
+"""
 
 from __future__ import annotations
 

@@ -1,4 +1,8 @@
-"""The kinds of option, each read the same way from Python values, flags and TOML."""
+"""The kinds of option, each read the same way from Python values, flags and TOML.
+
+A kind is a function that takes what the user gave and returns it in one frozen form. For a value that does
+not suit, it raises ValueError with the words that complete "--flag must be ...".
+"""
 
 from __future__ import annotations
 
