@@ -15,8 +15,9 @@ from savi_spark.findings.about import About
 from savi_spark.findings.checks import region_warnings
 from savi_spark.findings.findings import Findings, span_of
 from savi_spark.findings.names import COUNTERFACTUAL, Names
-from savi_spark.folding.arrow_values import is_text, ticks
-from savi_spark.folding.canonical import FEATURE
+from savi_spark.folding.arrow_values import is_list, is_text, ticks
+from savi_spark.folding.canonical import FEATURE, forecast_columns
+from savi_spark.folding.monitors.forecast_values import not_percent_warning
 from savi_spark.folding.monitors.keys import LOOKALIKE_KEYS, lookalike_words
 from savi_spark.folding.monitors.monitor import Context
 from savi_spark.folding.monitors.stray_times import TIMES_KEPT, TimeEnds, stray_warnings
@@ -98,8 +99,8 @@ def _notices(spec: CounterfactualSpec, totals: dict[str, Any]) -> Iterator[Notic
             )
 
 
-def _key_and_time_warnings(engine: Engine, table: CanonicalTable, groups: Frame) -> Iterator[Notice]:
-    """Check the keys and times by the rules of the fold's monitors, which do not run here."""
+def _row_warnings(engine: Engine, table: CanonicalTable, groups: Frame) -> Iterator[Notice]:
+    """Check the times, percentages and keys by the rules of the fold's monitors, which do not run here."""
     canonical = table.canonical
     if canonical.spec.time:
         times = engine.keep(table.frame.select("t0").unique())
@@ -107,6 +108,12 @@ def _key_and_time_warnings(engine: Engine, table: CanonicalTable, groups: Frame)
         latest = engine.collect(times.sort("t0", descending=True).head(TIMES_KEPT))[0]
         ends = TimeEnds(ticks(earliest).tolist(), ticks(latest).tolist())
         yield from stray_warnings(canonical.spec, canonical.times[0].type, ends, Context())
+    for index, model in enumerate(canonical.spec.models if canonical.spec.percent else ()):
+        columns = forecast_columns(canonical.schema, index)
+        if not is_list(canonical.schema.field(columns[0]).type):
+            largest = nw.max_horizontal(nw.col(columns).cast(nw.Float64).fill_nan(None)).max()
+            if 0 < (engine.collect(table.frame.select(largest))[0][0].as_py() or 0) <= 1:
+                yield not_percent_warning(model)
     for key in (key.name for key in canonical.keys if is_text(key.type)):
         texts = engine.collect(groups.select(key).drop_nulls().unique())[0].to_pylist()
         if found := lookalikes(texts, plain):
@@ -175,7 +182,7 @@ def _findings(archive: Archive, decoded: CanonicalTable) -> Findings:
         spec,
         names,
         [
-            *_key_and_time_warnings(engine, decoded, totals),
+            *_row_warnings(engine, decoded, totals),
             *region_warnings(engine, spec, spec.by, table.frame),
         ],
         list(_notices(spec, whole)),

@@ -51,7 +51,7 @@ from savi_spark.nightly.settings import (
     settings_of,
 )
 from savi_spark.nightly.table_checks import Repairs, differences
-from savi_spark.nightly.upgrades import check_stored_rounds
+from savi_spark.nightly.upgrades import WrongRoundsError, check_stored_rounds
 from savi_spark.routing.fold_input import refuse_no_rows
 from savi_spark.sources.archive import FORECASTS, resolve
 from savi_spark.sources.formats.typed_table import dump_schema
@@ -232,7 +232,9 @@ class _Protocol:
                 raise RebuildNeededError("a rebuild was asked for" if rebuild else "the first run")
             night = self._resume(stored)
         except RebuildNeededError as why:
-            night = replace(self.fold.from_scratch(), reasons=[str(why)])
+            night = replace(
+                self.fold.from_scratch(), reasons=[str(why)], is_correction=isinstance(why, WrongRoundsError)
+            )
             if why.advice:
                 self._add([REBUILD_RECURS(f"every night like this one reads the whole source. {why.advice}")])
         if isinstance(night, IdleNight):
@@ -292,7 +294,7 @@ class _Protocol:
         refuse_no_rows(self.archive, counts.rows)
         if not self.options.rebuild:
             accidents.refuse_emptied(self.output, self.existing.get(self.kind), counts)
-            if earlier and earlier.period == night.period:
+            if earlier and earlier.period == night.period and not night.is_correction:
                 notices += accidents.shrinkage_warnings(earlier, counts)
         notices += accidents.awaited_model_warnings(night.plan, night.contents, counts)
         return replace(night, load_notices=notices)

@@ -29,43 +29,47 @@ _FORMAT_WITH_TIES = 3
 _BARE_DATE = re.compile(r"(?<!date )(?<!timestamp )'\d{4}-\d\d-\d\d([ T][\d:.]+)?'", re.IGNORECASE)
 
 
+class WrongRoundsError(RebuildNeededError):
+    """The stored run may have counted rows that it should not have, so its counts are no yardstick."""
+
+
 def check_stored_rounds(archive: Archive, record: Record, state_format: int | None) -> None:
-    """Raise RebuildNeededError if the release that stored the state may have folded this source wrongly."""
+    """Raise WrongRoundsError if the release that stored the state may have folded this source wrongly."""
     _check_missing_codes(archive, record)
     _check_expressions(archive, record)
     _check_threshold(archive, record, state_format)
 
 
 def _check_missing_codes(archive: Archive, record: Record) -> None:
-    """Raise RebuildNeededError if the stored run took a code such as -999.9 in single precision for data."""
+    """Raise WrongRoundsError if the stored run took a code such as -999.9 in single precision for data."""
     for table, columns, reading in zip(archive.tables, archive.columns, record.readings, strict=False):
         # A grid's codes are taken out before its rows are made, and every release did that rightly.
         if not isinstance(table, Grid) and may_have_scored_codes(reading, columns, archive.spec):
-            raise RebuildNeededError("a missing code in single precision may have been scored as data")
+            raise WrongRoundsError("a missing code in single precision may have been scored as data")
 
 
 def _check_threshold(archive: Archive, record: Record, state_format: int | None) -> None:
-    """Raise RebuildNeededError if the stored run took a value that equals the threshold as above it."""
+    """Raise WrongRoundsError if the stored run took a value that equals the threshold as above it."""
     threshold = archive.spec.threshold
     if threshold is None or (state_format or 0) >= _FORMAT_WITH_TIES:
         return
     firsts = [forecast_name(model) for model in range(len(record.answering))]
     amounts = (field for field in load_schema(record.schema) if field.name in (OUTCOME, *firsts))
     if float(np.float32(threshold)) > threshold and any(field.type == pa.float32() for field in amounts):
-        raise RebuildNeededError(
+        raise WrongRoundsError(
             "a value in single precision that equals the threshold had counted as above it"
         )
 
 
 def _check_expressions(archive: Archive, record: Record) -> None:
-    """Raise RebuildNeededError if the stored run's expressions gave other rows than they give now."""
+    """Raise WrongRoundsError if the stored run's expressions gave other rows than they give now."""
     for index, (expressions, reading) in enumerate(zip(archive.expressions, record.readings, strict=False)):
         if not expressions.steps or HAS_TYPED_OPERANDS in reading.get(OPERANDS, {}):
             continue
         raw = archive.tables[index].read(archive.request(index)._replace(conditions=()))
         typed, evaluation, _ = prepare(archive.engine, expressions, raw, reading)
         if any(archive.engine.digest(typed.frame, partial(_find_difference, evaluation))):
-            raise RebuildNeededError(
+            raise WrongRoundsError(
                 "filter or derive had taken a missing value, a word or an overflow as a number"
             )
 

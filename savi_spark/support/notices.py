@@ -101,7 +101,7 @@ class StrictError(InputError):
 
 def how_to_accept(warnings: Iterable[Notice]) -> str:
     codes = ",".join(dict.fromkeys(notice.code for notice in warnings))
-    return f"If you have looked into the warnings and all is well, pass --accept {codes}."
+    return f"Once you have looked into the warnings, you may pass --accept {codes}, or set that key in a job."
 
 
 def settled(notices: Iterable[Notice], accept: Collection[str], *, strict: bool = False) -> list[Notice]:

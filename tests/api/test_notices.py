@@ -91,6 +91,14 @@ def test_one_faulty_file_gives_the_same_codes_from_every_command(write, warning,
         assert answer.notes[0] in answer.verdict
 
 
+def test_every_command_doubts_percentages_that_stay_below_one(tmp_path, engine):
+    chances = {"a": pl.col("a").clip(1, 99), "b": pl.col("b").clip(1, 99) / 100, "y": pl.col("y") % 2}
+    rows().with_columns(**chances).write_csv(path := tmp_path / "rows.csv")
+    for name, command in each_command(path, score="brier", percent=True, engine=engine).items():
+        (doubt,) = (notice for notice in command().notices if notice.code == "percent_below_one")
+        assert "no forecast of b is above 1" in doubt.text, name
+
+
 def test_an_accepted_warning_becomes_a_note_and_passes_strict(faulty, engine):
     for name, command in each_command(faulty, strict=True, accept="totals_row", engine=engine).items():
         answer = command()

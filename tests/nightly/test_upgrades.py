@@ -20,7 +20,8 @@ AMOUNTS = {"forecasts": ["u", "v"], "outcome": "amount", "score": "absolute"}
 )
 def test_a_code_that_single_precision_cannot_hold(code, single, is_wrong, tmp_path):
     coded = {
-        name: pl.when(pl.col("day") == day(5)).then(float(code)).otherwise(name) for name in ("amount", "u")
+        name: pl.when(pl.col("day").is_between(day(5), day(8))).then(float(code)).otherwise(name)
+        for name in ("amount", "u")
     }
     data = DATA.with_columns(**coded).cast({single: pl.Float32})
     job = Nightly(tmp_path, **AMOUNTS, missing=[code])
@@ -33,7 +34,10 @@ def test_a_code_that_single_precision_cannot_hold(code, single, is_wrong, tmp_pa
         record["readings"][0].pop("stored_codes", None)
 
     job.edit_record(as_released)
-    reason = job.check(job.run()).reason
+    run = job.check(job.run())
+    # A fifth of the rows have left the results, but none has left the source.
+    assert "source_shrunk" not in [notice.code for notice in run.notices]
+    reason = run.reason
     assert reason == ("a missing code in single precision may have been scored as data" if is_wrong else None)
     assert job.run().outcome == "unchanged"
     job.append(days(20, 21, data))

@@ -229,3 +229,15 @@ def test_an_expression_sees_no_code_in_a_list_and_every_number_in_a_key():
     sites = {"site": ["-9999", "1"]}
     assert values("site < 0", sites, untyped=["site"], by=["site"], missing=CODES) == [True, False]
     assert values("site < 0", sites, untyped=["site"], missing=CODES) == [None, False]
+
+
+@pytest.mark.parametrize("spelling", ["%.6f", "%.9g", "%.18e"])
+def test_a_code_is_found_in_text_that_was_printed_from_single_precision(spelling, tmp_path):
+    rows = np.array([[day, 1, 3, 2 if day % 4 else -999.9] for day in range(20)], np.float32)
+    np.savetxt(tmp_path / "rows.csv", rows, ["%d", *[spelling] * 3], ",", header="t,a,b,y", comments="")
+    options = {"forecasts": ["a", "b"], "outcome": "y", "time": "t", "score": "mae", "missing": -999.9}
+    assert savi.compare(tmp_path / "rows.csv", **options).comparisons["rows", "loss_a"].row(0) == (15, 1)
+
+
+def test_a_tiny_code_does_not_match_the_zero_that_six_decimals_would_make_of_it():
+    assert 0 not in stored_codes(["1e-10"], pa.float64())

@@ -72,10 +72,14 @@ class Percentages(Monitor):
             plan.spec.models, largest.above_zero, largest.above_one, strict=False
         ):
             if above_zero and not above_one:
-                yield NOT_PERCENT(
-                    f"no forecast of {model} is above 1, yet --percent divides it by 100. If it is a "
-                    "probability already, give all the models in the same way."
-                )
+                yield not_percent_warning(model)
+
+
+def not_percent_warning(model: str) -> Notice:
+    return NOT_PERCENT(
+        f"no forecast of {model} is above 1, yet --percent divides it by 100. If it is a "
+        "probability already, give all the models in the same way."
+    )
 
 
 @dataclass(frozen=True)

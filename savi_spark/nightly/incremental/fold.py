@@ -99,6 +99,8 @@ class FoldedNight:
     scope: Scope | None = None
     # These are about tonight's load, and not about the source as it stands, so they are given once.
     load_notices: Sequence[Notice] = ()
+    # Whether this rebuild corrects an earlier release, and so may have fewer rows from the same source.
+    is_correction: bool = False
 
     def name_of(self, column: str) -> str:
         """Give the name that one of the user's keys or times has in the result tables."""

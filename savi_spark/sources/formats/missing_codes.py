@@ -74,12 +74,13 @@ def _as_doubles(code: float) -> list[float]:
     """Give a code as doubles and text may hold it, which includes having been in single precision before.
 
     That happens whenever files of both precisions are read as one table. A single-precision number comes
-    out either in full or by its shortest spelling, and a code that is one of the two matches both. A code
-    with more digits than single precision keeps, such as 99999999, matches only itself, since its rounded
-    form may well be data.
+    out in full, by its shortest spelling, to nine digits or to six decimals, and a code that is one of those
+    matches them all. A code with more digits than single precision keeps, such as 99999999, matches only
+    itself, since its rounded form may well be data.
     """
     for single in _rounded(code, np.float32):
-        forms = [float(single), float(np.format_float_scientific(single))]
+        spellings = (single, np.format_float_scientific(single), f"{float(single):.9g}", f"{single:f}")
+        forms = [form for form in map(float, spellings) if np.float32(form) == single]
         if code in forms:
             return forms
     return [code]
