@@ -182,6 +182,7 @@ class About:
 
     def items(self) -> dict[str, list[str]]:
         values = asdict(self) | {"notes": [notice.text for notice in self.notices]}
+        del values["route"]  # The tables are the same on every engine and route, and so is this one.
         return {
             "item": list(values),
             "value": [json.dumps(value, ensure_ascii=False) for value in values.values()],
