@@ -79,7 +79,12 @@ def _as_doubles(code: float) -> list[float]:
     itself, since its rounded form may well be data.
     """
     for single in _rounded(code, np.float32):
-        spellings = (single, np.format_float_scientific(single), f"{float(single):.9g}", f"{single:f}")
+        spellings = (
+            str(float(single)),
+            np.format_float_scientific(single),
+            f"{float(single):.9g}",
+            f"{single:f}",
+        )
         forms = [form for form in map(float, spellings) if np.float32(form) == single]
         if code in forms:
             return forms
