@@ -111,8 +111,10 @@ def _row_warnings(engine: Engine, table: CanonicalTable, groups: Frame) -> Itera
     for index, model in enumerate(canonical.spec.models if canonical.spec.percent else ()):
         columns = forecast_columns(canonical.schema, index)
         if not is_list(canonical.schema.field(columns[0]).type):
-            largest = nw.max_horizontal(nw.col(columns).cast(nw.Float64).fill_nan(None)).max()
-            if 0 < (engine.collect(table.frame.select(largest))[0][0].as_py() or 0) <= 1:
+            largest = engine.collect(
+                table.frame.select(nw.col(columns).cast(nw.Float64).fill_nan(None).max())
+            )
+            if 0 < max(column[0].as_py() or 0 for column in largest.columns) <= 1:
                 yield not_percent_warning(model)
     for key in (key.name for key in canonical.keys if is_text(key.type)):
         texts = engine.collect(groups.select(key).drop_nulls().unique())[0].to_pylist()
