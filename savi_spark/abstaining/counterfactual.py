@@ -15,13 +15,14 @@ from savi_spark.findings.about import About
 from savi_spark.findings.checks import region_warnings
 from savi_spark.findings.findings import Findings, span_of
 from savi_spark.findings.names import COUNTERFACTUAL, Names
-from savi_spark.folding.arrow_values import is_list, is_text, ticks
+from savi_spark.folding.arrow_values import is_list, is_text
 from savi_spark.folding.canonical import FEATURE, forecast_columns
 from savi_spark.folding.monitors.forecast_values import not_percent_warning
 from savi_spark.folding.monitors.keys import LOOKALIKE_KEYS, lookalike_words
 from savi_spark.folding.monitors.monitor import Context
-from savi_spark.folding.monitors.stray_times import TIMES_KEPT, TimeEnds, stray_warnings
+from savi_spark.folding.monitors.stray_times import stray_warnings
 from savi_spark.folding.problems import Problems
+from savi_spark.routing.fold_input import ends_of
 from savi_spark.scores import Dominance, Winkler
 from savi_spark.scores._amounts import ScaledAbsolute
 from savi_spark.sources.archive import Archive, refuse_empty, resolve
@@ -103,10 +104,7 @@ def _row_warnings(engine: Engine, table: CanonicalTable, groups: Frame) -> Itera
     """Check the times, percentages and keys by the rules of the fold's monitors, which do not run here."""
     canonical = table.canonical
     if canonical.spec.time:
-        times = engine.keep(table.frame.select("t0").unique())
-        earliest = engine.collect(times.sort("t0").head(TIMES_KEPT))[0]
-        latest = engine.collect(times.sort("t0", descending=True).head(TIMES_KEPT))[0]
-        ends = TimeEnds(ticks(earliest).tolist(), ticks(latest).tolist())
+        ends = ends_of(engine, engine.keep(table.frame.select("t0").unique()))
         yield from stray_warnings(canonical.spec, canonical.times[0].type, ends, Context())
     for index, model in enumerate(canonical.spec.models if canonical.spec.percent else ()):
         columns = forecast_columns(canonical.schema, index)

@@ -15,7 +15,7 @@ import narwhals as nw
 import polars as pl
 import pyarrow as pa
 
-from savi_spark.engines.computing import Cluster, Frame
+from savi_spark.engines.computing import Cluster, Engine, Frame
 from savi_spark.folding.arrow_values import ticks
 from savi_spark.folding.canonical import OUTCOME
 from savi_spark.folding.monitors.stray_times import TIMES_KEPT, TimeEnds
@@ -48,6 +48,17 @@ def refuse_no_rows(archive: Archive, rows: int) -> None:
             if isinstance(key, TableRegions):
                 key.refuse_all_empty()
     refuse_empty(archive, rows)
+
+
+def _outermost(engine: Engine, times: Frame, count: int, *, are_latest: bool) -> list[int]:
+    found = engine.collect(times.select("t0").sort("t0", descending=are_latest).head(count))
+    return list(ticks(found[0]).tolist()) if len(found) else []
+
+
+def ends_of(engine: Engine, times: Frame) -> TimeEnds:
+    """Find the first and the last few of some distinct times, where no fold has seen them all."""
+    earliest = _outermost(engine, times, TIMES_KEPT, are_latest=False)
+    return TimeEnds(earliest, _outermost(engine, times, TIMES_KEPT, are_latest=True))
 
 
 class FoldInput:
@@ -93,17 +104,10 @@ class FoldInput:
         times = self._marked_rows.group_by("t0").agg(nw.col(_HAS_OUTCOME).max())
         return self._engine.keep(self._engine.to_local(times))
 
-    def _outermost(self, times: Frame, count: int, *, are_latest: bool) -> list[int]:
-        found = self._engine.collect(times.select("t0").sort("t0", descending=are_latest).head(count))
-        return list(ticks(found[0]).tolist()) if len(found) else []
-
     @cached_property
     def time_ends(self) -> TimeEnds:
         """Find the ends of the times of all the rows, in the window or not."""
-        earliest, latest = (
-            self._outermost(self._times, TIMES_KEPT, are_latest=are_latest) for are_latest in (False, True)
-        )
-        return TimeEnds(earliest, latest)
+        return ends_of(self._engine, self._times)
 
     @cached_property
     def latest_period(self) -> int | None:
@@ -113,7 +117,7 @@ class FoldInput:
         """
         if self.window is None:
             return None
-        latest = self._outermost(self._times.filter(nw.col(_HAS_OUTCOME)), 1, are_latest=True)
+        latest = _outermost(self._engine, self._times.filter(nw.col(_HAS_OUTCOME)), 1, are_latest=True)
         if latest and self._plan.spec.skips_bad_rows:
             # Only the latest rows need be checked, unless all of them are bad.
             start = self.window.start_of(self.window.period_of(latest[0]))

@@ -191,7 +191,7 @@ class GuardedClaims(Monitor):
             ]
         )
         merit = evidence.merit - penalties
-        level = plan.question.kernel.log_k(lags) - math.log(plan.question.kernel.p_level())
+        level = plan.question.kernel.levels(lags)
         stands = (penalties == 0) | (merit > level)
         if plan.spec.outcome is None:
             return Evidence(merit, stands)
